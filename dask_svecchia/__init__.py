@@ -1,0 +1,1 @@
+"""Fast emulation of computer models with the scaled Vecchia Gaussian process."""

@@ -1,0 +1,158 @@
+"""Map and reduce over blocks. The blocks and the order of sums never depend on who runs them."""
+
+import operator
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from dask_svecchia import progress
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+FAN_IN = 8
+
+
+def available_cores() -> int:
+    """The cores this process may use, which under SLURM are fewer than the node has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def active_client() -> "Client | None":
+    """The current `distributed.Client`, unless there is none or this is one of its tasks."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    try:
+        distributed.get_worker()
+    except ValueError:
+        try:
+            return distributed.default_client()
+        except ValueError:
+            pass
+    return None
+
+
+def task(function: Callable[..., Any], *fixed: Any) -> "Delayed":
+    """`function` with its first arguments bound, as a delayed callable.
+
+    Dask neither hashes nor looks inside bound arguments. Those of the later call may be other
+    delayed results.
+    """
+    from dask import delayed
+
+    return delayed(partial(function, *fixed), pure=False)
+
+
+@dataclass(frozen=True)
+class Executor:
+    """Runs tasks on `client` if there is one, and otherwise on `threads` local threads."""
+
+    threads: int = 1
+    client: "Client | None" = None
+
+    @classmethod
+    def for_jobs(cls, n_jobs: int | None, client: "Client | None" = None) -> "Executor":
+        """Read `n_jobs` as scikit-learn does: None is one thread, -1 all cores, -2 all but one."""
+        n_jobs = n_jobs or 1
+        return cls(n_jobs if n_jobs > 0 else max(1, available_cores() + 1 + n_jobs), client)
+
+    @property
+    def remote(self) -> bool:
+        """Whether tasks run in other processes, and so should carry references, not arrays."""
+        return self.client is not None
+
+    @property
+    def local(self) -> "Executor":
+        """This process's threads, for work too small to send away."""
+        return Executor(self.threads)
+
+    @property
+    def width(self) -> int:
+        """How many tasks can run at once now."""
+        if self.client is None:
+            return self.threads
+        return max(1, sum(self.client.nthreads().values()))
+
+    def map(
+        self, function: Callable[[Item], Result], items: Iterable[Item], label: str | None = None
+    ) -> list[Result]:
+        """`[function(item) for item in items]`, one task each, shown as the stage `label`."""
+        items = list(items)
+        if not self._inline(items):
+            return self.compute([task(function, item)() for item in items], label)
+        results = []
+        with progress.stage(label, len(items)) as advance:
+            for item in items:
+                results.append(function(item))
+                advance()
+        return results
+
+    def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
+        """Add up `function(item)` in a fixed tree, where the results are."""
+        if self._inline(items):
+            return _tree_sum([function(item) for item in items], _add)
+        return self.compute([_tree_sum([task(function, i)() for i in items], task(_add))])[0]
+
+    def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
+        """Run one task graph, and count a step of the stage `label` as each result arrives."""
+        with progress.stage(label, len(results)) as advance:
+            if self.client is None:
+                return self._on_threads(results, advance)
+            return self._on_cluster(self.client, results, advance)
+
+    def _inline(self, items: Sequence[Any]) -> bool:
+        return self.client is None and (self.threads == 1 or len(items) <= 1)
+
+    def _on_threads(self, results: Sequence["Delayed"], advance: progress.Advance) -> list[Any]:
+        import dask
+
+        wanted = {result.key for result in results}
+
+        def finished(key: str, *_: Any) -> None:
+            if key in wanted:
+                advance()
+
+        # Dask's shared pool would have no live threads in a forked child, so bring a fresh one.
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            hooks = [(None, None, None, finished, None)]
+            return list(dask.compute(*results, scheduler="threads", pool=pool, callbacks=hooks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    @staticmethod
+    def _on_cluster(
+        client: "Client", results: Sequence["Delayed"], advance: progress.Advance
+    ) -> list[Any]:
+        from distributed import as_completed
+
+        futures = client.compute(list(results))
+        values = {}
+        for future in as_completed(futures, loop=client.loop):
+            values[future.key] = future.result()
+            advance()
+        return [values[future.key] for future in futures]
+
+
+INLINE = Executor()
+
+
+def _add(*terms: Any) -> Any:
+    return reduce(operator.add, terms)
+
+
+def _tree_sum(terms: list[Any], add: Callable[..., Any]) -> Any:
+    while len(terms) > 1:
+        terms = [add(*terms[i : i + FAN_IN]) for i in range(0, len(terms), FAN_IN)]
+    return terms[0]

@@ -1,0 +1,1 @@
+"""KD-trees, partitions, maximin ordering and nearest neighbours."""

@@ -1,0 +1,1 @@
+"""The Gaussian process: covariance, likelihood, estimation and prediction."""

@@ -1,0 +1,1 @@
+"""Compiled code. Kernels know arrays and numbers, never Dask, xarray or paths."""

@@ -1,0 +1,28 @@
+"""Progress of long work, passed to whichever display the caller has installed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+
+Advance = Callable[[], None]
+Display = Callable[[str, int | None], AbstractContextManager[Advance]]
+
+_display: ContextVar[Display | None] = ContextVar("display", default=None)
+
+
+@contextmanager
+def shown_on(display: Display | None) -> Iterator[None]:
+    """Send the stages begun inside this block to `display(label, total)`; None hides them."""
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
+def stage(label: str | None, total: int | None = None) -> AbstractContextManager[Advance]:
+    """Begin a stage of `total` steps, and give the function to call after each."""
+    display = _display.get()
+    if display is None or label is None:
+        return nullcontext(lambda: None)
+    return display(label, total)

@@ -1,0 +1,1 @@
+"""Runs in memory, in tables and in Zarr stores."""

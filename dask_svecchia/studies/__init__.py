@@ -1,0 +1,1 @@
+"""Work done with an emulator: scoring, sweeps, design, sensitivity and reports."""
