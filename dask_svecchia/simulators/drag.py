@@ -32,7 +32,7 @@ def plate_drag(
     (1958), Flow of Rarefied Gases, summed over the two faces and resolved along the flow, give::
 
         F = erf(z) z + exp(−z²) / √π
-        C = (2 − σₙ) γ (2 z F + erf z) / s²  +  σₙ γ² √(π T_wall / T_gas) / s  +  2 σₜ (1 − γ²) F / s
+        C = (2 − σₙ) γ (2 z F + erf z) / s² + σₙ γ² √(π T_wall / T_gas) / s + 2 σₜ (1 − γ²) F / s
 
     Parameters
     ----------

@@ -42,7 +42,7 @@ def test_each_simulator_is_finite_and_survives_pickling(simulator):
         (sims.ishigami, [pi / 2, pi / 4, 2], 1 + 3.5 + 1.6),
         (sims.friedman, [1, 0.5, 0, 0.1, 0.2], 17),
         (sims.sobol_g, [0, 0.5, *[0.25] * 6], 1),
-        (sims.welch, [0.5] * 20, 5 / 3 + 3 + 0.0625 - 0.045),
+        (sims.welch, [0.5] * 20, 5 / 3 + 3 + 0.0625 - 0.03),
     ],
 )
 def test_known_values(simulator, x, expected):
