@@ -10,6 +10,7 @@ from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_svecchia import progress
+from dask_svecchia.execution.blas import serial_blas
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -79,10 +80,12 @@ class Executor:
 
     @property
     def width(self) -> int:
-        """How many tasks can run at once now."""
+        """How many tasks to keep ready: as many as can run at once when all workers are there."""
         if self.client is None:
             return self.threads
-        return max(1, sum(self.client.nthreads().values()))
+        from dask_svecchia.execution import remote
+
+        return remote.capacity(self.client) or self.threads
 
     def map(
         self, function: Callable[[Item], Result], items: Iterable[Item], label: str | None = None
@@ -92,7 +95,7 @@ class Executor:
         if not self._inline(items):
             return self.compute([task(function, item)() for item in items], label)
         results = []
-        with progress.stage(label, len(items)) as advance:
+        with serial_blas(), progress.stage(label, len(items)) as advance:
             for item in items:
                 results.append(function(item))
                 advance()
@@ -101,7 +104,7 @@ class Executor:
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
         """Add up `function(item)` in a fixed tree, where the results are."""
         if self._inline(items):
-            return _tree_sum([function(item) for item in items], _add)
+            return _tree_sum(self.map(function, items), _add)
         return self.compute([_tree_sum([task(function, i)() for i in items], task(_add))])[0]
 
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
@@ -109,11 +112,14 @@ class Executor:
         with progress.stage(label, len(results)) as advance:
             if self.client is None:
                 return self._on_threads(results, advance)
-            return self._on_cluster(self.client, results, advance)
+            from dask_svecchia.execution import remote
+
+            return remote.compute(self.client, results, advance)
 
     def _inline(self, items: Sequence[Any]) -> bool:
         return self.client is None and (self.threads == 1 or len(items) <= 1)
 
+    @serial_blas()
     def _on_threads(self, results: Sequence["Delayed"], advance: progress.Advance) -> list[Any]:
         import dask
 
@@ -130,19 +136,6 @@ class Executor:
             return list(dask.compute(*results, scheduler="threads", pool=pool, callbacks=hooks))
         finally:
             pool.shutdown(cancel_futures=True)
-
-    @staticmethod
-    def _on_cluster(
-        client: "Client", results: Sequence["Delayed"], advance: progress.Advance
-    ) -> list[Any]:
-        from distributed import as_completed
-
-        futures = client.compute(list(results))
-        values = {}
-        for future in as_completed(futures, loop=client.loop):
-            values[future.key] = future.result()
-            advance()
-        return [values[future.key] for future in futures]
 
 
 INLINE = Executor()

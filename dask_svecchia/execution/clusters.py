@@ -1,0 +1,88 @@
+"""From a user's choice of where to run, to an executor that is cleaned up afterwards."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+
+
+@contextmanager
+def open_executor(
+    *,
+    n_jobs: int | None = -1,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    cluster: str | Path | None = None,
+    wait: float | None = None,
+    work_dir: str | Path | None = None,
+) -> Iterator[Executor]:
+    """An executor on local threads, on local worker processes or on a cluster.
+
+    A cluster started here is closed, and its jobs cancelled, when the block ends, by an error,
+    Ctrl-C or SIGTERM too. Inside the block its client is Dask's default.
+
+    Parameters
+    ----------
+    n_jobs : int or None
+        Threads in this process, counted as in scikit-learn: -1 is every core.
+    workers : int, optional
+        Start this many local processes of one thread each.
+    memory_limit : str or int, optional
+        The memory of each of `workers`, such as "1GB". By default they share the machine's.
+    cluster : str or Path, optional
+        A YAML file like those in ``cluster_configs/``, or the address or scheduler file of a
+        running Dask scheduler, which is left running.
+    wait : float, optional
+        Seconds to wait for the scheduler, or with no worker, before raising `ClusterError`. By
+        default it is Dask's setting ``svecchia.wait``, or else 600.
+    work_dir : str or Path, optional
+        A folder that every worker can see, for temporary TLS keys. By default, the current one.
+
+    Examples
+    --------
+    >>> with open_executor(n_jobs=2) as executor:
+    ...     executor.map(abs, [-1, -2, 3])
+    [1, 2, 3]
+    """
+    if workers is not None and cluster is not None:
+        raise InputError("--workers and --cluster both say where to run; give only one.")
+    if memory_limit is not None and workers is None:
+        raise InputError(
+            "--memory-limit applies to local workers; add --workers, or use a cluster file."
+        )
+    if wait is not None and not wait > 0:
+        raise InputError(f"--wait is {wait}; give a positive number of seconds.")
+    if workers is None and cluster is None:
+        yield Executor.for_jobs(n_jobs)
+        return
+
+    # Importing distributed takes longer than a small fit.
+    from dask_svecchia.execution.clients import open_client
+    from dask_svecchia.execution.settings import LocalSettings, checked, read_cluster
+
+    if cluster is not None:
+        target = read_cluster(cluster)
+    else:
+        memory = {} if memory_limit is None else {"memory": memory_limit}
+        target = checked(LocalSettings, {"workers": workers, **memory}, "the options")
+    with _unwinding_on_sigterm(), open_client(target, wait, work_dir) as client:
+        yield Executor.for_jobs(n_jobs, client)
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Turn SIGTERM, which SLURM sends at the walltime, into an exit that runs clean-up code."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

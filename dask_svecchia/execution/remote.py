@@ -1,0 +1,129 @@
+"""Collect results from a Dask cluster whose workers may be late, be replaced or never come."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Hashable, Sequence
+from concurrent.futures import CancelledError
+from queue import Empty, SimpleQueue
+from typing import Any, TypeAlias
+
+import dask
+from dask.delayed import Delayed
+from dask.utils import key_split
+from distributed import Client, Future, KilledWorker, as_completed
+from distributed.comm import CommClosedError
+
+from dask_svecchia.errors import ClusterError
+from dask_svecchia.progress import Advance
+
+WAIT_SETTING = "svecchia.wait"
+"""The key, in Dask's configuration, of the seconds that work may wait without any worker."""
+
+DEFAULT_WAIT = 600.0
+_POLL_SECONDS = 0.5
+
+_Arrivals: TypeAlias = SimpleQueue[dict[Hashable, Any] | BaseException]
+
+logger = logging.getLogger("dask_svecchia")
+
+
+def patience() -> float:
+    """How many seconds to wait for a scheduler or a worker."""
+    return float(dask.config.get(WAIT_SETTING, DEFAULT_WAIT))
+
+
+def capacity(client: Client) -> int:
+    """The threads that the cluster has, or that it would scale up to if it adapts."""
+    threads = sum(client.nthreads().values())
+    # Dask has no public way to ask for the limit of an adaptive cluster.
+    most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", math.inf)
+    if math.isinf(most):
+        return threads
+    options = getattr(client.cluster, "new_spec", {}).get("options", {})
+    each = options.get("nthreads") or options.get("cores", 1) // (options.get("processes") or 1)
+    return max(threads, int(most * each))
+
+
+def compute(client: Client, results: Sequence[Delayed], advance: Advance) -> list[Any]:
+    """The values of `results`, calling `advance` as each arrives.
+
+    Raises
+    ------
+    ClusterError
+        If the cluster has no worker for `patience()` seconds, a task keeps killing its workers,
+        or the scheduler goes away.
+    """
+    distinct = {result.key: result for result in results}
+    futures = client.compute(list(distinct.values()))
+    arrivals: _Arrivals = SimpleQueue()
+    values: dict[Hashable, Any] = {}
+    try:
+        # Fetching a result whose worker has just died blocks until another has recomputed it, so
+        # a second thread fetches while this one keeps the time.
+        fetching = dict(zip(futures, distinct, strict=True))
+        threading.Thread(target=_fetch, args=(client, fetching, arrivals), daemon=True).start()
+        while len(values) < len(distinct):
+            batch = _next_arrival(client, arrivals)
+            if isinstance(batch, BaseException):
+                raise batch
+            values.update(batch)
+            for _ in batch:
+                advance()
+    except KilledWorker as error:
+        raise ClusterError(
+            f"{error.allowed_failures + 1} workers died while running the task "
+            f"{key_split(error.task)}, most likely out of memory or time; give each worker more "
+            "memory (--memory-limit) or a longer walltime, and read the workers' logs."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
+        raise ClusterError(
+            "The scheduler went away or cancelled the work; check that it is running, "
+            "and run the command again."
+        ) from error
+    finally:
+        # Releasing stops unfinished tasks as cancelling would, but spares those that another
+        # thread is also waiting for.
+        for future in futures:
+            future.release()
+    return [values[result.key] for result in results]
+
+
+def _fetch(client: Client, keys: dict[Future, Any], arrivals: _Arrivals) -> None:
+    """Pass on results in batches as they finish, and free the workers' copies."""
+    try:
+        for batch in as_completed(keys, loop=client.loop).batches():
+            values = client.gather(batch)
+            for future in batch:
+                future.release()
+            arrivals.put({keys[f]: value for f, value in zip(batch, values, strict=True)})
+    except BaseException as error:
+        arrivals.put(error)
+
+
+def _next_arrival(client: Client, arrivals: _Arrivals) -> dict[Hashable, Any] | BaseException:
+    """Wait without limit while there are workers, and for `patience()` while there are none."""
+    deadline = None
+    while True:
+        try:
+            return arrivals.get(timeout=_POLL_SECONDS)
+        except Empty:
+            pass
+        if _has_workers(client):
+            deadline = None
+        elif deadline is None:
+            deadline = time.monotonic() + patience()
+            logger.warning("Waiting up to %g s for a worker to join the cluster.", patience())
+        elif time.monotonic() >= deadline:
+            raise ClusterError(
+                f"No worker joined the cluster in {patience():g} s; check the job queue, the "
+                "workers' logs and that they can reach the scheduler, or wait longer (--wait)."
+            )
+
+
+def _has_workers(client: Client) -> bool:
+    try:
+        return client.status == "running" and bool(client.nthreads())
+    except OSError:
+        return False

@@ -1,0 +1,202 @@
+"""Open users' files as data sets of runs or of queries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_svecchia import progress
+from dask_svecchia.arrays import Floats
+from dask_svecchia.storage.readers.combine import beside, rebatch, stack
+from dask_svecchia.storage.readers.dialect import TextOptions
+from dask_svecchia.storage.readers.formats import Paths, expand_paths, open_table
+from dask_svecchia.storage.readers.selection import Names, Selection, select_queries, select_runs
+from dask_svecchia.storage.readers.table import Table, Window
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
+from dask_svecchia.storage.shelf import MEMORY, Shelf
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_runs(
+    paths: Paths,
+    *,
+    inputs: Names | None = None,
+    outputs: Names | None = None,
+    exclude: Names = (),
+    noise: Names | None = None,
+    group: str | None = None,
+    outputs_from: Paths | None = None,
+    shelf: Shelf = MEMORY,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> Dataset:
+    """Open simulator runs held in text, Parquet, .npy or NetCDF files, or in Zarr stores.
+
+    Names are matched ignoring letter case and stray spaces. Empty cells become NaN.
+
+    Parameters
+    ----------
+    paths : path, glob pattern, or several
+        Read in turn as one data set, with their columns matched by name.
+    inputs : names, optional
+        By default, every column that has no other role and is neither text nor an id.
+    outputs : names, optional
+        By default the last column, or all of a runs store's `y`, or all of `outputs_from`.
+    exclude : names
+        Columns to leave out.
+    noise : names, optional
+        Columns of known noise variances, one for each output.
+    group : str, optional
+        A column of numbers or text. Runs with equal values get equal codes.
+    outputs_from : path, glob pattern, or several, optional
+        Files that hold the outputs, row for row.
+    shelf : Shelf
+        Where the pieces are put as they are read. Zarr stores stay where they are.
+    encoding, delimiter, decimal, header : optional
+        For text files that are ambiguous: the encoding's name, the character between cells
+        (" " for runs of spaces), the decimal mark, and whether there is a line of names.
+
+    Returns
+    -------
+    Dataset
+        Its `notes` tell of every choice that was made for the user.
+
+    Raises
+    ------
+    InputError, StoreError
+        If the files cannot be read, or could be read in more than one way.
+    """
+    options = TextOptions(encoding, delimiter, decimal, header)
+    table = _open_all(paths, options)
+    if outputs_from is not None:
+        table = beside(table, _open_all(outputs_from, options))
+    return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
+
+
+def open_queries(
+    paths: Paths,
+    inputs: Sequence[str],
+    *,
+    outputs: Sequence[str] = (),
+    by_name: bool = True,
+    shelf: Shelf = MEMORY,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> Dataset:
+    """Open the points at which to predict. Other arguments are as in `open_runs`.
+
+    Parameters
+    ----------
+    inputs, outputs : sequence of str
+        The model's names. Columns that are not among its inputs are ignored.
+    by_name : bool
+        If False, or if the file has no names, columns are matched by position: they must be
+        exactly the inputs, or the inputs followed by the outputs.
+
+    Returns
+    -------
+    Dataset
+        With columns in the order of `inputs`, and no outputs. It may have no rows.
+    """
+    table = _open_all(paths, TextOptions(encoding, delimiter, decimal, header))
+    return _dataset(table, select_queries(table, inputs, outputs, by_name), shelf, tuple(inputs))
+
+
+def from_xarray(
+    dataset: "xr.Dataset",
+    *,
+    inputs: Names | None = None,
+    outputs: Names | None = None,
+    exclude: Names = (),
+    noise: Names | None = None,
+    group: str | None = None,
+    shelf: Shelf = MEMORY,
+) -> Dataset:
+    """Read the runs in an xarray Dataset. Other arguments are as in `open_runs`.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        `x(run, input)` and `y(run, output)`, or vectors along one dimension. For queries,
+        name the `inputs` and pass `outputs=()`.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> runs = from_xarray(xr.Dataset({"mass": ("run", [1.0, 2.0]), "time": ("run", [0.5, 0.7])}))
+    >>> runs.inputs, runs.outputs, runs.size
+    (('mass',), ('time',), 2)
+    """
+    from dask_svecchia.storage.readers.labelled import open_xarray
+
+    table = open_xarray(dataset)
+    return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
+
+
+@dataclass(frozen=True)
+class _StoredPiece:
+    """Runs that stay in their store until a task loads them."""
+
+    window: Window
+    edges: tuple[int, ...]
+    first_row: int
+
+    @property
+    def size(self) -> int:
+        return self.window.size
+
+    def load(self) -> Runs:
+        return _as_runs(self.window.read(), self.edges, self.first_row)
+
+
+def _open_all(paths: Paths, options: TextOptions) -> Table:
+    return stack([open_table(path, options) for path in expand_paths(paths)])
+
+
+def _dataset(
+    table: Table, selection: Selection, shelf: Shelf, inputs: tuple[str, ...] | None = None
+) -> Dataset:
+    picks = selection.picks
+    edges = tuple(accumulate(map(len, (selection.inputs, selection.outputs, selection.noise))))
+    pieces: list[Piece] = []
+    row = 0
+    if table.windows is not None:
+        for window in table.windows(picks):
+            pieces.append(_StoredPiece(window, edges, row))
+            row += window.size
+    else:
+        with progress.stage("Reading") as advance:
+            for block in rebatch(table.blocks(picks), piece_rows(len(picks))):
+                pieces.append(ShelvedPiece.of(_as_runs(block, edges, row), shelf))
+                row += len(block)
+                advance()
+    shelved = table.windows is None and shelf.on_disk
+    return Dataset(
+        inputs=inputs or tuple(table.columns[i].name for i in selection.inputs),
+        outputs=tuple(table.columns[i].name for i in selection.outputs),
+        pieces=tuple(pieces),
+        in_memory=not pieces or (table.windows is None and not shelved),
+        named=table.named,
+        notes=(*table.notes, *selection.notes),
+        shelf=shelf if shelved else None,
+    )
+
+
+def _as_runs(block: Floats, edges: Sequence[int], first_row: int) -> Runs:
+    """Cut a block's columns at `edges` into inputs, outputs, noise and group."""
+    x, y, noise, group = map(np.ascontiguousarray, np.split(block, edges, axis=1))
+    return Runs(
+        x,
+        y,
+        np.arange(first_row, first_row + len(block), dtype=np.int64),
+        noise if noise.size else None,
+        group[:, 0].astype(np.int64) if group.size else None,
+    )

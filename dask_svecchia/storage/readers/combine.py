@@ -1,0 +1,108 @@
+"""Several tables as one: one after another, or side by side."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.readers.selection import find_column, fold
+from dask_svecchia.storage.readers.table import Column, Pick, Table, Window
+from dask_svecchia.storage.runs import piece_rows
+
+
+def stack(tables: Sequence[Table]) -> Table:
+    """The rows of each table in turn, under the columns of the first."""
+    first = tables[0]
+    if len(tables) == 1:
+        return first
+    notes = [note for table in tables for note in table.notes]
+    known = {fold(column.name) for column in first.columns}
+    for table in tables[1:]:
+        if first.named and table.named:
+            extra = [c.name for c in table.columns if c.fittable and fold(c.name) not in known]
+            if extra:
+                notes.append(f"Left out {extra} of {table.source}: not in {first.source}.")
+        elif len(table.columns) != len(first.columns):
+            raise InputError(
+                f"{table.source} has {len(table.columns)} columns but {first.source} has "
+                f"{len(first.columns)}; give both a header, so that they can be matched by name."
+            )
+        elif first.named != table.named:
+            notes.append(f"Matched the columns of {table.source} to {first.source} by position.")
+
+    def own(table: Table, picks: Sequence[Pick]) -> Sequence[Pick]:
+        if not (first.named and table.named):
+            return picks
+        return [Pick(find_column(table, first.columns[i].name), coded) for i, coded in picks]
+
+    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
+        # Every file is matched before any is read, so that a mismatch is reported at once.
+        for stream in [table.blocks(own(table, picks)) for table in tables]:
+            yield from stream
+
+    def windows(picks: Sequence[Pick]) -> list[Window]:
+        return [window for t in tables if t.windows for window in t.windows(own(t, picks))]
+
+    lazy = all(table.windows for table in tables)
+    return replace(first, blocks=blocks, windows=windows if lazy else None, notes=tuple(notes))
+
+
+def beside(inputs: Table, outputs: Table) -> Table:
+    """A table of inputs and a table of outputs, row for row."""
+    left = _columns_as(inputs, "x")
+    columns = (*left, *_columns_as(outputs, "y"))
+
+    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
+        on_left = np.array([pick.position < len(left) for pick in picks])
+        ours = [pick for pick in picks if pick.position < len(left)]
+        theirs = [Pick(i - len(left), coded) for i, coded in picks if i >= len(left)]
+        if not ours or not theirs:
+            raise InputError(
+                f"No column of {(outputs if ours else inputs).source} is used; choose one, or "
+                "leave out that file."
+            )
+        rows = piece_rows(len(picks))
+        streams = rebatch(inputs.blocks(ours), rows), rebatch(outputs.blocks(theirs), rows)
+        counts = np.zeros(2, int)
+        for x, y in zip_longest(*streams, fillvalue=np.empty(0)):
+            counts += len(x), len(y)
+            if counts[0] == counts[1]:
+                block = np.empty((len(x), len(picks)))
+                block[:, on_left], block[:, ~on_left] = x, y
+                yield block
+        if counts[0] != counts[1]:
+            raise InputError(
+                f"{inputs.source} has {counts[0]} rows but {outputs.source} has {counts[1]}; give "
+                "one row of outputs for each run, with NaN for a run that failed."
+            )
+
+    source = f"{inputs.source} and {outputs.source}"
+    return Table(source, columns, blocks, named=inputs.named, notes=inputs.notes + outputs.notes)
+
+
+def rebatch(blocks: Iterable[Floats], rows: int) -> Iterator[Floats]:
+    """The same rows, in blocks of exactly `rows` but for the last."""
+    held: list[Floats] = []
+    room = rows
+    for block in blocks:
+        while len(block) >= room:
+            yield np.concatenate([*held, block[:room]])
+            held, block, room = [], block[room:], rows
+        held.append(block)
+        room -= len(block)
+    if room < rows:
+        yield np.concatenate(held)
+
+
+def _columns_as(table: Table, letter: str) -> list[Column]:
+    """The columns as inputs ("x") or as outputs ("y"), numbered if they have no names."""
+    return [
+        column._replace(
+            name=column.name if table.named else f"{letter}{i}",
+            role="input" if letter == "x" else "output",
+        )
+        for i, column in enumerate(table.columns, 1)
+    ]

@@ -1,0 +1,187 @@
+"""Tell a text table's names from its titles, comments and units, and find its first run."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.readers.cells import is_missing, is_number, is_words, unguard_name
+from dask_svecchia.storage.readers.dialect import SPACES, split
+from dask_svecchia.storage.readers.lines import Line
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-=_–—%1]+|.*[/^°²³].*|[nuµμmckMG]?(m|s|g|K|Pa|N|J|W|V|A|Hz|eV|mol|rad|L|bar)"
+    r"|(?i:units?|deg\w*|sec|min|h|hr|days?|yr|ft|in|lbs?|psi|atm|rpm|ppm|pct|none|unitless"
+    r"|dimensionless|count|text|C|F)"
+)
+
+
+class Layout(NamedTuple):
+    """Where a text table's parts are."""
+
+    width: int
+    names: list[str] | None  # an empty first name stands for row labels
+    start: int  # the number of the first line that may hold a run
+    notes: list[str]
+
+
+class _Row(NamedTuple):
+    number: int
+    cells: list[str]
+    comment: bool
+
+    @property
+    def filled(self) -> int:
+        """How many cells there are without the trailing empty ones."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+
+
+@dataclass(frozen=True)
+class _Body:
+    """What the rows of numbers look like."""
+
+    width: int  # with trailing empty cells
+    filled: int
+    numeric: tuple[int, ...]
+
+    @classmethod
+    def of(cls, rows: Sequence[_Row]) -> "_Body":
+        runs = [r for r in rows if any(not is_words(c) and not is_missing(c) for c in r.cells)]
+        runs = runs or list(rows)
+        width = Counter(len(row.cells) for row in reversed(runs)).most_common(1)[0][0]
+        runs = [row for row in runs if len(row.cells) == width]
+        filled = max(row.filled for row in runs)
+        numeric = [i for i in range(filled) if not all(_wordy(row.cells[i]) for row in runs)]
+        return cls(width, filled, tuple(numeric or range(filled)))
+
+    def holds(self, row: _Row) -> bool:
+        return len(row.cells) >= self.filled and not any(
+            is_words(row.cells[i]) for i in self.numeric
+        )
+
+    def named_by(self, row: _Row) -> bool:
+        return self.filled <= row.filled <= self.width
+
+    def labelled_under(self, row: _Row) -> bool:
+        """Whether `row` names every column but the first, as R's `write.table` does."""
+        return row.filled == self.filled - 1 and len(row.cells) == self.width - 1
+
+
+def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool | None) -> Layout:
+    """Read the top of a table. `header` says whether it has names, or None to work that out."""
+    rows = [_Row(line.number, split(line.text, delimiter), line.comment) for line in lines]
+    plain = [row for row in rows if not row.comment]
+    if not plain:
+        raise InputError(f"{path} holds no table, only blank lines or comments; check the path.")
+    body = _Body.of(plain)
+    if header is False:
+        return Layout(body.filled, None, 0, [])
+    first = next((i for i, row in enumerate(plain) if body.holds(row)), len(plain))
+    if first == 0 and (header or _numbers_the_columns(plain)):
+        first = 1
+    above = plain[:first]
+    names = _choose_names(path, above, body)
+    if names is not None:
+        _check_not_a_run(path, names, header)
+    else:
+        _check_only_titles(path, above, body, delimiter)
+        comments = [row for row in rows if row.comment and row.number < plain[first].number]
+        names = _commented_names(comments, body)
+
+    # What follows the names is a run unless it gives units, so a faulty run is never skipped.
+    runs = [row for row in above if names and row.number > names.number and not _is_units(row)]
+    runs = (runs if names and not names.comment else []) + plain[first:]
+    start = runs[0].number if runs else rows[-1].number + 1
+    skipped = [str(row.number) for row in above if row is not names and row.number < start]
+    notes = [f"Skipped a title or units in {path}: line {', '.join(skipped)}."] if skipped else []
+    if names is None:
+        return Layout(body.filled, None, start, notes)
+    if names.comment or not any(map(is_words, names.cells)):
+        notes.append(f"Took line {names.number} of {path} as the names of its columns.")
+    cells = [unguard_name(cell) for cell in names.cells[: names.filled]]
+    if not body.named_by(names):
+        _check_row_labels(path, names, runs, body)
+        cells.insert(0, "")
+    return Layout(len(cells), cells, start, notes)
+
+
+def _wordy(cell: str) -> bool:
+    return is_missing(cell) or is_words(cell)
+
+
+def _is_units(row: _Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    if any(is_number(cell) and cell != "1" for cell in cells):
+        return False
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+
+
+def _numbers_the_columns(rows: Sequence[_Row]) -> bool:
+    """Whether the first row is the 0, 1, 2... that pandas writes for unnamed columns."""
+    first = rows[0].cells
+    indexed = first[0] == ""
+    counted = first[indexed:] == [str(i) for i in range(len(first) - indexed)]
+    below = [row.cells for row in rows[1:] if len(row.cells) == len(first)]
+    # In a grid or a column of integers, the same row would be a run.
+    fractional = not any(cell.isdigit() for cells in below for cell in cells)
+    return counted and bool(below) and (indexed or (len(first) > 1 and fractional))
+
+
+def _choose_names(path: Path, above: Sequence[_Row], body: _Body) -> _Row | None:
+    fitting = [row for row in above if body.named_by(row)]
+    labelling = [row for row in above if body.labelled_under(row)]
+    if not fitting or (labelling and all(map(_is_units, fitting)) and body.filled > 2):
+        return labelling[-1] if labelling else None
+    rivals = [row for row in fitting[1:] if not _is_units(row)]
+    if rival := next((row for row in rivals if not any(map(is_number, row.cells))), None):
+        raise InputError(
+            f"Lines {fitting[0].number} and {rival.number} of {path} could each be the names of "
+            "its columns; put a # before the one that is not."
+        )
+    return fitting[0]
+
+
+def _commented_names(comments: Sequence[_Row], body: _Body) -> _Row | None:
+    """The names that `numpy.savetxt` and many simulators write in the last comment."""
+    for row in reversed(comments[-2:]):
+        if body.named_by(row) and not any(map(is_number, row.cells)):
+            if not _is_units(row) or row is comments[0]:
+                return row
+        elif not _is_units(row):
+            break
+    return None
+
+
+def _check_not_a_run(path: Path, names: _Row, header: bool | None) -> None:
+    numbers, words = sum(map(is_number, names.cells)), sum(map(is_words, names.cells))
+    if header is None and 0 < words <= numbers:
+        raise InputError(
+            f"Line {names.number} of {path} mixes numbers and text, so it may be names or a run; "
+            "say which with header (--header or --no-header)."
+        )
+
+
+def _check_only_titles(path: Path, above: Sequence[_Row], body: _Body, delimiter: str) -> None:
+    for row in above:
+        if row.filled > 1 or is_number(row.cells[0]) or delimiter == SPACES:
+            raise _mismatch(path, row, body)
+
+
+def _check_row_labels(path: Path, names: _Row, runs: Sequence[_Row], body: _Body) -> None:
+    labels = [row.cells[0] for row in runs]
+    distinct = len(set(labels)) == len(labels)
+    # One name over `1,5` is as likely a decimal comma as a label and a value.
+    halves = body.filled == 2 and all(cell.isdigit() for row in runs for cell in row.cells[1:])
+    if halves or not distinct or not all(cell.isdigit() or is_words(cell) for cell in labels):
+        raise _mismatch(path, names, body)
+
+
+def _mismatch(path: Path, row: _Row, body: _Body) -> InputError:
+    return InputError(
+        f"Line {row.number} of {path} has {row.filled} cells but the rows below have "
+        f"{body.filled}; give each column one name (quoted if it has spaces), put a # before a "
+        "title, or name the delimiter (--delimiter)."
+    )

@@ -1,0 +1,159 @@
+"""xarray Datasets as tables: in memory, in NetCDF files and in Zarr stores."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import xarray as xr
+from numpy.typing import NDArray
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.manifest import read_manifest, stored_kind
+from dask_svecchia.storage.readers.table import (
+    SAMPLE_ROWS,
+    Column,
+    Pick,
+    Table,
+    Window,
+    convert_block,
+    describe,
+)
+from dask_svecchia.storage.runs import piece_rows
+
+Opener = Callable[[], AbstractContextManager[xr.Dataset]]
+
+_DECLARED = {variable.name: variable for variable in schema.RUNS.values()}
+# A duration stays a number in its own units, and no calendar can make a file unreadable.
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+def open_xarray(dataset: xr.Dataset) -> Table:
+    """A Dataset that is already open."""
+    return replace(_table("the Dataset", partial(nullcontext, dataset)), windows=None)
+
+
+def open_netcdf(path: Path, engine: Literal["scipy", "h5netcdf"]) -> Table:
+    """A NetCDF file, which only this process reads."""
+    opener = partial(xr.open_dataset, path, engine=engine, cache=False, **_DECODING)
+    return replace(_table(str(path), opener), windows=None)
+
+
+def open_zarr(path: Path) -> Table:
+    """A Zarr store, which tasks read for themselves."""
+    ours = stored_kind(path) is not None
+    manifest = read_manifest(path, "runs", schema.RUNS_VERSION) if ours else {}
+    table = _table(str(path), _ZarrOpener(str(path.resolve()), ours), ordered=False)
+    return replace(table, named=manifest.get("named", True))
+
+
+@dataclass(frozen=True)
+class _ZarrOpener:
+    path: str
+    ours: bool
+
+    @contextmanager
+    def __call__(self) -> Iterator[xr.Dataset]:
+        from dask_svecchia.storage.chunks import reporting_damage, strict_store
+
+        # Ours are read by their consolidated metadata, so that a lost array is missed.
+        store: Any = strict_store(self.path) if self.ours else self.path
+        options = {"consolidated": self.ours, "zarr_format": 3 if self.ours else None} | _DECODING
+        with reporting_damage(self.path), xr.open_zarr(store, chunks=None, **options) as dataset:
+            yield dataset
+
+
+class _Address(NamedTuple):
+    """Where a column is: its place among one run's values of a variable."""
+
+    name: str
+    variable: Any
+    offset: int
+
+
+@dataclass(frozen=True)
+class _Window:
+    source: str
+    opener: Opener
+    dimension: Any
+    wanted: tuple[tuple[_Address, bool], ...]
+    start: int
+    size: int
+
+    def read(self) -> Floats:
+        rows = slice(self.start, self.start + self.size)
+        with self.opener() as dataset:
+            variables = {address.variable for address, _ in self.wanted}
+            values = {name: _matrix(dataset[name], self.dimension, rows) for name in variables}
+        columns = ((a.name, values[a.variable][:, a.offset], coded) for a, coded in self.wanted)
+        return convert_block(self.source, self.start, columns)
+
+
+def _table(source: str, opener: Opener, *, ordered: bool = True) -> Table:
+    with opener() as dataset:
+        dimension = _run_dimension(source, dataset)
+        names = [*dataset.coords, *(dataset if ordered else sorted(dataset, key=str))]
+        arrays = [dataset[name] for name in names if dimension in dataset[name].dims]
+        found = [pair for array in arrays for pair in _columns(array, dimension)]
+        size, step = dataset.sizes[dimension], piece_rows(len(found))
+        chunk = arrays[-1].encoding.get("preferred_chunks", {}).get(dimension, 1)
+    step = step // chunk * chunk or step  # whole chunks, so that each is decoded once
+
+    def windows(picks: Sequence[Pick]) -> list[Window]:
+        wanted = tuple((found[position][1], coded) for position, coded in picks)
+        return [
+            _Window(source, opener, dimension, wanted, start, min(step, size - start))
+            for start in range(0, size, step)
+        ]
+
+    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
+        return (window.read() for window in windows(picks))
+
+    return Table(source, tuple(column for column, _ in found), blocks, windows, ordered=ordered)
+
+
+def _run_dimension(source: str, dataset: xr.Dataset) -> Any:
+    if schema.RUN in dataset.dims and any(schema.RUN in v.dims for v in dataset.values()):
+        return schema.RUN
+    most = max((array.ndim for array in dataset.values()), default=0)
+    leading = {array.dims[0] for array in dataset.values() if array.ndim == most > 0}
+    if len(leading) != 1:
+        raise InputError(
+            f"{source} has no one dimension that counts the runs; give its variables a shared "
+            f"dimension named {schema.RUN!r}."
+        )
+    return leading.pop()
+
+
+def _columns(array: xr.DataArray, dimension: Any) -> Iterator[tuple[Column, _Address]]:
+    """A column for a vector; for a matrix or a field, one for each of a run's values."""
+    name = str(array.name)
+    if array.ndim == 1:
+        top = _matrix(array, dimension, slice(SAMPLE_ROWS))[:, 0]
+        yield describe(name, top, index=name == dimension), _Address(name, array.name, 0)
+        return
+    others = [other for other in array.dims if other != dimension]
+    labels = [[_label(value) for value in array[other].to_numpy()] for other in others]
+    labelled = name in _DECLARED and len(others) == 1 and others[0] in array.coords
+    pattern = _DECLARED[name].column if labelled else name + "_{}"
+    is_input = name == schema.X.name or others == [schema.INPUT]
+    kind: Any = "number" if array.dtype.kind in "biuf" else "text"
+    for offset, label in enumerate(itertools.product(*labels)):
+        title = pattern.replace("{}", "_".join(label))
+        column = Column(title, kind, "input" if is_input else "output", name)
+        yield column, _Address(title, array.name, offset)
+
+
+def _label(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _matrix(array: xr.DataArray, dimension: Any, rows: slice) -> NDArray[Any]:
+    values = array.variable.isel({dimension: rows}).load().transpose(dimension, ...).to_numpy()
+    return values.reshape(len(values), math.prod(values.shape[1:]))

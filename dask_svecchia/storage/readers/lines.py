@@ -1,0 +1,83 @@
+"""The lines of a text file, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import re
+from collections.abc import Generator
+from pathlib import Path
+from typing import IO, NamedTuple, cast
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.readers.cells import SPREADSHEET_ERRORS
+
+GUESSED_ENCODING = "cp1252"
+
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it is tried first
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
+)
+_BLANK = ' \t\n,;|"\xa0\x1a'  # with the end-of-file character of DOS
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\s]))"(?:[^"]|"")*+("?)')
+_END_COMMENT = re.compile(r'(?<=[\d.])\s+#\s[^"]*$')
+_MOST_LINES_IN_A_CELL = 100
+
+
+class Line(NamedTuple):
+    """One row of a table. It spans lines of the file if a quoted cell does."""
+
+    number: int
+    text: str
+    comment: bool = False
+
+
+def detect_encoding(path: Path) -> str:
+    """The encoding that the file's first bytes show, or else Windows' western code page."""
+    with _open(path) as file:
+        head = file.read(2**16)
+    for marks, encoding in _MARKS:
+        if head.startswith(marks):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if re.search(rb"[\x00-\x08]", head):
+        raise InputError(
+            f"{path} is a binary file of an unknown format; save it as CSV, Parquet, .npy, "
+            "NetCDF or Zarr."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return GUESSED_ENCODING
+    return "utf-8"
+
+
+def read_lines(path: Path, encoding: str) -> Generator[Line, None, None]:
+    """Every line that is not blank. Comments come without their `#`."""
+    # An undecodable byte stays visible: in a number it is an error, and labels stay distinct.
+    with io.TextIOWrapper(_open(path), encoding, errors="backslashreplace") as file:
+        numbered = enumerate(file, 1)
+        for number, raw in numbered:
+            text = raw.lstrip("\ufeff").rstrip("\n\x1a")
+            if not text.strip(_BLANK):
+                continue
+            if "#" in text:
+                bare = text.lstrip()
+                if bare.startswith("#") and not bare.startswith(SPREADSHEET_ERRORS):
+                    yield Line(number, bare.lstrip("# "), comment=True)
+                    continue
+                text = _END_COMMENT.sub("", text)
+            while '"' in text and "" in _QUOTED_CELL.findall(text):
+                _, more = next(numbered, (0, None))
+                if more is None or text.count("\n") > _MOST_LINES_IN_A_CELL:
+                    raise InputError(f"Line {number} of {path} opens a quote; close or remove it.")
+                text += "\n" + more.rstrip("\n")
+            yield Line(number, text)
+
+
+def _open(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return cast("IO[bytes]", gzip.open(path)) if compressed else path.open("rb")

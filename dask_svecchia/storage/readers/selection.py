@@ -1,0 +1,232 @@
+"""Decide which of a table's columns are inputs, outputs, noise and groups."""
+
+import difflib
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.readers.table import Pick, Table
+
+Names: TypeAlias = str | Iterable[str]
+
+
+class Selection(NamedTuple):
+    """The positions of the columns in each role, and what a user should know of the choice."""
+
+    inputs: Sequence[int]
+    outputs: Sequence[int] = ()
+    noise: Sequence[int] = ()
+    group: Sequence[int] = ()  # at most one
+    notes: Sequence[str] = ()
+
+    @property
+    def picks(self) -> list[Pick]:
+        """What to read, in the order of the fields."""
+        numbers = [Pick(i) for i in (*self.inputs, *self.outputs, *self.noise)]
+        return numbers + [Pick(i, coded=True) for i in self.group]
+
+
+def fold(name: str) -> str:
+    """A name without the differences that are ignored: letter case and stray spaces."""
+    visible = (c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf")
+    return " ".join("".join(visible).casefold().split())
+
+
+def find_column(table: Table, name: str) -> int:
+    """The position of the column called `name`. An exact match is preferred to a loose one."""
+    matches = _matches(table, name)
+    if len(matches) > 1:
+        raise _repeated(table, name)
+    if not matches:
+        raise _unknown(table, name)
+    return matches[0]
+
+
+def select_runs(
+    table: Table,
+    inputs: Names | None,
+    outputs: Names | None,
+    exclude: Names,
+    noise: Names | None,
+    group: str | None,
+) -> Selection:
+    """Give each column the role asked for it, or else its usual one."""
+    columns, notes = table.columns, []
+    excluded = {i for name in _each(exclude) for i in _matches(table, name) or _find(table, name)}
+    x, y, variances, codes = (
+        [i for i in _find(table, names or ()) if i not in excluded]
+        for names in (inputs, outputs, noise, group)
+    )
+    spoken_for = {*excluded, *x, *y, *variances, *codes}
+    free = [i for i in range(len(columns)) if i not in spoken_for]
+
+    # The noise and group columns that `write_runs` keeps are known by their names.
+    unclaimed = {columns[i].name: i for i in free}
+    noise_of = {i: unclaimed.get(schema.NOISE.column.format(c.name)) for i, c in enumerate(columns)}
+    kept_group = unclaimed.get(schema.GROUP.column)
+    reserved = {*noise_of.values(), kept_group}
+    free = [i for i in free if i not in reserved]
+    usable = [i for i in free if columns[i].fittable]
+
+    if outputs is None:
+        y = _usual_outputs(table, usable, notes)
+    if inputs is None:
+        x = [i for i in usable if i not in y and columns[i].role != "output"]
+        notes += _notes_on_inputs(table, x, codes)
+    if inputs is None or outputs is None:
+        notes += _notes_on_left_out(table, free)
+    if noise is None and any(noise_of[i] is not None for i in y):
+        variances = [position for i in y if (position := noise_of[i]) is not None]
+        notes.append(f"Took {_listed(table, variances)} as known noise variances.")
+    if group is None and kept_group is not None:
+        codes = [kept_group]
+        notes.append(f"Took {_listed(table, codes)} as the group of each run.")
+
+    if not x and (inputs is None or not y):
+        raise InputError(
+            f"{table.source} has no column left for the inputs; check the choice of columns, or "
+            "if it holds only outputs, pass it as outputs_from (--outputs-from)."
+        )
+    selection = Selection(x, y, variances, codes, notes)
+    _check(table, selection)
+    return selection
+
+
+def select_queries(
+    table: Table, inputs: Sequence[str], outputs: Sequence[str], by_name: bool
+) -> Selection:
+    """Find a model's inputs among the columns, by name or else by position."""
+    # Made-up names are positions, so they place the inputs in a file laid out as the runs were.
+    as_trained = bool(outputs) and {*inputs, *outputs} == {c.name for c in table.columns}
+    if by_name and table.named:
+        positions = [find_column(table, name) for name in inputs]
+        if len(set(positions)) < len(positions):
+            raise InputError(
+                f"Two of the inputs {list(inputs)} match one column of {table.source}; give each "
+                "its own column, with its exact name."
+            )
+        return Selection(positions)
+    usable = [i for i, column in enumerate(table.columns) if column.fittable]
+    usable = [i for i in usable if table.columns[i].role == "input"] or usable
+    if as_trained and not table.named:
+        positions = [find_column(table, name) for name in inputs]
+    elif len(usable) in (len(inputs), len(inputs) + len(outputs)):
+        positions = usable[: len(inputs)]
+    else:
+        raise InputError(
+            f"{table.source} has {len(usable)} columns of numbers, which are matched by position, "
+            f"but the model has {len(inputs)} inputs; give just those, in order: "
+            f"{_shortened(inputs)}."
+        )
+    note = f"Matched the columns of {table.source} to the inputs by position."
+    return Selection(positions, notes=[note, *_notes_on_left_out(table, range(len(table.columns)))])
+
+
+def _each(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _matches(table: Table, name: str) -> list[int]:
+    names, wanted = [column.name for column in table.columns], fold(name)
+    exact = [i for i, other in enumerate(names) if other == name]
+    return exact or [i for i, other in enumerate(names) if fold(other) == wanted]
+
+
+def _find(table: Table, names: Names) -> list[int]:
+    """The columns with these names. The name of an array stands for all of its columns."""
+    positions = []
+    for name in _each(names):
+        whole = [i for i, c in enumerate(table.columns) if c.variable == name.strip()]
+        positions += whole if whole and not _matches(table, name) else [find_column(table, name)]
+    return positions
+
+
+def _usual_outputs(table: Table, usable: Sequence[int], notes: list[str]) -> list[int]:
+    declared = [i for i in usable if table.columns[i].role == "output"]
+    undeclared = [i for i in usable if table.columns[i].role is None]
+    called_y = [i for i in undeclared if table.columns[i].name == schema.Y.name]
+    if declared:
+        chosen, how = declared, "all the outputs that the data hold"
+    elif undeclared and table.ordered:
+        chosen, how = undeclared[-1:], "the last column of numbers as the output"
+    elif called_y:
+        chosen, how = called_y, "the variable with the usual name as the output"
+    else:
+        cause = "keeps its variables in no order" if undeclared else "has no column of numbers left"
+        raise InputError(
+            f"{table.source} {cause}, so its output is unknown; name it with outputs (--outputs), "
+            f"from {_listed(table, range(len(table.columns)))}."
+        )
+    notes.append(f"Took {how}: {_listed(table, chosen)}. Choose with outputs (--outputs).")
+    return chosen
+
+
+def _notes_on_inputs(table: Table, inputs: Sequence[int], group: Sequence[int]) -> list[str]:
+    notes = []
+    if counters := [i for i in inputs if table.columns[i].kind == "counter"]:
+        notes.append(
+            f"Kept {_listed(table, counters)} as an input, though it rises by one each row; if it "
+            "is an id, exclude it (--exclude)."
+        )
+    if numeric := [i for i in group if table.columns[i].fittable]:
+        notes.append(
+            f"The group {_listed(table, numeric)} is not an input; to make it one, name it in "
+            "inputs (--inputs)."
+        )
+    return notes
+
+
+def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
+    reasons = {
+        "text": "text cannot be fitted",
+        "id": "an id is not an input. To fit one, name it in inputs (--inputs)",
+    }
+    return [
+        f"Left out {_listed(table, found)}: {reason}."
+        for kind, reason in reasons.items()
+        if (found := [i for i in positions if table.columns[i].kind == kind])
+    ]
+
+
+def _check(table: Table, selection: Selection) -> None:
+    fitted = [*selection.inputs, *selection.outputs, *selection.noise]
+    if twice := [i for i, count in Counter(fitted).items() if count > 1]:
+        raise InputError(
+            f"The column {_listed(table, twice)} is chosen twice; make each column one of an "
+            "input, an output or a noise variance."
+        )
+    for name, count in Counter(table.columns[i].name for i in fitted).items():
+        if count > 1:
+            raise _repeated(table, name)
+    if selection.noise and len(selection.noise) != len(selection.outputs):
+        raise InputError(
+            f"There are {len(selection.noise)} noise columns ({_listed(table, selection.noise)}) "
+            f"for {len(selection.outputs)} outputs; give one for each output, in the same order."
+        )
+    if len(selection.group) > 1:
+        raise InputError(f"group matches {_listed(table, selection.group)}; name one column.")
+
+
+def _repeated(table: Table, name: str) -> InputError:
+    return InputError(f"More than one column of {table.source} is called {name!r}; rename one.")
+
+
+def _unknown(table: Table, name: str) -> InputError:
+    names = {fold(column.name): column.name for column in table.columns}
+    near = difflib.get_close_matches(fold(name), names, n=1)
+    hint = f"did you mean {names[near[0]]!r}? It has" if near else "add it, or choose from"
+    return InputError(
+        f"{table.source} has no column {name!r}; {hint} {_shortened(list(names.values()))}."
+    )
+
+
+def _listed(table: Table, positions: Iterable[int]) -> str:
+    return _shortened([table.columns[i].name for i in positions])
+
+
+def _shortened(names: Sequence[str], most: int = 15) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest

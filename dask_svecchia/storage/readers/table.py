@@ -1,0 +1,150 @@
+"""What every reader gives: a description of the columns, and a way to stream some of them."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing, is_words
+
+SAMPLE_ROWS = 1000
+"""How many leading rows are looked at to describe a column."""
+
+ROW_LABELS = "row labels"
+
+_CODE_BITS = 52  # so that codes travel exactly in the same float64 blocks as the numbers
+_COUNTED = "file|run|case|job|sim|simulation|sample|row|record|trial|experiment|member|serial"
+_ID_NAME = re.compile(
+    rf"(.* )?id|({_COUNTED})( ?(id|idx|index|no|nr|num|number))?|index|idx|unnamed \d+"
+)
+
+
+class Column(NamedTuple):
+    """One column of a table.
+
+    A "counter" rises by one each row. That is all that marks some ids, but a time step or a
+    one-dimensional grid looks the same, so it is fitted, with a note.
+    """
+
+    name: str
+    kind: Literal["number", "counter", "id", "text"] = "number"
+    role: Literal["input", "output"] | None = None  # if the file says which it is
+    variable: str | None = None  # the array that it is part of, whose name selects it too
+
+    @property
+    def fittable(self) -> bool:
+        """Whether the column is used without being asked for."""
+        return self.kind in ("number", "counter")
+
+
+class Pick(NamedTuple):
+    """A column to read, as numbers or as group codes."""
+
+    position: int
+    coded: bool = False
+
+
+class Window(Protocol):
+    """Some rows of picked columns, small to pickle, that any process can read."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+
+    def read(self) -> Floats:
+        """The values, (rows, picks)."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """An opened file, or several."""
+
+    source: str  # what messages call it
+    columns: tuple[Column, ...]
+    blocks: Callable[[Sequence[Pick]], Iterator[Floats]]  # consecutive (rows, picks) arrays
+    windows: Callable[[Sequence[Pick]], list[Window]] | None = None  # if tasks can read it
+    named: bool = True
+    ordered: bool = True  # False if the format keeps no order of columns
+    notes: tuple[str, ...] = ()
+
+
+def made_up_names(count: int) -> list[str]:
+    """Names for a table without any.
+
+    >>> made_up_names(3)
+    ['x1', 'x2', 'y']
+    """
+    return [*(f"x{i}" for i in range(1, count)), "y"][:count]
+
+
+def describe(
+    name: str, sample: NDArray[Any], notation: Notation = POINT, *, index: bool = False
+) -> Column:
+    """Classify a column from its first values. `index` says that it labels the rows."""
+    if sample.dtype.kind not in "biuf":
+        cells = [cell for cell in _as_text(sample) if not is_missing(cell)]
+        if cells and all(map(is_words, cells)):
+            return Column(name, "text")
+        sample = np.array([notation.parse(cell) for cell in cells], float)
+    values = sample[np.isfinite(sample)].astype(float)
+    whole = bool(np.all(values == np.round(values)))
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if whole and (index or _ID_NAME.fullmatch(" ".join(words))):
+        return Column(name, "id")
+    counts = whole and len(values) >= 10 and bool(np.all(np.diff(values) == 1))
+    return Column(name, "counter" if counts else "number")
+
+
+def convert(
+    values: NDArray[Any], coded: bool, place: Callable[[int], str], notation: Notation = POINT
+) -> Floats:
+    """A column as numbers, or as group codes. `place(i)` says where its `i`th value is."""
+    if values.dtype.kind in "biuf" and not coded:
+        return values.astype(np.float64)
+    cells = _as_text(values)
+    meaning = {cell: _code(cell, notation) if coded else notation.parse(cell) for cell in {*cells}}
+    numbers = [meaning[cell] for cell in cells]
+    if None not in meaning.values():
+        return np.array(numbers, np.float64)
+    bad = numbers.index(None)
+    if coded:
+        raise InputError(f"{place(bad)} is empty; give every run a group.")
+    remedy = "correct the cell, empty it if the run failed, or exclude the column"
+    if re.fullmatch(r"[-+\d.,eE]*[.,][-+\d.,eE]*", cells[bad].strip()):
+        remedy = "correct the cell, or name the decimal mark with decimal (--decimal)"
+    raise InputError(f"{place(bad)} holds {cells[bad][:40]!r}, which is not a number; {remedy}.")
+
+
+def convert_block(
+    source: str, start: int, columns: Iterable[tuple[str, NDArray[Any], bool]]
+) -> Floats:
+    """Rows from `start` on of typed columns, each `(name, values, coded)`, side by side."""
+
+    def converted(name: str, values: NDArray[Any], coded: bool) -> Floats:
+        return convert(values, coded, lambda i: f"Row {start + i}, column {name!r} of {source}")
+
+    return np.column_stack([converted(*column) for column in columns])
+
+
+def _as_text(values: NDArray[Any]) -> list[str]:
+    items = values if values.dtype.kind in "mM" else values.tolist()  # tolist makes times integers
+    return [item.decode("latin-1") if isinstance(item, bytes) else str(item) for item in items]
+
+
+def _code(cell: str, notation: Notation) -> float | None:
+    """A group's code depends on its label alone, and a code is its own code."""
+    if not cell.strip() or cell in ("nan", "None"):
+        return None
+    label, number = cell.strip(), notation.parse(cell)
+    if number is not None and abs(number) < 2**_CODE_BITS:
+        if number.is_integer():
+            return number
+        label = repr(number)
+    digest = hashlib.blake2b(label.encode(errors="replace"), digest_size=8).digest()
+    return float(int.from_bytes(digest) >> (64 - _CODE_BITS))

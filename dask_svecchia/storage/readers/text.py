@@ -1,0 +1,158 @@
+"""Delimited text, streamed a batch of lines at a time."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.readers.cells import MISSING, Notation
+from dask_svecchia.storage.readers.dialect import (
+    SPACES,
+    TextOptions,
+    detect_delimiter,
+    detect_notation,
+    split,
+)
+from dask_svecchia.storage.readers.header import find_layout
+from dask_svecchia.storage.readers.lines import GUESSED_ENCODING, Line, detect_encoding, read_lines
+from dask_svecchia.storage.readers.table import (
+    ROW_LABELS,
+    SAMPLE_ROWS,
+    Column,
+    Pick,
+    Table,
+    convert,
+    describe,
+    made_up_names,
+)
+
+BATCH_CHARACTERS = 2**22
+_SAMPLE_CHARACTERS = 2**17
+
+
+def open_text(path: Path, options: TextOptions) -> Table:
+    """Open a text table, reading only its top."""
+    encoding = options.encoding or detect_encoding(path)
+    top = _top(path, encoding)
+    delimiter = options.delimiter or detect_delimiter(top)
+    width, names, start, notes = find_layout(path, top, delimiter, options.header)
+    runs = [line for line in top if line.number >= start and not line.comment]
+    sample = _split_each(path, runs, delimiter, width)
+    if options.decimal is None:
+        notation = detect_notation(path, [cell for cells in sample for cell in cells], delimiter)
+    else:
+        notation = Notation(options.decimal, grouped=True)
+
+    columns = []
+    for i, name in enumerate(names or made_up_names(width)):
+        column = describe(name or f"column{i + 1}", np.array(sample[i], object), notation)
+        if not name and (i == 0 or not any(sample[i])):
+            column = Column(ROW_LABELS if i == 0 else column.name, "id")
+        columns.append(column)
+    if options.encoding is None and encoding == GUESSED_ENCODING:
+        notes.append(
+            f"{path} is not UTF-8 and was read as {encoding}; if its names look wrong, name its "
+            "encoding (--encoding)."
+        )
+    file = _TextFile(path, encoding, delimiter, notation, start, tuple(columns))
+    return Table(str(path), file.columns, file.blocks, named=bool(names), notes=tuple(notes))
+
+
+@dataclass(frozen=True)
+class _TextFile:
+    path: Path
+    encoding: str
+    delimiter: str
+    notation: Notation
+    start: int
+    columns: tuple[Column, ...]
+
+    def blocks(self, picks: Sequence[Pick]) -> Iterator[Floats]:
+        lines = read_lines(self.path, self.encoding)
+        runs = (line for line in lines if line.number >= self.start and not line.comment)
+        for batch in _batches(runs):
+            cells = self._cells(batch)
+            yield np.column_stack([self._numbers(cells[p.position], p, batch) for p in picks])
+
+    def _cells(self, batch: Sequence[Line]) -> list[pa.Array]:
+        """The text of each column. Arrow is fast; what it refuses is split line by line."""
+        width, delimiter = len(self.columns), self.delimiter
+        text = "\n".join(line.text for line in batch)
+        if '"' not in text:
+            if delimiter == SPACES:
+                text = "\n".join(" ".join(line.text.split()) for line in batch)
+            names = [str(i) for i in range(width)]
+            with suppress(pa.ArrowInvalid):
+                return csv.read_csv(
+                    pa.py_buffer(text.encode()),
+                    csv.ReadOptions(column_names=names, use_threads=False),
+                    csv.ParseOptions(delimiter=delimiter),
+                    csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                ).columns
+        return [pa.array(cells) for cells in _split_each(self.path, batch, delimiter, width)]
+
+    def _numbers(self, cells: pa.Array, pick: Pick, batch: Sequence[Line]) -> Floats:
+        if not pick.coded:
+            with suppress(pa.ArrowInvalid):
+                return _cast(cells, self.notation)
+        place = partial(self._place, self.columns[pick.position].name, batch)
+        return convert(cells.to_numpy(zero_copy_only=False), pick.coded, place, self.notation)
+
+    def _place(self, name: str, batch: Sequence[Line], row: int) -> str:
+        return f"Line {batch[row].number}, column {name!r} of {self.path}"
+
+
+def _cast(cells: pa.Array, notation: Notation) -> Floats:
+    """Plainly written numbers, correctly rounded. Raises ArrowInvalid for any other cell."""
+    cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
+    if notation.decimal == ",":
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    cells = pc.if_else(pc.is_in(cells, pa.array(MISSING)), "nan", cells)
+    return pc.cast(cells, pa.float64()).to_numpy()
+
+
+def _split_each(
+    path: Path, lines: Sequence[Line], delimiter: str, width: int
+) -> list[Sequence[str]]:
+    """The cells of each column, without any trailing separators."""
+    rows = [split(line.text, delimiter) for line in lines]
+    for line, cells in zip(lines, rows, strict=True):
+        if len(cells) < width or any(cells[width:]):
+            raise InputError(
+                f"Line {line.number} of {path} has {len(cells)} cells where {width} were "
+                "expected; complete or remove the line, and write NaN for a missing value."
+            )
+    return [[cells[i] for cells in rows] for i in range(width)]
+
+
+def _top(path: Path, encoding: str) -> list[Line]:
+    """Enough lines to tell the layout, but few of a very wide table."""
+    top, rows, characters = [], 0, 0
+    with closing(read_lines(path, encoding)) as lines:
+        for line in lines:
+            top.append(line)
+            if not line.comment:
+                rows, characters = rows + 1, characters + len(line.text)
+            if rows >= SAMPLE_ROWS or (rows >= 20 and characters >= _SAMPLE_CHARACTERS):
+                break
+    return top
+
+
+def _batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
+    batch, characters = [], 0
+    for line in lines:
+        batch.append(line)
+        characters += len(line.text) + 32  # short lines cost more as objects than as text
+        if characters >= BATCH_CHARACTERS:
+            yield batch
+            batch, characters = [], 0
+    if batch:
+        yield batch

@@ -1,0 +1,82 @@
+"""Write columns as CSV, TSV or Parquet, a batch of rows at a time."""
+
+import csv
+import gzip
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from dask_svecchia.errors import InputError, SvecchiaError
+from dask_svecchia.storage.readers.cells import guard_cell, guard_name
+from dask_svecchia.storage.readers.dialect import TextOptions
+from dask_svecchia.storage.readers.formats import open_table
+
+Batch = Sequence[Any]
+"""Some rows, as one NumPy or Arrow array for each column."""
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
+_PARQUET = ".parquet"
+
+
+def table_suffix(path: str | Path) -> str:
+    """The ending of `path` that decides its format. Raises InputError if it has none."""
+    suffixes = (*_DELIMITERS, _PARQUET)
+    for suffix in suffixes:
+        if Path(path).name.lower().endswith(suffix):
+            return suffix
+    raise InputError(
+        f"The name {path} does not tell a format that can be written; end it with "
+        f"{', '.join(suffixes)} or, for runs and predictions, .zarr."
+    )
+
+
+def column_names(path: Path) -> list[str]:
+    """The names in an existing table; none if the file is not a table with names."""
+    try:
+        table = open_table(path, TextOptions())
+    except SvecchiaError:
+        return []
+    return [column.name for column in table.columns] if table.named else []
+
+
+def write_batches(path: Path, names: Sequence[str], batches: Iterable[Batch]) -> None:
+    """Write a new table. Floats are written with the digits that read back exactly."""
+    suffix = table_suffix(path)
+    if suffix == _PARQUET:
+        _write_parquet(path, names, batches)
+    else:
+        _write_text(path, names, batches, suffix)
+
+
+def _write_parquet(path: Path, names: Sequence[str], batches: Iterable[Batch]) -> None:
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    tables = (pa.table(list(batch), names=names) for batch in batches)
+    first = next(tables, pa.schema([(name, pa.float64()) for name in names]).empty_table())
+    with ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _write_text(path: Path, names: Sequence[str], batches: Iterable[Batch], suffix: str) -> None:
+    import pyarrow as pa
+    from pyarrow.csv import WriteOptions, write_csv
+
+    def guarded(values: Any) -> Any:
+        column = pa.array(values)
+        if column.type not in (pa.string(), pa.large_string()):
+            return column
+        return pa.array([text and guard_cell(text) for text in column.to_pylist()], column.type)
+
+    delimiter = _DELIMITERS[suffix]
+    header = io.StringIO()
+    csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(map(guard_name, names))
+    options = WriteOptions(include_header=False, delimiter=delimiter)
+    # Digits of floats hardly compress better at gzip's slower levels.
+    with gzip.open(path, "wb", 1) if suffix.endswith(".gz") else path.open("wb") as file:
+        file.write(header.getvalue().encode())
+        for batch in batches:
+            write_csv(pa.table(list(map(guarded, batch)), names=names), file, options)

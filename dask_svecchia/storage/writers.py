@@ -1,0 +1,255 @@
+"""Write runs, predictions and small tables, in the format that the path's ending names."""
+
+import itertools
+import re
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_svecchia import progress
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, replacing
+from dask_svecchia.storage.manifest import begin_store, write_manifest
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
+from dask_svecchia.storage.schema import Variable
+from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PREDICTED = re.compile(
+    "|".join(variable.column.format(".*", r"\d+") for variable in schema.PREDICTIONS.values())
+)
+
+
+class Chunk(Protocol):
+    """A picklable reference to some consecutive rows of named arrays."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+
+    def load(self) -> Mapping[str, NDArray[Any]]:
+        """The arrays."""
+
+
+def write_runs(
+    dataset: Dataset, path: str | Path, *, executor: Executor = INLINE, overwrite: bool = False
+) -> None:
+    """Write runs, with their noise variances and groups, a piece at a time.
+
+    Parameters
+    ----------
+    dataset : Dataset
+    path : path
+        Ending in .zarr for a runs store, or in .csv, .tsv, .csv.gz, .tsv.gz or .parquet.
+    executor : Executor
+        Writes a store's chunks in parallel. A table is written by this process.
+    overwrite : bool
+        Replace what is at `path` even if it is not a runs store or a table of these columns.
+    """
+    first = dataset.pieces[0].load() if dataset.pieces else dataset.load()
+    variables = {key: v for key, v in schema.RUNS.items() if key in first.arrays()}
+    labels = {schema.INPUT: dataset.inputs, schema.OUTPUT: dataset.outputs}
+    contents = _Contents(variables, labels, _even_chunks(dataset, _width(first)))
+    del first
+    if _kind(path, "runs") == "runs":
+        with replacing(path, "runs", overwrite=overwrite) as store:
+            contents.write_store(store, "runs", executor)
+            write_manifest(store, "runs", schema.RUNS_VERSION, named=dataset.named)
+    else:
+        names = contents.column_names()
+        with replacing(path, "table", overwrite=overwrite, recognize=_with_columns(names)) as file:
+            write_batches(file, names, contents.batches())
+
+
+def write_predictions(
+    chunks: Sequence[Chunk],
+    outputs: Sequence[str],
+    path: str | Path,
+    *,
+    executor: Executor = INLINE,
+    overwrite: bool = False,
+) -> None:
+    """Write predictions, a chunk at a time.
+
+    Parameters
+    ----------
+    chunks : sequence of Chunk
+        Consecutive rows, all of one size but the last. Each loads "mean" and "std" of shape
+        (rows, outputs), and perhaps "samples" of shape (rows, outputs, samples). The first is
+        loaded twice, so loading should be cheap.
+    outputs : sequence of str
+    path, executor
+        As in `write_runs`.
+    overwrite : bool
+        Replace what is at `path` even if it is not earlier predictions.
+    """
+    variables = dict(schema.PREDICTIONS)
+    labels: dict[str, Sequence[Any]] = {schema.OUTPUT: outputs}
+    samples = np.shape(chunks[0].load().get("samples", ())) if chunks else (0,)
+    if samples[-1]:
+        labels[schema.SAMPLE] = range(samples[-1])
+    else:
+        del variables["samples"]
+    contents = _Contents(variables, labels, chunks)
+    kind = _kind(path, "predictions")
+    with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:
+        if kind == "table":
+            write_batches(new, contents.column_names(), contents.batches())
+        else:
+            contents.write_store(new, kind, executor)
+            write_manifest(new, kind, schema.PREDICTIONS_VERSION)
+
+
+def write_table(frame: "pd.DataFrame", path: str | Path, overwrite: bool = False) -> None:
+    """Write a small DataFrame, without its index, as CSV, TSV or Parquet.
+
+    Unless `overwrite` is set, it replaces only a table with the same columns.
+    """
+    import pyarrow as pa
+
+    table_suffix(path)
+    names = [str(name) for name in frame.columns]
+    columns = [
+        pa.array(column if column.dtype.kind in "biufmM" else column.astype("string"))
+        for _, column in frame.infer_objects().items()
+    ]
+    with replacing(path, "table", overwrite=overwrite, recognize=_with_columns(names)) as file:
+        write_batches(file, names, [columns])
+
+
+def check_output(
+    path: str | Path,
+    kind: Kind,
+    *,
+    columns: Sequence[str] | None = None,
+    overwrite: bool = False,
+    sources: Iterable[str | Path] = (),
+) -> None:
+    """Raise, before long work, the error that writing to `path` would raise after it.
+
+    Parameters
+    ----------
+    path : path
+    kind : {"runs", "predictions", "table"}
+        For `write_runs`, `write_predictions` or `write_table`.
+    columns : sequence of str, optional
+        For runs and tables, the columns that will be written, if they are known yet.
+    overwrite, sources
+        As in `check_destination`.
+    """
+    recognize = None if columns is None else _with_columns(columns)
+    if kind == "predictions":
+        recognize = _holds_predictions
+    check_destination(
+        path, _kind(path, kind), overwrite=overwrite, recognize=recognize, sources=sources
+    )
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """What is to be written: variables by their key in a chunk, and labels by dimension."""
+
+    variables: Mapping[str, Variable]
+    labels: Mapping[str, Sequence[Any]]
+    chunks: Sequence[Chunk]
+
+    def column_names(self) -> list[str]:
+        return [
+            variable.column.format(*label)
+            for variable in self.variables.values()
+            for label in itertools.product(*(self.labels[d] for d in variable.dimensions[1:]))
+        ]
+
+    def batches(self) -> Iterator[Batch]:
+        with progress.stage("Writing", len(self.chunks)) as advance:
+            for chunk in self.chunks:
+                arrays = chunk.load()
+                if chunk.size:
+                    matrices = (arrays[key].reshape(chunk.size, -1) for key in self.variables)
+                    yield [column for matrix in matrices for column in matrix.T]
+                advance()
+
+    def write_store(self, store: Path, kind: Kind, executor: Executor) -> None:
+        from dask_svecchia.storage.chunks import create_array, write_array
+
+        sizes = [chunk.size for chunk in self.chunks]
+        rows = max(sizes, default=1)
+        if any(size != rows for size in sizes[:-1]):
+            raise InputError("The chunks differ in size; make all but the last equal.")
+        begin_store(store, kind)
+        for names in (schema.INPUT_NAMES, schema.OUTPUT_NAMES):
+            if names.name in self.labels:
+                write_array(store, names, list(self.labels[names.name]))
+        for variable in self.variables.values():
+            shape = [sum(sizes), *(len(self.labels[d]) for d in variable.dimensions[1:])]
+            create_array(store, variable, shape, rows)
+        placed = [(i * rows, chunk) for i, chunk in enumerate(self.chunks)]
+        executor.map(partial(_write_chunk, store, self.variables), placed, "Writing")
+
+
+def _write_chunk(store: Path, variables: Mapping[str, Variable], placed: tuple[int, Chunk]) -> None:
+    from dask_svecchia.storage.chunks import write_rows
+
+    start, chunk = placed
+    arrays = chunk.load()
+    for key, variable in variables.items():
+        write_rows(store, variable.name, start, arrays[key])
+
+
+@dataclass(frozen=True)
+class _RunsChunk:
+    """Rows `start` to `stop` of each of some pieces."""
+
+    parts: tuple[tuple[Piece, int, int], ...]
+    size: int
+
+    def load(self) -> dict[str, NDArray[Any]]:
+        return Runs.join([p.load().take(slice(a, b)) for p, a, b in self.parts]).arrays()
+
+
+def _even_chunks(dataset: Dataset, width: int) -> list[Chunk]:
+    """The runs in chunks of one size, whatever the sizes of the pieces."""
+    edges = [0, *itertools.accumulate(piece.size for piece in dataset.pieces)]
+    rows = piece_rows(width)
+    chunks: list[Chunk] = []
+    for start in range(0, edges[-1], rows):
+        stop = min(start + rows, edges[-1])
+        touched = range(bisect_right(edges, start) - 1, bisect_right(edges, stop - 1))
+        parts = [(dataset.pieces[i], max(0, start - edges[i]), stop - edges[i]) for i in touched]
+        chunks.append(_RunsChunk(tuple(parts), stop - start))
+    return chunks
+
+
+def _width(runs: Runs) -> int:
+    noise = 0 if runs.noise is None else runs.noise.shape[1]
+    return runs.x.shape[1] + runs.y.shape[1] + noise + (runs.group is not None)
+
+
+def _is_store(path: str | Path) -> bool:
+    return Path(path).suffix.lower() == ".zarr"
+
+
+def _kind(path: str | Path, store_kind: Kind) -> Kind:
+    if _is_store(path) and store_kind != "table":
+        return store_kind
+    table_suffix(path)
+    return "table"
+
+
+def _with_columns(names: Sequence[str]) -> Recognizer:
+    return lambda path: column_names(path) == list(names)
+
+
+def _holds_predictions(path: Path) -> bool:
+    names = column_names(path)
+    return bool(names) and all(map(_PREDICTED.fullmatch, names))
