@@ -1,7 +1,7 @@
 """Open users' files as data sets of runs or of queries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_svecchia import progress
 from dask_svecchia.arrays import Floats
-from dask_svecchia.storage.readers.combine import beside, rebatch, stack
+from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch, stack
 from dask_svecchia.storage.readers.dialect import TextOptions
 from dask_svecchia.storage.readers.formats import Paths, expand_paths, open_table
 from dask_svecchia.storage.readers.selection import Names, Selection, select_queries, select_runs
@@ -108,6 +108,13 @@ def open_queries(
     """
     table = _open_all(paths, TextOptions(encoding, delimiter, decimal, header))
     return _dataset(table, select_queries(table, inputs, outputs, by_name), shelf, tuple(inputs))
+
+
+def open_outputs(paths: Paths) -> Dataset:
+    """Open files that hold only outputs, as a data set with no inputs."""
+    table = _open_all(paths, TextOptions())
+    table = replace(table, columns=tuple(columns_as(table, "y")))
+    return _dataset(table, select_runs(table, (), None, (), None, None), MEMORY)
 
 
 def from_xarray(

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import zip_longest
+from typing import Literal
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.readers.selection import find_column, fold
-from dask_svecchia.storage.readers.table import Column, Pick, Table, Window
+from dask_svecchia.storage.readers.table import Column, Pick, Table, Window, numbered
 from dask_svecchia.storage.runs import piece_rows
 
 
@@ -52,8 +53,8 @@ def stack(tables: Sequence[Table]) -> Table:
 
 def beside(inputs: Table, outputs: Table) -> Table:
     """A table of inputs and a table of outputs, row for row."""
-    left = _columns_as(inputs, "x")
-    columns = (*left, *_columns_as(outputs, "y"))
+    left = columns_as(inputs, "x")
+    columns = (*left, *columns_as(outputs, "y"))
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
         on_left = np.array([pick.position < len(left) for pick in picks])
@@ -97,12 +98,18 @@ def rebatch(blocks: Iterable[Floats], rows: int) -> Iterator[Floats]:
         yield np.concatenate(held)
 
 
-def _columns_as(table: Table, letter: str) -> list[Column]:
+def columns_as(table: Table, letter: str) -> list[Column]:
     """The columns as inputs ("x") or as outputs ("y"), numbered if they have no names."""
+    lone_output = letter == "y" and len(table.columns) == 1
+    made_up = ("y",) if lone_output else numbered(letter, len(table.columns))
+    role: Literal["input", "output"] = "input" if letter == "x" else "output"
+    # A runs store holds both, and says which is which.
+    declared = {column.role for column in table.columns} >= {"input", "output"}
     return [
         column._replace(
-            name=column.name if table.named else f"{letter}{i}",
-            role="input" if letter == "x" else "output",
+            name=column.name if table.named else name,
+            role=role,
+            kind="other" if declared and column.role != role else column.kind,
         )
-        for i, column in enumerate(table.columns, 1)
+        for name, column in zip(made_up, table.columns, strict=True)
     ]

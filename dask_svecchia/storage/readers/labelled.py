@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import xarray as xr
 from numpy.typing import NDArray
@@ -35,8 +35,16 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 def open_xarray(dataset: xr.Dataset) -> Table:
-    """A Dataset that is already open."""
-    return replace(_table("the Dataset", partial(nullcontext, dataset)), windows=None)
+    """A Dataset that is already open. Tasks compute their own rows of one that Dask holds."""
+    table = _table("the Dataset", partial(nullcontext, dataset))
+    whole = table.windows
+    if whole is None or not any(array.chunks for array in dataset.values()):
+        return replace(table, windows=None)
+
+    def windows(picks: Sequence[Pick]) -> list[Window]:
+        return [cast("_Window", window).detached(dataset) for window in whole(picks)]
+
+    return replace(table, windows=windows)
 
 
 def open_netcdf(path: Path, engine: Literal["scipy", "h5netcdf"]) -> Table:
@@ -85,12 +93,30 @@ class _Window:
     wanted: tuple[tuple[_Address, bool], ...]
     start: int
     size: int
+    origin: int = 0  # the first row that `opener` gives
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start - self.origin, self.start - self.origin + self.size)
+
+    @property
+    def variables(self) -> list[Any]:
+        return list({address.variable: None for address, _ in self.wanted})
+
+    def detached(self, dataset: xr.Dataset) -> "_Window":
+        """This window of a lazy Dataset, carrying only the tasks that make its own rows."""
+        import dask
+
+        arrays = {
+            name: dataset[name].variable.isel({self.dimension: self.rows})
+            for name in self.variables
+        }
+        own = xr.Dataset({name: (a.dims, dask.optimize(a.data)[0]) for name, a in arrays.items()})
+        return replace(self, opener=partial(nullcontext, own), origin=self.start)
 
     def read(self) -> Floats:
-        rows = slice(self.start, self.start + self.size)
         with self.opener() as dataset:
-            variables = {address.variable for address, _ in self.wanted}
-            values = {name: _matrix(dataset[name], self.dimension, rows) for name in variables}
+            values = {n: _matrix(dataset[n], self.dimension, self.rows) for n in self.variables}
         columns = ((a.name, values[a.variable][:, a.offset], coded) for a, coded in self.wanted)
         return convert_block(self.source, self.start, columns)
 
@@ -155,5 +181,7 @@ def _label(value: Any) -> str:
 
 
 def _matrix(array: xr.DataArray, dimension: Any, rows: slice) -> NDArray[Any]:
-    values = array.variable.isel({dimension: rows}).load().transpose(dimension, ...).to_numpy()
+    # This may run inside a task, which must not wait for the cluster that it is part of.
+    loaded = array.variable.isel({dimension: rows}).load(scheduler="synchronous")
+    values = loaded.transpose(dimension, ...).to_numpy()
     return values.reshape(len(values), math.prod(values.shape[1:]))

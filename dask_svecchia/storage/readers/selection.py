@@ -45,6 +45,17 @@ def find_column(table: Table, name: str) -> int:
     return matches[0]
 
 
+def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
+    """The position of each of a model's inputs."""
+    positions = [find_column(table, name) for name in inputs]
+    if len(set(positions)) < len(positions):
+        raise InputError(
+            f"Two of the inputs {list(inputs)} match one column of {table.source}; give each "
+            "its own column, with its exact name."
+        )
+    return positions
+
+
 def select_runs(
     table: Table,
     inputs: Names | None,
@@ -102,17 +113,11 @@ def select_queries(
     # Made-up names are positions, so they place the inputs in a file laid out as the runs were.
     as_trained = bool(outputs) and {*inputs, *outputs} == {c.name for c in table.columns}
     if by_name and table.named:
-        positions = [find_column(table, name) for name in inputs]
-        if len(set(positions)) < len(positions):
-            raise InputError(
-                f"Two of the inputs {list(inputs)} match one column of {table.source}; give each "
-                "its own column, with its exact name."
-            )
-        return Selection(positions)
+        return Selection(find_inputs(table, inputs))
     usable = [i for i, column in enumerate(table.columns) if column.fittable]
     usable = [i for i in usable if table.columns[i].role == "input"] or usable
     if as_trained and not table.named:
-        positions = [find_column(table, name) for name in inputs]
+        positions = find_inputs(table, inputs)
     elif len(usable) in (len(inputs), len(inputs) + len(outputs)):
         positions = usable[: len(inputs)]
     else:

@@ -29,11 +29,12 @@ class Column(NamedTuple):
     """One column of a table.
 
     A "counter" rises by one each row. That is all that marks some ids, but a time step or a
-    one-dimensional grid looks the same, so it is fitted, with a note.
+    one-dimensional grid looks the same, so it is fitted, with a note. "other" is a column that
+    is left out without one.
     """
 
     name: str
-    kind: Literal["number", "counter", "id", "text"] = "number"
+    kind: Literal["number", "counter", "id", "text", "other"] = "number"
     role: Literal["input", "output"] | None = None  # if the file says which it is
     variable: str | None = None  # the array that it is part of, whose name selects it too
 
@@ -74,13 +75,18 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
+def numbered(letter: str, count: int) -> tuple[str, ...]:
+    """Names for inputs ("x") or outputs ("y") that have none."""
+    return tuple(f"{letter}{i}" for i in range(count))
+
+
 def made_up_names(count: int) -> list[str]:
     """Names for a table without any.
 
     >>> made_up_names(3)
-    ['x1', 'x2', 'y']
+    ['x0', 'x1', 'y']
     """
-    return [*(f"x{i}" for i in range(1, count)), "y"][:count]
+    return [*numbered("x", count - 1), "y"][:count]
 
 
 def describe(
@@ -139,7 +145,7 @@ def _as_text(values: NDArray[Any]) -> list[str]:
 
 def _code(cell: str, notation: Notation) -> float | None:
     """A group's code depends on its label alone, and a code is its own code."""
-    if not cell.strip() or cell in ("nan", "None"):
+    if not cell.strip() or cell in ("nan", "None", "<NA>", "NaT"):
         return None
     label, number = cell.strip(), notation.parse(cell)
     if number is not None and abs(number) < 2**_CODE_BITS:

@@ -1,0 +1,246 @@
+"""What Python users pass to `fit` and `predict`, as data sets."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
+from dask_svecchia.storage.pieces import ARGUMENTS, QueryPiece, array_piece
+from dask_svecchia.storage.readers.objects import (
+    Labelled,
+    as_floats,
+    as_labelled,
+    column_labels,
+    is_a,
+    take_columns,
+    unpack,
+)
+from dask_svecchia.storage.readers.selection import find_inputs
+from dask_svecchia.storage.readers.table import Column, Table, numbered
+from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+
+
+def is_plain(X: Any) -> bool:
+    """Whether `X` is an array or a list: in memory, and without labels.
+
+    >>> is_plain([[1.0, 2.0]]), is_plain("runs.csv")
+    (True, False)
+    """
+    if isinstance(X, np.ndarray):
+        return X.dtype.names is None
+    libraries = ("pandas", "xarray", "dask", "zarr", "pyarrow", "polars")
+    labelled = any(kind.__module__.partition(".")[0] in libraries for kind in type(X).__mro__)
+    return not (labelled or isinstance(X, Dataset) or _is_paths(X))
+
+
+def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> Dataset:
+    """Training runs as a data set. Dask and Zarr data stay lazy, and NaN passes through.
+
+    Parameters
+    ----------
+    X : (n, inputs) array or frame, xarray Dataset, paths, or Dataset
+        Of NumPy, pandas, xarray, Dask or Zarr.
+    y : (n,) or (n, outputs), optional
+        Of any of those kinds. Left out if `X` is files or a data set that holds the outputs.
+    noise : float, (n,) or (n, outputs), optional
+        Known noise variances.
+    groups : (n,), optional
+        Numbers or text. Runs with equal labels get equal codes.
+
+    Raises
+    ------
+    InputError
+        If the values are not real numbers, or their shapes or row labels disagree.
+
+    Examples
+    --------
+    >>> runs = as_runs([[0.0, 1.0], [2.0, 3.0]], [0.5, 0.7])
+    >>> runs.inputs, runs.outputs, runs.size
+    (('x0', 'x1'), ('y',), 2)
+    """
+    if _is_paths(X):
+        if y is None or isinstance(y, str | os.PathLike):
+            X, y = open_runs(X, outputs_from=y), None
+        else:
+            X = open_runs(X, outputs=())
+            X = X if X.named else replace(X, inputs=numbered("x", len(X.inputs)))
+    elif y is None and is_a(X, "xarray", "Dataset"):
+        X = from_xarray(X)
+
+    given: dict[str, Labelled] = {}
+    if isinstance(X, Dataset):
+        dataset, size = X, X.size
+    else:
+        x = given["x"] = _inputs(unpack(X, "X"))
+        size, width = x.values.shape
+        dataset = Dataset(
+            _distinct(x.names, "X") or numbered("x", width), (), (), named=bool(x.names)
+        )
+    if y is not None:
+        if dataset.outputs:
+            raise InputError(f"X already holds the outputs {list(dataset.outputs)}; leave out y.")
+        given["y"] = _outputs(y)
+        dataset = replace(dataset, outputs=given["y"].names or ())
+    if not dataset.outputs:
+        raise InputError("Fitting requires y to be passed, but the target y is None; pass it.")
+    if noise is not None:
+        given["noise"] = _noise(noise, size, len(dataset.outputs))
+    if groups is not None:
+        given["group"] = _groups(groups)
+    _check_rows(given, size)
+    if size == 0:
+        raise InputError("X has 0 sample(s) while a minimum of 1 is required; pass some runs.")
+    return _with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
+
+
+def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
+    """The points at which to predict, as a data set with the columns `inputs` and no outputs.
+
+    Parameters
+    ----------
+    X : (n, inputs), of any kind that `as_runs` takes
+        It may have no rows.
+    inputs : sequence of str
+        The model's names.
+    by_name : bool
+        Find the inputs by name if `X` has names, and ignore its other columns. Otherwise `X`
+        must have exactly the inputs, in order.
+    """
+    inputs = tuple(inputs)
+    if not is_plain(X):
+        if _is_paths(X):
+            return open_queries(X, inputs, by_name=by_name)
+        if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
+            return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
+        if isinstance(X, Dataset):
+            return _requeried(X, inputs, by_name)
+        X = unpack(X, "X")
+        names = column_labels(X)
+        if by_name and names and names != inputs and X.ndim == 2:
+            X = take_columns(X, _positions(names, inputs))
+    x = _inputs(X).values
+    _check_width(x.shape[1], inputs)
+    return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
+
+
+def _is_paths(data: Any) -> bool:
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return isinstance(first, str | os.PathLike)
+
+
+def _inputs(X: Any) -> Labelled:
+    x = Labelled(as_floats(X, "X")) if type(X) is np.ndarray else as_labelled(X, "X")
+    shape = x.values.shape
+    if len(shape) != 2:
+        raise InputError(
+            f"X has shape {shape}, not a row for each run and a column for each input. Reshape "
+            "your data, with X.reshape(-1, 1) for one input or X.reshape(1, -1) for one run."
+        )
+    if shape[1] == 0:
+        raise InputError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    return x
+
+
+def _outputs(y: Any) -> Labelled:
+    if isinstance(y, str | os.PathLike):
+        stored = open_outputs(y)
+        return Labelled(stored.load().y, stored.outputs)
+    values, names, rows = as_labelled(unpack(y, "y"), "y")
+    if values.ndim == 1:
+        return Labelled(values[:, None], names or ("y",), rows)
+    if values.ndim != 2 or values.shape[1] == 0:
+        raise InputError(f"y has shape {values.shape}; pass (runs,) or (runs, outputs).")
+    return Labelled(values, _distinct(names, "y") or numbered("y", values.shape[1]), rows)
+
+
+def _noise(noise: Any, size: int, outputs: int) -> Labelled:
+    values, _, rows = as_labelled(unpack(noise, "noise"), "noise")
+    if values.shape[1:] not in ((), (1,), (outputs,)):
+        raise InputError(
+            f"noise has shape {values.shape}; pass one variance, ({size},) or ({size}, {outputs})."
+        )
+    shape = (len(values) if values.ndim else size, outputs)
+    return Labelled(
+        np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape), None, rows
+    )
+
+
+def _groups(groups: Any) -> Labelled:
+    labels = as_labelled(unpack(groups, "groups"), "groups", numeric=False)
+    if labels.values.ndim != 1:
+        raise InputError(f"groups has shape {labels.values.shape}; pass one label for each run.")
+    return labels
+
+
+def _distinct(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"More than one column of {argument} is called {name!r}; rename one.")
+    return names
+
+
+def _check_rows(given: Mapping[str, Labelled], size: int) -> None:
+    first: tuple[str, Any] | None = None
+    for key, (values, _, rows) in given.items():
+        name = ARGUMENTS[key]
+        if len(values) != size:
+            raise InputError(
+                f"{name} has {len(values)} rows but X has {size}; pass one for each run."
+            )
+        if rows is not None:
+            other, index = first = first or (name, rows)
+            if not rows.equals(index) and rows.isin(index).all() and index.isin(rows).all():
+                raise InputError(
+                    f"{name} and {other} have the same row labels in different orders, but rows "
+                    f"are paired by position; pass {name}.loc[{other}.index], or plain arrays."
+                )
+
+
+def _check_width(width: int, inputs: Sequence[str]) -> None:
+    if width != len(inputs):
+        raise InputError(
+            f"X has {width} features, but ScaledVecchia is expecting {len(inputs)} features as "
+            "input; pass the columns that it was fitted to, in the same order."
+        )
+
+
+def _positions(names: Sequence[str], inputs: Sequence[str]) -> list[int]:
+    return find_inputs(Table("X", tuple(map(Column, names)), lambda _: iter(())), inputs)
+
+
+def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Dataset:
+    """A data set's inputs alone, in the model's order."""
+    if by_name and dataset.named:
+        positions = _positions(dataset.inputs, inputs)
+    else:
+        _check_width(len(dataset.inputs), inputs)
+        positions = list(range(len(inputs)))
+    if not dataset.outputs and positions == list(range(len(dataset.inputs))):
+        return replace(dataset, inputs=inputs)
+    pieces = tuple(QueryPiece(piece, tuple(positions)) for piece in dataset.pieces)
+    return replace(dataset, inputs=inputs, outputs=(), pieces=pieces)
+
+
+def _with_arrays(dataset: Dataset, arrays: Mapping[str, Any], size: int) -> Dataset:
+    """`dataset` with these fields of `Runs`, cut as its pieces are if it has any."""
+    if not arrays:
+        return dataset
+    bases: Sequence[Piece | None] = dataset.pieces
+    if bases:
+        edges = [0, *accumulate(piece.size for piece in dataset.pieces)]
+    else:
+        width = sum(array.shape[1] if array.ndim == 2 else 1 for array in arrays.values())
+        edges = [*range(0, size, piece_rows(width)), size]
+        bases = [None] * (len(edges) - 1)
+    pieces = tuple(
+        array_piece(arrays, start, stop, base)
+        for (start, stop), base in zip(pairwise(edges), bases, strict=True)
+    )
+    lazy = bool(pieces) and not all(isinstance(array, np.ndarray) for array in arrays.values())
+    return replace(dataset, pieces=pieces, in_memory=dataset.in_memory and not lazy)

@@ -1,0 +1,82 @@
+"""Pieces made of some rows of NumPy or Dask arrays, or of some columns of another piece."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_svecchia.storage.readers.objects import as_floats
+from dask_svecchia.storage.readers.table import convert
+from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.shelf import MEMORY
+
+ARGUMENTS = {"x": "X", "y": "y", "noise": "noise", "group": "groups"}
+"""What users call each field of `Runs`."""
+
+
+def array_piece(arrays: Mapping[str, Any], start: int, stop: int, base: Piece | None) -> Piece:
+    """Rows `start` to `stop` of some fields of `Runs`. `base` has their other fields."""
+    held, lazy = {}, {}
+    for key, array in arrays.items():
+        if isinstance(array, np.ndarray):
+            held[key] = _field(key, array[start:stop], start)
+        else:
+            lazy[key] = array[start:stop]
+    if lazy:
+        import dask
+
+        # A slice carries the graph of the whole array until it is optimised.
+        lazy = {key: dask.optimize(array)[0] for key, array in lazy.items()}
+    elif base is None:
+        return ShelvedPiece.of(_runs(held, start), MEMORY)
+    return _ArrayPiece(uuid.uuid4().hex, start, stop - start, base, held, lazy)
+
+
+@dataclass(frozen=True)
+class QueryPiece:
+    """Some inputs of another piece, and none of its outputs."""
+
+    base: Piece
+    positions: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return self.base.size
+
+    def load(self) -> Runs:
+        runs = self.base.load()
+        return Runs(runs.x.take(self.positions, axis=1), np.empty((self.size, 0)), runs.row)
+
+
+@dataclass(frozen=True)
+class _ArrayPiece:
+    identity: str  # so that copies sent to a worker are equal there
+    start: int
+    size: int
+    base: Piece | None
+    held: Mapping[str, NDArray[Any]] = field(compare=False)
+    lazy: Mapping[str, Any] = field(compare=False)
+
+    def load(self) -> Runs:
+        import dask
+
+        # This runs inside a task, which must not wait for the cluster that it is part of.
+        (computed,) = dask.compute(self.lazy, scheduler="synchronous")
+        arrays = {key: _field(key, values, self.start) for key, values in computed.items()}
+        arrays.update(self.held)
+        return self.base.load()._replace(**arrays) if self.base else _runs(arrays, self.start)
+
+
+def _field(key: str, values: NDArray[Any], start: int) -> NDArray[Any]:
+    if key == "group":
+        return convert(values, True, lambda i: f"Row {start + i} of groups").astype(np.int64)
+    return as_floats(values, ARGUMENTS[key])
+
+
+def _runs(arrays: Mapping[str, NDArray[Any]], start: int) -> Runs:
+    size = len(arrays["x"])
+    row = np.arange(start, start + size, dtype=np.int64)
+    return Runs(**{"y": np.empty((size, 0)), "row": row, **arrays})
