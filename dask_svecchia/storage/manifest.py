@@ -1,4 +1,4 @@
-"""The root attribute that marks a Zarr store as ours, and as complete."""
+"""The root attributes that mark a Zarr store as ours, and as complete."""
 
 import json
 import warnings
@@ -7,14 +7,15 @@ from typing import Any
 
 from dask_svecchia.errors import StoreError
 
-ATTRIBUTE = "svecchia"
+# One attribute for each entry, since xarray cannot carry a nested one over to NetCDF.
+_PREFIX = "svecchia_"
 
 
 def begin_store(store_path: str | Path, kind: str) -> None:
     """Create an empty store that is refused as incomplete until `write_manifest` is called."""
     import zarr
 
-    zarr.create_group(str(store_path), zarr_format=3, attributes={ATTRIBUTE: {"kind": kind}})
+    zarr.create_group(str(store_path), zarr_format=3, attributes={f"{_PREFIX}kind": kind})
 
 
 def write_manifest(store_path: str | Path, kind: str, version: int, **content: Any) -> None:
@@ -33,7 +34,8 @@ def write_manifest(store_path: str | Path, kind: str, version: int, **content: A
     import zarr
 
     root = zarr.open_group(str(store_path), mode="a", zarr_format=3)
-    root.attrs[ATTRIBUTE] = {**content, "kind": kind, "version": version}
+    manifest = {**content, "kind": kind, "version": version}
+    root.update_attributes({_PREFIX + key: value for key, value in manifest.items()})
     with warnings.catch_warnings():
         # Zarr warns that this is an extension of its format; xarray warns when it is absent.
         warnings.filterwarnings("ignore", "Consolidated metadata")
@@ -81,7 +83,8 @@ def _find(store_path: str | Path) -> dict[str, Any]:
     # Plain JSON, so that checking a destination does not wait for Zarr to be imported.
     try:
         metadata = json.loads(Path(store_path, "zarr.json").read_bytes())
-        return dict(metadata["attributes"][ATTRIBUTE])
+        attributes = dict(metadata["attributes"]).items()
+        return {k.removeprefix(_PREFIX): v for k, v in attributes if k.startswith(_PREFIX)}
     except PermissionError:
         raise StoreError(f"{store_path} cannot be read; check its permissions.") from None
     except (OSError, ValueError, KeyError, TypeError):

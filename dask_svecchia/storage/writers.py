@@ -64,7 +64,8 @@ def write_runs(
     if _kind(path, "runs") == "runs":
         with replacing(path, "runs", overwrite=overwrite) as store:
             contents.write_store(store, "runs", executor)
-            write_manifest(store, "runs", schema.RUNS_VERSION, named=dataset.named)
+            # NetCDF, to which users may convert the store, has no boolean attributes.
+            write_manifest(store, "runs", schema.RUNS_VERSION, named=int(dataset.named))
     else:
         names = contents.column_names()
         with replacing(path, "table", overwrite=overwrite, recognize=_with_columns(names)) as file:

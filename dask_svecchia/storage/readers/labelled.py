@@ -36,7 +36,7 @@ _DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 def open_xarray(dataset: xr.Dataset) -> Table:
     """A Dataset that is already open. Tasks compute their own rows of one that Dask holds."""
-    table = _table("the Dataset", partial(nullcontext, dataset))
+    table = _table("the Dataset", partial(_held, dataset))
     whole = table.windows
     if whole is None or not any(array.chunks for array in dataset.values()):
         return replace(table, windows=None)
@@ -58,7 +58,11 @@ def open_zarr(path: Path) -> Table:
     ours = stored_kind(path) is not None
     manifest = read_manifest(path, "runs", schema.RUNS_VERSION) if ours else {}
     table = _table(str(path), _ZarrOpener(str(path.resolve()), ours), ordered=False)
-    return replace(table, named=manifest.get("named", True))
+    return replace(table, named=bool(manifest.get("named", True)))
+
+
+def _held(dataset: xr.Dataset) -> AbstractContextManager[xr.Dataset]:
+    return nullcontext(dataset)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class _ZarrOpener:
 
         # Ours are read by their consolidated metadata, so that a lost array is missed.
         store: Any = strict_store(self.path) if self.ours else self.path
-        options = {"consolidated": self.ours, "zarr_format": 3 if self.ours else None} | _DECODING
+        options = _DECODING | {"consolidated": self.ours, "zarr_format": 3 if self.ours else None}
         with reporting_damage(self.path), xr.open_zarr(store, chunks=None, **options) as dataset:
             yield dataset
 
@@ -112,7 +116,7 @@ class _Window:
             for name in self.variables
         }
         own = xr.Dataset({name: (a.dims, dask.optimize(a.data)[0]) for name, a in arrays.items()})
-        return replace(self, opener=partial(nullcontext, own), origin=self.start)
+        return replace(self, opener=partial(_held, own), origin=self.start)
 
     def read(self) -> Floats:
         with self.opener() as dataset:
@@ -182,6 +186,7 @@ def _label(value: Any) -> str:
 
 def _matrix(array: xr.DataArray, dimension: Any, rows: slice) -> NDArray[Any]:
     # This may run inside a task, which must not wait for the cluster that it is part of.
-    loaded = array.variable.isel({dimension: rows}).load(scheduler="synchronous")
+    part = array.variable.isel({dimension: rows}).to_base_variable()
+    loaded = part.load(scheduler="synchronous")
     values = loaded.transpose(dimension, ...).to_numpy()
     return values.reshape(len(values), math.prod(values.shape[1:]))

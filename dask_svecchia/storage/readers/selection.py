@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
-from dask_svecchia.storage.readers.table import Pick, Table
+from dask_svecchia.storage.readers.table import Pick, Table, numbered
 
 Names: TypeAlias = str | Iterable[str]
 
@@ -65,7 +65,8 @@ def select_runs(
     group: str | None,
 ) -> Selection:
     """Give each column the role asked for it, or else its usual one."""
-    columns, notes = table.columns, []
+    columns = table.columns
+    notes: list[str] = []
     excluded = {i for name in _each(exclude) for i in _matches(table, name) or _find(table, name)}
     x, y, variances, codes = (
         [i for i in _find(table, names or ()) if i not in excluded]
@@ -111,14 +112,18 @@ def select_queries(
 ) -> Selection:
     """Find a model's inputs among the columns, by name or else by position."""
     # Made-up names are positions, so they place the inputs in a file laid out as the runs were.
-    as_trained = bool(outputs) and {*inputs, *outputs} == {c.name for c in table.columns}
+    as_trained = not by_name and {*inputs, *outputs} == {c.name for c in table.columns}
     if by_name and table.named:
         return Selection(find_inputs(table, inputs))
     usable = [i for i, column in enumerate(table.columns) if column.fittable]
     usable = [i for i in usable if table.columns[i].role == "input"] or usable
-    if as_trained and not table.named:
+    if not (table.ordered or any(column.role == "input" for column in table.columns)):
+        return Selection(find_inputs(table, inputs))  # there are no positions to go by
+    # If training skipped a column, one more than the inputs is as likely that as an output.
+    skipped = not by_name and tuple(inputs) != numbered("x", len(inputs))
+    if as_trained and outputs and not table.named:
         positions = find_inputs(table, inputs)
-    elif len(usable) in (len(inputs), len(inputs) + len(outputs)):
+    elif len(usable) - len(inputs) in (0, 0 if skipped else len(outputs)):
         positions = usable[: len(inputs)]
     else:
         raise InputError(
