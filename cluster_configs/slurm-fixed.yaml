@@ -7,6 +7,9 @@ cores: 8              # threads of the one worker in each job
 memory: 16GB          # for each job
 walltime: 04:00:00
 
+# A disk on the compute node, for Dask's own files and numba's compile cache.
+scratch: ${TMPDIR:-/tmp}
+
 # partition: compute
 # account: my-project
 # interface: ib0      # a network that the driver's node and the compute nodes share

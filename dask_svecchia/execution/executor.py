@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -21,6 +22,8 @@ Result = TypeVar("Result")
 
 FAN_IN = 8
 
+_inherited: list["Client"] = []
+
 
 def available_cores() -> int:
     """The cores this process may use, which under SLURM are fewer than the node has."""
@@ -30,18 +33,27 @@ def available_cores() -> int:
 
 
 def active_client() -> "Client | None":
-    """The current `distributed.Client`, unless there is none or this is one of its tasks."""
+    """The current `distributed.Client`, if any. Its tasks and forked children do not see it."""
     distributed = sys.modules.get("distributed")
     if distributed is None:
         return None
     try:
         distributed.get_worker()
     except ValueError:
-        try:
-            return distributed.default_client()
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            client = distributed.default_client()
+            return None if client in _inherited else client
     return None
+
+
+def _disown_clients() -> None:
+    """A forked child has a copy of the client but not its thread, so calls to it would hang."""
+    if (client := active_client()) is not None:
+        _inherited.append(client)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_clients)
 
 
 def task(function: Callable[..., Any], *fixed: Any) -> "Delayed":
@@ -102,14 +114,15 @@ class Executor:
         return results
 
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
-        """Add up `function(item)` in a fixed tree, where the results are."""
+        """Add up `function(item)` over at least one item, in a fixed tree, where the results are."""
         if self._inline(items):
             return _tree_sum(self.map(function, items), _add)
         return self.compute([_tree_sum([task(function, i)() for i in items], task(_add))])[0]
 
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
         """Run one task graph, and count a step of the stage `label` as each result arrives."""
-        with progress.stage(label, len(results)) as advance:
+        # A client's workers may be threads of this process too.
+        with serial_blas(), progress.stage(label, len(results)) as advance:
             if self.client is None:
                 return self._on_threads(results, advance)
             from dask_svecchia.execution import remote
@@ -119,7 +132,6 @@ class Executor:
     def _inline(self, items: Sequence[Any]) -> bool:
         return self.client is None and (self.threads == 1 or len(items) <= 1)
 
-    @serial_blas()
     def _on_threads(self, results: Sequence["Delayed"], advance: progress.Advance) -> list[Any]:
         import dask
 

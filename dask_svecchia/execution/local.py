@@ -2,35 +2,74 @@
 
 import logging
 import os
+import signal
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
+from typing import Any
 
 import dask
-from distributed import LocalCluster
+from distributed import LocalCluster, Nanny
 
+from dask_svecchia.errors import ClusterError
 from dask_svecchia.execution.settings import LocalSettings
-from dask_svecchia.execution.workers import SCHEDULER_OPTIONS, WORKER_CONFIG, WORKER_ENVIRONMENT
+from dask_svecchia.execution.workers import DASK_CONFIG, SCHEDULER_OPTIONS, WORKER_ENVIRONMENT
+
+
+class _PromptNanny(Nanny):
+    """Ends its worker at once, where Dask would wait seconds for a task that nobody wants."""
+
+    async def kill(self, *args: Any, **options: Any) -> None:
+        if pid := self.pid:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
+        await super().kill(*args, **options)
 
 
 @contextmanager
 def local_cluster(settings: LocalSettings) -> Iterator[LocalCluster]:
     """Processes of one thread each, with every port on the loopback interface."""
-    limit = {} if settings.memory is None else {"memory_limit": settings.memory}
+    limit: dict[str, Any] = {} if settings.memory is None else {"memory_limit": settings.memory}
     # Both settings last as long as the cluster, since a worker may be restarted at any time.
-    with (
-        _environment(WORKER_ENVIRONMENT),
-        dask.config.set(WORKER_CONFIG),
-        LocalCluster(
-            n_workers=settings.workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs=SCHEDULER_OPTIONS,
-            silence_logs=logging.ERROR,
-            **limit,
-        ) as cluster,
-    ):
+    with _environment(WORKER_ENVIRONMENT), dask.config.set(DASK_CONFIG), ExitStack() as stack:
+        try:
+            with _children_deaf_to_ctrl_c():
+                cluster = LocalCluster(
+                    n_workers=settings.workers,
+                    threads_per_worker=1,
+                    worker_class=_PromptNanny,
+                    host="127.0.0.1",
+                    security=settings.tls == "temporary" or None,
+                    dashboard_address=None,
+                    scheduler_kwargs=SCHEDULER_OPTIONS,
+                    # A task's error reaches the caller, so Dask need not print it as well.
+                    silence_logs=logging.CRITICAL,
+                    **limit,
+                )
+                stack.enter_context(cluster)
+        except RuntimeError as error:
+            raise ClusterError(
+                f"Cannot start local workers ({' '.join(str(error).split())}); in a script, "
+                "start them under `if __name__ == '__main__':`, or else use threads."
+            ) from error
         yield cluster
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Block SIGINT in the threads started here, and so in every process that those start.
+
+    A terminal sends Ctrl-C to the workers too, and each would print a traceback and be restarted.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # whichever thread starts it has SIGINT unblocked
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

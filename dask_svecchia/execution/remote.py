@@ -23,6 +23,7 @@ WAIT_SETTING = "svecchia.wait"
 
 DEFAULT_WAIT = 600.0
 _POLL_SECONDS = 0.5
+_QUIET_SECONDS = 3.0  # a local worker restarts sooner, and that needs no notice
 
 _Arrivals: TypeAlias = SimpleQueue[dict[Hashable, Any] | BaseException]
 
@@ -104,18 +105,20 @@ def _fetch(client: Client, keys: dict[Future, Any], arrivals: _Arrivals) -> None
 
 def _next_arrival(client: Client, arrivals: _Arrivals) -> dict[Hashable, Any] | BaseException:
     """Wait without limit while there are workers, and for `patience()` while there are none."""
-    deadline = None
+    last_seen, announced = time.monotonic(), False
     while True:
         try:
             return arrivals.get(timeout=_POLL_SECONDS)
         except Empty:
             pass
         if _has_workers(client):
-            deadline = None
-        elif deadline is None:
-            deadline = time.monotonic() + patience()
+            last_seen, announced = time.monotonic(), False
+            continue
+        waited = time.monotonic() - last_seen
+        if not announced and waited >= min(_QUIET_SECONDS, patience() / 2):
+            announced = True
             logger.warning("Waiting up to %g s for a worker to join the cluster.", patience())
-        elif time.monotonic() >= deadline:
+        if waited >= patience():
             raise ClusterError(
                 f"No worker joined the cluster in {patience():g} s; check the job queue, the "
                 "workers' logs and that they can reach the scheduler, or wait longer (--wait)."

@@ -77,6 +77,9 @@ class LocalSettings:
 
     workers: int = _key(*_COUNT)
     memory: int | None = _key(*_MEMORY, None)
+    tls: Literal["temporary", "none"] = _key(
+        _matching("temporary|none"), "temporary or none", "none"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,28 +1,32 @@
 """Dask workers as SLURM jobs, through dask-jobqueue."""
 
+import logging
 import shlex
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Security
 
 from dask_svecchia.errors import ClusterError, InputError
 from dask_svecchia.execution.settings import SlurmSettings, TlsFiles
 from dask_svecchia.execution.workers import (
+    DASK_CONFIG,
     PRIVATE_HTTP,
     SCHEDULER_OPTIONS,
-    WORKER_CONFIG,
     WORKER_ENVIRONMENT,
 )
-from dask_svecchia.storage.shelf import DiskShelf
 
 # A job is dear to get back from the queue, so an idle one outlasts the driver's serial steps.
 _IDLE_SECONDS = 120
+# Every task on a cancelled or pre-empted worker takes the blame for its death.
+_ALLOWED_FAILURES = 10
 
 
 class _Job(SLURMJob):
@@ -56,23 +60,24 @@ def slurm_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Itera
 def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterator[SLURMCluster]:
     """The cluster before it has submitted anything. Its `job_script()` is what it would submit."""
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(DASK_CONFIG))
         security = None
         if isinstance(settings.tls, TlsFiles):
             security = _security(settings.tls)
         elif settings.tls == "temporary":
             # The system's temporary folder will not do, as other nodes cannot see it.
-            shelf = DiskShelf(work_dir or Path.cwd())
-            stack.enter_context(shelf)
-            security = _security(_temporary_credentials(shelf.folder))
+            parent = Path(work_dir or ".").absolute()
+            security = _security(stack.enter_context(_temporary_credentials(parent)))
         try:
             cluster = SLURMCluster(
                 job_cls=_Job,
                 security=security,
                 interface=settings.interface,
-                scheduler_options=SCHEDULER_OPTIONS,
+                scheduler_options={**SCHEDULER_OPTIONS, "allowed_failures": _ALLOWED_FAILURES},
+                silence_logs=logging.CRITICAL,
                 **_job_options(settings),
             )
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, ValueError) as error:
             raise ClusterError(
                 f"Cannot start the scheduler ({' '.join(str(error).split())}); "
                 "check interface, log_dir and tls in the cluster file."
@@ -104,9 +109,11 @@ def _job_options(settings: SlurmSettings) -> dict[str, Any]:
 
 
 def _prologue(settings: SlurmSettings) -> list[str]:
-    config = {f"DASK_{key.upper().replace('.', '__')}": v for key, v in WORKER_CONFIG.items()}
-    exports = [f"export {name}={value}" for name, value in (WORKER_ENVIRONMENT | config).items()]
-    lines = [*settings.prologue, *exports]
+    variables = WORKER_ENVIRONMENT | {
+        f"DASK_{key.upper().replace('.', '__')}": str(value) for key, value in DASK_CONFIG.items()
+    }
+    lines = [*settings.prologue]
+    lines += [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
     if settings.scratch:
         lines += [
             f'scratch="{settings.scratch}/svecchia-$(id -u)"',
@@ -119,14 +126,28 @@ def _prologue(settings: SlurmSettings) -> list[str]:
     return lines
 
 
-def _temporary_credentials(folder: Path) -> TlsFiles:
-    """Write a new self-signed certificate and its key, for their owner's eyes only."""
+@contextmanager
+def _temporary_credentials(parent: Path) -> Iterator[TlsFiles]:
+    """A new self-signed certificate and its key, in a folder that only their owner can enter."""
     made = Security.temporary()
-    cert, key = folder / "cert.pem", folder / "key.pem"
-    for path, text in (cert, made.tls_worker_cert), (key, made.tls_worker_key):
-        path.touch(mode=0o600)
-        path.write_text(text)
-    return TlsFiles(cert, cert, key)
+    with ExitStack() as stack:
+        try:
+            parent.mkdir(parents=True, exist_ok=True)
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(
+                    prefix=".svecchia-tls-", dir=parent, ignore_cleanup_errors=True
+                )
+            )
+            cert, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
+            for path, text in (cert, made.tls_worker_cert), (key, made.tls_worker_key):
+                path.touch(mode=0o600)
+                path.write_text(text)
+        except OSError as error:
+            raise ClusterError(
+                f"Cannot write a TLS key in {parent} ({error.strerror}); "
+                "choose a work_dir (--work-dir) that you can write and every worker can see."
+            ) from None
+        yield TlsFiles(cert, cert, key)
 
 
 def _security(files: TlsFiles) -> Security:

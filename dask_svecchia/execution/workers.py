@@ -11,7 +11,7 @@ WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(32 * 2**20),
 }
 
-WORKER_CONFIG = {
+DASK_CONFIG = {
     # A worker's memory is nearly all a running task's arrays and the cache, which Dask cannot
     # spill. A worker that paused to let it fall would never resume. Results are still spilled if
     # they pile up, and the nanny still restarts a worker that reaches its limit.
@@ -19,14 +19,12 @@ WORKER_CONFIG = {
     "distributed.worker.memory.spill": False,
     # Only the dashboard reads the profile.
     "distributed.worker.profile.enabled": False,
+    # Dask's web pages ask for no credentials, even under TLS.
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.http.routes": [],
 }
 
 PRIVATE_HTTP = "127.0.0.1:0"
-"""Dask always serves HTTP, without authentication, so it is kept to a free port on loopback."""
+"""Dask opens an HTTP port even with no pages to serve, so it is kept to loopback."""
 
-SCHEDULER_OPTIONS = {
-    "dashboard": False,
-    "dashboard_address": PRIVATE_HTTP,
-    # Every task on a cancelled or pre-empted worker takes the blame for its death.
-    "allowed_failures": 10,
-}
+SCHEDULER_OPTIONS = {"dashboard": False, "dashboard_address": PRIVATE_HTTP}

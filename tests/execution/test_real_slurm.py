@@ -2,93 +2,129 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import dask
+import psutil
 import pytest
 
 from dask_svecchia.errors import ClusterError
 from dask_svecchia.execution.clusters import open_executor
-from tests.slurm_support import cancel_job, slurm_file, until, worker_jobs  # noqa: F401
+from dask_svecchia.execution.executor import INLINE
+from dask_svecchia.execution.settings import read_cluster
+from tests.slurm_support import until
 
 pytestmark = pytest.mark.slurm
 
 
-@pytest.fixture
-def cluster(request):
-    return request.getfixturevalue("slurm_file")
+def amend(slurm, lines, jobs=2):
+    slurm.file.write_text(slurm.file.read_text().replace("jobs: 2", f"jobs: {jobs}") + lines)
 
 
-def test_a_map_survives_a_cancelled_job_which_is_replaced(cluster, tmp_path):
-    def square(i):
-        import time
+@pytest.fixture(autouse=True)
+def _prompt_replacement():
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}):
+        yield
 
-        (tmp_path / f"began-{os.environ['SLURM_JOB_ID']}").touch()
+
+def test_a_sum_survives_a_cancelled_job_which_is_replaced(slurm, tmp_path):
+    def term(i):
+        (tmp_path / f"began-{os.getpid()}").touch()
         while not (tmp_path / "go").exists():
             time.sleep(0.02)
-        return i * i
+        return 1 / (1 + i)
 
-    def settings():
-        return os.environ["NUMBA_CACHE_DIR"], dask.config.get("distributed.worker.memory.pause")
+    def surroundings():
+        both = psutil.Process(), psutil.Process().parent()
+        hosts = {c.laddr.ip for p in both for c in p.net_connections() if c.status == "LISTEN"}
+        pause = dask.config.get("distributed.worker.memory.pause")
+        return os.environ["NUMBA_CACHE_DIR"], pause, *hosts
 
     with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}),
         ThreadPoolExecutor(1) as driver,
-        open_executor(cluster=cluster, wait=60, work_dir=tmp_path / "work dir") as executor,
+        open_executor(cluster=slurm.file, wait=60, work_dir=tmp_path / "work dir") as executor,
     ):
         assert executor.width == 2
         assert executor.client.scheduler.address.startswith("tls://127.0.0.1:")
-        squares = driver.submit(executor.map, square, range(40))
+        total = driver.submit(executor.sum, term, range(40))
         until(lambda: len(list(tmp_path.glob("began-*"))) == 2)
-        first = worker_jobs()
-        cancel_job(first[0])
+        cache = str(tmp_path / f"node scratch/svecchia-{os.getuid()}/numba")
+        assert set(executor.client.run(surroundings).values()) == {(cache, False, "127.0.0.1")}
+        first = slurm.jobs()
+        slurm.cancel_one()
         until(lambda: len(executor.client.nthreads()) == 1)
         (tmp_path / "go").touch()
-        assert squares.result() == [i * i for i in range(40)]
-        cache = str(tmp_path / f"node scratch/svecchia-{os.getuid()}/numba")
-        assert set(executor.client.run(settings).values()) == {(cache, False)}
-        until(lambda: set(worker_jobs()) - set(first))
-    assert worker_jobs() == []
+        assert total.result() == INLINE.sum(term, range(40))
+        until(lambda: set(slurm.jobs()) - set(first))
+    assert slurm.jobs() == []
     assert list((tmp_path / "work dir").iterdir()) == []
 
 
-def test_an_adaptive_cluster_starts_empty_and_outlives_its_workers(cluster, tmp_path):
-    text = cluster.read_text().replace("jobs: 2", "jobs: 1")
-    cluster.write_text(text + "min_jobs: 0\nlifetime: 3s\n")
+def test_an_adaptive_cluster_starts_empty_and_outlives_its_workers(slurm, tmp_path):
+    amend(slurm, "min_jobs: 0\nlifetime: 2s\n", jobs=1)
 
     def job(_):
         return os.environ["SLURM_JOB_ID"]
 
-    with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}),
-        open_executor(cluster=cluster, wait=60, work_dir=tmp_path) as executor,
-    ):
-        assert worker_jobs() == []
+    with open_executor(cluster=slurm.file, wait=60, work_dir=tmp_path) as executor:
+        assert slurm.jobs() == []
         first = executor.map(job, [0])
         until(lambda: executor.map(job, [0]) != first)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
-def test_a_stopped_driver_cancels_its_jobs(cluster, tmp_path, stop):
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL], ids=["SIGTERM", "SIGKILL"])
+def test_a_stopped_driver_leaves_no_job(slurm, tmp_path, stop):
+    amend(slurm, "", jobs=1)
     program = (
-        "import signal, time\n"
+        "import time\n"
         "from dask_svecchia.execution.clusters import open_executor\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        f"with open_executor(cluster={str(cluster)!r}) as executor:\n"
-        "    executor.map(time.sleep, [60] * 4)\n"
+        f"with open_executor(cluster={str(slurm.file)!r}) as executor:\n"
+        f"    executor.map(lambda _: (open('began', 'w').close(), time.sleep(600)), range(3))\n"
     )
-    with subprocess.Popen([sys.executable, "-c", program], cwd=tmp_path) as driver:
-        until(lambda: len(worker_jobs("RUNNING")) == 2)
-        driver.send_signal(stop)
-    assert driver.returncode != 0
-    assert worker_jobs() == []
-    assert list(tmp_path.rglob("*.pem")) == []
+    command = [sys.executable, "-c", program]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as driver:
+        try:
+            until((tmp_path / "began").exists)
+        finally:
+            driver.send_signal(stop)
+        printed = driver.stderr.read()
+    assert [line for line in printed.splitlines() if not line.startswith("Waiting")] == []
+    if stop == signal.SIGTERM:
+        assert (driver.returncode, slurm.jobs(), list(tmp_path.rglob("*.pem"))) == (143, [], [])
+    until(lambda: not slurm.jobs())
 
 
-def test_a_refused_job_is_reported_at_once(cluster, tmp_path):
-    cluster.write_text(cluster.read_text() + "partition: nowhere\n")
+def test_jobs_that_never_start_are_given_up_and_cancelled(slurm, tmp_path):
+    slurm.file.write_text(slurm.file.read_text().replace("directives: [", "directives: [--hold, "))
+    with open_executor(cluster=slurm.file, wait=1, work_dir=tmp_path) as executor:
+        until(lambda: len(slurm.jobs("PENDING")) == 2)
+        with pytest.raises(ClusterError, match="No worker joined the cluster in 1 s"):
+            executor.map(abs, [1])
+    assert slurm.jobs() == []
+
+
+def test_a_refused_job_is_reported_at_once(slurm, tmp_path):
+    amend(slurm, "partition: nowhere\n")
     with (
         pytest.raises(ClusterError, match=r"SLURM refuses.*partition"),
-        open_executor(cluster=cluster, work_dir=tmp_path),
+        open_executor(cluster=slurm.file, work_dir=tmp_path),
     ):
         pass
+
+
+@pytest.mark.usefixtures("slurm")
+@pytest.mark.parametrize("name", ["driver.sbatch", "slurm-adaptive.yaml", "slurm-fixed.yaml"])
+def test_slurm_accepts_the_shipped_file(name, tmp_path, monkeypatch):
+    from dask_svecchia.execution.slurm import idle_cluster
+
+    monkeypatch.chdir(tmp_path)
+    file = Path(__file__).parents[2] / "cluster_configs" / name
+    script = file.read_text()
+    if file.suffix == ".yaml":
+        with idle_cluster(replace(read_cluster(file), interface="lo"), None) as cluster:
+            script = cluster.job_script()
+    trial = subprocess.run(["sbatch", "--test-only"], input=script, text=True, capture_output=True)
+    assert trial.returncode == 0, trial.stderr

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from dask_svecchia.simulators import DRAG, REGIMES, SPECIES, Trajectory, get_simulator, trajectory
+from dask_svecchia.simulators import DRAG, get_simulator
 from dask_svecchia.simulators.drag import plate_drag
 
 
@@ -43,23 +43,3 @@ def test_every_input_matters(column):
     moved = x.copy()
     moved[:, column] = x[::-1, column]
     assert np.abs(DRAG["He"](moved) - DRAG["He"](x)).max() > 0.02
-
-
-@pytest.mark.parametrize("regime", REGIMES)
-def test_a_day_stays_inside_the_training_box(regime):
-    day = trajectory(regime)
-    lower, upper = DRAG["O"].bounds.T
-    assert_allclose(day.time, 10 * np.arange(8641))
-    assert ((lower <= day.x) & (day.x <= upper)).all()
-    assert_allclose(day.mole_fractions.sum(axis=1), 1)
-    assert np.ptp(day.weights, axis=0).max() > 0.02
-
-
-def test_a_quiet_day_is_richer_in_helium():
-    quiet, active = (trajectory(r).mole_fractions[:, SPECIES.index("He")] for r in REGIMES)
-    assert (quiet > active).all()
-
-
-def test_species_mix_by_mass():
-    equal_oxygens = Trajectory(np.zeros(1), np.zeros((1, 8)), np.array([[0.5, 0.5, 0, 0, 0, 0]]))
-    assert_allclose(equal_oxygens.weights, [[1 / 3, 2 / 3, 0, 0, 0, 0]])

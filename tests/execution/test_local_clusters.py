@@ -1,0 +1,212 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from functools import partial
+
+import dask
+import psutil
+import pytest
+from distributed import Client, LocalCluster, Security
+
+from dask_svecchia.errors import ClusterError, InputError
+from dask_svecchia.execution.clusters import open_executor
+from dask_svecchia.execution.executor import Executor, active_client
+from dask_svecchia.execution.workers import SCHEDULER_OPTIONS
+from tests.slurm_support import until
+
+
+def empty_cluster(**options):
+    return LocalCluster(
+        n_workers=0, host="127.0.0.1", scheduler_kwargs=SCHEDULER_OPTIONS, **options
+    )
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@contextmanager
+def driver(body, folder, workers=2):
+    """A process, in a group of its own, that runs `body` with an `executor` on local workers."""
+    program = (
+        "import os, signal, sys, time\n"
+        "from dask_svecchia.execution.clusters import open_executor\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "try:\n"
+        f"    with open_executor(workers={workers}, memory_limit='1GB') as executor:\n"
+        f"        {body}\n"
+        "except (KeyboardInterrupt, ZeroDivisionError):\n"
+        "    sys.exit(3)\n"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", program]
+    with subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def test_every_port_is_on_loopback(cluster_executor):
+    ports = [
+        [c.laddr.ip for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"]
+        for pid in (os.getpid(), *cluster_executor.client.run(os.getpid).values())
+    ]
+    assert [set(addresses) for addresses in ports] == [{"127.0.0.1"}] * 3
+
+
+def test_a_killed_worker_changes_nothing(cluster_executor, tmp_path):
+    def term(i):
+        if i == 25 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return 1 / (1 + i)
+
+    total = cluster_executor.sum(term, range(40))
+    assert (tmp_path / "died").exists()
+    assert total == Executor().sum(term, range(40))
+    cluster_executor.client.wait_for_workers(2, timeout=90)
+
+
+def test_a_task_that_kills_every_worker_is_named():
+    def doomed(_):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        open_executor(workers=1) as executor,
+        pytest.raises(ClusterError, match=r"died while running the task doomed.*--memory-limit"),
+    ):
+        executor.map(doomed, [0])
+
+
+def test_tls_admits_only_the_holder_of_the_key_and_the_process_is_left_as_it_was(tmp_path):
+    (tmp_path / "local.yaml").write_text("kind: local\nworkers: 1\ntls: temporary\n")
+    names = "OMP_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_", "PYTHONHASHSEED"
+    before = [os.environ.get(name) for name in names]
+    with open_executor(cluster=tmp_path / "local.yaml") as executor:
+        assert active_client() is executor.client
+        assert executor.sum(abs, range(5)) == 10
+        address = executor.client.scheduler.address
+        assert address.startswith("tls://127.0.0.1:")
+        with pytest.raises(OSError, match=r"TLS|certificate|Timed out"):
+            Client(address, security=Security.temporary(), timeout=1)
+    assert active_client() is None
+    assert [os.environ.get(name) for name in names] == before
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+
+def test_tasks_that_fill_most_of_a_worker_neither_stall_nor_print(tmp_path):
+    # With the worker's own memory, this passes the 80% at which Dask would pause it.
+    hold = "lambda _: (block := b'x' * 780_000_000, time.sleep(0.25), os.getpid())[2]"
+    with driver(f"print(len(set(executor.map({hold}, range(3)))))", tmp_path, workers=1) as process:
+        assert process.communicate(timeout=90) == ("1\n", "")
+
+
+def test_a_failed_task_stops_the_others_quietly(tmp_path):
+    with driver("executor.map(lambda i: time.sleep(600 / i), [0, 1])", tmp_path) as process:
+        assert process.communicate(timeout=90) == ("", "")
+    assert process.returncode == 3
+
+
+@pytest.mark.parametrize(
+    ("stop", "status"),
+    [
+        (lambda pid: os.killpg(pid, signal.SIGINT), 3),
+        (lambda pid: os.kill(pid, signal.SIGTERM), 143),
+        (lambda pid: os.kill(pid, signal.SIGKILL), -9),
+    ],
+    ids=["Ctrl-C", "SIGTERM", "SIGKILL"],
+)
+def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, status):
+    body = "executor.map(lambda _: (open('began', 'w').close(), time.sleep(600)), range(3))"
+    with driver(body, tmp_path, workers=1) as process:
+        until((tmp_path / "began").exists)
+        children = psutil.Process(process.pid).children(recursive=True)
+        stop(process.pid)
+        _, printed = process.communicate(timeout=90)
+    assert process.returncode == status
+    until(lambda: not any(map(is_alive, children)))
+    # After SIGKILL, Python reports the semaphores that it has to clean up.
+    assert [line for line in printed.splitlines() if "resource_tracker" not in line] == []
+
+
+def test_with_no_worker_it_says_so_and_stops(caplog):
+    with (
+        empty_cluster() as cluster,
+        open_executor(cluster=cluster.scheduler_address, wait=1) as executor,
+    ):
+        before = set(threading.enumerate())
+        with pytest.raises(ClusterError, match=r"No worker joined the cluster in 1 s.*--wait"):
+            executor.map(abs, [1, 2])
+        until(lambda: not cluster.scheduler.tasks)
+        until(lambda: not [t for t in set(threading.enumerate()) - before if "_fetch" in t.name])
+    assert caplog.messages.count("Waiting up to 1 s for a worker to join the cluster.") == 1
+
+
+def test_a_busy_worker_is_awaited_for_longer_than_an_absent_one(cluster_executor):
+    with dask.config.set({"svecchia.wait": 0.1}):
+        assert cluster_executor.map(time.sleep, [1.1]) == [None]
+
+
+def test_a_scheduler_that_goes_away_is_reported():
+    with (
+        empty_cluster() as cluster,
+        open_executor(cluster=cluster.scheduler_address, wait=2) as executor,
+    ):
+        close = partial(cluster.sync, cluster.scheduler.close)
+        closer = threading.Thread(target=lambda: until(lambda: cluster.scheduler.tasks) and close())
+        closer.start()
+        with pytest.raises(ClusterError, match="scheduler went away"):
+            executor.map(abs, [1, 2])
+        closer.join()
+
+
+def test_a_scheduler_that_is_not_there_is_reported():
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
+        with (
+            pytest.raises(ClusterError, match=f"Cannot connect to a scheduler at {address}"),
+            open_executor(cluster=address, wait=0.3),
+        ):
+            pass
+
+
+def test_a_scheduler_file_is_joined_and_its_cluster_left_running(cluster_executor, tmp_path):
+    cluster_executor.client.write_scheduler_file(tmp_path / "scheduler.json")
+    with open_executor(cluster=tmp_path / "scheduler.json") as executor:
+        assert executor.width == 2
+    assert cluster_executor.sum(abs, range(4)) == 6
+
+
+def test_an_adaptive_cluster_is_as_wide_as_it_may_grow():
+    # This reads a private attribute of Dask's, so it must fail if that goes.
+    with empty_cluster(threads_per_worker=3) as cluster, Client(cluster) as client:
+        cluster.adapt(maximum=5)
+        assert Executor(client=client).width == 15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 2, "cluster": "a.yaml"}, "only one"),
+        ({"memory_limit": "1GB"}, "add --workers"),
+        ({"workers": 0}, "workers is 0.*at least 1"),
+        ({"workers": 1, "memory_limit": "lots"}, "'lots'.*such as 4GB"),
+        ({"workers": 1, "memory_limit": "1"}, "at least 200MB"),
+        ({"wait": 0}, "positive"),
+    ],
+)
+def test_bad_options_name_the_remedy(options, message):
+    with pytest.raises(InputError, match=message), open_executor(**options):
+        pass
