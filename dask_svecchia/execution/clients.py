@@ -30,7 +30,7 @@ def open_client(
             # Importing dask-jobqueue writes a file into the user's Dask configuration folder.
             from dask_svecchia.execution.slurm import slurm_cluster
 
-            with slurm_cluster(target, work_dir) as cluster, Client(cluster) as client:
+            with slurm_cluster(target, work_dir) as jobs, Client(jobs) as client:
                 yield client
 
 

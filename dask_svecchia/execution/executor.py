@@ -114,7 +114,7 @@ class Executor:
         return results
 
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
-        """Add up `function(item)` over at least one item, in a fixed tree, where the results are."""
+        """Add up `function(item)` over one item or more, in a fixed tree, where the results are."""
         if self._inline(items):
             return _tree_sum(self.map(function, items), _add)
         return self.compute([_tree_sum([task(function, i)() for i in items], task(_add))])[0]

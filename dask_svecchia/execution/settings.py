@@ -56,7 +56,7 @@ def _lines(items: list[str]) -> tuple[str, ...]:
 def _tls(value: str | dict[str, str]) -> str | TlsFiles:
     if isinstance(value, str):
         return _matching("temporary|none")(value)
-    files = TlsFiles(*(Path(name).expanduser().absolute() for name in TlsFiles(**value)))
+    files = TlsFiles(**{key: Path(name).expanduser().absolute() for key, name in value.items()})
     if not all(file.is_file() for file in files):
         raise ValueError(value)
     return files
@@ -100,7 +100,7 @@ class SlurmSettings:
     scratch: str | None = _key(_matching(_NODE_PATH), "a plain path, which may use $NAME", None)
     directives: tuple[str, ...] = _key(*_LINES, ())
     prologue: tuple[str, ...] = _key(*_LINES, ())
-    tls: Literal["temporary", "none"] | TlsFiles = _key(
+    tls: Literal["temporary", "none"] | TlsFiles = _key(  # noqa: RUF009  (it makes a field)
         _tls, "temporary, none, or the existing files ca_file, cert and key", "temporary"
     )
 

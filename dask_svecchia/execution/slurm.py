@@ -36,11 +36,12 @@ class _Job(SLURMJob):
         self, *args: Any, worker_extra_args: list[str], security: Security | None, **options: Any
     ) -> None:
         if security is not None:
+            files = security.get_tls_config_for_role("worker")
             worker_extra_args = [
                 *worker_extra_args,
-                *("--tls-ca-file", security.tls_ca_file),
-                *("--tls-cert", security.tls_worker_cert),
-                *("--tls-key", security.tls_worker_key),
+                *("--tls-ca-file", files["ca_file"]),
+                *("--tls-cert", files["cert"]),
+                *("--tls-key", files["key"]),
             ]
         super().__init__(*args, worker_extra_args=[shlex.join(worker_extra_args)], **options)
 
@@ -70,7 +71,7 @@ def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterat
             security = _security(stack.enter_context(_temporary_credentials(parent)))
         try:
             cluster = SLURMCluster(
-                job_cls=_Job,
+                job_cls=_Job,  # type: ignore[arg-type]  # annotated as an instance upstream
                 security=security,
                 interface=settings.interface,
                 scheduler_options={**SCHEDULER_OPTIONS, "allowed_failures": _ALLOWED_FAILURES},

@@ -12,7 +12,13 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch, stack
 from dask_svecchia.storage.readers.dialect import TextOptions
 from dask_svecchia.storage.readers.formats import Paths, expand_paths, open_table
-from dask_svecchia.storage.readers.selection import Names, Selection, select_queries, select_runs
+from dask_svecchia.storage.readers.selection import (
+    Names,
+    Selection,
+    notes_on_constants,
+    select_queries,
+    select_runs,
+)
 from dask_svecchia.storage.readers.table import Table, Window
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
 from dask_svecchia.storage.shelf import MEMORY, Shelf
@@ -175,6 +181,7 @@ def _dataset(
     edges = tuple(accumulate(map(len, (selection.inputs, selection.outputs, selection.noise))))
     pieces: list[Piece] = []
     row = 0
+    low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
     if table.windows is not None:
         for window in table.windows(picks):
             pieces.append(_StoredPiece(window, edges, row))
@@ -184,7 +191,15 @@ def _dataset(
             for block in rebatch(table.blocks(picks), piece_rows(len(picks))):
                 pieces.append(ShelvedPiece.of(_as_runs(block, edges, row), shelf))
                 row += len(block)
+                low, high = (
+                    np.fmin(low, np.fmin.reduce(block)),
+                    np.fmax(high, np.fmax.reduce(block)),
+                )
                 advance()
+    notes = [*table.notes, *selection.notes]
+    if selection.outputs and row > 1:
+        fixed = [i for i, same in zip(selection.inputs, low == high, strict=False) if same]
+        notes += notes_on_constants(table, fixed)
     shelved = table.windows is None and shelf.on_disk
     return Dataset(
         inputs=inputs or tuple(table.columns[i].name for i in selection.inputs),
@@ -192,7 +207,7 @@ def _dataset(
         pieces=tuple(pieces),
         in_memory=not pieces or (table.windows is None and not shelved),
         named=table.named,
-        notes=(*table.notes, *selection.notes),
+        notes=tuple(notes),
         shelf=shelf if shelved else None,
     )
 

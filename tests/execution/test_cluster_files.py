@@ -89,7 +89,10 @@ def test_awkward_paths_reach_the_worker_as_text(tmp_path, monkeypatch):
         assert key.parents[1] == folder
         assert (key.stat().st_mode | key.parent.stat().st_mode) & 0o077 == 0
     scratch = folder / f"my files/svecchia-{os.getuid()}"
-    assert (cache, words[words.index("--local-directory") + 1]) == (f"{scratch}/numba", f"{scratch}")
+    assert (cache, words[words.index("--local-directory") + 1]) == (
+        f"{scratch}/numba",
+        f"{scratch}",
+    )
     assert not key.parent.exists()
     assert not Path("ran").exists()
 

@@ -160,6 +160,8 @@ def test_a_busy_worker_is_awaited_for_longer_than_an_absent_one(cluster_executor
 
 def test_a_scheduler_that_goes_away_is_reported():
     with (
+        # Closing the test's own cluster first tries to reach its scheduler.
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
         empty_cluster() as cluster,
         open_executor(cluster=cluster.scheduler_address, wait=2) as executor,
     ):

@@ -79,10 +79,14 @@ def test_an_adaptive_cluster_starts_empty_and_outlives_its_workers(slurm, tmp_pa
 def test_a_stopped_driver_leaves_no_job(slurm, tmp_path, stop):
     amend(slurm, "", jobs=1)
     program = (
-        "import time\n"
+        "import os, time\n"
         "from dask_svecchia.execution.clusters import open_executor\n"
         f"with open_executor(cluster={str(slurm.file)!r}) as executor:\n"
-        f"    executor.map(lambda _: (open('began', 'w').close(), time.sleep(600)), range(3))\n"
+        "    def work(_):\n"
+        "        open('began', 'w').close()\n"
+        "        while not os.path.exists('done'):\n"
+        "            time.sleep(0.05)\n"
+        "    executor.map(work, range(3))\n"
     )
     command = [sys.executable, "-c", program]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as driver:
@@ -94,6 +98,7 @@ def test_a_stopped_driver_leaves_no_job(slurm, tmp_path, stop):
     assert [line for line in printed.splitlines() if not line.startswith("Waiting")] == []
     if stop == signal.SIGTERM:
         assert (driver.returncode, slurm.jobs(), list(tmp_path.rglob("*.pem"))) == (143, [], [])
+    (tmp_path / "done").touch()  # an orphaned worker gives its task half a minute to finish
     until(lambda: not slurm.jobs())
 
 

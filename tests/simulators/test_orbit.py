@@ -35,11 +35,14 @@ def test_composition_follows_the_barometric_law(regime):
 
 
 @pytest.mark.parametrize("regime", REGIMES)
-def test_drag_changes_smoothly_although_the_yaw_wraps_round(regime):
+def test_drag_does_not_jump_where_the_yaw_wraps_round(regime):
     day = trajectory(regime)
     drag = (day.weights * np.column_stack([DRAG[s](day.x) for s in SPECIES])).sum(axis=1)
-    assert np.abs(np.diff(day.x[:, 5])).max() > 6
-    assert np.abs(np.diff(drag)).max() < 0.05 * np.ptp(drag)
+    wraps = np.flatnonzero(np.abs(np.diff(day.x[:, 5])) > 6)
+    assert len(wraps) == 15
+    # Drag peaks sharply where the flow runs along the tube, but a jump would be a lone large step.
+    steps = np.abs(np.diff(drag))
+    assert (steps[wraps] < np.maximum(steps[wraps - 1], steps[wraps + 1])).all()
 
 
 def test_only_the_active_day_has_a_storm():

@@ -94,6 +94,22 @@ def test_a_store_without_dimensions_is_not_called_damaged(zarr_format):
             open_runs(path)
 
 
+def test_the_index_of_a_store_is_not_read_whole():
+    frame = pd.DataFrame(np.ones((3000, 3)), columns=FRAME.columns)
+    frame.to_xarray().to_zarr("data.zarr", encoding={"index": {"chunks": 1000}})
+    Path("data.zarr/index/c/2").write_bytes(b"unreadable")
+    assert open_runs("data.zarr", outputs="Cd").load().y.sum() == 3000
+
+
+def test_an_input_is_called_constant_only_if_no_run_differs(monkeypatch):
+    monkeypatch.setattr("dask_svecchia.storage.runs.PIECE_BYTES", 400)
+    FRAME.assign(fixed=2.5, late=[1.5] * 29 + [2.5]).to_csv("runs.csv", index=False)
+    assert open_runs("runs.csv", outputs="Cd").notes == (
+        "Every run has the same 'fixed', so no effect can be learned.",
+    )
+    assert open_queries("runs.csv", ["fixed"]).notes == ()
+
+
 class Unpickled:
     def __reduce__(self):
         return Path.touch, (Path("unpickled"),)
@@ -121,7 +137,7 @@ def test_a_store_that_asks_for_a_pickle_codec_is_refused(zarr_format):
     metadata.write_text(json.dumps(content))
     chunk = Path("data.zarr/a", "0" if zarr_format == 2 else "c/0")
     chunk.write_bytes(pickle.dumps(Unpickled()))
-    with pytest.raises(StoreError, match="pickle"):
+    with pytest.raises(StoreError, match="pickle'"):
         open_runs("data.zarr", outputs="Cd").load()
     assert not Path("unpickled").exists()
 
@@ -220,6 +236,12 @@ class TestRealRuns:
         expected = np.loadtxt(REAL / name, delimiter=",", skiprows=header)[:, skipped:]
         assert_array_equal(np.c_[dataset.load().x, dataset.load().y], expected)
         assert ("'row labels', 'FileNumber'" in " ".join(dataset.notes)) == bool(skipped)
+
+    def test_constant_inputs_are_pointed_out(self):
+        frame = pd.read_csv(REAL / "crash_RS12.csv")
+        constant = [repr(name) for name in frame if frame[name].nunique() == 1]
+        assert len(constant) == 4
+        assert f"same {', '.join(constant)}," in open_runs(REAL / "crash_RS12.csv").notes[-1]
 
     def test_two_files_with_different_separators(self):
         x, y = REAL / "al5083/Al.trial5.design.txt", REAL / "al5083/features_cdf104S.csv"

@@ -69,6 +69,9 @@ SAME = {
     "names in a comment": "# a study\n# " + SPACED,
     "title": "Drag study\n\n" + CLEAN,
     "title from a spreadsheet": "Drag study,,\n,,\n" + CLEAN,
+    "padded details over labels": "Study,,,\nRuns,3,,\nname," + HEADER + labelled("abc"),
+    "a stray byte in UTF-8": ("name," + HEADER).encode() + labelled("aéc").encode("cp1252"),
+    "a category that sounds like a summary": "rule," + HEADER + labelled(["sum", "max", "sum"]),
     "title over spaces": "Drag study of the third of May\n" + SPACED,
     "units": HEADER + "m,m/s,-\n" + BODY,
     "units in brackets": HEADER + "[m],[m s-1],[1]\n" + BODY,
@@ -97,6 +100,17 @@ def test_a_table_without_names_loses_no_run(read, content):
     assert_array_equal(values_of(read(content)), VALUES)
 
 
+def test_a_comma_and_a_space_between_whole_numbers_is_no_decimal_mark(read):
+    dataset = read("a, b, y\n10, 2, 3\n40, 5, 6\n")
+    assert dataset.inputs == ("a", "b")
+    assert_array_equal(values_of(dataset), [[10, 2, 3], [40, 5, 6]])
+
+
+@pytest.mark.parametrize("top", ["", HEADER])
+def test_a_first_run_that_failed_is_kept(read, top):
+    assert_array_equal(values_of(read(top + "1.5,,\n" + BODY)), [[1.5, np.nan, np.nan], *VALUES])
+
+
 def test_made_up_names_are_marked(read):
     dataset = read(BODY)
     assert (dataset.inputs, dataset.outputs, dataset.named) == (("x0", "x1"), ("y",), False)
@@ -121,6 +135,10 @@ def test_a_column_of_failed_runs_is_still_the_output(read):
         (CLEAN + "1.5,2.5,3.5,4.5\n", "Line 5 .* 4 cells where 3"),
         (CLEAN.replace("0.001", "crashed"), "Line 3, column 'speed' .* 'crashed'"),
         (CLEAN.replace("0.25", "crashed"), "Line 2, column 'speed' .* 'crashed'"),
+        ("name," + HEADER + labelled(["a", "b", "Total"]), "Line 4 .* summarise the runs"),
+        ("," + HEADER + labelled(["0", "1", "mean"]), "Line 4 .* summarise the runs"),
+        (HEADER + "7,1.5,2.5,\n8,3.5,4.5,\n", "first cell may be a row label"),
+        (HEADER + labelled("789").replace("0.25", "crashed"), "Line 2, column 'speed'"),
         (CLEAN + CLEAN, "Line 5, column 'Größe'"),
         ("a,y\n12%,1.5\n13%,2.5\n", "'12%'"),
         ('a,y\n"1,500",2\n"2,250",3\n', "decimals or thousands"),

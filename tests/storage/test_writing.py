@@ -82,6 +82,14 @@ def test_a_runs_store_is_read_lazily_and_remembers_made_up_names():
     assert_array_equal(copy.load().x, X[10:20])
 
 
+def test_the_pieces_of_a_rewritten_store_are_new():
+    write_runs(as_runs(X, Y), "runs.zarr")
+    earlier = open_runs("runs.zarr").pieces
+    assert open_runs("runs.zarr").pieces == earlier
+    write_runs(as_runs(X, 2 * Y), "runs.zarr")
+    assert not set(open_runs("runs.zarr").pieces) & set(earlier)
+
+
 def test_an_input_may_share_its_name_with_an_output_in_a_store():
     write_runs(as_runs(X.set_axis(["x", "y"], axis=1), Y.values[:, 0]), "runs.zarr")
     dataset = open_runs("runs.zarr")
@@ -111,7 +119,7 @@ def test_a_store_edited_with_xarray_is_read():
 
 def test_a_table_of_predictions_has_columns_for_each_output():
     predict_to("out.csv")
-    table = pd.read_csv("out.csv", float_precision="round_trip")
+    table = pd.read_csv("out.csv", dtype=str).map(float)
     assert_array_equal(table[["lift_mean", "drag_mean"]], Y)
     assert_array_equal(table[["lift_std", "drag_std"]], Y**2)
     assert_array_equal(table.drag_sample_1, SAMPLES[:, 1, 1])

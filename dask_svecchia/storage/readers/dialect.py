@@ -1,7 +1,7 @@
 """Work out how a text table separates its cells and writes its numbers."""
 
-import codecs
 import csv
+import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
-_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -34,7 +34,7 @@ class TextOptions:
         if self.delimiter is not None and not re.fullmatch(r"[\t -!#-~]", self.delimiter):
             raise InputError(f"delimiter is {self.delimiter!r}; pass one character, such as ';'.")
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
         except LookupError:
             raise InputError(
                 f"The encoding {self.encoding!r} is unknown; pass a name such as 'cp1252'."
@@ -60,7 +60,9 @@ def detect_delimiter(lines: Sequence[Line]) -> str:
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [split(text, delimiter) for text in texts]
-        numeric = sum(len(cell) + 1 for row in rows for cell in row if is_number(cell))
+        # The comma in `1, 2` is no decimal mark.
+        cells = (cell for row in rows for cell in row if cell == cell.strip(","))
+        numeric = sum(len(cell) + 1 for cell in cells if is_number(cell))
         return numeric, sum(len(row) > 1 for row in rows)
 
     # Names may hold spaces, so only rows of numbers are evidence that spaces separate cells.

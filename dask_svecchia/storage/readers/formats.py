@@ -47,8 +47,8 @@ def open_table(path: Path, options: TextOptions) -> Table:
 
 def _open(path: Path, options: TextOptions) -> Table:
     # Each reader is imported only when needed, since its library takes long to load.
-    if (path / "zarr.json").exists() or (path / ".zgroup").exists():
-        from dask_svecchia.storage.readers.labelled import open_zarr
+    if any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        from dask_svecchia.storage.readers.stores import open_zarr
 
         return open_zarr(path)
     if not path.is_file():
@@ -85,7 +85,7 @@ def _reporting_failure(path: Path) -> Iterator[None]:
         yield
     except SvecchiaError:
         raise
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+    except (OSError, EOFError, LookupError, ValueError, zlib.error) as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())
         raise StoreError(
             f"Cannot read {path} ({cause}); check that it is readable and was copied whole."

@@ -79,7 +79,8 @@ def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool 
     body = _Body.of(plain)
     if header is False:
         return Layout(body.filled, None, 0, [])
-    first = next((i for i, row in enumerate(plain) if body.holds(row)), len(plain))
+    after_titles = range(_padded_titles(plain, body), len(plain))
+    first = next((i for i in after_titles if body.holds(plain[i])), len(plain))
     if first == 0 and (header or _numbers_the_columns(plain)):
         first = 1
     above = plain[:first]
@@ -105,11 +106,24 @@ def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool 
     if not body.named_by(names):
         _check_row_labels(path, names, runs, body)
         cells.insert(0, "")
+    elif len(names.cells) == names.filled == body.width - 1 and len(runs) > 1 and _labelled(runs):
+        raise InputError(
+            f"The rows of {path} end in an empty cell and have one more than line {names.number} "
+            "has names, so their first cell may be a row label; add a separator at the start of "
+            "that line if it is, and at its end if not."
+        )
     return Layout(len(cells), cells, start, notes)
 
 
 def _wordy(cell: str) -> bool:
     return is_missing(cell) or is_words(cell)
+
+
+def _padded_titles(rows: Sequence[_Row], body: _Body) -> int:
+    """How many rows precede the names. Padded by a spreadsheet, they look like failed runs."""
+    full = next((i for i, row in enumerate(rows) if row.filled >= body.filled - 1), 0)
+    named = not body.holds(rows[full]) and not any(map(is_number, rows[full].cells))
+    return full if named else 0
 
 
 def _is_units(row: _Row) -> bool:
@@ -133,6 +147,8 @@ def _numbers_the_columns(rows: Sequence[_Row]) -> bool:
 def _choose_names(path: Path, above: Sequence[_Row], body: _Body) -> _Row | None:
     fitting = [row for row in above if body.named_by(row)]
     labelling = [row for row in above if body.labelled_under(row)]
+    if labelling and any(row.number > labelling[-1].number for row in fitting[:1] if _mixed(row)):
+        return labelling[-1]  # above a first run with a faulty cell
     if not fitting or (labelling and all(map(_is_units, fitting)) and body.filled > 2):
         return labelling[-1] if labelling else None
     rivals = [row for row in fitting[1:] if not _is_units(row)]
@@ -155,9 +171,12 @@ def _commented_names(comments: Sequence[_Row], body: _Body) -> _Row | None:
     return None
 
 
+def _mixed(row: _Row) -> bool:
+    return 0 < sum(map(is_words, row.cells)) <= sum(map(is_number, row.cells))
+
+
 def _check_not_a_run(path: Path, names: _Row, header: bool | None) -> None:
-    numbers, words = sum(map(is_number, names.cells)), sum(map(is_words, names.cells))
-    if header is None and 0 < words <= numbers:
+    if header is None and _mixed(names):
         raise InputError(
             f"Line {names.number} of {path} mixes numbers and text, so it may be names or a run; "
             "say which with header (--header or --no-header)."
@@ -170,12 +189,16 @@ def _check_only_titles(path: Path, above: Sequence[_Row], body: _Body, delimiter
             raise _mismatch(path, row, body)
 
 
+def _labelled(runs: Sequence[_Row]) -> bool:
+    """Whether the first cells could be R's row labels."""
+    labels = {row.cells[0] for row in runs}
+    return len(labels) == len(runs) and all(cell.isdigit() or is_words(cell) for cell in labels)
+
+
 def _check_row_labels(path: Path, names: _Row, runs: Sequence[_Row], body: _Body) -> None:
-    labels = [row.cells[0] for row in runs]
-    distinct = len(set(labels)) == len(labels)
     # One name over `1,5` is as likely a decimal comma as a label and a value.
     halves = body.filled == 2 and all(cell.isdigit() for row in runs for cell in row.cells[1:])
-    if halves or not distinct or not all(cell.isdigit() or is_words(cell) for cell in labels):
+    if halves or not _labelled(runs):
         raise _mismatch(path, names, body)
 
 

@@ -1,9 +1,9 @@
-"""xarray Datasets as tables: in memory, in NetCDF files and in Zarr stores."""
+"""xarray Datasets as tables: in memory, in NetCDF files, or from any other opener."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
-from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.readers.table import (
     SAMPLE_ROWS,
     Column,
@@ -30,13 +29,20 @@ from dask_svecchia.storage.runs import piece_rows
 Opener = Callable[[], AbstractContextManager[xr.Dataset]]
 
 _DECLARED = {variable.name: variable for variable in schema.RUNS.values()}
-# A duration stays a number in its own units, and no calendar can make a file unreadable.
-_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+OPENING: dict[str, Any] = {
+    # A duration stays a number in its own units, and no calendar can make a file unreadable.
+    "decode_times": False,
+    "decode_timedelta": False,
+    # An index of the runs would be read whole at every opening.
+    "create_default_indexes": False,
+}
+"""How xarray is to open a file or a store."""
 
 
 def open_xarray(dataset: xr.Dataset) -> Table:
     """A Dataset that is already open. Tasks compute their own rows of one that Dask holds."""
-    table = _table("the Dataset", partial(_held, dataset))
+    table = labelled_table("the Dataset", partial(_held, dataset))
     whole = table.windows
     if whole is None or not any(array.chunks for array in dataset.values()):
         return replace(table, windows=None)
@@ -49,36 +55,12 @@ def open_xarray(dataset: xr.Dataset) -> Table:
 
 def open_netcdf(path: Path, engine: Literal["scipy", "h5netcdf"]) -> Table:
     """A NetCDF file, which only this process reads."""
-    opener = partial(xr.open_dataset, path, engine=engine, cache=False, **_DECODING)
-    return replace(_table(str(path), opener), windows=None)
-
-
-def open_zarr(path: Path) -> Table:
-    """A Zarr store, which tasks read for themselves."""
-    ours = stored_kind(path) is not None
-    manifest = read_manifest(path, "runs", schema.RUNS_VERSION) if ours else {}
-    table = _table(str(path), _ZarrOpener(str(path.resolve()), ours), ordered=False)
-    return replace(table, named=bool(manifest.get("named", True)))
+    opener = partial(xr.open_dataset, path, engine=engine, cache=False, **OPENING)
+    return replace(labelled_table(str(path), opener), windows=None)
 
 
 def _held(dataset: xr.Dataset) -> AbstractContextManager[xr.Dataset]:
     return nullcontext(dataset)
-
-
-@dataclass(frozen=True)
-class _ZarrOpener:
-    path: str
-    ours: bool
-
-    @contextmanager
-    def __call__(self) -> Iterator[xr.Dataset]:
-        from dask_svecchia.storage.chunks import reporting_damage, strict_store
-
-        # Ours are read by their consolidated metadata, so that a lost array is missed.
-        store: Any = strict_store(self.path) if self.ours else self.path
-        options = _DECODING | {"consolidated": self.ours, "zarr_format": 3 if self.ours else None}
-        with reporting_damage(self.path), xr.open_zarr(store, chunks=None, **options) as dataset:
-            yield dataset
 
 
 class _Address(NamedTuple):
@@ -125,7 +107,8 @@ class _Window:
         return convert_block(self.source, self.start, columns)
 
 
-def _table(source: str, opener: Opener, *, ordered: bool = True) -> Table:
+def labelled_table(source: str, opener: Opener, *, ordered: bool = True) -> Table:
+    """The Dataset that `opener` gives. Unless it is `ordered`, its variables are sorted by name."""
     with opener() as dataset:
         dimension = _run_dimension(source, dataset)
         names = [*dataset.coords, *(dataset if ordered else sorted(dataset, key=str))]

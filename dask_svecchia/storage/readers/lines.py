@@ -47,11 +47,11 @@ def detect_encoding(path: Path) -> str:
             f"{path} is a binary file of an unknown format; save it as CSV, Parquet, .npy, "
             "NetCDF or Zarr."
         )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return GUESSED_ENCODING
-    return "utf-8"
+    # A code page hardly ever spells valid UTF-8, so a stray byte does not outvote what does.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    invalid = text.count("\ufffd")
+    valid = sum(not character.isascii() for character in text) - invalid
+    return "utf-8" if valid >= invalid else GUESSED_ENCODING
 
 
 def read_lines(path: Path, encoding: str) -> Generator[Line, None, None]:

@@ -135,6 +135,13 @@ def select_queries(
     return Selection(positions, notes=[note, *_notes_on_left_out(table, range(len(table.columns)))])
 
 
+def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
+    """What a user should know of the inputs at these positions, which have one value each."""
+    if not constant:
+        return []
+    return [f"Every run has the same {_listed(table, constant)}, so no effect can be learned."]
+
+
 def _each(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
@@ -208,7 +215,9 @@ def _check(table: Table, selection: Selection) -> None:
             f"The column {_listed(table, twice)} is chosen twice; make each column one of an "
             "input, an output or a noise variance."
         )
-    for name, count in Counter(table.columns[i].name for i in fitted).items():
+    # A runs store keeps inputs and outputs apart, so one of each may share a name.
+    places = Counter((table.columns[i].name, table.columns[i].variable) for i in fitted)
+    for (name, _), count in places.items():
         if count > 1:
             raise _repeated(table, name)
     if selection.noise and len(selection.noise) != len(selection.outputs):

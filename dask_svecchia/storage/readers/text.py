@@ -1,5 +1,6 @@
 """Delimited text, streamed a batch of lines at a time."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ from dask_svecchia.storage.readers.table import (
 
 BATCH_CHARACTERS = 2**22
 _SAMPLE_CHARACTERS = 2**17
+_LAST_ROWS = 50
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
 
 
 def open_text(path: Path, options: TextOptions) -> Table:
@@ -78,9 +81,22 @@ class _TextFile:
     def blocks(self, picks: Sequence[Pick]) -> Iterator[Floats]:
         lines = read_lines(self.path, self.encoding)
         runs = (line for line in lines if line.number >= self.start and not line.comment)
+        last: list[Line] = []
         for batch in _batches(runs):
             cells = self._cells(batch)
             yield np.column_stack([self._numbers(cells[p.position], p, batch) for p in picks])
+            last = (last + batch[-_LAST_ROWS:])[-_LAST_ROWS:]
+        self._check_no_totals(last)
+
+    def _check_no_totals(self, last: Sequence[Line]) -> None:
+        """Refuse a spreadsheet's closing summary. A label that recurs is a category instead."""
+        labels = [next(filter(None, split(line.text, self.delimiter)), "") for line in last]
+        for line, label in zip(last[-4:], labels[-4:], strict=True):
+            if _SUMMARY.fullmatch(label) and labels.count(label) == 1:
+                raise InputError(
+                    f"Line {line.number} of {self.path} is labelled {label!r}, so it seems to "
+                    "summarise the runs; put a # before it, or relabel it if it is a run."
+                )
 
     def _cells(self, batch: Sequence[Line]) -> list[pa.Array]:
         """The text of each column. Arrow is fast; what it refuses is split line by line."""
