@@ -7,6 +7,9 @@ from contextvars import ContextVar
 Advance = Callable[[], None]
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
 
+COMPILING = "Compiling kernels for this processor (first run only)"
+"""The label of the stage that is shown while a kernel compiles."""
+
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
 
 

@@ -1,0 +1,53 @@
+"""A KD-tree over points in memory."""
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.kernels import maximin, search, tree
+
+
+class KDTree:
+    """Exact searches among (n, dims) `points`.
+
+    `keys` (by default the rows) are distinct whole numbers. Of points at equal distances the one
+    with the least key comes first, and a search can be limited to keys below a given one.
+
+    >>> KDTree(np.array([[0.0], [1.0], [3.0]])).nearest(np.array([[2.9]]), 2)[0].tolist()
+    [[2, 1]]
+    """
+
+    def __init__(self, points: Floats, keys: Floats | Integers | None = None) -> None:
+        self.nodes = tree.build(points, np.arange(len(points)) if keys is None else keys)
+
+    @property
+    def order(self) -> Integers:
+        """The rows of the points, arranged so that consecutive ones are near each other."""
+        return self.nodes.index
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.nodes)
+
+    def nearest(
+        self,
+        queries: Floats,
+        m: int,
+        *,
+        limits: Floats | Integers | None = None,
+        bounds: Floats | None = None,
+    ) -> tuple[Integers, Floats]:
+        """Rows and squared distances of each query's `m` nearest, padded with -1 and infinity.
+
+        Only keys below a query's limit, and squared distances up to its bound, are found. The
+        search is fastest when consecutive queries are near each other.
+        """
+        free = np.full(len(queries), np.inf)
+        limits, bounds = (free if given is None else given for given in (limits, bounds))
+        return search.nearest(self.nodes, queries, m, limits, bounds)
+
+    def farthest_first(self, initial: Floats, count: int) -> tuple[Integers, Floats]:
+        """The first `count` rows in maximin order, and their squared distances when chosen.
+
+        `initial` holds each point's squared distance to the points that precede them all.
+        """
+        return maximin.farthest_first(self.nodes, initial, count)

@@ -1,0 +1,88 @@
+"""How every kernel is compiled and cached. No other module sets a numba option."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from llvmlite import binding
+from numba import config, njit
+from numba.core import event
+
+from dask_svecchia import progress
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _target_features() -> frozenset[str]:
+    """The instruction sets that numba will compile for."""
+    listed = config.CPU_FEATURES
+    if listed is None:
+        try:
+            listed = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every platform
+            listed = ""
+        if not config.ENABLE_AVX:
+            listed = listed.replace("+avx", "-avx")
+    return frozenset(name[1:] for name in listed.split(",") if name.startswith("+"))
+
+
+FEATURES = _target_features()
+
+
+def _fingerprint() -> str:
+    """Differs between unlike processors, and whenever any kernel's source changes.
+
+    numba numbers a function's cache files without a lock, so two unlike nodes that start at once
+    could swap theirs; and it does not notice when a function that a kernel calls has changed.
+    """
+    target = (config.CPU_NAME or binding.get_host_cpu_name(), sorted(FEATURES), config.BOUNDSCHECK)
+    digest = hashlib.sha256(repr(target).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+_FINGERPRINT = _fingerprint()
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_entries: set[Any] = set()
+
+
+def inline(function: Function) -> Function:
+    """Compile a small function into the kernels that call it."""
+    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is serial, cached, and releases the GIL."""
+    function.__qualname__ += f"_{_FINGERPRINT}"  # numba names its cache files after this
+    try:
+        compiled = njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no folder that numba may write to
+        compiled = njit(nogil=True, **_OPTIONS)(function)
+    _entries.add(compiled)
+    return cast(Function, compiled)
+
+
+class _Announcer(event.Listener):
+    """Shows a stage while a kernel compiles. numba compiles one at a time, under its own lock."""
+
+    def __init__(self) -> None:
+        self._shown = ExitStack()
+
+    def on_start(self, happening: event.Event) -> None:
+        if happening.data["dispatcher"] in _entries:
+            self._shown.enter_context(progress.stage(progress.COMPILING))
+
+    def on_end(self, happening: event.Event) -> None:
+        if happening.data["dispatcher"] in _entries:
+            self._shown.close()
+
+
+event.register("numba:compile", _Announcer())

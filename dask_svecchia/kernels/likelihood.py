@@ -1,0 +1,214 @@
+"""Sums over blocks from which the likelihood, its gradient and its information follow.
+
+For a block with factor L and a target at slot t, let w = L⁻ᵀ e_t and c_j = L⁻¹ (∂K/∂θ_j) w. A
+column of values v whitens to z = L⁻¹v, and the target's standardised innovation is e = z[t]. The
+target then adds e (c_j·z) − ½ c_j[t] (e² + 1) to the gradient, and c_j·c_k − ½ c_j[t] c_k[t] to
+the information. Terms in v are kept as quadratic forms, since the trend is not yet known.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.kernels.block import (
+    Block,
+    block_size,
+    block_slots,
+    column,
+    distances,
+    factorise,
+    gather,
+    new_block,
+    unwhiten,
+    whiten,
+)
+from dask_svecchia.kernels.cholesky import TILE, dot, row
+from dask_svecchia.kernels.compiler import inline, kernel, routine
+from dask_svecchia.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Slots,
+    aligned,
+    lane,
+    scalars,
+    skip,
+    slots,
+    splat,
+)
+from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS, Curve, Matern, curve_of, variogram
+
+ABSENT = -1
+"""A derivative is a pair of pool columns. (a, b) changes each squared distance by 2 Δa Δb;
+(a, ABSENT) adds column a to the diagonal; (ABSENT, ABSENT) changes log ν."""
+
+
+class Sums(NamedTuple):
+    """Sums over targets at unit process variance, for p derivatives and v columns of values."""
+
+    totals: Floats  # targets, log conditional variances, and blocks that needed extra jitter
+    squares: Floats  # (v, v) e e
+    traces: Floats  # (p,) c[t]
+    forms: Floats  # (p, v, v) e (c·z) − ½ c[t] e e
+    information: Floats  # (p, p)
+
+
+def block_sums(
+    matern: Matern,
+    pool: Floats,
+    dims: int,
+    values: int,
+    sets: Integers,
+    targets: Integers,
+    derivatives: Integers,
+) -> Sums:
+    """Sum the terms of some blocks.
+
+    Parameters
+    ----------
+    matern : Matern
+    pool : (runs, columns)
+        `dims` scaled inputs, the nugget, `values` columns of values, then any others.
+    dims, values : int
+    sets : (blocks, members)
+        Rows of `pool`, padded with -1. Each target is conditioned on the members after it.
+    targets : (blocks,)
+        How many leading members of each set are targets; fewer than `members`.
+    derivatives : (p, 2)
+        See `ABSENT`.
+    """
+    size, p = block_size(sets.shape[1]), len(derivatives)
+    shapes = (3,), (values, values), (p,), (p, values, values), (p, p)
+    sums = Sums(*(aligned(*shape, WIDTH).reshape(-1, WIDTH) for shape in shapes))
+    for array in sums:
+        array[:] = 0.0
+    own = (size + TILE) * (size + TILE + 1 + values + p + 2 * TILE)
+    _accumulate(
+        matern,
+        np.ascontiguousarray(pool),
+        dims,
+        values,
+        np.ascontiguousarray(sets, np.int32),
+        np.ascontiguousarray(targets, np.int32),
+        np.ascontiguousarray(derivatives, np.int64),
+        size,
+        aligned(block_slots(size, pool.shape[1]) + own, WIDTH),
+        sums,
+    )
+    total = Sums(*(a.sum(axis=1).reshape(shape) for a, shape in zip(sums, shapes, strict=True)))
+    return total._replace(information=total.information + np.tril(total.information, -1).T)
+
+
+@routine
+def _tabulate(block: Block, curve: Curve, kind: int, out: Slots) -> None:
+    for i in range(1, block.size + 1):
+        distances(block, skip(block.points, i), block.stride, i)
+        variogram(curve, kind, block.squares, i, row(out, i))
+
+
+@routine
+def _apply(block: Block, a: int, b: int, matrix: Slots, share: Lanes, w: Slots, out: Slots) -> None:
+    """Write (∂K/∂θ) w. The jitter is `share` times the variogram from anchor to last slot."""
+    size, x, y = block.size, column(block, max(a, 0)), column(block, max(b, 0))
+    if a != ABSENT and b == ABSENT:
+        for i in range(size + 1):
+            out[i] = x[i] * w[i]
+        return
+    change = splat(0.0)
+    for i in range(size + 1):
+        entries, xi, yi, wi, total = row(matrix, i), x[i] * 2.0, y[i], w[i], splat(0.0)
+        for k in range(i):
+            change = entries[k]
+            if a != ABSENT:
+                change *= (xi - x[k] * 2.0) * (yi - y[k])
+            total -= change * w[k]
+            out[k] -= change * wi
+        out[i] = total
+    for i in range(size):
+        out[i] += change * share * w[i]
+
+
+@inline
+def _inner(block: Block, a: Slots, b: Slots) -> Lanes:
+    return dot(a, b, block.size) + a[block.size] * b[block.size]
+
+
+@kernel
+def _accumulate(
+    matern: Matern,
+    pool: Floats,
+    dims: int,
+    values: int,
+    sets: Integers,
+    targets: Integers,
+    derivatives: Integers,
+    size: int,
+    scratch: Floats,
+    sums: Sums,
+) -> None:
+    curve, p = curve_of(matern), len(derivatives)
+    block = new_block(scratch, size, dims, pool.shape[1])
+    stride, w = block.stride, block.rest
+    white = skip(w, stride)
+    solved = skip(white, (values + TILE) * stride)
+    slopes = skip(solved, (p + TILE) * stride)
+    smoothing = row(slopes, size + 1)
+    squares, traces = slots(sums.squares), slots(sums.traces)
+    forms, information = slots(sums.forms), slots(sums.information)
+    by_smoothness = False
+    for j in range(p):
+        by_smoothness |= derivatives[j, 0] == ABSENT
+
+    for first in range(0, len(sets), WIDTH):
+        used, most = min(WIDTH, len(sets) - first), 0
+        for k in range(WIDTH):  # spare lanes repeat the last set, with no weight
+            which = first + min(k, used - 1)
+            gather(block, k, pool, sets, which, np.int64(targets[which]))
+            most = max(most, targets[which])
+        jitter, raised = factorise(block, curve)
+        share = jitter / (block.slack[size - 1] + 1e-30)
+        for i in range(values * stride):
+            white[i] = column(block, dims + 1)[i]
+        whiten(block, white, values)
+        if p:
+            _tabulate(block, curve, np.int64(SLOPE), slopes)
+        if by_smoothness:
+            _tabulate(block, curve, np.int64(SMOOTHNESS), smoothing)
+
+        for position in range(most):
+            t = size - 1 - position
+            for i in range(size + 1):
+                w[i] = splat(0.0)
+            for k in range(used):
+                if position < targets[first + k]:
+                    scalars(w)[t * WIDTH + k] = 1.0
+                    sums.totals[0, k] += 1
+                    sums.totals[1, k] -= 2 * math.log(lane(row(block.factor, t)[t], k))
+                    sums.totals[2, k] += lane(raised, k) > 1
+            for u in range(values):
+                for v in range(values):
+                    squares[u * values + v] += w[t] * white[u * stride + t] * white[v * stride + t]
+            if not p:
+                continue
+
+            unwhiten(block, w)
+            for j in range(p):
+                a, b = derivatives[j, 0], derivatives[j, 1]
+                matrix = smoothing if a == ABSENT else slopes
+                _apply(block, a, b, matrix, share, w, skip(solved, j * stride))
+            whiten(block, solved, p)
+            for j in range(p):
+                c = skip(solved, j * stride)
+                for i in range(t + 1, size):  # later targets are not in this one's set
+                    c[i] = splat(0.0)
+                half = c[t] * 0.5
+                traces[j] += c[t]
+                for v in range(values):
+                    z = skip(white, v * stride)
+                    term = _inner(block, c, z) - half * z[t]
+                    for u in range(values):
+                        forms[(j * values + v) * values + u] += term * white[u * stride + t]
+                for m in range(j + 1):
+                    other = skip(solved, m * stride)
+                    information[j * p + m] += _inner(block, c, other) - half * other[t]
