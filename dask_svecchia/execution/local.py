@@ -1,5 +1,6 @@
 """Dask workers as processes on this machine, which no other machine can reach."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -15,15 +16,19 @@ from dask_svecchia.errors import ClusterError
 from dask_svecchia.execution.settings import LocalSettings
 from dask_svecchia.execution.workers import DASK_CONFIG, SCHEDULER_OPTIONS, WORKER_ENVIRONMENT
 
+_GRACE_SECONDS = 0.5  # in which an idle worker leaves by itself, and removes its files
+
 
 class _PromptNanny(Nanny):
-    """Ends its worker at once, where Dask would wait seconds for a task that nobody wants."""
+    """Ends a busy worker promptly, where Dask would wait seconds for a task that nobody wants."""
 
     async def kill(self, *args: Any, **options: Any) -> None:
-        if pid := self.pid:
+        closing = asyncio.ensure_future(super().kill(*args, **options))
+        await asyncio.wait([closing], timeout=_GRACE_SECONDS)
+        if not closing.done() and (pid := self.pid):
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGTERM)
-        await super().kill(*args, **options)
+        await closing
 
 
 @contextmanager
@@ -64,7 +69,10 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # whichever thread starts it has SIGINT unblocked
+    # Whichever thread starts Python's resource tracker has SIGINT unblocked. The tracker removes
+    # the locks that Zarr's compressor leaves in a killed worker, and need not announce that.
+    with _environment({"PYTHONWARNINGS": "ignore:resource_tracker"}):
+        resource_tracker.ensure_running()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

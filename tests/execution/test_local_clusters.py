@@ -37,7 +37,7 @@ def is_alive(process):
 def driver(body, folder, workers=2):
     """A process, in a group of its own, that runs `body` with an `executor` on local workers."""
     program = (
-        "import os, signal, sys, time\n"
+        "import multiprocessing as mp, os, signal, sys, time\n"
         "from dask_svecchia.execution.clusters import open_executor\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "try:\n"
@@ -61,6 +61,17 @@ def test_every_port_is_on_loopback(cluster_executor):
         for pid in (os.getpid(), *cluster_executor.client.run(os.getpid).values())
     ]
     assert [set(addresses) for addresses in ports] == [{"127.0.0.1"}] * 3
+
+
+def test_local_workers_share_the_driver_s_compile_cache(tmp_path, monkeypatch):
+    def cache_folder(_):
+        from numba import config
+
+        return config.CACHE_DIR
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    with open_executor(workers=1) as executor:
+        assert executor.map(cache_folder, [0]) == [str(tmp_path / "cache")]
 
 
 def test_a_killed_worker_changes_nothing(cluster_executor, tmp_path):
@@ -128,7 +139,8 @@ def test_a_failed_task_stops_the_others_quietly(tmp_path):
     ids=["Ctrl-C", "SIGTERM", "SIGKILL"],
 )
 def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, status):
-    body = "executor.map(lambda _: (open('began', 'w').close(), time.sleep(600)), range(3))"
+    # A lock like this is held by every worker that has read a Zarr store.
+    body = "executor.map(lambda _: (mp.Lock(), open('began', 'w'), time.sleep(600)), range(3))"
     with driver(body, tmp_path, workers=1) as process:
         until((tmp_path / "began").exists)
         children = psutil.Process(process.pid).children(recursive=True)
@@ -136,8 +148,7 @@ def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, stat
         _, printed = process.communicate(timeout=90)
     assert process.returncode == status
     until(lambda: not any(map(is_alive, children)))
-    # After SIGKILL, Python reports the semaphores that it has to clean up.
-    assert [line for line in printed.splitlines() if "resource_tracker" not in line] == []
+    assert printed == ""
 
 
 def test_with_no_worker_it_says_so_and_stops(caplog):

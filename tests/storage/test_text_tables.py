@@ -64,6 +64,9 @@ SAME = {
     "decimal commas and spaces": SPACED.replace(".", ","),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "all quoted": FRAME.to_csv(index=False, quoting=1),
+    "quotes after spaces": FRAME.to_csv(index=False, quoting=1).replace(",", ", "),
+    "quoted separators": "name," + HEADER + labelled(['"a,1"', '"b\n2"', '"c ""3"""']),
+    "quoted spaces": "name " + SPACED.split("\n")[0] + "\n" + labelled(['"a 1"', "b", '"c"'], " "),
     "Fortran": SPACED.replace("1500.0", "1.5D+03").replace("0.001", "0.1-002"),
     "comments": f"# made, by hand\n{HEADER}# 1,2,3\n{BODY}# end\n",
     "names in a comment": "# a study\n# " + SPACED,
@@ -175,6 +178,11 @@ def test_a_fault_far_down_is_placed(read, monkeypatch):
     monkeypatch.setattr(text, "BATCH_CHARACTERS", 5000)
     with pytest.raises(InputError, match="Line 3002, column 'Cd'"):
         read(HEADER + BODY * 1000 + "1,2,oops\n")
+
+
+def test_a_value_after_a_trailing_separator_far_down_is_an_error(read):
+    with pytest.raises(InputError, match=r"Line 3002 .* 4 cells where 3"):
+        read(HEADER + BODY.replace("\n", ",\n") * 1000 + "1,2,3,4\n")
 
 
 def test_a_large_file_streams(tmp_path, monkeypatch):

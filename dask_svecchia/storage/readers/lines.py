@@ -69,7 +69,7 @@ def read_lines(path: Path, encoding: str) -> Generator[Line, None, None]:
                     yield Line(number, bare.lstrip("# "), comment=True)
                     continue
                 text = _END_COMMENT.sub("", text)
-            while '"' in text and "" in _QUOTED_CELL.findall(text):
+            while text.count('"') % 2 and "" in _QUOTED_CELL.findall(text):
                 _, more = next(numbered, (0, None))
                 if more is None or text.count("\n") > _MOST_LINES_IN_A_CELL:
                     raise InputError(f"Line {number} of {path} opens a quote; close or remove it.")

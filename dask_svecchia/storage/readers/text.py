@@ -101,18 +101,20 @@ class _TextFile:
     def _cells(self, batch: Sequence[Line]) -> list[pa.Array]:
         """The text of each column. Arrow is fast; what it refuses is split line by line."""
         width, delimiter = len(self.columns), self.delimiter
-        text = "\n".join(line.text for line in batch)
-        if '"' not in text:
-            if delimiter == SPACES:
-                text = "\n".join(" ".join(line.text.split()) for line in batch)
-            names = [str(i) for i in range(width)]
+        spaced = delimiter == SPACES
+        text = "\n".join(" ".join(line.text.split()) if spaced else line.text for line in batch)
+        if spaced or ' "' not in text:  # Arrow takes a quote after a stray space for text
+            names = [str(i) for i in range(len(split(batch[0].text, delimiter)))]
             with suppress(pa.ArrowInvalid):
-                return csv.read_csv(
+                columns = csv.read_csv(
                     pa.py_buffer(text.encode()),
                     csv.ReadOptions(column_names=names, use_threads=False),
                     csv.ParseOptions(delimiter=delimiter),
                     csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
                 ).columns
+                whole = len(columns) >= width and len(columns[0]) == len(batch)
+                if whole and all(extra.unique().to_pylist() == [""] for extra in columns[width:]):
+                    return columns[:width]
         return [pa.array(cells) for cells in _split_each(self.path, batch, delimiter, width)]
 
     def _numbers(self, cells: pa.Array, pick: Pick, batch: Sequence[Line]) -> Floats:
