@@ -58,7 +58,8 @@ def open_executor(
     if wait is not None and not wait > 0:
         raise InputError(f"--wait is {wait}; give a positive number of seconds.")
     if workers is None and cluster is None:
-        yield Executor.for_jobs(n_jobs)
+        with _unwinding_on_sigterm():
+            yield Executor.for_jobs(n_jobs)
         return
 
     # Importing distributed takes longer than a small fit.

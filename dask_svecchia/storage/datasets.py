@@ -191,10 +191,7 @@ def _dataset(
             for block in rebatch(table.blocks(picks), piece_rows(len(picks))):
                 pieces.append(ShelvedPiece.of(_as_runs(block, edges, row), shelf))
                 row += len(block)
-                low, high = (
-                    np.fmin(low, np.fmin.reduce(block)),
-                    np.fmax(high, np.fmax.reduce(block)),
-                )
+                low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
                 advance()
     notes = [*table.notes, *selection.notes]
     if selection.outputs and row > 1:

@@ -151,6 +151,12 @@ def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, stat
     assert printed == ""
 
 
+def test_sigterm_runs_clean_up_code_without_a_cluster_too():
+    with pytest.raises(SystemExit, match="143"), open_executor(n_jobs=1):
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+
+
 def test_with_no_worker_it_says_so_and_stops(caplog):
     with (
         empty_cluster() as cluster,
@@ -223,3 +229,18 @@ def test_an_adaptive_cluster_is_as_wide_as_it_may_grow():
 def test_bad_options_name_the_remedy(options, message):
     with pytest.raises(InputError, match=message), open_executor(**options):
         pass
+
+
+def test_a_scheduler_under_tls_is_joined_with_dask_s_own_settings(tmp_path):
+    security = Security.temporary()
+    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    cert.write_text(security.tls_client_cert)
+    key.write_text(security.tls_client_key)
+    files = {"ca-file": cert, "client.cert": cert, "client.key": key}
+    with (
+        empty_cluster(security=security) as cluster,
+        dask.config.set({f"distributed.comm.tls.{k}": str(v) for k, v in files.items()}),
+        open_executor(cluster=cluster.scheduler_address, wait=30) as executor,
+    ):
+        assert executor.client.scheduler.address.startswith("tls://127.0.0.1:")
+        assert executor.client.nthreads() == {}

@@ -117,6 +117,7 @@ def test_a_first_run_that_failed_is_kept(read, top):
 def test_made_up_names_are_marked(read):
     dataset = read(BODY)
     assert (dataset.inputs, dataset.outputs, dataset.named) == (("x0", "x1"), ("y",), False)
+    assert "--header" in dataset.notes[0]
 
 
 def test_marks_of_failed_runs_become_nan(read):

@@ -73,6 +73,13 @@ def test_runs_read_back_exactly(suffix):
         assert_array_equal(found, expected, strict=True)
 
 
+def test_worker_processes_write_and_read_a_store(cluster_executor):
+    write_runs(as_runs(X, Y), "runs.zarr", executor=cluster_executor)
+    parts = cluster_executor.map(lambda piece: piece.load().y, open_runs("runs.zarr").pieces)
+    assert len(parts) == 3
+    assert_array_equal(np.concatenate(parts), Y)
+
+
 def test_a_runs_store_is_read_lazily_and_remembers_made_up_names():
     write_runs(as_runs(X.values, Y.values), "runs.zarr")
     dataset = open_runs("runs.zarr")

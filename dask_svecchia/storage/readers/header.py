@@ -99,6 +99,7 @@ def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool 
     skipped = [str(row.number) for row in above if row is not names and row.number < start]
     notes = [f"Skipped a title or units in {path}: line {', '.join(skipped)}."] if skipped else []
     if names is None:
+        notes.append(f"Found no names in {path}; if line {start} gives them, say so (--header).")
         return Layout(body.filled, None, start, notes)
     if names.comment or not any(map(is_words, names.cells)):
         notes.append(f"Took line {names.number} of {path} as the names of its columns.")
