@@ -28,6 +28,16 @@ class KDTree:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.nodes)
 
+    def renumber(self) -> Integers:
+        """From now on, name points by their place in `order`. Return what `order` was."""
+        order = self.order
+        self.nodes = self.nodes._replace(index=np.arange(len(order)))
+        return order
+
+    def points(self, places: Integers) -> Floats:
+        """The points at these places in `order`."""
+        return self.nodes.leaves[places // tree.LEAF, :-1, places % tree.LEAF]
+
     def nearest(
         self,
         queries: Floats,

@@ -86,7 +86,9 @@ def _segments(steps: int) -> tuple[Floats, Floats]:
     wide = np.longdouble
     nodes = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS).astype(wide) / 2
     within = 1 + (np.arange(2**SEGMENT_BITS)[:, None] + 0.5 + nodes) / 2**SEGMENT_BITS
-    powers = np.arange((LOWEST_OCTAVE - _HIGH) * steps, (LOWEST_OCTAVE + OCTAVES - 1 - _LOW) * steps + 1)
+    powers = np.arange(
+        (LOWEST_OCTAVE - _HIGH) * steps, (LOWEST_OCTAVE + OCTAVES - 1 - _LOW) * steps + 1
+    )
     x = np.exp2(powers.astype(wide) / steps - 2)[:, None, None] * within
     vandermonde = np.vander(nodes)
     inverse = np.linalg.inv(vandermonde.astype(float)).astype(wide)

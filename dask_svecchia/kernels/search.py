@@ -126,7 +126,12 @@ def _search(
     squares: Floats,
 ) -> None:
     dims, m, part = queries.shape[1], found.shape[1], room // WIDTH
-    leaves, boxes, levels, start = slots(nodes.leaves), slots(nodes.boxes), nodes.levels, slots(scratch)
+    leaves, boxes, levels, start = (
+        slots(nodes.leaves),
+        slots(nodes.boxes),
+        nodes.levels,
+        slots(scratch),
+    )
     buffer = _Buffer(start, scalars(skip(start, part)), scalars(skip(start, 2 * part)), room)
     gaps = skip(start, 4 * part)
     point = skip(gaps, 4)
@@ -184,3 +189,32 @@ def _search(
         for i in range(m):
             found[q, i] = nodes.index[int(buffer.places[i])] if i < count else -1
             squares[q, i] = scalars(start)[i] if i < count else np.inf
+
+
+@kernel
+def merge(
+    squares: Floats,
+    keys: Floats,
+    members: Integers,
+    rows: Integers,
+    new_squares: Floats,
+    new_members: Integers,
+    new_keys: Floats,
+    offset: int,
+) -> None:
+    """Merge sorted lists into those at `rows`, and keep the nearest. `new_keys` is by member."""
+    m = squares.shape[1]
+    for q in range(len(rows)):
+        at, old, new = rows[q], m - 1, m - 1
+        while new >= 0 and new_members[q, new] < 0:
+            new -= 1
+        while new >= 0:  # from the far end, so that nothing is overwritten before it moves
+            out, square, key = old + new + 1, new_squares[q, new], new_keys[new_members[q, new]]
+            member = new_members[q, new] + offset
+            if old >= 0 and (squares[at, old], keys[at, old]) > (square, key):
+                square, key, member = squares[at, old], keys[at, old], members[at, old]
+                old -= 1
+            else:
+                new -= 1
+            if out < m:
+                squares[at, out], keys[at, out], members[at, out] = square, key, member

@@ -1,0 +1,72 @@
+"""What a process keeps between tasks, within a share of its memory."""
+
+import os
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import Any, Protocol, TypeVar
+
+MOST_BYTES = 2**30
+WORKER_SHARE = 0.15
+
+
+class Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+Value = TypeVar("Value", bound=Sized)
+
+
+class _Cache:
+    def __init__(self) -> None:
+        self.values: OrderedDict[Hashable, Any] = OrderedDict()
+        self.building: dict[Hashable, threading.Lock] = {}
+        self.lock = threading.RLock()  # the collector may call `forget` while this is held
+
+
+_cache = _Cache()
+
+if hasattr(os, "register_at_fork"):  # a child could inherit locks that nobody will release
+    os.register_at_fork(after_in_child=lambda: _Cache.__init__(_cache))
+
+
+def cached(key: Hashable, build: Callable[[], Value]) -> Value:
+    """`build()`, reused while there is room. Threads that ask at once build it once."""
+    with _cache.lock:
+        turn = _cache.building.setdefault(key, threading.Lock())
+    with turn:
+        with _cache.lock:
+            value = _cache.values.get(key)
+        if value is None:
+            value = build()
+        with _cache.lock:
+            fresh = key not in _cache.values
+            _cache.values[key] = value
+            _cache.values.move_to_end(key)
+            _cache.building.pop(key, None)
+            if fresh:
+                _evict()
+    return value
+
+
+def forget(key: Hashable) -> None:
+    """Drop a value that will not be asked for again."""
+    with _cache.lock:
+        _cache.values.pop(key, None)
+
+
+def _evict() -> None:
+    held, most = sum(value.nbytes for value in list(_cache.values.values())), _budget()
+    while held > most and len(_cache.values) > 1:
+        held -= _cache.values.popitem(last=False)[1].nbytes
+
+
+def _budget() -> float:
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # raised outside a worker
+            if limit := distributed.get_worker().memory_manager.memory_limit:
+                return WORKER_SHARE * limit
+    return MOST_BYTES

@@ -1,0 +1,178 @@
+"""Cut a data set into cells of nearby runs: the top levels of the partitioned KD-tree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+
+CELL_ROWS = 2**18
+"""The most runs that are ordered by exact maximin, and about the most in a cell."""
+
+_SAMPLE_PER_CELL = 256
+
+
+class Metric(Protocol):
+    """A map from raw inputs to the space in which distances are taken."""
+
+    def __call__(self, x: Floats) -> Floats: ...
+
+    @property
+    def monotone(self) -> bool:
+        """Whether each coordinate is a rising function of one input, so boxes map to boxes."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A data set whose pieces are cells, and the raw bounding box of each."""
+
+    dataset: Dataset
+    low: Floats  # (cells, inputs)
+    high: Floats
+
+    @classmethod
+    def single(cls, runs: Runs, like: Dataset, shelf: Shelf) -> "Cells":
+        """`runs` as the only cell of a data set with the columns of `like`."""
+        return _assemble(like, [_cell(runs, shelf)], shelf)
+
+    def moved_to(self, shelf: Shelf) -> "Cells":
+        """These cells, copied to a shelf that workers can see unless they are on disk already."""
+        if not (shelf.on_disk and self.dataset.in_memory):
+            return self
+        return _assemble(self.dataset, [_cell(p.load(), shelf) for p in self.dataset.pieces], shelf)
+
+    def boxes(self, metric: Metric, executor: Executor) -> tuple[Floats, Floats]:
+        """Boxes that hold the cells in the space of `metric`."""
+        if metric.monotone:
+            low, high = metric(self.low), metric(self.high)
+        elif len(self.low) == 1:  # a lone cell is always visited
+            low = np.full_like(metric(self.low), -np.inf)
+            return low, -low
+        else:
+            low, high = np.swapaxes(executor.map(partial(_box, metric), self.dataset.pieces), 0, 1)
+        slack = 1e-12 * np.maximum(abs(low), abs(high))  # a warp is monotone only to rounding
+        return low - slack, high + slack
+
+
+def cell_rows(dataset: Dataset, most: int | None = None) -> int:
+    """About how many runs of `dataset` make a cell, unless `most` says."""
+    return most or min(CELL_ROWS, piece_rows(len(dataset.inputs) + len(dataset.outputs)))
+
+
+def partition(
+    dataset: Dataset,
+    metric: Metric,
+    rows: int,
+    executor: Executor,
+    shelf: Shelf,
+    *,
+    prepare: Callable[[Runs], Runs],
+    sort: bool = False,
+) -> Cells:
+    """Copy `dataset` to `shelf` as cells of about `rows` runs that are compact under `metric`.
+
+    Each piece first passes through `prepare`, which must leave only finite inputs. A cell's runs
+    are in row order, or with `sort` in tree order. How the data were cut into pieces has no effect.
+    """
+    count = -(-dataset.size // rows)
+    if count <= 1:
+        runs = prepare(dataset.load())
+        runs = runs.take(tree_order(metric(runs.x)) if sort else np.argsort(runs.row))
+        return Cells.single(runs, dataset, shelf)
+    share = min(1.0, _SAMPLE_PER_CELL / rows)
+    drawn = executor.map(partial(_draw, prepare, share), dataset.pieces, "Sampling runs")
+    sample = Runs.join(drawn)
+    cut = _Cut.of(metric(sample.x[np.argsort(sample.row)]), count)
+    with shelf.section() as spilled:
+        spill = partial(_spill, prepare, metric, cut, spilled)
+        buckets = regroup(executor.map(spill, dataset.pieces, "Sorting into cells"))
+        gather = partial(_gather, metric if sort else None, shelf)
+        return _assemble(dataset, executor.map(gather, buckets, "Writing cells"), shelf)
+
+
+def scramble(codes: Integers) -> Integers:
+    """A one-to-one mixing of 64-bit integers, after which each bit looks random."""
+    mixed = codes.astype(np.uint64)
+    for _ in range(3):
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return mixed
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """A node that divides `count` cells in two, or a cell if it has no sides."""
+
+    count: int
+    axis: int = 0
+    value: float = 0.0
+    sides: tuple["_Cut", ...] = ()
+
+    @classmethod
+    def of(cls, sample: Floats, count: int) -> "_Cut":
+        if count == 1 or len(sample) < 2 or not np.ptp(sample, axis=0).any():
+            return cls(1)
+        axis = int(np.argmax(np.where(np.ptp(sample, axis=0) > 0, sample.var(axis=0), -1)))
+        values, counts = np.unique(sample[:, axis], return_counts=True)
+        share = count // 2 / count
+        last = np.argmin(abs(np.cumsum(counts[:-1]) - share * len(sample)))
+        value = (values[last] + values[last + 1]) / 2  # between runs, so repeats stay together
+        below = sample[:, axis] <= value
+        first = int(np.clip(round(count * below.mean()), 1, count - 1))
+        sides = cls.of(sample[below], first), cls.of(sample[~below], count - first)
+        return cls(sides[0].count + sides[1].count, axis, value, sides)
+
+    def label(self, z: Floats, rows: Integers, first: int, out: Integers) -> None:
+        if not self.sides:
+            out[rows] = first
+        elif len(rows):
+            below = z[rows, self.axis] <= self.value
+            self.sides[0].label(z, rows[below], first, out)
+            self.sides[1].label(z, rows[~below], first + self.sides[0].count, out)
+
+
+def _draw(prepare: Callable[[Runs], Runs], share: float, piece: Piece) -> Runs:
+    runs = prepare(piece.load())
+    return runs.take(scramble(runs.row) <= share * 2.0**64)
+
+
+def _spill(
+    prepare: Callable[[Runs], Runs], metric: Metric, cut: _Cut, shelf: Shelf, piece: Piece
+) -> Spill:
+    runs = prepare(piece.load())
+    labels = np.empty(len(runs.row), np.int32)
+    cut.label(metric(runs.x), np.arange(len(labels)), 0, labels)
+    return Spill.of(runs.arrays(), labels, shelf)
+
+
+def _gather(metric: Metric | None, shelf: Shelf, bucket: Bucket) -> tuple[Piece, Floats, Floats]:
+    runs = Runs(**bucket.load(by="row"))
+    return _cell(runs if metric is None else runs.take(tree_order(metric(runs.x))), shelf)
+
+
+def _cell(runs: Runs, shelf: Shelf) -> tuple[Piece, Floats, Floats]:
+    return ShelvedPiece.of(runs, shelf), *bounds(runs.x)
+
+
+def bounds(points: Floats) -> tuple[Floats, Floats]:
+    """The least and greatest of each column; infinite and reversed if there are no rows."""
+    columns = np.ascontiguousarray(points.T)  # NumPy reduces short rows slowly
+    return columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)
+
+
+def _box(metric: Metric, piece: Piece) -> tuple[Floats, Floats]:
+    return bounds(metric(piece.load().x))
+
+
+def _assemble(like: Dataset, cells: list[tuple[Piece, Floats, Floats]], shelf: Shelf) -> Cells:
+    pieces, low, high = zip(*cells, strict=True)
+    dataset = replace(like, pieces=pieces, in_memory=not shelf.on_disk, shelf=shelf)
+    return Cells(dataset, np.array(low), np.array(high))

@@ -1,0 +1,121 @@
+"""The variance correction: one factor, as in the paper, or one that follows local roughness."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.kernels.conditionals import BANDS
+
+_LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
+_START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
+_PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
+
+
+class Moments(NamedTuple):
+    """Predictions of the transformed output, before any correction."""
+
+    mean: Floats
+    variance: Floats  # of the process alone
+    nugget: Floats  # the variance of the estimated noise
+    known: Floats  # that of the known noise
+    roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
+
+    def take(self, rows: Mask) -> "Moments":
+        return Moments(*(array[rows] for array in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power.
+
+    q_k is the mean square of the whitened residuals of its k-th band of neighbours. With a power
+    of 0 this is the paper's factor b.
+    """
+
+    factor: float = 1.0
+    power: float = 0.0
+    weights: Floats | None = None  # one for each band, then w₀
+
+    def __call__(self, roughness: Floats) -> Floats:
+        """Each query's factor."""
+        if self.weights is None:
+            return np.full(len(roughness), self.factor)
+        return self.factor * (_bands(roughness) * self.weights).sum(axis=1) ** self.power
+
+    def variance(self, moments: Moments, noise: bool = True) -> Floats:
+        """The corrected variance of a new run, or of the process alone."""
+        factor = self(moments.roughness)
+        if noise:
+            return factor * (moments.variance + moments.nugget) + moments.known
+        return factor * moments.variance
+
+
+def calibrate(kind: str | None, moments: Moments, actual: Floats) -> Calibration:
+    """The correction with the best log score on held-out runs.
+
+    A local factor must also beat the global one on runs that it was not fitted to.
+    """
+    squares = (actual - moments.mean) ** 2
+    if kind is None or len(squares) < 2 or not squares.any():
+        return Calibration()
+    overall = _fit_global(moments, squares)
+    if kind == "global" or len(squares) < _LEAST_RUNS:
+        return overall
+    gain, odd = 0.0, np.arange(len(squares)) % 2 == 1
+    for half in (odd, ~odd):
+        known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
+        gain += _score(_fit_global(*known), *unseen) - _score(_fit_local(*known), *unseen)
+    return _fit_local(moments, squares) if gain > 0 else overall
+
+
+def _bands(roughness: Floats) -> Floats:
+    bands = np.ones((len(roughness), BANDS + 1))
+    bands[:, :BANDS] = np.where(np.isnan(roughness), 1.0, roughness)
+    return bands
+
+
+def _score(calibration: Calibration, moments: Moments, squares: Floats) -> float:
+    variance = calibration.variance(moments)
+    return float(np.sum(np.log(variance) + squares / variance) / 2)
+
+
+def _fit_global(moments: Moments, squares: Floats) -> Calibration:
+    factor = max(float(np.mean(squares / Calibration().variance(moments))), 1e-12)
+    if not moments.known.any():
+        return Calibration(factor)
+    from scipy.optimize import minimize_scalar
+
+    def loss(log: float) -> float:  # known noise can hide the process, so stay near 1 if in doubt
+        return _score(Calibration(np.exp(log)), moments, squares) + log**2 / 2
+
+    return Calibration(float(np.exp(minimize_scalar(loss, bounds=(-15, 15)).x)))
+
+
+def _fit_local(moments: Moments, squares: Floats) -> Calibration:
+    from scipy.optimize import minimize
+
+    bands, base = _bands(moments.roughness), moments.variance + moments.nugget
+    start, prior = _START.copy(), _PRIOR.copy()
+    start[0] = np.log(_fit_global(moments, squares).factor)
+    prior[0] = float(moments.known.any())
+
+    def unpack(vector: Floats) -> Calibration:
+        weights = np.exp(vector[2:])
+        return Calibration(float(np.exp(vector[0])), float(vector[1]), weights / weights.sum())
+
+    def loss(vector: Floats) -> tuple[float, Floats]:
+        power, weights = vector[1], np.exp(vector[2:]) / np.exp(vector[2:]).sum()
+        level = bands @ weights
+        scaled = np.exp(vector[0]) * level**power * base
+        variance = scaled + moments.known
+        by_log = (1 - squares / variance) * scaled / variance / 2
+        by_weights = power * weights * ((by_log / level) @ bands - by_log.sum())
+        gradient = np.concatenate([[by_log.sum(), by_log @ np.log(level)], by_weights])
+        value = np.sum(np.log(variance / base) + squares / variance) + prior @ (vector - start) ** 2
+        return value / 2, gradient + prior * (vector - start)
+
+    bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
+    options = {"ftol": 1e-13, "gtol": 1e-7}
+    return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)

@@ -1,0 +1,180 @@
+"""One output's process, conditioned on its training runs: prediction for a block of queries."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.forest import Cell, Located, Neighbors, block_rows, search
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.calibration import Calibration, Moments
+from dask_svecchia.gp.marginals import Marginals
+from dask_svecchia.gp.parameters import Parameters
+from dask_svecchia.gp.sites import Merger, Sites
+from dask_svecchia.gp.smoothness import family
+from dask_svecchia.gp.training import Selection
+from dask_svecchia.gp.transforms import InputMap
+from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
+from dask_svecchia.storage.runs import Piece
+from dask_svecchia.storage.shelf import Shelf
+
+NOISE, CODE, QUERY = -3, -2, -1
+"""A pool holds z, the nugget and the residual, as kernels take them, and then these columns: the
+known noise of a single run, the site's code, and a query's row or -1 for a training run."""
+
+GROUPED_WIDENING = 1.5
+"""A shared set is not centred on its queries, so it has this many times `m` neighbours."""
+
+_BEFORE_QUERIES = 2.0**52
+_NOISE_NEIGHBORS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that defines a process but its runs."""
+
+    parameters: Parameters
+    merger: Merger
+    m: int
+    scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
+    knots: Integers | None = None  # for low rank, the only rows that are conditioned on
+    calibration: Calibration = Calibration()  # noqa: RUF009  (it is frozen)
+
+    @property
+    def metric(self) -> InputMap:
+        """The space in which neighbours are found."""
+        return self.parameters.inputs if self.scaled else self.parameters.inputs.unscaled()
+
+    def locate(self, selection: Selection, piece: Piece) -> Located:
+        """A cell's sites, ready to be searched."""
+        sites, parameters = self.merger(selection(piece.load())), self.parameters
+        if self.knots is not None:
+            sites = Sites(*(array[np.isin(sites.row, self.knots)] for array in sites))
+        z = parameters.inputs(sites.x)
+        columns = (
+            parameters.nuggets(sites),
+            parameters.output(sites.y) - parameters.mean(sites.x),
+            parameters.known_noise(sites) * sites.count,
+            sites.code,
+            np.full(len(z), -1.0),
+        )
+        points = z if self.scaled else self.metric(sites.x)
+        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack([z, *columns]))
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A `Model` with its runs. It is small to pickle when the cells are on disk."""
+
+    model: Model
+    cells: Cells
+    selection: Selection
+    forest: tuple[Cell, ...]
+
+    @classmethod
+    def of(cls, model: Model, cells: Cells, selection: Selection, executor: Executor) -> "Process":
+        boxes = zip(cells.dataset.pieces, *cells.boxes(model.metric, executor), strict=True)
+        forest = (Cell(low, high, partial(model.locate, selection, p)) for p, low, high in boxes)
+        return cls(model, cells, selection, tuple(forest))
+
+    def calibrated(self, calibration: Calibration) -> "Process":
+        return replace(self, model=replace(self.model, calibration=calibration))
+
+    def moved_to(self, shelf: Shelf, executor: Executor) -> "Process":
+        """With its cells where workers can see them."""
+        cells = self.cells.moved_to(shelf)
+        return (
+            self if cells is self.cells else Process.of(self.model, cells, self.selection, executor)
+        )
+
+    @property
+    def block_rows(self) -> int:
+        """How many queries to predict at once."""
+        return block_rows(self.model.m, len(self.model.parameters.inputs.axes) + 5)
+
+    def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
+        """The corrected predictive laws."""
+        scale = np.sqrt(self.model.calibration.variance(moments, noise))
+        return Marginals(moments.mean, scale, self.model.parameters.output)
+
+    def neighbors(self, x: Floats) -> Neighbors:
+        """Each query's nearest sites."""
+        return search(self.forest, self.model.metric(x), self.model.m)
+
+    def predict(self, x: Floats) -> Moments:
+        """Predict each query from its own nearest sites."""
+        pool, sets, _ = self.neighbors(x)
+        return self.moments(x, self.condition(x, pool, sets), known_noise(pool, sets))
+
+    def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
+        """Predict training sites from the others. Also give any jitter above the least."""
+        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.model.m + 1)
+        own = (pool[sets, CODE] == sites.code[:, None]) & (sets >= 0)
+        sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
+        found = self.condition(sites.x, pool, sets)
+        moments = self.moments(sites.x, found, self.model.parameters.known_noise(sites))
+        return moments._replace(nugget=moments.nugget / sites.count), found.raised
+
+    def predict_grouped(self, x: Floats, variances: bool = True) -> Moments:
+        """Predict all queries that are nearest to one site from that site's neighbours.
+
+        They share one factorisation, and a query's set depends on the training runs alone.
+        Without `variances`, only the means are filled in.
+        """
+        model, points = self.model, self.model.metric(x)
+        pool, nearest, _ = search(self.forest, points, 1, locations=True)
+        _, first, group, size = np.unique(
+            pool[nearest[:, 0], -1], return_index=True, return_inverse=True, return_counts=True
+        )
+        centres = pool[nearest[first, 0], :-1]
+        # Groups of like size go in the same lanes.
+        ranked = np.lexsort((first, np.ceil(2 * np.log2(size))))
+        order = np.argsort(np.argsort(ranked)[group], kind="stable")
+        starts = np.concatenate([[0], np.cumsum(size[ranked])])
+        m, parts = math.ceil(GROUPED_WIDENING * model.m), []
+        for span in spans(len(ranked), self.block_rows // 2):
+            pool, sets, _ = search(self.forest, centres[ranked[span]], m)
+            edges = starts[span.start : span.stop + 1]
+            block = x[order[edges[0] : edges[-1]]]
+            want = MOMENTS if variances else MEANS
+            found = self.condition(block, pool, sets, starts=edges - edges[0], want=want)
+            known = np.repeat(known_noise(pool, sets), np.diff(edges))
+            parts.append(self.moments(block, found, known))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return Moments(*(np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True)))
+
+    def condition(
+        self,
+        x: Floats,
+        pool: Floats,
+        sets: Integers,
+        *,
+        starts: Integers | None = None,
+        want: int = MOMENTS,
+    ) -> Conditionals:
+        """The kernel's answer for queries and their sets."""
+        parameters = self.model.parameters
+        z = parameters.inputs(x)
+        return conditionals(family(parameters.nu), pool, sets, z, starts=starts, want=want)
+
+    def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
+        """`found`, with the trend and the process variance put back."""
+        parameters = self.model.parameters
+        return Moments(
+            found.mean + parameters.mean(x),
+            found.variance * parameters.variance,
+            np.full(len(x), parameters.nugget * parameters.variance),
+            known,
+            found.roughness / parameters.variance,
+        )
+
+
+def known_noise(pool: Floats, sets: Integers) -> Floats:
+    """The known noise to expect of a new run: the mean of its nearest neighbours'."""
+    near = sets[:, :_NOISE_NEIGHBORS]
+    present: Mask = near >= 0
+    return (pool[near, NOISE] * present).sum(axis=1) / present.sum(axis=1)
