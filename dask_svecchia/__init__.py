@@ -1,1 +1,40 @@
 """Fast emulation of computer models with the scaled Vecchia Gaussian process."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dask_svecchia.emulator import ScaledVecchia as ScaledVecchia
+    from dask_svecchia.emulator import load as load
+    from dask_svecchia.errors import EmulatorWarning as EmulatorWarning
+    from dask_svecchia.errors import SvecchiaError as SvecchiaError
+    from dask_svecchia.execution.clusters import open_executor as open_executor
+    from dask_svecchia.geometry.ordering import maximin_order as maximin_order
+    from dask_svecchia.geometry.ordering import ordered_neighbors as ordered_neighbors
+    from dask_svecchia.storage.datasets import open_runs as open_runs
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that the command starts without numba or scikit-learn.
+_HOMES = {
+    "EmulatorWarning": "errors",
+    "ScaledVecchia": "emulator",
+    "SvecchiaError": "errors",
+    "load": "emulator",
+    "maximin_order": "geometry.ordering",
+    "open_executor": "execution.clusters",
+    "open_runs": "storage.datasets",
+    "ordered_neighbors": "geometry.ordering",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

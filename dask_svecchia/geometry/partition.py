@@ -62,9 +62,9 @@ class Cells:
         return low - slack, high + slack
 
 
-def cell_rows(dataset: Dataset, most: int | None = None) -> int:
-    """About how many runs of `dataset` make a cell, unless `most` says."""
-    return most or min(CELL_ROWS, piece_rows(len(dataset.inputs) + len(dataset.outputs)))
+def cell_rows(columns: int, most: int | None = None) -> int:
+    """About how many runs of so many columns make a cell, unless `most` says."""
+    return most or min(CELL_ROWS, piece_rows(columns))
 
 
 def partition(

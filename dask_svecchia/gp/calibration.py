@@ -1,11 +1,12 @@
 """The variance correction: one factor, as in the paper, or one that follows local roughness."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.kernels.conditionals import BANDS
 
 _LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
@@ -22,8 +23,12 @@ class Moments(NamedTuple):
     known: Floats  # that of the known noise
     roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
 
-    def take(self, rows: Mask) -> "Moments":
+    def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
+
+    @staticmethod
+    def join(parts: Sequence["Moments"]) -> "Moments":
+        return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)

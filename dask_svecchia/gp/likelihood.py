@@ -29,23 +29,13 @@ class Likelihood(NamedTuple):
     jittered: int  # blocks that needed more than the least jitter
 
 
-def likelihood(
-    parameters: Parameters,
-    free: Free,
-    pieces: Sequence[tuple[Parcel, Parcel]],
-    executor: Executor,
-) -> Likelihood:
-    """Evaluate it. Only parameters go to the tasks, and only small sums come back."""
-    return finish(parameters, free, add_up(parameters, free, pieces, executor))
-
-
 def add_up(
     parameters: Parameters,
     free: Free,
     pieces: Sequence[tuple[Parcel, Parcel]],
     executor: Executor,
 ) -> Terms:
-    """The sums of all the pieces. Without known noise they do not depend on the variance."""
+    """The sums of all the pieces. Only parameters go to the tasks, and only sums come back."""
     if len(pieces) == 1:
         return summarise(parameters, free, executor.local, pieces[0])
     return executor.sum(partial(summarise, parameters, free, INLINE), pieces)

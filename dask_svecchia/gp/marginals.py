@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +49,11 @@ class Marginals:
                 f"The level is {level!r}; pass a number between 0 and 1, such as 0.95."
             )
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
+        """(n, k) independent draws."""
+        draws = np.random.default_rng(random_state).standard_normal((len(self.location), k))
+        return self.output.inverse(self.location[:, None] + self.scale[:, None] * draws)
 
     def standardized(self, y: ArrayLike) -> Floats:
         """The errors of `y` as standard normal deviates, if the predictions are calibrated."""

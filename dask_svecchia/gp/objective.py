@@ -70,6 +70,10 @@ class Objective:
         """The parameters that take steps. The variance has a closed form unless noise is known."""
         return free if self.known_noise else free.changed(variance=[])
 
+    def at(self, parameters: Parameters) -> Likelihood:
+        """The likelihood at exactly these parameters, with no derivatives."""
+        return self(parameters, Free(), slopes=False).likelihood
+
     def __call__(self, parameters: Parameters, free: Free, *, slopes: bool = True) -> Point:
         """Evaluate it, or without `slopes` its value alone."""
         moving, wanted = self.moving(free), free if slopes else Free()

@@ -19,7 +19,6 @@ from dask_svecchia.gp.training import Selection
 from dask_svecchia.gp.transforms import InputMap
 from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
 from dask_svecchia.storage.runs import Piece
-from dask_svecchia.storage.shelf import Shelf
 
 NOISE, CODE, QUERY = -3, -2, -1
 """A pool holds z, the nugget and the residual, as kernels take them, and then these columns: the
@@ -39,8 +38,9 @@ class Model:
     parameters: Parameters
     merger: Merger
     m: int
+    known_noise: bool = False  # the runs came with noise variances
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
-    knots: Integers | None = None  # for low rank, the only rows that are conditioned on
+    knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
     calibration: Calibration = Calibration()  # noqa: RUF009  (it is frozen)
 
     @property
@@ -52,7 +52,7 @@ class Model:
         """A cell's sites, ready to be searched."""
         sites, parameters = self.merger(selection(piece.load())), self.parameters
         if self.knots is not None:
-            sites = Sites(*(array[np.isin(sites.row, self.knots)] for array in sites))
+            sites = Sites(*(array[np.isin(sites.code, self.knots)] for array in sites))
         z = parameters.inputs(sites.x)
         columns = (
             parameters.nuggets(sites),
@@ -83,12 +83,10 @@ class Process:
     def calibrated(self, calibration: Calibration) -> "Process":
         return replace(self, model=replace(self.model, calibration=calibration))
 
-    def moved_to(self, shelf: Shelf, executor: Executor) -> "Process":
-        """With its cells where workers can see them."""
-        cells = self.cells.moved_to(shelf)
-        return (
-            self if cells is self.cells else Process.of(self.model, cells, self.selection, executor)
-        )
+    @property
+    def m(self) -> int:
+        """The number of neighbours, capped by the number of runs."""
+        return min(self.model.m, self.cells.dataset.size)
 
     @property
     def block_rows(self) -> int:
@@ -102,7 +100,7 @@ class Process:
 
     def neighbors(self, x: Floats) -> Neighbors:
         """Each query's nearest sites."""
-        return search(self.forest, self.model.metric(x), self.model.m)
+        return search(self.forest, self.model.metric(x), self.m)
 
     def predict(self, x: Floats) -> Moments:
         """Predict each query from its own nearest sites."""
@@ -111,12 +109,11 @@ class Process:
 
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
-        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.model.m + 1)
+        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
         own = (pool[sets, CODE] == sites.code[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
         found = self.condition(sites.x, pool, sets)
-        moments = self.moments(sites.x, found, self.model.parameters.known_noise(sites))
-        return moments._replace(nugget=moments.nugget / sites.count), found.raised
+        return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised
 
     def predict_grouped(self, x: Floats, variances: bool = True) -> Moments:
         """Predict all queries that are nearest to one site from that site's neighbours.
@@ -134,7 +131,7 @@ class Process:
         ranked = np.lexsort((first, np.ceil(2 * np.log2(size))))
         order = np.argsort(np.argsort(ranked)[group], kind="stable")
         starts = np.concatenate([[0], np.cumsum(size[ranked])])
-        m, parts = math.ceil(GROUPED_WIDENING * model.m), []
+        m, parts = min(math.ceil(GROUPED_WIDENING * model.m), self.cells.dataset.size), []
         for span in spans(len(ranked), self.block_rows // 2):
             pool, sets, _ = search(self.forest, centres[ranked[span]], m)
             edges = starts[span.start : span.stop + 1]
@@ -145,7 +142,7 @@ class Process:
             parts.append(self.moments(block, found, known))
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
-        return Moments(*(np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True)))
+        return Moments.join(parts).take(back)
 
     def condition(
         self,

@@ -53,10 +53,9 @@ class Merger:
 
     def __call__(self, runs: Runs) -> Sites:
         """The sites of runs that have one output."""
-        x, y, codes = runs.x, runs.y[:, 0], self._codes(runs.x)
-        noise = np.zeros(len(y)) if runs.noise is None else runs.noise[:, 0]
-        sites = Sites(x, y, runs.row.astype(float), np.ones(len(y)), np.zeros(len(y)), noise, codes)
-        members, starts = _repeats(codes)
+        sites = self.separate(runs)
+        x, y, noise = sites.x, sites.y, sites.noise
+        members, starts = _repeats(sites.code)
         if not len(members):
             return sites
         size = np.diff(starts, append=len(members))
@@ -78,6 +77,13 @@ class Merger:
         keep = np.ones(len(y), bool)
         keep[members], keep[first] = False, True
         return Sites(*(array[keep] for array in sites))
+
+    def separate(self, runs: Runs) -> Sites:
+        """Each run as a site of its own."""
+        ones, zeros = np.ones(len(runs.row)), np.zeros(len(runs.row))
+        noise = zeros if runs.noise is None else runs.noise[:, 0]
+        rows, codes = runs.row.astype(float), self._codes(runs.x)
+        return Sites(runs.x, runs.y[:, 0], rows, ones, zeros, noise, codes)
 
     def count_repeats(self, runs: Runs, must_agree: str | None) -> int:
         """How many runs repeat an earlier one. If the output is named, they must agree on it."""

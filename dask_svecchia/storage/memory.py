@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
-from dask_svecchia.storage.pieces import ARGUMENTS, QueryPiece, array_piece
+from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece
 from dask_svecchia.storage.readers.objects import (
     Labelled,
     as_floats,
@@ -129,6 +129,25 @@ def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
     return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
 
 
+def like_runs(new: Dataset, old: Dataset) -> Dataset:
+    """`new` with the columns of `old`: found by name if both have names, else by position."""
+    inputs = list(range(len(old.inputs)))
+    if new.named and old.named:
+        inputs = _positions(new.inputs, old.inputs)
+    else:
+        _check_width(len(new.inputs), old.inputs)
+    outputs = list(range(len(old.outputs)))
+    made_up = {("y",), numbered("y", len(outputs))}
+    if set(old.outputs) <= set(new.outputs):
+        outputs = [new.outputs.index(name) for name in old.outputs]
+    elif len(new.outputs) != len(outputs) or not {new.outputs, old.outputs} & made_up:
+        raise InputError(
+            f"The new runs have the outputs {list(new.outputs)}; pass {list(old.outputs)}."
+        )
+    pieces = tuple(ColumnsPiece(piece, tuple(inputs), tuple(outputs)) for piece in new.pieces)
+    return replace(new, inputs=old.inputs, outputs=old.outputs, pieces=pieces)
+
+
 def _is_paths(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike)
@@ -223,7 +242,7 @@ def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Data
         positions = list(range(len(inputs)))
     if not dataset.outputs and positions == list(range(len(dataset.inputs))):
         return replace(dataset, inputs=inputs)
-    pieces = tuple(QueryPiece(piece, tuple(positions)) for piece in dataset.pieces)
+    pieces = tuple(ColumnsPiece(piece, tuple(positions)) for piece in dataset.pieces)
     return replace(dataset, inputs=inputs, outputs=(), pieces=pieces)
 
 

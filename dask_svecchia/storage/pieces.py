@@ -36,11 +36,12 @@ def array_piece(arrays: Mapping[str, Any], start: int, stop: int, base: Piece | 
 
 
 @dataclass(frozen=True)
-class QueryPiece:
-    """Some inputs of another piece, and none of its outputs."""
+class ColumnsPiece:
+    """Some inputs and outputs of another piece."""
 
     base: Piece
-    positions: tuple[int, ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -48,7 +49,9 @@ class QueryPiece:
 
     def load(self) -> Runs:
         runs = self.base.load()
-        return Runs(runs.x.take(self.positions, axis=1), np.empty((self.size, 0)), runs.row)
+        outputs = list(self.outputs)
+        noise = runs.noise[:, outputs] if outputs and runs.noise is not None else None
+        return Runs(runs.x.take(self.inputs, axis=1), runs.y[:, outputs], runs.row, noise)
 
 
 @dataclass(frozen=True)

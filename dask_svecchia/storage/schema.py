@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 RUN, INPUT, OUTPUT, SAMPLE = "run", "input", "output", "sample"
 
+MODEL_VERSION = 1
 RUNS_VERSION = 1
 PREDICTIONS_VERSION = 1
 
@@ -37,3 +38,21 @@ RUNS = {"group": GROUP, "x": X, "noise": NOISE, "y": Y}
 
 PREDICTIONS = {"mean": Y_MEAN, "std": Y_STD, "samples": Y_SAMPLES}
 """The variable for each array of a chunk of predictions."""
+
+_IN_CELLS = ("cell", "slot")  # a cell's runs fill its first slots, and zeros the rest
+
+CELLS = {
+    "x": Variable("x", (*_IN_CELLS, INPUT), "float64", "inputs of each run"),
+    "y": Variable("y", (*_IN_CELLS, OUTPUT), "float64", "outputs of each run; NaN if it failed"),
+    "row": Variable("row", _IN_CELLS, "int64", "each run's row in the data"),
+    "noise": Variable("y_noise", (*_IN_CELLS, OUTPUT), "float64", "known noise variance"),
+}
+"""A model's variable for each field of `Runs`."""
+
+CELL_BOXES = Variable("box", ("cell", "edge", INPUT), "float64", "least and greatest inputs")
+HELD_OUT = Variable(
+    "held_out",
+    ("held_out_run", "quantity"),
+    "float64",
+    "row, output, predicted location and scale, raised jitter, then the inputs",
+)

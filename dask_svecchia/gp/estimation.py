@@ -1,0 +1,133 @@
+"""Estimate one output's parameters: the plain model, its extensions, then every run if asked."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Mask
+from dask_svecchia.errors import InputError
+from dask_svecchia.geometry.partition import cell_rows, partition
+from dask_svecchia.gp import starts
+from dask_svecchia.gp.choice import ROUGH_TOLERANCE, Trial, choose, extend
+from dask_svecchia.gp.objective import Objective
+from dask_svecchia.gp.problem import Problem
+from dask_svecchia.gp.scoring import Estimate, maximise
+from dask_svecchia.gp.starts import Start
+from dask_svecchia.gp.training import Selection
+from dask_svecchia.storage.shelf import Shelf
+
+PILOT_RUNS = 5000
+"""Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
+
+_CHOICE_RUNS = 2000  # held out to choose between candidates
+_FEWEST_TO_CHOOSE = 25
+_FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
+_IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
+
+
+class Estimation(NamedTuple):
+    """The final estimate and the way to it."""
+
+    estimate: Estimate
+    trials: list[Trial]
+    size: int  # the runs in its likelihood
+
+
+def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Estimation:
+    """Fit the parameters. From `resume`, the form of the model is kept and not chosen again."""
+    settings, n = problem.settings, problem.extent.size
+    size = min(n, settings.n_fit or PILOT_RUNS)
+    start, steps, trials = resume, 0, []
+    if start is None:
+        start, steps, trials = _shape(problem, min(size, PILOT_RUNS))
+    active = start.parameters.inputs.relevance > 0
+    objective = problem.on_sample(size, active)
+    found = maximise(objective, *start, settings.max_iter)
+    if settings.n_fit is not None or n <= size:
+        return Estimation(_settled(objective, found, steps), trials, size)
+
+    with shelf.section() as scratch:
+        # Cells cut for this output alone, so that its order does not depend on the others.
+        data, executor, inputs = problem.cells.dataset, problem.executor, found.parameters.inputs
+        rows = cell_rows(len(data.inputs) + 1, settings.cell_size)
+        metric = inputs if objective.scaled else inputs.unscaled()
+        cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
+        objective = problem.objective(cells, Selection(0), active, executor, scratch)
+        steps, label = steps + found.iterations, "Estimating from every run"
+        found = maximise(objective, found.parameters, found.free, settings.max_iter, label=label)
+        return Estimation(_settled(objective, found, steps), trials, n)
+
+
+def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estimate:
+    """With the likelihood and trend under the order that the final ranges give."""
+    if objective.reorder(found.parameters.inputs):
+        final = objective.at(found.parameters)
+        likelihood = found.likelihood._replace(parameters=final.parameters, value=final.value)
+        found = found._replace(likelihood=likelihood)
+    return found._replace(iterations=found.iterations + earlier_steps)
+
+
+def _shape(problem: Problem, size: int) -> tuple[Start, int, list[Trial]]:
+    """Settle which inputs and transforms the model has, from at most `size` runs."""
+    settings, drawn = problem.settings, len(problem.sample.row)
+    automatic = settings.choose_nu or (settings.choose_warping and bool(settings.transforms))
+    automatic &= drawn >= _FEWEST_TO_CHOOSE
+    if automatic:
+        size = min(size, drawn - min(_CHOICE_RUNS // 2, drawn // 5))
+    objective, found = _plain(problem, size)
+    for name in () if settings.choose_warping else settings.transforms:
+        if name == "output" and problem.known_noise:
+            raise InputError(
+                "Known noise variances rule out a learned output transform; fix one, as with "
+                'warping="log", or leave "output" out of warping.'
+            )
+        start = extend(problem, Start(found.parameters, found.free), name)
+        found = _roughly(problem, objective, start, found.iterations)
+    trials: list[Trial] = []
+    if automatic:
+        found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
+    return Start(found.parameters, found.free), found.iterations, trials
+
+
+def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
+    """The plain model, without the inputs that turn out to be idle."""
+    settings, extent = problem.settings, problem.extent
+    active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
+    start, steps = starts.plain(settings, extent, problem.sample, active), 0
+    objective = problem.on_sample(size, active)
+    while True:
+        found = _roughly(problem, objective, start, steps)
+        idle = (
+            _idle(objective, found, settings.select) if "ranges" in found.free else active & False
+        )
+        if not idle.any():
+            return objective, found
+        active, steps, sample = active & ~idle, found.iterations, problem.sample.take(slice(size))
+        merged = objective.conditioner.merger.count_repeats(sample, None)
+        objective = problem.on_sample(size, active)
+        if objective.conditioner.merger.count_repeats(sample, None) == merged:
+            start = starts.without_inputs(Start(found.parameters, found.free), idle)
+            return objective, _roughly(problem, objective, start, steps)
+        # Runs that nearly coincided crowded the sets, so nothing of that estimate is kept.
+        start = starts.plain(settings, extent, problem.sample, active)
+
+
+def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
+    found = maximise(objective, *start, problem.settings.max_iter, tolerance=ROUGH_TOLERANCE / 10)
+    return found._replace(iterations=found.iterations + earlier_steps)
+
+
+def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mask:
+    """Inputs with a range past `threshold` boxes, and faint ones that the likelihood can spare."""
+    start, relevance = Start(found.parameters, found.free), found.parameters.inputs.relevance
+
+    def value(idle: Mask) -> float:
+        return objective(*starts.without_inputs(start, idle), slopes=False).value
+
+    idle = (relevance > 0) & (relevance * (threshold or np.inf) < 1)
+    faint = np.flatnonzero((relevance > 0) & ~idle & (relevance < _FAINT * relevance.max()))
+    least = value(idle) - _IDLE_LOSS if len(faint) else 0.0
+    for k in faint[np.argsort(relevance[faint])]:
+        idle[k] = True
+        idle[k] = value(idle) >= least
+    return idle

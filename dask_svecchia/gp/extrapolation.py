@@ -1,0 +1,42 @@
+"""Which queries lie outside the training box."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.storage.runs import Dataset, Piece
+
+_MARGIN = 0.01  # a design stops a little short of its bounds, which is no cause for a warning
+
+
+def outside(x: Floats, box: Floats, margin: float = 0.0) -> Mask:
+    """Which rows lie beyond the (inputs, 2) `box` by more than this share of its width."""
+    low, high = box.T
+    slack = margin * (high - low)
+    return np.asarray(((x < low - slack) | (x > high + slack)).any(axis=1))
+
+
+def count(box: Floats, queries: Dataset, executor: Executor) -> int:
+    """How many queries are outside."""
+    executor = executor.local if queries.in_memory else executor
+    return sum(executor.map(partial(_count, box, 0.0), queries.pieces))
+
+
+def warn(box: Floats, runs: int, queries: Dataset) -> None:
+    """Warn if any query is farther out than more runs of the same design would be."""
+    if any(_count(box, _MARGIN + 10 / max(runs, 50), piece) for piece in queries.pieces):
+        total = sum(_count(box, 0.0, piece) for piece in queries.pieces)
+        warnings.warn(
+            f"{total:,} of {queries.size:,} queries lie outside the training box, so their "
+            "predictions are extrapolated; outside(X) says which.",
+            EmulatorWarning,
+            stacklevel=4,
+        )
+
+
+def _count(box: Floats, margin: float, piece: Piece) -> int:
+    return np.count_nonzero(outside(piece.load().x, box, margin))

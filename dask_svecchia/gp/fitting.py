@@ -1,0 +1,142 @@
+"""Fit outputs: partition the runs once, then estimate, calibrate and record each output."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.geometry.partition import Cells, cell_rows, partition
+from dask_svecchia.gp import starts
+from dask_svecchia.gp.calibration import calibrate
+from dask_svecchia.gp.estimation import PILOT_RUNS, estimate
+from dask_svecchia.gp.likelihood import LEAST_VARIANCE
+from dask_svecchia.gp.parameters import Free
+from dask_svecchia.gp.problem import Problem
+from dask_svecchia.gp.process import Process
+from dask_svecchia.gp.record import Fit, HeldOut, record
+from dask_svecchia.gp.scoring import maximise
+from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.starts import Start
+from dask_svecchia.gp.training import Selection, draw, finite, scan
+from dask_svecchia.gp.transforms import InputMap
+from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
+
+HELD_OUT_RUNS = {"local": 4000, "global": 2500, None: 1000}
+"""How many runs are predicted from the others, to calibrate and to report on."""
+
+_PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
+
+
+def fit_all(dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf) -> list[Fit]:
+    """Fit every output. Their cells go on `shelf`, which must outlive the fits."""
+    cells = make_cells(dataset, settings, executor, shelf)
+    selections = [Selection(k) for k in range(len(dataset.outputs))]
+    small = len(cells.low) == 1 and settings.n_fit is not None
+    if small and len(selections) >= max(2, executor.width):
+        one = partial(fit_output, dataset, cells, settings, INLINE, shelf)
+        return executor.map(one, selections, "Fitting outputs")
+    return [fit_output(dataset, cells, settings, executor, shelf, each) for each in selections]
+
+
+@serial_blas()
+def make_cells(dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf) -> Cells:
+    """One partition for every output, fold and setting. Any gives the same, exact, neighbours."""
+    d = len(dataset.inputs)
+    rows = cell_rows(d + len(dataset.outputs), settings.cell_size)
+    metric = InputMap(np.zeros(d), np.ones(d), np.ones(d))
+    if dataset.size > rows:
+        metric = _pilot(dataset, settings, executor) or metric
+    return partition(
+        dataset, metric, rows, executor, shelf, prepare=partial(finite, inputs_only=True)
+    )
+
+
+@serial_blas()
+def fit_output(
+    dataset: Dataset,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    shelf: Shelf,
+    selection: Selection,
+    resume: Callable[[Problem], Start | None] | None = None,
+) -> Fit:
+    """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
+
+    If `resume` gives a start, the form of its model is kept and not chosen again.
+    """
+    size = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values())
+    problem = _problem(dataset, cells, settings, executor, selection, size)
+    extent = problem.extent
+    if extent.size < 2 and settings.variance is None:
+        raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
+    repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
+    start = resumed = resume and resume(problem)
+    flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
+    if flat and settings.variance is None:
+        start = starts.plain(settings, extent, problem.sample, np.zeros(len(dataset.inputs), bool))
+        start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
+    estimation = estimate(problem, shelf, start)
+    process = problem.process(estimation.estimate.parameters)
+    process, held_out = validated(problem, process, settings.calibration)
+    return Fit(process, record(problem, estimation, held_out, repeats, bool(resumed)), held_out)
+
+
+def validated(
+    problem: Problem, process: Process, calibration: str | None
+) -> tuple[Process, HeldOut]:
+    """Calibrate on runs predicted from all the others, preferring those not used in estimation."""
+    drawn, parameters = len(problem.sample.row), process.model.parameters
+    count = min(drawn, HELD_OUT_RUNS[problem.settings.calibration])
+    sites = problem.held_out(slice(drawn - count, drawn), parameters)
+    moments, raised = problem.leave_out(process, sites)
+    process = process.calibrated(calibrate(calibration, moments, parameters.output(sites.y)))
+    marginals = process.marginals(moments)
+    rows = sites.row.astype(np.int64)
+    return process, HeldOut(rows, sites.x, sites.y, marginals.location, marginals.scale, raised)
+
+
+def _problem(
+    dataset: Dataset,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    selection: Selection,
+    size: int,
+) -> Problem:
+    extent = scan(dataset, selection, settings.drop_failed, executor)
+    size = min(size, extent.size)
+    memory = size * (24 * settings.m_fit + 200 * len(dataset.inputs))
+    check_memory(memory, f"A sample of {size:,} runs", "use n_fit=None, which streams every run")
+    sample = draw(dataset, selection, extent, size, settings.seed, executor)
+    return Problem(cells, selection, extent, sample, settings, executor)
+
+
+def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap | None:
+    """Scales under which cells are compact for the first few outputs."""
+    rough = replace(settings, nu=3.5, nugget=None, box_cox=None, variance=None, m_fit=20)
+    rough = replace(rough, drop_failed=True, group_fit=1, method="scaled")
+    none = Cells(dataset, np.empty((0, 0)), np.empty((0, 0)))
+    maps = []
+    for k in range(min(len(dataset.outputs), _PILOT_OUTPUTS)):
+        try:
+            problem = _problem(dataset, none, rough, executor, Selection(k), _PILOT_SIZE)
+        except InputError:  # that output's own fit will say so
+            continue
+        active = problem.extent.varies[:-1]
+        start = starts.plain(rough, problem.extent, problem.sample, active)
+        if settings.method == "scaled" and problem.extent.varies[-1]:
+            objective = problem.on_sample(_PILOT_SIZE, active)
+            found = maximise(objective, *start, _PILOT_STEPS, label="Estimating pilot ranges")
+            start = Start(found.parameters, found.free)
+        maps.append(start.parameters.inputs)
+    if not maps:
+        return None
+    scales = np.max([each.scales / max(each.scales.max(), 1e-300) for each in maps], axis=0)
+    return replace(maps[0], scales=scales)

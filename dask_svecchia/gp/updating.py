@@ -1,0 +1,116 @@
+"""Add runs to fitted outputs, keeping their parameters or refitting from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp import starts
+from dask_svecchia.gp.fitting import fit_output, make_cells
+from dask_svecchia.gp.likelihood import LEAST_VARIANCE
+from dask_svecchia.gp.parameters import Free
+from dask_svecchia.gp.problem import Problem
+from dask_svecchia.gp.record import Fit
+from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.starts import Start
+from dask_svecchia.gp.training import Selection
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+
+
+def add_runs(
+    fits: Sequence[Fit],
+    new: Dataset,
+    settings: Settings,
+    refit: bool,
+    executor: Executor,
+    shelf: Shelf,
+) -> list[Fit]:
+    """The fits given `new` too, which has their columns. Its rows are numbered on from theirs."""
+    old = fits[0].process.cells.dataset
+    if (new.pieces[0].load().noise is not None) != fits[0].process.model.known_noise:
+        raise InputError("Pass known noise variances with both the old and new runs, or neither.")
+    with shelf.section() as scratch:
+        rows = piece_rows(len(old.inputs) + len(old.outputs))
+        spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
+        pieces = (
+            *map(_InRowOrder, regroup(spills)),
+            *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
+        )
+        dataset = replace(old, pieces=pieces)
+        cells = make_cells(dataset, settings, executor, shelf)
+        fit = partial(fit_output, dataset, cells, settings, executor, shelf)
+        return [
+            _with_history(fit(Selection(k), partial(_resume, before, refit)), before, refit)
+            for k, before in enumerate(fits)
+        ]
+
+
+def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
+    """Where to go on from; None if something varies that did not, so nothing is known of it."""
+    record, old, extent = before.record, before.parameters, problem.extent
+    woken = extent.varies[:-1] & (record.low == record.high) & (old.inputs.relevance == 0)
+    if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
+        return None
+    if not refit:
+        return Start(old, Free())
+    # Warps are fitted within the box, which may have grown.
+    base = starts.plain(
+        problem.settings, extent, problem.sample, old.inputs.relevance > 0
+    ).parameters
+    scales = old.inputs.scales.copy()
+    scales[: len(base.inputs.span)] *= base.inputs.span / old.inputs.span
+    inputs = replace(old.inputs, low=base.inputs.low, span=base.inputs.span, scales=scales)
+    output = base.output
+    if "output_bend" in record.free:
+        output = replace(output, warp=old.output.warp)
+    variance = old.variance * (old.output.scale / output.scale) ** 2
+    return Start(
+        replace(old, inputs=inputs, output=output, variance=variance, beta=base.beta), record.free
+    )
+
+
+def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
+    """`after`, remembering how the form of its model, and any kept parameters, were found."""
+    if not after.record.resumed:
+        return after
+    kept = (
+        ["trials"] if refit else ["trials", "free", "errors", "iterations", "converged", "stopped"]
+    )
+    history = {name: getattr(before.record, name) for name in kept}
+    return replace(after, record=replace(after.record, **history))
+
+
+def _by_row(rows: int, shelf: Shelf, piece: Piece) -> tuple[Spill, int]:
+    runs = piece.load()._replace(group=None)
+    return Spill.of(runs.arrays(), runs.row // rows, shelf), int(np.max(runs.row))
+
+
+@dataclass(frozen=True)
+class _InRowOrder:
+    bucket: Bucket
+
+    @property
+    def size(self) -> int:
+        return self.bucket.size
+
+    def load(self) -> Runs:
+        return Runs(**self.bucket.load(by="row"))
+
+
+@dataclass(frozen=True)
+class _Renumbered:
+    piece: Piece
+    first: int
+
+    @property
+    def size(self) -> int:
+        return self.piece.size
+
+    def load(self) -> Runs:
+        runs = self.piece.load()
+        return runs._replace(row=runs.row + self.first, group=None)

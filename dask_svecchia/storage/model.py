@@ -1,0 +1,115 @@
+"""The model store: cells of runs as Zarr arrays, and everything else as JSON in its manifest."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import StoreError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
+from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.shelf import MEMORY
+
+
+class StoredModel(NamedTuple):
+    """What a model store holds."""
+
+    cells: Dataset
+    low: Floats  # (cells, inputs) the box of each
+    high: Floats
+    held_out: Floats  # every output's, one after another
+    content: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class StoredCell:
+    """A cell of a model store. Its checksum also tells if the store has been replaced."""
+
+    path: str
+    index: int
+    size: int
+    fields: tuple[str, ...]
+    checksum: int
+
+    def load(self) -> Runs:
+        cell = slice(self.index, self.index + 1)
+        arrays = {f: read_array(self.path, schema.CELLS[f].name, cell) for f in self.fields}
+        runs = Runs(**{field: array[0, : self.size] for field, array in arrays.items()})
+        if _checksum(runs, self.fields) != self.checksum:
+            raise StoreError(f"{self.path} has changed since it was loaded; load it again.")
+        return runs
+
+
+def write_model(path: str | Path, model: StoredModel, executor: Executor, overwrite: bool) -> None:
+    """Write a store. What was at `path` stays whole until this one is."""
+    pieces = model.cells.pieces
+    shapes = {f: a.shape[1:] for f, a in pieces[0].load().arrays().items() if f in schema.CELLS}
+    fields, slots = tuple(shapes), max(piece.size for piece in pieces)
+    executor = executor.local if model.cells.in_memory else executor
+    with replacing(path, "model", overwrite=overwrite) as store:
+        begin_store(store, "model")
+        for field, shape in shapes.items():
+            create_array(store, schema.CELLS[field], (len(pieces), slots, *shape), 1)
+        write = partial(_write_cell, store, fields, slots)
+        checksums = executor.map(write, enumerate(pieces), "Saving the model")
+        write_array(store, schema.CELL_BOXES, np.stack([model.low, model.high], axis=1))
+        write_array(store, schema.HELD_OUT, model.held_out)
+        write_manifest(
+            store,
+            "model",
+            schema.MODEL_VERSION,
+            inputs=model.cells.inputs,
+            outputs=model.cells.outputs,
+            named=model.cells.named,
+            fields=fields,
+            sizes=[piece.size for piece in pieces],
+            checksums=checksums,
+            content=model.content,
+        )
+
+
+def read_model(path: str | Path) -> StoredModel:
+    """Open a store. A single cell is read now; more are read as they are needed."""
+    manifest: Mapping[str, Any] = read_manifest(path, "model", schema.MODEL_VERSION)
+    where, fields = str(Path(path).resolve()), tuple(manifest["fields"])
+    pieces: Sequence[Piece] = [
+        StoredCell(where, i, size, fields, checksum)
+        for i, (size, checksum) in enumerate(
+            zip(manifest["sizes"], manifest["checksums"], strict=True)
+        )
+    ]
+    if single := len(pieces) == 1:
+        pieces = [ShelvedPiece.of(pieces[0].load(), MEMORY)]
+    names = tuple(manifest["inputs"]), tuple(manifest["outputs"])
+    cells = Dataset(*names, tuple(pieces), in_memory=single, named=manifest["named"])
+    low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
+    return StoredModel(
+        cells, low, high, read_array(path, schema.HELD_OUT.name), manifest["content"]
+    )
+
+
+def _write_cell(store: Path, fields: tuple[str, ...], slots: int, cell: tuple[int, Piece]) -> int:
+    runs = cell[1].load()
+    for field in fields:
+        array = getattr(runs, field)
+        padded = np.zeros((1, slots, *array.shape[1:]), array.dtype)
+        padded[0, : len(array)] = array
+        write_rows(store, schema.CELLS[field].name, cell[0], padded)
+    return _checksum(runs, fields)
+
+
+def _checksum(runs: Runs, fields: tuple[str, ...]) -> int:
+    total = 0
+    for field in fields:
+        stored = np.dtype(schema.CELLS[field].dtype).newbyteorder("<")
+        total = zlib.crc32(np.ascontiguousarray(getattr(runs, field), stored).data, total)
+    return total
