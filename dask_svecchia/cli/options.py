@@ -1,0 +1,123 @@
+"""Options that commands share. Each decorator hands its whole group over as one argument.
+
+Put them below ``@click.command()``::
+
+    @options.reading     # reading: Reading
+    @options.settings    # settings: dict, of only those that were given
+    @options.placement   # placement: Placement
+    @options.overwrite   # overwrite: bool
+    @options.console     # console: Console
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, NamedTuple
+
+import click
+from click.core import ParameterSource
+
+from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.settings import SETTINGS, flag
+
+Callback = Callable[..., Any]
+Decorator = Callable[[Callback], Callback]
+
+
+class _Member(NamedTuple):
+    name: str
+    add: Decorator
+
+
+def _group(argument: str, build: Callback, members: Sequence[_Member]) -> Decorator:
+    """Add `members`, and pass as `argument` what `build` makes of those that were given."""
+
+    def decorate(callback: Callback) -> Callback:
+        @wraps(callback)
+        def gathered(**values: Any) -> Any:
+            source = click.get_current_context().get_parameter_source
+            own = {member.name: values.pop(member.name) for member in members}
+            built = build(**{n: v for n, v in own.items() if source(n) != ParameterSource.DEFAULT})
+            with built if isinstance(built, AbstractContextManager) else nullcontext():
+                return callback(**values, **{argument: built})
+
+        for member in reversed(members):
+            member.add(gathered)
+        return gathered
+
+    return decorate
+
+
+def _option(flags: str, name: str | None = None, **attributes: Any) -> _Member:
+    name = name or flags.split("/")[0].lstrip("-").replace("-", "_")
+    return _Member(name, click.option(name, *flags.split(), **attributes))
+
+
+def _setting(name: str, inherited: bool) -> _Member:
+    return _Member(name, flag(name, inherited))
+
+
+def _columns(name: str, words: str) -> _Member:
+    return _option(name, multiple=True, metavar="A,B", help=words)
+
+
+def some_settings(*names: str) -> Decorator:
+    """`settings`, for a command that may change these settings of a saved model."""
+    return _group("settings", dict, [_setting(name, inherited=True) for name in names])
+
+
+settings = _group("settings", dict, [_setting(name, inherited=False) for name in SETTINGS])
+
+_COLUMNS = [
+    _columns("--outputs", "The output columns.  [default: the last]"),
+    _columns("--inputs", "The input columns.  [default: the other numbers]"),
+    _columns("--exclude", "Columns to leave out."),
+]
+_COMPANIONS = [
+    _option("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
+    _columns("--noise", "Columns of known noise variances, one for each output."),
+]
+_TEXT = [
+    _option("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
+    _option("--delimiter", metavar="C", help="What separates cells: a character, tab or space."),
+    _option("--decimal", metavar=".|,", help="The decimal mark."),
+    _option("--header/--no-header", default=None, help="Whether there is a line of names."),
+]
+
+reading = _group("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, *_TEXT])
+reading_more = _group("reading", Reading.of, [*_COMPANIONS, *_TEXT])
+"""`reading`, for runs whose columns a saved model names."""
+reading_text = _group("reading", Reading.of, _TEXT)
+"""`reading`, for queries."""
+
+placement = _group(
+    "placement",
+    Placement,
+    [
+        _option("--n-jobs", type=int, metavar="N", help="Threads.  [default: every core]"),
+        _option("--workers", type=int, metavar="N", help="Run on so many local processes."),
+        _option("--memory-limit", metavar="SIZE", help="The memory of each, such as 1GB."),
+        _option("--cluster", metavar="FILE|ADDRESS", help="A cluster file, or a Dask scheduler."),
+        _option("--wait", type=float, metavar="SECONDS", help="How long to wait with no worker."),
+        _option(
+            "--work-dir",
+            metavar="DIR",
+            help="For intermediate files; workers must see it.  [default: beside the output]",
+        ),
+    ],
+)
+
+overwrite = click.option(
+    "--overwrite", is_flag=True, help="Replace a file that is not an earlier output of this kind."
+)
+
+console = _group(
+    "console",
+    Console,
+    [
+        _option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+        _option("--quiet -q", "quiet", is_flag=True, help="Show neither progress nor notes."),
+    ],
+)

@@ -1,0 +1,67 @@
+"""Open the files that a command was given, as its options say."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask_svecchia.cli.placement import Site
+from dask_svecchia.cli.values import names
+from dask_svecchia.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_svecchia.emulator import ScaledVecchia
+    from dask_svecchia.storage.runs import Dataset
+    from dask_svecchia.storage.shelf import Shelf
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+_HELD_BYTES = 2**24  # files up to this size are read into memory
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The reading options that were given, as `open_runs` takes them."""
+
+    given: dict[str, Any]
+
+    @classmethod
+    def of(cls, **given: Any) -> "Reading":
+        for role in given.keys() & {"outputs", "inputs", "exclude", "noise"}:
+            given[role] = names(given[role])
+            if not given[role] and role != "exclude":
+                raise InputError(f"--{role} names no column; name some, or leave it out.")
+        if "delimiter" in given:
+            given["delimiter"] = _DELIMITERS.get(given["delimiter"].lower(), given["delimiter"])
+        return cls(given)
+
+    def sources(self, paths: Sequence[str]) -> list[Path]:
+        """Every file that will be read, and so must not be written. It is an error if one lacks."""
+        from dask_svecchia.storage.readers.formats import expand_paths
+
+        return expand_paths([*paths, *self.given.get("outputs_from", ())])
+
+    def runs(self, paths: Sequence[str], site: Site, **more: Any) -> "Dataset":
+        """Open runs. `more` holds further arguments of `open_runs`, such as `group`."""
+        from dask_svecchia.storage.datasets import open_runs
+
+        return open_runs(paths, shelf=self._shelf(paths, site), **self.given, **more)
+
+    def queries(self, paths: Sequence[str], model: "ScaledVecchia", site: Site) -> "Dataset":
+        """Open the rows at which `model` is to predict."""
+        from dask_svecchia.storage.datasets import open_queries
+
+        return open_queries(
+            paths,
+            model.inputs_,
+            outputs=model.outputs_,
+            by_name=hasattr(model, "feature_names_in_"),
+            shelf=self._shelf(paths, site),
+            **self.given,
+        )
+
+    def _shelf(self, paths: Sequence[str], site: Site) -> "Shelf":
+        """The work folder, if workers share the data or one process should not hold them all."""
+        from dask_svecchia.storage.shelf import MEMORY
+
+        large = sum(path.stat().st_size for path in self.sources(paths)) > _HELD_BYTES
+        return site.shelf if site.executor.remote or large else MEMORY
