@@ -1,0 +1,62 @@
+"""Evaluate a model at the many points that a study makes up."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.placement import executor_for, shelf_for
+from dask_svecchia.gp.prediction import Predictor
+from dask_svecchia.gp.settings import whole
+from dask_svecchia.limits import MOST_NEIGHBORS
+from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.runs import Dataset, piece_rows
+
+GROUPING_RATIO = 8
+"""With so many queries for each run, shared conditioning sets more than repay their size."""
+
+
+def placed(model: ScaledVecchia, executor: Executor | None) -> Executor:
+    """`executor`, or else where the model's own methods would run."""
+    return executor or executor_for(model.n_jobs, model.fits_[0].process.cells.dataset)
+
+
+def queries(model: ScaledVecchia, x: Floats) -> Dataset:
+    """Points with the model's columns, as a data set."""
+    return as_queries(x, model.inputs_, by_name=False)
+
+
+@contextmanager
+def predictor_of(
+    model: ScaledVecchia, executor: Executor | None, output: int | None = None
+) -> Iterator[Predictor]:
+    """A predictor of one output or all, whose runs are sent to any workers only once."""
+    executor = placed(model, executor)
+    processes = [fit.process for k, fit in enumerate(model.fits_) if output in (None, k)]
+    m = whole(model.m_predict, "m_predict", 1, MOST_NEIGHBORS)
+    with shelf_for(model.work_dir, executor) as shelf:
+        yield Predictor.of(processes, m, executor, shelf, model.cell_size)
+
+
+def means(
+    model: ScaledVecchia,
+    block: Callable[[int], Floats],
+    count: int,
+    grouped: bool | None,
+    executor: Executor | None,
+) -> Floats:
+    """The (count, rows, outputs) means at `block(i)`, of which only a few exist at a time."""
+    rows = len(block(0))
+    most = max(1, piece_rows(len(model.inputs_) + 2 * len(model.outputs_)) // rows)
+    if grouped is None:
+        grouped = min(most, count) * rows >= GROUPING_RATIO * model.fits_[0].record.runs
+    values = np.empty((count, rows, len(model.outputs_)))
+    with predictor_of(model, executor) as predictor:
+        for span in spans(count, most):
+            x = np.vstack([block(i) for i in range(span.start, span.stop)])
+            laws = predictor.marginals(queries(model, x), False, grouped, variances=False)
+            values[span] = np.stack([law.mean.reshape(-1, rows) for law in laws], axis=-1)
+    return values
