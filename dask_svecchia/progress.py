@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 
 Advance = Callable[[], None]
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
@@ -21,6 +22,19 @@ def shown_on(display: Display | None) -> Iterator[None]:
         yield
     finally:
         _display.reset(token)
+
+
+def compiling_only() -> Display:
+    """The present display, for work whose own stages would be noise."""
+    display = _display.get()
+    return lambda label, total: (
+        display(label, total) if display and label == COMPILING else stage(None)
+    )
+
+
+def thread_initializer() -> Callable[[], object]:
+    """For a pool's threads, which inherit no display, so that they too tell of compiling."""
+    return partial(_display.set, compiling_only())
 
 
 def stage(label: str | None, total: int | None = None) -> AbstractContextManager[Advance]:

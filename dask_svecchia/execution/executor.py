@@ -142,7 +142,7 @@ class Executor:
                 advance()
 
         # Dask's shared pool would have no live threads in a forked child, so bring a fresh one.
-        pool = ThreadPoolExecutor(self.threads)
+        pool = ThreadPoolExecutor(self.threads, initializer=progress.thread_initializer())
         try:
             hooks = [(None, None, None, finished, None)]
             return list(dask.compute(*results, scheduler="threads", pool=pool, callbacks=hooks))
