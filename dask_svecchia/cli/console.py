@@ -49,7 +49,7 @@ class Console(logging.Handler):
         enter, logger = self._open.enter_context, logging.getLogger("dask_svecchia")
         enter(progress.shown_on(None if self.quiet else self._stage))
         enter(warnings.catch_warnings(action="always", category=EmulatorWarning))
-        warnings.showwarning = lambda message, *_: self.warn(str(message))
+        warnings.showwarning = self._show_warning  # type: ignore[assignment]
         self._open.callback(logger.setLevel, logger.level)
         self._open.callback(logger.removeHandler, self)
         logger.setLevel(logging.INFO)
@@ -84,6 +84,10 @@ class Console(logging.Handler):
 
             text = json.dumps(plain_json(dict(facts)), indent=2, allow_nan=False, default=str)
         print(printable(text), flush=True)
+
+    def _show_warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
+        ours = issubclass(category, EmulatorWarning)
+        self.warn(str(message) if ours else f"{message} ({category.__name__})")
 
     def _once(self, text: str) -> None:
         if text not in self._said:

@@ -75,6 +75,10 @@ _COLUMNS = [
     _columns("--inputs", "The input columns.  [default: the other numbers]"),
     _columns("--exclude", "Columns to leave out."),
 ]
+_KNOWN_COLUMNS = [
+    _columns("--outputs", "The output columns.  [default: the model's]"),
+    _columns("--inputs", "The input columns.  [default: the model's]"),
+]
 _COMPANIONS = [
     _option("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
     _columns("--noise", "Columns of known noise variances, one for each output."),
@@ -87,7 +91,7 @@ _TEXT = [
 ]
 
 reading = _group("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, *_TEXT])
-reading_more = _group("reading", Reading.of, [*_COMPANIONS, *_TEXT])
+reading_more = _group("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, *_TEXT])
 """`reading`, for runs whose columns a saved model names."""
 reading_text = _group("reading", Reading.of, _TEXT)
 """`reading`, for queries."""

@@ -1,14 +1,17 @@
 """Where a command runs, and where its intermediate files go."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dask_svecchia import progress
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
+    from dask_svecchia.emulator import ScaledVecchia
     from dask_svecchia.execution.executor import Executor
     from dask_svecchia.storage.shelf import DiskShelf
 
@@ -24,6 +27,12 @@ class Site(NamedTuple):
         """The estimator's parameters that say where it runs."""
         return {"n_jobs": self.executor.threads, "work_dir": self.shelf.folder}
 
+    def load(self, path: str | Path, **settings: Any) -> "ScaledVecchia":
+        """Open a saved model to run here, with any of its settings changed."""
+        from dask_svecchia.emulator import load
+
+        return load(path).set_params(**settings, **self.settings)
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -37,8 +46,11 @@ class Placement:
     work_dir: str | None = None
 
     @contextmanager
-    def open(self, output: str | Path) -> Iterator[Site]:
-        """Start any cluster, and make a work folder beside `output`. Both end with the block."""
+    def open(self, output: str | Path, kernels: bool = True) -> Iterator[Site]:
+        """Start any cluster, and make a work folder beside `output`. Both end with the block.
+
+        `kernels` says whether the work needs compiled code, as fitting and predicting do.
+        """
         from dask_svecchia.execution.clusters import open_executor
         from dask_svecchia.storage.shelf import DiskShelf
 
@@ -48,4 +60,18 @@ class Placement:
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
         shelf = DiskShelf(self.work_dir or beside)
         with shelf, open_executor(**{**asdict(self), "work_dir": shelf.folder}) as executor:
+            if kernels and executor.remote:
+                _compile()
             yield Site(executor, shelf)
+
+
+def _compile() -> None:
+    """Fill the compile cache with a tiny job, so that workers do not each compile, unseen."""
+    import numpy as np
+
+    from dask_svecchia.emulator import ScaledVecchia
+
+    x = np.random.default_rng(0).random((60, 2))
+    model = ScaledVecchia(nu=3.5, warping=None, max_iter=1, n_jobs=1)
+    with progress.shown_on(progress.compiling_only()), warnings.catch_warnings(action="ignore"):
+        model.fit(x, x.prod(axis=1)).predict(x, return_std=True)

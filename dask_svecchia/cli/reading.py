@@ -41,10 +41,10 @@ class Reading:
         return expand_paths([*paths, *self.given.get("outputs_from", ())])
 
     def runs(self, paths: Sequence[str], site: Site, **more: Any) -> "Dataset":
-        """Open runs. `more` holds further arguments of `open_runs`, such as `group`."""
+        """Open runs. `more` holds arguments of `open_runs`, which yield to the options."""
         from dask_svecchia.storage.datasets import open_runs
 
-        return open_runs(paths, shelf=self._shelf(paths, site), **self.given, **more)
+        return open_runs(paths, shelf=self._shelf(paths, site), **{**more, **self.given})
 
     def queries(self, paths: Sequence[str], model: "ScaledVecchia", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""

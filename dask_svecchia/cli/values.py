@@ -1,4 +1,4 @@
-"""From the text of an option to its value. Each parser raises `InputError` for what it cannot read."""
+"""From an option's text to its value. A parser raises `InputError` for what it cannot read."""
 
 import csv
 from collections.abc import Callable, Iterable

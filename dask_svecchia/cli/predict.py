@@ -1,0 +1,84 @@
+"""`svecchia predict`."""
+
+from typing import Any
+
+import click
+
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.values import WHOLE
+
+
+@click.command()
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.argument("out")
+@click.option("--joint", is_flag=True, help="Use the joint law of all the rows.")
+@click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")
+@click.option("--seed", type=WHOLE, default=0, show_default=True, help="Seeds the samples.")
+@click.option("--grouped", is_flag=True, help="Faster when queries far outnumber runs.")
+@click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
+@options.some_settings("m_predict")
+@options.reading_text
+@options.placement
+@options.overwrite
+@options.console
+def command(
+    model: str,
+    data: tuple[str, ...],
+    out: str,
+    joint: bool,
+    samples: int,
+    seed: int,
+    grouped: bool,
+    no_noise: bool,
+    settings: dict[str, Any],
+    reading: Reading,
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+) -> None:
+    """Predict with a saved model.
+
+    DATA has a row for each query; its columns are matched to the inputs by name. OUT is a table
+    such as predictions.csv, or a .zarr store, and gets the same rows in the same order.
+    """
+    from dask_svecchia.storage.writers import check_output
+
+    check_output(out, "predictions", overwrite=overwrite, sources=[model, *reading.sources(data)])
+    with placement.open(out) as site:
+        emulator = site.load(model, **settings)
+        queries = reading.queries(data, emulator, site)
+        notes = list(queries.notes)
+        if samples > 0 and not joint:
+            notes.append("Samples are independent from row to row; --joint correlates them.")
+        console.notes(notes)
+        rows, outside = emulator.predict_to(
+            queries,
+            out,
+            joint=joint,
+            samples=samples,
+            noise=not no_noise,
+            grouped=grouped,
+            random_state=seed,
+            overwrite=overwrite,
+            executor=site.executor,
+        )
+    what = counted(rows, "joint prediction" if joint else "prediction")
+    drawn = f", with {counted(samples, 'sample')} of each," if samples else ""
+    extrapolated = " (extrapolated)" if outside else ""
+    console.result(
+        f"Wrote {what}{drawn} to {out}\n"
+        f"  Outside the training box{extrapolated}: {counted(outside, 'row')}",
+        {
+            "path": out,
+            "rows": rows,
+            "outside": outside,
+            "outputs": emulator.outputs_,
+            "joint": joint,
+            "samples": samples,
+            "notes": notes,
+        },
+    )

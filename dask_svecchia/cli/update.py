@@ -1,0 +1,65 @@
+"""`svecchia update`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+
+if TYPE_CHECKING:
+    from dask_svecchia.emulator import ScaledVecchia
+
+
+@click.command()
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--refit", is_flag=True, help="Estimate the parameters again, from where they are.")
+@click.option("--out", metavar="STORE", help="Save here, and leave MODEL as it is.")
+@options.reading_more
+@options.some_settings("drop_failed", "m_predict", "n_fit", "max_iter", "random_state")
+@options.placement
+@options.overwrite
+@options.console
+def command(
+    model: str,
+    data: tuple[str, ...],
+    refit: bool,
+    out: str | None,
+    reading: Reading,
+    settings: dict[str, Any],
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+) -> None:
+    """Add runs to a saved model.
+
+    DATA holds only the new runs. The model keeps its parameters unless --refit is given, and its
+    settings but for those given here.
+    """
+    from dask_svecchia.storage.atomic import check_destination
+
+    out = out or model
+    check_destination(out, "model", overwrite=overwrite, sources=reading.sources(data))
+    with placement.open(out) as site:
+        emulator = site.load(model, **settings)
+        runs = reading.runs(data, site, **_columns(emulator))
+        console.notes(runs.notes)
+        emulator.update(runs, refit=refit, executor=site.executor)
+        emulator.save(out, overwrite=overwrite, executor=site.executor)
+        summary = emulator.summary()
+    console.result(
+        f"{summary}\n\nAdded {counted(runs.size, 'run')}, and saved the model to {out}",
+        {"model": out, "added": runs.size, "outputs": summary.outputs, "notes": runs.notes},
+    )
+
+
+def _columns(model: "ScaledVecchia") -> dict[str, Any]:
+    """The model's names, unless they say no more than that its inputs come first."""
+    from dask_svecchia.storage.readers.table import numbered
+
+    if hasattr(model, "feature_names_in_") or model.inputs_ != numbered("x", len(model.inputs_)):
+        return {"inputs": model.inputs_, "outputs": model.outputs_}
+    return {}
