@@ -1,0 +1,193 @@
+"""Diagnostic plots. Each draws on the matplotlib axis `ax` and returns it.
+
+Only without `ax` is pyplot asked for a figure. Names are drawn as they are, never as mathtext.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_DOTS = 5000
+"""Past so many runs, `plot_predictions` shades cells by their count."""
+
+_INK, _PALE, _GUIDE = "#1f6699", "#c3d9ea", "#555d66"
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LONGEST_LABEL = 36
+_EDGE = 5.0  # standardised errors beyond this are counted in the end bars
+
+
+def plot_predictions(
+    actual: ArrayLike, predicted: ArrayLike, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Predicted against actual values, each (n,), with the line on which they agree.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> plot_predictions([1, 2, 3], [1.1, 1.9, 3.0], ax=Figure().add_subplot()).get_xlabel()
+    'Actual'
+    """
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm
+
+    x, y = _vectors(actual=actual, predicted=predicted)
+    ax = _prepared(ax, "Actual", "Predicted")
+    low, high = min(x.min(), y.min()), max(x.max(), y.max())
+    margin = 0.04 * (high - low if high - low > 1e-13 * abs(high) else abs(high) or 1.0)
+    ends = (low - margin, high + margin)
+    if len(x) <= MOST_DOTS:
+        size, alpha = (14, 0.85) if len(x) < 300 else (6, 0.5)
+        ax.scatter(x, y, s=size, alpha=alpha, color=_INK, linewidths=0, rasterized=True)
+    else:
+        counts, edges, _ = np.histogram2d(y, x, bins=100, range=[ends, ends])
+        # The palest shade is dark enough to show a lone outlier.
+        shades = LinearSegmentedColormap.from_list("runs", ["#7fb0d6", "#0b2f4d"])
+        counted = np.ma.masked_equal(counts, 0)
+        ax.pcolormesh(edges, edges, counted, cmap=shades, norm=LogNorm(1), rasterized=True)
+    ax.plot(ends, ends, color=_GUIDE, linewidth=0.7)
+    ax.set(xlim=ends, ylim=ends)
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def plot_errors(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """A histogram of (n,) standardised errors, under the normal density that they should follow.
+
+    They come from `Marginals.standardized`. Those beyond ±5 are counted in the end bars.
+    """
+    (z,) = _vectors(standardized=standardized)
+    ax = _prepared(ax, "Error, in predicted standard deviations", "Density")
+    bins = 41 if len(z) > 500 else 21
+    heights, edges = np.histogram(np.clip(z, -_EDGE, _EDGE), bins, (-_EDGE, _EDGE), density=True)
+    ax.stairs(heights, edges, fill=True, facecolor=_PALE, edgecolor=_INK, linewidth=0.8)
+    at = np.linspace(-_EDGE, _EDGE, 101)
+    ax.plot(at, np.exp(-at * at / 2) / np.sqrt(2 * np.pi), color=_GUIDE, linewidth=1)
+    return ax
+
+
+def plot_coverage(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """The share of runs inside their central interval, less its level, at each level.
+
+    With calibrated predictions, chance keeps each point within the band 19 times in 20.
+    """
+    from scipy.special import ndtri
+    from scipy.stats import binom
+
+    (z,) = _vectors(standardized=standardized)
+    ax = _prepared(ax, "Level of the interval (%)", "Coverage less level (points)")
+    levels = np.append(np.arange(1, 20) / 20, 0.99)
+    covered = np.searchsorted(np.sort(abs(z)), ndtri((1 + levels) / 2), side="right") / len(z)
+    low, high = (100 * (end / len(z) - levels) for end in binom.interval(0.95, len(z), levels))
+    excess = 100 * (covered - levels)
+    ax.fill_between(100 * levels, low, high, color=_PALE, linewidth=0)
+    ax.axhline(0, color=_GUIDE, linewidth=0.7)
+    ax.plot(100 * levels, excess, "o-", color=_INK, markersize=3, linewidth=1.2)
+    reach = 1.25 * max(4.0, abs(excess).max(), high.max())
+    ax.set(xlim=(0, 101), ylim=(-reach, reach))
+    for height, words in ((0.95, "too wide"), (0.03, "too narrow")):
+        ax.text(0.03, height, words, transform=ax.transAxes, color=_GUIDE, fontsize="small")
+    return ax
+
+
+def plot_relevance(
+    inputs: Iterable[str], relevance: ArrayLike, *, most: int = 15, ax: "Axes | None" = None
+) -> "Axes":
+    """Bars for the `most` relevant inputs, from a model's `inputs_` and one output's `relevance_`."""
+    names, (values,) = list(inputs), _vectors(relevance=relevance)
+    if len(names) != len(values) or most < 1:
+        raise InputError(
+            f"There are {len(names)} inputs, {len(values)} relevances and most={most}; pass one "
+            "relevance an input, and show at least one."
+        )
+    shown = np.argsort(-values, kind="stable")[:most]
+    left = f" (top {most} of {len(names)})" if len(names) > most else ""
+    ax = _prepared(ax, f"Relevance{left}", "")
+    bars = ax.barh(range(len(shown)), values[shown], height=0.65, color=_INK)
+    ax.bar_label(bars, fmt="%.2g", padding=3, color=_GUIDE, fontsize="small")
+    ax.set_xlim(0, 1.2 * values.max() or 1.0)
+    _name_rows(ax, [names[k] for k in shown])
+    return ax
+
+
+def plot_main_effect(
+    values: ArrayLike, effect: ArrayLike, name: str = "", *, ax: "Axes | None" = None
+) -> "Axes":
+    """The output's mean over the other inputs, against the `values` of the input called `name`."""
+    x, y = _vectors(values=values, effect=effect)
+    ax = _prepared(ax, _short(name), "")
+    ax.plot(x, y, color=_INK, linewidth=1.8)
+    ax.locator_params(nbins=4)
+    return ax
+
+
+def plot_scores(
+    scores: Mapping[str, ArrayLike],
+    label: str = "",
+    *,
+    target: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A row for each named case, with a dot for each of its folds and a bar at their mean.
+
+    `label` names the score, and a line marks any `target`. Scores that are not finite are left out.
+    """
+    if not scores:
+        raise InputError("scores is empty; pass each case's name with its scores by fold.")
+    ax = _prepared(ax, label, "")
+    for row, folds in enumerate(scores.values()):
+        values = np.asarray(folds, float).ravel()
+        if len(values := values[np.isfinite(values)]):
+            rows = row + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+            ax.plot(values, rows, "o", color=_INK, alpha=0.6, markersize=4, markeredgewidth=0)
+            ax.plot([values.mean()] * 2, [row - 0.35, row + 0.35], color="#14181c", linewidth=1.5)
+    if target is not None:
+        ax.axvline(target, color=_GUIDE, linewidth=0.8, linestyle="--")
+    ax.locator_params(axis="x", nbins=4)
+    ax.grid(axis="y", color="#e8ebee")
+    _name_rows(ax, list(scores))
+    return ax
+
+
+def _prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.ticklabel_format(scilimits=(-3, 5))
+    ax.set_xlabel(xlabel, **_LITERAL)
+    ax.set_ylabel(ylabel, **_LITERAL)
+    return ax
+
+
+def _name_rows(ax: "Axes", names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [_short(name) for name in names], **_LITERAL)
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def _short(name: str) -> str:
+    """On one line, with both ends kept, since similar names often differ only at one."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    half = _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+
+
+def _vectors(**given: ArrayLike) -> list[Floats]:
+    arrays = [np.asarray(values, float) for values in given.values()]
+    for name, array in zip(given, arrays, strict=True):
+        if array.ndim != 1 or not array.size or array.shape != arrays[0].shape:
+            raise InputError(
+                f"{name} has shape {array.shape}; pass one output at a time, in vectors of one "
+                "length that are not empty."
+            )
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} holds NaN or infinity; leave out those entries.")
+    return arrays

@@ -1,0 +1,108 @@
+"""The runs on which a model is judged, and its predictions of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.marginals import Marginals
+from dask_svecchia.gp.record import Fit
+from dask_svecchia.gp.training import finite
+from dask_svecchia.storage.memory import as_runs, like_runs
+from dask_svecchia.storage.runs import Piece, Runs
+from dask_svecchia.studies import scores
+from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge
+
+MOST_NUMBERS = 12_000_000
+"""Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
+
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Runs of one output, each predicted by a model that did not condition on it."""
+
+    name: str
+    fit: Fit
+    row: Integers
+    x: Floats
+    y: Floats
+    laws: Marginals
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def spread(self) -> float:
+        """The output's standard deviation, in training too if these runs alone have none."""
+        for y in (self.y, np.concatenate([self.y, self.fit.held_out.y])):
+            if np.ptp(y) > _ROUNDING * abs(y).max():
+                return float(np.std(y))
+        return 0.0
+
+    @cached_property
+    def rmse(self) -> float:
+        return scores.rmse(self.laws.mean, self.y)
+
+    @cached_property
+    def coverage(self) -> float:
+        return scores.coverage(self.laws, self.y, LEVEL)
+
+    @property
+    def share(self) -> float:
+        """The error as a share of the spread."""
+        return self.rmse / self.spread if self.spread else 0.0
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.rmse, self.spread, self.coverage, len(self.y))
+
+
+def held_out(model: ScaledVecchia) -> list[Evidence]:
+    """For each output, the runs that the fit predicted from all the others."""
+    return [
+        Evidence(name, fit, *fit.held_out[:3], fit.held_out_marginals)
+        for name, fit in zip(model.outputs_, model.fits_, strict=True)
+    ]
+
+
+def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> list[Evidence]:
+    """For each output, the test runs that did not fail."""
+    training = model.fits_[0].process.cells.dataset
+    data = like_runs(as_runs(X, y), training)
+    most = MOST_NUMBERS // (len(data.inputs) + len(data.outputs))
+    runs = Runs.join([_thinned(most / data.size, piece) for piece in data.pieces])
+    notes = []
+    if len(runs.row) < data.size:
+        notes.append(f"A random {len(runs.row):,} of the {data.size:,} test runs were used.")
+    drawn, runs = len(runs.row), finite(runs, inputs_only=True)
+    usable = np.isfinite(runs.y)
+    if not usable.any(axis=0).all():
+        name = model.outputs_[np.argmin(usable.any(axis=0))]
+        raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
+    if outside := np.count_nonzero(model.outside(runs.x)):
+        notes.append(f"Test runs outside the training box, and so extrapolated: {outside:,}.")
+    laws = model.predict_marginals(runs.x, executor=executor)
+    each: Sequence[Marginals] = laws if isinstance(laws, list) else [laws]
+    found = []
+    for k, (name, fit, law) in enumerate(zip(model.outputs_, model.fits_, each, strict=True)):
+        failed = drawn - np.count_nonzero(usable[:, k])
+        keep = usable[:, k] if failed else slice(None)
+        law = Marginals(law.location[keep], law.scale[keep], law.output)
+        own = [f"Failed test runs, left out: {failed:,}."] if failed else []
+        found.append(
+            Evidence(name, fit, runs.row[keep], runs.x[keep], runs.y[keep, k], law, (*notes, *own))
+        )
+    return found
+
+
+def _thinned(share: float, piece: Piece) -> Runs:
+    runs = piece.load()
+    if share >= 1 or not piece.size:
+        return runs
+    return runs.take(np.random.default_rng(runs.row[0]).random(piece.size) < share)

@@ -1,0 +1,153 @@
+"""The report on a fitted model."""
+
+import copy
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.summary import Summary
+from dask_svecchia.studies import plots, scores
+from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
+from dask_svecchia.studies.report.page import check_page, diagnostics, picture, write_page
+from dask_svecchia.studies.report.verdict import Verdict, overall
+from dask_svecchia.studies.sensitivity import main_effects
+
+MOST_SECTIONS, MOST_LISTED = 6, 100
+"""By default so many outputs get a section of their own, and so many a row of the overview."""
+
+_WORST_RUNS, _COLUMNS, _EFFECTS = 10, 8, 6
+
+
+def write_report(
+    model: ScaledVecchia,
+    path: str | Path,
+    *,
+    overwrite: bool = False,
+    X: Any = None,
+    y: Any = None,
+    show: str | Sequence[str] | None = None,
+    title: str | None = None,
+    executor: Executor | None = None,
+) -> dict[str, Verdict]:
+    """Write one self-contained web page on whether to trust `model`.
+
+    Parameters
+    ----------
+    model : ScaledVecchia
+    path : path
+        Ending in .html. It replaces an earlier report, or with `overwrite` any file.
+    X, y : optional
+        Test runs, given as to `fit`. By default the model is judged on the sample of its own
+        runs that the fit predicted from all the others.
+    show : names, optional
+        The outputs that get plots. By default all, or of more than six the worst.
+    title : str, optional
+    executor : Executor, optional
+
+    Returns
+    -------
+    dict
+        Each output's verdict, whose `accuracy` and `calibration` have a `grade` ("good", "fair"
+        or "poor"), a `headline` and `evidence`.
+    """
+    check_page(path, overwrite=overwrite)
+    if not hasattr(model, "fits_"):
+        raise InputError("A report needs a fitted ScaledVecchia; call fit or load first.")
+    if X is None and y is not None:
+        raise InputError("y was given without X; pass the inputs of the test runs too.")
+    names = [show] if isinstance(show, str) else list(show or ())
+    if unknown := [name for name in names if name not in model.outputs_]:
+        known = ", ".join(model.outputs_[:20]) + ", ..." * (len(model.outputs_) > 20)
+        raise InputError(f"The model has no output {unknown[0]!r}; choose from {known}.")
+    evidence = held_out(model) if X is None else tested(model, X, y, executor)
+    ranked = sorted(evidence, key=lambda each: (each.verdict.rank, each.share), reverse=True)
+    shown = [each for each in ranked if each.name in names] or ranked[:MOST_SECTIONS]
+    about = f"{len(ranked):,} outputs" if len(ranked) > 1 else ranked[0].name
+    write_page(
+        "model.html",
+        path,
+        overwrite,
+        title=title or f"Emulator of {about}",
+        runs=max(fit.record.runs for fit in model.fits_),
+        inputs=len(model.inputs_),
+        outputs=len(ranked),
+        tested=X is not None,
+        calibrated=model.calibration is not None,
+        overall=overall([each.verdict for each in ranked], "outputs"),
+        listed=ranked[:MOST_LISTED],
+        anchors={each.name: k for k, each in enumerate(shown)},
+        sections=[_section(model, each, executor) for each in shown],
+    )
+    return {each.name: each.verdict for each in evidence}
+
+
+def _section(model: ScaledVecchia, each: Evidence, executor: Executor | None) -> dict[str, Any]:
+    summary, relevance = Summary.of([each.fit]), each.fit.parameters.inputs.relevance
+    section = {
+        "name": each.name,
+        "verdict": each.verdict,
+        "warnings": each.fit.record.warnings,
+        "notes": (*each.notes, *each.fit.record.notes),
+        "summary": str(summary),
+        "varies": each.spread > 0,
+    }
+    if not each.spread:
+        return section
+    columns = np.argsort(-relevance, kind="stable")[:_COLUMNS]
+    size = (3.4, max(1.6, 0.8 + 0.34 * min(len(relevance), 9)))
+    return section | {
+        "scores": scores.score(each.laws, each.y),
+        "noise": summary.outputs[each.name]["noise_std"],
+        "pictures": diagnostics(each.y, each.laws.mean, each.laws.standardized(each.y)),
+        "relevance": picture(plots.plot_relevance, model.inputs_, relevance, size=size),
+        "effects": _effects(model, each, executor),
+        "columns": [model.inputs_[k] for k in columns],
+        "worst": [run | {"x": run["x"][columns]} for run in _worst(each)],
+    }
+
+
+def _worst(each: Evidence) -> list[dict[str, Any]]:
+    errors, standardized = each.laws.mean - each.y, each.laws.standardized(each.y)
+    worst = np.argsort(-abs(errors), kind="stable")[:_WORST_RUNS]
+    # Enough digits to show where actual and predicted part.
+    ratio = abs(each.y[worst]).max() / (abs(errors[worst[0]]) or math.inf)
+    digits = min(16, 3 + math.ceil(math.log10(max(ratio, 1))))
+    return [
+        {
+            "row": each.row[i],
+            "actual": each.y[i],
+            "predicted": each.laws.mean[i],
+            "error": -errors[i],
+            "standardized": standardized[i],
+            "x": each.x[i],
+            "digits": digits,
+        }
+        for i in worst
+    ]
+
+
+def _effects(model: ScaledVecchia, each: Evidence, executor: Executor | None) -> dict[str, str]:
+    """Pictures of the largest main effects, all on one scale."""
+    if not each.fit.parameters.inputs.relevance.any():
+        return {}
+    alone = copy.copy(model)  # so that the outputs that are not shown cost nothing
+    alone.fits_, alone.outputs_ = (each.fit,), (each.name,)
+    samples = 128 if len(model.inputs_) <= 10 else 32
+    table = main_effects(alone, points=15, samples=samples, executor=executor)
+    curves = table.groupby("input", sort=False)
+    low, high = table["mean"].min(), table["mean"].max()
+    margin = 0.05 * max(high - low, 0.2 * each.spread)
+
+    def draw(name: str, ax: Any) -> None:
+        curve = curves.get_group(name)
+        plots.plot_main_effect(curve["value"], curve["mean"], name, ax=ax)
+        ax.set_ylim(low - margin, high + margin)
+
+    largest = curves["mean"].std().nlargest(_EFFECTS).index
+    return {name: picture(draw, name, size=(2.3, 1.75)) for name in largest}

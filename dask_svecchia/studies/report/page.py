@@ -1,0 +1,83 @@
+"""Turn a template and some plots into one file that needs nothing else."""
+
+import base64
+import io
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from dask_svecchia import __version__
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.studies import plots
+from dask_svecchia.studies.report.verdict import percent
+
+_GENERATOR = b'<meta name="generator" content="dask-svecchia'
+_STYLE: Any = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "svecchia"}
+_drawing = threading.Lock()
+
+
+def check_page(
+    path: str | Path, *, overwrite: bool = False, sources: Iterable[str | Path] = ()
+) -> None:
+    """Raise, before long work, the error that writing a report to `path` would raise after it."""
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report is a web page, but the path is {path}; end it in .html.")
+    check_destination(path, "page", overwrite=overwrite, recognize=_is_report, sources=sources)
+
+
+def write_page(template: str, path: str | Path, overwrite: bool, **content: Any) -> None:
+    """Fill a template, escaping all text. It replaces only an earlier report."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, percent=percent, whole="{:,}".format)
+    text = environment.get_template(template).render(version=__version__, **content)
+    with replacing(path, "page", overwrite=overwrite, recognize=_is_report) as file:
+        file.write_text(text, encoding="utf-8", errors="replace")
+
+
+def picture(
+    plot: Callable[..., Any], *data: Any, size: tuple[float, float] = (3.4, 2.8), **options: Any
+) -> str:
+    """`plot(*data, ax=..., **options)` as an SVG data address, `size` inches wide and high."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    buffer = io.BytesIO()
+    # Only rcParams can keep text as text, which the browser then draws in any script. They are
+    # put back afterwards.
+    with _drawing, style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(size, layout="constrained")
+        plot(*data, ax=figure.add_subplot(), **options)
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def diagnostics(actual: Floats, predicted: Floats, standardized: Floats) -> dict[str, str]:
+    """The three pictures that both kinds of report have."""
+    return {
+        "predictions": picture(plots.plot_predictions, actual, predicted),
+        "errors": picture(plots.plot_errors, standardized),
+        "coverage": picture(plots.plot_coverage, standardized),
+    }
+
+
+def _number(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}g}".replace("-", "−") if math.isfinite(value) else "–"
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _GENERATOR in file.read(512)
