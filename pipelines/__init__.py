@@ -1,0 +1,1 @@
+"""Runnable studies. Each is started as ``python -m pipelines.NAME``."""
