@@ -13,7 +13,9 @@ from dask_svecchia.gp.transforms import OutputMap
 SCORES = ("rmse", "rmspe", "coverage", "interval_width", "interval_score", "log_score", "crps")
 """The names that `score` gives."""
 
-_ROOTS = ("rmse", "rmspe")
+ROOTS = ("rmse", "rmspe")
+"""Those that are the root of a mean over runs. The others are means."""
+
 _PAIRS_AT_ONCE = 2**22
 
 
@@ -69,7 +71,7 @@ def totals(laws: Laws, y: Floats, level: float = 0.95) -> Floats:
 def from_totals(sums: Floats, n: int) -> dict[str, float]:
     """`SCORES`, from the `totals` of `n` runs."""
     means = zip(SCORES, (sums / n).tolist(), strict=True)
-    return {name: value**0.5 if name in _ROOTS else value for name, value in means}
+    return {name: value**0.5 if name in ROOTS else value for name, value in means}
 
 
 def rmse(mean: ArrayLike, y: ArrayLike) -> float:

@@ -45,9 +45,9 @@ def test_a_percentage_of_zero_is_undefined():
 
 
 def test_the_energy_score_of_one_point_is_its_crps():
-    samples = np.random.default_rng(0).normal(1.0, 0.5, (1, 4000))
+    samples = stats.norm.ppf((np.arange(4000) + 0.5) / 4000, 1.0, 0.5)[None]
     expected = integrated_crps(1.0, 0.5, 1.2)
-    assert scores.energy_score(samples, [1.2]) == pytest.approx(expected, rel=0.03)
+    assert scores.energy_score(samples, [1.2]) == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_energy_score_of_two_paths():

@@ -1,0 +1,213 @@
+"""A study's folder, whose finished parts outlive the driver and are never mixed with stale ones."""
+
+import json
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+from dask_svecchia.errors import StoreError, SvecchiaError
+from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.manifest import read_manifest, stored_kind
+from dask_svecchia.storage.schema import PREDICTIONS_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Result = TypeVar("Result")
+
+_OURS = ".svecchia-"  # begins the names of the lock, of work folders and of half-written files
+_SHOWN_CHANGES = 3
+
+
+class Failure(NamedTuple):
+    """Why one part of a study could not be done."""
+
+    reason: str
+
+
+def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failure:
+    """`function(*arguments)`. An error is returned, so that it stops nothing else."""
+    for argument in arguments:
+        if isinstance(argument, Failure):
+            return argument
+    try:
+        return function(*arguments)
+    except SvecchiaError as error:
+        return Failure(str(error))
+    except Exception as error:
+        return Failure(" ".join(f"{type(error).__name__}: {error}".split()))
+
+
+def file_name(name: str) -> str:
+    """A user's name for something, made safe as the start of a file's name.
+
+    >>> file_name("../N 2")
+    '%2E%2E%2FN%202'
+    """
+    return quote(name, safe="").replace(".", "%2E")
+
+
+def open_predictions(path: Path) -> "xr.Dataset":
+    """A store of predictions, lazily. A chunk that is lost is an error, and not NaN."""
+    import xarray as xr
+
+    from dask_svecchia.storage.chunks import strict_store
+
+    read_manifest(path, "predictions", PREDICTIONS_VERSION)
+    return xr.open_zarr(strict_store(path), zarr_format=3)
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The file `<kind>.json` in `folder`, which says what the folder's parts were made from."""
+
+    folder: Path
+    kind: str
+    version: int
+
+    @property
+    def path(self) -> Path:
+        return self.folder / f"{self.kind}.json"
+
+    def read(self) -> dict[str, Any]:
+        """What was last written."""
+        try:
+            content = json.loads(self.path.read_bytes())
+            newer = content["svecchia_version"] > self.version
+        except (FileNotFoundError, NotADirectoryError):
+            raise StoreError(f"There is no {self.kind} in {self.folder}; check the path.") from None
+        except (OSError, ValueError, KeyError, TypeError):
+            raise StoreError(
+                f"{self.path} is damaged, or is not ours; choose another folder."
+            ) from None
+        if newer:
+            raise StoreError(
+                f"{self.folder} is in {self.kind} format {content['svecchia_version']}, newer than "
+                f"the format {self.version} that this release reads; upgrade dask-svecchia."
+            )
+        return content
+
+    def write(self, content: Mapping[str, Any]) -> None:
+        with replacing(self.path, "page") as file:
+            file.write_text(json.dumps({**content, "svecchia_version": self.version}, indent=1))
+
+    @contextmanager
+    def held(self, overwrite: bool) -> Iterator[None]:
+        """Keep other drivers out, and clear away what a killed one left half done."""
+        existed = self.folder.exists()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            foreign = [path for path in self.folder.iterdir() if not path.name.startswith(_OURS)]
+            if foreign and not self.path.exists() and not overwrite:
+                raise StoreError(
+                    f"{self.folder} holds {foreign[0].name} and no {self.kind}; choose another "
+                    "folder, or pass overwrite=True (--overwrite) to write among its files."
+                )
+            lock = (self.folder / f"{_OURS}lock").open("a")
+        except StoreError:
+            raise
+        except OSError as error:
+            raise StoreError(
+                f"Cannot write in the folder {self.folder} ({error.strerror}); choose another."
+            ) from None
+        with lock:
+            self._lock(lock.fileno())
+            self._clear_leftovers()
+            try:
+                yield
+            finally:
+                self._clear_leftovers()
+                if not self.path.exists():  # it was refused before it began
+                    with suppress(OSError):
+                        Path(lock.name).unlink()
+                        if not existed:
+                            self.folder.rmdir()
+
+    def begin(
+        self,
+        parts: Mapping[str, str],
+        summaries: Sequence[str],
+        recipe: Mapping[str, Any],
+        overwrite: bool,
+        **content: Any,
+    ) -> None:
+        """Record a plan, and leave in the folder only those of its parts that are still valid.
+
+        Parameters
+        ----------
+        parts : mapping
+            The path of each costly result within the folder, and a digest of all it depends on.
+            One that is finished but no longer wanted is only discarded with `overwrite`.
+        summaries : paths
+            What is quickly made again from the parts.
+        recipe : mapping
+            Plain values by their descriptions, to tell the user what has changed.
+        """
+        old = self.read() if self.path.exists() else {"parts": {}, "summaries": [], "recipe": {}}
+        recipe = json.loads(json.dumps(recipe))
+        changed = [
+            name for name in {**old["parts"], **parts} if _differs(name, old["parts"], parts)
+        ]
+        stale = [name for name in changed if (self.folder / name).exists()]
+        if stale and not overwrite:
+            causes = [name for name in old["recipe"] if _differs(name, old["recipe"], recipe)]
+            raise StoreError(
+                f"{self.folder} holds results from before a change in "
+                f"{', '.join(causes[:_SHOWN_CHANGES]) or 'the data or settings'}; choose another "
+                "folder, or pass overwrite=True (--overwrite) to replace them."
+            )
+        if changed or list(summaries) != old["summaries"]:
+            for name in (*stale, *old["summaries"]):
+                self.discard(name)
+        self.write({"parts": parts, "summaries": summaries, "recipe": recipe, **content})
+
+    def discard(self, name: str) -> None:
+        """Remove a file or a store of ours. A store that is removed in part is no longer one."""
+        path = self.folder / name
+        if not path.parent.resolve().is_relative_to(self.folder.resolve()) or path.name == "..":
+            raise StoreError(
+                f"{self.path} names {name}, outside its folder; choose another folder."
+            )
+        if path.is_file() or path.is_symlink():
+            path.unlink()
+        elif stored_kind(path):
+            shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
+
+    def _lock(self, descriptor: int) -> None:
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(
+                f"Another {self.kind} is running in {self.folder}; wait for it, or choose another "
+                "folder."
+            ) from None
+        except OSError:  # some shared file systems have no locks
+            pass
+
+    @property
+    def scratch(self) -> Path:
+        """The default place for intermediate arrays, which lasts while the folder is `held`."""
+        return self.folder / f"{_OURS}scratch"
+
+    def _clear_leftovers(self) -> None:
+        shutil.rmtree(self.scratch, ignore_errors=True)
+        with suppress(StoreError):
+            folders = {(self.folder / name).parent for name in self.read()["parts"]}
+            folders |= {(self.folder / name).parent for name in self.read()["summaries"]}
+            for folder in folders:
+                for path in folder.glob(f"{_OURS}partial-*"):
+                    shutil.rmtree(path, ignore_errors=True)
+
+
+def _differs(name: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    return old.get(name) != new.get(name)

@@ -1,0 +1,139 @@
+"""Run a sweep: plan it, do the units that are not finished, and gather the results."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.placement import executor_for
+from dask_svecchia.gp.settings import whole
+from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.shelf import DiskShelf, Shelf
+from dask_svecchia.storage.writers import write_predictions, write_table
+from dask_svecchia.studies.checkpoints import Ledger
+from dask_svecchia.studies.sources import named, opened, parameters_of, shared
+from dask_svecchia.studies.sweep import files
+from dask_svecchia.studies.sweep.files import OutOfFold, UnitFile
+from dask_svecchia.studies.sweep.grid import Grid, expand
+from dask_svecchia.studies.sweep.plan import Subject, begin
+from dask_svecchia.studies.sweep.result import Sweep
+
+
+def cross_validate(
+    data: Any,
+    out: str | Path,
+    *,
+    estimator: ScaledVecchia | None = None,
+    folds: int = 10,
+    grid: Grid | None = None,
+    title: str = "",
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Sweep:
+    """Cross-validate every output of some data sets under some settings, in parallel.
+
+    Each unit (a data set, output, setting and fold) is saved as it finishes, so the same call
+    resumes. A unit that fails stops no other: it gives a warning, and a row of `Sweep.failures`.
+
+    Parameters
+    ----------
+    data : data set, list of paths, or dict of data sets by name
+        A data set is a path, a pair (X, y), a triple (X, y, groups), an xarray Dataset or what
+        `open_runs` gives. If it has groups, the runs of a group share a fold.
+    out : path
+        A folder, which every worker must see.
+    estimator : ScaledVecchia, optional
+        The settings that the grid does not change. Its `random_state` shuffles the folds too, and
+        its `work_dir` is by default inside `out`.
+    folds : int
+    grid : dict of lists, or a list of such dicts, optional
+        Values of the estimator's parameters. Every combination is run on the same folds.
+    title : str
+        A line on the data, kept with the results.
+    overwrite : bool
+        Discard finished units of other data or settings, which are otherwise an error. Those that
+        are still wanted are kept either way.
+    executor : Executor, optional
+        As in `ScaledVecchia.fit`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from dask_svecchia.simulators import piston, simulate
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> sweep = cross_validate(
+    ...     {"piston": simulate(piston, 300)},
+    ...     folder.name,
+    ...     estimator=ScaledVecchia(nu=3.5, warping=None),
+    ...     folds=2,
+    ...     grid={"m_predict": [10, 60]},
+    ... )
+    >>> sweep.summary()[["setting", "folds", "n_test"]]
+            setting  folds  n_test
+    0  m_predict=10      2     300
+    1  m_predict=60      2     300
+    >>> folder.cleanup()
+    """
+    base, sources, ledger = parameters_of(estimator), named(data), files.ledger(out)
+    settings, count = expand(grid, base), whole(folds, "folds", 2)
+    with ledger.held(overwrite), DiskShelf(base["work_dir"] or ledger.scratch) as shelf:
+        datasets = {name: opened(source, shelf) for name, source in sources.items()}
+        executor = executor or executor_for(base["n_jobs"], *datasets.values())
+        subjects = {
+            name: Subject.of(name, shared(runs, executor, shelf), base, settings, count, executor)
+            for name, runs in datasets.items()
+        }
+        begin(ledger, subjects, base, settings, title, overwrite)
+        _run(ledger, subjects, executor, shelf)
+        sweep = _gather(ledger, subjects, executor)
+    if len(failures := sweep.failures):
+        warnings.warn(
+            f"{len(failures)} of {len(failures) + len(sweep.scores)} units failed and are listed "
+            f"in .failures. The first: {failures['reason'][0]}",
+            EmulatorWarning,
+            stacklevel=2,
+        )
+    return sweep
+
+
+def _run(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, shelf: Shelf) -> None:
+    names = list(ledger.read()["parts"])
+    whole_files = executor.map(UnitFile.is_whole, [UnitFile(ledger.folder / n) for n in names])
+    finished = {name for name, good in zip(names, whole_files, strict=True) if good}
+    reused = sum(unit.file in finished for each in subjects.values() for unit in each.units)
+    graphs: dict[str, Any] = {}
+    for subject in subjects.values():
+        # Units that differ only in name share a file, and are done once.
+        wanted = {
+            u.file: u for u in subject.units if u.file not in finished and u.file not in graphs
+        }
+        for name in wanted:
+            ledger.discard(name)
+        if wanted:
+            last = subject.graphs(list(wanted.values()), ledger, executor, shelf)
+            graphs.update(zip(wanted, last, strict=True))
+    outcomes = executor.compute(list(graphs.values()), "Cross-validating") if graphs else []
+    failures = {name: each.reason for name, each in zip(graphs, outcomes, strict=True) if each}
+    ledger.write({**ledger.read(), "failures": failures, "reused": reused})
+
+
+def _gather(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor) -> Sweep:
+    sweep, folder = Sweep(ledger.folder), ledger.folder
+    write_table(sweep.scores, folder / files.SCORES_TABLE, overwrite=True)
+    write_table(sweep.relevance, folder / files.RELEVANCE_TABLE, overwrite=True)
+    with replacing(folder / files.SCORES_DATASET, "page") as file:
+        sweep.to_xarray().to_netcdf(file, engine="h5netcdf")
+    for name, subject in subjects.items():
+        outputs = subject.dataset.outputs
+        for index, label in enumerate(subject.settings):
+            units: dict[str, list[UnitFile]] = {output: [] for output in outputs}
+            for unit in subject.units:
+                if unit.setting == label and (folder / unit.file).exists():
+                    units[unit.output].append(UnitFile(folder / unit.file))
+            chunks = OutOfFold.chunks(list(units.values()), subject.dataset.size)
+            path = folder / files.predictions_name(name, index)
+            write_predictions(chunks, outputs, path, executor=executor)
+    return sweep

@@ -1,0 +1,112 @@
+"""What a sweep is to do: its units, and all that each depends on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from dask_svecchia import __version__
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.fitting import make_cells
+from dask_svecchia.gp.settings import Settings
+from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.studies.checkpoints import Ledger
+from dask_svecchia.studies.sources import Fingerprint, digest
+from dask_svecchia.studies.sweep import files
+from dask_svecchia.studies.sweep.files import Unit, UnitFile
+from dask_svecchia.studies.sweep.folds import Folds
+from dask_svecchia.studies.sweep.grid import shown
+from dask_svecchia.studies.sweep.tasks import Job
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One data set, with its folds and units."""
+
+    dataset: Dataset
+    fingerprint: Fingerprint
+    folds: Folds
+    settings: dict[str, Settings]  # by label
+    units: list[Unit]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        dataset: Dataset,
+        base: Mapping[str, Any],
+        grid: Mapping[str, Mapping[str, Any]],
+        count: int,
+        executor: Executor,
+    ) -> "Subject":
+        given = {label: {**base, **changes} for label, changes in grid.items()}
+        settings = {label: Settings.checked(given[label], len(dataset.inputs)) for label in grid}
+        folds = Folds.of(name, dataset, count, base["random_state"], executor)
+        found, units = Fingerprint.of(dataset, executor), []
+        for (k, output), label in product(enumerate(dataset.outputs), grid):
+            plain = found.settings({**given[label], "random_state": settings[label].seed}, k)
+            causes = found.outputs[k], plain, folds.salt, count
+            units += [
+                Unit(name, output, label, fold, f"units/{digest(*causes, fold)}.npz")
+                for fold in range(count)
+            ]
+        return cls(dataset, found, folds, settings, units)
+
+    def graphs(
+        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
+    ) -> list["Delayed"]:
+        """Partition the runs, once, and give the last task of each of these units."""
+        dataset, graphs = self.dataset, []
+        cells = make_cells(dataset, self.settings[units[0].setting], executor, shelf)
+        for unit in units:
+            k, file = dataset.outputs.index(unit.output), UnitFile(ledger.folder / unit.file)
+            finite, settings = bool(self.fingerprint.finite[k]), self.settings[unit.setting]
+            job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, shelf, file)
+            graphs.append(job.graph())
+        return graphs
+
+
+def begin(
+    ledger: Ledger,
+    subjects: Mapping[str, Subject],
+    base: Mapping[str, Any],
+    grid: Mapping[str, Mapping[str, Any]],
+    title: str,
+    overwrite: bool,
+) -> None:
+    """Write the plan in the ledger, unless that would discard finished units unasked."""
+    units = [unit for subject in subjects.values() for unit in subject.units]
+    first = next(iter(subjects.values()))
+    folds = len(first.folds.edges) + 1
+    settings = {
+        label: {name: shown(value) for name, value in changes.items()}
+        for label, changes in grid.items()
+    }
+    stores = [files.predictions_name(*each) for each in product(subjects, range(len(grid)))]
+    tables = [files.SCORES_TABLE, files.SCORES_DATASET, files.RELEVANCE_TABLE, files.REPORT]
+    recipe = {
+        **{f"the data set {name!r}": s.fingerprint.outputs for name, s in subjects.items()},
+        **first.fingerprint.settings(base, slice(None)),
+        "the number of folds": folds,
+        "the grid": settings,
+        "the release of dask-svecchia": __version__,
+    }
+    datasets = {
+        name: {"inputs": s.dataset.inputs, "outputs": s.dataset.outputs, "runs": s.dataset.size}
+        for name, s in subjects.items()
+    }
+    ledger.begin(
+        {unit.file: unit.file for unit in units},
+        [*tables, *stores],
+        recipe,
+        overwrite,
+        title=title,
+        datasets=datasets,
+        settings=settings,
+        folds=folds,
+        units=units,
+    )

@@ -1,0 +1,163 @@
+"""The tasks of one unit: fit without a fold, predict the fold in parts, and save the result."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import INLINE, task
+from dask_svecchia.geometry.partition import Cells, scramble
+from dask_svecchia.gp.calibration import Moments
+from dask_svecchia.gp.fitting import fit_output
+from dask_svecchia.gp.process import Process
+from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.summary import Summary
+from dask_svecchia.gp.training import Selection, scan
+from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.shuffle import Spill, regroup
+from dask_svecchia.studies.checkpoints import Failure, attempt
+from dask_svecchia.studies.scores import from_totals, totals
+from dask_svecchia.studies.sweep.files import CHUNK_ROWS, UnitFile, chunk_name
+from dask_svecchia.studies.sweep.folds import Folds
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+SAMPLE_RUNS, WORST_RUNS = 500, 20
+"""How many of a unit's test runs are kept with their inputs: at random, and by their error."""
+
+_TASK_ROWS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a unit's tasks need. On a cluster it holds references and no runs."""
+
+    dataset: Dataset
+    cells: Cells
+    settings: Settings
+    output: int
+    folds: Folds
+    fold: int
+    finite: bool  # no run of this output failed
+    shelf: Shelf
+    file: UnitFile
+
+    def graph(self) -> "Delayed":
+        """The last task, which gives None or a `Failure`. Only the data decide the others."""
+        # Dask tells kinds of task apart by their functions' names, so each step has its own.
+        fitted, tests = task(fit_fold, self)(), []
+        for cell, piece in enumerate(self.cells.dataset.pieces):
+            count = -(-piece.size // (_TASK_ROWS * (len(self.folds.edges) + 1)))
+            tests += [task(predict_fold, _Part(cell, i, count))(fitted) for i in range(count)]
+        return task(save_fold)(fitted, *tests)
+
+
+class _Part(NamedTuple):
+    """One of `shares` equal shares of a cell's test runs."""
+
+    cell: int
+    share: int
+    shares: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    job: Job
+    process: Process
+    summary: dict[str, Any]
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Tested:
+    size: int
+    totals: Floats
+    spill: Spill
+    sample: Floats
+    worst: Floats
+    seconds: float
+
+
+def fit_fold(job: Job) -> _Fitted | Failure:
+    return attempt(_fit, job)
+
+
+def predict_fold(part: _Part, fitted: _Fitted | Failure) -> _Tested | Failure | None:
+    return attempt(_predict, part, fitted)
+
+
+def save_fold(fitted: _Fitted | Failure, *tests: _Tested | Failure | None) -> Failure | None:
+    return attempt(_save, fitted, *(test for test in tests if test is not None))
+
+
+def _fit(job: Job) -> _Fitted:
+    began = time.perf_counter()
+    if not (job.finite or job.settings.drop_failed):  # a failed test run is an error too
+        scan(job.dataset, Selection(job.output), False, INLINE)
+    training = Selection(job.output, partial(job.folds.outside, job.fold))
+    fit = fit_output(job.dataset, job.cells, job.settings, INLINE, job.shelf, training)
+    (summary,) = Summary.of([fit]).outputs.values()
+    return _Fitted(job, fit.process, summary, time.perf_counter() - began)
+
+
+def _predict(part: _Part, fitted: _Fitted) -> _Tested | None:
+    began, job, process = time.perf_counter(), fitted.job, fitted.process
+    test = Selection(job.output, partial(job.folds.inside, job.fold))
+    runs = test(job.cells.dataset.pieces[part.cell].load())
+    start, stop = (len(runs.row) * i // part.shares for i in (part.share, part.share + 1))
+    if start == stop:
+        return None
+    runs = runs.take(tree_order(process.model.metric(runs.x))[start:stop])
+    blocks = spans(stop - start, process.block_rows)
+    laws = process.marginals(Moments.join([process.predict(runs.x[rows]) for rows in blocks]))
+    y = runs.y[:, 0]
+    cases = np.column_stack([runs.row, y, laws.mean, laws.std, laws.standardized(y), runs.x])
+    # Twice the share that the sample needs, so that the parts together are sure to fill it.
+    share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.dataset.size
+    arrays = {"row": runs.row, "mean": laws.mean, "std": laws.std}
+    return _Tested(
+        len(y),
+        totals(laws, y),
+        Spill.of(arrays, runs.row // CHUNK_ROWS, job.shelf),
+        _sample(cases[scramble(runs.row + 1) <= share * 2.0**64]),
+        _worst(cases),
+        time.perf_counter() - began,
+    )
+
+
+def _save(fitted: _Fitted, *tests: _Tested) -> None:
+    if not tests:
+        raise InputError("Every test run of this fold failed, so it has no score; use fewer folds.")
+    size = sum(test.size for test in tests)
+    facts = {
+        "n_test": size,
+        "scores": from_totals(np.sum([test.totals for test in tests], axis=0), size),
+        "fit": fitted.summary,
+        "fit_seconds": fitted.seconds,
+        "predict_seconds": sum(test.seconds for test in tests),
+    }
+    fitted.job.file.write(facts, _arrays(tests))
+
+
+def _arrays(tests: Sequence[_Tested]) -> Iterator[tuple[str, Floats]]:
+    yield "sample", _sample(np.concatenate([test.sample for test in tests]))
+    yield "worst", _worst(np.concatenate([test.worst for test in tests]))
+    for bucket in regroup([test.spill for test in tests]):
+        rows = bucket.load(by="row")
+        yield chunk_name(rows["row"][0]), np.column_stack([rows["row"], rows["mean"], rows["std"]])
+
+
+def _sample(cases: Floats) -> Floats:
+    return cases[np.argsort(scramble(cases[:, 0].astype(np.int64) + 1))[:SAMPLE_RUNS]]
+
+
+def _worst(cases: Floats) -> Floats:
+    return cases[np.lexsort((cases[:, 0], -abs(cases[:, 1] - cases[:, 2])))[:WORST_RUNS]]
