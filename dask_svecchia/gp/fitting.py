@@ -40,7 +40,9 @@ def fit_all(dataset: Dataset, settings: Settings, executor: Executor, shelf: She
     small = len(cells.low) == 1 and settings.n_fit is not None
     if small and len(selections) >= max(2, executor.width):
         one = partial(fit_output, dataset, cells, settings, INLINE, shelf)
-        return executor.map(one, selections, "Fitting outputs")
+        fits = executor.map(one, selections, "Fitting outputs")
+        # A worker returns a copy of the cells, which would not keep their files alive.
+        return [replace(fit, process=replace(fit.process, cells=cells)) for fit in fits]
     return [fit_output(dataset, cells, settings, executor, shelf, each) for each in selections]
 
 
