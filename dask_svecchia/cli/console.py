@@ -32,7 +32,7 @@ def counted(count: int, noun: str) -> str:
     >>> counted(1, "run"), counted(2000, "run")
     ('1 run', '2,000 runs')
     """
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 class Console(logging.Handler):

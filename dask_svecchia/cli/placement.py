@@ -1,9 +1,12 @@
 """Where a command runs, and where its intermediate files go."""
 
+import gc
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -56,6 +59,8 @@ class Placement:
 
         if self.n_jobs == 0:
             raise InputError("--n-jobs is 0; give a number of threads, or -1 for every core.")
+        if kernels and "dask_svecchia.emulator" not in sys.modules:
+            _import_estimator()
         place = Path(output).absolute()
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
         shelf = DiskShelf(self.work_dir or beside)
@@ -63,6 +68,16 @@ class Placement:
             if kernels and executor.remote:
                 _compile()
             yield Site(executor, shelf)
+
+
+def _import_estimator() -> None:
+    """Modules are never garbage, and searching them for it takes a fifth of a short command."""
+    gc.disable()
+    try:
+        import_module("dask_svecchia.emulator")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _compile() -> None:
