@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from dask_svecchia.geometry.ordering import maximin_order as maximin_order
     from dask_svecchia.geometry.ordering import ordered_neighbors as ordered_neighbors
     from dask_svecchia.storage.datasets import open_runs as open_runs
+    from dask_svecchia.studies.batch import emulate_batch as emulate_batch
+    from dask_svecchia.studies.report import write_report as write_report
+    from dask_svecchia.studies.report import write_sweep_report as write_sweep_report
+    from dask_svecchia.studies.sweep import cross_validate as cross_validate
+    from dask_svecchia.studies.sweep import open_sweep as open_sweep
 
 __version__ = "0.1.0"
 
@@ -20,11 +25,16 @@ _HOMES = {
     "EmulatorWarning": "errors",
     "ScaledVecchia": "emulator",
     "SvecchiaError": "errors",
+    "cross_validate": "studies.sweep",
+    "emulate_batch": "studies.batch",
     "load": "emulator",
     "maximin_order": "geometry.ordering",
     "open_executor": "execution.clusters",
     "open_runs": "storage.datasets",
+    "open_sweep": "studies.sweep",
     "ordered_neighbors": "geometry.ordering",
+    "write_report": "studies.report",
+    "write_sweep_report": "studies.report",
 }
 
 __all__ = list(_HOMES)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
-from dask_svecchia.errors import StoreError, SvecchiaError
+from dask_svecchia.errors import ClusterError, StoreError, SvecchiaError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
@@ -38,6 +38,8 @@ def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failur
             return argument
     try:
         return function(*arguments)
+    except ClusterError:  # the other parts would only wait for the same cluster
+        raise
     except SvecchiaError as error:
         return Failure(str(error))
     except Exception as error:
@@ -162,13 +164,14 @@ class Ledger:
                 f"{', '.join(causes[:_SHOWN_CHANGES]) or 'the data or settings'}; choose another "
                 "folder, or pass overwrite=True (--overwrite) to replace them."
             )
-        if changed or list(summaries) != old["summaries"]:
+        unfinished = not all((self.folder / name).exists() for name in parts)
+        if changed or unfinished or list(summaries) != old["summaries"]:
             for name in (*stale, *old["summaries"]):
                 self.discard(name)
         self.write({"parts": parts, "summaries": summaries, "recipe": recipe, **content})
 
     def discard(self, name: str) -> None:
-        """Remove a file or a store of ours. A store that is removed in part is no longer one."""
+        """Remove a result. A store is first moved aside, so that none is left half removed."""
         path = self.folder / name
         if not path.parent.resolve().is_relative_to(self.folder.resolve()) or path.name == "..":
             raise StoreError(
@@ -176,7 +179,7 @@ class Ledger:
             )
         if path.is_file() or path.is_symlink():
             path.unlink()
-        elif stored_kind(path):
+        elif stored_kind(path) in ("model", "predictions"):
             shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
 
     def _lock(self, descriptor: int) -> None:
@@ -202,9 +205,8 @@ class Ledger:
     def _clear_leftovers(self) -> None:
         shutil.rmtree(self.scratch, ignore_errors=True)
         with suppress(StoreError):
-            folders = {(self.folder / name).parent for name in self.read()["parts"]}
-            folders |= {(self.folder / name).parent for name in self.read()["summaries"]}
-            for folder in folders:
+            names = [self.path.name, *(plan := self.read())["parts"], *plan["summaries"]]
+            for folder in {(self.folder / name).parent for name in names}:
                 for path in folder.glob(f"{_OURS}partial-*"):
                     shutil.rmtree(path, ignore_errors=True)
 

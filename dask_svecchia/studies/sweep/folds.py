@@ -67,7 +67,7 @@ class Folds:
 def _check(name: str, size: int, things: str, count: int) -> None:
     if size < count:
         raise InputError(
-            f"The data set {name!r} has {size} {things}, too few for {count} folds; use fewer folds."
+            f"{name!r} has {size} {things}, too few for {count} folds; use fewer folds."
         )
 
 

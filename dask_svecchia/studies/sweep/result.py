@@ -185,7 +185,7 @@ class Sweep:
 
 
 def open_sweep(folder: str | Path) -> Sweep:
-    """The sweep that `cross_validate` or ``svecchia cv`` wrote, or is still writing, in `folder`."""
+    """The sweep that `cross_validate` or ``svecchia cv`` wrote, or is writing, in `folder`."""
     return Sweep(folder)
 
 

@@ -1,0 +1,115 @@
+"""`svecchia batch`."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.sources import check_sources, open_sources
+from dask_svecchia.cli.values import WHOLE, Parsed, names, number
+from dask_svecchia.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_svecchia.studies.batch import Batch
+
+_TEXT_OPTIONS = ("encoding", "delimiter", "decimal", "header")
+
+
+def _masses(text: str) -> dict[str, float]:
+    pairs = [item.rpartition("=") for item in names([text])]
+    if not pairs or not all(name for name, _, _ in pairs):
+        raise InputError(f"{text!r} is not like O=16,He=4.")
+    return {name.strip(): number(value) for name, _, value in pairs}
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@click.option("--queries", required=True, metavar="FILE", help="Where to predict.")
+@click.option("--out", required=True, metavar="DIR", help="The folder for the results.")
+@click.option(
+    "--composition", metavar="FILE", help="A column for each species.  [default: the queries']"
+)
+@click.option("--masses", type=Parsed(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
+@click.option("--no-mix", is_flag=True, help="Predict the species alone.")
+@click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
+@click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")
+@click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
+@click.option("--csv", is_flag=True, help="Write mixture.csv beside mixture.zarr.")
+@options.reading
+@options.settings
+@options.placement
+@click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
+@options.console
+def command(
+    data: tuple[str, ...],
+    queries: str,
+    out: str,
+    no_mix: bool,
+    no_noise: bool,
+    reading: Reading,
+    settings: dict[str, Any],
+    placement: Placement,
+    console: Console,
+    **request: Any,
+) -> None:
+    """Fit and predict many species, and mix them.
+
+    Each DATA holds the runs of one species, which is named after the file or as NAME=FILE. The
+    queries have a column of that name with its amount. The same command resumes.
+    """
+    tables = [queries, *filter(None, [request["composition"]])]
+    check_sources(data, reading, [Path(out, "mixture.csv")], tables)
+    with placement.open(out) as site, warnings.catch_warnings():
+        from dask_svecchia.emulator import ScaledVecchia
+        from dask_svecchia.studies.batch import emulate_batch
+
+        warnings.filterwarnings("ignore", "The species .* failed")  # listed below
+        batch = emulate_batch(
+            open_sources(data, reading, site, console),
+            queries,
+            out,
+            estimator=ScaledVecchia(**settings, work_dir=placement.work_dir),
+            mix=not no_mix,
+            noise=not no_noise,
+            text_options={key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given},
+            executor=site.executor,
+            **request,
+        )
+    if request["samples"] and not request["joint"]:
+        console.notes(["Samples are independent from row to row; --joint correlates them."])
+    _tell(batch, out, console)
+
+
+def _tell(batch: "Batch", out: str, console: Console) -> None:
+    from dask_svecchia.studies.batch.driver import MIXTURE_STORE, MIXTURE_TABLE
+
+    console.notes(batch.notes)
+    if batch.reused:
+        console.say(f"Resumed, with {', '.join(batch.reused)} already finished.")
+    total = len(batch.models) + len(batch.failures)
+    mixed = [path for name in (MIXTURE_STORE, MIXTURE_TABLE) if (path := Path(out, name)).exists()]
+    lines = [
+        f"Predicted {len(batch.models)} of {total} species at {counted(batch.rows, 'row')} in {out}",
+        *(f"Failed: {name}: {reason}" for name, reason in batch.failures.items()),
+        *(f"Wrote the mixture to {path}" for path in mixed),
+    ]
+    facts = {
+        "folder": out,
+        "rows": batch.rows,
+        "models": batch.models,
+        "mixture": mixed,
+        "reused": batch.reused,
+        "failed": batch.failures,
+    }
+    console.result("\n".join(lines), facts)
+    if batch.failures:
+        name, reason = next(iter(batch.failures.items()))
+        raise InputError(
+            f"{len(batch.failures)} of {total} species failed, so none is mixed; any others are "
+            f"saved. The first is {name!r}: {reason}"
+        )

@@ -1,0 +1,118 @@
+"""`svecchia cv`."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.settings import parse_setting, setting_name
+from dask_svecchia.cli.sources import check_sources, open_sources
+from dask_svecchia.cli.values import WHOLE, names
+from dask_svecchia.errors import EmulatorWarning, InputError
+
+if TYPE_CHECKING:
+    from dask_svecchia.studies.sweep import Sweep
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="DIR", help="The folder for the results.")
+@click.option("--folds", type=WHOLE, default=10, show_default=True, help="How many folds.")
+@click.option("--group", metavar="COLUMN", help="Runs that agree in this column share a fold.")
+@click.option(
+    "--grid",
+    multiple=True,
+    metavar="NAME=A,B",
+    help="Compare these values of a setting. Repeat it for every combination.",
+)
+@options.reading
+@options.settings
+@options.placement
+@click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
+@options.console
+def command(
+    data: tuple[str, ...],
+    out: str,
+    folds: int,
+    group: str | None,
+    grid: tuple[str, ...],
+    reading: Reading,
+    settings: dict[str, Any],
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+) -> None:
+    """Cross-validate data sets and settings.
+
+    Each DATA is a data set of its own: a table or Zarr store, or NAME=FILE to name it. DIR gets
+    scores.csv, report.html and the out-of-fold predictions. The same command resumes.
+    """
+    values = _grid(grid, settings)
+    written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
+    check_sources(data, reading, written.values())
+    with placement.open(out) as site:
+        from dask_svecchia.emulator import ScaledVecchia
+        from dask_svecchia.studies.report import write_sweep_report
+        from dask_svecchia.studies.sweep import cross_validate
+
+        datasets = open_sources(data, reading, site, console, group=group)
+        with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below
+            sweep = cross_validate(
+                datasets,
+                out,
+                estimator=ScaledVecchia(**settings, work_dir=placement.work_dir),
+                folds=folds,
+                grid=values,
+                overwrite=overwrite,
+                executor=site.executor,
+            )
+    if len(sweep.scores):
+        write_sweep_report(sweep, written["report.html"], overwrite=True)
+    _tell(sweep, out, console)
+
+
+def _grid(texts: Sequence[str], settings: dict[str, Any]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for text in texts:
+        name, _, values = text.partition("=")
+        if not names([values]):
+            raise InputError(f"--grid is {text!r}; give a setting and values, as in m_fit=20,30.")
+        if (name := setting_name(name)) in grid or name in settings:
+            raise InputError(f"The setting {name} is given twice; list its values in one --grid.")
+        grid[name] = [parse_setting(name, value) for value in names([values])]
+    return grid
+
+
+def _tell(sweep: "Sweep", out: str, console: Console) -> None:
+    if sweep.reused:
+        console.say(f"Resumed, with {counted(sweep.reused, 'unit')} already finished.")
+    for dataset, messages in zip(sweep.fits["dataset"], sweep.fits["warnings"], strict=True):
+        for message in messages:
+            console.warn(f"{dataset}: {message}")
+    failures, total = sweep.failures, len(sweep.failures) + len(sweep.scores)
+    lines = [str(sweep)]
+    for keys, folds in failures.groupby(["dataset", "output", "setting", "reason"], sort=False):
+        which = ", ".join(map(str, folds["fold"]))
+        lines.append("Failed: {}, output {}, {}, fold {which}: {}".format(*keys, which=which))
+    if len(sweep.scores):
+        lines.append(f"Wrote {Path(out, 'scores.csv')} and {Path(out, 'report.html')}")
+    facts = {
+        "folder": out,
+        "units": total,
+        "reused": sweep.reused,
+        "summary": sweep.summary().to_dict("records"),
+        "failed": failures.to_dict("records"),
+    }
+    console.result("\n".join(lines), facts)
+    if len(failures):
+        dataset, output, *_, reason = failures.iloc[0]
+        raise InputError(
+            f"{len(failures)} of {total} units failed, and any others are saved. The first is "
+            f"{output!r} of {dataset!r}: {reason}"
+        )

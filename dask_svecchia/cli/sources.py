@@ -1,0 +1,46 @@
+"""Arguments that each name a data set of their own, as `cv` and `batch` take them."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Site
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_svecchia.storage.runs import Dataset
+
+
+def check_sources(
+    data: Sequence[str], reading: Reading, written: Iterable[Path], also: Sequence[str] = ()
+) -> None:
+    """Refuse files that are missing, or that writing these paths would change."""
+    from dask_svecchia.storage.atomic import check_destination
+
+    if len(data) > 1 and "outputs_from" in reading.given:
+        raise InputError("--outputs-from is for one data set; join each with 'svecchia ingest'.")
+    sources = reading.sources([*(_split(argument)[1] for argument in data), *also])
+    for path in written:
+        check_destination(path, "page", overwrite=True, sources=sources)
+
+
+def open_sources(
+    data: Sequence[str], reading: Reading, site: Site, console: Console, **more: Any
+) -> dict[str, "Dataset"]:
+    """The runs of each FILE or NAME=FILE, by name. `more` is as in `Reading.runs`."""
+    from dask_svecchia.studies.sources import check_names, name_of
+
+    pairs = [(name or name_of(path), path) for name, path in map(_split, data)]
+    check_names([name for name, _ in pairs])
+    datasets = {name: reading.runs([path], site, **more) for name, path in pairs}
+    for runs in datasets.values():
+        console.notes(runs.notes)
+    return datasets
+
+
+def _split(argument: str) -> tuple[str, str]:
+    name, sign, path = argument.partition("=")
+    plain = not sign or Path(argument).exists() or "/" in name
+    return ("", argument) if plain else (name, path)

@@ -1,0 +1,202 @@
+"""Run a batch: plan it, do what is not finished, and mix the species."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask_svecchia import __version__, progress
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.gp.placement import executor_for
+from dask_svecchia.gp.queries import checked
+from dask_svecchia.gp.settings import Settings, whole
+from dask_svecchia.storage.runs import Dataset, Piece
+from dask_svecchia.storage.shelf import DiskShelf
+from dask_svecchia.storage.writers import write_predictions
+from dask_svecchia.studies.batch import mixture
+from dask_svecchia.studies.batch.queries import open_request
+from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
+from dask_svecchia.studies.checkpoints import Failure, Ledger, attempt, open_predictions
+from dask_svecchia.studies.sources import Fingerprint, digest, named, opened, parameters_of, shared
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+BATCH_VERSION = 1
+MIXTURE_STORE, MIXTURE_TABLE = "mixture.zarr", "mixture.csv"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What `emulate_batch` left in `folder`."""
+
+    folder: Path
+    rows: int
+    models: dict[str, Path]  # of each finished species, for `load`
+    failures: dict[str, str]  # why each of the others failed
+    reused: tuple[str, ...]  # the species that were found finished
+    notes: tuple[str, ...]  # on how the queries were read
+
+    def predictions(self, species: str) -> "xr.Dataset":
+        """One species' lazy `y_mean`, `y_std` and any `y_samples`, in the order of the queries."""
+        if species not in self.models:
+            raise InputError(
+                f"{species!r} is not a finished species; pass one of {[*self.models]}."
+            )
+        return open_predictions(self.folder / predictions_name(species))
+
+    def mixture(self) -> "xr.Dataset":
+        """The same variables for the mixture."""
+        if not (self.folder / MIXTURE_STORE).exists():
+            raise StoreError(f"{self.folder} has no mixture; it needs mix=True and every species.")
+        return open_predictions(self.folder / MIXTURE_STORE)
+
+
+def emulate_batch(
+    species: Any,
+    queries: Any,
+    out: str | Path,
+    *,
+    estimator: ScaledVecchia | None = None,
+    composition: Any = None,
+    masses: Mapping[str, float] | None = None,
+    mix: bool = True,
+    joint: bool = False,
+    samples: int = 0,
+    noise: bool = True,
+    csv: bool = False,
+    text_options: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Batch:
+    """Fit each species to its own runs, predict it at the queries, and mix the species.
+
+    At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. The
+    species are independent, so its variance is Σ w² σ². Models and predictions are saved as they
+    finish, so the same call resumes. A species that fails gives a warning and stops only the mixing.
+
+    Parameters
+    ----------
+    species : list of paths, or dict of data sets by name
+        As in `cross_validate`.
+    queries : (n, inputs)
+        Of any kind that `ScaledVecchia.predict` takes.
+    out : path
+        A folder, which every worker must see.
+    estimator : ScaledVecchia, optional
+        The settings of every species. Its `random_state` seeds the samples too.
+    composition : (n, species), optional
+        The amount of each species, in columns named after them or else in their order. By default
+        these columns are among the queries'.
+    masses : dict, optional
+        By species. They turn mole fractions or number densities into shares of the mass.
+    mix : bool
+        False predicts the species alone, and needs no composition.
+    joint, samples, noise
+        As in `ScaledVecchia.predict_to`.
+    csv : bool
+        Write mixture.csv beside mixture.zarr.
+    text_options : dict, optional
+        The `encoding`, `delimiter`, `decimal` or `header` of files of queries and composition.
+    overwrite : bool
+        Discard models and predictions of other data or settings, which are otherwise an error.
+        Those that are still wanted are kept either way, as the models are for new queries.
+    executor : Executor, optional
+        As in `ScaledVecchia.fit`.
+    """
+    base, sources = parameters_of(estimator), named(species)
+    request = {"joint": bool(joint), "samples": whole(samples, "samples", 0), "noise": bool(noise)}
+    factors = mixture.masses_of(masses, list(sources))
+    if not mix and (csv or masses is not None or composition is not None):
+        raise InputError(
+            "composition, masses and csv are for the mixture; leave out them or mix=False (--no-mix)."
+        )
+    ledger = Ledger(Path(out).absolute(), "batch", BATCH_VERSION)
+    with ledger.held(overwrite), DiskShelf(base["work_dir"] or ledger.scratch) as shelf:
+        datasets = {name: opened(source, shelf) for name, source in sources.items()}
+        points, amounts = open_request(
+            queries, composition, datasets, mix, shelf, text_options or {}
+        )
+        if not points.size:
+            raise InputError("There are no queries; pass at least one row.")
+        executor = executor or executor_for(base["n_jobs"], points, *datasets.values())
+        points, base = shared(points, executor, shelf), {**base, "work_dir": shelf.folder}
+        executor.map(partial(_check, points.inputs), points.pieces)
+        if amounts is not None:
+            outputs = mixture.mixed_outputs(datasets)
+            columns, amounts = len(outputs) * (2 + samples), shared(amounts, executor, shelf)
+            weights = mixture.weights(amounts, factors, columns, executor, shelf)
+        everyone = [
+            Species(name, shared(runs, executor, shelf), base, ledger.folder)
+            for name, runs in datasets.items()
+        ]
+        _begin(ledger, everyone, points, request, overwrite, executor)
+        reused = tuple(each.name for each in everyone if each.predictions.exists())
+        failures = _run(everyone, points, request, executor)
+        ledger.write({**ledger.read(), "failures": failures})
+        for name in (MIXTURE_STORE, MIXTURE_TABLE):  # the composition may have changed
+            ledger.discard(name)
+        if amounts is not None and not failures:
+            stores = [each.predictions for each in everyone]
+            chunks = [mixture.Mixed(stores, bucket, samples > 0) for bucket in weights]
+            for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
+                write_predictions(chunks, outputs, ledger.folder / name, executor=executor)
+    for name, reason in failures.items():
+        warnings.warn(f"The species {name!r} failed: {reason}", EmulatorWarning, stacklevel=2)
+    models = {each.name: each.model for each in everyone if each.name not in failures}
+    notes = (*points.notes, *(amounts.notes if amounts else ()))
+    return Batch(ledger.folder, points.size, models, failures, reused, notes)
+
+
+def _check(inputs: Sequence[str], piece: Piece) -> None:
+    checked(inputs, piece.load())
+
+
+def _begin(
+    ledger: Ledger,
+    everyone: Sequence[Species],
+    queries: Dataset,
+    request: Mapping[str, Any],
+    overwrite: bool,
+    executor: Executor,
+) -> None:
+    asked = {"the queries": Fingerprint.of(queries, executor).inputs, **request}
+    parts, recipe = {}, {**asked, "the release of dask-svecchia": __version__}
+    for each in everyone:
+        Settings.checked(each.parameters, len(each.runs.inputs))
+        found = Fingerprint.of(each.runs, executor)
+        settings = found.settings(each.parameters, slice(None))
+        model = parts[model_name(each.name)] = digest(found.outputs, settings)
+        parts[predictions_name(each.name)] = digest(model, asked)
+        recipe |= {f"the species {each.name!r}": found.outputs, **settings}
+    ledger.begin(parts, [MIXTURE_STORE, MIXTURE_TABLE], recipe, overwrite)
+
+
+def _run(
+    everyone: Sequence[Species], queries: Dataset, request: Mapping[str, Any], executor: Executor
+) -> dict[str, str]:
+    """Small fits run side by side. All else runs a species at a time, on every worker."""
+    pending = [each for each in everyone if not each.predictions.exists()]
+    small = [each for each in pending if each.small and not each.model.exists()]
+    outcomes: dict[str, Failure | None] = {}
+    with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # see `predict`
+        if len(small) > 1:
+            fitted = executor.map(_fit_alone, small, "Fitting species")
+            outcomes.update(zip((each.name for each in small), fitted, strict=True))
+        for each in pending:
+            if not (each.name in outcomes or each.model.exists()):
+                with progress.stage(f"Fitting {each.name}"):
+                    outcomes[each.name] = attempt(each.fit, executor)
+    for each in pending:
+        if not outcomes.get(each.name):
+            with progress.stage(f"Predicting {each.name}"):
+                outcomes[each.name] = attempt(each.predict, queries, request, executor)
+    return {name: outcome.reason for name, outcome in outcomes.items() if outcome}
+
+
+def _fit_alone(species: Species) -> Failure | None:
+    return attempt(species.fit, INLINE)

@@ -1,0 +1,92 @@
+"""The weighted sum of independent species, a chunk of queries at a time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.training import refuse_failed
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+
+
+def masses_of(masses: Mapping[str, Any] | None, species: Sequence[str]) -> Floats:
+    """Each species' factor, which is 1 if no masses are given."""
+    if masses is None:
+        return np.ones(len(species))
+    try:
+        values = np.array([float(masses[name]) for name in species])
+    except (KeyError, TypeError, ValueError):
+        values = np.zeros(1)
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"The masses are {masses!r}; pass a number above 0 for each of {', '.join(species)}."
+        )
+    return values
+
+
+def mixed_outputs(datasets: Mapping[str, Dataset]) -> tuple[str, ...]:
+    """The names of the mixture's outputs. Lone outputs are mixed whatever they are called."""
+    (first, outputs), *others = ((name, runs.outputs) for name, runs in datasets.items())
+    for name, own in others:
+        if own != outputs and len(own) + len(outputs) > 2:
+            raise InputError(
+                f"{name!r} has the outputs {list(own)} but {first!r} has {list(outputs)}; to mix "
+                "them, give each species the same outputs in the same order."
+            )
+    return outputs if all(own == outputs for _, own in others) else ("y",)
+
+
+def weights(
+    composition: Dataset, masses: Floats, columns: int, executor: Executor, shelf: Shelf
+) -> list[Bucket]:
+    """Amount × mass over its sum, in chunks that suit results of so many columns."""
+    rows = piece_rows(columns + len(masses))
+    weigh = partial(_weigh, composition.inputs, masses, rows, shelf)
+    return regroup(executor.map(weigh, composition.pieces))
+
+
+def _weigh(species: Sequence[str], masses: Floats, rows: int, shelf: Shelf, piece: Piece) -> Spill:
+    runs = piece.load()
+    refuse_failed(runs, tuple(species), "the composition needs an amount of every species")
+    if (bad := (runs.x < 0).any(axis=1) | ~runs.x.any(axis=1)).any():
+        raise InputError(
+            f"Row {runs.row[np.argmax(bad)]} (counting from 0) has the composition "
+            f"{runs.x[np.argmax(bad)].tolist()}; pass amounts of 0 or more, not all of them 0."
+        )
+    shares = runs.x / runs.x.max(axis=1, keepdims=True) * masses
+    shares /= shares.sum(axis=1, keepdims=True)
+    return Spill.of({"row": runs.row, "weight": shares}, runs.row // rows, shelf)
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """Consecutive rows of Σ w y: its mean Σ w μ, its variance Σ w² σ², and Σ w of the samples."""
+
+    stores: Sequence[Path]
+    weights: Bucket
+    samples: bool
+
+    @property
+    def size(self) -> int:
+        return self.weights.size
+
+    def load(self) -> dict[str, Floats]:
+        from dask_svecchia.storage.chunks import read_array
+
+        arrays = self.weights.load(by="row")
+        rows = slice(int(arrays["row"][0]), int(arrays["row"][-1]) + 1)
+        mixed: dict[str, Any] = dict.fromkeys(["mean", "std", *["samples"] * self.samples], 0.0)
+        for store, weight in zip(self.stores, arrays["weight"].T, strict=True):
+            for key, total in mixed.items():
+                term = (read_array(store, schema.PREDICTIONS[key].name, rows).T * weight).T
+                mixed[key] = np.hypot(total, term) if key == "std" else total + term
+        return mixed

@@ -1,0 +1,73 @@
+"""One species of a batch: its model and its predictions, each saved as soon as it is made."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dask_svecchia.emulator import ScaledVecchia, load
+from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.partition import cell_rows
+from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.studies.checkpoints import file_name
+from dask_svecchia.studies.sources import PLACEMENT
+
+
+def model_name(species: str) -> str:
+    return f"models/{file_name(species)}.zarr"
+
+
+def predictions_name(species: str) -> str:
+    return f"predictions/{file_name(species)}.zarr"
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """What is to be done for one species, in `folder`."""
+
+    name: str
+    runs: Dataset
+    parameters: Mapping[str, Any]  # the estimator's
+    folder: Path
+
+    @property
+    def model(self) -> Path:
+        return self.folder / model_name(self.name)
+
+    @property
+    def predictions(self) -> Path:
+        return self.folder / predictions_name(self.name)
+
+    @property
+    def small(self) -> bool:
+        """Whether its fit has little to share out, and is best done as a single task."""
+        most = cell_rows(len(self.runs.inputs + self.runs.outputs), self.parameters["cell_size"])
+        return self.runs.size <= most and self.parameters["n_fit"] is not None
+
+    def fit(self, executor: Executor) -> None:
+        model = ScaledVecchia(**self.parameters).fit(self.runs, executor=executor)
+        model.save(self.model, executor=executor)
+
+    def predict(self, queries: Dataset, request: Mapping[str, Any], executor: Executor) -> None:
+        """`request` holds arguments of `predict_to`. Each name draws from a stream of its own."""
+        trend = self.parameters["trend"]
+        model = load(self.model, trend=trend if callable(trend) else None)
+        model.set_params(**{name: self.parameters[name] for name in PLACEMENT})
+        stream = hashlib.sha256(f"{self.parameters['random_state']} {self.name}".encode())
+        seed = int.from_bytes(stream.digest()[:8])
+        written = model.predict_to(
+            queries, self.predictions, **request, random_state=seed, executor=executor
+        )
+        for fit in model.fits_:  # a worker may have made the fit, and warned unheard
+            for message in fit.record.warnings:
+                warnings.warn(f"{self.name}: {message}", EmulatorWarning, stacklevel=2)
+        if written.outside:
+            warnings.warn(
+                f"{written.outside:,} of {written.rows:,} queries lie outside the training box of "
+                f"{self.name!r}, where predictions are extrapolated.",
+                EmulatorWarning,
+                stacklevel=2,
+            )
