@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
+from dask_svecchia.studies.scores import _vectors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ def plot_coverage(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes
 def plot_relevance(
     inputs: Iterable[str], relevance: ArrayLike, *, most: int = 15, ax: "Axes | None" = None
 ) -> "Axes":
-    """Bars for the `most` relevant inputs, from a model's `inputs_` and one output's `relevance_`."""
+    """Bars for the `most` relevant inputs, from `inputs_` and one output's `relevance_`."""
     names, (values,) = list(inputs), _vectors(relevance=relevance)
     if len(names) != len(values) or most < 1:
         raise InputError(
@@ -168,7 +168,8 @@ def _prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 
 
 def _name_rows(ax: "Axes", names: list[str]) -> None:
-    ax.set_yticks(range(len(names)), [_short(name) for name in names], **_LITERAL)
+    labels = ["\n".join(map(_short, str(name).split("\n", 1))) for name in names]
+    ax.set_yticks(range(len(names)), labels, **_LITERAL)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(names) - 0.4, -0.6)
 
@@ -178,16 +179,3 @@ def _short(name: str) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
-
-
-def _vectors(**given: ArrayLike) -> list[Floats]:
-    arrays = [np.asarray(values, float) for values in given.values()]
-    for name, array in zip(given, arrays, strict=True):
-        if array.ndim != 1 or not array.size or array.shape != arrays[0].shape:
-            raise InputError(
-                f"{name} has shape {array.shape}; pass one output at a time, in vectors of one "
-                "length that are not empty."
-            )
-        if not np.isfinite(array).all():
-            raise InputError(f"{name} holds NaN or infinity; leave out those entries.")
-    return arrays

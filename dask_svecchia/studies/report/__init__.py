@@ -2,5 +2,6 @@
 
 from dask_svecchia.studies.report.model import write_report
 from dask_svecchia.studies.report.page import check_page
+from dask_svecchia.studies.report.sweep import write_sweep_report
 
-__all__ = ["check_page", "write_report"]
+__all__ = ["check_page", "write_report", "write_sweep_report"]

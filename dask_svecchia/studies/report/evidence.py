@@ -17,12 +17,10 @@ from dask_svecchia.gp.training import finite
 from dask_svecchia.storage.memory import as_runs, like_runs
 from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.studies import scores
-from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge
+from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge, spread_of
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
-
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +38,7 @@ class Evidence:
     @cached_property
     def spread(self) -> float:
         """The output's standard deviation, in training too if these runs alone have none."""
-        for y in (self.y, np.concatenate([self.y, self.fit.held_out.y])):
-            if np.ptp(y) > _ROUNDING * abs(y).max():
-                return float(np.std(y))
-        return 0.0
+        return spread_of(self.y) or spread_of(np.concatenate([self.y, self.fit.held_out.y]))
 
     @cached_property
     def rmse(self) -> float:

@@ -1,12 +1,9 @@
 """The report on a fitted model."""
 
 import copy
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
@@ -14,14 +11,12 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.summary import Summary
 from dask_svecchia.studies import plots, scores
 from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
-from dask_svecchia.studies.report.page import check_page, diagnostics, picture, write_page
+from dask_svecchia.studies.report.page import check_page, picture, write_page
+from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels
 from dask_svecchia.studies.report.verdict import Verdict, overall
 from dask_svecchia.studies.sensitivity import main_effects
 
-MOST_SECTIONS, MOST_LISTED = 6, 100
-"""By default so many outputs get a section of their own, and so many a row of the overview."""
-
-_WORST_RUNS, _COLUMNS, _EFFECTS = 10, 8, 6
+_EFFECTS = 6
 
 
 def write_report(
@@ -95,41 +90,17 @@ def _section(model: ScaledVecchia, each: Evidence, executor: Executor | None) ->
         "warnings": each.fit.record.warnings,
         "notes": (*each.notes, *each.fit.record.notes),
         "summary": str(summary),
-        "varies": each.spread > 0,
+        "panels": None,
     }
     if not each.spread:
         return section
-    columns = np.argsort(-relevance, kind="stable")[:_COLUMNS]
-    size = (3.4, max(1.6, 0.8 + 0.34 * min(len(relevance), 9)))
+    cases = Cases(each.row, each.x, each.y, each.laws.mean, each.laws.standardized(each.y))
     return section | {
         "scores": scores.score(each.laws, each.y),
         "noise": summary.outputs[each.name]["noise_std"],
-        "pictures": diagnostics(each.y, each.laws.mean, each.laws.standardized(each.y)),
-        "relevance": picture(plots.plot_relevance, model.inputs_, relevance, size=size),
+        "panels": panels(model.inputs_, relevance, cases, cases, width=8),
         "effects": _effects(model, each, executor),
-        "columns": [model.inputs_[k] for k in columns],
-        "worst": [run | {"x": run["x"][columns]} for run in _worst(each)],
     }
-
-
-def _worst(each: Evidence) -> list[dict[str, Any]]:
-    errors, standardized = each.laws.mean - each.y, each.laws.standardized(each.y)
-    worst = np.argsort(-abs(errors), kind="stable")[:_WORST_RUNS]
-    # Enough digits to show where actual and predicted part.
-    ratio = abs(each.y[worst]).max() / (abs(errors[worst[0]]) or math.inf)
-    digits = min(16, 3 + math.ceil(math.log10(max(ratio, 1))))
-    return [
-        {
-            "row": each.row[i],
-            "actual": each.y[i],
-            "predicted": each.laws.mean[i],
-            "error": -errors[i],
-            "standardized": standardized[i],
-            "x": each.x[i],
-            "digits": digits,
-        }
-        for i in worst
-    ]
 
 
 def _effects(model: ScaledVecchia, each: Evidence, executor: Executor | None) -> dict[str, str]:

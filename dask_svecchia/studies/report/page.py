@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia import __version__
-from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.atomic import check_destination, replacing
-from dask_svecchia.studies import plots
 from dask_svecchia.studies.report.verdict import percent
 
 _GENERATOR = b'<meta name="generator" content="dask-svecchia'
-_STYLE: Any = {"font.size": 9, "svg.fonttype": "none", "svg.hashsalt": "svecchia"}
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.axisbelow": True,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "svecchia",
+}
 _drawing = threading.Lock()
 
 
@@ -63,15 +66,6 @@ def picture(
         plot(*data, ax=figure.add_subplot(), **options)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-
-
-def diagnostics(actual: Floats, predicted: Floats, standardized: Floats) -> dict[str, str]:
-    """The three pictures that both kinds of report have."""
-    return {
-        "predictions": picture(plots.plot_predictions, actual, predicted),
-        "errors": picture(plots.plot_errors, standardized),
-        "coverage": picture(plots.plot_coverage, standardized),
-    }
 
 
 def _number(value: float, digits: int = 3) -> str:

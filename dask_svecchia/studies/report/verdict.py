@@ -4,13 +4,17 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+
 Grade = Literal["good", "fair", "poor"]
 
 GRADES: tuple[Grade, ...] = ("good", "fair", "poor")
 LEVEL, SLACK = 0.95, 0.02
 """Intervals of this level are right if their true coverage is within `SLACK` of it."""
 
-_CONFIDENCE = 0.95
+_CONFIDENCE, _ROUNDING = 0.95, 1e-15
 _FEWEST = 60  # even if all of fewer runs are covered, the true coverage could be 94%
 _ACCURACY: tuple[tuple[float, Grade, str], ...] = (
     (0.01, "good", "Very accurate"),
@@ -39,6 +43,11 @@ class Verdict(NamedTuple):
     def rank(self) -> int:
         """The place in `GRADES` of the worse finding."""
         return max(GRADES.index(finding.grade) for finding in self)
+
+
+def spread_of(y: Floats) -> float:
+    """The standard deviation, or 0 if the values differ only by rounding."""
+    return float(np.std(y)) if len(y) and np.ptp(y) > _ROUNDING * abs(y).max() else 0.0
 
 
 def judge(rmse: float, spread: float, coverage: float, runs: int) -> Verdict:

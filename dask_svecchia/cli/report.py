@@ -1,0 +1,76 @@
+"""`svecchia report`."""
+
+import click
+
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.update import _columns
+from dask_svecchia.cli.values import names
+from dask_svecchia.errors import InputError
+
+
+@click.command()
+@click.argument("model")
+@click.argument("out")
+@click.option("--test", multiple=True, metavar="DATA", help="Judge the model on these new runs.")
+@click.option("--show", multiple=True, metavar="A,B", help="Outputs to plot.  [default: worst six]")
+@click.option("--title", metavar="TEXT", help="The heading of the page.")
+@options.reading_more
+@options.placement
+@options.overwrite
+@options.console
+def command(
+    model: str,
+    out: str,
+    test: tuple[str, ...],
+    show: tuple[str, ...],
+    title: str | None,
+    reading: Reading,
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+) -> None:
+    """Write a web page on whether to trust a model.
+
+    MODEL is a saved model, or the folder of a 'svecchia cv' sweep. OUT is the page, such as
+    report.html, which opens offline.
+    """
+    from dask_svecchia.studies.report import check_page, write_report, write_sweep_report
+    from dask_svecchia.studies.report.verdict import overall
+    from dask_svecchia.studies.sweep import open_sweep
+    from dask_svecchia.studies.sweep.files import ledger
+
+    if reading.given and not test:
+        raise InputError("Options for reading files apply to test runs; name those with --test.")
+    if ledger(model).path.exists():
+        if test or show:
+            raise InputError(
+                f"{model} is a sweep; leave out --test and --show, which need a model."
+            )
+        verdicts = write_sweep_report(open_sweep(model), out, overwrite=overwrite, title=title)
+    else:
+        check_page(out, overwrite=overwrite, sources=[model, *(test and reading.sources(test))])
+        with placement.open(out) as site:
+            emulator, runs = site.load(model), None
+            if test:
+                runs = reading.runs(test, site, **_columns(emulator))
+                console.notes(runs.notes)
+            verdicts = write_report(
+                emulator,
+                out,
+                overwrite=overwrite,
+                X=runs,
+                show=names(show),
+                title=title,
+                executor=site.executor,
+            )
+    each = list(verdicts.values())
+    findings = overall(each, "outputs") if len(each) > 1 else each[0] if each else ()
+    lines = [f"{finding.headline}. {finding.evidence}".strip() for finding in findings]
+    facts = {
+        name: {kind: finding._asdict() for kind, finding in verdict._asdict().items()}
+        for name, verdict in verdicts.items()
+    }
+    console.result("\n".join([*lines, f"Wrote {out}"]), {"path": out, "outputs": facts})
