@@ -94,7 +94,7 @@ def _tell(batch: "Batch", out: str, console: Console) -> None:
     total = len(batch.models) + len(batch.failures)
     mixed = [path for name in (MIXTURE_STORE, MIXTURE_TABLE) if (path := Path(out, name)).exists()]
     lines = [
-        f"Predicted {len(batch.models)} of {total} species at {counted(batch.rows, 'row')} in {out}",
+        f"{out} holds {len(batch.models)} of {total} species at {counted(batch.rows, 'row')}",
         *(f"Failed: {name}: {reason}" for name, reason in batch.failures.items()),
         *(f"Wrote the mixture to {path}" for path in mixed),
     ]

@@ -15,6 +15,7 @@ from dask_svecchia.errors import ClusterError, StoreError, SvecchiaError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
+from dask_svecchia.storage.shelf import DiskShelf
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _OURS = ".svecchia-"  # begins the names of the lock, of work folders and of half-written files
+_SCRATCH = f"{_OURS}scratch"
 _SHOWN_CHANGES = 3
 
 
@@ -100,8 +102,8 @@ class Ledger:
             file.write_text(json.dumps({**content, "svecchia_version": self.version}, indent=1))
 
     @contextmanager
-    def held(self, overwrite: bool) -> Iterator[None]:
-        """Keep other drivers out, and clear away what a killed one left half done."""
+    def held(self, overwrite: bool, work_dir: str | Path | None) -> Iterator[DiskShelf]:
+        """Keep other drivers out, clear away what a killed one left, and give a work folder."""
         existed = self.folder.exists()
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -122,7 +124,9 @@ class Ledger:
             self._lock(lock.fileno())
             self._clear_leftovers()
             try:
-                yield
+                shelf = DiskShelf(work_dir or self.folder / _SCRATCH)
+                with shelf:
+                    yield shelf
             finally:
                 self._clear_leftovers()
                 if not self.path.exists():  # it was refused before it began
@@ -197,13 +201,8 @@ class Ledger:
         except OSError:  # some shared file systems have no locks
             pass
 
-    @property
-    def scratch(self) -> Path:
-        """The default place for intermediate arrays, which lasts while the folder is `held`."""
-        return self.folder / f"{_OURS}scratch"
-
     def _clear_leftovers(self) -> None:
-        shutil.rmtree(self.scratch, ignore_errors=True)
+        shutil.rmtree(self.folder / _SCRATCH, ignore_errors=True)
         with suppress(StoreError):
             names = [self.path.name, *(plan := self.read())["parts"], *plan["summaries"]]
             for folder in {(self.folder / name).parent for name in names}:

@@ -154,6 +154,6 @@ def _hash(piece: Piece) -> _Hashed:
     usable = np.isfinite(runs.x).all(axis=1)
     return _Hashed(
         np.array([mixed(codes, runs.x.T).sum(), *outputs], np.uint64),
-        np.isfinite(values).all(axis=(0, 1)) & usable.all(),
+        np.asarray(np.isfinite(values).all(axis=(0, 1)) & usable.all()),
         runs.x[usable & (runs.row < _PROBE_ROWS)],
     )

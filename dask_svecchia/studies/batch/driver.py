@@ -15,7 +15,6 @@ from dask_svecchia.gp.placement import executor_for
 from dask_svecchia.gp.queries import checked
 from dask_svecchia.gp.settings import Settings, whole
 from dask_svecchia.storage.runs import Dataset, Piece
-from dask_svecchia.storage.shelf import DiskShelf
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.queries import open_request
@@ -77,7 +76,7 @@ def emulate_batch(
 
     At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. The
     species are independent, so its variance is Σ w² σ². Models and predictions are saved as they
-    finish, so the same call resumes. A species that fails gives a warning and stops only the mixing.
+    finish, so the same call resumes. A species that fails warns, and stops only the mixing.
 
     Parameters
     ----------
@@ -113,10 +112,10 @@ def emulate_batch(
     factors = mixture.masses_of(masses, list(sources))
     if not mix and (csv or masses is not None or composition is not None):
         raise InputError(
-            "composition, masses and csv are for the mixture; leave out them or mix=False (--no-mix)."
+            "composition, masses and csv need a mixture; leave them out, or mix=False (--no-mix)."
         )
     ledger = Ledger(Path(out).absolute(), "batch", BATCH_VERSION)
-    with ledger.held(overwrite), DiskShelf(base["work_dir"] or ledger.scratch) as shelf:
+    with ledger.held(overwrite, base["work_dir"]) as shelf:
         datasets = {name: opened(source, shelf) for name, source in sources.items()}
         points, amounts = open_request(
             queries, composition, datasets, mix, shelf, text_options or {}
@@ -135,7 +134,7 @@ def emulate_batch(
             for name, runs in datasets.items()
         ]
         _begin(ledger, everyone, points, request, overwrite, executor)
-        reused = tuple(each.name for each in everyone if each.predictions.exists())
+        reused = tuple(each.name for each in everyone if each.finished)
         failures = _run(everyone, points, request, executor)
         ledger.write({**ledger.read(), "failures": failures})
         for name in (MIXTURE_STORE, MIXTURE_TABLE):  # the composition may have changed
@@ -180,7 +179,7 @@ def _run(
     everyone: Sequence[Species], queries: Dataset, request: Mapping[str, Any], executor: Executor
 ) -> dict[str, str]:
     """Small fits run side by side. All else runs a species at a time, on every worker."""
-    pending = [each for each in everyone if not each.predictions.exists()]
+    pending = [each for each in everyone if not each.finished]
     small = [each for each in pending if each.small and not each.model.exists()]
     outcomes: dict[str, Failure | None] = {}
     with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # see `predict`

@@ -42,6 +42,10 @@ class Species:
         return self.folder / predictions_name(self.name)
 
     @property
+    def finished(self) -> bool:
+        return self.model.exists() and self.predictions.exists()
+
+    @property
     def small(self) -> bool:
         """Whether its fit has little to share out, and is best done as a single task."""
         most = cell_rows(len(self.runs.inputs + self.runs.outputs), self.parameters["cell_size"])

@@ -11,7 +11,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.placement import executor_for
 from dask_svecchia.gp.settings import whole
 from dask_svecchia.storage.atomic import replacing
-from dask_svecchia.storage.shelf import DiskShelf, Shelf
+from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.writers import write_predictions, write_table
 from dask_svecchia.studies.checkpoints import Ledger
 from dask_svecchia.studies.sources import named, opened, parameters_of, shared
@@ -79,7 +79,7 @@ def cross_validate(
     """
     base, sources, ledger = parameters_of(estimator), named(data), files.ledger(out)
     settings, count = expand(grid, base), whole(folds, "folds", 2)
-    with ledger.held(overwrite), DiskShelf(base["work_dir"] or ledger.scratch) as shelf:
+    with ledger.held(overwrite, base["work_dir"]) as shelf:
         datasets = {name: opened(source, shelf) for name, source in sources.items()}
         executor = executor or executor_for(base["n_jobs"], *datasets.values())
         subjects = {

@@ -1,0 +1,1 @@
+"""The satellite drag study of Katzfuss, Guinness and Lawrence (2022)."""

@@ -1,0 +1,72 @@
+"""The command: get the runs, and do each part that is asked for."""
+
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import click
+
+from dask_svecchia import SvecchiaError
+from dask_svecchia.cli import options
+from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.simulators import SPECIES
+from pipelines.satellite.days import days
+from pipelines.satellite.pseudo import pseudo
+from pipelines.satellite.runs import real_runs, stand_in_runs
+from pipelines.satellite.study import SIZES, Study
+from pipelines.satellite.validation import validate
+
+PARTS = {
+    "cv": partial(validate, method="scaled"),
+    "baseline": partial(validate, method="unscaled"),
+    "days": days,
+    "pseudo": pseudo,
+}
+
+
+@click.command()
+@click.option("--size", type=click.Choice(SIZES), default="quick", show_default=True)
+@click.option("--runs", type=click.IntRange(100), help="Runs a species.  [default: the size's]")
+@click.option("--data", metavar="DIR", help="The folder of hst*.dat.  [default: the stand-in]")
+@click.option("--out", metavar="DIR", help="The folder to write.  [default: in results/]")
+@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run only this part.")
+@click.option("--species", type=click.Choice(SPECIES), multiple=True, help="Use only this one.")
+@click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
+@options.placement
+def main(
+    size: str,
+    runs: int | None,
+    data: str | None,
+    out: str | None,
+    only: tuple[str, ...],
+    species: tuple[str, ...],
+    overwrite: bool,
+    placement: Placement,
+) -> None:
+    """Rerun the paper's satellite drag study. The same command resumes."""
+    chosen = replace(SIZES[size], runs=runs or SIZES[size].runs)
+    folder = Path(out or f"results/satellite-{'' if data else 'stand-in-'}{size}")
+    try:
+        with Console() as console, placement.open(folder) as (executor, shelf):
+            datasets = {
+                name: real_runs(Path(data), name, chosen.runs, shelf)
+                if data
+                else stand_in_runs(folder / "runs", name, chosen.runs, executor)
+                for name in species or SPECIES
+            }
+            study = Study(
+                datasets, not data, chosen, folder, executor, placement.work_dir, overwrite
+            )
+            for part in only or PARTS:
+                began = time.perf_counter()
+                PARTS[part](study)
+                console.say(f"The part {part} took {time.perf_counter() - began:,.1f} s.")
+            console.say(f"Tables and figures are in {folder}.")
+    except SvecchiaError as error:
+        raise click.ClickException(str(error)) from error
+
+
+if __name__ == "__main__":
+    main()
