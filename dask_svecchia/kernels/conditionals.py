@@ -147,6 +147,10 @@ def _condition(
             gather(block, k, pool, sets, which, np.int64(0))
             most = max(most, starts[which + 1] - starts[which])
         jitter, raised = factorise(block, curve)
+        if want == MEANS:  # first, since a solve spoils the rest of its tile
+            detach(block, column(block, dims + 1), white)
+            solve(block.factor, size, white, stride, 1)
+            solve_transposed(block.factor, size, white)
 
         for done in range(0, most, _BATCH):
             count = min(_BATCH, most - done)
@@ -156,11 +160,9 @@ def _condition(
                     for c in range(dims):
                         scalars(point)[c * WIDTH + k] = queries[query, c]
                 priors[t] = _covariances(block, curve, point, skip(rows, t * stride))
-            if want != MEANS or done == 0:
+            if want != MEANS:
                 detach(block, column(block, dims + 1), white)
-                solve(block.factor, size, white, stride, 1 if want == MEANS else 1 + count)
-                if want == MEANS:
-                    solve_transposed(block.factor, size, white)
+                solve(block.factor, size, white, stride, 1 + count)
 
             for t in range(count):
                 z = skip(rows, t * stride)
