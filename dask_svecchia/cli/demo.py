@@ -10,7 +10,7 @@ from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
 from dask_svecchia.errors import StoreError
 
-_SIMULATOR, _RUNS, _NEW_RUNS = "piston", 4000, 1000
+_SIMULATOR, _RUNS, _NEW_RUNS = "piston", 2000, 1000
 
 
 @click.command()
