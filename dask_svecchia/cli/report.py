@@ -49,7 +49,10 @@ def command(
             raise InputError(
                 f"{model} is a sweep; leave out --test and --show, which need a model."
             )
-        verdicts = write_sweep_report(open_sweep(model), out, overwrite=overwrite, title=title)
+        sweep = open_sweep(model)
+        verdicts = write_sweep_report(sweep, out, overwrite=overwrite, title=title)
+        if count := len(sweep.failures):
+            console.warn(f"{count:,} of {count + len(sweep.scores):,} fits are not finished.")
     else:
         check_page(out, overwrite=overwrite, sources=[model, *(test and reading.sources(test))])
         with placement.open(out) as site:

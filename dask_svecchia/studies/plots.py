@@ -20,7 +20,7 @@ MOST_DOTS = 5000
 
 _INK, _PALE, _GUIDE = "#1f6699", "#c3d9ea", "#555d66"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 36
+_LONGEST_NAME, _LONGEST_CASE = 20, 36
 _EDGE = 5.0  # standardised errors beyond this are counted in the end bars
 
 
@@ -107,12 +107,12 @@ def plot_relevance(
             "relevance an input, and show at least one."
         )
     shown = np.argsort(-values, kind="stable")[:most]
-    left = f" (top {most} of {len(names)})" if len(names) > most else ""
+    left = f", {most} of {len(names)}" if len(names) > most else ""
     ax = _prepared(ax, f"Relevance{left}", "")
     bars = ax.barh(range(len(shown)), values[shown], height=0.65, color=_INK)
     ax.bar_label(bars, fmt="%.2g", padding=3, color=_GUIDE, fontsize="small")
     ax.set_xlim(0, 1.2 * values.max() or 1.0)
-    _name_rows(ax, [names[k] for k in shown])
+    _name_rows(ax, [_short(names[k], _LONGEST_NAME) for k in shown])
     return ax
 
 
@@ -121,7 +121,7 @@ def plot_main_effect(
 ) -> "Axes":
     """The output's mean over the other inputs, against the `values` of the input called `name`."""
     x, y = _vectors(values=values, effect=effect)
-    ax = _prepared(ax, _short(name), "")
+    ax = _prepared(ax, _short(name, _LONGEST_NAME), "")
     ax.plot(x, y, color=_INK, linewidth=1.8)
     ax.locator_params(nbins=4)
     return ax
@@ -151,7 +151,8 @@ def plot_scores(
         ax.axvline(target, color=_GUIDE, linewidth=0.8, linestyle="--")
     ax.locator_params(axis="x", nbins=4)
     ax.grid(axis="y", color="#e8ebee")
-    _name_rows(ax, list(scores))
+    lines = (str(name).split("\n", 1) for name in scores)
+    _name_rows(ax, ["\n".join(_short(line, _LONGEST_CASE) for line in each) for each in lines])
     return ax
 
 
@@ -168,14 +169,13 @@ def _prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 
 
 def _name_rows(ax: "Axes", names: list[str]) -> None:
-    labels = ["\n".join(map(_short, str(name).split("\n", 1))) for name in names]
-    ax.set_yticks(range(len(names)), labels, **_LITERAL)
+    ax.set_yticks(range(len(names)), names, **_LITERAL)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 
-def _short(name: str) -> str:
+def _short(name: str, longest: int) -> str:
     """On one line, with both ends kept, since similar names often differ only at one."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[1 - half :]}"

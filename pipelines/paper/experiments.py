@@ -52,7 +52,7 @@ def borehole(runs: int, tests: int, m: int, n_fit: int, seed: int) -> Rows:
     x, y, queries, truth = _data("borehole", runs, tests, seed)
     rows: Rows = []
     for method in METHODS:
-        model = _fit(x, y, method, seed, m_fit=m, m_predict=m, n_fit=n_fit, calibration=None)
+        model = _fit(x, y, method, seed, m_fit=m, m_predict=2 * m, n_fit=n_fit, calibration=None)
         error = scores.rmse(model.predict_joint(queries).mean, truth)
         rows.append({"method": method, "m": m, "rmse": error, "converged": model.converged_})
     if runs <= _MOST_EXACT:
@@ -64,7 +64,7 @@ def borehole(runs: int, tests: int, m: int, n_fit: int, seed: int) -> Rows:
 def function(name: str, method: str, runs: int, tests: int, m: int, n_fit: int, seed: int) -> Rows:
     """Section 4.4: error, processor time and relevance on one test function."""
     x, y, queries, truth = _data(name, runs, tests, seed)
-    _fit(x[:50], y[:50], method, seed).predict_joint(queries[:5]).sample()  # loads the kernels
+    _fit(x[:50], y[:50], method, seed, max_iter=1).predict_joint(queries[:5])  # loads the kernels
     start = time.thread_time()
     model = _fit(x, y, method, seed, m_fit=m, n_fit=n_fit)
     fitted = time.thread_time()

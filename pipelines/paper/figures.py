@@ -45,9 +45,10 @@ def borehole(table: pd.DataFrame, runs: int, m: int) -> Figure:
     return _with_legend(figure)
 
 
-def functions(table: pd.DataFrame) -> Figure:
+def functions(table: pd.DataFrame, runs: int) -> Figure:
     """Error against time, for each test function."""
     figure, axes = _panels(3)
+    figure.suptitle(f"{runs:,} runs here; 100,000 published")
     for ax, (name, rows) in zip(axes, table.groupby("function", sort=False), strict=True):
         _lines(ax, rows, "seconds", "rmse")
         _lines(ax, rows, "published_seconds", "published_rmse", quoted=True)

@@ -51,7 +51,7 @@ def borehole(size: Size, gather: Gather) -> list[Result]:
     table = _averaged(rows, ["method", "runs", "m"], ["rmse"]).merge(published.BOREHOLE, how="left")
     error = table[(table.runs == n) & (table.m == m)].set_index("method").rmse
     caption = (
-        "The borehole, as runs and neighbours grow. With 10,000 runs and m = 50, the paper's "
+        "The borehole, predicted from 2m neighbours. With 10,000 runs and m = 50, the paper's "
         f"SVecchia has about half of Vecchia's error. Here, with {n:,} runs and m = {m}, it has "
         f"{error.SVecchia / error.Vecchia:.0%} of it.{_unconverged(rows)}"
     )
@@ -83,7 +83,7 @@ def functions(size: Size, gather: Gather) -> list[Result]:
     relevance = _averaged(pd.DataFrame(long), ["function", "input"], ["relevance"])
     words = f"One over each range in the unit box, from SVecchia with m = {min(size.large_m)}."
     return [
-        Result("functions", caption, table, figures.functions(table)),
+        Result("functions", caption, table, figures.functions(table, size.large_runs)),
         Result("relevance", words, relevance, figures.relevance(relevance)),
     ]
 

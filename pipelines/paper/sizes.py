@@ -24,8 +24,8 @@ SIZES = {
     "quick": Size(
         matern_runs=1500,
         matern_m=(5, 10, 30),
-        borehole_runs=(100, 400, 2000),
-        borehole_m=(10, 25, 50),
+        borehole_runs=(100, 400, 1000),
+        borehole_m=(5, 15, 50),
         small_tests=500,
         small_replicates=2,
         large_runs=10_000,
@@ -37,8 +37,8 @@ SIZES = {
     "full": Size(
         matern_runs=5000,
         matern_m=(5, 10, 20, 50),
-        borehole_runs=(100, 400, 2000, 10_000),
-        borehole_m=(10, 25, 50),
+        borehole_runs=(100, 400, 1000, 10_000),
+        borehole_m=(5, 15, 50),
         small_tests=2000,
         small_replicates=10,
         large_runs=100_000,
