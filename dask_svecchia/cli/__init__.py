@@ -6,7 +6,6 @@ Help must come at once, so these modules import NumPy and the library only insid
 import io
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NoReturn
 
 import click
@@ -17,7 +16,7 @@ from dask_svecchia.errors import SvecchiaError
 
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),
-    *("cv", "batch", "design", "sensitivity", "report"),
+    *("cv", "batch", "design", "suggest", "sensitivity", "report"),
 )
 
 _FAILED, _INTERRUPTED = 1, 130
@@ -30,7 +29,7 @@ class _Svecchia(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS or not find_spec(f"{__name__}.{cmd_name}"):
+        if cmd_name not in COMMANDS:
             return None
         return import_module(f"{__name__}.{cmd_name}").command
 

@@ -1,0 +1,57 @@
+"""`svecchia design`."""
+
+from typing import Any
+
+import click
+
+from dask_svecchia.cli import domain, options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.values import WHOLE, names
+
+
+@click.command()
+@click.argument("model")
+@click.argument("out")
+@click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")
+@domain.bounds
+@domain.distributions
+@click.option(
+    "--outputs", multiple=True, metavar="A,B", help="The outputs to serve.  [default: all]"
+)
+@click.option(
+    "--oversample", type=WHOLE, default=20, show_default=True, help="Candidates for each run."
+)
+@domain.seed
+@options.placement
+@options.overwrite
+@options.console
+def command(
+    model: str,
+    out: str,
+    outputs: tuple[str, ...],
+    seed: int,
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+    **request: Any,
+) -> None:
+    """Choose the next runs to make, to improve a model everywhere.
+
+    They fill the gaps between the runs of MODEL, most densely along the inputs that matter. OUT is
+    the table to write, such as next.csv.
+    """
+    from dask_svecchia.emulator import load
+    from dask_svecchia.storage.writers import check_output, write_table
+    from dask_svecchia.studies.design import next_runs
+
+    emulator = load(model)
+    check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=[model])
+    served = names(outputs) if outputs else None
+    with placement.open(out) as site:
+        emulator.set_params(**site.settings)
+        runs = next_runs(
+            emulator, outputs=served, random_state=seed, executor=site.executor, **request
+        )
+    write_table(runs, out, overwrite)
+    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", {"out": out, "runs": len(runs)})

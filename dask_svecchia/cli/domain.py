@@ -1,0 +1,67 @@
+"""The options by which a study's inputs get bounds or distributions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from dask_svecchia.cli.values import WHOLE, number
+from dask_svecchia.errors import InputError
+
+
+def _by_name(parser: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
+    """A callback that reads every NAME=VALUE. Entries may also be joined by commas."""
+
+    def read(_: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+        found = {}
+        for text in texts:
+            for entry in text.split(",") if text.count("=") > 1 else [text]:
+                name, _equals, value = (part.strip() for part in entry.rpartition("="))
+                try:
+                    if not name or name in found:
+                        raise InputError("It needs the name of an input, and each only once.")
+                    found[name] = parser(value)
+                except InputError as error:
+                    message = f"{entry!r} cannot be read as {option.metavar}. {error}"
+                    raise click.BadParameter(message) from None
+        return found
+
+    return read
+
+
+def _ends(text: str) -> float | list[float]:
+    ends = [number(part) for part in text.split(":")]
+    return ends[0] if len(ends) == 1 else ends
+
+
+def _distribution(text: str) -> Any:
+    from scipy import stats
+
+    name, *parameters = text.split(":")
+    family = getattr(stats, name.strip().lower(), None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise InputError(f"scipy.stats has no distribution {name!r}; try norm or loguniform.")
+    try:
+        return family(*map(number, parameters))
+    except TypeError:
+        wanted = [family.shapes, "[loc]", "[scale]" * isinstance(family, stats.rv_continuous)]
+        raise InputError(f"{name} takes {', '.join(filter(None, wanted))}.") from None
+
+
+bounds = click.option(
+    "--bounds",
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    callback=_by_name(_ends),
+    help="An input's bounds, or NAME=VALUE to hold it fixed. Repeat it for others.  "
+    "[default: the training box]",
+)
+distributions = click.option(
+    "--distribution",
+    "distributions",
+    multiple=True,
+    metavar="NAME=LAW:A:B",
+    callback=_by_name(_distribution),
+    help="An input's distribution in scipy.stats, such as mass=norm:10:2.  [default: uniform]",
+)
+seed = click.option("--seed", type=WHOLE, default=0, show_default=True, help="Fixes the result.")

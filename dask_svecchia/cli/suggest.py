@@ -1,0 +1,55 @@
+"""`svecchia suggest`."""
+
+from typing import Any
+
+import click
+
+from dask_svecchia.cli import domain, options
+from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.values import WHOLE
+
+
+@click.command()
+@click.argument("model")
+@click.argument("out")
+@click.option("--runs", type=WHOLE, default=1, show_default=True, help="The size of the batch.")
+@click.option("--output", metavar="NAME", help="The output to optimise, if there are several.")
+@click.option("--maximize/--minimize", default=False, help="The aim.  [default: minimize]")
+@click.option("--pending", multiple=True, metavar="FILE", help="A table of runs under way.")
+@domain.bounds
+@domain.seed
+@options.reading_text
+@options.placement
+@options.overwrite
+@options.console
+def command(
+    model: str,
+    out: str,
+    pending: tuple[str, ...],
+    seed: int,
+    reading: Reading,
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+    **request: Any,
+) -> None:
+    """Choose the next runs to make, to find an optimum.
+
+    They have the greatest expected improvement on the runs of MODEL. OUT is the table to write,
+    such as next.csv. Make those runs, add them with 'svecchia update --refit', and ask again.
+    """
+    from dask_svecchia.emulator import load
+    from dask_svecchia.storage.writers import check_output, write_table
+    from dask_svecchia.studies.optimization import suggest_runs
+
+    emulator = load(model)
+    sources = [model, *(reading.sources(pending) if pending else ())]
+    check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=sources)
+    with placement.open(out) as site:
+        emulator.set_params(**site.settings)
+        request["pending"] = reading.queries(pending, emulator, site) if pending else None
+        runs = suggest_runs(emulator, random_state=seed, executor=site.executor, **request)
+    write_table(runs, out, overwrite)
+    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", {"out": out, "runs": len(runs)})

@@ -1,0 +1,1 @@
+"""Curves and maps as outputs: a few principal components, each with its own process."""

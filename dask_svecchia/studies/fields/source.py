@@ -1,0 +1,147 @@
+"""A curve or a map for each run, as labels and as blocks of runs that tasks read one at a time."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage import schema
+from dask_svecchia.storage.chunks import reporting_damage
+from dask_svecchia.storage.datasets import open_outputs, open_runs
+from dask_svecchia.storage.manifest import stored_kind
+from dask_svecchia.storage.readers.formats import expand_paths
+from dask_svecchia.storage.readers.objects import as_floats, as_labelled, is_a
+from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+
+COMPONENT = "component"
+
+
+class Block(Protocol):
+    """A picklable reference to the fields of some consecutive runs."""
+
+    def load(self) -> Floats:
+        """(runs, cells). Callers must not write to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The fields of all the runs."""
+
+    template: xr.DataArray  # one field's dimensions, coordinates, name and attributes
+    blocks: tuple[Block, ...]
+    size: int
+    in_memory: bool
+    labels: Any = None  # the runs' pandas Index, if they have one
+
+    def cell(self, position: int) -> str:
+        """A cell in words."""
+        template = self.template
+        places = zip(template.dims, np.unravel_index(position, template.shape), strict=True)
+        return ", ".join(f"{dim}={template[dim].to_numpy()[i]}" for dim, i in places)
+
+
+def as_source(fields: Any, variable: str | None = None, dim: str | None = None) -> Source:
+    """Open fields of any kind that `compress` takes. Nothing lazy is read."""
+    if isinstance(fields, str | os.PathLike):
+        fields = open_path(fields)
+    if isinstance(fields, xr.Dataset):
+        fields = _variable(fields, variable)
+    elif variable not in (None, schema.Y.name) or (variable and not isinstance(fields, Dataset)):
+        raise InputError(f"These fields have no variables, so no {variable!r}; leave out variable.")
+    if isinstance(fields, Dataset):
+        if not fields.outputs:
+            raise InputError("The data set has no outputs; pass the fields.")
+        coords = {schema.OUTPUT: list(fields.outputs)}
+        template = xr.DataArray(np.zeros(len(fields.outputs)), coords, name=schema.Y.name)
+        return Source(template, tuple(map(_Outputs, fields.pieces)), fields.size, fields.in_memory)
+    # xarray reads a file lazily without Dask too, and then records its chunks or its name.
+    lazy = bool({"source", "chunks"} & {*getattr(fields, "encoding", ())})
+    array = _labelled(fields, dim)
+    run, rows = array.dims[0], piece_rows(array.size // len(array))
+    one = array.isel({run: 0}, drop=True)
+    template = one.copy(data=np.zeros(one.shape)).compute().drop_encoding()
+    parts = [array.variable[start : start + rows] for start in range(0, len(array), rows)]
+    if array.chunks:
+        import dask
+
+        # A slice carries the graph of the whole array until it is optimised.
+        parts = [part.copy(deep=False, data=dask.optimize(part.data)[0]) for part in parts]
+    return Source(
+        template if template.name else template.rename(schema.Y.name),
+        tuple(map(_Rows, parts)),
+        len(array),
+        not (lazy or array.chunks),
+        array.indexes.get(run),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    variable: xr.Variable
+
+    def load(self) -> Floats:
+        # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
+        with reporting_damage("The store of the fields"):
+            values = self.variable[:].compute(scheduler="synchronous").data
+        return as_floats(values, "fields").reshape(len(values), -1)
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    piece: Piece
+
+    def load(self) -> Floats:
+        return self.piece.load().y
+
+
+def open_path(name: Any, inputs: bool = False) -> xr.Dataset | Dataset:
+    """A store or file of fields. If it is to hold the `inputs` too, it cannot be a table."""
+    path, *more = expand_paths(name)
+    if stored_kind(path):
+        return open_runs(name)
+    if more or not (path.is_dir() or path.suffix.lower() in (".nc", ".nc4", ".cdf")):
+        if inputs:
+            raise InputError(
+                f"{name} does not tell inputs from outputs; pass open_runs(path, outputs=[...])."
+            )
+        return open_outputs(name)
+    try:
+        options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
+        return xr.open_dataset(path.resolve(), cache=False, **options)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"xarray cannot open {path} ({cause}); open it yourself and pass the array."
+        ) from error
+
+
+def _variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
+    names = [str(each) for each in dataset.data_vars]
+    wanted = name or (names[0] if len(names) == 1 else schema.Y.name)
+    if wanted not in names:
+        cause = f"There is no variable {name!r}" if name else "There are several variables"
+        raise InputError(f"{cause}; pass one of {', '.join(names)} as variable.")
+    return dataset[wanted]
+
+
+def _labelled(fields: Any, dim: str | None) -> xr.DataArray:
+    """As a DataArray with the runs first."""
+    if is_a(fields, "pandas", "DataFrame"):
+        coords = [(schema.RUN, fields.index), (schema.OUTPUT, fields.columns)]
+        fields = xr.DataArray(as_labelled(fields, "fields").values, coords)
+    elif not isinstance(fields, xr.DataArray):
+        values = as_labelled(fields, "fields").values
+        axes = [f"axis_{i}" for i in range(1, values.ndim)] if values.ndim > 2 else [schema.OUTPUT]
+        fields = xr.DataArray(values, dims=[schema.RUN, *axes][: values.ndim]).rename(None)
+    if fields.ndim < 2 or not fields.size:
+        raise InputError(f"The fields have shape {fields.shape}; pass a curve or map for each run.")
+    run = dim or (schema.RUN if schema.RUN in fields.dims else fields.dims[0])
+    if run not in fields.dims:
+        raise InputError(f"There is no dimension {dim!r}; pass the runs' among {fields.dims}.")
+    if clash := ({*fields.dims} - {run}) & {schema.RUN, COMPONENT}:
+        raise InputError(f"Results use the dimension {clash.pop()!r}; rename the fields' own.")
+    return fields.transpose(run, ...)

@@ -1,0 +1,59 @@
+"""How far candidate points are from a model's runs, in any metric, a cell at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.forest import Cell, Located, search
+from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.storage.runs import Dataset, Piece
+
+Metric = Callable[[Floats], Floats]
+
+_BLOCK = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Spacing:
+    """Finds the nearest run, whether or not it failed."""
+
+    metric: Metric
+    forest: tuple[Cell, ...]
+    executor: Executor
+
+    @classmethod
+    def of(cls, cells: Dataset, metric: Metric, executor: Executor, output: int = 0) -> "Spacing":
+        executor = executor.local if cells.in_memory else executor
+        loads = [partial(_locate, metric, output, piece) for piece in cells.pieces if piece.size]
+        boxes = executor.map(_box, loads)
+        forest = tuple(Cell(*box, load) for box, load in zip(boxes, loads, strict=True))
+        return cls(metric, forest, executor)
+
+    def nearest(self, x: Floats) -> tuple[Floats, Floats]:
+        """Each point's squared distance to its nearest run, and that run's output."""
+        z = self.metric(x)
+        order = KDTree(z).order  # so that a block needs few cells
+        blocks = [z[order[span]] for span in spans(len(z), _BLOCK)]
+        executor = self.executor if len(blocks) > 1 else self.executor.local
+        found = np.empty((2, len(z)))
+        found[:, order] = np.hstack(executor.map(partial(_nearest, self.forest), blocks))
+        return found[0], found[1]
+
+
+def _locate(metric: Metric, output: int, piece: Piece) -> Located:
+    runs = piece.load()
+    return Located(metric(runs.x), runs.row.astype(float), runs.y[:, [output]])
+
+
+def _box(load: Callable[[], Located]) -> tuple[Floats, Floats]:
+    points = load().points
+    return points.min(axis=0), points.max(axis=0)
+
+
+def _nearest(forest: tuple[Cell, ...], z: Floats) -> Floats:
+    pool, sets, squares = search(forest, z, 1)
+    return np.stack([squares[:, 0], pool[sets[:, 0], 0]])
