@@ -13,8 +13,19 @@ if TYPE_CHECKING:
     from dask_svecchia.geometry.ordering import ordered_neighbors as ordered_neighbors
     from dask_svecchia.storage.datasets import open_runs as open_runs
     from dask_svecchia.studies.batch import emulate_batch as emulate_batch
+    from dask_svecchia.studies.campaign import Optimizer as Optimizer
+    from dask_svecchia.studies.design import latin_hypercube as latin_hypercube
+    from dask_svecchia.studies.design import next_runs as next_runs
+    from dask_svecchia.studies.fields.basis import compress as compress
+    from dask_svecchia.studies.fields.emulator import FieldEmulator as FieldEmulator
+    from dask_svecchia.studies.improvement import (
+        log_expected_improvement as log_expected_improvement,
+    )
+    from dask_svecchia.studies.optimization import suggest_runs as suggest_runs
     from dask_svecchia.studies.report import write_report as write_report
     from dask_svecchia.studies.report import write_sweep_report as write_sweep_report
+    from dask_svecchia.studies.sensitivity import main_effects as main_effects
+    from dask_svecchia.studies.sensitivity import sobol_indices as sobol_indices
     from dask_svecchia.studies.sweep import cross_validate as cross_validate
     from dask_svecchia.studies.sweep import open_sweep as open_sweep
 
@@ -23,16 +34,25 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that the command starts without numba or scikit-learn.
 _HOMES = {
     "EmulatorWarning": "errors",
+    "FieldEmulator": "studies.fields.emulator",
+    "Optimizer": "studies.campaign",
     "ScaledVecchia": "emulator",
     "SvecchiaError": "errors",
+    "compress": "studies.fields.basis",
     "cross_validate": "studies.sweep",
     "emulate_batch": "studies.batch",
+    "latin_hypercube": "studies.design",
     "load": "emulator",
+    "log_expected_improvement": "studies.improvement",
+    "main_effects": "studies.sensitivity",
     "maximin_order": "geometry.ordering",
+    "next_runs": "studies.design",
     "open_executor": "execution.clusters",
     "open_runs": "storage.datasets",
     "open_sweep": "studies.sweep",
     "ordered_neighbors": "geometry.ordering",
+    "sobol_indices": "studies.sensitivity",
+    "suggest_runs": "studies.optimization",
     "write_report": "studies.report",
     "write_sweep_report": "studies.report",
 }

@@ -41,15 +41,13 @@ def command(
     They fill the gaps between the runs of MODEL, most densely along the inputs that matter. OUT is
     the table to write, such as next.csv.
     """
-    from dask_svecchia.emulator import load
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies.design import next_runs
 
-    emulator = load(model)
-    check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=[model])
     served = names(outputs) if outputs else None
     with placement.open(out) as site:
-        emulator.set_params(**site.settings)
+        emulator = site.load(model)
+        check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=[model])
         runs = next_runs(
             emulator, outputs=served, random_state=seed, executor=site.executor, **request
         )

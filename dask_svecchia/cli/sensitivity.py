@@ -46,7 +46,6 @@ def command(
     OUT is the table to write, such as indices.csv. It has each input's share of each output's
     variance, alone (first_order) and with its interactions (total), and intervals for both.
     """
-    from dask_svecchia.emulator import load
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies import sensitivity as study
 
@@ -54,9 +53,8 @@ def command(
     if curves is not None:
         columns = study.EFFECT_COLUMNS
         check_output(curves, "table", columns=columns, overwrite=overwrite, sources=[model, out])
-    emulator, tables = load(model), {}
     with placement.open(out) as site:
-        emulator.set_params(**site.settings)
+        emulator, tables = site.load(model), {}
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
         shared |= {"random_state": seed, "executor": site.executor}
         indices = tables[out] = study.sobol_indices(emulator, **shared, **request)

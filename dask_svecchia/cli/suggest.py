@@ -40,15 +40,13 @@ def command(
     They have the greatest expected improvement on the runs of MODEL. OUT is the table to write,
     such as next.csv. Make those runs, add them with 'svecchia update --refit', and ask again.
     """
-    from dask_svecchia.emulator import load
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies.optimization import suggest_runs
 
-    emulator = load(model)
     sources = [model, *(reading.sources(pending) if pending else ())]
-    check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
-        emulator.set_params(**site.settings)
+        emulator = site.load(model)
+        check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=sources)
         request["pending"] = reading.queries(pending, emulator, site) if pending else None
         runs = suggest_runs(emulator, random_state=seed, executor=site.executor, **request)
     write_table(runs, out, overwrite)

@@ -1,4 +1,4 @@
-"""The law of a study's inputs: each is uniform between bounds, held fixed, or has a distribution."""
+"""A study's inputs: each is uniform between bounds, held fixed, or has a distribution."""
 
 import warnings
 from collections.abc import Mapping, Sequence

@@ -98,7 +98,7 @@ class Optimizer:
             _read(self.path)  # before a lock file is left beside something else
         with self._editing(create=True) as state:
             for key in ("bounds", "maximize", "initial", "settings", "seed"):
-                if wanted[key] is not None and state[key] != wanted[key]:
+                if wanted[key] is not None and _differ(key, state[key], wanted[key]):
                     raise InputError(
                         f"{path} holds an optimisation with {key} {state[key]}; pass the same, use "
                         "Optimizer.open, or choose another path."
@@ -252,3 +252,8 @@ def _storable(settings: Mapping[str, Any], inputs: int) -> dict[str, Any]:
             "numbers, text or None."
         ) from None
     return plain
+
+
+def _differ(key: str, stored: Any, wanted: Any) -> bool:
+    """Bounds in another order differ too, since unnamed columns go by position."""
+    return stored != wanted or (key == "bounds" and list(stored) != list(wanted))

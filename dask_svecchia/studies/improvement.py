@@ -1,4 +1,4 @@
-"""The logarithm of the expected improvement, which stays finite where the improvement underflows."""
+"""The logarithm of the expected improvement, which stays finite where that underflows."""
 
 import math
 

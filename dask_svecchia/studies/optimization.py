@@ -16,6 +16,7 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell
 from dask_svecchia.gp.calibration import Moments
+from dask_svecchia.gp.extrapolation import outside
 from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.process import Process
 from dask_svecchia.gp.queries import checked
@@ -210,6 +211,6 @@ def _leaders(output: int, sign: float, domain: Domain, piece: Piece) -> Runs:
 
 def _best(runs: Runs, sign: float, domain: Domain) -> Runs:
     """The best few runs within the bounds, or of them all if none is."""
-    inside = ((runs.x >= domain.low) & (runs.x <= domain.high)).all(axis=1)
+    inside = ~outside(runs.x, np.column_stack([domain.low, domain.high]))
     runs = runs.take(inside) if inside.any() else runs
     return runs.take(np.lexsort((runs.row, -sign * runs.y[:, 0]))[:_LEADERS])

@@ -220,10 +220,10 @@ def _scores(
     spread: Floats | None,
     runs: int,
     executor: Executor,
-) -> tuple[xr.DataArray, Any]:
+) -> tuple[xr.DataArray, Floats]:
     """The labelled scores, and the sums of squared residuals that `project` gives."""
     project = partial(pca.project, centring, vectors, spread, runs)
-    size, parts, residuals = FAN_IN * executor.width, [], 0.0
+    size, parts, residuals = FAN_IN * executor.width, [], np.zeros(len(vectors))
     for start in range(0, len(source.blocks), size):
         for scores, squares in executor.map(
             project, source.blocks[start : start + size], "Scoring"

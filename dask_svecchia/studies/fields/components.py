@@ -46,7 +46,7 @@ class Moments:
         shift = offsets.sum(axis=0) / np.maximum(count, 1)
         np.subtract(offsets, shift, out=offsets, where=finite)
         squares = np.einsum("ij,ij->j", offsets, offsets)
-        return cls(count, origin + shift, squares, np.count_nonzero(finite.any(axis=1)))
+        return cls(count, origin + shift, squares, int(finite.any(axis=1).sum()))
 
     def __add__(self, other: "Moments") -> "Moments":
         count, gap = self.count + other.count, other.mean - self.mean
@@ -65,7 +65,7 @@ class Centring(NamedTuple):
     def __call__(self, block: Block) -> tuple[Floats, Mask]:
         """The runs that have all those cells, and which they are."""
         values = block.load().take(self.cells, axis=1)
-        whole = np.isfinite(values).all(axis=1)
+        whole = np.asarray(np.isfinite(values).all(axis=1))
         values = values if whole.all() else values[whole]
         values -= self.mean
         values /= self.scale

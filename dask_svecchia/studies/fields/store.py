@@ -29,7 +29,7 @@ def read_basis(store: Path) -> Basis:
         return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
 
 
-def write_dataset(store: Path, dataset: xr.Dataset, compute: bool) -> Any:
+def write_dataset(store: Path, dataset: xr.Dataset, compute: Any) -> Any:
     """Write every chunk with a checksum. Without `compute`, give the task that writes lazy ones."""
     # Zarr's format has strings of any length, but not NumPy's of a fixed one.
     text = {n: c.astype(object) for n, c in dataset.coords.items() if c.dtype.kind in "US"}
