@@ -87,7 +87,7 @@ def uncertainty(method: str, runs: int, tests: int, n_fit: int, seed: int) -> Ro
     """Section 4.4: the scores of the piston's predictive laws."""
     x, y, queries, truth = _data("piston", runs, tests, seed)
     model = _fit(x, y, method, seed, n_fit=n_fit)
-    found = scores.score(model.predict_marginals(queries), truth)
+    found = scores.score(scores.normal(*model.predict(queries, return_std=True)), truth)
     energy = scores.energy_score(model.predict_joint(queries).sample(_SAMPLES, seed), truth)
     return [{"method": method, **found, "energy_score": energy, "converged": model.converged_}]
 
