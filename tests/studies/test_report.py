@@ -243,3 +243,14 @@ def test_the_command_takes_a_sweep(sweep, tmp_path):
     result = svecchia("report", sweep.folder, path)
     assert "4 of 8 fits are not finished" in result.stderr
     assert "Scores by fold" in Page(path).text
+
+
+@pytest.mark.filterwarnings("ignore:.*units failed")
+@pytest.mark.parametrize(("value", "words"), [(0.1, "Constant"), (np.nan, "2 of 2 fits are not")])
+def test_a_sweep_with_nothing_to_plot(value, words, tmp_path):
+    data = {"flat": (runs(30, 0)[0], np.full(30, value))}
+    sweep = cross_validate(data, tmp_path / "cv", estimator=ScaledVecchia(**PLAIN), folds=2)
+    write_sweep_report(sweep, path := tmp_path / "r.html")
+    assert words in Page(path).text
+    assert "img" not in Page(path).tags
+    assert "Scores by fold" not in Page(path).text

@@ -110,7 +110,7 @@ def _effects(model: ScaledVecchia, each: Evidence, executor: Executor | None) ->
     alone = copy.copy(model)  # so that the outputs that are not shown cost nothing
     alone.fits_, alone.outputs_ = (each.fit,), (each.name,)
     samples = 128 if len(model.inputs_) <= 10 else 32
-    table = main_effects(alone, points=15, samples=samples, grouped=False, executor=executor)
+    table = main_effects(alone, points=15, samples=samples, executor=executor)
     curves = table.groupby("input", sort=False)
     low, high = table["mean"].min(), table["mean"].max()
     margin = 0.05 * max(high - low, 0.2 * each.spread)
