@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from dask_svecchia.errors import ClusterError, StoreError, SvecchiaError
@@ -121,7 +121,7 @@ class Ledger:
                 f"Cannot write in the folder {self.folder} ({error.strerror}); choose another."
             ) from None
         with lock:
-            self._lock(lock.fileno())
+            self._lock(lock)
             self._clear_leftovers()
             try:
                 shelf = DiskShelf(work_dir or self.folder / _SCRATCH)
@@ -129,11 +129,10 @@ class Ledger:
                     yield shelf
             finally:
                 self._clear_leftovers()
-                if not self.path.exists():  # it was refused before it began
-                    with suppress(OSError):
-                        Path(lock.name).unlink()
-                        if not existed:
-                            self.folder.rmdir()
+                with suppress(OSError):
+                    Path(lock.name).unlink()
+                    if not existed:  # it is empty if the study was refused before it began
+                        self.folder.rmdir()
 
     def begin(
         self,
@@ -186,13 +185,15 @@ class Ledger:
         elif stored_kind(path) in ("model", "predictions"):
             shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
 
-    def _lock(self, descriptor: int) -> None:
+    def _lock(self, file: IO[str]) -> None:
         if sys.platform == "win32":
             return
         import fcntl
 
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.fstat(file.fileno()).st_nlink:  # its last holder has just removed it
+                raise BlockingIOError
         except BlockingIOError:
             raise StoreError(
                 f"Another {self.kind} is running in {self.folder}; wait for it, or choose another "

@@ -54,6 +54,8 @@ def _errors(study: Study) -> None:
         ax.plot(sweep.scores["dataset"], sweep.scores["rmspe"], marker, alpha=0.6, label=label)
     ax.axhline(BENCHMARK, color="black", linestyle="--", linewidth=1, label="1% benchmark")
     ax.set(xlabel="Species", ylabel="RMSPE of each fold (%)", yscale="log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}")
     figure.legend(loc="outside lower center", ncols=3)
     study.figure("rmspe", caption, figure)
 

@@ -20,9 +20,9 @@ def run(shell):  # noqa: F811
         table = pd.DataFrame(np.random.default_rng(seed).random((60, 2)), columns=["a", "b"])
         table["site"] = np.repeat(["north", "south", "east"], [10, 20, 30])
         table["=Cd"] = 2 + np.sin((5 + seed) * table["a"]) * table["b"]
-        table.mask((table == table.iloc[4, 3]) & (name == "broken")).to_csv(
-            f"{name}.csv", index=False
-        )
+        if name == "broken":
+            table.loc[4, "=Cd"] = np.nan
+        table.to_csv(f"{name}.csv", index=False)
     Path("queries.csv").write_text("b,a,O,helium\n0.5,0.4,1,0\n0.3,0.6,1,3\n")
     return shell
 
@@ -54,9 +54,8 @@ def test_cv_ends_in_one_line_when_every_unit_fails(run):
 
 
 def test_batch_mixes_named_species(run):
-    run(
-        f"batch O.csv helium=He.csv --queries queries.csv --out b --csv --masses O=6,helium=2 {QUICK}"
-    )
+    line = f"batch O.csv helium=He.csv --queries queries.csv --out b {QUICK}"
+    run(f"{line} --csv --masses O=6,helium=2")
     queries, means = pd.read_csv("queries.csv"), []
     for table in map(pd.read_csv, ["O.csv", "He.csv"]):
         model = ScaledVecchia(nu=2.5, warping=None, m_fit=8).fit(table[["a", "b"]], table["=Cd"])
