@@ -1,7 +1,7 @@
 """The variance correction: one factor, as in the paper, or one that follows local roughness."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.kernels.conditionals import BANDS
 
 _LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
+_RUNS_FOR_A_TAIL = 500
+_CHI_SQUARE_95 = 3.841458820694124
 _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
 _PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
 
@@ -71,8 +73,16 @@ def calibrate(kind: str | None, moments: Moments, actual: Floats) -> Calibration
     gain, odd = 0.0, np.arange(len(squares)) % 2 == 1
     for half in (odd, ~odd):
         known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
-        gain += _score(_fit_global(*known), *unseen) - _score(_fit_local(*known), *unseen)
-    return _fit_local(moments, squares) if gain > 0 else overall
+        gain += _score(_fit_global(*known), *unseen) - _score(fit_local(*known), *unseen)
+    return _covering(fit_local(moments, squares), moments, squares) if gain > 0 else overall
+
+
+def _covering(calibration: Calibration, moments: Moments, squares: Floats) -> Calibration:
+    """Rescaled so that 95% intervals cover 95%, which costs the log score almost nothing."""
+    if len(squares) < _RUNS_FOR_A_TAIL or moments.known.any():
+        return calibration
+    tail = np.quantile(squares / calibration.variance(moments), 0.95) / _CHI_SQUARE_95
+    return replace(calibration, factor=calibration.factor * float(np.clip(tail, 0.7, 1.4)))
 
 
 def _bands(roughness: Floats) -> Floats:
@@ -98,7 +108,8 @@ def _fit_global(moments: Moments, squares: Floats) -> Calibration:
     return Calibration(float(np.exp(minimize_scalar(loss, bounds=(-15, 15)).x)))
 
 
-def _fit_local(moments: Moments, squares: Floats) -> Calibration:
+def fit_local(moments: Moments, squares: Floats) -> Calibration:
+    """The local correction with the best log score for these squared errors."""
     from scipy.optimize import minimize
 
     bands, base = _bands(moments.roughness), moments.variance + moments.nugget
@@ -122,5 +133,5 @@ def _fit_local(moments: Moments, squares: Floats) -> Calibration:
         return value / 2, gradient + prior * (vector - start)
 
     bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
-    options = {"ftol": 1e-13, "gtol": 1e-7}
+    options = {"ftol": 1e-10}
     return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)

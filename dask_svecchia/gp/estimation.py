@@ -8,7 +8,7 @@ from dask_svecchia.arrays import Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.partition import cell_rows, partition
 from dask_svecchia.gp import starts
-from dask_svecchia.gp.choice import ROUGH_TOLERANCE, Trial, choose, extend
+from dask_svecchia.gp.choice import ROUGH, Trial, choose, extend
 from dask_svecchia.gp.objective import Objective
 from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.scoring import Estimate, maximise
@@ -20,6 +20,9 @@ PILOT_RUNS = 5000
 """Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
 
 _CHOICE_RUNS = 2000  # held out to choose between candidates
+# Transforms make long, curved and nearly level valleys. Gains below this, in nats a run and a step,
+# are less than a reordering changes.
+_LEVEL = 0.01
 _FEWEST_TO_CHOOSE = 25
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
@@ -37,12 +40,16 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     """Fit the parameters. From `resume`, the form of the model is kept and not chosen again."""
     settings, n = problem.settings, problem.extent.size
     size = min(n, settings.n_fit or PILOT_RUNS)
-    start, steps, trials = resume, 0, []
+    start, steps, objective = resume, 0, None
+    trials: list[Trial] = []
     if start is None:
-        start, steps, trials = _shape(problem, min(size, PILOT_RUNS))
+        objective, found, trials = _shape(problem, min(size, PILOT_RUNS))
+        start, steps = Start(found.parameters, found.free), found.iterations
     active = start.parameters.inputs.relevance > 0
-    objective = problem.on_sample(size, active)
-    found = maximise(objective, *start, settings.max_iter)
+    if objective is None or objective.conditioner.cells.dataset.size != size:
+        objective = problem.on_sample(size, active)
+    level = _LEVEL if start.free.transforms else 0.0
+    found = maximise(objective, *start, settings.max_iter, level=level)
     if settings.n_fit is not None or n <= size:
         return Estimation(_settled(objective, found, steps), trials, size)
 
@@ -54,7 +61,9 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
         cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
         objective = problem.objective(cells, Selection(0), active, executor, scratch)
         steps, label = steps + found.iterations, "Estimating from every run"
-        found = maximise(objective, found.parameters, found.free, settings.max_iter, label=label)
+        found = maximise(
+            objective, found.parameters, found.free, settings.max_iter, level=level, label=label
+        )
         return Estimation(_settled(objective, found, steps), trials, n)
 
 
@@ -67,7 +76,7 @@ def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estim
     return found._replace(iterations=found.iterations + earlier_steps)
 
 
-def _shape(problem: Problem, size: int) -> tuple[Start, int, list[Trial]]:
+def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial]]:
     """Settle which inputs and transforms the model has, from at most `size` runs."""
     settings, drawn = problem.settings, len(problem.sample.row)
     automatic = settings.choose_nu or (settings.choose_warping and bool(settings.transforms))
@@ -86,7 +95,7 @@ def _shape(problem: Problem, size: int) -> tuple[Start, int, list[Trial]]:
     trials: list[Trial] = []
     if automatic:
         found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
-    return Start(found.parameters, found.free), found.iterations, trials
+    return objective, found, trials
 
 
 def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
@@ -104,16 +113,17 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
             return objective, found
         active, steps, sample = active & ~idle, found.iterations, problem.sample.take(slice(size))
         merged = objective.conditioner.merger.count_repeats(sample, None)
-        objective = problem.on_sample(size, active)
-        if objective.conditioner.merger.count_repeats(sample, None) == merged:
+        if problem.merger(active).count_repeats(sample, None) == merged:
             start = starts.without_inputs(Start(found.parameters, found.free), idle)
             return objective, _roughly(problem, objective, start, steps)
         # Runs that nearly coincided crowded the sets, so nothing of that estimate is kept.
         start = starts.plain(settings, extent, problem.sample, active)
+        objective = problem.on_sample(size, active)
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
-    found = maximise(objective, *start, problem.settings.max_iter, tolerance=ROUGH_TOLERANCE / 10)
+    level = ROUGH if start.free.transforms else ROUGH / 10
+    found = maximise(objective, *start, problem.settings.max_iter, level=level)
     return found._replace(iterations=found.iterations + earlier_steps)
 
 

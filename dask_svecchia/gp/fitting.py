@@ -11,24 +11,20 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.gp import starts
-from dask_svecchia.gp.calibration import calibrate
 from dask_svecchia.gp.estimation import PILOT_RUNS, estimate
 from dask_svecchia.gp.likelihood import LEAST_VARIANCE
 from dask_svecchia.gp.parameters import Free
 from dask_svecchia.gp.problem import Problem
-from dask_svecchia.gp.process import Process
-from dask_svecchia.gp.record import Fit, HeldOut, record
+from dask_svecchia.gp.record import Fit, record
 from dask_svecchia.gp.scoring import maximise
 from dask_svecchia.gp.settings import Settings
 from dask_svecchia.gp.starts import Start
 from dask_svecchia.gp.training import Selection, draw, finite, scan
 from dask_svecchia.gp.transforms import InputMap
+from dask_svecchia.gp.validation import HELD_OUT_RUNS, validated
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
-
-HELD_OUT_RUNS = {"local": 4000, "global": 2500, None: 1000}
-"""How many runs are predicted from the others, to calibrate and to report on."""
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
 
@@ -85,23 +81,9 @@ def fit_output(
         start = starts.plain(settings, extent, problem.sample, np.zeros(len(dataset.inputs), bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
     estimation = estimate(problem, shelf, start)
-    process = problem.process(estimation.estimate.parameters)
-    process, held_out = validated(problem, process, settings.calibration)
-    return Fit(process, record(problem, estimation, held_out, repeats, bool(resumed)), held_out)
-
-
-def validated(
-    problem: Problem, process: Process, calibration: str | None
-) -> tuple[Process, HeldOut]:
-    """Calibrate on runs predicted from all the others, preferring those not used in estimation."""
-    drawn, parameters = len(problem.sample.row), process.model.parameters
-    count = min(drawn, HELD_OUT_RUNS[problem.settings.calibration])
-    sites = problem.held_out(slice(drawn - count, drawn), parameters)
-    moments, raised = problem.leave_out(process, sites)
-    process = process.calibrated(calibrate(calibration, moments, parameters.output(sites.y)))
-    marginals = process.marginals(moments)
-    rows = sites.row.astype(np.int64)
-    return process, HeldOut(rows, sites.x, sites.y, marginals.location, marginals.scale, raised)
+    process, held_out = validated(problem, estimation.estimate.parameters)
+    facts = record(problem, estimation, process, held_out, repeats, bool(resumed))
+    return Fit(process, facts, held_out)
 
 
 def _problem(

@@ -15,9 +15,9 @@ from dask_svecchia.gp.transforms import InputMap
 from dask_svecchia.storage.shelf import MEMORY, Parcel, Shelf
 
 # A smooth simulator pushes variance and ranges up together, along a ridge with no top. Past this
-# many times the output's own variance, the penalty is half the squared excess of the logarithm.
-_LOG_USUAL_VARIANCE = math.log(100.0)
-_VARIANCE_PRIOR = 1.0
+# many times the output's own variance, the penalty grows as the squared excess of the logarithm.
+_LOG_USUAL_VARIANCE = math.log(10.0)
+_VARIANCE_PRIOR = 10.0
 
 
 class Point(NamedTuple):

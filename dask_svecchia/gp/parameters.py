@@ -88,6 +88,11 @@ class Free:
         """The group of each entry of the vector."""
         return [name for name in GROUPS for _ in self[name]]
 
+    @property
+    def transforms(self) -> bool:
+        """Whether any parameter of a warp or of the linear map is among them."""
+        return any(name in self for name in ("mixing", "bend", "output_bend"))
+
     def treatment(self) -> Floats:
         """The fields of `Group`, each for the whole vector."""
         return np.array([GROUPS[name] for name in self.names]).reshape(-1, len(Group._fields)).T

@@ -1,7 +1,7 @@
 """Predict several outputs at a data set of queries, into memory or into a file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -46,7 +46,7 @@ class Predictor:
             cells = cells.moved_to(shelf)
             processes = [Process.of(p.model, cells, p.selection, executor) for p in processes]
         if m != processes[0].model.m:
-            processes = [replace(p, model=replace(p.model, m=m)) for p in processes]
+            processes = [process.changed(m=m) for process in processes]
         return cls(processes, executor, shelf, cell_size)
 
     def marginals(

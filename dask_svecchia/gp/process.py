@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Model:
     known_noise: bool = False  # the runs came with noise variances
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
     knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
+    jitter: float = 0.0  # added to the blocks of predictions; see `validation`
     calibration: Calibration = Calibration()  # noqa: RUF009  (it is frozen)
 
     @property
@@ -80,8 +82,9 @@ class Process:
         forest = (Cell(low, high, partial(model.locate, selection, p)) for p, low, high in boxes)
         return cls(model, cells, selection, tuple(forest))
 
-    def calibrated(self, calibration: Calibration) -> "Process":
-        return replace(self, model=replace(self.model, calibration=calibration))
+    def changed(self, **settings: Any) -> "Process":
+        """With another `m`, `jitter` or `calibration`, none of which changes its trees."""
+        return replace(self, model=replace(self.model, **settings))
 
     @property
     def m(self) -> int:
@@ -104,8 +107,12 @@ class Process:
 
     def predict(self, x: Floats) -> Moments:
         """Predict each query from its own nearest sites."""
-        pool, sets, _ = self.neighbors(x)
-        return self.moments(x, self.condition(x, pool, sets), known_noise(pool, sets))
+        pool, sets, squares = self.neighbors(x)
+        found = self.condition(x, pool, sets)
+        if self.model.jitter:  # which must not keep a noise-free process from its own runs
+            nugget, residual = pool[sets[:, 0], NOISE - 2 : NOISE].T
+            np.copyto(found.mean, residual, where=(squares[:, 0] == 0) & (nugget == 0))
+        return self.moments(x, found, known_noise(pool, sets))
 
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
@@ -155,8 +162,8 @@ class Process:
     ) -> Conditionals:
         """The kernel's answer for queries and their sets."""
         parameters = self.model.parameters
-        z = parameters.inputs(x)
-        return conditionals(family(parameters.nu), pool, sets, z, starts=starts, want=want)
+        matern, z, jitter = family(parameters.nu), parameters.inputs(x), self.model.jitter
+        return conditionals(matern, pool, sets, z, starts=starts, want=want, jitter=jitter)
 
     def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""

@@ -72,10 +72,18 @@ class Fit:
 
 
 def record(
-    problem: Problem, estimation: Estimation, held_out: HeldOut, repeats: int, resumed: bool
+    problem: Problem,
+    estimation: Estimation,
+    process: Process,
+    held_out: HeldOut,
+    repeats: int,
+    resumed: bool,
 ) -> Record:
     """Gather the facts."""
     extent, found = problem.extent, estimation.estimate
+    notes = _notes(problem, estimation, held_out, repeats)
+    if jitter := process.model.jitter:
+        notes.append(f"Predictions add a jitter of {jitter:g}, which lowered the held-out error.")
     return Record(
         extent.size,
         extent.failed,
@@ -91,7 +99,7 @@ def record(
         found.free,
         standard_errors(found),
         tuple(estimation.trials),
-        tuple(_notes(problem, estimation, held_out, repeats)),
+        tuple(notes),
         tuple(_warnings(problem, estimation, held_out)),
         found.parameters.mean(held_out.x[:_PROBES]),
     )

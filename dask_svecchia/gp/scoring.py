@@ -1,7 +1,6 @@
 """Fisher scoring, with reordering at iterations 2, 4, 8, ... and a line search to fall back on."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +13,18 @@ from dask_svecchia.gp.objective import Objective, Point
 from dask_svecchia.gp.parameters import Free, Parameters
 
 TOLERANCE = 1e-4
-"""Scoring has converged when the step times the gradient is below this, for every 5,000 runs."""
+"""The gradient has vanished when the step times it is below this, for every 5,000 runs."""
 
-CONVERGED, ROUNDING, STALLED, OUT_OF_STEPS = (
+CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
     "the gradient vanished",
+    "the likelihood levelled off",
     "further progress is lost in rounding",
     "no step improved the likelihood",
     "it reached max_iter",
 )
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
-_SECANTS = 4
+_SECANTS, _RECENT = 4, 3
 
 
 class Estimate(NamedTuple):
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.stopped in (CONVERGED, ROUNDING)
+        return self.stopped in (CONVERGED, LEVEL, ROUNDING)
 
 
 def maximise(
@@ -50,72 +50,107 @@ def maximise(
     free: Free,
     max_iter: int,
     *,
-    tolerance: float = TOLERANCE,
+    level: float = 0.0,
     label: str = "Estimating parameters",
 ) -> Estimate:
-    """Climb `objective` over the `free` parameters."""
-    moving = objective.moving(free)
-    low, high, stride, _ = moving.treatment()
-    secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
+    """Climb `objective` over the `free` parameters.
 
-    def moved(step: Floats, slopes: bool = True) -> Point:
-        parameters = moving.unpack(point.vector + step, point.likelihood.parameters)
-        with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
-            return objective(parameters, free, slopes=slopes)
-
-    def reordered(unless_within: float) -> Point | None:
-        parameters = point.likelihood.parameters
-        changed = objective.reorder(parameters.inputs, unless_within)
-        return objective(parameters, free) if changed else None
-
+    With `level`, stop too once the last three steps have gained less than so many nats a run each,
+    on average, or the next promises less than a tenth of that.
+    """
     with progress.stage(label) as advance:
         objective.reorder(start.inputs, _SETTLED)
-        point, stopped, done = objective(start, free), OUT_OF_STEPS, 0
-        tolerance *= max(1.0, point.likelihood.runs / 5000)
-        while len(point.vector) and done < max_iter:
+        climb = _Climb(objective, free, objective(start, free), level)
+        stopped, done = None if len(climb.point.vector) else CONVERGED, 0
+        while stopped is None and done < max_iter:
             done += 1
             advance()
             if done > 1 and done & (done - 1) == 0:
-                point = reordered(_SETTLED) or point
-            box = np.clip(low - point.vector, -stride, 0), np.clip(high - point.vector, 0, stride)
-            step = _step(_corrected(point.information, secants), point.gradient, *box)
-            outcome: Point | str = CONVERGED
-            if point.gradient @ step >= tolerance:
-                outcome = _advance(point, step, box, moved, bool(secants))
-            if isinstance(outcome, Point):
-                secants.append((outcome.vector - point.vector, point.gradient - outcome.gradient))
-                point = outcome
-            elif fresh := reordered(_STALE):
-                point = fresh
-            else:
-                stopped = outcome
-                break
-    return Estimate(point.likelihood, free, done, stopped if len(point.vector) else CONVERGED)
+                climb.reorder(_SETTLED)
+            stopped = climb.step()
+            if stopped and climb.reorder(_STALE):
+                stopped = None
+    return Estimate(climb.point.likelihood, free, done, stopped or OUT_OF_STEPS)
 
 
-def _advance(
-    point: Point,
-    step: Floats,
-    box: tuple[Floats, Floats],
-    moved: Callable[..., Point],
-    corrected: bool,
-) -> Point | str:
-    """A better point, along the step or else along the gradient; or the reason for none."""
-    trial = moved(step)
-    if trial.value > point.value:
-        return trial
-    nudges = [moved(step * size, False).value for size in (1e-7, -1e-7)]
-    noise = np.ptp([point.value, *nudges])
-    if point.gradient @ step < 4 * noise:
-        return ROUNDING
-    plain = [_step(point.information, point.gradient, *box)] if corrected else []
-    uphill = _step(np.diag(np.diag(point.information)), point.gradient, *box)
-    for direction in (step * 0.35, *plain, uphill):
-        for _ in range(4):
-            if point.gradient @ direction > noise and moved(direction, False).value > point.value:
-                return moved(direction)
-            direction = direction * 0.3
-    return ROUNDING if point.gradient @ step < max(30 * noise, 0.1) else STALLED
+class _Climb:
+    """Scoring steps within a box that shrinks when they overshoot, and grows when they do not."""
+
+    def __init__(self, objective: Objective, free: Free, point: Point, level: float) -> None:
+        self.objective, self.free, self.moving = objective, free, objective.moving(free)
+        self.point, self.level, self.radius = point, level * point.likelihood.runs, 1.0
+        self.low, self.high, self.stride, _ = self.moving.treatment()
+        self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
+        self.gains: deque[float] = deque(maxlen=_RECENT)
+
+    def reorder(self, unless_within: float) -> bool:
+        parameters = self.point.likelihood.parameters
+        if changed := self.objective.reorder(parameters.inputs, unless_within):
+            self.point = self.objective(parameters, self.free)
+        return changed
+
+    def step(self) -> str | None:
+        """Move to a better point, or say why there is no need or no way."""
+        point = self.point
+        information = _corrected(point.information, self.secants)
+        step = self._peak(information, 1.0)
+        promise = point.gradient @ step
+        if promise < TOLERANCE * max(1.0, point.likelihood.runs / 5000):
+            return CONVERGED
+        if promise < self.level / 5:
+            return LEVEL
+        for attempt in range(4):
+            step = step if self.radius == 1 else self._peak(information, self.radius)
+            if self._take(step, wary=self.radius < 1):
+                if self.gains[-1] > point.gradient @ step / 3 and not attempt:
+                    self.radius = min(1.0, 2 * self.radius)
+                level = len(self.gains) == _RECENT and np.mean(self.gains) < self.level
+                return LEVEL if level else None
+            self.radius = max(np.max(abs(step) / self.stride) / 3, 1e-6)
+            if attempt and promise < 4 * self._rounding(step):
+                return ROUNDING
+        uphill = self._peak(np.diag(np.diag(point.information)), 1.0)
+        if any(self._take(uphill * 0.2**k, wary=True) for k in range(6)):
+            return None
+        return ROUNDING if promise < max(30 * self._rounding(step), 0.1) else STALLED
+
+    def _take(self, step: Floats, wary: bool) -> bool:
+        """Move if that is better. If `wary`, look at the value before paying for derivatives."""
+        old = self.point
+        if wary and not self._at(step, False).value > old.value:
+            return False
+        new = self._at(step, True)
+        if not (new.value > old.value and np.isfinite(new.information).all()):
+            return False
+        self.secants.append((step, old.gradient - new.gradient))
+        self.gains.append(new.value - old.value)
+        self.point = new
+        return True
+
+    def _at(self, step: Floats, slopes: bool) -> Point:
+        parameters = self.moving.unpack(self.point.vector + step, self.point.likelihood.parameters)
+        with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
+            return self.objective(parameters, self.free, slopes=slopes)
+
+    def _rounding(self, step: Floats) -> float:
+        """How much the value moves over a step too short to matter."""
+        values = [self._at(step * size, False).value for size in (1e-7, -1e-7)]
+        return float(np.ptp([self.point.value, *values]))
+
+    def _peak(self, information: Floats, radius: float) -> Floats:
+        """The top of the quadratic model within the box, so a flat direction holds no other back."""
+        gradient, reach = self.point.gradient, self.stride * radius
+        low = np.clip(self.low - self.point.vector, -reach, 0)
+        high = np.clip(self.high - self.point.vector, 0, reach)
+        scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
+        values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+        roots = np.sqrt(np.maximum(abs(values), 1e-10))
+        target = vectors.T @ (gradient / scale) / roots
+        step = vectors @ (target / roots) / scale
+        if np.all((low <= step) & (step <= high)):
+            return step
+        bounds = low * scale, high * scale
+        return lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
 
 
 def _corrected(information: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:
@@ -131,19 +166,6 @@ def _corrected(information: Floats, secants: deque[tuple[Floats, Floats]]) -> Fl
             information = information + np.outer(change, change) / seen
             information = information - np.outer(pushed, pushed) / expected
     return information
-
-
-def _step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    """The peak of the quadratic model within a box, so one flat direction holds back no other."""
-    scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    roots = np.sqrt(np.maximum(abs(values), 1e-10))
-    target = vectors.T @ (gradient / scale) / roots
-    step = vectors @ (target / roots) / scale
-    if np.all((low <= step) & (step <= high)):
-        return step
-    bounds = low * scale, high * scale
-    return lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
 
 
 def standard_errors(estimate: Estimate) -> Floats:

@@ -20,6 +20,7 @@ MOST_MIXED = 12
 """Up to so many inputs get a full linear map. More get `DIRECTIONS` extra coordinates."""
 
 DIRECTIONS = 2
+_FAINTEST = 0.05
 _MOST_WARPED = 20  # only the most relevant inputs are warped
 
 
@@ -113,6 +114,15 @@ def with_smoothness(start: Start, nu: float) -> Start:
         inputs = parameters.inputs.stretched(_half_way(nu) / _half_way(parameters.nu))
         parameters = replace(parameters, inputs=inputs)
     return Start(replace(parameters, nu=nu), start.free)
+
+
+def loosened(start: Start) -> Start:
+    """With no free range so long that scoring would have lost sight of its input."""
+    inputs, scales = start.parameters.inputs, start.parameters.inputs.scales.copy()
+    scales[start.free["ranges"]] = np.maximum(
+        scales[start.free["ranges"]], _FAINTEST * scales.max()
+    )
+    return Start(replace(start.parameters, inputs=replace(inputs, scales=scales)), start.free)
 
 
 def without_inputs(start: Start, idle: Mask) -> Start:

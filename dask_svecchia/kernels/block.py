@@ -141,10 +141,10 @@ def reduce_row(block: Block, g: Lanes, entries: Slots, count: int) -> Lanes:
 
 
 @routine
-def factorise(block: Block, curve: Curve) -> tuple[Lanes, Lanes]:
+def factorise(block: Block, curve: Curve, added: float) -> tuple[Lanes, Lanes]:
     """Build and factor S. Return the jitter added to its diagonal, and its ratio to the least.
 
-    The least jitter just covers rounding. A lane whose pivots fall well below it gets ten times
+    The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well below it gets ten times
     as much, until none does; the other lanes' results are unchanged by that.
     """
     size, nuggets = block.size, column(block, block.dims)
@@ -155,7 +155,7 @@ def factorise(block: Block, curve: Curve) -> tuple[Lanes, Lanes]:
     floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * size**0.5)
     raised = splat(1.0)
     for _ in range(_ATTEMPTS):
-        jitter = floor * raised
+        jitter = floor * raised + added
         for i in range(size):
             entries = row(block.factor, i)
             distances(block, skip(block.points, i), block.stride, i)

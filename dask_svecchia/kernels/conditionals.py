@@ -65,6 +65,7 @@ def conditionals(
     *,
     starts: Integers | None = None,
     want: int = MOMENTS,
+    jitter: float = 0.0,
 ) -> Conditionals:
     """Condition each query on a set of runs.
 
@@ -79,6 +80,8 @@ def conditionals(
     starts : (sets + 1,), optional
         Set i serves the queries from `starts[i]` to `starts[i + 1]`. By default each serves one.
     want : MOMENTS, MEANS, WEIGHTS or DUAL
+    jitter : float
+        Added to every block, beyond what rounding needs.
     """
     (n, dims), size = queries.shape, block_size(sets.shape[1])
     out = Conditionals(
@@ -96,6 +99,7 @@ def conditionals(
         np.arange(n + 1) if starts is None else np.ascontiguousarray(starts, np.int64),
         np.ascontiguousarray(queries),
         want,
+        float(jitter),
         size,
         aligned(block_slots(size, pool.shape[1]) + own, WIDTH),
         out,
@@ -131,6 +135,7 @@ def _condition(
     starts: Integers,
     queries: Floats,
     want: int,
+    added: float,
     size: int,
     scratch: Floats,
     out: Conditionals,
@@ -146,7 +151,7 @@ def _condition(
             which = first + min(k, used - 1)
             gather(block, k, pool, sets, which, np.int64(0))
             most = max(most, starts[which + 1] - starts[which])
-        jitter, raised = factorise(block, curve)
+        jitter, raised = factorise(block, curve, added)
         if want == MEANS:  # first, since a solve spoils the rest of its tile
             detach(block, column(block, dims + 1), white)
             solve(block.factor, size, white, stride, 1)

@@ -166,7 +166,7 @@ def _accumulate(
             which = first + min(k, used - 1)
             gather(block, k, pool, sets, which, np.int64(targets[which]))
             most = max(most, targets[which])
-        jitter, raised = factorise(block, curve)
+        jitter, raised = factorise(block, curve, 0.0)
         share = jitter / (block.slack[size - 1] + 1e-30)
         for i in range(values * stride):
             white[i] = column(block, dims + 1)[i]
