@@ -153,7 +153,13 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.work_dir = work_dir
 
     def fit(
-        self, X: Any, y: Any = None, *, noise: Any = None, executor: Executor | None = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        noise: Any = None,
+        skip_failed: bool = False,
+        executor: Executor | None = None,
     ) -> Self:
         """Estimate the parameters and keep the runs.
 
@@ -164,6 +170,8 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y : (n,) or (n, outputs)
         noise : float, (n,) or (n, outputs), optional
             Each run's known noise variance, as from a Monte Carlo simulator.
+        skip_failed : bool
+            If some outputs cannot be fitted, keep the others and put the causes in `failures_`.
         executor : Executor, optional
             Where to run, here and in the other methods. By default it is an active
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
@@ -171,9 +179,10 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         runs = as_runs(X, y, noise=noise)
         settings = Settings.checked(self.get_params(), len(runs.inputs))
         executor = executor or executor_for(self.n_jobs, runs)
-        fits = fit_all(runs, settings, executor, shelf_for(self.work_dir, executor, runs))
+        shelf = shelf_for(self.work_dir, executor, runs)
+        fits, self.failures_ = fit_all(runs, settings, executor, shelf, skip_failed)
         axes = np.ndim(y) if isinstance(y, list | tuple) else getattr(y, "ndim", 1)
-        return self._adopt(fits, flat=len(fits) == 1 and axes == 1)._warn()
+        return self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)._warn()
 
     def update(
         self,
@@ -226,7 +235,7 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_marginals(
         self, X: Any, *, noise: bool = True, grouped: bool = False, executor: Executor | None = None
     ) -> Marginals | list[Marginals]:
-        """Each row's whole law, with quantiles, densities and scores; a list for several outputs."""
+        """Each row's whole law, with quantiles and scores; a list for several outputs."""
         predictor, queries = self._predictor(X, executor)
         laws = predictor.marginals(queries, noise, grouped)
         return laws[0] if self._flat else laws

@@ -134,7 +134,7 @@ def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mas
     def value(idle: Mask) -> float:
         return objective(*starts.without_inputs(start, idle), slopes=False).value
 
-    idle = (relevance > 0) & (relevance * (threshold or np.inf) < 1)
+    idle = (relevance > 0) & (relevance < 1 / (threshold or np.inf))
     faint = np.flatnonzero((relevance > 0) & ~idle & (relevance < _FAINT * relevance.max()))
     least = value(idle) - _IDLE_LOSS if len(faint) else 0.0
     for k in faint[np.argsort(relevance[faint])]:

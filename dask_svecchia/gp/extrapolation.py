@@ -39,4 +39,4 @@ def warn(box: Floats, runs: int, queries: Dataset) -> None:
 
 
 def _count(box: Floats, margin: float, piece: Piece) -> int:
-    return np.count_nonzero(outside(piece.load().x, box, margin))
+    return int(outside(piece.load().x, box, margin).sum())

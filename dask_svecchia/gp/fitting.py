@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -23,23 +24,52 @@ from dask_svecchia.gp.training import Selection, draw, finite, scan
 from dask_svecchia.gp.transforms import InputMap
 from dask_svecchia.gp.validation import HELD_OUT_RUNS, validated
 from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.memory import like_runs
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
 
 
-def fit_all(dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf) -> list[Fit]:
-    """Fit every output. Their cells go on `shelf`, which must outlive the fits."""
+def fit_all(
+    dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf, skip_failed: bool
+) -> tuple[list[Fit], dict[str, str]]:
+    """Fit every output, or with `skip_failed` those that can be; and say why others cannot.
+
+    The cells go on `shelf`, which must outlive the fits.
+    """
     cells = make_cells(dataset, settings, executor, shelf)
     selections = [Selection(k) for k in range(len(dataset.outputs))]
     small = len(cells.low) == 1 and settings.n_fit is not None
-    if small and len(selections) >= max(2, executor.width):
-        one = partial(fit_output, dataset, cells, settings, INLINE, shelf)
-        fits = executor.map(one, selections, "Fitting outputs")
+    spread = small and len(selections) >= max(2, executor.width)
+    one = partial(
+        _attempt, skip_failed, dataset, cells, settings, INLINE if spread else executor, shelf
+    )
+    outcomes = executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+    named = dict(zip(dataset.outputs, outcomes, strict=True))
+    fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
+    failures = {name: cause for name, cause in named.items() if isinstance(cause, str)}
+    if not fits:
+        raise InputError(failures[dataset.outputs[0]])
+    if failures:
+        cells = replace(
+            cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
+        )
+    kept = []
+    for k, fit in enumerate(fits.values()):
         # A worker returns a copy of the cells, which would not keep their files alive.
-        return [replace(fit, process=replace(fit.process, cells=cells)) for fit in fits]
-    return [fit_output(dataset, cells, settings, executor, shelf, each) for each in selections]
+        process = replace(fit.process, cells=cells, selection=Selection(k))
+        kept.append(replace(fit, process=process))
+    return kept, failures
+
+
+def _attempt(skip_failed: bool, *arguments: Any) -> Fit | str:
+    try:
+        return fit_output(*arguments)
+    except InputError as error:
+        if not skip_failed:
+            raise
+        return str(error)
 
 
 @serial_blas()

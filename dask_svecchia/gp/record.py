@@ -110,9 +110,11 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
     names, inputs = np.array(problem.cells.dataset.inputs), found.parameters.inputs
     varies, notes = extent.varies[:-1], []
     if extent.failed:
-        notes.append(f"Left out {extent.failed:,} failed runs.")
+        notes.append(f"Left out {extent.failed:,} failed run{'s' * (extent.failed > 1)}.")
     if repeats:
-        notes.append(f"Merged {repeats:,} repeated runs with the first run at the same inputs.")
+        notes.append(
+            f"Merged {repeats:,} repeated run{'s' * (repeats > 1)} with the first at the same inputs."
+        )
     if not extent.varies[-1]:
         return [*notes, f"The output is constant, at {extent.low[-1]:.10g}."]
     if not varies.all():
