@@ -170,6 +170,9 @@ def real_fields(threads, folder):
             }
         )
     show(rows)
+    direct = sv.ScaledVecchia(n_jobs=threads).fit(runs.x[~test], y[~test]).predict(runs.x[test])
+    share = rmse(direct - y[test]) / rmse(y[test] - y[test].mean(axis=0))
+    click.echo(f"With a process for each output, rmse_over_spread is {share:.4g}.")
 
     maps = xr.load_dataset(folder / "clm5_gpp.nc").GPP
     test, rows = np.arange(len(maps)) % 10 == 0, []

@@ -135,11 +135,16 @@ class Optimizer:
     def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
         """Give the results of runs by id. NaN or infinity marks a run that failed.
 
+        Values go by position, unless they are a Series indexed by "id" as `ask` gives it.
         Telling the same result again changes nothing, and a failed run may succeed later.
         """
         which = np.ravel(ids).tolist()
         results = _results(values, len(which))
-        if isinstance(values, pd.Series) and set(values.index) == set(which):
+        if (
+            isinstance(values, pd.Series)
+            and values.index.name == "id"
+            and {*values.index} == {*which}
+        ):
             results = _results(values.loc[which], len(which))
         with self._editing() as state:
             for i, result in zip(which, results, strict=True):

@@ -122,7 +122,8 @@ def test_saved_lazy_and_written_predictions_agree(fitted, small_blocks, executor
     loaded = FieldEmulator.load(tmp_path / "f.zarr")
     xr.testing.assert_identical(loaded.predict(X), expected)
     lazy = loaded.predict(X, lazy=True)
-    assert len(lazy.sst_std.chunks[0]) > 1
+    assert lazy.sst_std.chunks == ((3,) * 6 + (2,), (6,), (7,))
+    assert loaded.predict(X[:0]).sst_std.shape == (0, 6, 7)
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=1e-13)
     loaded.predict_to(X, tmp_path / "p.zarr", executor=executor)
     xr.testing.assert_allclose(xr.open_zarr(tmp_path / "p.zarr").load(), expected, rtol=1e-13)

@@ -137,6 +137,14 @@ def test_the_loop_survives_between_jobs(tmp_path):
     assert resumed.best == (15, {"a": 0.3, "b": 0.6}, 0.0)
 
 
+def test_results_in_a_shuffled_table_go_to_their_ids():
+    search = Optimizer(SQUARE)
+    search.ask(3)
+    table = pd.DataFrame({"id": [2, 0, 1], "value": [20.0, 0.0, 10.0]})
+    search.tell(table.id, table.value)
+    assert search.history.value.tolist() == [0, 10, 20]
+
+
 def test_mistakes_leave_the_state_as_it_was(tmp_path):
     path = tmp_path / "state.json"
     search = Optimizer(SQUARE, path)

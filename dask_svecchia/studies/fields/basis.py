@@ -92,7 +92,16 @@ class Basis:
         if not weights.chunks:
             size, what = 16 * weights.size * self.mean.size // len(modes), "These fields"
             check_memory(size, what, "pass lazy=True, or scores in a Dask array")
-        return xr.dot(weights, modes, dim=COMPONENT)
+        # Unlike xarray's dot, this keeps the chunks of the runs and leaves each field whole.
+        return xr.apply_ufunc(
+            partial(np.tensordot, b=modes.to_numpy(), axes=1),
+            weights.chunk({COMPONENT: -1}) if weights.chunks else weights,
+            input_core_dims=[[COMPONENT]],
+            output_core_dims=[self.mean.dims],
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": dict(self.mean.sizes)},
+        )
 
 
 def compress(

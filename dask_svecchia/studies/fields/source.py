@@ -62,7 +62,7 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
     lazy = bool({"source", "chunks"} & {*getattr(fields, "encoding", ())})
     array = _labelled(fields, dim)
     run, rows = array.dims[0], piece_rows(array.size // len(array))
-    one = array.isel({run: 0}, drop=True)
+    one = array.drop_vars([n for n, c in array.coords.items() if run in c.dims]).isel({run: 0})
     template = one.copy(data=np.zeros(one.shape)).compute().drop_encoding()
     parts = [array.variable[start : start + rows] for start in range(0, len(array), rows)]
     if array.chunks:
