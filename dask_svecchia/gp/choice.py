@@ -22,7 +22,7 @@ ROUGH = 0.01
 
 _STEPS, _NU_STEPS = 10, 5
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
-_DECISIVE = 50.0
+_DECISIVE = 10.0
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
 
 _WORDS = {

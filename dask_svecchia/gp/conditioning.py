@@ -91,7 +91,8 @@ class Conditioner:
             if not len(members):
                 continue
             targets = (members >= 0).sum(axis=1)
-            centres = (tree.points(members) * (members >= 0)[..., None]).sum(1) / targets[:, None]
+            points = np.where(members[..., None] >= 0, tree.points(members), 0.0)
+            centres = points.sum(axis=1) / targets[:, None]
             limits = keys[members[:, 0]]
             limits = np.minimum(limits, self.m) if self.low_rank else limits
             pool, near, _ = search(cells, centres, self.m + size - 1, limits)

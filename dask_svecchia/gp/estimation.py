@@ -22,7 +22,7 @@ PILOT_RUNS = 5000
 _CHOICE_RUNS = 2000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Gains below this, in nats a run and a step,
 # are less than a reordering changes.
-_LEVEL = 0.01
+_LEVEL = 0.02
 _FEWEST_TO_CHOOSE = 25
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it

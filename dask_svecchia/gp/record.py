@@ -13,7 +13,7 @@ from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.parameters import Free, Parameters
 from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.process import Process
-from dask_svecchia.gp.scoring import standard_errors
+from dask_svecchia.gp.scoring import OUT_OF_STEPS, Estimate, standard_errors
 
 _PROBES = 8
 _USELESS = 0.97  # a held-out error above this share of the output's spread explains nothing
@@ -130,14 +130,21 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
         if (same := (abs(u[:, :k] - u[:, k, None]) < 1e-9).all(axis=0)).any():
             pair = f"{names[varies][np.argmax(same)]} and {names[varies][k]}"
             notes.append(f"Inputs {pair} are identical, so their effects cannot be told apart.")
+    if _still_improving(found):
+        notes.append("The transforms were still improving; a larger max_iter may lower the error.")
     if jittered := found.likelihood.jittered + np.count_nonzero(held_out.raised):
         notes.append(f"{jittered:,} nearly singular blocks needed more than the least jitter.")
     return notes
 
 
+def _still_improving(found: Estimate) -> bool:
+    """Transforms can simplify a smooth simulator almost without end, which is no fault."""
+    return found.stopped == OUT_OF_STEPS and found.free.transforms
+
+
 def _warnings(problem: Problem, estimation: Estimation, held_out: HeldOut) -> list[str]:
     found, warnings = estimation.estimate, []
-    if not found.converged:
+    if not found.converged and not _still_improving(found):
         warnings.append(
             f"The fit of {problem.name} did not converge: {found.stopped}. Check its held-out "
             "error; a larger max_iter, a nugget or another nu may help."

@@ -25,6 +25,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _SECANTS, _RECENT = 4, 3
+_RETURN = 0.3
 
 
 class Estimate(NamedTuple):
@@ -93,55 +94,60 @@ class _Climb:
         """Move to a better point, or say why there is no need or no way."""
         point = self.point
         information = _corrected(point.information, self.secants)
-        step = self._peak(information, 1.0)
+        step = self._peak(point, information, 1.0)
         promise = point.gradient @ step
         if promise < TOLERANCE * max(1.0, point.likelihood.runs / 5000):
             return CONVERGED
         if promise < self.level / 5:
             return LEVEL
         for attempt in range(4):
-            step = step if self.radius == 1 else self._peak(information, self.radius)
-            if self._take(step, wary=self.radius < 1):
-                if self.gains[-1] > point.gradient @ step / 3 and not attempt:
+            step = step if self.radius == 1 else self._peak(point, information, self.radius)
+            trial = self._at(point, step)
+            if self.free.transforms and _usable(trial) and trial.value <= point.value:
+                # A long step leaves a curved valley's floor, and a short one from there regains it.
+                size = np.max(abs(step) / self.stride)
+                trial = self._at(trial, self._peak(trial, trial.information, size * _RETURN))
+            if self._take(trial):
+                if self.gains[-1] > point.gradient @ step / 4 and not attempt:
                     self.radius = min(1.0, 2 * self.radius)
                 level = len(self.gains) == _RECENT and np.mean(self.gains) < self.level
                 return LEVEL if level else None
             self.radius = max(np.max(abs(step) / self.stride) / 3, 1e-6)
             if attempt and promise < 4 * self._rounding(step):
                 return ROUNDING
-        uphill = self._peak(np.diag(np.diag(point.information)), 1.0)
-        if any(self._take(uphill * 0.2**k, wary=True) for k in range(6)):
-            return None
+        uphill = self._peak(point, np.diag(np.diag(point.information)), 1.0)
+        for short in (uphill * 0.2**k for k in range(6)):
+            if self._at(point, short, False).value > point.value and self._take(
+                self._at(point, short)
+            ):
+                return None
         return ROUNDING if promise < max(30 * self._rounding(step), 0.1) else STALLED
 
-    def _take(self, step: Floats, wary: bool) -> bool:
-        """Move if that is better. If `wary`, look at the value before paying for derivatives."""
+    def _take(self, new: Point) -> bool:
+        """Move there if that is better."""
         old = self.point
-        if wary and not self._at(step, False).value > old.value:
+        if not (_usable(new) and new.value > old.value):
             return False
-        new = self._at(step, True)
-        if not (new.value > old.value and np.isfinite(new.information).all()):
-            return False
-        self.secants.append((step, old.gradient - new.gradient))
+        self.secants.append((new.vector - old.vector, old.gradient - new.gradient))
         self.gains.append(new.value - old.value)
         self.point = new
         return True
 
-    def _at(self, step: Floats, slopes: bool) -> Point:
-        parameters = self.moving.unpack(self.point.vector + step, self.point.likelihood.parameters)
+    def _at(self, start: Point, step: Floats, slopes: bool = True) -> Point:
+        parameters = self.moving.unpack(start.vector + step, start.likelihood.parameters)
         with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
             return self.objective(parameters, self.free, slopes=slopes)
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""
-        values = [self._at(step * size, False).value for size in (1e-7, -1e-7)]
+        values = [self._at(self.point, step * size, False).value for size in (1e-7, -1e-7)]
         return float(np.ptp([self.point.value, *values]))
 
-    def _peak(self, information: Floats, radius: float) -> Floats:
-        """The top of the quadratic model within the box, so a flat direction holds no other back."""
-        gradient, reach = self.point.gradient, self.stride * radius
-        low = np.clip(self.low - self.point.vector, -reach, 0)
-        high = np.clip(self.high - self.point.vector, 0, reach)
+    def _peak(self, point: Point, information: Floats, radius: float) -> Floats:
+        """The top of the quadratic model in a box, so a flat direction holds no other back."""
+        gradient, reach = point.gradient, self.stride * radius
+        low = np.clip(self.low - point.vector, -reach, 0)
+        high = np.clip(self.high - point.vector, 0, reach)
         scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
         values, vectors = np.linalg.eigh(information / scale / scale[:, None])
         roots = np.sqrt(np.maximum(abs(values), 1e-10))
@@ -151,6 +157,10 @@ class _Climb:
             return step
         bounds = low * scale, high * scale
         return lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
+
+
+def _usable(point: Point) -> bool:
+    return bool(np.isfinite(point.value) and np.isfinite(point.information).all())
 
 
 def _corrected(information: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:

@@ -27,7 +27,9 @@ def points(d, n=800):
 
 def test_inputs_that_span_decades_are_warped():
     X, T = (10 ** (9 * u - 6) for u in points(2))
-    summary, ratio = compare(lambda x: np.sin(np.log10(x[:, 0])) * np.cos(np.log10(x[:, 1]) / 2), X, T)
+    summary, ratio = compare(
+        lambda x: np.sin(np.log10(x[:, 0])) * np.cos(np.log10(x[:, 1]) / 2), X, T
+    )
     assert "inputs" in summary.outputs["y"]["transforms"]
     assert "warps of the inputs: error" in str(summary)
     assert ratio < 0.02
@@ -43,7 +45,9 @@ def test_an_oblique_ridge_gets_a_linear_map(d):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_skewed_output_is_transformed(sign):
-    summary, ratio = compare(lambda x: sign * np.exp(np.sin(4 * x).sum(axis=1) * 1.5) - 3, *points(4))
+    summary, ratio = compare(
+        lambda x: sign * np.exp(np.sin(4 * x).sum(axis=1) * 1.5) - 3, *points(4)
+    )
     assert "output" in summary.outputs["y"]["transforms"]
     assert ratio < 0.5
 
@@ -64,7 +68,7 @@ def test_local_variances_follow_the_roughness_alone_and_jointly():
     def function(x):
         return np.sin(3 * x[:, 1]) + x[:, 0] ** 6 * np.sin(45 * x[:, 0] * x[:, 1])
 
-    X, T = points(2, 1500)
+    X, T = np.random.default_rng(0).random((2, 1500, 2))
     local, overall = (plain(nu=1.5, calibration=c).fit(X, function(X)) for c in ("local", "global"))
     laws = [gp.predict_marginals(T) for gp in (local, overall)]
     np.testing.assert_array_equal(laws[0].mean, laws[1].mean)
