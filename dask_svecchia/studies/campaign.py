@@ -233,6 +233,8 @@ def _frame(state: dict[str, Any]) -> pd.DataFrame:
 
 def _fit(state: dict[str, Any], executor: Executor | None) -> ScaledVecchia:
     history = _frame(state)
+    if (history.status == _DONE).sum() < 2:
+        raise InputError("Fewer than 2 runs have succeeded; tell more results first.")
     told = history[history.status != _PENDING]
     model = ScaledVecchia(**{**state["settings"], "drop_failed": True})
     return model.fit(told[list(state["bounds"])], told.value, executor=executor)

@@ -102,7 +102,8 @@ def suggest_runs(
     with serial_blas(), predictor_of(model, executor, k) as predictor:
         process, executor = predictor.processes[0], predictor.executor
         found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
-        leaders = _best(Runs.join(found), sign, domain).x
+        # If no run is within the bounds, the best are moved there, to set a value within reach.
+        leaders = np.clip(_best(Runs.join(found), sign, domain).x, domain.low, domain.high)
         unit, width = process.model.metric.unscaled(), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
         spacing = Spacing.of(cells, unit, executor, k)
@@ -186,7 +187,7 @@ class _Search:
         """The (1, inputs) best point that is found."""
         low, high = self.domain.low, self.domain.high
         top = pool[np.argsort(-self.score(pool), kind="stable")[:_STARTS]]
-        x = np.clip(np.vstack([top, leaders]), low, high)
+        x = np.vstack([top, leaders])
         values, each = self.score(x), np.arange(len(x))
         for step in _STEPS:
             moves = generator.standard_normal((len(x), _TRIALS, len(low))) * step * (high - low)

@@ -101,6 +101,12 @@ def test_a_converged_search_still_gives_new_points():
     assert min(pdist(batch).min(), cdist(batch, X).min()) > 0.9e-3
 
 
+def test_an_input_held_where_no_run_is():
+    X = latin_hypercube(SQUARE, 40)
+    batch = suggest_runs(ScaledVecchia(**QUICK).fit(X, bowl(X)), bounds={"a": 0.8})
+    assert batch.iloc[0].tolist() == pytest.approx([0.8, 0.6], abs=0.02)
+
+
 def test_failed_runs_are_avoided():
     X = latin_hypercube(SQUARE, 40)
     y = (X.a + 0.1 * X.b).where(X.a > 0.3)
@@ -159,7 +165,8 @@ def test_mistakes_leave_the_state_as_it_was(tmp_path):
         (lambda: Optimizer(SQUARE, path, maximize=True), "with maximize False"),
         (lambda: Optimizer({"b": (0, 1), "a": (0, 1)}, path), "with bounds"),
         (lambda: Optimizer(SQUARE, path, settings={"speed": 1}), "settings cannot be used"),
-        (lambda: search.best.x and Optimizer(SQUARE).best, "No run has succeeded"),
+        (search.model, "Fewer than 2"),
+        (lambda: Optimizer(SQUARE).best, "No run has succeeded"),
     ]:
         with pytest.raises(InputError, match=words):
             mistake()
