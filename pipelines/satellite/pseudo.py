@@ -1,14 +1,11 @@
 """Pseudo-trajectories: chains of nearest runs, held out together and predicted jointly."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
-from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.studies import scores
 from pipelines.satellite.study import METHODS, Study
 
@@ -24,16 +21,13 @@ def pseudo(study: Study) -> None:
     (species, dataset), size = next(iter(study.runs.items())), study.size
     runs = dataset.load()
     paths = chains(runs.x, size.paths, size.length)
-    rest = replace(dataset, pieces=tuple(_Hidden(piece, paths) for piece in dataset.pieces))
+    rest = runs.take(~np.isin(runs.row, paths))
     rows, source = [], "stand-in" if study.stand_in else "hst*.dat"
     for method, label in METHODS.items():
-        model = study.estimator(method, drop_failed=True).fit(rest, executor=study.executor)
+        model = study.estimator(method, n_jobs=study.executor.threads).fit(rest.x, rest.y[:, 0])
         each = []
         for seed, path in enumerate(paths):
-            law, y = (
-                model.predict_joint(runs.x[path], executor=study.executor.local),
-                runs.y[path, 0],
-            )
+            law, y = model.predict_joint(runs.x[path]), runs.y[path, 0]
             energy = scores.energy_score(law.sample(size.samples, seed), y)
             each.append({**scores.score(law.marginals, y), "energy_score": energy})
         rows.append((source, species, label, *pd.DataFrame(each)[_COLUMNS].mean()))
@@ -62,19 +56,3 @@ def chains(x: Floats, count: int, length: int) -> Integers:
                 row, k = near[np.argmin(used[near])], 4 * k
             path[step], used[row] = row, True
     return paths
-
-
-@dataclass(frozen=True, eq=False)
-class _Hidden:
-    """A piece in which some rows have no output, so that a fit leaves them out."""
-
-    piece: Piece
-    rows: Integers
-
-    @property
-    def size(self) -> int:
-        return self.piece.size
-
-    def load(self) -> Runs:
-        runs = self.piece.load()
-        return runs._replace(y=np.where(np.isin(runs.row, self.rows)[:, None], np.nan, runs.y))

@@ -1,13 +1,13 @@
 """The runs of a species: from its hst*.dat file, or else from the stand-in simulator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from dask_svecchia import open_runs
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.simulators import DRAG, SPECIES, simulate
-from dask_svecchia.storage.runs import Dataset, Piece, Runs
+from dask_svecchia.storage.runs import Dataset, ShelvedPiece
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.tables import column_names
 from dask_svecchia.storage.writers import write_runs
@@ -28,8 +28,10 @@ def real_runs(folder: Path, species: str, most: int, shelf: Shelf) -> Dataset:
         )
     pieces = []
     for piece in runs.pieces:
-        if most > 0:
-            pieces.append(_Head(piece, min(piece.size, most)))
+        if most >= piece.size:
+            pieces.append(piece)
+        elif most > 0:
+            pieces.append(ShelvedPiece.of(piece.load().take(slice(most)), shelf))
         most -= piece.size
     return replace(runs, inputs=INPUTS, outputs=OUTPUTS, pieces=tuple(pieces), named=True)
 
@@ -40,12 +42,3 @@ def stand_in_runs(folder: Path, species: str, count: int, executor: Executor) ->
     if not path.exists():
         write_runs(simulate(DRAG[species], count, SPECIES.index(species)), path, executor=executor)
     return open_runs(path)
-
-
-@dataclass(frozen=True)
-class _Head:
-    piece: Piece
-    size: int
-
-    def load(self) -> Runs:
-        return self.piece.load().take(slice(self.size))

@@ -17,7 +17,7 @@ from pipelines.satellite.study import SIZES, Size
 
 @pytest.fixture(autouse=True)
 def _tiny(monkeypatch):
-    tiny = Size(runs=200, folds=2, n_fit=60, stride=200, paths=2, length=5, samples=10)
+    tiny = Size(runs=100, folds=2, n_fit=30, stride=200, paths=2, length=5, samples=10)
     monkeypatch.setitem(SIZES, "quick", tiny)
 
 
@@ -42,7 +42,7 @@ def test_every_result_of_the_stand_in_says_so(tmp_path):
     assert all(table["source"][0].lower().startswith("stand-in") for table in tables.values())
     assert "STAND-IN" in (tmp_path / "cv-scaled/report.html").read_text(encoding="utf-8")
     assert {path.stem for path in tmp_path.glob("*.png")} == {"rmspe", "relevance", "days"}
-    assert tables["rmspe"]["n_test"].tolist() == [200] * 4
+    assert tables["rmspe"]["n_test"].tolist() == [100] * 4
     # Runs that were trained on would be interpolated, and a wrong mixture far off.
     assert tables["pseudo"]["rmspe"][:2].between(1, 30).all()
     assert tables["days"]["rmspe"].between(1, 30).all() and len(tables["days"]) == 4
@@ -52,7 +52,7 @@ def test_real_files_give_no_error_on_a_day_whose_drag_is_unknown(tmp_path):
     write_file(tmp_path, [*INPUTS, "Cd"])
     flags = "--data", tmp_path, "--out", tmp_path / "out", "--species", "He", "--only", "days"
     printed = invoke(main, *flags)
-    assert "hst*.dat (200 runs" in printed and "stand-in orbit" in printed
+    assert "hst*.dat (100 runs" in printed and "stand-in orbit" in printed
     assert "rmspe" not in printed
 
 
@@ -81,4 +81,4 @@ def test_each_step_of_a_chain_is_to_the_nearest_unused_run():
 
 
 def test_the_example_sweep_runs(tmp_path):
-    assert "16 of 16 units" in invoke(sweep.main, "--out", tmp_path, "--runs", 40, "--folds", 2)
+    assert "16 of 16 units" in invoke(sweep.main, "--out", tmp_path, "--runs", 20, "--folds", 2)

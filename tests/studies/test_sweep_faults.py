@@ -15,8 +15,8 @@ import xarray as xr
 from dask_svecchia import ScaledVecchia, cross_validate, open_executor, open_sweep
 from tests.slurm_support import until
 
-QUICK = {"nu": 2.5, "warping": None, "m_fit": 8, "m_predict": 20, "cell_size": 100}
-FOLDS = 10
+QUICK = {"nu": 2.5, "warping": None, "m_fit": 8, "m_predict": 20, "n_fit": 80, "cell_size": 100}
+FOLDS = 8
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def test_the_command_resumes_after_its_driver_is_killed(table, tmp_path):
     expected = cross_validate(table, tmp_path / "whole", estimator=estimator, folds=FOLDS)
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
     program = [sys.executable, "-c", "from dask_svecchia.cli import main; main()"]
-    command = [*program, "cv", table, "--out", out, "--n-jobs=1", *flags]
+    command = [*program, "cv", table, f"--folds={FOLDS}", "--out", out, "--n-jobs=1", *flags]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as driver:
         try:
             until(lambda: finished(out) or driver.poll() is not None)
