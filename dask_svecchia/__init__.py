@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dask_svecchia.studies.optimization import suggest_runs as suggest_runs
     from dask_svecchia.studies.report import write_report as write_report
     from dask_svecchia.studies.report import write_sweep_report as write_sweep_report
+    from dask_svecchia.studies.scores import score as score
     from dask_svecchia.studies.sensitivity import main_effects as main_effects
     from dask_svecchia.studies.sensitivity import sobol_indices as sobol_indices
     from dask_svecchia.studies.sweep import cross_validate as cross_validate
@@ -51,6 +52,7 @@ _HOMES = {
     "open_runs": "storage.datasets",
     "open_sweep": "studies.sweep",
     "ordered_neighbors": "geometry.ordering",
+    "score": "studies.scores",
     "sobol_indices": "studies.sensitivity",
     "suggest_runs": "studies.optimization",
     "write_report": "studies.report",

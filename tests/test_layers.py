@@ -1,0 +1,35 @@
+"""Imports point downward, as docs/architecture.md says."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
+BASE = ["arrays", "errors", "progress", "limits"]
+LAYERS = ["kernels", "execution", "storage", "geometry", "simulators", "gp", "emulator"]
+ORDER = [*BASE, *LAYERS, "studies", "cli", "__main__", "__init__"]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                yield ".".join(filter(None, [getattr(node, "module", None), alias.name])).split(".")
+
+
+def test_imports_point_downward_and_take_no_private_name():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for top, *names in imported(path):
+            if top != "dask_svecchia" or not names or names == ["__version__"]:
+                continue
+            upward = names[0] not in ORDER or ORDER.index(names[0]) > ORDER.index(layer)
+            if upward or names[-1].startswith("_"):
+                wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(names)}")
+    assert not wrong
+
+
+def test_kernels_know_only_arrays_and_numbers():
+    tops = {name[0] for path in PACKAGE.glob("kernels/*.py") for name in imported(path)}
+    assert "numba" in tops
+    assert not tops & {"dask", "distributed", "xarray", "zarr", "pandas", "sklearn"}
