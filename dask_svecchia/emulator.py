@@ -335,7 +335,7 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
         self._flat: bool = self._flat if flat is None else flat
         self.n_features_in_ = len(runs.inputs)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if runs.named:
             self.feature_names_in_ = np.array(runs.inputs, object)
         low, high = (np.array([getattr(f.record, end) for f in fits]) for end in ("low", "high"))

@@ -53,7 +53,9 @@ class DenseGP:
         self.basis = basis or (lambda x: np.ones((len(x), 1)))
         self.K = self.covariance(X, X) + np.diag(np.zeros(len(X)) + variance * nugget + noise)
         F = self.basis(X)
-        self.beta = np.linalg.solve(F.T @ np.linalg.solve(self.K, F), F.T @ np.linalg.solve(self.K, y))
+        self.beta = np.linalg.solve(
+            F.T @ np.linalg.solve(self.K, F), F.T @ np.linalg.solve(self.K, y)
+        )
         self.dual = np.linalg.solve(self.K, y - F @ self.beta)
         fit = (y - F @ self.beta) @ self.dual
         self.log_likelihood = -(np.linalg.slogdet(2 * np.pi * self.K)[1] + fit) / 2

@@ -65,3 +65,12 @@ class Reading:
 
         large = sum(path.stat().st_size for path in self.sources(paths)) > _HELD_BYTES
         return site.shelf if site.executor.remote or large else MEMORY
+
+
+def columns_of(model: "ScaledVecchia") -> dict[str, Any]:
+    """The model's names, unless they say no more than that its inputs come first."""
+    from dask_svecchia.storage.readers.table import numbered
+
+    if hasattr(model, "feature_names_in_") or model.inputs_ != numbered("x", len(model.inputs_)):
+        return {"inputs": model.inputs_, "outputs": model.outputs_}
+    return {}

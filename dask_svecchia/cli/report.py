@@ -5,8 +5,7 @@ import click
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Placement
-from dask_svecchia.cli.reading import Reading
-from dask_svecchia.cli.update import _columns
+from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
@@ -58,7 +57,7 @@ def command(
         with placement.open(out) as site:
             emulator, runs = site.load(model), None
             if test:
-                runs = reading.runs(test, site, **_columns(emulator))
+                runs = reading.runs(test, site, **columns_of(emulator))
                 console.notes(runs.notes)
             verdicts = write_report(
                 emulator,

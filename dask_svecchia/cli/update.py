@@ -7,10 +7,10 @@ import click
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement
-from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.reading import Reading, columns_of
 
 if TYPE_CHECKING:
-    from dask_svecchia.emulator import ScaledVecchia
+    pass
 
 
 @click.command()
@@ -45,7 +45,7 @@ def command(
     check_destination(out, "model", overwrite=overwrite, sources=reading.sources(data))
     with placement.open(out) as site:
         emulator = site.load(model, **settings)
-        runs = reading.runs(data, site, **_columns(emulator))
+        runs = reading.runs(data, site, **columns_of(emulator))
         console.notes(runs.notes)
         emulator.update(runs, refit=refit, executor=site.executor)
         emulator.save(out, overwrite=overwrite, executor=site.executor)
@@ -54,12 +54,3 @@ def command(
         f"{summary}\n\nAdded {counted(runs.size, 'run')}, and saved the model to {out}",
         {"model": out, "added": runs.size, "outputs": summary.outputs, "notes": runs.notes},
     )
-
-
-def _columns(model: "ScaledVecchia") -> dict[str, Any]:
-    """The model's names, unless they say no more than that its inputs come first."""
-    from dask_svecchia.storage.readers.table import numbered
-
-    if hasattr(model, "feature_names_in_") or model.inputs_ != numbered("x", len(model.inputs_)):
-        return {"inputs": model.inputs_, "outputs": model.outputs_}
-    return {}

@@ -22,7 +22,7 @@ class KDTree:
     @property
     def order(self) -> Integers:
         """The rows of the points, arranged so that consecutive ones are near each other."""
-        return self.nodes.index
+        return self.nodes.rows
 
     @property
     def nbytes(self) -> int:
@@ -31,7 +31,7 @@ class KDTree:
     def renumber(self) -> Integers:
         """From now on, name points by their place in `order`. Return what `order` was."""
         order = self.order
-        self.nodes = self.nodes._replace(index=np.arange(len(order)))
+        self.nodes = self.nodes._replace(rows=np.arange(len(order)))
         return order
 
     def points(self, places: Integers) -> Floats:
@@ -52,8 +52,8 @@ class KDTree:
         search is fastest when consecutive queries are near each other.
         """
         free = np.full(len(queries), np.inf)
-        limits, bounds = (free if given is None else given for given in (limits, bounds))
-        return search.nearest(self.nodes, queries, m, limits, bounds)
+        limits = free if limits is None else limits
+        return search.nearest(self.nodes, queries, m, limits, free if bounds is None else bounds)
 
     def farthest_first(self, initial: Floats, count: int) -> tuple[Integers, Floats]:
         """The first `count` rows in maximin order, and their squared distances when chosen.

@@ -142,7 +142,6 @@ class _Chooser:
             self.best = scored if trial.accepted else old
         self.trials = [each for each in self.trials if each.accepted or each.name != name]
         self.trials.append(trial)
-        import os
 
         return trial.accepted
 

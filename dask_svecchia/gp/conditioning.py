@@ -98,7 +98,7 @@ class Conditioner:
             pool, near, _ = search(cells, centres, self.m + size - 1, limits)
             if pool is not payload:
                 pool, members = _joined(pool, payload, members)
-            sets = np.hstack([members, near], dtype=np.int32, casting="same_kind")
+            sets: Integers = np.hstack([members, near], dtype=np.int32, casting="same_kind")
             short = sets[targets < size]
             sets[targets < size] = np.take_along_axis(
                 short, np.argsort(short < 0, kind="stable"), 1

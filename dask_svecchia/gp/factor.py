@@ -54,7 +54,8 @@ def factorize(
     """Order the queries and find their conditional weights, in parallel blocks."""
     n, model = queries.size, process.model
     if not n:
-        return Factor(*np.empty((4, 0)), np.empty(0, int), (), shelf)
+        none = np.empty(0)
+        return Factor(none, none, none, none, np.empty(0, int), (), shelf)
     with shelf.section() as scratch:
         sorted_ = query_cells(process, queries, executor, scratch, cell_size)
         boxes = zip(sorted_.dataset.pieces, *sorted_.boxes(model.metric, executor), strict=True)
@@ -74,7 +75,8 @@ def factorize(
             vectors[:, part["row"]] = part["vectors"].T
         buckets = regroup([spill for spill, _ in parts])
         stretches = executor.map(partial(_stretch, shelf), buckets)
-    return Factor(*vectors, order, tuple(stretches), shelf)
+    trend, offset, variance, noise = vectors
+    return Factor(trend, offset, variance, noise, order, tuple(stretches), shelf)
 
 
 def _locate(model: Model, piece: Piece) -> Located:

@@ -45,7 +45,7 @@ def sum_of_squares(parameters: Parameters, terms: Terms) -> float:
     """Of the whitened residuals at unit variance; over the runs, it is the best variance."""
     residual = _profile(terms, len(parameters.beta))[:, 0]
     within = terms.sites.within / parameters.nugget if terms.sites.within else 0.0
-    return max(residual @ terms.blocks.squares @ residual, 0.0) + within
+    return max(float(residual @ terms.blocks.squares @ residual), 0.0) + within
 
 
 def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:

@@ -41,7 +41,7 @@ class Parameters:
 
     def nuggets(self, sites: Sites) -> Floats:
         """All the noise of each site, as a share of the variance."""
-        return self.nugget / sites.count + self.known_noise(sites) / self.variance
+        return self.nugget / sites.runs + self.known_noise(sites) / self.variance
 
 
 class Group(NamedTuple):
@@ -58,7 +58,7 @@ GROUPS = {
     "mixing": Group(-1e3, 1e3, 1.0, 0.1),
     "bend": Group(*BEND_LIMITS, 1.5, 0.05),
     "power": Group(*POWER_LIMITS, 1.5, 0.5),
-    "nu": Group(*map(math.log, NU_LIMITS), 0.4, 0.0),
+    "nu": Group(math.log(NU_LIMITS[0]), math.log(NU_LIMITS[1]), 0.4, 0.0),
     "nugget": Group(-90.0, 14.0, 5.0, 0.0),
     "variance": Group(-70.0, 70.0, 4.0, 0.0),
     "output_bend": Group(*BEND_LIMITS, 1.0, 0.05),

@@ -59,7 +59,7 @@ class Model:
         columns = (
             parameters.nuggets(sites),
             parameters.output(sites.y) - parameters.mean(sites.x),
-            parameters.known_noise(sites) * sites.count,
+            parameters.known_noise(sites) * sites.runs,
             sites.code,
             np.full(len(z), -1.0),
         )

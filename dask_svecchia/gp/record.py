@@ -113,7 +113,7 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
         notes.append(f"Left out {extent.failed:,} failed run{'s' * (extent.failed > 1)}.")
     if repeats:
         notes.append(
-            f"Merged {repeats:,} repeated run{'s' * (repeats > 1)} with the first at the same inputs."
+            f"Merged {repeats:,} repeated run{'s' * (repeats > 1)} into the first at its inputs."
         )
     if not extent.varies[-1]:
         return [*notes, f"The output is constant, at {extent.low[-1]:.10g}."]

@@ -88,7 +88,7 @@ class Settings:
 
 def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
     """`value`, if it is a whole number within the limits."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} is {value!r}; pass a whole number, at least {least}.")
     if value > most:
         memory = f" and would need {32 * int(value) ** 2 / 1e9:,.1f} GB a thread"

@@ -21,7 +21,7 @@ class Sites(NamedTuple):
     x: Floats
     y: Floats  # the mean of the site's runs
     row: Floats  # its first row
-    count: Floats  # how many independent runs that mean stands for
+    runs: Floats  # how many independent runs that mean stands for
     within: Floats  # their sum of squares about it
     noise: Floats  # the known noise variance of the mean
     code: Floats  # equal for runs at one site
@@ -71,7 +71,7 @@ class Merger:
         sites = Sites(*(array.copy() for array in sites))
         sites.x[first] += total(x[members] - np.repeat(x[first], size, axis=0)) / size[:, None]
         sites.y[first] += shift
-        sites.count[first] = count
+        sites.runs[first] = count
         sites.within[first] = independent * total((offsets - np.repeat(shift, size)) ** 2)
         sites.noise[first] = total(noise[members]) / size / count
         keep = np.ones(len(y), bool)

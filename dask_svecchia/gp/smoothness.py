@@ -20,8 +20,12 @@ from dask_svecchia.kernels.matern import LOWEST_OCTAVE, OCTAVES, Matern
 MOST_SMOOTHNESS = 50.0
 """The largest finite ν. Past it the Matérn cannot be told from the squared exponential."""
 
-_POLYNOMIALS = {1.5: (0, 0, 0), 2.5: (1 / 3, 0, 0), 3.5: (2 / 5, 1 / 15, 0)}
-_POLYNOMIALS[4.5] = (3 / 7, 2 / 21, 1 / 105)
+_POLYNOMIALS = {
+    1.5: (0.0, 0.0, 0.0),
+    2.5: (1 / 3, 0.0, 0.0),
+    3.5: (2 / 5, 1 / 15, 0.0),
+    4.5: (3 / 7, 2 / 21, 1 / 105),
+}
 _LOW, _HIGH = LOWEST_OCTAVE - 10, 9  # the octaves of U; below them, exp(−s / 4U) is 0
 
 
@@ -37,8 +41,7 @@ def family(nu: float, tables: int = 1) -> Matern:
     if tables < 3 and nu == 0.5:
         return Matern(matern.EXPONENTIAL, 0.0, 0.0, 0.0, none)
     if tables < 3 and nu in _POLYNOMIALS:
-        a, b, c = map(float, _POLYNOMIALS[nu])
-        return Matern(matern.POLYNOMIAL, a, b, c, none)
+        return Matern(matern.POLYNOMIAL, *_POLYNOMIALS[nu], none)
     return Matern(matern.TABULATED, 0.0, 0.0, 0.0, _tables(nu, tables))
 
 

@@ -141,7 +141,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         ("Model", "; ".join([kind, *(transforms[each] for each in facts["transforms"])])),
         (
             "Estimation",
-            f"{ending} in {facts['n_iter']} steps on {facts['estimated_from']:,} runs: {facts['stopped']}",
+            f"{ending} in {facts['n_iter']} steps on {facts['estimated_from']:,} runs: "
+            + facts["stopped"],
         ),
         *(("Chosen", _gain(trial)) for trial in facts["trials"] if trial["accepted"]),
     ]
@@ -168,4 +169,6 @@ def _words(name: str, facts: dict[str, Any]) -> str:
 def _gain(trial: dict[str, Any]) -> str:
     change = 100 * (1 - trial["rmse_ratio"])
     error = f"{abs(change):.0f}% {'lower' if change >= 0 else 'higher'}"
-    return f"{trial['description']}: error {error}, log score {-trial['log_score_gain']:+.2f} nats a run"
+    gain = trial["log_score_gain"]
+    score = f"{abs(gain):.2f} nats a run {'better' if gain >= 0 else 'worse'}"
+    return f"{trial['description']}: error {error}, log score {score}"

@@ -1,5 +1,6 @@
 """Summarise blocks of the likelihood as small sums that add up across tasks."""
 
+import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ class Terms:
 
     def __add__(self, other: "Terms") -> "Terms":
         return Terms(
-            Sums(*map(np.add, self.blocks, other.blocks)),
-            SiteSums(*map(np.add, self.sites, other.sites)),
+            Sums(*map(operator.add, self.blocks, other.blocks)),
+            SiteSums(*map(operator.add, self.sites, other.sites)),
         )
 
 
@@ -67,7 +68,7 @@ def summarise(
         information=sums.information * np.outer(scale, scale),
     )
     own = sets[np.arange(sets.shape[1]) < targets[:, None]]
-    count, slope = sites.count[own], parameters.output.slope(sites.y[own])
+    count, slope = sites.runs[own], parameters.output.slope(sites.y[own])
     within, by = sites.within[own] * slope**2, pool.log_slope_by[:, own]
     if parameters.nugget == 0 or sites.noise.any():  # the scatter then says nothing of the nugget
         count, within = np.ones(len(own)), np.zeros(len(own))
@@ -77,7 +78,7 @@ def summarise(
             count.sum(),
             np.log(count).sum(),
             within.sum(),
-            count @ np.log(slope),
+            float(count @ np.log(slope)),
             2 * by @ within,
             by @ count,
             by * count @ by.T,
@@ -114,7 +115,7 @@ class _Pool:
         if "nu" in free:
             self._derive(absent, absent, 1.0)
         if "nugget" in free:
-            self._derive(self._add(1 / sites.count), absent, parameters.nugget)
+            self._derive(self._add(1 / sites.runs), absent, parameters.nugget)
         if "variance" in free:
             self._derive(self._add(parameters.known_noise(sites)), absent, -1 / parameters.variance)
 

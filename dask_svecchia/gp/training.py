@@ -39,7 +39,7 @@ def finite(runs: Runs, mask: Mask | None = None, *, inputs_only: bool = False) -
     """The runs in `mask` whose numbers are all finite."""
     for array in [runs.x] if inputs_only else [runs.x, runs.y, runs.noise]:
         if array is not None and not (good := np.isfinite(array)).all():
-            mask = good.all(axis=1) if mask is None else mask & good.all(axis=1)
+            mask = np.asarray(good.all(axis=1) & (True if mask is None else mask))
     return runs if mask is None else runs.take(mask)
 
 

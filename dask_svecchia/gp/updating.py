@@ -37,7 +37,7 @@ def add_runs(
     with shelf.section() as scratch:
         rows = piece_rows(len(old.inputs) + len(old.outputs))
         spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
-        pieces = (
+        pieces: tuple[Piece, ...] = (
             *map(_InRowOrder, regroup(spills)),
             *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
         )

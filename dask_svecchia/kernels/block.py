@@ -144,8 +144,8 @@ def reduce_row(block: Block, g: Lanes, entries: Slots, count: int) -> Lanes:
 def factorise(block: Block, curve: Curve, added: float) -> tuple[Lanes, Lanes]:
     """Build and factor S. Return the jitter added to its diagonal, and its ratio to the least.
 
-    The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well below it gets ten times
-    as much, until none does; the other lanes' results are unchanged by that.
+    The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well
+    below it gets ten times as much for rounding, until none does; other lanes are unaffected.
     """
     size, nuggets = block.size, column(block, block.dims)
     distances(block, skip(block.points, size), block.stride, size)

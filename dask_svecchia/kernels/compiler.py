@@ -46,17 +46,18 @@ def _fingerprint() -> str:
 
 _FINGERPRINT = _fingerprint()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}  # wrappers are slow to compile
 _entries: set[Any] = set()
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into the kernels that call it."""
-    return cast(Function, njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, njit(forceinline=True, **_INNER)(function))
 
 
 def routine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, njit(**_INNER)(function))
 
 
 def kernel(function: Function) -> Function:

@@ -149,7 +149,7 @@ def _condition(
         used, most = min(WIDTH, len(sets) - first), 0
         for k in range(WIDTH):  # spare lanes repeat the last set
             which = first + min(k, used - 1)
-            gather(block, k, pool, sets, which, np.int64(0))
+            gather(block, k, pool, sets, which, 0)
             most = max(most, starts[which + 1] - starts[which])
         jitter, raised = factorise(block, curve, added)
         if want == MEANS:  # first, since a solve spoils the rest of its tile

@@ -106,15 +106,16 @@ _operator(operator.lt, _flags, lambda builder, a, b: builder.fcmp_ordered("<", a
 _operator(operator.le, _flags, lambda builder, a, b: builder.fcmp_ordered("<=", a, b))
 
 
-@intrinsic
-def slots(_: Any, array: Any) -> Any:
-    """Point to the start of an array made by `aligned`. The caller keeps the array alive."""
-
+def _start_of(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, __: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.bitcast(data, _DOUBLES.as_pointer())
 
     return _slots(array), generate
+
+
+slots: Any = intrinsic(_start_of)
+"""Point to the start of an array made by `aligned`. The caller keeps the array alive."""
 
 
 @_instruction(_slots, _slots, types.int64)

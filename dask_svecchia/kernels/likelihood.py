@@ -164,7 +164,7 @@ def _accumulate(
         used, most = min(WIDTH, len(sets) - first), 0
         for k in range(WIDTH):  # spare lanes repeat the last set, with no weight
             which = first + min(k, used - 1)
-            gather(block, k, pool, sets, which, np.int64(targets[which]))
+            gather(block, k, pool, sets, which, targets[which])
             most = max(most, targets[which])
         jitter, raised = factorise(block, curve, 0.0)
         share = jitter / (block.slack[size - 1] + 1e-30)
@@ -172,9 +172,9 @@ def _accumulate(
             white[i] = column(block, dims + 1)[i]
         whiten(block, white, values)
         if p:
-            _tabulate(block, curve, np.int64(SLOPE), slopes)
+            _tabulate(block, curve, SLOPE, slopes)
         if by_smoothness:
-            _tabulate(block, curve, np.int64(SMOOTHNESS), smoothing)
+            _tabulate(block, curve, SMOOTHNESS, smoothing)
 
         for position in range(most):
             t = size - 1 - position

@@ -35,7 +35,7 @@ def farthest_first(nodes: Nodes, initial: Floats, count: int) -> tuple[Integers,
     least key.
     """
     gaps, size = aligned(len(nodes.leaves) * LEAF), len(nodes.boxes) * WIDTH + 1
-    gaps[: len(initial)], gaps[len(initial) :] = initial[nodes.index], _TAKEN
+    gaps[: len(initial)], gaps[len(initial) :] = initial[nodes.rows], _TAKEN
     farthest = aligned(size)
     farthest[:] = _TAKEN
     order, squares = np.empty(count, np.int64), np.empty(count)
@@ -70,7 +70,7 @@ def _refresh(
     leaf: int, keys: Slots, gaps: Slots, farthest: Slots, owners: Scalars, levels: Integers
 ) -> None:
     """Find a leaf's farthest point again, and its ancestors' as far as they change."""
-    k, top = _best(skip(gaps, 4 * leaf), np.int64(4), scalars(keys), np.int64(0), np.int64(1))
+    k, top = _best(skip(gaps, 4 * leaf), 4, scalars(keys), 0, 1)
     place, key, node = float(leaf * LEAF + k), scalars(keys)[k], leaf
     for level in range(len(levels) + 1):
         at = (levels[level] if level < len(levels) else levels[-1] + 1) * WIDTH + node
@@ -80,7 +80,7 @@ def _refresh(
         if level < len(levels):
             first = at // WIDTH * WIDTH
             siblings = skip(farthest, at // WIDTH)
-            k, top = _best(siblings, np.int64(1), owners, 2 * first + 1, np.int64(2))
+            k, top = _best(siblings, 1, owners, 2 * first + 1, 2)
             place, key, node = owners[2 * (first + k)], owners[2 * (first + k) + 1], node // WIDTH
 
 
@@ -104,7 +104,7 @@ def _order(
 
     for step in range(len(order)):
         place = int(owners[2 * root])
-        order[step], squares[step] = nodes.index[place], maxima[root]
+        order[step], squares[step] = nodes.rows[place], maxima[root]
         distances[place] = _TAKEN
         for c in range(dims):
             point[c] = splat(nodes.leaves[place // LEAF, c, place % LEAF])

@@ -37,7 +37,7 @@ class _Buffer(NamedTuple):
 
 
 def nearest(
-    nodes: Nodes, queries: Floats, m: int, limits: Floats, bounds: Floats
+    nodes: Nodes, queries: Floats, m: int, limits: Floats | Integers, bounds: Floats
 ) -> tuple[Integers, Floats]:
     """Each query's `m` nearest points, and their squared distances; padded with -1 and infinity.
 
@@ -187,7 +187,7 @@ def _search(
             count, bound = _thin(buffer, count, m, bound)
         _sort(buffer, count, leaves, dims)
         for i in range(m):
-            found[q, i] = nodes.index[int(buffer.places[i])] if i < count else -1
+            found[q, i] = nodes.rows[int(buffer.places[i])] if i < count else -1
             squares[q, i] = scalars(start)[i] if i < count else np.inf
 
 

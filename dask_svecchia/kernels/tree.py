@@ -19,13 +19,13 @@ _SAMPLE = 48  # points looked at to choose the input to split on
 class Nodes(NamedTuple):
     """A tree. Each point has a key, which breaks ties and can bar it from a search."""
 
-    index: Integers  # (n,) the row that each point came from
+    rows: Integers  # (n,) the row that each point came from
     leaves: Floats  # (leaves, dims + 1, LEAF) inputs, then keys; spare places hold infinity
     boxes: Floats  # (groups, 2 dims + 1, WIDTH) siblings' low and high edges, then least keys
     levels: Integers  # where each level's groups start, leaves first; the root's children last
 
 
-def build(points: Floats, keys: Floats) -> Nodes:
+def build(points: Floats, keys: Floats | Integers) -> Nodes:
     """The tree of (n, dims) `points`."""
     n, dims = points.shape
     counts = [max(1, -(-n // LEAF))]

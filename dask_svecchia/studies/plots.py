@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_svecchia.errors import InputError
-from dask_svecchia.studies.scores import _vectors
+from dask_svecchia.studies.scores import as_vectors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def plot_predictions(
     """
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
-    x, y = _vectors(actual=actual, predicted=predicted)
+    x, y = as_vectors(actual=actual, predicted=predicted)
     ax = _prepared(ax, "Actual", "Predicted")
     low, high = min(x.min(), y.min()), max(x.max(), y.max())
     margin = 0.04 * (high - low if high - low > 1e-13 * abs(high) else abs(high) or 1.0)
@@ -62,7 +62,7 @@ def plot_errors(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 
     They come from `Marginals.standardized`. Those beyond ±5 are counted in the end bars.
     """
-    (z,) = _vectors(standardized=standardized)
+    (z,) = as_vectors(standardized=standardized)
     ax = _prepared(ax, "Error, in predicted standard deviations", "Density")
     bins = 41 if len(z) > 500 else 21
     heights, edges = np.histogram(np.clip(z, -_EDGE, _EDGE), bins, (-_EDGE, _EDGE), density=True)
@@ -80,7 +80,7 @@ def plot_coverage(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes
     from scipy.special import ndtri
     from scipy.stats import binom
 
-    (z,) = _vectors(standardized=standardized)
+    (z,) = as_vectors(standardized=standardized)
     ax = _prepared(ax, "Level of the interval (%)", "Coverage less level (points)")
     levels = np.append(np.arange(1, 20) / 20, 0.99)
     covered = np.searchsorted(np.sort(abs(z)), ndtri((1 + levels) / 2), side="right") / len(z)
@@ -100,7 +100,7 @@ def plot_relevance(
     inputs: Iterable[str], relevance: ArrayLike, *, most: int = 15, ax: "Axes | None" = None
 ) -> "Axes":
     """Bars for the `most` relevant inputs, from `inputs_` and one output's `relevance_`."""
-    names, (values,) = list(inputs), _vectors(relevance=relevance)
+    names, (values,) = list(inputs), as_vectors(relevance=relevance)
     if len(names) != len(values) or most < 1:
         raise InputError(
             f"There are {len(names)} inputs, {len(values)} relevances and most={most}; pass one "
@@ -120,7 +120,7 @@ def plot_main_effect(
     values: ArrayLike, effect: ArrayLike, name: str = "", *, ax: "Axes | None" = None
 ) -> "Axes":
     """The output's mean over the other inputs, against the `values` of the input called `name`."""
-    x, y = _vectors(values=values, effect=effect)
+    x, y = as_vectors(values=values, effect=effect)
     ax = _prepared(ax, _short(name, _LONGEST_NAME), "")
     ax.plot(x, y, color=_INK, linewidth=1.8)
     ax.locator_params(nbins=4)

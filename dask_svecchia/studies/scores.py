@@ -34,7 +34,7 @@ class Laws(Protocol):
 
 def normal(mean: ArrayLike, std: ArrayLike) -> Marginals:
     """Normal laws with these (n,) means and standard deviations, so that they can be scored."""
-    mean, std = _vectors(mean=mean, std=std)
+    mean, std = as_vectors(mean=mean, std=std)
     if not (std > 0).all():
         raise InputError(f"std holds {std[~(std > 0)][0]}; pass standard deviations above 0.")
     return Marginals(mean, std, OutputMap(0.0, 1.0, 0.0, 1.0))
@@ -49,7 +49,7 @@ def score(laws: Laws, y: ArrayLike, level: float = 0.95) -> dict[str, float]:
     >>> round(found["rmse"], 3), round(found["rmspe"], 1), found["coverage"]
     (0.354, 14.1, 0.5)
     """
-    y = _vectors(mean=laws.mean, y=y)[1]
+    y = as_vectors(mean=laws.mean, y=y)[1]
     return from_totals(totals(laws, y, level), len(y))
 
 
@@ -76,18 +76,18 @@ def from_totals(sums: Floats, n: int) -> dict[str, float]:
 
 def rmse(mean: ArrayLike, y: ArrayLike) -> float:
     """The root mean squared error."""
-    mean, y = _vectors(mean=mean, y=y)
+    mean, y = as_vectors(mean=mean, y=y)
     return float(np.sqrt(np.mean((mean - y) ** 2)))
 
 
 def rmspe(mean: ArrayLike, y: ArrayLike) -> float:
     """The root mean square of 100 (mean − y) / y. It is NaN if any `y` is 0."""
-    return float(np.sqrt(np.mean(_percent_errors(*_vectors(mean=mean, y=y)) ** 2)))
+    return float(np.sqrt(np.mean(_percent_errors(*as_vectors(mean=mean, y=y)) ** 2)))
 
 
 def coverage(laws: Laws, y: ArrayLike, level: float = 0.95) -> float:
     """The share of `y` inside the central intervals. It should be near `level`."""
-    y = _vectors(mean=laws.mean, y=y)[1]
+    y = as_vectors(mean=laws.mean, y=y)[1]
     low, high = laws.interval(level)
     return float(np.mean((low <= y) & (y <= high)))
 
@@ -105,12 +105,12 @@ def interval_score(laws: Laws, y: ArrayLike, level: float = 0.95) -> float:
 
 def log_score(laws: Laws, y: ArrayLike) -> float:
     """The mean negative log density, in nats a run."""
-    return -float(np.mean(laws.log_density(_vectors(mean=laws.mean, y=y)[1])))
+    return -float(np.mean(laws.log_density(as_vectors(mean=laws.mean, y=y)[1])))
 
 
 def crps(laws: Laws, y: ArrayLike) -> float:
     """The mean continuous ranked probability score, E|Y − y| − ½ E|Y − Y′|."""
-    return float(np.mean(laws.crps(_vectors(mean=laws.mean, y=y)[1])))
+    return float(np.mean(laws.crps(as_vectors(mean=laws.mean, y=y)[1])))
 
 
 def energy_score(samples: ArrayLike, y: ArrayLike) -> float:
@@ -123,7 +123,7 @@ def energy_score(samples: ArrayLike, y: ArrayLike) -> float:
     """
     from scipy.spatial.distance import cdist
 
-    (y,), samples = _vectors(y=y), np.asarray(samples, float)
+    (y,), samples = as_vectors(y=y), np.asarray(samples, float)
     if samples.ndim != 2 or len(samples) != len(y) or samples.shape[1] < 2:
         raise InputError(
             f"samples has shape {samples.shape}; pass ({len(y)}, k), with k at least 2."
@@ -137,7 +137,7 @@ def _percent_errors(mean: Floats, y: Floats) -> Floats:
     return 100 * (mean - y) / np.where(y == 0, np.nan, y)
 
 
-def _vectors(**given: ArrayLike) -> list[Floats]:
+def as_vectors(**given: ArrayLike) -> list[Floats]:
     """The arguments as vectors of one length, since broadcasting would score the wrong pairs."""
     arrays = [np.asarray(values, float) for values in given.values()]
     for name, array in zip(given, arrays, strict=True):

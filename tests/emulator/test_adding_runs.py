@@ -17,7 +17,9 @@ def test_with_parameters_kept_it_is_the_model_of_all_the_runs(cell_size, tmp_pat
     given = {"ranges": gp.ranges_, "variance": gp.variance_, "nugget": 1e-6, "n_fit": 500}
     gp.update(X[300:], Y[300:])
     np.testing.assert_array_equal(gp.ranges_, given["ranges"])
-    np.testing.assert_allclose(gp.predict(T, True), plain(**given).fit(X, Y).predict(T, True), rtol=1e-6)
+    np.testing.assert_allclose(
+        gp.predict(T, True), plain(**given).fit(X, Y).predict(T, True), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("warping", [None, "inputs+output+linear", "log"])

@@ -80,7 +80,9 @@ def test_nothing_varies(make):
 @pytest.mark.parametrize("settings", [{}, {"nugget": 0}, {"trend": "linear"}], ids=str)
 def test_an_output_that_the_trend_explains_exactly(settings):
     X, _, T = runs(100)
-    np.testing.assert_allclose(plain(**settings).fit(X, X @ [1, 2, 3]).predict(T), T @ [1, 2, 3], atol=1e-3)
+    np.testing.assert_allclose(
+        plain(**settings).fit(X, X @ [1, 2, 3]).predict(T), T @ [1, 2, 3], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("make", [plain, ScaledVecchia], ids=["plain", "default"])
@@ -89,7 +91,10 @@ def test_units_do_not_matter(make):
     y = np.exp(y) + 0.01 * np.random.default_rng(1).standard_normal(300)
     scale, shift = np.array([1e-12, 1e9, 1.0]), np.array([0.0, -3e9, 1e5])
     before, after = make().fit(X, y), make().fit(X * scale + shift, y * 1e-20 + 1e-15)
-    (mean, std), (new_mean, new_std) = before.predict(T, True), after.predict(T * scale + shift, True)
+    (mean, std), (new_mean, new_std) = (
+        before.predict(T, True),
+        after.predict(T * scale + shift, True),
+    )
     np.testing.assert_allclose((new_mean - 1e-15) * 1e20, mean, atol=1e-6)
     np.testing.assert_allclose(new_std * 1e20, std, rtol=1e-4)
     np.testing.assert_allclose(after.ranges_ / scale, before.ranges_, rtol=1e-4)
@@ -113,7 +118,9 @@ def test_very_close_runs_give_finite_answers():
     X = np.concatenate([np.linspace(0, 1, 50), 0.5 + np.arange(1, 300) * 2e-7])[:, None]
     T = np.linspace(0, 1, 333)[:, None]
     for nu in (3.5, np.inf):
-        mean, std = plain(nu=nu, nugget=0, m_predict=140).fit(X, np.sin(4 * X[:, 0])).predict(T, True)
+        mean, std = (
+            plain(nu=nu, nugget=0, m_predict=140).fit(X, np.sin(4 * X[:, 0])).predict(T, True)
+        )
         assert rmse(mean, np.sin(4 * T[:, 0])) < 1e-3
         assert np.all(std > 0)
 

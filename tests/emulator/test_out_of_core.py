@@ -27,14 +27,20 @@ def whole():
 def test_chunks_pieces_and_cells_change_nothing(whole, cell_size, chunk, piece_bytes):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(storage, "PIECE_BYTES", piece_bytes)
-        gp = plain(cell_size=cell_size, **SETTINGS).fit(da.from_array(X, (chunk, 2)), da.from_array(Y, chunk))
-        np.testing.assert_array_equal(gp.predict(da.from_array(T, chunk), True), whole.predict(T, True))
+        gp = plain(cell_size=cell_size, **SETTINGS).fit(
+            da.from_array(X, (chunk, 2)), da.from_array(Y, chunk)
+        )
+        np.testing.assert_array_equal(
+            gp.predict(da.from_array(T, chunk), True), whole.predict(T, True)
+        )
         np.testing.assert_array_equal(gp.predict(T, grouped=True), whole.predict(T, grouped=True))
 
 
 def everything(executor, folder):
     gp = plain(n_fit=None, cell_size=150, max_iter=5, work_dir=folder / "work")
-    gp.fit(X, np.column_stack([Y, Y**2]), executor=executor).save(folder / "m.zarr", executor=executor)
+    gp.fit(X, np.column_stack([Y, Y**2]), executor=executor).save(
+        folder / "m.zarr", executor=executor
+    )
     gp = load(folder / "m.zarr").set_params(work_dir=folder / "work")
     found = [gp.log_likelihood_, gp.ranges_]
     for joint in (False, True):

@@ -20,7 +20,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWa
 
 
 def answers(gp):
-    return [*gp.predict(T, True), gp.predict_joint(T).sample(2), gp.ranges_, gp.beta_, gp.standard_errors_]
+    return [
+        *gp.predict(T, True),
+        gp.predict_joint(T).sample(2),
+        gp.ranges_,
+        gp.beta_,
+        gp.standard_errors_,
+    ]
 
 
 @settings(derandomize=True, deadline=None, max_examples=12, database=None)
@@ -69,7 +75,9 @@ def test_a_callable_trend_must_be_passed_again(tmp_path):
 
 
 @pytest.mark.parametrize("cell_size", [None, 40])
-@pytest.mark.parametrize("damage", [Path.unlink, lambda chunk: chunk.write_bytes(chunk.read_bytes()[:30])])
+@pytest.mark.parametrize(
+    "damage", [Path.unlink, lambda chunk: chunk.write_bytes(chunk.read_bytes()[:30])]
+)
 def test_a_damaged_chunk_is_an_error(tmp_path, cell_size, damage):
     plain(cell_size=cell_size).fit(X, Y).save(tmp_path / "m")
     damage(tmp_path / "m/y/c/0/0/0")

@@ -38,7 +38,12 @@ def forest(X, size, metric):
 
 
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
-@given(st.integers(0, 999), st.sampled_from([20, 90, 999]), st.sampled_from([1, 7, 60]), st.integers(0, 4))
+@given(
+    st.integers(0, 999),
+    st.sampled_from([20, 90, 999]),
+    st.sampled_from([1, 7, 60]),
+    st.integers(0, 4),
+)
 def test_neighbours_are_exact_across_cells(seed, size, m, kind):
     generator = np.random.default_rng(seed)
     X, T = generator.random((500, 3)), generator.random((40, 3)) * 1.4 - 0.2

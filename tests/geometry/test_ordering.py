@@ -28,12 +28,16 @@ def test_the_order_is_brute_forces(points):
 @settings(derandomize=True, deadline=None, max_examples=50, database=None)
 @given(clouds(), st.sampled_from([0, 1, 5, 40, 300]))
 def test_the_neighbours_are_brute_forces(points, m):
-    np.testing.assert_array_equal(ordered_neighbors(points, m), oracles.earlier_neighbors(points, m))
+    np.testing.assert_array_equal(
+        ordered_neighbors(points, m), oracles.earlier_neighbors(points, m)
+    )
 
 
 def test_an_order_can_follow_other_points_and_stop_early():
     points, after = np.random.default_rng(0).random((2, 400, 3))
-    assert maximin_order(points, after=after, count=50).tolist() == oracles.maximin(points, after)[:50]
+    assert (
+        maximin_order(points, after=after, count=50).tolist() == oracles.maximin(points, after)[:50]
+    )
 
 
 def test_threads_find_the_same_neighbours():

@@ -51,7 +51,12 @@ def test_every_trend(trend):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"method": "unscaled"}, {"group_fit": 5, "m_fit": 70}, {"n_fit": None, "cell_size": 20}, {"nugget": 0}],
+    [
+        {"method": "unscaled"},
+        {"group_fit": 5, "m_fit": 70},
+        {"n_fit": None, "cell_size": 20},
+        {"nugget": 0},
+    ],
     ids=str,
 )
 def test_other_ways_to_condition(settings):

@@ -32,7 +32,9 @@ def test_the_gradient_of_the_likelihood(settings, inputs, noisy):
     fit = plain(max_iter=1, **settings).fit(X, np.exp(y / 2), noise=noise).fits_[0]
     process, free = fit.process, fit.record.free
     group = settings.get("group_fit", 1)
-    conditioner = Conditioner(process.cells, process.selection, process.model.merger, 10, group, False)
+    conditioner = Conditioner(
+        process.cells, process.selection, process.model.merger, 10, group, False
+    )
     pieces = conditioner(fit.parameters.inputs, INLINE, MEMORY)
 
     def at(vector, wanted):
@@ -64,4 +66,6 @@ def test_the_gradient_of_the_mean(settings):
     T[0] = 1.6  # where warps are straight lines
     steps = np.diag(units) * 1e-5
     rises = np.column_stack([gp.predict(T * units + h) - gp.predict(T * units - h) for h in steps])
-    np.testing.assert_allclose(gp.predict_gradient(T * units) * units, rises / 2e-5, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(
+        gp.predict_gradient(T * units) * units, rises / 2e-5, rtol=1e-4, atol=1e-4
+    )

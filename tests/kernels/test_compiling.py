@@ -51,7 +51,9 @@ def test_narrower_lanes_reproduce_the_reference(width, target):
     probe = "from dask_svecchia.kernels.lanes import WIDTH; print(WIDTH)"
     assert output(start(["-c", probe], **target)).strip() == str(width)
     tests = ["tests/gp/test_reference.py", "tests/geometry/test_ordering.py"]
-    assert "passed" in output(start(["-m", "pytest", "-q", "-p", "no:cacheprovider", *tests], **target))
+    assert "passed" in output(
+        start(["-m", "pytest", "-q", "-p", "no:cacheprovider", *tests], **target)
+    )
 
 
 def test_many_start_on_one_cold_cache_and_the_next_reuses_it(tmp_path):
