@@ -40,11 +40,11 @@ class Block(NamedTuple):
     size: int
     stride: int
     dims: int
+    columns: int
     points: Slots  # columns: `dims` scaled inputs, the nugget τ, then whatever the caller needs
     factor: Slots
-    reach: Slots  # g
+    reach: Slots  # g, in the row below the factor
     slack: Slots  # a
-    squares: Slots
     rest: Slots  # where the caller's own scratch space begins
 
 
@@ -53,9 +53,15 @@ def block_size(members: int) -> int:
     return max(TILE, -(-(members - 1) // TILE) * TILE)
 
 
-def block_slots(size: int, columns: int) -> int:
-    """How many slots `new_block` takes."""
-    return (size + TILE) * (columns + 3) + size * (size + 1) // 2 + TILE
+@inline
+def triangle(size: int) -> int:
+    """The slots in a packed lower triangle that has the anchor's row too."""
+    return (size + 1) * (size + 2) // 2
+
+
+def block_slots(size: int, columns: int, triangles: int = 0) -> int:
+    """How many slots `new_block` takes, with room for more `triangles` of the caller's."""
+    return (size + TILE) * (columns + 1) + (1 + triangles) * ((size + 1) * (size + 2) // 2 + TILE)
 
 
 @inline
@@ -64,11 +70,10 @@ def new_block(scratch: Floats, size: int, dims: int, columns: int) -> Block:
     start, stride = slots(scratch), size + TILE
     for i in range(scratch.size // WIDTH):
         start[i] = splat(0.0)
-    reach = skip(start, stride * columns)
-    factor = skip(reach, 3 * stride)
-    rest = skip(row(factor, size), TILE)
-    slack, squares = skip(reach, stride), skip(reach, 2 * stride)
-    return Block(size, stride, dims, start, factor, reach, slack, squares, rest)
+    slack = skip(start, stride * columns)
+    factor = skip(slack, stride)
+    rest = skip(factor, triangle(size) + TILE)
+    return Block(size, stride, dims, columns, start, factor, row(factor, size), slack, rest)
 
 
 @inline
@@ -92,36 +97,54 @@ def count_members(sets: Integers, which: int) -> int:
     return count
 
 
-@routine
-def gather(block: Block, k: int, pool: Floats, sets: Integers, which: int, targets: int) -> None:
-    """Fill lane `k` from a set. Its last member is the anchor, unless all are `targets`."""
-    count = count_members(sets, which)
-    anchor = count - 1 if count > targets else -1
-    out, step = scalars(block.points), block.stride * WIDTH
-    for slot in range(block.size + 1):
-        position = anchor if slot == block.size else block.size - 1 - slot
-        at = slot * WIDTH + k
-        if 0 <= position < count and slot == slot_of(block, position, anchor):
-            member = sets[which, position]
-            for c in range(pool.shape[1]):
-                out[c * step + at] = pool[member, c]
-        else:
-            for c in range(pool.shape[1]):
-                out[c * step + at] = 0.0
-            out[at] = _FAR * (slot + 1)
+@inline
+def set_in_lane(sets: Integers, first: int, k: int) -> int:
+    """Which set lane `k` holds. Spare lanes repeat the last."""
+    return min(first + k, len(sets) - 1)
 
 
 @routine
-def distances(block: Block, point: Slots, step: int, count: int) -> None:
-    """Fill `squares` from a point, whose inputs are `step` apart, to the first `count` slots."""
+def gather(block: Block, pool: Floats, sets: Integers, first: int, targets: Integers) -> None:
+    """Fill the lanes from the sets from `first` on.
+
+    A set's last member is the anchor, unless it has no more members than its `targets`.
+    """
+    size, out, counts = block.size, scalars(block.points), scalars(block.slack)
+    for k in range(WIDTH):
+        count = count_members(sets, set_in_lane(sets, first, k))
+        anchored = not len(targets) or count > targets[set_in_lane(sets, first, k)]
+        counts[k], counts[WIDTH + k] = count - anchored, anchored
+    step = block.stride * WIDTH
+    for slot in range(size + 1):  # lanes innermost, so each cache line is written at one go
+        for k in range(WIDTH):
+            position, at = size - 1 - slot, slot * WIDTH + k
+            if slot == size:
+                position = int(counts[k]) if counts[WIDTH + k] else -1
+            elif position >= counts[k]:
+                position = -1
+            if position >= 0:
+                run = sets[set_in_lane(sets, first, k), position]
+                for c in range(block.columns):
+                    out[c * step + at] = pool[run, c]
+            else:
+                for c in range(block.columns):
+                    out[c * step + at] = 0.0
+                out[at] = _FAR * (slot + 1)
+
+
+@inline
+def distances(block: Block, point: Slots, step: int, count: int, out: Slots) -> None:
+    """Write the squared distances from a point, whose inputs are `step` apart, to `count` slots.
+
+    It writes whole tiles, so up to three more.
+    """
     for j in range(0, count, TILE):
         s0 = s1 = s2 = s3 = splat(0.0)
         for c in range(block.dims):
             x, others = point[c * step], skip(column(block, c), j)
             d0, d1, d2, d3 = x - others[0], x - others[1], x - others[2], x - others[3]
             s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
-        out = skip(block.squares, j)
-        out[0], out[1], out[2], out[3] = s0, s1, s2, s3
+        out[j], out[j + 1], out[j + 2], out[j + 3] = s0, s1, s2, s3
 
 
 @inline
@@ -141,25 +164,24 @@ def reduce_row(block: Block, g: Lanes, entries: Slots, count: int) -> Lanes:
 
 
 @routine
-def factorise(block: Block, curve: Curve, added: float) -> tuple[Lanes, Lanes]:
+def factorise(block: Block, curve: Curve, added: float, squares: Slots) -> tuple[Lanes, Lanes]:
     """Build and factor S. Return the jitter added to its diagonal, and its ratio to the least.
 
     The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well
     below it gets ten times as much for rounding, until none does; other lanes are unaffected.
+    The triangle `squares` is left holding the squared distances, unless it is the factor itself.
     """
-    size, nuggets = block.size, column(block, block.dims)
-    distances(block, skip(block.points, size), block.stride, size)
-    variogram(curve, VALUE, block.squares, size, block.reach)
-    for i in range(size):
-        block.slack[i] = (nuggets[size] + block.reach[i]) / (1.0 + nuggets[size])
-    floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * size**0.5)
-    raised = splat(1.0)
+    size, nuggets, raised = block.size, column(block, block.dims), splat(1.0)
     for _ in range(_ATTEMPTS):
+        for i in range(size + 1):
+            distances(block, skip(block.points, i), block.stride, i + 1, row(squares, i))
+        variogram(curve, VALUE, squares, triangle(size), block.factor)
+        for i in range(size):
+            block.slack[i] = (nuggets[size] + block.reach[i]) / (1.0 + nuggets[size])
+        floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * size**0.5)
         jitter = floor * raised + added
         for i in range(size):
             entries = row(block.factor, i)
-            distances(block, skip(block.points, i), block.stride, i)
-            variogram(curve, VALUE, block.squares, i, entries)
             entries[i] = reduce_row(block, block.reach[i], entries, i) + (nuggets[i] + jitter)
         failed = cholesky(block.factor, size) < jitter * 0.25
         if not bits(failed):

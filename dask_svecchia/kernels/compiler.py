@@ -6,11 +6,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numba
 from llvmlite import binding
-from numba import config, njit
+from numba import njit
 from numba.core import event
 
 from dask_svecchia import progress
+
+config: Any = numba.config  # its attributes are set at run time
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

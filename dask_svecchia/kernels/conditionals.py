@@ -72,7 +72,7 @@ def conditionals(
     Parameters
     ----------
     matern : Matern
-    pool : (runs, dims + 2)
+    pool : (runs, at least dims + 2)
         Scaled inputs, nugget and residual from the trend.
     sets : (sets, m)
         Rows of `pool`, nearest first, padded with -1.
@@ -101,7 +101,7 @@ def conditionals(
         want,
         float(jitter),
         size,
-        aligned(block_slots(size, pool.shape[1]) + own, WIDTH),
+        aligned(block_slots(size, dims + 2) + own, WIDTH),
         out,
     )
     return out
@@ -110,8 +110,8 @@ def conditionals(
 @routine
 def _covariances(block: Block, curve: Curve, point: Slots, out: Slots) -> Lanes:
     """Write a query's covariances with the anchor detached, and return its variance given it."""
-    distances(block, point, 1, block.size + 1)
-    variogram(curve, VALUE, block.squares, block.size + 1, out)
+    distances(block, point, 1, block.size + 1, out)
+    variogram(curve, VALUE, out, block.size + 1, out)
     g = out[block.size]
     out[block.size] = (1.0 - g) / sqrt(1.0 + anchor_nugget(block))
     return reduce_row(block, g, out, block.size)
@@ -141,17 +141,16 @@ def _condition(
     out: Conditionals,
 ) -> None:
     dims, curve = queries.shape[1], curve_of(matern)
-    block = new_block(scratch, size, dims, pool.shape[1])
+    block = new_block(scratch, size, dims, dims + 2)
     point, priors = block.rest, skip(block.rest, dims)
     white = skip(priors, _BATCH + 1)
     rows, stride = skip(white, block.stride), block.stride
     for first in range(0, len(sets), WIDTH):
         used, most = min(WIDTH, len(sets) - first), 0
-        for k in range(WIDTH):  # spare lanes repeat the last set
-            which = first + min(k, used - 1)
-            gather(block, k, pool, sets, which, 0)
-            most = max(most, starts[which + 1] - starts[which])
-        jitter, raised = factorise(block, curve, added)
+        for k in range(used):
+            most = max(most, starts[first + k + 1] - starts[first + k])
+        gather(block, pool, sets, first, sets[0, :0])  # no member is a target
+        jitter, raised = factorise(block, curve, added, block.factor)
         if want == MEANS:  # first, since a solve spoils the rest of its tile
             detach(block, column(block, dims + 1), white)
             solve(block.factor, size, white, stride, 1)

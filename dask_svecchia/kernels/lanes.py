@@ -192,6 +192,18 @@ def power_of_two(builder: Any, shifted: Lanes) -> Lanes:
     return builder.bitcast(builder.shl(biased, _WORDS([52] * WIDTH)), _DOUBLES)
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Swap the off-diagonal halves of a square of vectors, then of each quarter, and so on."""
+    for size in (WIDTH >> level for level in range(1, WIDTH.bit_length())):
+        upper = [WIDTH + k - size if k & size else k for k in range(WIDTH)]
+        lower = [pick + size for pick in upper]
+        rows = [
+            _shuffle(builder, rows[i & ~size], rows[i | size], lower if i & size else upper)
+            for i in range(WIDTH)
+        ]
+    return rows
+
+
 SEGMENT_BITS = 4
 """Each power of two is cut into 2**SEGMENT_BITS equal segments."""
 
@@ -206,7 +218,7 @@ def piecewise(builder: Any, table: Slots, start: Any, value: Lanes) -> Lanes:
     A segment's variable runs from -1/2 to 1/2, and its highest coefficient comes first. Whole
     rows are loaded and transposed in registers, which is several times faster than a gather.
     """
-    shift, blocks, half = 52 - SEGMENT_BITS, TERMS // WIDTH, WIDTH // 2
+    shift, blocks = 52 - SEGMENT_BITS, TERMS // WIDTH
     words = builder.bitcast(value, _WORDS)
     beyond = builder.sub(words, builder.bitcast(_spread(builder, start), _WORDS))
     segments = builder.lshr(beyond, _WORDS([shift] * WIDTH))
@@ -219,15 +231,10 @@ def piecewise(builder: Any, table: Slots, start: Any, value: Lanes) -> Lanes:
         builder.gep(table, [builder.mul(builder.extract_element(segments, _I32(k)), _I64(blocks))])
         for k in range(WIDTH)
     ]
-    weaves = [[base + k // 2 + k % 2 * WIDTH for k in range(WIDTH)] for base in (0, half)]
     coefficients = []
     for block in range(blocks):
         rows = [builder.load(builder.gep(row, [_I64(block)])) for row in starts]
-        for _ in range(WIDTH.bit_length() - 1):  # so many perfect shuffles make a transpose
-            rows = [
-                _shuffle(builder, rows[k], rows[k + half], w) for k in range(half) for w in weaves
-            ]
-        coefficients += rows
+        coefficients += _transposed(builder, rows)
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = builder.fmul(total, variable, flags=("contract",))

@@ -17,10 +17,10 @@ from dask_svecchia.kernels.block import (
     block_size,
     block_slots,
     column,
-    distances,
     factorise,
     gather,
     new_block,
+    triangle,
     unwhiten,
     whiten,
 )
@@ -37,7 +37,7 @@ from dask_svecchia.kernels.lanes import (
     slots,
     splat,
 )
-from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS, Curve, Matern, curve_of, variogram
+from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS, Matern, curve_of, variogram
 
 ABSENT = -1
 """A derivative is a pair of pool columns. (a, b) changes each squared distance by 2 Δa Δb;
@@ -83,7 +83,7 @@ def block_sums(
     sums = Sums(*(aligned(*shape, WIDTH).reshape(-1, WIDTH) for shape in shapes))
     for array in sums:
         array[:] = 0.0
-    own = (size + TILE) * (size + TILE + 1 + values + p + 2 * TILE)
+    own = (size + TILE) * (1 + values + p + 2 * TILE)
     _accumulate(
         matern,
         np.ascontiguousarray(pool),
@@ -93,18 +93,34 @@ def block_sums(
         np.ascontiguousarray(targets, np.int32),
         np.ascontiguousarray(derivatives, np.int64),
         size,
-        aligned(block_slots(size, pool.shape[1]) + own, WIDTH),
+        aligned(block_slots(size, pool.shape[1], 2) + own, WIDTH),
         sums,
     )
     total = Sums(*(a.sum(axis=1).reshape(shape) for a, shape in zip(sums, shapes, strict=True)))
     return total._replace(information=total.information + np.tril(total.information, -1).T)
 
 
-@routine
-def _tabulate(block: Block, curve: Curve, kind: int, out: Slots) -> None:
-    for i in range(1, block.size + 1):
-        distances(block, skip(block.points, i), block.stride, i)
-        variogram(curve, kind, block.squares, i, row(out, i))
+@inline
+def _multiply(
+    block: Block, matrix: Slots, x: Slots, y: Slots, w: Slots, out: Slots, gaps: bool
+) -> None:
+    """Write A w, where A is a symmetric `matrix` with no diagonal, times Δx Δy if `gaps`.
+
+    Rows go in pairs, so that each column's loads and its one store serve two entries.
+    """
+    out[0] = splat(0.0)
+    for i in range(1, block.size, 2):
+        upper, lower = row(matrix, i), row(matrix, i + 1)
+        x0, x1, y0, y1, w0, w1 = x[i], x[i + 1], y[i], y[i + 1], w[i], w[i + 1]
+        between = lower[i] * ((x1 - x0) * (y1 - y0)) if gaps else lower[i]
+        total0, total1 = between * w1, between * w0
+        for k in range(i):
+            a0, a1 = upper[k], lower[k]
+            if gaps:
+                a0, a1 = a0 * ((x0 - x[k]) * (y0 - y[k])), a1 * ((x1 - x[k]) * (y1 - y[k]))
+            total0, total1 = total0 + a0 * w[k], total1 + a1 * w[k]
+            out[k] = out[k] + a0 * w0 + a1 * w1
+        out[i], out[i + 1] = total0, total1
 
 
 @routine
@@ -115,18 +131,15 @@ def _apply(block: Block, a: int, b: int, matrix: Slots, share: Lanes, w: Slots, 
         for i in range(size + 1):
             out[i] = x[i] * w[i]
         return
-    change = splat(0.0)
-    for i in range(size + 1):
-        entries, xi, yi, wi, total = row(matrix, i), x[i] * 2.0, y[i], w[i], splat(0.0)
-        for k in range(i):
-            change = entries[k]
-            if a != ABSENT:
-                change *= (xi - x[k] * 2.0) * (yi - y[k])
-            total -= change * w[k]
-            out[k] -= change * wi
-        out[i] = total
+    jitter, sign = share * row(matrix, size)[size - 1], -1.0
+    if a == ABSENT:
+        _multiply(block, matrix, x, y, w, out, False)
+    else:
+        _multiply(block, matrix, x, y, w, out, True)
+        jitter, sign = jitter * (x[size] - x[size - 1]) * (y[size] - y[size - 1]), -2.0
     for i in range(size):
-        out[i] += change * share * w[i]
+        out[i] = (out[i] - jitter * w[i]) * sign
+    out[size] *= sign
 
 
 @inline
@@ -153,7 +166,7 @@ def _accumulate(
     white = skip(w, stride)
     solved = skip(white, (values + TILE) * stride)
     slopes = skip(solved, (p + TILE) * stride)
-    smoothing = row(slopes, size + 1)
+    smoothing = skip(slopes, triangle(size) + TILE)
     squares, traces = slots(sums.squares), slots(sums.traces)
     forms, information = slots(sums.forms), slots(sums.information)
     by_smoothness = False
@@ -162,19 +175,18 @@ def _accumulate(
 
     for first in range(0, len(sets), WIDTH):
         used, most = min(WIDTH, len(sets) - first), 0
-        for k in range(WIDTH):  # spare lanes repeat the last set, with no weight
-            which = first + min(k, used - 1)
-            gather(block, k, pool, sets, which, targets[which])
-            most = max(most, targets[which])
-        jitter, raised = factorise(block, curve, 0.0)
+        for k in range(used):
+            most = max(most, targets[first + k])
+        gather(block, pool, sets, first, targets)
+        jitter, raised = factorise(block, curve, 0.0, slopes if p else block.factor)
         share = jitter / (block.slack[size - 1] + 1e-30)
         for i in range(values * stride):
             white[i] = column(block, dims + 1)[i]
         whiten(block, white, values)
-        if p:
-            _tabulate(block, curve, SLOPE, slopes)
         if by_smoothness:
-            _tabulate(block, curve, SMOOTHNESS, smoothing)
+            variogram(curve, SMOOTHNESS, slopes, triangle(size), smoothing)
+        if p:
+            variogram(curve, SLOPE, slopes, triangle(size), slopes)
 
         for position in range(most):
             t = size - 1 - position

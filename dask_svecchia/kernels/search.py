@@ -48,9 +48,9 @@ def nearest(
     room = (2 * m + 3 * LEAF) // WIDTH * WIDTH
     stack = 3 * len(nodes.levels) + 3
     scratch = aligned(4 * room // WIDTH + queries.shape[1] + 4 + stack, WIDTH)
-    limits, bounds = np.ascontiguousarray(limits, float), np.ascontiguousarray(bounds, float)
+    below, within = np.ascontiguousarray(limits, float), np.ascontiguousarray(bounds, float)
     if m:
-        _search(nodes, np.ascontiguousarray(queries), limits, bounds, room, scratch, found, squares)
+        _search(nodes, np.ascontiguousarray(queries), below, within, room, scratch, found, squares)
     return found, squares
 
 
