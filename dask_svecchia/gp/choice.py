@@ -1,8 +1,8 @@
 """Automatic model choice: an extension stays only if held-out runs are predicted better."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from dask_svecchia.gp.starts import Start
 ROUGH = 0.01
 """Candidates are compared once their likelihood gains less than so many nats a run in a step."""
 
-_STEPS, _NU_STEPS = 10, 5
+_STEPS, _NU_STEPS = 8, 4  # for 5,000 runs; fewer runs can afford more steps
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _DECISIVE = 10.0
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
@@ -36,7 +36,7 @@ _WORDS = {
 class Trial:
     """An extension that was tried, and what it did to the held-out runs."""
 
-    name: str  # one of `LEARNED`, or "nu=2.5"
+    name: str  # some of `LEARNED` joined by "+", or such as "nu=2.5"
     description: str
     accepted: bool
     rmse_ratio: float | None  # new over old; None if the likelihood gave no reason to look
@@ -47,6 +47,7 @@ class _Scored(NamedTuple):
     estimate: Estimate
     squares: Floats  # each held-out run's squared error, in units of the output's range
     scores: Floats  # its negative log density
+    pending: tuple[str, ...] = ()  # its transforms that have not been accepted
 
 
 def extend(problem: Problem, start: Start, name: str) -> Start:
@@ -68,14 +69,19 @@ def choose(
 ) -> tuple[Estimate, list[Trial]]:
     """Try each automatic extension in turn. `objective` must not hold the `held` runs."""
     settings, chooser = problem.settings, _Chooser(problem, objective, plain, held)
-    if settings.choose_nu:
-        chooser.try_smoothness(plain=True)
-    before = chooser.best
+    if settings.choose_nu:  # transforms are found best under a smooth covariance
+        chooser.try_smoothness([2.5], [math.inf])
     for name in settings.transforms if settings.choose_warping else ():
         if name != "output" or not problem.known_noise:
             chooser.try_transform(name)
-    if settings.choose_nu and chooser.best is not before:  # transforms change what is left
-        chooser.try_smoothness(plain=False)
+    if settings.choose_nu:
+        best = chooser.best.estimate
+        here = _LADDER.index(best.parameters.nu)
+        up, down = _LADDER[here + 1 :], _LADDER[:here][::-1]
+        if best.free.transforms:
+            chooser.try_smoothness(up, down)
+        elif best.parameters.nu == 2.5:
+            chooser.try_smoothness(down)
     return chooser.best.estimate, chooser.trials
 
 
@@ -88,62 +94,83 @@ class _Chooser:
         self.problem, self.objective = problem, objective
         self.sites = problem.held_out(held, plain.parameters)
         self.trials: list[Trial] = []
-        self.best = self._score(plain)
+        self.best = self.likeliest = self._score(plain)
 
     def try_transform(self, name: str) -> None:
-        old = self.best.estimate
-        start = extend(self.problem, Start(old.parameters, old.free), name)
-        if added := len(start.free.names) - len(old.free.names):
-            self._try(name, _WORDS[name], start, start.free, _STEPS, added)
+        """Add it to the most likely model so far, and failing that to the best one.
 
-    def try_smoothness(self, plain: bool) -> None:
-        """Walk along the closed forms while that helps, in one direction or else the other.
-
-        What is noise at one smoothness can be the effect of a weak input at another, so a `plain`
-        model gives such inputs another chance. Transforms leave a smoother function, so after
-        them the walk goes up first, and not down to a rung that was already refused.
+        Transforms often pay only together, so one that was refused alone gets a second hearing.
         """
-        here = _LADDER.index(self.best.estimate.parameters.nu)
-        refused = {trial.name for trial in self.trials if not trial.accepted}
-        up, down = _LADDER[here + 1 :], _LADDER[:here][::-1]
-        down = tuple(takewhile(lambda nu: f"nu={nu}" not in refused, down))
-        for rungs in (down, up) if plain else (up, down):
+        for base in [self.likeliest] + [self.best] * (self.best is not self.likeliest):
+            old = base.estimate
+            start = extend(self.problem, Start(old.parameters, old.free), name)
+            if not (added := len(start.free.names) - len(old.free.names)):
+                continue
+            new = self._fit(base, start, start.free, _STEPS, _WORDS[name])
+            if new.likelihood.value - old.likelihood.value <= added:
+                self._record(Trial(name, _WORDS[name], False, None, None))
+                continue
+            names = (*base.pending, name)
+            scored = self._score(new)._replace(pending=names)
+            if base is self.likeliest:
+                self.likeliest = scored
+            if self._judge(scored, "+".join(names), " with ".join(_WORDS[n] for n in names)):
+                self.trials = [
+                    trial for trial in self.trials if trial.name not in names or trial.accepted
+                ]
+                return
+
+    def try_smoothness(self, *walks: Sequence[float]) -> None:
+        """Take the steps of a walk while they help; or, if its first does not, of the next walk.
+
+        What is noise at one smoothness can be the effect of a weak input at another, so a plain
+        model gives such inputs another chance.
+        """
+        for rungs in walks:
             before = self.best
             for nu in rungs:
                 old = self.best.estimate
                 start = starts.with_smoothness(Start(old.parameters, old.free), nu)
-                start = starts.loosened(start) if plain else start
+                start = start if old.free.transforms else starts.loosened(start)
                 words = "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
                 moving = Free({name: old.free[name] for name in ("ranges", "nugget", "variance")})
-                if not self._try(
-                    f"nu={nu}", words, start, moving, _NU_STEPS, -_HOPELESS * old.likelihood.runs
-                ):
+                new = self._fit(self.best, start, moving, _NU_STEPS, words)
+                if old.likelihood.value - new.likelihood.value > _HOPELESS * old.likelihood.runs:
+                    self._record(Trial(f"nu={nu}", words, False, None, None))
+                    break
+                if not self._judge(self._score(new), f"nu={nu}", words):
                     break
             if self.best is not before:
                 return
 
-    def _try(
-        self, name: str, words: str, start: Start, moving: Free, steps: int, least_gain: float
-    ) -> bool:
-        old, steps = self.best, min(steps, self.problem.settings.max_iter)
-        level = ROUGH if start.free.transforms else ROUGH / 10
-        new = maximise(
-            self.objective, start.parameters, moving, steps, level=level, label=f"Trying {words}"
+    def _fit(self, base: _Scored, start: Start, moving: Free, steps: int, words: str) -> Estimate:
+        steps = min(
+            round(steps * (5000 / base.estimate.likelihood.runs) ** 0.5),
+            self.problem.settings.max_iter,
         )
-        trial = Trial(name, words, False, None, None)
-        if (gained := new.likelihood.value - old.estimate.likelihood.value) > least_gain:
-            total = old.estimate.iterations + new.iterations
-            scored = self._score(new._replace(free=start.free, iterations=total))
-            ratio = math.sqrt(scored.squares.sum() / max(old.squares.sum(), 1e-300))
-            gain = float(np.mean(old.scores - scored.scores))
-            trial = Trial(
-                name, words, _is_better(scored, old, gained - max(least_gain, 0)), ratio, gain
-            )
-            self.best = scored if trial.accepted else old
-        self.trials = [each for each in self.trials if each.accepted or each.name != name]
-        self.trials.append(trial)
+        level = ROUGH if start.free.transforms else ROUGH / 10
+        label = f"Trying {words}"
+        new = maximise(self.objective, start.parameters, moving, steps, level=level, label=label)
+        return new._replace(free=start.free, iterations=base.estimate.iterations + new.iterations)
 
-        return trial.accepted
+    def _judge(self, new: _Scored, name: str, words: str) -> bool:
+        """Keep `new` if one measure is better, by more than chance, and the other about as good."""
+        old = self.best
+        ratio = math.sqrt(new.squares.sum() / max(old.squares.sum(), 1e-300))
+        errors, scores = evidence(old.squares - new.squares), evidence(old.scores - new.scores)
+        added = len(new.estimate.free.names) - len(old.estimate.free.names)
+        likelier = new.estimate.likelihood.value - old.estimate.likelihood.value > added + _DECISIVE
+        accepted = errors > 0 and scores > -1 and (errors > 1 or scores > 2 or likelier)
+        # A few wild errors can decide the RMSE, where the log score counts every run.
+        accepted |= scores > 3 and likelier and errors > -1 and ratio < 1.05
+        self._record(Trial(name, words, accepted, ratio, float(np.mean(old.scores - new.scores))))
+        if accepted:
+            self.best = self.likeliest = new._replace(pending=())
+        return accepted
+
+    def _record(self, trial: Trial) -> None:
+        self.trials = [each for each in self.trials if each.accepted or each.name != trial.name]
+        self.trials.append(trial)
 
     def _score(self, estimate: Estimate) -> _Scored:
         problem, y = self.problem, self.sites.y
@@ -154,15 +181,6 @@ class _Chooser:
         marginals = process.changed(calibration=calibration).marginals(moments)
         errors = (marginals.mean - y) / problem.extent.span[-1]
         return _Scored(estimate, errors**2, -marginals.log_density(y))
-
-
-def _is_better(new: _Scored, old: _Scored, gained: float) -> bool:
-    """Whether the error is lower, the log score no worse, and the gain unlikely to be chance.
-
-    `gained` is the rise in likelihood beyond what added parameters would give anyway.
-    """
-    errors, scores = evidence(old.squares - new.squares), evidence(old.scores - new.scores)
-    return errors > 0 and scores > -1 and (errors > 1 or scores > 2 or gained > _DECISIVE)
 
 
 def evidence(gains: Floats) -> float:

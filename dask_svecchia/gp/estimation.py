@@ -20,9 +20,9 @@ PILOT_RUNS = 5000
 """Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
 
 _CHOICE_RUNS = 2000  # held out to choose between candidates
-# Transforms make long, curved and nearly level valleys. Gains below this, in nats a run and a step,
-# are less than a reordering changes.
-_LEVEL = 0.02
+# Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
+# so many nats a run in a step: sooner with more runs, whose steps cost more.
+_LEVEL = (2000, 5000), (0.02, 0.05)
 _FEWEST_TO_CHOOSE = 25
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
@@ -48,7 +48,7 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     active = start.parameters.inputs.relevance > 0
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
-    level = _LEVEL if start.free.transforms else 0.0
+    level = np.interp(size, *_LEVEL) if start.free.transforms else 0.0
     found = maximise(objective, *start, settings.max_iter, level=level)
     if settings.n_fit is not None or n <= size:
         return Estimation(_settled(objective, found, steps), trials, size)
@@ -102,23 +102,30 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
     """The plain model, without the inputs that turn out to be idle."""
     settings, extent = problem.settings, problem.extent
     active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
-    start, steps = starts.plain(settings, extent, problem.sample, active), 0
-    objective = problem.on_sample(size, active)
+    steps = 0
     while True:
-        found = _roughly(problem, objective, start, steps)
-        idle = (
-            _idle(objective, found, settings.select) if "ranges" in found.free else active & False
-        )
-        if not idle.any():
-            return objective, found
-        active, steps, sample = active & ~idle, found.iterations, problem.sample.take(slice(size))
-        merged = objective.conditioner.merger.count_repeats(sample, None)
-        if problem.merger(active).count_repeats(sample, None) == merged:
-            start = starts.without_inputs(Start(found.parameters, found.free), idle)
-            return objective, _roughly(problem, objective, start, steps)
-        # Runs that nearly coincided crowded the sets, so nothing of that estimate is kept.
         start = starts.plain(settings, extent, problem.sample, active)
         objective = problem.on_sample(size, active)
+        found = _roughly(problem, objective, start, steps)
+        if (
+            "ranges" not in found.free
+            or not (idle := _idle(objective, found, settings.select)).any()
+        ):
+            return objective, found
+        steps, sample = found.iterations, problem.sample.take(slice(size))
+        before, after = (
+            problem.merger(a).count_repeats(sample, None) for a in (active, active & ~idle)
+        )
+        if after == before:
+            break
+        active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
+
+    # An input that is lost in the plain model's error may matter once transforms have cut that.
+    spare = settings.transforms and settings.select is None and active.sum() <= starts.MOST_MIXED
+    if spare and problem.count_repeats(active & ~idle) == problem.count_repeats(active):
+        return objective, found
+    start = starts.without_inputs(Start(found.parameters, found.free), idle)
+    return objective, _roughly(problem, objective, start, steps)
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:

@@ -39,6 +39,8 @@ from dask_svecchia.kernels.lanes import (
 )
 from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS, Matern, curve_of, variogram
 
+_ROOT_HALF = math.sqrt(0.5)
+
 ABSENT = -1
 """A derivative is a pair of pool columns. (a, b) changes each squared distance by 2 Δa Δb;
 (a, ABSENT) adds column a to the diagonal; (ABSENT, ABSENT) changes log ν."""
@@ -79,7 +81,8 @@ def block_sums(
         See `ABSENT`.
     """
     size, p = block_size(sets.shape[1]), len(derivatives)
-    shapes = (3,), (values, values), (p,), (p, values, values), (p, p)
+    side = -(-p // TILE) * TILE
+    shapes = (3,), (values, values), (p,), (p, values, values), (side, side)
     sums = Sums(*(aligned(*shape, WIDTH).reshape(-1, WIDTH) for shape in shapes))
     for array in sums:
         array[:] = 0.0
@@ -97,7 +100,8 @@ def block_sums(
         sums,
     )
     total = Sums(*(a.sum(axis=1).reshape(shape) for a, shape in zip(sums, shapes, strict=True)))
-    return total._replace(information=total.information + np.tril(total.information, -1).T)
+    lower = np.tril(total.information[:p, :p])
+    return total._replace(information=lower + np.tril(lower, -1).T)
 
 
 @inline
@@ -145,6 +149,32 @@ def _apply(block: Block, a: int, b: int, matrix: Slots, share: Lanes, w: Slots, 
 @inline
 def _inner(block: Block, a: Slots, b: Slots) -> Lanes:
     return dot(a, b, block.size) + a[block.size] * b[block.size]
+
+
+@routine
+def _add_products(vectors: Slots, stride: int, length: int, count: int, out: Slots) -> None:
+    """Add the inner products of `count` vectors to at least the lower triangle of `out`.
+
+    They go by tiles of 2 × 4, so `out` has room for a whole number of `TILE` rows and columns.
+    """
+    side = (count + TILE - 1) // TILE * TILE
+    for i in range(0, count, 2):
+        a, b = skip(vectors, i * stride), skip(vectors, (i + 1) * stride)
+        for j in range(0, i + 1, TILE):
+            others, upper, lower = (
+                skip(vectors, j * stride),
+                skip(out, i * side + j),
+                skip(out, (i + 1) * side + j),
+            )
+            u0, u1, u2, u3 = upper[0], upper[1], upper[2], upper[3]
+            l0, l1, l2, l3 = lower[0], lower[1], lower[2], lower[3]
+            for k in range(length):
+                v0, v1 = others[k], others[stride + k]
+                v2, v3 = others[2 * stride + k], others[3 * stride + k]
+                u0, u1, u2, u3 = u0 + a[k] * v0, u1 + a[k] * v1, u2 + a[k] * v2, u3 + a[k] * v3
+                l0, l1, l2, l3 = l0 + b[k] * v0, l1 + b[k] * v1, l2 + b[k] * v2, l3 + b[k] * v3
+            upper[0], upper[1], upper[2], upper[3] = u0, u1, u2, u3
+            lower[0], lower[1], lower[2], lower[3] = l0, l1, l2, l3
 
 
 @kernel
@@ -221,6 +251,5 @@ def _accumulate(
                     term = _inner(block, c, z) - half * z[t]
                     for u in range(values):
                         forms[(j * values + v) * values + u] += term * white[u * stride + t]
-                for m in range(j + 1):
-                    other = skip(solved, m * stride)
-                    information[j * p + m] += _inner(block, c, other) - half * other[t]
+                c[t] *= _ROOT_HALF  # which halves its share of the products that follow
+            _add_products(solved, stride, size + 1, p, information)
