@@ -79,7 +79,7 @@ def test_vectors_in_a_store_are_never_taken_by_position():
 
 
 def test_a_chunk_that_another_store_omits_is_failed_runs():
-    MATRICES.chunk(run=10).to_zarr("data.zarr")
+    MATRICES.chunk(run=10).to_zarr("data.zarr", encoding={"y": {"fill_value": np.nan}})
     Path("data.zarr/y/c/1/0").unlink()
     failed = np.isnan(open_runs("data.zarr").load().y[:, 0])
     assert_array_equal(np.flatnonzero(failed), np.arange(10, 20))
@@ -105,7 +105,7 @@ def test_an_input_is_called_constant_only_if_no_run_differs(monkeypatch):
     monkeypatch.setattr("dask_svecchia.storage.runs.PIECE_BYTES", 400)
     FRAME.assign(fixed=2.5, late=[1.5] * 29 + [2.5]).to_csv("runs.csv", index=False)
     assert open_runs("runs.csv", outputs="Cd").notes == (
-        "Every run has the same 'fixed', so no effect can be learned.",
+        "Every run of runs.csv has the same 'fixed'.",
     )
     assert open_queries("runs.csv", ["fixed"]).notes == ()
 
@@ -168,6 +168,13 @@ def test_outputs_come_from_another_file_row_for_row():
 def test_a_store_of_runs_lends_only_its_outputs():
     MATRICES.to_zarr("data.zarr")
     assert_array_equal(open_outputs("data.zarr").load().y, VALUES[:, 2:])
+
+
+def test_an_id_that_rows_share_is_offered_as_a_group():
+    FRAME.assign(run=np.arange(30) // 3, id=np.arange(30)).to_csv("runs.csv", index=False)
+    (note,) = (note for note in open_runs("runs.csv").notes if "--group" in note)
+    assert "'run'" in note
+    assert "--group" not in " ".join(open_runs("runs.csv", group="run").notes)
 
 
 def test_text_and_ids_are_pointed_out_and_can_be_chosen():
@@ -241,7 +248,7 @@ class TestRealRuns:
         frame = pd.read_csv(REAL / "crash_RS12.csv")
         constant = [repr(name) for name in frame if frame[name].nunique() == 1]
         assert len(constant) == 4
-        assert f"same {', '.join(constant)}," in open_runs(REAL / "crash_RS12.csv").notes[-1]
+        assert f"same {', '.join(constant)}." in open_runs(REAL / "crash_RS12.csv").notes[-1]
 
     def test_two_files_with_different_separators(self):
         x, y = REAL / "al5083/Al.trial5.design.txt", REAL / "al5083/features_cdf104S.csv"

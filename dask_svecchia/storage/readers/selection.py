@@ -90,6 +90,8 @@ def select_runs(
         notes += _notes_on_inputs(table, x, codes)
     if inputs is None or outputs is None:
         notes += _notes_on_left_out(table, free)
+        if not (codes or kept_group is not None):
+            notes += _notes_on_shared_ids(table, free)
     if noise is None and any(noise_of[i] is not None for i in y):
         variances = [position for i in y if (position := noise_of[i]) is not None]
         notes.append(f"Took {_listed(table, variances)} as known noise variances.")
@@ -139,7 +141,7 @@ def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
     """What a user should know of the inputs at these positions, which have one value each."""
     if not constant:
         return []
-    return [f"Every run has the same {_listed(table, constant)}, so no effect can be learned."]
+    return [f"Every run of {table.source} has the same {_listed(table, constant)}."]
 
 
 def _each(names: Names) -> list[str]:
@@ -205,6 +207,15 @@ def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
         f"Left out {_listed(table, found)}: {reason}."
         for kind, reason in reasons.items()
         if (found := [i for i in positions if table.columns[i].kind == kind])
+    ]
+
+
+def _notes_on_shared_ids(table: Table, positions: Sequence[int]) -> list[str]:
+    return [
+        f"Several rows share one {table.columns[i].name!r}. If they are one run, held-out errors "
+        "will flatter; measure them with svecchia cv --group."
+        for i in positions
+        if table.columns[i].shared
     ]
 
 

@@ -37,6 +37,7 @@ class Column(NamedTuple):
     kind: Literal["number", "counter", "id", "text", "other"] = "number"
     role: Literal["input", "output"] | None = None  # if the file says which it is
     variable: str | None = None  # the array that it is part of, whose name selects it too
+    shared: bool = False  # it is an id that several rows have in common
 
     @property
     def fittable(self) -> bool:
@@ -102,7 +103,7 @@ def describe(
     whole = bool(np.all(values == np.round(values)))
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     if whole and (index or _ID_NAME.fullmatch(" ".join(words))):
-        return Column(name, "id")
+        return Column(name, "id", shared=1 < len(np.unique(values)) < len(values))
     counts = whole and len(values) >= 10 and bool(np.all(np.diff(values) == 1))
     return Column(name, "counter" if counts else "number")
 
