@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from dask_svecchia import ScaledVecchia, write_report, write_sweep_report
 from dask_svecchia.cli import main
-from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.studies.report import evidence, model
 from dask_svecchia.studies.report.verdict import judge, overall
 from dask_svecchia.studies.sweep import cross_validate
@@ -142,6 +142,14 @@ def test_test_runs_are_judged_and_the_worst_is_found(fitted, tmp_path):
     assert f"{3 / np.sqrt(298):.3g}" in verdict.accuracy.evidence
     assert "left out: 2." in page.text
     assert "extrapolated" in page.text
+
+
+def test_training_runs_among_the_test_runs_are_counted(fitted):
+    (X, y), (new, truth) = runs(200, 0), runs(30, 1)
+    y[0] += 0.01  # a replicate is a new run
+    with pytest.warns(EmulatorWarning, match="19 of the 50 test runs are also training runs"):
+        (found,) = evidence.tested(fitted, np.r_[X[:20], new], np.r_[y[:20], truth], None)
+    assert "also training runs" in found.notes[-1]
 
 
 def test_too_many_test_runs_are_sampled_from_all_rows(fitted, monkeypatch):

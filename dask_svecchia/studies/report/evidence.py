@@ -1,5 +1,6 @@
 """The runs on which a model is judged, and its predictions of them."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +10,13 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.emulator import ScaledVecchia
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.record import Fit
 from dask_svecchia.gp.training import finite
 from dask_svecchia.storage.memory import as_runs, like_runs
-from dask_svecchia.storage.runs import Piece, Runs
+from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
 from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge, spread_of
 
@@ -82,6 +83,12 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
         raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
     if outside := np.count_nonzero(model.outside(runs.x)):
         notes.append(f"Test runs outside the training box, and so extrapolated: {outside:,}.")
+    if seen := _count_seen(runs, training):
+        notes.append(
+            f"{seen:,} of the {len(runs.row):,} test runs are also training runs, so the verdict "
+            "flatters the model; test it on new runs."
+        )
+        warnings.warn(notes[-1], EmulatorWarning, stacklevel=3)
     laws = model.predict_marginals(runs.x, executor=executor)
     each: Sequence[Marginals] = laws if isinstance(laws, list) else [laws]
     found = []
@@ -94,6 +101,19 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
             Evidence(name, fit, runs.row[keep], runs.x[keep], runs.y[keep, k], law, (*notes, *own))
         )
     return found
+
+
+def _count_seen(runs: Runs, training: Dataset) -> int:
+    """How many of `runs` equal a training run in every input and output."""
+    import pandas as pd
+
+    def codes(each: Runs) -> Any:
+        return pd.util.hash_pandas_object(pd.DataFrame(np.hstack([each.x, each.y])), index=False)
+
+    wanted, seen = codes(runs), np.zeros(len(runs.row), bool)
+    for piece in training.pieces:
+        seen |= wanted.isin(codes(piece.load())).to_numpy()
+    return int(seen.sum())
 
 
 def _thinned(share: float, piece: Piece) -> Runs:
