@@ -201,6 +201,8 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         old = self._fitted()[0].process.cells.dataset
         runs = like_runs(as_runs(X, y, noise=noise), old)
         settings = Settings.checked(self.get_params(), len(old.inputs))
+        if settings.trend != self.fits_[0].parameters.trend:
+            raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
         shelf = shelf_for(self.work_dir, executor, old, runs)
         return self._adopt(add_runs(self.fits_, runs, settings, refit, executor, shelf))._warn()

@@ -1,6 +1,6 @@
 """`svecchia update`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -8,9 +8,6 @@ from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading, columns_of
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command()

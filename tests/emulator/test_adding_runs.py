@@ -41,6 +41,12 @@ def test_an_input_that_begins_to_vary_is_learned():
     assert rmse(gp.predict(T), smooth(T)) < 2e-3
 
 
+def test_another_trend_needs_another_fit():
+    gp = plain().fit(X[:100], Y[:100]).set_params(trend="linear")
+    with pytest.raises(InputError, match="trend was changed"):
+        gp.update(X[100:], Y[100:], refit=True)
+
+
 def test_columns_are_matched_by_name_and_a_failure_changes_nothing():
     frame = pd.DataFrame(X, columns=list("abc")).assign(u=Y, v=-Y)
     old, new = frame[:500], frame[500:]
