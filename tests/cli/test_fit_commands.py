@@ -81,7 +81,8 @@ def test_one_failed_output_does_not_cost_the_others(shell, lift_files, lift_tabl
     result = shell(f"fit runs.csv two.zarr --outputs drag,lift {QUICK} --json", status=1)
     assert list(json.loads(result.stdout)["failed"]) == ["drag"]
     assert "Row 7" in result.stderr.splitlines()[-1]
-    assert_same("two.zarr", lift_files)
+    kept = np.stack(load("two.zarr").predict(POINTS, True))  # it keeps its axis for the outputs
+    np.testing.assert_array_equal(kept, np.stack(lift_files.predict(POINTS, True))[..., None])
 
     shell(f"fit runs.csv two.zarr --outputs drag,lift {QUICK} --drop-failed")
     shell(f"fit runs.csv two.zarr --outputs drag,lift {QUICK}", status=1)
