@@ -16,11 +16,12 @@ from dask_svecchia.gp.parameters import Free
 from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.scoring import Estimate, maximise
 from dask_svecchia.gp.starts import Start
+from dask_svecchia.gp.tuning import evidence, tuned
 
-ROUGH = 0.01
+ROUGH = 0.002
 """Candidates are compared once their likelihood gains less than so many nats a run in a step."""
 
-_STEPS, _NU_STEPS = 8, 4  # for 5,000 runs; fewer runs can afford more steps
+_BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford more
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _DECISIVE = 10.0
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
@@ -55,7 +56,7 @@ def extend(problem: Problem, start: Start, name: str) -> Start:
     if name == "inputs":
         return starts.warped_inputs(start, problem.sample)
     if name == "output":
-        return starts.warped_output(start, problem.sample)
+        return starts.warped_output(start)
     x, inputs = problem.sample.x[:512], start.parameters.inputs
     gradients = np.empty((0, x.shape[1]))
     if np.count_nonzero(inputs.scales) > starts.MOST_MIXED:
@@ -94,26 +95,29 @@ class _Chooser:
         self.problem, self.objective = problem, objective
         self.sites = problem.held_out(held, plain.parameters)
         self.trials: list[Trial] = []
-        self.best = self.likeliest = self._score(plain)
+        self.best = self._score(plain)
+        self.refused: _Scored | None = None
 
     def try_transform(self, name: str) -> None:
-        """Add it to the most likely model so far, and failing that to the best one.
+        """Add it to the best model so far.
 
-        Transforms often pay only together, so one that was refused alone gets a second hearing.
+        Warps of inputs and output often pay only together, so if those of the inputs were refused
+        alone, they get a second hearing with the output's.
         """
-        for base in [self.likeliest] + [self.best] * (self.best is not self.likeliest):
+        refused, self.refused = self.refused, None
+        for base in [refused, self.best] if refused and name == "output" else [self.best]:
             old = base.estimate
             start = extend(self.problem, Start(old.parameters, old.free), name)
             if not (added := len(start.free.names) - len(old.free.names)):
                 continue
-            new = self._fit(base, start, start.free, _STEPS, _WORDS[name])
+            new = self._fit(base, start, start.free, _BUDGET, _WORDS[name])
             if new.likelihood.value - old.likelihood.value <= added:
                 self._record(Trial(name, _WORDS[name], False, None, None))
                 continue
             names = (*base.pending, name)
             scored = self._score(new)._replace(pending=names)
-            if base is self.likeliest:
-                self.likeliest = scored
+            if name == "inputs":
+                self.refused = scored
             if self._judge(scored, "+".join(names), " with ".join(_WORDS[n] for n in names)):
                 self.trials = [
                     trial for trial in self.trials if trial.name not in names or trial.accepted
@@ -134,7 +138,7 @@ class _Chooser:
                 start = start if old.free.transforms else starts.loosened(start)
                 words = "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
                 moving = Free({name: old.free[name] for name in ("ranges", "nugget", "variance")})
-                new = self._fit(self.best, start, moving, _NU_STEPS, words)
+                new = self._fit(self.best, start, moving, _NU_BUDGET, words)
                 if old.likelihood.value - new.likelihood.value > _HOPELESS * old.likelihood.runs:
                     self._record(Trial(f"nu={nu}", words, False, None, None))
                     break
@@ -143,14 +147,16 @@ class _Chooser:
             if self.best is not before:
                 return
 
-    def _fit(self, base: _Scored, start: Start, moving: Free, steps: int, words: str) -> Estimate:
-        steps = min(
-            round(steps * (5000 / base.estimate.likelihood.runs) ** 0.5),
+    def _fit(self, base: _Scored, start: Start, moving: Free, budget: int, words: str) -> Estimate:
+        new = maximise(
+            self.objective,
+            start.parameters,
+            moving,
             self.problem.settings.max_iter,
+            level=ROUGH,
+            budget=budget * math.sqrt(5000 / base.estimate.likelihood.runs),
+            label=f"Trying {words}",
         )
-        level = ROUGH if start.free.transforms else ROUGH / 10
-        label = f"Trying {words}"
-        new = maximise(self.objective, start.parameters, moving, steps, level=level, label=label)
         return new._replace(free=start.free, iterations=base.estimate.iterations + new.iterations)
 
     def _judge(self, new: _Scored, name: str, words: str) -> bool:
@@ -165,7 +171,7 @@ class _Chooser:
         accepted |= scores > 3 and likelier and errors > -1 and ratio < 1.05
         self._record(Trial(name, words, accepted, ratio, float(np.mean(old.scores - new.scores))))
         if accepted:
-            self.best = self.likeliest = new._replace(pending=())
+            self.best, self.refused = new._replace(pending=()), None
         return accepted
 
     def _record(self, trial: Trial) -> None:
@@ -174,15 +180,9 @@ class _Chooser:
 
     def _score(self, estimate: Estimate) -> _Scored:
         problem, y = self.problem, self.sites.y
-        process = problem.process(estimate.parameters)
-        moments, _ = problem.leave_out(process, self.sites)
+        process, moments, _ = tuned(problem, estimate.parameters, self.sites, damp=False)
         # Always the local correction, so that the chosen mean does not depend on that setting.
         calibration = fit_local(moments, (estimate.parameters.output(y) - moments.mean) ** 2)
         marginals = process.changed(calibration=calibration).marginals(moments)
         errors = (marginals.mean - y) / problem.extent.span[-1]
         return _Scored(estimate, errors**2, -marginals.log_density(y))
-
-
-def evidence(gains: Floats) -> float:
-    """The mean of paired gains, in standard errors."""
-    return float(gains.mean() / max(gains.std() / math.sqrt(len(gains)), 1e-300))

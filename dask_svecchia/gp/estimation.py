@@ -1,5 +1,6 @@
 """Estimate one output's parameters: the plain model, its extensions, then every run if asked."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _CHOICE_RUNS = 2000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
 # so many nats a run in a step: sooner with more runs, whose steps cost more.
 _LEVEL = (2000, 5000), (0.02, 0.05)
+_POLISH_RUNS = 1000  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
@@ -49,7 +51,9 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
     level = np.interp(size, *_LEVEL) if start.free.transforms else 0.0
-    found = maximise(objective, *start, settings.max_iter, level=level)
+    chosen = settings.choose_warping and start.free.transforms
+    budget = settings.max_iter * max(_POLISH_RUNS / size, 0.2) if chosen else math.inf
+    found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
     if settings.n_fit is not None or n <= size:
         return Estimation(_settled(objective, found, steps), trials, size)
 
@@ -104,7 +108,7 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
     active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
     steps = 0
     while True:
-        start = starts.plain(settings, extent, problem.sample, active)
+        start = starts.plain(problem, active)
         objective = problem.on_sample(size, active)
         found = _roughly(problem, objective, start, steps)
         if (
@@ -129,7 +133,7 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
-    level = ROUGH if start.free.transforms else ROUGH / 10
+    level = _LEVEL[1][0] if start.free.transforms else ROUGH
     found = maximise(objective, *start, problem.settings.max_iter, level=level)
     return found._replace(iterations=found.iterations + earlier_steps)
 

@@ -108,10 +108,10 @@ def fit_output(
     start = resumed = resume and resume(problem)
     flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
     if flat and settings.variance is None:
-        start = starts.plain(settings, extent, problem.sample, np.zeros(len(dataset.inputs), bool))
+        start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
     estimation = estimate(problem, shelf, start)
-    process, held_out = validated(problem, estimation.estimate.parameters)
+    process, held_out = validated(problem, estimation)
     facts = record(problem, estimation, process, held_out, repeats, bool(resumed))
     return Fit(process, facts, held_out)
 
@@ -144,7 +144,7 @@ def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap
         except InputError:  # that output's own fit will say so
             continue
         active = problem.extent.varies[:-1]
-        start = starts.plain(rough, problem.extent, problem.sample, active)
+        start = starts.plain(problem, active)
         if settings.method == "scaled" and problem.extent.varies[-1]:
             objective = problem.on_sample(_PILOT_SIZE, active)
             found = maximise(objective, *start, _PILOT_STEPS, label="Estimating pilot ranges")

@@ -57,7 +57,6 @@ GROUPS = {
     "ranges": Group(-25.0, 30.0, 1.5, 0.0),
     "mixing": Group(-1e3, 1e3, 1.0, 0.1),
     "bend": Group(*BEND_LIMITS, 1.5, 0.05),
-    "power": Group(*POWER_LIMITS, 1.5, 0.5),
     "nu": Group(math.log(NU_LIMITS[0]), math.log(NU_LIMITS[1]), 0.4, 0.0),
     "nugget": Group(-90.0, 14.0, 5.0, 0.0),
     "variance": Group(-70.0, 70.0, 4.0, 0.0),
@@ -115,7 +114,7 @@ class Free:
             inputs.low,
             inputs.span,
             scales,
-            inputs.warp and Warp(arrays["bend"], arrays["power"]),
+            inputs.warp and Warp(arrays["bend"], inputs.warp.power),
             None if inputs.mixing is None else arrays["mixing"],
         )
         if "output_bend" in self:
@@ -132,7 +131,6 @@ def _arrays(parameters: Parameters) -> dict[str, Floats]:
             "ranges": -np.log(inputs.scales),
             "mixing": np.empty(0) if inputs.mixing is None else inputs.mixing.copy(),
             "bend": warp.bend.copy(),
-            "power": warp.power.copy(),
             "nu": np.log([parameters.nu]),
             "nugget": np.log([parameters.nugget]),
             "variance": np.log([parameters.variance]),

@@ -42,7 +42,8 @@ class Model:
     known_noise: bool = False  # the runs came with noise variances
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
     knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
-    jitter: float = 0.0  # added to the blocks of predictions; see `validation`
+    jitter: float = 0.0  # added to the blocks of predictions; see `tuning`
+    nugget_share: float = 1.0  # how much of the nugget they use
     calibration: Calibration = Calibration()  # noqa: RUF009  (it is frozen)
 
     @property
@@ -83,7 +84,7 @@ class Process:
         return cls(model, cells, selection, tuple(forest))
 
     def changed(self, **settings: Any) -> "Process":
-        """With another `m`, `jitter` or `calibration`, none of which changes its trees."""
+        """With other settings of its model, among those that do not change its trees."""
         return replace(self, model=replace(self.model, **settings))
 
     @property
@@ -162,8 +163,9 @@ class Process:
     ) -> Conditionals:
         """The kernel's answer for queries and their sets."""
         parameters = self.model.parameters
-        matern, z, jitter = family(parameters.nu), parameters.inputs(x), self.model.jitter
-        return conditionals(matern, pool, sets, z, starts=starts, want=want, jitter=jitter)
+        matern, z = family(parameters.nu), parameters.inputs(x)
+        diagonal = self.model.nugget_share, self.model.jitter
+        return conditionals(matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal)
 
     def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""
@@ -171,7 +173,7 @@ class Process:
         return Moments(
             found.mean + parameters.mean(x),
             found.variance * parameters.variance,
-            np.full(len(x), parameters.nugget * parameters.variance),
+            np.full(len(x), parameters.nugget * self.model.nugget_share * parameters.variance),
             known,
             found.roughness / parameters.variance,
         )

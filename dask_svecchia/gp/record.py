@@ -84,6 +84,10 @@ def record(
     notes = _notes(problem, estimation, held_out, repeats)
     if jitter := process.model.jitter:
         notes.append(f"Predictions add a jitter of {jitter:g}, which lowered the held-out error.")
+    if (share := process.model.nugget_share) < 1:
+        notes.append(
+            f"Predictions use {share:.0%} of the nugget, which lowered the held-out error."
+        )
     return Record(
         extent.size,
         extent.failed,

@@ -1,5 +1,6 @@
 """Fisher scoring, with reordering at iterations 2, 4, 8, ... and a line search to fall back on."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -20,12 +21,12 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
     "the likelihood levelled off",
     "further progress is lost in rounding",
     "no step improved the likelihood",
-    "it reached max_iter",
+    "it used the steps that max_iter allows",
 )
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _SECANTS, _RECENT = 4, 3
-_RETURN = 0.3
+_RETURN, _LEAPS = 0.3, 2
 
 
 class Estimate(NamedTuple):
@@ -52,22 +53,26 @@ def maximise(
     max_iter: int,
     *,
     level: float = 0.0,
+    budget: float = math.inf,
     label: str = "Estimating parameters",
 ) -> Estimate:
     """Climb `objective` over the `free` parameters.
 
     With `level`, stop too once the last three steps have gained less than so many nats a run each,
-    on average, or the next promises less than a tenth of that.
+    on average, or the next promises less than a tenth of that. With `budget`, start no step once
+    derivatives have been evaluated so many times.
     """
     with progress.stage(label) as advance:
         objective.reorder(start.inputs, _SETTLED)
         climb = _Climb(objective, free, objective(start, free), level)
         stopped, done = None if len(climb.point.vector) else CONVERGED, 0
-        while stopped is None and done < max_iter:
+        while stopped is None and done < max_iter and climb.evaluations < budget:
             done += 1
             advance()
             if done > 1 and done & (done - 1) == 0:
                 climb.reorder(_SETTLED)
+            if free.transforms:
+                climb.leap()
             stopped = climb.step()
             if stopped and climb.reorder(_STALE):
                 stopped = None
@@ -82,6 +87,8 @@ class _Climb:
         self.point, self.level, self.radius = point, level * point.likelihood.runs, 1.0
         self.low, self.high, self.stride, _ = self.moving.treatment()
         self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
+        self.leaps, self.bends = self.stride.copy(), np.array(self.moving.names, str) == "bend"
+        self.nugget, self.evaluations = np.array(self.moving.names, str) == "nugget", 0
         self.gains: deque[float] = deque(maxlen=_RECENT)
 
     def reorder(self, unless_within: float) -> bool:
@@ -90,12 +97,38 @@ class _Climb:
             self.point = self.objective(parameters, self.free)
         return changed
 
+    def leap(self) -> None:
+        """Stride along single parameters whose gradient the last step hardly changed.
+
+        For the warp of a weak input, the information can be a hundred times the real curvature,
+        and scoring steps then creep.
+        """
+        if not self.secants:
+            return
+        point, change = self.point, self.secants[-1][1]
+        promise = abs(point.gradient) * self.leaps
+        stuck = (abs(change) < abs(point.gradient) / 2) & (promise > 2 * self.level) & self.bends
+        step, best = np.zeros(len(promise)), point.value
+        for j in np.argsort(-promise * stuck)[: min(stuck.sum(), _LEAPS)]:
+            for _ in range(3):
+                longer = step.copy()
+                longer[j] += np.sign(point.gradient[j]) * self.leaps[j]
+                longer = np.clip(longer, self.low - point.vector, self.high - point.vector)
+                if not (value := self._at(point, longer, False).value) > best:
+                    break
+                step, best = longer, value
+            self.leaps[j] /= 1 if step[j] else 3
+        if step.any() and _usable(new := self._at(point, step)):
+            self.point = new
+            self.secants.clear()
+            self.gains.clear()
+
     def step(self) -> str | None:
         """Move to a better point, or say why there is no need or no way."""
         point = self.point
         information = _corrected(point.information, self.secants)
         step = self._peak(point, information, 1.0)
-        promise = point.gradient @ step
+        promise = point.gradient @ self._linear(step)
         if promise < TOLERANCE * max(1.0, point.likelihood.runs / 5000):
             return CONVERGED
         if promise < self.level / 5:
@@ -108,11 +141,11 @@ class _Climb:
                 size = np.max(abs(step) / self.stride)
                 trial = self._at(trial, self._peak(trial, trial.information, size * _RETURN))
             if self._take(trial):
-                if self.gains[-1] > point.gradient @ step / 4 and not attempt:
+                if self.gains[-1] > point.gradient @ self._linear(step) / 4 and not attempt:
                     self.radius = min(1.0, 2 * self.radius)
                 level = len(self.gains) == _RECENT and np.mean(self.gains) < self.level
                 return LEVEL if level else None
-            self.radius = max(np.max(abs(step) / self.stride) / 3, 1e-6)
+            self.radius = max(min(self.radius, np.max(abs(step) / self.stride)) / 3, 1e-6)
             if attempt and promise < 4 * self._rounding(step):
                 return ROUNDING
         uphill = self._peak(point, np.diag(np.diag(point.information)), 1.0)
@@ -134,6 +167,7 @@ class _Climb:
         return True
 
     def _at(self, start: Point, step: Floats, slopes: bool = True) -> Point:
+        self.evaluations += slopes
         parameters = self.moving.unpack(start.vector + step, start.likelihood.parameters)
         with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
             return self.objective(parameters, self.free, slopes=slopes)
@@ -146,17 +180,28 @@ class _Climb:
     def _peak(self, point: Point, information: Floats, radius: float) -> Floats:
         """The top of the quadratic model in a box, so a flat direction holds no other back."""
         gradient, reach = point.gradient, self.stride * radius
-        low = np.clip(self.low - point.vector, -reach, 0)
+        fading = self.nugget & (np.diag(information) < 0.01)  # it can fall without harm
+        low = np.clip(self.low - point.vector, -np.where(fading, self.stride, reach), 0)
         high = np.clip(self.high - point.vector, 0, reach)
-        scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
-        values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-        roots = np.sqrt(np.maximum(abs(values), 1e-10))
-        target = vectors.T @ (gradient / scale) / roots
-        step = vectors @ (target / roots) / scale
-        if np.all((low <= step) & (step <= high)):
-            return step
+        step = _boxed_peak(information, gradient, self._linear(low), self._linear(high))
+        step[self.nugget] = np.log1p(step[self.nugget])
+        return step
+
+    def _linear(self, step: Floats) -> Floats:
+        """A step as the quadratic model sees it. The covariance is linear in the nugget itself."""
+        return np.where(self.nugget, np.expm1(step), step)
+
+
+def _boxed_peak(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    roots = np.sqrt(np.maximum(abs(values), 1e-10))
+    target = vectors.T @ (gradient / scale) / roots
+    step = vectors @ (target / roots) / scale
+    if not np.all((low <= step) & (step <= high)):
         bounds = low * scale, high * scale
-        return lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
+        step = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
+    return np.clip(step, low, high)
 
 
 def _usable(point: Point) -> bool:

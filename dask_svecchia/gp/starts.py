@@ -9,6 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.parameters import Free, Parameters
+from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.settings import Settings
 from dask_svecchia.gp.smoothness import variogram
 from dask_svecchia.gp.training import Extent
@@ -31,14 +32,19 @@ class Start(NamedTuple):
     free: Free
 
 
-def plain(settings: Settings, extent: Extent, sample: Runs, active: Mask) -> Start:
+def plain(problem: Problem, active: Mask) -> Start:
     """The paper's model of the `active` inputs, with any fixed transform of the output."""
+    settings, extent, sample = (
+        problem.settings,
+        problem.extent,
+        problem.merger(active)(problem.sample),
+    )
     low, span, nu = extent.low[:-1], extent.span[:-1], settings.nu or 3.5
     if settings.ranges is None:
         scales = active * _half_way(nu) / math.sqrt(max(1, active.sum()))
     else:
         scales = span / settings.ranges
-    inputs, y = InputMap(low, span, scales), sample.y[:, 0]
+    inputs, y = InputMap(low, span, scales), sample.y
     output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, _box_cox(settings, extent))
     unit = output(y) / extent.span[-1]
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
@@ -63,7 +69,7 @@ def plain(settings: Settings, extent: Extent, sample: Runs, active: Mask) -> Sta
 
 
 def warped_inputs(start: Start, sample: Runs) -> Start:
-    """With a warp for each relevant input that takes more than two values."""
+    """With a shifted logarithm for each relevant input that takes more than two values."""
     inputs = start.parameters.inputs
     u = inputs.unit(sample.x)
     usable = (inputs.relevance > 0) & (np.count_nonzero(np.diff(np.sort(u, 0), axis=0), 0) > 1)
@@ -73,13 +79,14 @@ def warped_inputs(start: Start, sample: Runs) -> Start:
     bend = np.zeros(len(usable))
     bend[chosen] = evening(u[:, chosen])
     inputs = replace(inputs, warp=Warp(bend, np.zeros_like(bend)))
-    free = start.free.changed(bend=np.sort(chosen), power=np.sort(chosen))
+    free = start.free.changed(bend=np.sort(chosen))
     return Start(replace(start.parameters, inputs=inputs), free)
 
 
-def warped_output(start: Start, sample: Runs) -> Start:
+def warped_output(start: Start) -> Start:
     """With a warp of the output, which begins as the identity."""
-    output = replace(start.parameters.output, warp=Warp(np.zeros(1), np.zeros(1)))
+    identity = Warp(np.ones(1), np.ones(1))  # not the one at 0, where both have the same effect
+    output = replace(start.parameters.output, warp=identity)
     free = start.free.changed(output_bend=[0], output_power=[0])
     return Start(replace(start.parameters, output=output), free)
 

@@ -108,9 +108,8 @@ class _Pool:
             self._derive(axis[target], self._add(w)[source], inputs.scales[target])
         if inputs.warp is not None and "bend" in free:
             pulled = self._add(z @ inputs.matrix.T)
-            changes = inputs.warp.derivatives(inputs.unit(sites.x))[0]
-            for name, change in zip(("bend", "power"), changes, strict=True):
-                self._derive(pulled[free[name]], self._add(change[:, free[name]]), 1.0)
+            changes = inputs.warp.by_bend(inputs.unit(sites.x))
+            self._derive(pulled[free["bend"]], self._add(changes[:, free["bend"]]), 1.0)
         absent = np.array([ABSENT])
         if "nu" in free:
             self._derive(absent, absent, 1.0)
@@ -123,10 +122,7 @@ class _Pool:
         output, basis = parameters.output, parameters.trend.basis(sites.x, parameters.inputs)
         changes = self.log_slope_by = np.empty((0, len(sites.y)))
         if output.warp is not None and "output_bend" in free:
-            count = 1 + ("output_power" in free)
-            changes, self.log_slope_by = (
-                array[:count] for array in output.warp.derivatives(output.unit(sites.y))
-            )
+            changes, self.log_slope_by = output.warp.derivatives(output.unit(sites.y))
         residual = output(sites.y) - basis @ parameters.beta
         return np.column_stack([residual, changes.T * (output.span / output.scale), basis])
 

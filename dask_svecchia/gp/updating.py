@@ -59,9 +59,7 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     if not refit:
         return Start(old, Free())
     # Warps are fitted within the box, which may have grown.
-    base = starts.plain(
-        problem.settings, extent, problem.sample, old.inputs.relevance > 0
-    ).parameters
+    base = starts.plain(problem, old.inputs.relevance > 0).parameters
     scales = old.inputs.scales.copy()
     scales[: len(base.inputs.span)] *= base.inputs.span / old.inputs.span
     inputs = replace(old.inputs, low=base.inputs.low, span=base.inputs.span, scales=scales)

@@ -1,40 +1,36 @@
 """Predict some runs from all the others, and correct the variances by what that shows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dask_svecchia.gp.calibration import calibrate
-from dask_svecchia.gp.choice import evidence
-from dask_svecchia.gp.parameters import Parameters
+from dask_svecchia.gp.estimation import Estimation
 from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.process import Process
 from dask_svecchia.gp.record import HeldOut
+from dask_svecchia.gp.tuning import tuned
 
-HELD_OUT_RUNS = {"local": 4000, "global": 2500, None: 2500}
+HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to calibrate and to report on."""
 
-_OVERCONFIDENT = 100.0  # a mean squared standardised error
-_DAMPING = 1e-12
+_OPTIMISM = 2.0
 
 
-def validated(problem: Problem, parameters: Parameters) -> tuple[Process, HeldOut]:
-    """The calibrated process. Runs that estimation did not use are held out first.
-
-    Errors ten times those predicted mean that blocks resolve detail which the model does not
-    describe, such as a weak input's. A jitter far above rounding then damps the weights, and is
-    kept if the held-out error clearly falls. A model with fixed ranges is left as it was given.
-    """
-    settings, drawn = problem.settings, len(problem.sample.row)
-    count = min(drawn, HELD_OUT_RUNS[settings.calibration])
-    sites = problem.held_out(slice(drawn - count, drawn), parameters)
-    process, actual = problem.process(parameters), parameters.output(sites.y)
-    moments, raised = problem.leave_out(process, sites)
-    squares = (moments.mean - actual) ** 2
-    surprise = np.mean(squares / process.model.calibration.variance(moments))
-    if settings.ranges is None and parameters.nugget < _DAMPING and surprise > _OVERCONFIDENT:
-        damped = process.changed(jitter=_DAMPING)
-        found = problem.leave_out(damped, sites)
-        if evidence(np.sqrt(squares) - abs(found[0].mean - actual)) > 3:
-            process, (moments, raised) = damped, found
-    process = process.changed(calibration=calibrate(settings.calibration, moments, actual))
-    marginals, rows = process.marginals(moments), sites.row.astype(np.int64)
-    return process, HeldOut(rows, sites.x, sites.y, marginals.location, marginals.scale, raised)
+def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOut]:
+    """The calibrated process. Runs that estimation did not use are held out first."""
+    kind, drawn = problem.settings.calibration, len(problem.sample.row)
+    count, found = min(drawn, HELD_OUT_RUNS[kind]), estimation.estimate
+    sites = problem.held_out(slice(drawn - count, drawn), found.parameters)
+    process, moments, raised = tuned(problem, found.parameters, sites, damp=True)
+    calibration = calibrate(kind, moments, found.parameters.output(sites.y))
+    marginals, rows = process.changed(calibration=calibration).marginals(moments), sites.row
+    held_out = HeldOut(
+        rows.astype(np.int64), sites.x, sites.y, marginals.location, marginals.scale, raised
+    )
+    if kind == "local" or (kind and found.free.transforms):
+        # Parameters fit the runs they were estimated from better than new ones, by about 2p / n.
+        seen = np.clip((estimation.size - drawn + count) / count, 0, 1)
+        optimism = 1 + _OPTIMISM * seen * len(found.free.names) / estimation.size
+        calibration = replace(calibration, factor=calibration.factor * optimism)
+    return process.changed(calibration=calibration), held_out

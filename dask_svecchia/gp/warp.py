@@ -43,11 +43,15 @@ class Warp:
         level = _shrink(np.clip(u, *self._edges), k)
         return np.exp((m - k) * level) * (m / np.expm1(m) * np.expm1(k) / k)
 
+    def by_bend(self, u: Floats) -> Floats:
+        """dL/dκ, for u in [0, 1]. With a power of 0, that is dw/dκ."""
+        k = _nonzero(self.bend, 1e-5)
+        return (np.exp(k) * u / (1 + np.expm1(k) * u) - _shrink(u, k)) / k
+
     def derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """The derivatives of w, and of log dw/du, by κ and μ: each (2, *u.shape), u in [0, 1]."""
         k, m = _nonzero(self.bend, 1e-5), _nonzero(self.power, 1e-5)
-        level = _shrink(u, k)
-        moved = (np.exp(k) * u / (1 + np.expm1(k) * u) - level) / k
+        level, moved = _shrink(u, k), self.by_bend(u)
         grown = np.exp(m * level) / np.expm1(m)
         by_power = level * grown + _grow(level, m) / np.expm1(-m)
         log_by_bend = (m - k) * moved - level - 1 / np.expm1(-k) - 1 / k
@@ -77,5 +81,7 @@ def _shrink(u: Floats, rate: Floats) -> Floats:
 
 
 def _grow(level: Floats, rate: Floats) -> Floats:
+    if not rate.any():
+        return level
     rate = _nonzero(rate)
     return np.expm1(rate * level) / np.expm1(rate)

@@ -65,7 +65,7 @@ def conditionals(
     *,
     starts: Integers | None = None,
     want: int = MOMENTS,
-    jitter: float = 0.0,
+    diagonal: tuple[float, float] = (1.0, 0.0),
 ) -> Conditionals:
     """Condition each query on a set of runs.
 
@@ -80,15 +80,15 @@ def conditionals(
     starts : (sets + 1,), optional
         Set i serves the queries from `starts[i]` to `starts[i + 1]`. By default each serves one.
     want : MOMENTS, MEANS, WEIGHTS or DUAL
-    jitter : float
-        Added to every block, beyond what rounding needs.
+    diagonal : (float, float)
+        A factor on the nuggets, and a jitter to add beyond what rounding needs.
     """
     (n, dims), size = queries.shape, block_size(sets.shape[1])
     out = Conditionals(
-        np.empty(n),
-        np.empty(n),
-        np.empty((n, BANDS)),
-        np.empty(n),
+        np.zeros(n),
+        np.zeros(n),
+        np.zeros((n, BANDS)),
+        np.zeros(n),
         np.zeros((n if want >= WEIGHTS else 0, sets.shape[1])),
     )
     own = dims + (_BATCH + 1) * (size + TILE + 1)
@@ -99,7 +99,7 @@ def conditionals(
         np.arange(n + 1) if starts is None else np.ascontiguousarray(starts, np.int64),
         np.ascontiguousarray(queries),
         want,
-        float(jitter),
+        *diagonal,
         size,
         aligned(block_slots(size, dims + 2) + own, WIDTH),
         out,
@@ -135,6 +135,7 @@ def _condition(
     starts: Integers,
     queries: Floats,
     want: int,
+    share: float,
     added: float,
     size: int,
     scratch: Floats,
@@ -150,6 +151,8 @@ def _condition(
         for k in range(used):
             most = max(most, starts[first + k + 1] - starts[first + k])
         gather(block, pool, sets, first, sets[0, :0])  # no member is a target
+        for i in range(size + 1):
+            column(block, dims)[i] *= share
         jitter, raised = factorise(block, curve, added, block.factor)
         if want == MEANS:  # first, since a solve spoils the rest of its tile
             detach(block, column(block, dims + 1), white)

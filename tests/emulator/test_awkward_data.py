@@ -169,7 +169,9 @@ def test_it_warns_when_it_explains_nothing():
 
 def test_it_warns_when_it_has_not_converged():
     X, y, _ = runs()
-    with pytest.warns(EmulatorWarning, match="did not converge: it reached max_iter"):
+    with pytest.warns(
+        EmulatorWarning, match="did not converge: it used the steps that max_iter allows"
+    ):
         assert not plain(max_iter=1).fit(X, y).converged_
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from dask_svecchia import ScaledVecchia
+from dask_svecchia import ScaledVecchia, load
 from dask_svecchia.errors import InputError
 from tests.fits import plain, runs
 from tests.oracles import rmse, smooth
@@ -51,6 +51,18 @@ def test_each_output_is_its_own_fit():
     assert plain().fit(X, Y[:, :1]).predict(T).shape == (60, 1)
 
 
+def test_outputs_that_cannot_be_fitted_can_be_skipped(tmp_path):
+    X, y, T = runs()
+    Y = np.column_stack([np.where(np.arange(300) == 4, np.nan, y), y, -y])
+    gp = plain().fit(X, Y, skip_failed=True)
+    gp.save(tmp_path / "m")
+    assert gp.outputs_ == ("y1", "y2")
+    assert "Row 4" in gp.failures_["y0"]
+    np.testing.assert_array_equal(
+        load(tmp_path / "m").predict(T), plain().fit(X, Y[:, 1:]).predict(T)
+    )
+
+
 def test_fixed_ranges_switch_automatic_warping_off():
     X, y, _ = runs()
     gp = ScaledVecchia(ranges=[1, 2, 3]).fit(X, np.exp(2 * y))
@@ -62,7 +74,6 @@ def test_the_model_keeps_its_own_copy_of_the_runs():
     X, y, T = runs()
     gp, twin = plain().fit(X, y), plain().fit(X.copy(), y.copy())
     X[:], y[:] = 0, 0
-    gp.fits_[0].process.forest[0].load()
     assert gp.fits_[0].process.cells.dataset.load().x.any()
     np.testing.assert_array_equal(gp.predict(T), twin.predict(T))
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dask_svecchia import ScaledVecchia
+from dask_svecchia.simulators import borehole
 from tests.fits import plain
 from tests.oracles import matern, rmse, squares
 
@@ -87,6 +88,22 @@ def test_the_global_factor_is_the_mean_squared_standardised_error():
         errors.append(rest.predict_marginals(X[i : i + 1]).standardized(y[i : i + 1]))
     stds = [plain(calibration=c, **given).fit(X, y).predict(T, True)[1] for c in ("global", None)]
     np.testing.assert_allclose((stds[0] / stds[1]) ** 2, np.mean(np.square(errors)), rtol=1e-6)
+
+
+def test_the_diagonal_of_predictions_changes_only_for_the_better():
+    X, T = borehole.design(20_000), borehole.uniform(1500, 1)
+    paper = {"nu": 3.5, "nugget": 0, "warping": None, "calibration": "global"}
+    for settings, untuned in (
+        (paper, {"jitter": 0.0}),
+        ({"nu": 3.5, "warping": "inputs+log", "max_iter": 10}, {"nugget_share": 1.0}),
+    ):
+        gp = ScaledVecchia(n_fit=2000, **settings).fit(X, borehole(X))
+        process = gp.fits_[0].process.changed(**untuned)
+        before = process.marginals(process.predict(T)).mean
+        assert "lowered the held-out error" in " ".join(gp.fits_[0].record.notes)
+        assert rmse(gp.predict(T), borehole(T)) < rmse(before, borehole(T))
+        if settings is paper:
+            np.testing.assert_allclose(gp.predict(X[:20]), borehole(X[:20]), rtol=1e-12)
 
 
 def test_noise_is_estimated_and_known_noise_is_not_counted_twice():
