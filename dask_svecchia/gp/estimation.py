@@ -99,6 +99,11 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     trials: list[Trial] = []
     if automatic:
         found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
+    if settings.transforms and "ranges" in found.free and found.parameters.inputs.monotone:
+        idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
+        if idle.any():
+            start = starts.without_inputs(Start(found.parameters, found.free), idle)
+            found = _roughly(problem, objective, start, found.iterations)
     return objective, found, trials
 
 

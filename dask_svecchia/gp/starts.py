@@ -135,7 +135,8 @@ def loosened(start: Start) -> Start:
 def without_inputs(start: Start, idle: Mask) -> Start:
     """With the `idle` inputs out of the covariance. There must be no linear map yet."""
     inputs = replace(start.parameters.inputs, scales=start.parameters.inputs.scales * ~idle)
-    free = start.free.changed(ranges=np.flatnonzero(inputs.scales))
+    bend = start.free["bend"]
+    free = start.free.changed(ranges=np.flatnonzero(inputs.scales), bend=bend[~idle[bend]])
     return Start(replace(start.parameters, inputs=inputs), free)
 
 
