@@ -197,6 +197,7 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         The covariance and transforms are kept, or with `refit` estimated again from where they
         are. The trend's coefficients and the variance correction follow all the runs either way.
+        If the runs widen an input that was constant or idle, the model is fitted afresh.
         """
         old = self._fitted()[0].process.cells.dataset
         runs = like_runs(as_runs(X, y, noise=noise), old)

@@ -45,6 +45,13 @@ class Calibration:
     power: float = 0.0
     weights: Floats | None = None  # one for each band, then w₀
 
+    @property
+    def kind(self) -> str | None:
+        """The setting that this amounts to."""
+        if self.weights is not None:
+            return "local"
+        return None if self.factor == 1 else "global"
+
     def __call__(self, roughness: Floats) -> Floats:
         """Each query's factor."""
         if self.weights is None:

@@ -41,7 +41,8 @@ class Merger:
     """The rule for repeats.
 
     Runs that disagree are replicates: their mean has the nugget divided by their number, and their
-    scatter informs the nugget, which together is the exact likelihood. Copies that agree count
+    scatter informs the nugget, which together is the exact likelihood. Known noise variances
+    weight that mean by their inverses. Copies that agree count
     once, unless `copies_count`; else they would drive an estimated nugget to zero.
     """
 
@@ -64,16 +65,21 @@ class Merger:
         def total(values: Floats) -> Floats:
             return np.add.reduceat(values, starts)
 
+        least = np.repeat(np.minimum.reduceat(noise[members], starts), size)
+        weights = np.divide(
+            least, noise[members], out=np.ones(len(members)), where=noise[members] > 0
+        )
+        weights /= np.repeat(total(weights), size)
         offsets = y[members] - np.repeat(y[first], size)
-        shift = total(offsets) / size
+        shift = total(weights * offsets)
         independent = self.copies_count | self._disagree(runs, members, starts)
-        count = np.where(independent, size, 1)
+        count = np.where(independent, 1 / total(weights**2), 1)
         sites = Sites(*(array.copy() for array in sites))
         sites.x[first] += total(x[members] - np.repeat(x[first], size, axis=0)) / size[:, None]
         sites.y[first] += shift
         sites.runs[first] = count
         sites.within[first] = independent * total((offsets - np.repeat(shift, size)) ** 2)
-        sites.noise[first] = total(noise[members]) / size / count
+        sites.noise[first] = total(weights ** (1 + np.repeat(independent, size)) * noise[members])
         keep = np.ones(len(y), bool)
         keep[members], keep[first] = False, True
         return Sites(*(array[keep] for array in sites))

@@ -45,7 +45,7 @@ def plain(problem: Problem, active: Mask) -> Start:
     else:
         scales = span / settings.ranges
     inputs, y = InputMap(low, span, scales), sample.y
-    output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, _box_cox(settings, extent))
+    output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, box_cox(settings, extent))
     unit = output(y) / extent.span[-1]
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
     scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
@@ -146,7 +146,8 @@ def _half_way(nu: float) -> float:
     return float(np.interp(0.5, variogram(nu, r * r), r))
 
 
-def _box_cox(settings: Settings, extent: Extent) -> Warp | None:
+def box_cox(settings: Settings, extent: Extent) -> Warp | None:
+    """The warp that is the fixed Box–Cox transform of the settings, if they have one."""
     if settings.box_cox is None or not extent.varies[-1]:
         return None
     if extent.low[-1] <= 0:

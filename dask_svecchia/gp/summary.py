@@ -99,7 +99,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "noise_std": math.sqrt(parameters.nugget * parameters.variance) / slope,
         "known_noise": model.known_noise,
         "transforms": [name for name, part in transforms.items() if part is not None],
-        "calibration": "global" if model.calibration.weights is None else "local",
+        "calibration": model.calibration.kind,
         "variance_factor": model.calibration.factor,
         "largest_raised_jitter": fit.held_out.raised.max(),
         "held_out": {

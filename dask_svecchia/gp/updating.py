@@ -21,6 +21,8 @@ from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
 
+_GROWN = 1.2  # an idle input whose span grows by more than this factor may matter after all
+
 
 def add_runs(
     fits: Sequence[Fit],
@@ -51,9 +53,12 @@ def add_runs(
 
 
 def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
-    """Where to go on from; None if something varies that did not, so nothing is known of it."""
+    """Where to go on from; None if something that was constant or idle may no longer be."""
     record, old, extent = before.record, before.parameters, problem.extent
-    woken = extent.varies[:-1] & (record.low == record.high) & (old.inputs.relevance == 0)
+    width = record.high - record.low
+    grown = extent.varies[:-1] & (extent.span[:-1] > _GROWN * width)
+    woken = grown & (old.inputs.relevance == 0) & (problem.settings.ranges is None)
+    starts.box_cox(problem.settings, extent)  # the new outputs must be positive too
     if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
         return None
     if not refit:

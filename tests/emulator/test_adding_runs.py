@@ -47,6 +47,21 @@ def test_another_trend_needs_another_fit():
         gp.update(X[100:], Y[100:], refit=True)
 
 
+@pytest.mark.parametrize("refit", [False, True])
+def test_an_idle_input_wakes_when_its_range_grows(refit):
+    narrow = X[:200] * [1, 1, 0.01]
+    gp = plain().fit(narrow, smooth(narrow * [1, 1, 0]))
+    assert gp.relevance_[2] == 0
+    gp.update(X[200:], smooth(X[200:]), refit=refit)
+    assert rmse(gp.predict(T), smooth(T)) < 0.01
+
+
+def test_new_outputs_must_suit_a_fixed_logarithm():
+    gp = plain(warping="log").fit(X[:200], np.exp(Y[:200]))
+    with pytest.raises(InputError, match="must be positive"):
+        gp.update(X[200:202], [0.0, 1.0])
+
+
 def test_columns_are_matched_by_name_and_a_failure_changes_nothing():
     frame = pd.DataFrame(X, columns=list("abc")).assign(u=Y, v=-Y)
     old, new = frame[:500], frame[500:]

@@ -63,6 +63,13 @@ def test_outputs_that_cannot_be_fitted_can_be_skipped(tmp_path):
     )
 
 
+@pytest.mark.parametrize("calibration", [None, "global", "local"])
+def test_the_summary_names_the_correction(calibration):
+    X, y, _ = runs()
+    summary = plain(calibration=calibration).fit(X, np.exp(3 * y)).summary()
+    assert summary.outputs["y"]["calibration"] == calibration
+
+
 def test_fixed_ranges_switch_automatic_warping_off():
     X, y, _ = runs()
     gp = ScaledVecchia(ranges=[1, 2, 3]).fit(X, np.exp(2 * y))

@@ -80,6 +80,15 @@ def test_known_noise():
     assert np.corrcoef(added, T[:, 0] ** 2)[0, 1] > 0.9
 
 
+def test_replicates_are_weighted_by_their_known_noise():
+    X, y, T = runs(70, queries=25)
+    X[60:], y[60:], noise = X[:10], y[:10] + 1, np.where(np.arange(70) < 60, 1e-4, 10.0)
+    gp = full(nugget=0).fit(X, y, noise=noise)
+    mean, covariance = DenseGP(X, y, nu=2.5, noise=noise, **TRUTH | {"nugget": 0}).predict(T)
+    expected = mean, np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(gp.predict(T, True, noise=False), expected, atol=1e-9)
+
+
 def test_low_rank_conditions_on_the_first_of_the_unscaled_order():
     from tests.oracles import maximin
 
