@@ -123,7 +123,6 @@ def test_it_works_from_threads_and_pools(warped, method):
         ({"n_fit": 1}, "at least 2"),
         ({"n_jobs": 0}, "every core"),
     ],
-    ids=str,
 )
 def test_a_bad_setting_is_explained(settings, message):
     X, y, _ = runs()
