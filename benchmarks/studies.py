@@ -1,6 +1,6 @@
 """Measure design, optimisation, sensitivity and field outputs. Each subcommand prints a table.
 
-Run it as ``python benchmarks/studies.py COMMAND``; every command has a --help.
+Run it as ``python -m benchmarks.studies COMMAND``; every command has a --help.
 """
 
 import resource
@@ -18,25 +18,10 @@ import pandas as pd
 import xarray as xr
 
 import dask_svecchia as sv
+from benchmarks.common import PAPER, count, rmse, show
 from dask_svecchia import simulators
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.writers import write_runs
-
-PAPER = {"nu": 3.5, "nugget": 0, "warping": None, "calibration": "global"}
-
-
-def count(name, default, words=None):
-    return click.option(
-        name, default=default, type=click.IntRange(1), show_default=True, help=words
-    )
-
-
-def show(rows):
-    click.echo(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format))
-
-
-def rmse(errors):
-    return float(np.sqrt(np.nanmean(np.square(errors))))
 
 
 def field_scores(predicted, truth):
