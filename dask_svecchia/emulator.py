@@ -1,41 +1,28 @@
 """The estimator. It validates, delegates, and holds no algebra."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import NotFittedError
 
-from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp import extrapolation, persistence, summary
+from dask_svecchia.fitted import FittedEmulator
+from dask_svecchia.gp import persistence
 from dask_svecchia.gp.fitting import fit_all
-from dask_svecchia.gp.joint import JointLaw, JointLaws
-from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.placement import executor_for, shelf_for
-from dask_svecchia.gp.prediction import Predictor
-from dask_svecchia.gp.record import Fit
-from dask_svecchia.gp.settings import Settings, seed_of, whole
+from dask_svecchia.gp.settings import Settings
 from dask_svecchia.gp.trend import Trend
 from dask_svecchia.gp.updating import add_runs
-from dask_svecchia.limits import MOST_NEIGHBORS
-from dask_svecchia.storage.memory import as_queries, as_runs, like_runs
-from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.memory import as_runs, like_runs
 
 
-class Written(NamedTuple):
-    """What `predict_to` wrote."""
-
-    rows: int
-    outside: int  # how many of them lie outside the training box
-
-
-class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The scaled Vecchia Gaussian process of Katzfuss, Guinness and Lawrence (2022).
 
     The covariance is variance × (M(r) + nugget × [same run]), with r = |(x − x′) / ranges| and
@@ -208,106 +195,6 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
         shelf = shelf_for(self.work_dir, executor, old, runs)
         return self._adopt(add_runs(self.fits_, runs, settings, refit, executor, shelf))._warn()
 
-    def predict(
-        self,
-        X: Any,
-        return_std: bool = False,
-        *,
-        noise: bool = True,
-        grouped: bool = False,
-        executor: Executor | None = None,
-    ) -> Any:
-        """The mean at each row of `X`, and perhaps its standard deviation; each shaped like `y`.
-
-        Parameters
-        ----------
-        X : (n, inputs)
-            Of any kind that `fit` takes. Named columns are matched by name.
-        return_std : bool
-        noise : bool
-            Whether the deviation is that of a new run, or of the process without noise.
-        grouped : bool
-            Let all queries nearest to one run share a conditioning set. This is many times faster
-            when queries far outnumber runs. A row's answer still depends on no other row.
-        """
-        predictor, queries = self._predictor(X, executor)
-        laws = predictor.marginals(queries, noise, grouped, return_std)
-        mean = self._by_output([law.mean for law in laws], 1)
-        return (mean, self._by_output([law.std for law in laws], 1)) if return_std else mean
-
-    def predict_marginals(
-        self, X: Any, *, noise: bool = True, grouped: bool = False, executor: Executor | None = None
-    ) -> Marginals | list[Marginals]:
-        """Each row's whole law, with quantiles and scores; a list for several outputs."""
-        predictor, queries = self._predictor(X, executor)
-        laws = predictor.marginals(queries, noise, grouped)
-        return laws[0] if self._flat else laws
-
-    def predict_interval(
-        self, X: Any, level: float = 0.95, *, noise: bool = True, executor: Executor | None = None
-    ) -> tuple[Floats, Floats]:
-        """The ends of each row's central interval. Through a warped output it is not symmetric."""
-        predictor, queries = self._predictor(X, executor)
-        low, high = zip(
-            *(law.interval(level) for law in predictor.marginals(queries, noise)), strict=True
-        )
-        return self._by_output(low, 1), self._by_output(high, 1)
-
-    def predict_joint(
-        self, X: Any, *, noise: bool = True, executor: Executor | None = None
-    ) -> JointLaw | JointLaws:
-        """The joint law of the rows of `X`, with `mean`, `std`, `sample` and `linear`."""
-        predictor, queries = self._predictor(X, executor, joint=True)
-        laws = predictor.joint(queries, noise)
-        return laws[0] if self._flat else laws
-
-    def predict_gradient(self, X: Any, *, executor: Executor | None = None) -> Floats:
-        """The mean's derivatives, (n, inputs) or (n, outputs, inputs), with neighbours fixed."""
-        predictor, queries = self._predictor(X, executor)
-        gradients = predictor.gradients(queries)
-        return gradients[:, 0] if self._flat else gradients
-
-    def predict_to(
-        self,
-        X: Any,
-        path: str | Path,
-        *,
-        joint: bool = False,
-        samples: int = 0,
-        noise: bool = True,
-        grouped: bool = False,
-        random_state: Any = 0,
-        overwrite: bool = False,
-        executor: Executor | None = None,
-    ) -> Written:
-        """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
-
-        With `joint` they come from the joint law. Otherwise no process holds them all, and the
-        samples of different rows are independent.
-        """
-        from dask_svecchia.storage.writers import check_output, write_predictions
-
-        samples, seed = whole(samples, "samples", 0), seed_of(random_state)
-        if joint and grouped:
-            raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
-        check_output(path, "predictions", overwrite=overwrite)
-        predictor, queries = self._predictor(X, executor, joint=joint, warn=False)
-        count = extrapolation.count(self.bounds_, queries, predictor.executor)
-        with predictor.shelf:
-            chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
-            write_predictions(
-                chunks, self.outputs_, path, executor=predictor.executor, overwrite=overwrite
-            )
-        return Written(queries.size, count)
-
-    def outside(self, X: Any) -> Mask:
-        """Which rows of `X` lie outside the training box, where predictions are extrapolated."""
-        return extrapolation.outside(self._queries(X).load().x, self.bounds_)
-
-    def summary(self) -> summary.Summary:
-        """Held-out error and coverage, noise, relevance, and what was chosen. Print it."""
-        return summary.Summary.of(self._fitted())
-
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
     ) -> None:
@@ -333,50 +220,11 @@ class ScaledVecchia(MultiOutputMixin, RegressorMixin, BaseEstimator):
             settings["random_state"] = None
         return settings
 
-    def _adopt(self, fits: Sequence[Fit], flat: bool | None = None) -> Self:
-        runs = fits[0].process.cells.dataset
-        self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
-        self._flat: bool = self._flat if flat is None else flat
-        self.n_features_in_ = len(runs.inputs)
-        self.__dict__.pop("feature_names_in_", None)
-        if runs.named:
-            self.feature_names_in_ = np.array(runs.inputs, object)
-        low, high = (np.array([getattr(f.record, end) for f in fits]) for end in ("low", "high"))
-        self.bounds_ = np.column_stack([low.min(axis=0), high.max(axis=0)])
-        values, errors = (list(map(f, fits)) for f in (summary.estimates, summary.standard_errors))
-        for name in values[0]:
-            setattr(self, f"{name}_", self._by_output([each[name] for each in values], 0))
-        self.standard_errors_ = {n: self._by_output([e[n] for e in errors], 0) for n in errors[0]}
-        return self
-
     def _warn(self) -> Self:
         for fit in self.fits_:
             for message in fit.record.warnings:
                 warnings.warn(message, EmulatorWarning, stacklevel=3)
         return self
-
-    def _by_output(self, values: Sequence[Any], axis: int) -> Any:
-        return values[0] if self._flat else np.stack(values, axis)
-
-    def _fitted(self) -> tuple[Fit, ...]:
-        if not hasattr(self, "fits_"):
-            raise NotFittedError("This ScaledVecchia is not fitted yet; call fit or load first.")
-        return self.fits_
-
-    def _queries(self, X: Any) -> Dataset:
-        runs = self._fitted()[0].process.cells.dataset
-        return as_queries(X, runs.inputs, by_name=runs.named)
-
-    def _predictor(
-        self, X: Any, executor: Executor | None, joint: bool = False, warn: bool = True
-    ) -> tuple[Predictor, Dataset]:
-        queries, processes = self._queries(X), [fit.process for fit in self.fits_]
-        executor = executor or executor_for(self.n_jobs, queries, processes[0].cells.dataset)
-        if warn and queries.in_memory:
-            extrapolation.warn(self.bounds_, self.fits_[0].record.runs, queries)
-        shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
-        m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
-        return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
 
 
 def load(path: str | Path, *, trend: Callable[[Floats], Any] | None = None) -> ScaledVecchia:
@@ -385,26 +233,4 @@ def load(path: str | Path, *, trend: Callable[[Floats], Any] | None = None) -> S
     A callable trend is not stored, so pass it again. A model of more than one cell reads its runs
     from the store as it needs them, so the store must stay where it is.
     """
-    from dask_svecchia.storage.model import read_model
-
-    try:
-        stored = read_model(path)
-        settings = persistence.decode(stored.content["settings"])
-        if settings["trend"] is None and not callable(trend):
-            raise InputError(
-                f"{path} was fitted with a callable trend, which is not stored; pass it again, as "
-                "load(path, trend=f)."
-            )
-        if settings["trend"] is not None and trend is not None:
-            raise InputError(f"{path} has a {settings['trend']} trend; leave out trend.")
-        model = ScaledVecchia(**{**settings, "trend": settings["trend"] or trend})
-        executor = executor_for(model.n_jobs, stored.cells)
-        fits = persistence.from_store(stored, Trend(model.trend), executor)
-        flat = stored.content["flat"]
-    except (KeyError, TypeError) as error:
-        raise StoreError(
-            f"{path} has a damaged manifest ({error}); copy or fit it again."
-        ) from error
-    if trend is not None:
-        persistence.check_trend(fits)
-    return model._adopt(fits, flat)
+    return ScaledVecchia()._restore(path, trend)

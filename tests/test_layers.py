@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
 BASE = ["arrays", "errors", "progress", "limits"]
-LAYERS = ["kernels", "execution", "storage", "geometry", "simulators", "gp", "emulator"]
+LAYERS = ["kernels", "execution", "storage", "geometry", "simulators", "gp", "fitted", "emulator"]
 ORDER = [*BASE, *LAYERS, "studies", "cli", "__main__", "__init__"]
 
 

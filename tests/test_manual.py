@@ -56,6 +56,7 @@ def test_blocks_are_found_and_marked_ones_are_not():
     assert ROOT / "docs/tutorial.md" in PAGES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])

@@ -10,7 +10,7 @@ from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.emulator import ScaledVecchia
+    from dask_svecchia.fitted import FittedEmulator
     from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.storage.shelf import Shelf
 
@@ -46,7 +46,7 @@ class Reading:
 
         return open_runs(paths, shelf=self._shelf(paths, site), **{**more, **self.given})
 
-    def queries(self, paths: Sequence[str], model: "ScaledVecchia", site: Site) -> "Dataset":
+    def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""
         from dask_svecchia.storage.datasets import open_queries
 
@@ -67,7 +67,7 @@ class Reading:
         return site.shelf if site.executor.remote or large else MEMORY
 
 
-def columns_of(model: "ScaledVecchia") -> dict[str, Any]:
+def columns_of(model: "FittedEmulator") -> dict[str, Any]:
     """The model's names, unless they say no more than that its inputs come first."""
     from dask_svecchia.storage.readers.table import numbered
 

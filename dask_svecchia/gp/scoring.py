@@ -5,7 +5,6 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from dask_svecchia import progress
 from dask_svecchia.arrays import Floats
@@ -199,6 +198,8 @@ def _boxed_peak(information: Floats, gradient: Floats, low: Floats, high: Floats
     target = vectors.T @ (gradient / scale) / roots
     step = vectors @ (target / roots) / scale
     if not np.all((low <= step) & (step <= high)):
+        from scipy.optimize import lsq_linear  # prediction alone should not wait for it
+
         bounds = low * scale, high * scale
         step = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
     return np.clip(step, low, high)

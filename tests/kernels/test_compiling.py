@@ -38,6 +38,7 @@ def output(process):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64" or "avx2" not in FEATURES, reason="needs AVX2")
 @pytest.mark.parametrize(
     ("width", "target"),

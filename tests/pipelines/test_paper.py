@@ -11,13 +11,15 @@ from pipelines.paper import dense, experiments
 from pipelines.paper.__main__ import main
 from pipelines.paper.sizes import SIZES, Size
 
+pytestmark = pytest.mark.slow
+
 TINY = Size(
     matern_runs=250,
     matern_m=(3, 12),
     borehole_runs=(100, 150),
     borehole_m=(6, 15),
     small_tests=100,
-    small_replicates=1,
+    small_replicates=5,
     large_runs=600,
     large_m=(30,),
     large_tests=200,

@@ -14,6 +14,8 @@ from pipelines.satellite.pseudo import chains
 from pipelines.satellite.runs import INPUTS, real_runs
 from pipelines.satellite.study import SIZES, Size
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _tiny(monkeypatch):

@@ -15,6 +15,7 @@ import xarray as xr
 from dask_svecchia import ScaledVecchia, cross_validate, open_executor, open_sweep
 from tests.slurm_support import until
 
+pytestmark = pytest.mark.slow
 QUICK = {"nu": 2.5, "warping": None, "m_fit": 8, "m_predict": 20, "n_fit": 80, "cell_size": 100}
 FOLDS = 8
 
