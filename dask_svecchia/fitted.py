@@ -146,8 +146,8 @@ class FittedEmulator:
             settings = persistence.decode(stored.content["settings"])
             if settings["trend"] is None and not callable(trend):
                 raise InputError(
-                    f"{path} was fitted with a callable trend, which is not stored; pass it again, as "
-                    "load(path, trend=f)."
+                    f"{path} was fitted with a callable trend, which is not stored; pass it "
+                    "again, as load(path, trend=f)."
                 )
             if settings["trend"] is not None and trend is not None:
                 raise InputError(f"{path} has a {settings['trend']} trend; leave out trend.")

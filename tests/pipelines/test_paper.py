@@ -78,8 +78,8 @@ def test_it_resumes_and_adds_only_new_replicates(folder, monkeypatch):
         return saved.to_dict("records")
 
     monkeypatch.setattr(experiments, "matern", matern)
-    assert run(folder, "--only", "matern", "--replicates", "3").exit_code == 0
-    assert seeds == [1, 2]
+    assert run(folder, "--only", "matern", "--replicates", "7").exit_code == 0
+    assert seeds == [5, 6]
 
 
 def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
