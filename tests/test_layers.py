@@ -1,6 +1,8 @@
 """Imports point downward, as docs/architecture.md says."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
@@ -33,3 +35,13 @@ def test_kernels_know_only_arrays_and_numbers():
     tops = {name[0] for path in PACKAGE.glob("kernels/*.py") for name in imported(path)}
     assert "numba" in tops
     assert not tops & {"dask", "distributed", "xarray", "zarr", "pandas", "sklearn"}
+
+
+def test_the_shell_predicts_without_scikit_learn(tmp_path):
+    """Importing it would take a third of the wait for a few rows."""
+    data = Path(__file__).parent / "data"
+    files = [data / "model-v1.zarr", data / "model-v1-predictions.csv", tmp_path / "out.csv"]
+    command = [sys.executable, "-X", "importtime", "-m", "dask_svecchia", "predict", *files]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "numba" in imports
+    assert "sklearn" not in imports

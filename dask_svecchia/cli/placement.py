@@ -59,7 +59,7 @@ class Placement:
 
         if self.n_jobs == 0:
             raise InputError("--n-jobs is 0; give a number of threads, or -1 for every core.")
-        if kernels and "dask_svecchia.emulator" not in sys.modules:
+        if kernels and "dask_svecchia.fitted" not in sys.modules:
             _import_estimator()
         place = Path(output).absolute()
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
@@ -74,7 +74,7 @@ def _import_estimator() -> None:
     """Modules are never garbage, and searching them for it takes a fifth of a short command."""
     gc.disable()
     try:
-        import_module("dask_svecchia.emulator")
+        import_module("dask_svecchia.fitted")
         gc.freeze()
     finally:
         gc.enable()

@@ -45,11 +45,12 @@ def command(
     DATA has a row for each query; its columns are matched to the inputs by name. OUT is a table
     such as predictions.csv, or a .zarr store, and gets the same rows in the same order.
     """
-    from dask_svecchia.fitted import load_to_predict
     from dask_svecchia.storage.writers import check_output
 
     check_output(out, "predictions", overwrite=overwrite, sources=[model, *reading.sources(data)])
     with placement.open(out) as site:
+        from dask_svecchia.fitted import load_to_predict
+
         emulator = load_to_predict(model, **settings, **site.settings)
         queries = reading.queries(data, emulator, site)
         notes = list(queries.notes)

@@ -11,6 +11,13 @@ import pytest
 from dask_svecchia.kernels.compiler import FEATURES
 
 ROOT = Path(__file__).parents[2]
+KERNEL_TESTS = [
+    "-q",
+    "-p",
+    "no:cacheprovider",
+    "tests/gp/test_reference.py",
+    "tests/geometry/test_ordering.py",
+]
 SMALL = """
 import numpy as np
 from dask_svecchia import progress
@@ -51,10 +58,22 @@ def test_narrower_lanes_reproduce_the_reference(width, target):
     """Two lanes are what ARM's NEON has. That case checks array bounds too."""
     probe = "from dask_svecchia.kernels.lanes import WIDTH; print(WIDTH)"
     assert output(start(["-c", probe], **target)).strip() == str(width)
-    tests = ["tests/gp/test_reference.py", "tests/geometry/test_ordering.py"]
-    assert "passed" in output(
-        start(["-m", "pytest", "-q", "-p", "no:cacheprovider", *tests], **target)
-    )
+    assert "passed" in output(start(["-m", "pytest", *KERNEL_TESTS], **target))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("avx512f" in FEATURES, reason="every other test has eight lanes here")
+def test_eight_lanes_reproduce_the_reference(tmp_path):
+    """LLVM splits vectors that are wider than the processor's, so AVX-512's code runs anywhere."""
+    program = f"""
+import pytest
+from dask_svecchia.kernels import compiler
+compiler.FEATURES |= {{"avx512f"}}
+from dask_svecchia.kernels.lanes import WIDTH
+assert WIDTH == 8
+raise SystemExit(pytest.main({KERNEL_TESTS!r}))
+"""
+    assert "passed" in output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path)))
 
 
 def test_many_start_on_one_cold_cache_and_the_next_reuses_it(tmp_path):
