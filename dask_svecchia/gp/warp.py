@@ -8,7 +8,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 
 BEND_LIMITS = (-18.0, 40.0)
-POWER_LIMITS = (-15.0, 15.0)
+POWER_LIMITS = (-2.5, 2.5)
+"""The inverse steepens as exp|μ| at one end, where a rare small error would become a wild one."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from scipy import integrate, stats
 from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.transforms import OutputMap
 from dask_svecchia.gp.warp import Warp
+from dask_svecchia.simulators import environmental_spill
 from tests.fits import plain, runs
 from tests.oracles import DenseGP
 
@@ -20,6 +21,20 @@ def test_a_warp_rises_everywhere_and_inverts(bend, power):
     np.testing.assert_allclose(warp.inverse(warp(u)), u, atol=1e-9)
     slopes = (warp(u + 0.002 + 1e-7) - warp(u + 0.002 - 1e-7)) / 2e-7
     np.testing.assert_allclose(warp.slope(u + 0.002), slopes, rtol=1e-4)
+
+
+def test_a_learned_output_warp_gives_no_wild_prediction():
+    """This output piles up at one end, which the likelihood would squeeze without limit."""
+    spill = environmental_spill(1000)
+    X, T = spill.design(8000), spill.uniform(8000, 1)
+    direction = np.linalg.svd(spill(X[:500]) - spill(X[:500]).mean(axis=0), full_matrices=False)[2][
+        0
+    ]
+    y, truth = spill(X) @ direction, spill(T) @ direction
+    gp = plain(nu=3.5, warping="inputs+output").fit(X, y)
+    assert abs(gp.predict(T) - truth).max() < 3 * truth.std()
+    far = gp.fits_[0].parameters.output.warp.inverse(np.array([-1.0, 2.0]))
+    assert abs(far).max() < 100
 
 
 def test_a_log_output_is_the_lognormal_of_the_dense_process():
