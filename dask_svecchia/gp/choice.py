@@ -107,7 +107,7 @@ class _Chooser:
         refused, self.refused = self.refused, None
         for base in [refused, self.best] if refused and name == "output" else [self.best]:
             old = base.estimate
-            start = extend(self.problem, Start(old.parameters, old.free), name)
+            start = extend(self.problem, old.as_start(), name)
             if not (added := len(start.free.names) - len(old.free.names)):
                 continue
             new = self._fit(base, start, start.free, _BUDGET, _WORDS[name])
@@ -134,7 +134,7 @@ class _Chooser:
             before = self.best
             for nu in rungs:
                 old = self.best.estimate
-                start = starts.with_smoothness(Start(old.parameters, old.free), nu)
+                start = starts.with_smoothness(old.as_start(), nu)
                 start = start if old.free.transforms else starts.loosened(start)
                 words = "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
                 moving = Free({name: old.free[name] for name in ("ranges", "nugget", "variance")})

@@ -46,7 +46,7 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     trials: list[Trial] = []
     if start is None:
         objective, found, trials = _shape(problem, min(size, PILOT_RUNS))
-        start, steps = Start(found.parameters, found.free), found.iterations
+        start, steps = found.as_start(), found.iterations
     active = start.parameters.inputs.relevance > 0
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
@@ -94,7 +94,7 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
                 "Known noise variances rule out a learned output transform; fix one, as with "
                 'warping="log", or leave "output" out of warping.'
             )
-        start = extend(problem, Start(found.parameters, found.free), name)
+        start = extend(problem, found.as_start(), name)
         found = _roughly(problem, objective, start, found.iterations)
     trials: list[Trial] = []
     if automatic:
@@ -102,7 +102,7 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     if settings.transforms and "ranges" in found.free and found.parameters.inputs.monotone:
         idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
         if idle.any():
-            start = starts.without_inputs(Start(found.parameters, found.free), idle)
+            start = starts.without_inputs(found.as_start(), idle)
             found = _roughly(problem, objective, start, found.iterations)
     return objective, found, trials
 
@@ -133,7 +133,7 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
     spare = settings.transforms and settings.select is None and active.sum() <= starts.MOST_MIXED
     if spare and problem.count_repeats(active & ~idle) == problem.count_repeats(active):
         return objective, found
-    start = starts.without_inputs(Start(found.parameters, found.free), idle)
+    start = starts.without_inputs(found.as_start(), idle)
     return objective, _roughly(problem, objective, start, steps)
 
 
@@ -145,7 +145,7 @@ def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps
 
 def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mask:
     """Inputs with a range past `threshold` boxes, and faint ones that the likelihood can spare."""
-    start, relevance = Start(found.parameters, found.free), found.parameters.inputs.relevance
+    start, relevance = found.as_start(), found.parameters.inputs.relevance
 
     def value(idle: Mask) -> float:
         return objective(*starts.without_inputs(start, idle), slopes=False).value

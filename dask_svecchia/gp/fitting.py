@@ -148,7 +148,7 @@ def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap
         if settings.method == "scaled" and problem.extent.varies[-1]:
             objective = problem.on_sample(_PILOT_SIZE, active)
             found = maximise(objective, *start, _PILOT_STEPS, label="Estimating pilot ranges")
-            start = Start(found.parameters, found.free)
+            start = found.as_start()
         maps.append(start.parameters.inputs)
     if not maps:
         return None

@@ -11,6 +11,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.likelihood import Likelihood
 from dask_svecchia.gp.objective import Objective, Point
 from dask_svecchia.gp.parameters import Free, Parameters
+from dask_svecchia.gp.starts import Start
 
 TOLERANCE = 1e-4
 """The gradient has vanished when the step times it is below this, for every 5,000 runs."""
@@ -43,6 +44,10 @@ class Estimate(NamedTuple):
     @property
     def converged(self) -> bool:
         return self.stopped in (CONVERGED, LEVEL, ROUNDING)
+
+    def as_start(self) -> Start:
+        """Where the next stage begins."""
+        return Start(self.parameters, self.free)
 
 
 def maximise(
