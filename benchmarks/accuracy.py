@@ -29,12 +29,14 @@ data_folder = click.option("--data", type=Path, help=f"A folder with {', '.join(
 
 def measured(name: str, problem: Problem, **settings: Any) -> dict[str, Any]:
     seconds, gp = timed(lambda: ScaledVecchia(n_jobs=1, **settings).fit(problem.X, problem.y))
-    scores = score(gp.predict_marginals(problem.T), problem.truth)
+    laws = gp.predict_marginals(problem.T)
+    scores, squares = score(laws, problem.truth), laws.standardized(problem.truth) ** 2
     facts = gp.summary().outputs["y"]
     return {
         "data": name,
         "fit s": seconds,
         **{key: scores[key] for key in ("rmse", "rmspe", "coverage", "log_score")},
+        "kurtosis": np.mean(squares**2) / np.mean(squares) ** 2,
         "noise": facts["noise_std"],
         "model": "+".join([str(facts["nu"]), *facts["transforms"]]),
     }
@@ -93,7 +95,10 @@ def defaults(data: Path | None, seed: int) -> None:
         overall = measured(name, problem, random_state=seed, calibration="global")
         rows.append(local | {"local gain": overall["log_score"] - local["log_score"]})
     show(rows)
-    click.echo(f"Mean local gain: {np.mean([row['local gain'] for row in rows]):.2f} nats a point")
+    click.echo(f"Mean local gain: {np.mean([row['local gain'] for row in rows]):.3f} nats a point")
+    # Normal errors whose log variance is unexplained by s² have kurtosis 3 exp(s²), and cost s² / 2.
+    left = np.mean([math.log(row["kurtosis"] / 3) / 2 for row in rows])
+    click.echo(f"Left for a perfect correction, judged by the kurtosis: {left:.3f}")
 
 
 @main.command()

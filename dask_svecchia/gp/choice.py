@@ -60,8 +60,7 @@ def extend(problem: Problem, start: Start, name: str) -> Start:
     x, inputs = problem.sample.x[:512], start.parameters.inputs
     gradients = np.empty((0, x.shape[1]))
     if np.count_nonzero(inputs.scales) > starts.MOST_MIXED:
-        slope = 1.0 if inputs.warp is None else inputs.warp.slope(inputs.unit(x))
-        gradients = mean_gradient(problem.process(start.parameters), x) * inputs.span / slope
+        gradients = mean_gradient(problem.process(start.parameters), x) / inputs.slope(x)
     return starts.mixed_inputs(start, gradients)
 
 

@@ -61,7 +61,7 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
         # Cells cut for this output alone, so that its order does not depend on the others.
         data, executor, inputs = problem.cells.dataset, problem.executor, found.parameters.inputs
         rows = cell_rows(len(data.inputs) + 1, settings.cell_size)
-        metric = inputs if objective.scaled else inputs.unscaled()
+        metric = inputs.metric(objective.scaled)
         cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
         objective = problem.objective(cells, Selection(0), active, executor, scratch)
         steps, label = steps + found.iterations, "Estimating from every run"

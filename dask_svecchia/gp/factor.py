@@ -112,7 +112,7 @@ def _condition(
         # Roughness and known noise belong to the nearest runs, which queries may have displaced.
         alone = process.predict(x)
         moments = moments._replace(roughness=alone.roughness, known=alone.known)
-    factor = model.calibration(moments.roughness)
+    factor = model.calibration(moments)
     noise = factor * moments.nugget + moments.known
     vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
     columns = np.where(sets >= 0, pool[:, QUERY].astype(np.int32)[sets], -1)

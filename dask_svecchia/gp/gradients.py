@@ -15,7 +15,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     """The (n, inputs) derivatives of the mean by the inputs, both in the user's units.
 
     The transformed mean is k·K⁻¹r. Through a warped output the mean also moves with the variance,
-    whose derivative is −2 (∂k)·K⁻¹k.
+    whose derivative is −2 (∂k)·K⁻¹k, and with the profile of its correction.
     """
     model, parameters = process.model, process.model.parameters
     pool, sets, _ = process.neighbors(x)
@@ -24,11 +24,14 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     gradient += parameters.trend.gradient(x, parameters.inputs, parameters.beta)
     if parameters.output.warp is None:
         return gradient * parameters.output.scale
-    marginals = process.marginals(process.moments(x, found, known_noise(pool, sets)))
+    moments = process.moments(x, found, known_noise(pool, sets))
     weights = process.condition(x, pool, sets, want=WEIGHTS).weights
-    factor = model.calibration(found.roughness / parameters.variance) * parameters.variance
-    by_scale = _through_covariances(process, x, pool, sets, weights)
-    return marginals.mean_gradient(gradient, by_scale * (-factor / marginals.scale)[:, None])
+    by_variance = -2 * parameters.variance * _through_covariances(process, x, pool, sets, weights)
+    by_factor = model.calibration.profile.gradient(moments.place) * parameters.inputs.slope(x)
+    by_variance += (moments.variance + moments.nugget)[:, None] * by_factor
+    marginals = process.marginals(moments)
+    by_scale = by_variance * (model.calibration(moments) / marginals.scale / 2)[:, None]
+    return marginals.mean_gradient(gradient, by_scale)
 
 
 def _through_covariances(
@@ -42,4 +45,4 @@ def _through_covariances(
         gaps = z[rows, None] - pool[sets[rows], : z.shape[1]]
         slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
         by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights[rows] * slopes, gaps)
-    return parameters.inputs.pull_back(x, by_z)
+    return by_z @ parameters.inputs.matrix.T * parameters.inputs.slope(x)

@@ -49,8 +49,7 @@ class Objective:
             return False
         self._section.clear()
         self._section, self._pieces, self._ordered_by = self.shelf.section(), [], inputs
-        metric = inputs if self.scaled else inputs.unscaled()
-        self._pieces = self.conditioner(metric, self.executor, self._section)
+        self._pieces = self.conditioner(inputs.metric(self.scaled), self.executor, self._section)
         return True
 
     def drift(self, inputs: InputMap) -> float:

@@ -15,6 +15,7 @@ from dask_svecchia.gp.calibration import Calibration
 from dask_svecchia.gp.choice import Trial
 from dask_svecchia.gp.parameters import Free, Parameters
 from dask_svecchia.gp.process import Model, Process
+from dask_svecchia.gp.profile import Profile
 from dask_svecchia.gp.record import Fit, HeldOut, Record
 from dask_svecchia.gp.sites import Merger
 from dask_svecchia.gp.training import Selection
@@ -32,6 +33,7 @@ _KINDS: dict[str, Any] = {
     "warp": Warp,
     "merger": Merger,
     "calibration": Calibration,
+    "profile": Profile,
     "record": Record,
     "free": Free,
     "trial": Trial,

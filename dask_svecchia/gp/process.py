@@ -1,7 +1,7 @@
 """One output's process, conditioned on its training runs: prediction for a block of queries."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -44,12 +44,12 @@ class Model:
     knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
     jitter: float = 0.0  # added to the blocks of predictions; see `tuning`
     nugget_share: float = 1.0  # how much of the nugget they use
-    calibration: Calibration = Calibration()  # noqa: RUF009  (it is frozen)
+    calibration: Calibration = field(default_factory=Calibration)
 
     @property
     def metric(self) -> InputMap:
         """The space in which neighbours are found."""
-        return self.parameters.inputs if self.scaled else self.parameters.inputs.unscaled()
+        return self.parameters.inputs.metric(self.scaled)
 
     def locate(self, selection: Selection, piece: Piece) -> Located:
         """A cell's sites, ready to be searched."""
@@ -176,6 +176,7 @@ class Process:
             np.full(len(x), parameters.nugget * self.model.nugget_share * parameters.variance),
             known,
             found.roughness / parameters.variance,
+            parameters.inputs.warped(x),
         )
 
 

@@ -64,18 +64,17 @@ class InputMap:
     def monotone(self) -> bool:
         return self.mixing is None
 
-    def unscaled(self) -> "InputMap":
-        """The unit box alone."""
-        return InputMap(self.low, self.span, np.ones(len(self.low)))
+    def metric(self, scaled: bool) -> "InputMap":
+        """The space of order and neighbours: this map, or else the unit box alone."""
+        return self if scaled else InputMap(self.low, self.span, np.ones(len(self.low)))
 
     def stretched(self, factor: float) -> "InputMap":
         """The same map with every distance multiplied by `factor`."""
         return replace(self, scales=self.scales * factor)
 
-    def pull_back(self, x: Floats, gradient: Floats) -> Floats:
-        """Turn gradients by z into gradients by x."""
-        slope = 1.0 if self.warp is None else self.warp.slope(self.unit(x))
-        return gradient @ self.matrix.T * slope / self.span
+    def slope(self, x: Floats) -> Floats:
+        """The derivative of each warped input by its raw one."""
+        return (1.0 if self.warp is None else self.warp.slope(self.unit(x))) / self.span
 
 
 @dataclass(frozen=True, eq=False)

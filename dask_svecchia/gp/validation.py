@@ -33,4 +33,8 @@ def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOu
         seen = np.clip((estimation.size - drawn + count) / count, 0, 1)
         optimism = 1 + _OPTIMISM * seen * len(found.free.names) / estimation.size
         calibration = replace(calibration, factor=calibration.factor * optimism)
+    if kind:
+        idle = np.flatnonzero(found.parameters.inputs.relevance == 0)
+        profile = replace(calibration.profile, idle=idle, widths=1.0 * problem.extent.varies[idle])
+        calibration = replace(calibration, profile=profile)
     return process.changed(calibration=calibration), held_out
