@@ -96,8 +96,8 @@ def defaults(data: Path | None, seed: int) -> None:
         rows.append(local | {"local gain": overall["log_score"] - local["log_score"]})
     show(rows)
     click.echo(f"Mean local gain: {np.mean([row['local gain'] for row in rows]):.3f} nats a point")
-    # Normal errors whose log variance is unexplained by s² have kurtosis 3 exp(s²), and cost s² / 2.
-    left = np.mean([math.log(row["kurtosis"] / 3) / 2 for row in rows])
+    # With an unexplained variance v of the log variance, kurtosis is 3 exp(v) and the loss v / 4.
+    left = np.mean([math.log(row["kurtosis"] / 3) / 4 for row in rows])
     click.echo(f"Left for a perfect correction, judged by the kurtosis: {left:.3f}")
 
 

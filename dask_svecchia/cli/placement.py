@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask_svecchia import progress
-from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
     from dask_svecchia.emulator import ScaledVecchia
@@ -57,8 +56,6 @@ class Placement:
         from dask_svecchia.execution.clusters import open_executor
         from dask_svecchia.storage.shelf import DiskShelf
 
-        if self.n_jobs == 0:
-            raise InputError("--n-jobs is 0; give a number of threads, or -1 for every core.")
         if kernels and "dask_svecchia.fitted" not in sys.modules:
             _import_estimator()
         place = Path(output).absolute()
@@ -82,6 +79,10 @@ def _import_estimator() -> None:
 
 def _compile() -> None:
     """Fill the compile cache with a tiny job, so that workers do not each compile, unseen."""
+    from dask_svecchia.kernels.compiler import all_cached
+
+    if all_cached():
+        return
     import numpy as np
 
     from dask_svecchia.emulator import ScaledVecchia
@@ -89,4 +90,4 @@ def _compile() -> None:
     x = np.random.default_rng(0).random((60, 2))
     model = ScaledVecchia(nu=3.5, warping=None, max_iter=1, n_jobs=1)
     with progress.shown_on(progress.compiling_only()), warnings.catch_warnings(action="ignore"):
-        model.fit(x, x.prod(axis=1)).predict(x, return_std=True)
+        model.fit(x, x.prod(axis=1)).predict_joint(x).sample()

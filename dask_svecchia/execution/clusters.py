@@ -57,9 +57,10 @@ def open_executor(
         )
     if wait is not None and not wait > 0:
         raise InputError(f"--wait is {wait}; give a positive number of seconds.")
+    local = Executor.for_jobs(n_jobs)
     if workers is None and cluster is None:
         with _unwinding_on_sigterm():
-            yield Executor.for_jobs(n_jobs)
+            yield local
         return
 
     # Importing distributed takes longer than a small fit.
@@ -72,7 +73,7 @@ def open_executor(
         memory = {} if memory_limit is None else {"memory": memory_limit}
         target = checked(LocalSettings, {"workers": workers, **memory}, "the options")
     with _unwinding_on_sigterm(), open_client(target, wait, work_dir) as client:
-        yield Executor.for_jobs(n_jobs, client)
+        yield Executor(local.threads, client)
 
 
 @contextmanager

@@ -8,9 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_svecchia import progress
+from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 
 if TYPE_CHECKING:
@@ -77,6 +79,10 @@ class Executor:
     @classmethod
     def for_jobs(cls, n_jobs: int | None, client: "Client | None" = None) -> "Executor":
         """Read `n_jobs` as scikit-learn does: None is one thread, -1 all cores, -2 all but one."""
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise InputError(
+                f"n_jobs (--n-jobs) is {n_jobs!r}; pass a number of threads, or -1 for every core."
+            )
         n_jobs = n_jobs or 1
         return cls(n_jobs if n_jobs > 0 else max(1, available_cores() + 1 + n_jobs), client)
 

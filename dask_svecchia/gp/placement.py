@@ -1,9 +1,7 @@
 """Where a job runs, and where its intermediate arrays go, when the caller does not say."""
 
-import numbers
 from pathlib import Path
 
-from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor, active_client
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
@@ -14,8 +12,6 @@ _SPILLED_ROWS = 100_000
 
 def executor_for(n_jobs: int | None, *datasets: Dataset) -> Executor:
     """An active client if any of the data are on disk or in Dask; otherwise local threads."""
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs is {n_jobs!r}; pass a number of threads, or -1 for every core.")
     in_memory = all(dataset.in_memory for dataset in datasets)
     return Executor.for_jobs(n_jobs, None if in_memory else active_client())
 

@@ -61,7 +61,8 @@ def triangle(size: int) -> int:
 
 def block_slots(size: int, columns: int, triangles: int = 0) -> int:
     """How many slots `new_block` takes, with room for more `triangles` of the caller's."""
-    return (size + TILE) * (columns + 1) + (1 + triangles) * ((size + 1) * (size + 2) // 2 + TILE)
+    packed = triangle.py_func(size)  # type: ignore[attr-defined]
+    return (size + TILE) * (columns + 1) + (1 + triangles) * (packed + TILE)
 
 
 @inline

@@ -74,6 +74,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def all_cached() -> bool:
+    """Whether the cache holds every imported kernel, which is far quicker than loading them."""
+    return all(
+        (folder := each.stats.cache_path) and any(Path(folder).glob(f"*.{each.__qualname__}-*.nbc"))
+        for each in _entries
+    )
+
+
 class _Announcer(event.Listener):
     """Shows a stage while a kernel compiles. numba compiles one at a time, under its own lock."""
 

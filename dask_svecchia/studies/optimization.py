@@ -104,7 +104,7 @@ def suggest_runs(
         found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
         # If no run is within the bounds, the best are moved there, to set a value within reach.
         leaders = np.clip(_best(Runs.join(found), sign, domain).x, domain.low, domain.high)
-        unit, width = process.model.metric.unscaled(), domain.high - domain.low
+        unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
         spacing = Spacing.of(cells, unit, executor, k)
         search = _Search(process, domain, spacing, sign, -sign * np.inf, taken[:0], executor.local)

@@ -84,6 +84,19 @@ def test_many_start_on_one_cold_cache_and_the_next_reuses_it(tmp_path):
     assert output(start(["-c", SMALL], **cache)).strip() == "[0.8647]"
 
 
+def test_the_cache_is_known_to_be_warm_without_loading_it(tmp_path):
+    program = """
+import numpy as np
+from dask_svecchia.kernels import compiler, matern
+before = compiler.all_cached()
+from dask_svecchia.gp.smoothness import variogram
+variogram(0.5, np.ones(1))
+print(before, compiler.all_cached())
+"""
+    said = [output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2)]
+    assert said == ["False True\n", "True True\n"]
+
+
 def test_starts_with_nowhere_to_write_a_cache():
     refuse = """
 import os, tempfile
