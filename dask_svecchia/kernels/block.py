@@ -26,11 +26,11 @@ from dask_svecchia.kernels.lanes import (
     sqrt,
     where,
 )
-from dask_svecchia.kernels.matern import VALUE, Curve, variogram
+from dask_svecchia.kernels.matern import VALUE, Curve, roundings, variogram
 
 _FAR = 1e60  # unused slots are points so far apart that they correlate with nothing
 _ROUNDING = 2.0**-52
-_JITTER = 4.0  # the first jitter tried, in units of rounding times √size times the variogram
+_JITTER = 4.0  # the first jitter tried, in units of √size times the variogram's rounding error
 _ATTEMPTS = 40
 
 
@@ -173,13 +173,14 @@ def factorise(block: Block, curve: Curve, added: float, squares: Slots) -> tuple
     The triangle `squares` is left holding the squared distances, unless it is the factor itself.
     """
     size, nuggets, raised = block.size, column(block, block.dims), splat(1.0)
+    least = _JITTER * _ROUNDING * roundings(curve) * size**0.5
     for _ in range(_ATTEMPTS):
         for i in range(size + 1):
             distances(block, skip(block.points, i), block.stride, i + 1, row(squares, i))
         variogram(curve, VALUE, squares, triangle(size), block.factor)
         for i in range(size):
             block.slack[i] = (nuggets[size] + block.reach[i]) / (1.0 + nuggets[size])
-        floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * size**0.5)
+        floor = (block.slack[size - 1] + 1e-30) * least
         jitter = floor * raised + added
         for i in range(size):
             entries = row(block.factor, i)

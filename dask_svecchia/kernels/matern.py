@@ -81,6 +81,12 @@ def curve_of(matern: Matern) -> Curve:
 
 
 @inline
+def roundings(curve: Curve) -> float:
+    """About how many roundings γ is off by. A polynomial form begins as r² / 2 − a r²."""
+    return 4.0 if curve.form == TABULATED else 1.0 / (1.0 - 2.0 * curve.a)
+
+
+@inline
 def _exponent(form: int, s: Lanes) -> Lanes:
     return least(s * 0.5 if form == GAUSSIAN else sqrt(s), splat(_UNCORRELATED))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dask_svecchia import ScaledVecchia
-from dask_svecchia.simulators import borehole
+from dask_svecchia.simulators import borehole, friedman
 from tests.fits import plain
 from tests.oracles import matern, rmse, squares
 
@@ -117,3 +117,12 @@ def test_noise_is_estimated_and_known_noise_is_not_counted_twice():
     assert math.sqrt(told.nugget_ * told.variance_) < 0.002
     quiet = X[X[:, 0] < 0.5], clean[X[:, 0] < 0.5]
     assert rmse(told.predict(quiet[0]), quiet[1]) < 0.7 * rmse(untold.predict(quiet[0]), quiet[1])
+
+
+@pytest.mark.parametrize("nu", [3.5, 7.5])
+def test_blocks_at_the_limit_of_rounding_give_no_wild_prediction(nu):
+    """Two of Friedman's inputs are linear, so their ranges grow until rounding stops them."""
+    X, T = friedman.design(3000), friedman.uniform(10_000, 1)
+    gp = ScaledVecchia(nu=nu, warping=None, calibration="global").fit(X, friedman(X))
+    assert not gp.fits_[0].held_out.raised.any()
+    assert abs(gp.predict_marginals(T).standardized(friedman(T))).max() < 10
