@@ -23,6 +23,7 @@ ROUGH = 0.002
 
 _BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford more
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
+_PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second budget
 _DECISIVE = 10.0
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
 
@@ -49,6 +50,10 @@ class _Scored(NamedTuple):
     squares: Floats  # each held-out run's squared error, in units of the output's range
     scores: Floats  # its negative log density
     pending: tuple[str, ...] = ()  # its transforms that have not been accepted
+
+
+def _ratio(new: _Scored, old: _Scored) -> float:
+    return math.sqrt(new.squares.sum() / max(old.squares.sum(), 1e-300))
 
 
 def extend(problem: Problem, start: Start, name: str) -> Start:
@@ -114,7 +119,12 @@ class _Chooser:
                 self._record(Trial(name, _WORDS[name], False, None, None))
                 continue
             names = (*base.pending, name)
-            scored = self._score(new)._replace(pending=names)
+            scored = self._score(new)
+            gain = (new.likelihood.value - old.likelihood.value) / old.likelihood.runs
+            if gain > _PROMISING and not new.converged and not self._better(scored):
+                new = self._fit(scored, new.as_start(), new.free, _BUDGET, _WORDS[name])
+                scored = self._score(new)
+            scored = scored._replace(pending=names)
             if name == "inputs":
                 self.refused = scored
             if self._judge(scored, "+".join(names), " with ".join(_WORDS[n] for n in names)):
@@ -158,17 +168,21 @@ class _Chooser:
         )
         return new._replace(free=start.free, iterations=base.estimate.iterations + new.iterations)
 
-    def _judge(self, new: _Scored, name: str, words: str) -> bool:
-        """Keep `new` if one measure is better, by more than chance, and the other about as good."""
+    def _better(self, new: _Scored) -> bool:
+        """Whether one measure is better, by more than chance, and the other about as good."""
         old = self.best
-        ratio = math.sqrt(new.squares.sum() / max(old.squares.sum(), 1e-300))
         errors, scores = evidence(old.squares - new.squares), evidence(old.scores - new.scores)
         added = len(new.estimate.free.names) - len(old.estimate.free.names)
         likelier = new.estimate.likelihood.value - old.estimate.likelihood.value > added + _DECISIVE
         accepted = errors > 0 and scores > -1 and (errors > 1 or scores > 2 or likelier)
         # A few wild errors can decide the RMSE, where the log score counts every run.
-        accepted |= scores > 3 and likelier and errors > -1 and ratio < 1.05
-        self._record(Trial(name, words, accepted, ratio, float(np.mean(old.scores - new.scores))))
+        accepted |= scores > 3 and likelier and errors > -1 and _ratio(new, old) < 1.05
+        return bool(accepted)
+
+    def _judge(self, new: _Scored, name: str, words: str) -> bool:
+        """Keep `new` if it is better, and record the trial."""
+        accepted, gain = self._better(new), float(np.mean(self.best.scores - new.scores))
+        self._record(Trial(name, words, accepted, _ratio(new, self.best), gain))
         if accepted:
             self.best, self.refused = new._replace(pending=()), None
         return accepted

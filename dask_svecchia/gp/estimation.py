@@ -24,7 +24,7 @@ _CHOICE_RUNS = 2000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
 # so many nats a run in a step: sooner with more runs, whose steps cost more.
 _LEVEL = (2000, 5000), (0.02, 0.05)
-_POLISH_RUNS = 1000  # past so many runs, automatic transforms get a falling share of max_iter
+_POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
@@ -52,7 +52,7 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
         objective = problem.on_sample(size, active)
     level = np.interp(size, *_LEVEL) if start.free.transforms else 0.0
     chosen = settings.choose_warping and start.free.transforms
-    budget = settings.max_iter * max(_POLISH_RUNS / size, 0.2) if chosen else math.inf
+    budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
     found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
     if settings.n_fit is not None or n <= size:
         return Estimation(_settled(objective, found, steps), trials, size)

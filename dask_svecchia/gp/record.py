@@ -15,6 +15,8 @@ from dask_svecchia.gp.problem import Problem
 from dask_svecchia.gp.process import Process
 from dask_svecchia.gp.scoring import OUT_OF_STEPS, Estimate, standard_errors
 
+STILL_IMPROVING = "The transforms were still improving; a larger max_iter may lower the error."
+
 _PROBES = 8
 _USELESS = 0.97  # a held-out error above this share of the output's spread explains nothing
 
@@ -135,7 +137,7 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
             pair = f"{names[varies][np.argmax(same)]} and {names[varies][k]}"
             notes.append(f"Inputs {pair} are identical, so their effects cannot be told apart.")
     if _still_improving(found):
-        notes.append("The transforms were still improving; a larger max_iter may lower the error.")
+        notes.append(STILL_IMPROVING)
     if jittered := found.likelihood.jittered + np.count_nonzero(held_out.raised):
         notes.append(f"{jittered:,} nearly singular blocks needed more than the least jitter.")
     return notes

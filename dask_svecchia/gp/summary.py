@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.gp.record import Fit
+from dask_svecchia.gp.record import STILL_IMPROVING, Fit
 
 _SHOWN_INPUTS, _BAR = 20, 20
 
@@ -126,7 +126,9 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         "Squared exponential" if facts["nu"] == "inf" else f"Matérn, smoothness {facts['nu']:.3g}"
     )
     transforms = {"inputs": "warped inputs", "output": "Box–Cox output", "linear": "linear map"}
-    ending = "Converged" if facts["converged"] else "Did not converge"
+    ending = "Converged in" if facts["converged"] else "Did not converge in"
+    if STILL_IMPROVING in facts["notes"]:
+        ending = "Stopped after"
     rows = [
         (
             "Held-out error",
@@ -141,7 +143,7 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         ("Model", "; ".join([kind, *(transforms[each] for each in facts["transforms"])])),
         (
             "Estimation",
-            f"{ending} in {facts['n_iter']} steps on {facts['estimated_from']:,} runs: "
+            f"{ending} {facts['n_iter']} steps on {facts['estimated_from']:,} runs: "
             + facts["stopped"],
         ),
         *(("Chosen", _gain(trial)) for trial in facts["trials"] if trial["accepted"]),
