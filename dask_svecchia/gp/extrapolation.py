@@ -10,7 +10,10 @@ from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.runs import Dataset, Piece
 
-_MARGIN = 0.01  # a design stops a little short of its bounds, which is no cause for a warning
+
+def shortfall(runs: int) -> float:
+    """How far a design of so many runs may stop short of its bounds, as a share of its width."""
+    return 0.01 + 10 / max(runs, 50)
 
 
 def outside(x: Floats, box: Floats, margin: float = 0.0) -> Mask:
@@ -28,7 +31,7 @@ def count(box: Floats, queries: Dataset, executor: Executor) -> int:
 
 def warn(box: Floats, runs: int, queries: Dataset) -> None:
     """Warn if any query is farther out than more runs of the same design would be."""
-    if any(_count(box, _MARGIN + 10 / max(runs, 50), piece) for piece in queries.pieces):
+    if any(_count(box, shortfall(runs), piece) for piece in queries.pieces):
         total = sum(_count(box, 0.0, piece) for piece in queries.pieces)
         warnings.warn(
             f"{total:,} of {queries.size:,} queries lie outside the training box, so their "

@@ -46,7 +46,7 @@ class Profile:
         return gradient
 
     def _excess(self, place: Floats) -> Floats:
-        return place[:, self.idle] - np.clip(place[:, self.idle], 0, self.widths)
+        return np.asarray(place[:, self.idle] - np.clip(place[:, self.idle], 0, self.widths), float)
 
 
 def basis(place: Floats) -> Floats:

@@ -35,6 +35,7 @@ def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOu
         calibration = replace(calibration, factor=calibration.factor * optimism)
     if kind:
         idle = np.flatnonzero(found.parameters.inputs.relevance == 0)
-        profile = replace(calibration.profile, idle=idle, widths=1.0 * problem.extent.varies[idle])
+        widths = problem.extent.varies[idle].astype(float)
+        profile = replace(calibration.profile, idle=idle, widths=widths)
         calibration = replace(calibration, profile=profile)
     return process.changed(calibration=calibration), held_out

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.gp.extrapolation import shortfall
 
 if TYPE_CHECKING:
     from dask_svecchia.emulator import ScaledVecchia
@@ -98,7 +99,7 @@ class Domain:
     def warn_beyond(self, model: "ScaledVecchia") -> None:
         """Warn of inputs that reach farther past the runs than a design stops short of its box."""
         low, high = model.bounds_.T
-        slack = (0.01 + 10 / max(model.fits_[0].record.runs, 50)) * (high - low)
+        slack = shortfall(model.fits_[0].record.runs) * (high - low)
         if (beyond := (self.low < low - slack) | (self.high > high + slack)).any():
             warnings.warn(
                 f"The values of {', '.join(np.array(self.names)[beyond])} reach outside the "

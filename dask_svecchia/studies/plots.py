@@ -15,6 +15,15 @@ from dask_svecchia.studies.scores import as_vectors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = [
+    "plot_coverage",
+    "plot_errors",
+    "plot_main_effect",
+    "plot_predictions",
+    "plot_relevance",
+    "plot_scores",
+]
+
 MOST_DOTS = 5000
 """Past so many runs, `plot_predictions` shades cells by their count."""
 

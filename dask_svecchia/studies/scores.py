@@ -10,6 +10,21 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.gp.marginals import Marginals
 from dask_svecchia.gp.transforms import OutputMap
 
+__all__ = [
+    "SCORES",
+    "Laws",
+    "coverage",
+    "crps",
+    "energy_score",
+    "interval_score",
+    "interval_width",
+    "log_score",
+    "normal",
+    "rmse",
+    "rmspe",
+    "score",
+]
+
 SCORES = ("rmse", "rmspe", "coverage", "interval_width", "interval_score", "log_score", "crps")
 """The names that `score` gives."""
 
