@@ -1,6 +1,5 @@
-"""Millions of runs: memory, growth, the full likelihood, workers, and a projection."""
+"""Millions of runs: memory, growth, the full likelihood, and workers."""
 
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -13,8 +12,8 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from benchmarks.common import PAPER, count, rmse, show, show_machine, simulated, timed
-from dask_svecchia import ScaledVecchia, load, open_executor, open_runs
+from benchmarks.common import PAPER, count, rmse, show, show_machine, timed
+from dask_svecchia import ScaledVecchia, load, open_runs
 
 PAPER_FLAGS = "--nu 3.5 --nugget 0 --warping none --calibration global"
 TWO_WORKERS = "--workers 2 --memory-limit 1GB"
@@ -89,15 +88,16 @@ def likelihood(folder: Path, runs: int) -> None:
 
 @main.command()
 @count("--queries", 10**6)
+@count("--repeats", 3)
 @click.pass_obj
-def workers(folder: Path, queries: int) -> None:
+def workers(folder: Path, queries: int, repeats: int) -> None:
     """Two workers on one job, against two one-thread processes on half of it each."""
     run(folder, "simulate piston runs.zarr --runs 1000000")
     run(folder, f"simulate piston all.zarr --runs {queries} --seed 1")
     run(folder, f"simulate piston half.zarr --runs {queries // 2} --seed 2")
     run(folder, f"fit runs.zarr model.zarr {PAPER_FLAGS}")
     rows = []
-    for _ in range(2):
+    for _ in range(repeats):
         both = (start(folder, f"predict model.zarr half.zarr {n}.zarr --n-jobs 1") for n in "ab")
         apart, codes = timed(lambda both=both: [process.wait() for process in list(both)])
         if any(codes):
@@ -105,47 +105,6 @@ def workers(folder: Path, queries: int) -> None:
         together = run(folder, "predict model.zarr all.zarr out.zarr --workers 2")["s"]
         rows.append({"independent s": apart, "two workers s": together, "share": apart / together})
     show(rows)
-
-
-@main.command()
-@click.pass_obj
-def projection(folder: Path) -> None:
-    """Measure tasks, bytes and scheduling, and project a billion runs and 100 million queries."""
-    X, y, T, _ = simulated("piston", 2 * 10**6, 200_000)
-    ScaledVecchia(**PAPER).fit(X[:500], y[:500])
-    fit, gp = timed(lambda: ScaledVecchia(n_jobs=1, **PAPER).fit(X, y))
-    gp.save(folder / "model.zarr")
-    process = (gp := load(folder / "model.zarr").set_params(n_jobs=1)).fits_[0].process
-    cells = len(process.forest)
-    build = timed(lambda: [cell.resident() for cell in process.forest])[0] / cells
-    query = timed(lambda: gp.predict(T, return_std=True))[0] / len(T)
-    reference = len(pickle.dumps(process)) / cells
-    with open_executor(workers=2) as executor:
-        task = timed(lambda: executor.map(abs, range(3000)))[0] / 3000
-    cell_bytes, block = (X.nbytes + 2 * y.nbytes) / cells, process.block_rows
-    show(
-        [
-            {"fit µs a run": fit / len(X) * 1e6, "load and index a cell s": build}
-            | {"cell MB": cell_bytes / 1e6, "µs a query": query * 1e6, "queries a task": block}
-            | {"scheduler ms a task": task * 1e3, "task bytes a cell": reference}
-        ]
-    )
-
-    runs, queries, visits = 1e9, 1e8, 30  # a compact block of queries reaches about 3³ cells
-    cells, tasks = runs / len(X) * cells, queries / block
-    stages = {  # seconds of one core, tasks, bytes moved through shared storage
-        "fit": (fit / len(X) * runs, 8 * cells, 10 * cells * cell_bytes),
-        "predict": (queries * query + tasks * visits * build, tasks, tasks * visits * cell_bytes),
-    }
-    click.echo("A projection, not a measurement. Each column is a lower bound in seconds.")
-    show(
-        [
-            {"stage": stage, "64 workers": work / 64, "512 workers": work / 512}
-            | {"scheduler": scheduled * task, "storage at 10 GB/s": moved / 1e10}
-            for stage, (work, scheduled, moved) in stages.items()
-        ]
-    )
-    click.echo(f"The shuffle reads {cells**2:,.0f} fragments of {cell_bytes / cells / 1e3:.1f} kB.")
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ class Profile:
 
 def basis(place: Floats) -> Floats:
     """The (n, inputs, DEGREE) polynomials."""
-    return chebyshev.chebvander(2 * np.clip(place, 0, 1) - 1, DEGREE)[..., 1:]
+    return np.asarray(chebyshev.chebvander(2 * np.clip(place, 0, 1) - 1, DEGREE)[..., 1:], float)
 
 
 def screen(place: Floats, surprises: Floats) -> tuple[Integers, Floats]:
