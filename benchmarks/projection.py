@@ -43,6 +43,7 @@ def main() -> None:
         forest, block = process.forest, process.block_rows
         build = timed(lambda: [cell.resident() for cell in forest])[0] / len(forest)
         query = timed(lambda: gp.predict(T, return_std=True))[0] / len(T)
+        look = timed(lambda: [cell.squares(T[:block]) for cell in forest])[0] / len(forest)
 
         # Tasks as they would be at full size: a prediction names every cell, and each cell of the
         # shuffle names a fragment of every piece.
@@ -53,7 +54,7 @@ def main() -> None:
         with open_executor(workers=2) as executor:
             scheduling(executor, process, buckets[:4])
             bare = scheduling(executor, None, list(range(3000)))
-            predicting = scheduling(executor, [p.forest for p in named], list(range(40)))
+            predicting = scheduling(executor, [p.forest for p in named], list(range(400)))
             gathering = scheduling(executor, None, buckets)
 
     cell_bytes, tasks = (X.nbytes + 2 * y.nbytes) / len(forest), QUERIES / block
@@ -63,14 +64,16 @@ def main() -> None:
         "a cell, MB": cell_bytes / 1e6,
         "a query, µs": query * 1e6,
         "queries a task": block,
+        "distances from a task's queries to a cell, ms": look * 1e3,
         "schedule a bare task, ms": bare * 1e3,
         f"schedule one that names {cells:,} cells, ms": predicting * 1e3,
         f"schedule one that names {pieces:,} fragments, ms": gathering * 1e3,
     }
     show([{"measured": name, "value": value} for name, value in measured.items()])
+    searching = QUERIES * query + tasks * (VISITS * build + cells * look)
     stages = {  # seconds of one core, seconds of the scheduler, and cells through shared storage
         "fit": (fit / len(X) * RUNS, cells * (PASSES * bare + gathering), PASSES * cells),
-        "predict": (QUERIES * query + tasks * VISITS * build, tasks * predicting, tasks * VISITS),
+        "predict": (searching, tasks * predicting, tasks * VISITS),
     }
     click.echo("A projection, not a measurement. Each column is a lower bound in seconds.")
     show(

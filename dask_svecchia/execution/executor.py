@@ -111,7 +111,7 @@ class Executor:
         """`[function(item) for item in items]`, one task each, shown as the stage `label`."""
         items = list(items)
         if not self._inline(items):
-            return self.compute([task(function, item)() for item in items], label)
+            return self.compute(self._tasks(function, items), label)
         results = []
         with serial_blas(), progress.stage(label, len(items)) as advance:
             for item in items:
@@ -123,7 +123,7 @@ class Executor:
         """Add up `function(item)` over one item or more, in a fixed tree, where the results are."""
         if self._inline(items):
             return _tree_sum(self.map(function, items), _add)
-        return self.compute([_tree_sum([task(function, i)() for i in items], task(_add))])[0]
+        return self.compute([_tree_sum(self._tasks(function, items), task(_add))])[0]
 
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
         """Run one task graph, and count a step of the stage `label` as each result arrives."""
@@ -134,6 +134,13 @@ class Executor:
             from dask_svecchia.execution import remote
 
             return remote.compute(self.client, results, advance)
+
+    def _tasks(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list["Delayed"]:
+        if self.remote:
+            from dask_svecchia.execution.packing import Packed
+
+            function = Packed(function)
+        return [task(function, item)() for item in items]
 
     def _inline(self, items: Sequence[Any]) -> bool:
         return self.client is None and (self.threads == 1 or len(items) <= 1)

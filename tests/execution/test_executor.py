@@ -59,6 +59,19 @@ def test_items_that_look_like_dask_tasks_stay_data(executor):
     assert executor.map(lambda item: item, items) == items
 
 
+def test_a_worker_unpickles_a_maps_function_once_and_the_next_maps_afresh(cluster_executor):
+    class Counter:
+        calls = 0
+
+        def __call__(self, _):
+            self.calls += 1
+            return self.calls
+
+    for _ in range(2):
+        counts = cluster_executor.map(Counter(), range(20))
+        assert 1 <= counts.count(1) <= cluster_executor.width
+
+
 def test_a_graph_runs_a_shared_task_once(executor):
     token = task(os.urandom, 8)()
     again = task(bytes.hex)(token)
