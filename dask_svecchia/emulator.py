@@ -145,6 +145,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         y: Any = None,
         *,
         noise: Any = None,
+        groups: Any = None,
         skip_failed: bool = False,
         executor: Executor | None = None,
     ) -> Self:
@@ -157,13 +158,16 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         y : (n,) or (n, outputs)
         noise : float, (n,) or (n, outputs), optional
             Each run's known noise variance, as from a Monte Carlo simulator.
+        groups : (n,), optional
+            Labels of rows that belong together, such as one simulation at several times. The model
+            is then chosen and calibrated for new groups, not for new rows of these.
         skip_failed : bool
             If some outputs cannot be fitted, keep the others and put the causes in `failures_`.
         executor : Executor, optional
             Where to run, here and in the other methods. By default it is an active
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
-        runs = as_runs(X, y, noise=noise)
+        runs = as_runs(X, y, noise=noise, groups=groups)
         settings = Settings.checked(self.get_params(), len(runs.inputs))
         executor = executor or executor_for(self.n_jobs, runs)
         shelf = shelf_for(self.work_dir, executor, runs)
@@ -177,6 +181,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         y: Any = None,
         *,
         noise: Any = None,
+        groups: Any = None,
         refit: bool = False,
         executor: Executor | None = None,
     ) -> Self:
@@ -187,7 +192,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         If the runs widen an input that was constant or idle, the model is fitted afresh.
         """
         old = self._fitted()[0].process.cells.dataset
-        runs = like_runs(as_runs(X, y, noise=noise), old)
+        runs = like_runs(as_runs(X, y, noise=noise, groups=groups), old)
         settings = Settings.checked(self.get_params(), len(old.inputs))
         if settings.trend != self.fits_[0].parameters.trend:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")

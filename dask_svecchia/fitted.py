@@ -27,6 +27,7 @@ class Written(NamedTuple):
 
     rows: int
     outside: int  # how many of them lie outside the training box
+    outside_in: tuple[str, ...]  # the inputs in which some do
 
 
 class FittedEmulator:
@@ -127,7 +128,7 @@ class FittedEmulator:
             write_predictions(
                 chunks, self.outputs_, path, executor=predictor.executor, overwrite=overwrite
             )
-        return Written(queries.size, count)
+        return Written(queries.size, *count)
 
     def outside(self, X: Any) -> Mask:
         """Which rows of `X` lie outside the training box, where predictions are extrapolated."""

@@ -49,7 +49,7 @@ class _Svecchia(click.Group):
             sys.exit(error.exit_code)
         except click.UsageError as error:
             command = error.ctx.command_path if error.ctx else "svecchia"
-            _fail(f"{error.format_message()} See '{command} --help'.", error.exit_code)
+            _fail(f"{_usage(error)} See '{command} --help'.", error.exit_code)
         except (SvecchiaError, click.ClickException) as error:
             _fail(str(error))
         except OSError as error:
@@ -60,6 +60,15 @@ class _Svecchia(click.Group):
             _fail(f"Out of memory{cause}; use fewer threads or workers, or ask for less at once.")
         except click.Abort:
             _fail("Interrupted; earlier output is whole. Run the command again.", _INTERRUPTED)
+
+
+def _usage(error: click.UsageError) -> str:
+    """Click fills the arguments around DATA... first, so it blames DATA for any that lacks."""
+    if isinstance(error, click.MissingParameter) and error.ctx and error.param:
+        pieces = error.ctx.command.collect_usage_pieces(error.ctx)[1:]
+        if error.param.nargs == -1 and len(pieces) > 1:
+            return f"Too few arguments; give {' '.join(pieces)}, in that order."
+    return error.format_message()
 
 
 def _fail(message: str, status: int = _FAILED) -> NoReturn:

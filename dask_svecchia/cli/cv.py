@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="The folder for the results.")
 @click.option("--folds", type=WHOLE, default=10, show_default=True, help="How many folds.")
-@click.option("--group", metavar="COLUMN", help="Runs that agree in this column share a fold.")
 @click.option(
     "--grid",
     multiple=True,
@@ -40,7 +39,6 @@ def command(
     data: tuple[str, ...],
     out: str,
     folds: int,
-    group: str | None,
     grid: tuple[str, ...],
     reading: Reading,
     settings: dict[str, Any],
@@ -61,7 +59,7 @@ def command(
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep import cross_validate
 
-        datasets = open_sources(data, reading, site, console, group=group)
+        datasets = open_sources(data, reading, site, console)
         with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below
             sweep = cross_validate(
                 datasets,
@@ -73,7 +71,10 @@ def command(
                 executor=site.executor,
             )
     if len(sweep.scores):
-        write_sweep_report(sweep, written["report.html"], overwrite=True)
+        verdicts = write_sweep_report(sweep, written["report.html"], overwrite=True)
+        for name, verdict in verdicts.items():
+            if verdict.calibration.grade == "poor":
+                console.warn(f"{name}: {'. '.join(verdict.calibration[1:])}")
     _tell(sweep, out, console)
 
 

@@ -14,7 +14,6 @@ from dask_svecchia.cli.reading import Reading
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.argument("store")
 @options.reading
-@click.option("--group", metavar="COLUMN", help="Runs with equal values here share a fold in cv.")
 @options.placement
 @options.overwrite
 @options.console
@@ -22,7 +21,6 @@ def command(
     files: tuple[str, ...],
     store: str,
     reading: Reading,
-    group: str | None,
     placement: Placement,
     overwrite: bool,
     console: Console,
@@ -39,8 +37,8 @@ def command(
         raise click.UsageError(f"STORE is {store}; give last a path that ends in .zarr.")
     check_output(store, "runs", overwrite=overwrite, sources=reading.sources(files))
     with placement.open(store, kernels=False) as site:
-        runs = reading.runs(files, site, group=group)
-        console.notes(runs.notes)
+        runs = reading.runs(files, site)
+        console.notes(notes := runs.notes + runs.cautions)
         write_runs(runs, store, executor=site.executor, overwrite=overwrite)
     roles = {"inputs": runs.inputs, "outputs": runs.outputs}
     lines = [
@@ -49,5 +47,5 @@ def command(
     ]
     console.result(
         "\n".join([f"Wrote {counted(runs.size, 'run')} to {store}", *lines]),
-        {"path": store, "runs": runs.size, **roles, "notes": runs.notes},
+        {"path": store, "runs": runs.size, **roles, "notes": notes},
     )

@@ -83,6 +83,9 @@ _COMPANIONS = [
     _option("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
     _columns("--noise", "Columns of known noise variances, one for each output."),
 ]
+_GROUP = _option(
+    "--group", metavar="COLUMN", help="Hold out together the rows that agree in this column."
+)
 _TEXT = [
     _option("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
     _option("--delimiter", metavar="C", help="What separates cells: a character, tab or space."),
@@ -90,8 +93,8 @@ _TEXT = [
     _option("--header/--no-header", default=None, help="Whether there is a line of names."),
 ]
 
-reading = _group("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, *_TEXT])
-reading_more = _group("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, *_TEXT])
+reading = _group("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
+reading_more = _group("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
 """`reading`, for runs whose columns a saved model names."""
 reading_text = _group("reading", Reading.of, _TEXT)
 """`reading`, for queries."""

@@ -1,5 +1,6 @@
 """`svecchia predict`."""
 
+import textwrap
 from typing import Any
 
 import click
@@ -57,7 +58,7 @@ def command(
         if samples > 0 and not joint:
             notes.append("Samples are independent from row to row; --joint correlates them.")
         console.notes(notes)
-        rows, outside = emulator.predict_to(
+        rows, outside, inputs = emulator.predict_to(
             queries,
             out,
             joint=joint,
@@ -71,13 +72,15 @@ def command(
     what = counted(rows, "joint prediction" if joint else "prediction")
     drawn = f", with {counted(samples, 'sample')} of each," if samples else ""
     extrapolated = " (extrapolated)" if outside else ""
+    where = f", in {textwrap.shorten(', '.join(inputs), 200)}" if outside else ""
     console.result(
         f"Wrote {what}{drawn} to {out}\n"
-        f"  Outside the training box{extrapolated}: {counted(outside, 'row')}",
+        f"  Outside the training box{extrapolated}: {counted(outside, 'row')}{where}",
         {
             "path": out,
             "rows": rows,
             "outside": outside,
+            "outside_in": inputs,
             "outputs": emulator.outputs_,
             "joint": joint,
             "samples": samples,

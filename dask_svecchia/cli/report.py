@@ -59,6 +59,9 @@ def command(
             if test:
                 runs = reading.runs(test, site, **columns_of(emulator))
                 console.notes(runs.notes)
+            for fit in emulator.fits_:
+                for warning in fit.record.warnings:
+                    console.warn(warning)
             verdicts = write_report(
                 emulator,
                 out,

@@ -55,6 +55,9 @@ def command(
         check_output(curves, "table", columns=columns, overwrite=overwrite, sources=[model, out])
     with placement.open(out) as site:
         emulator, tables = site.load(model), {}
+        ends = zip(emulator.inputs_, emulator.bounds_, strict=True)
+        if constant := ", ".join(name for name, (low, high) in ends if low == high):
+            console.notes([f"Constant in every run, so their effects are unknown: {constant}."])
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
         shared |= {"random_state": seed, "executor": site.executor}
         indices = tables[out] = study.sobol_indices(emulator, **shared, **request)

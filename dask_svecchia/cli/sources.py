@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Site
@@ -27,14 +27,14 @@ def check_sources(
 
 
 def open_sources(
-    data: Sequence[str], reading: Reading, site: Site, console: Console, **more: Any
+    data: Sequence[str], reading: Reading, site: Site, console: Console
 ) -> dict[str, "Dataset"]:
-    """The runs of each FILE or NAME=FILE, by name. `more` is as in `Reading.runs`."""
+    """The runs of each FILE or NAME=FILE, by name."""
     from dask_svecchia.studies.sources import check_names, name_of
 
     pairs = [(name or name_of(path), path) for name, path in map(_split, data)]
     check_names([name for name, _ in pairs])
-    datasets = {name: reading.runs([path], site, **more) for name, path in pairs}
+    datasets = {name: reading.runs([path], site) for name, path in pairs}
     for runs in datasets.values():
         console.notes(runs.notes)
     return datasets

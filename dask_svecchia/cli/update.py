@@ -44,7 +44,13 @@ def command(
         emulator = site.load(model, **settings)
         runs = reading.runs(data, site, **columns_of(emulator))
         console.notes(runs.notes)
+        before = max(fit.record.repeats for fit in emulator.fits_)
         emulator.update(runs, refit=refit, executor=site.executor)
+        if (repeats := max(fit.record.repeats for fit in emulator.fits_) - before) >= runs.size:
+            console.warn(
+                f"All {repeats:,} new runs are at inputs that the model already had. Were they "
+                "added before? Exact copies count once, unless the nugget is fixed."
+            )
         emulator.save(out, overwrite=overwrite, executor=site.executor)
         summary = emulator.summary()
     console.result(

@@ -71,19 +71,22 @@ class Calibration:
         return factor * moments.variance
 
 
-def calibrate(kind: str | None, moments: Moments, actual: Floats) -> Calibration:
+def calibrate(
+    kind: str | None, moments: Moments, actual: Floats, groups: Integers | None = None
+) -> Calibration:
     """The correction with the best log score on held-out runs.
 
     A local factor, with or without curves, must beat the simpler ones on runs that it was not
-    fitted to.
+    fitted to, and that share none of their `groups`.
     """
     squares = (actual - moments.mean) ** 2
     if kind is None or len(squares) < 2 or not squares.any():
         return Calibration()
-    if kind == "global" or len(squares) < _LEAST_RUNS:
+    units = np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
+    if kind == "global" or units.max() + 1 < _LEAST_RUNS:
         return _fit_global(moments, squares)
     ways = _fit_global, fit_local, _fit_curves
-    losses, odd = np.zeros(len(ways)), np.arange(len(squares)) % 2 == 1
+    losses, odd = np.zeros(len(ways)), units % 2 == 1
     for half in (odd, ~odd):
         known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
         losses += [_score(way(*known), *unseen) for way in ways]

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Mask, spans
+from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.calibration import Moments
 from dask_svecchia.gp.conditioning import Conditioner
+from dask_svecchia.gp.groups import without_groups
 from dask_svecchia.gp.objective import Objective
 from dask_svecchia.gp.parameters import Parameters
 from dask_svecchia.gp.process import Model, Process
@@ -42,6 +43,11 @@ class Problem:
     @property
     def known_noise(self) -> bool:
         return self.sample.noise is not None
+
+    @property
+    def grouped(self) -> bool:
+        """Whether the runs come in groups, of which there are enough to hold one out."""
+        return self.sample.group is not None and bool(np.ptp(self.sample.group))
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
@@ -91,17 +97,34 @@ class Problem:
         runs = runs.take(tree_order(parameters.inputs(runs.x)))
         return self.merger(parameters.inputs.relevance > 0).separate(runs)
 
+    def groups(self, sites: Sites) -> Integers | None:
+        """The group of each `held_out` site, if the runs are `grouped`."""
+        if not self.grouped:
+            return None
+        ranked = np.argsort(self.sample.row)
+        return self.sample.take(ranked[np.searchsorted(self.sample.row[ranked], sites.row)]).group
+
     def leave_out(self, process: Process, sites: Sites) -> tuple[Moments, Floats]:
-        """`Process.leave_out` in parallel. Blocks are few when each has cells to load."""
-        several = len(process.forest) > 1
-        executor = self.executor if several else self.executor.local
-        most = -(-len(sites.y) // executor.width) if several else _HELD_OUT_BLOCK
-        cuts = spans(len(sites.y), min(most, process.block_rows))
-        blocks = [Sites(*(array[rows] for array in sites)) for rows in cuts]
-        parts, raised = zip(
-            *executor.map(process.leave_out, blocks, "Predicting held-out runs"), strict=True
-        )
-        return Moments.join(parts), np.concatenate(raised)
+        """Predict `held_out` sites from the other runs, or from those of other groups."""
+        executor = self.executor if len(process.forest) > 1 else self.executor.local
+        if (groups := self.groups(sites)) is None:
+            return _leave_out(process, sites, executor)
+        found = [
+            (*_leave_out(others, sites.take(rows), executor), rows)
+            for others, rows in without_groups(process, groups, executor)
+        ]
+        parts, raised, rows = zip(*found, strict=True)
+        back = np.argsort(np.concatenate(rows))
+        return Moments.join(parts).take(back), np.concatenate(raised)[back]
+
+
+def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Moments, Floats]:
+    """`Process.leave_out` in parallel. Blocks are few when each has cells to load."""
+    most = -(-len(sites.y) // executor.width) if len(process.forest) > 1 else _HELD_OUT_BLOCK
+    blocks = map(sites.take, spans(len(sites.y), min(most, process.block_rows)))
+    found = executor.map(process.leave_out, blocks, "Predicting held-out runs")
+    parts, raised = zip(*found, strict=True)
+    return Moments.join(parts), np.concatenate(raised)
 
 
 def _count_repeats(merger: Merger, selection: Selection, name: str | None, piece: Piece) -> int:

@@ -55,7 +55,7 @@ class Model:
         """A cell's sites, ready to be searched."""
         sites, parameters = self.merger(selection(piece.load())), self.parameters
         if self.knots is not None:
-            sites = Sites(*(array[np.isin(sites.code, self.knots)] for array in sites))
+            sites = sites.take(np.isin(sites.code, self.knots))
         z = parameters.inputs(sites.x)
         columns = (
             parameters.nuggets(sites),
@@ -86,6 +86,12 @@ class Process:
     def changed(self, **settings: Any) -> "Process":
         """With other settings of its model, among those that do not change its trees."""
         return replace(self, model=replace(self.model, **settings))
+
+    def given(self, selection: Selection) -> "Process":
+        """Conditioned on another selection of the same cells."""
+        loads = (partial(self.model.locate, selection, p) for p in self.cells.dataset.pieces)
+        forest = (Cell(c.low, c.high, load) for c, load in zip(self.forest, loads, strict=True))
+        return replace(self, selection=selection, forest=tuple(forest))
 
     @property
     def m(self) -> int:

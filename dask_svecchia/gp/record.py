@@ -22,7 +22,7 @@ _USELESS = 0.97  # a held-out error above this share of the output's spread expl
 
 
 class HeldOut(NamedTuple):
-    """A random sample of the runs, each predicted from all the runs at other inputs."""
+    """A random sample of the runs, each predicted from those at other inputs, in other groups."""
 
     row: Integers
     x: Floats
@@ -121,6 +121,8 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
         notes.append(
             f"Merged {repeats:,} repeated run{'s' * (repeats > 1)} into the first at its inputs."
         )
+    if problem.grouped:
+        notes.append("Runs were held out with their groups, so errors are those of new groups.")
     if not extent.varies[-1]:
         return [*notes, f"The output is constant, at {extent.low[-1]:.10g}."]
     if not varies.all():
@@ -149,7 +151,17 @@ def _still_improving(found: Estimate) -> bool:
 
 
 def _warnings(problem: Problem, estimation: Estimation, held_out: HeldOut) -> list[str]:
-    found, warnings = estimation.estimate, []
+    data, sample = problem.cells.dataset, problem.sample
+    found, warnings = estimation.estimate, list(data.cautions)
+    if sample.group is not None and not problem.grouped:
+        warnings.append(
+            "The runs are all of one group, so they were held out singly, which flatters the error "
+            "on other groups."
+        )
+    if problem.name in data.inputs and np.array_equal(
+        sample.x[:, data.inputs.index(problem.name)], sample.y[:, 0]
+    ):
+        warnings.append(f"The output {problem.name} is also an input; drop that column from X.")
     if not found.converged and not _still_improving(found):
         warnings.append(
             f"The fit of {problem.name} did not converge: {found.stopped}. Check its held-out "

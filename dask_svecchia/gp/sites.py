@@ -26,6 +26,9 @@ class Sites(NamedTuple):
     noise: Floats  # the known noise variance of the mean
     code: Floats  # equal for runs at one site
 
+    def take(self, which: Integers | Mask | slice) -> "Sites":
+        return Sites(*(array[which] for array in self))
+
     def packed(self) -> Floats:
         """As one matrix."""
         return np.column_stack(self)
@@ -82,7 +85,7 @@ class Merger:
         sites.noise[first] = total(weights ** (1 + np.repeat(independent, size)) * noise[members])
         keep = np.ones(len(y), bool)
         keep[members], keep[first] = False, True
-        return Sites(*(array[keep] for array in sites))
+        return sites.take(keep)
 
     def separate(self, runs: Runs) -> Sites:
         """Each run as a site of its own."""

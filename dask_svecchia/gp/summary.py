@@ -159,7 +159,7 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         )
     ranked = sorted(relevance, key=relevance.get, reverse=True)
     width, top = max(map(len, ranked[:_SHOWN_INPUTS])), max(relevance.values()) or 1.0
-    lines.append("  Relevance       (the width of the training box over the range)")
+    lines.append("  Relevance       (how quickly the output changes along each input)")
     for each in ranked[:_SHOWN_INPUTS]:
         bar = "#" * round(_BAR * relevance[each] / top)
         lines.append(f"    {each:<{width}}  {relevance[each]:<9.3g} {bar}".rstrip())

@@ -34,16 +34,20 @@ def add_runs(
 ) -> list[Fit]:
     """The fits given `new` too, which has their columns. Its rows are numbered on from theirs."""
     old = fits[0].process.cells.dataset
-    if (new.pieces[0].load().noise is not None) != fits[0].process.model.known_noise:
+    first = new.pieces[0].load()
+    if (first.noise is not None) != fits[0].process.model.known_noise:
         raise InputError("Pass known noise variances with both the old and new runs, or neither.")
+    grouped = old.pieces[0].load().group is not None
+    if grouped and first.group is None:
+        raise InputError("The model's runs have groups; give the new runs' with groups (--group).")
     with shelf.section() as scratch:
         rows = piece_rows(len(old.inputs) + len(old.outputs))
         spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
         pieces: tuple[Piece, ...] = (
             *map(_InRowOrder, regroup(spills)),
-            *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
+            *(_Renumbered(piece, max(lasts) + 1, grouped) for piece in new.pieces),
         )
-        dataset = replace(old, pieces=pieces)
+        dataset = replace(old, pieces=pieces, cautions=new.cautions)
         cells = make_cells(dataset, settings, executor, shelf)
         fit = partial(fit_output, dataset, cells, settings, executor, shelf)
         return [
@@ -81,15 +85,14 @@ def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
     """`after`, remembering how the form of its model, and any kept parameters, were found."""
     if not after.record.resumed:
         return after
-    kept = (
-        ["trials"] if refit else ["trials", "free", "errors", "iterations", "converged", "stopped"]
-    )
+    estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]
+    kept = ["trials"] if refit else ["trials", *estimation]
     history = {name: getattr(before.record, name) for name in kept}
     return replace(after, record=replace(after.record, **history))
 
 
 def _by_row(rows: int, shelf: Shelf, piece: Piece) -> tuple[Spill, int]:
-    runs = piece.load()._replace(group=None)
+    runs = piece.load()
     return Spill.of(runs.arrays(), runs.row // rows, shelf), int(np.max(runs.row))
 
 
@@ -109,6 +112,7 @@ class _InRowOrder:
 class _Renumbered:
     piece: Piece
     first: int
+    grouped: bool  # whether the earlier runs have groups, without which those of these are no use
 
     @property
     def size(self) -> int:
@@ -116,4 +120,4 @@ class _Renumbered:
 
     def load(self) -> Runs:
         runs = self.piece.load()
-        return runs._replace(row=runs.row + self.first, group=None)
+        return runs._replace(row=runs.row + self.first, group=runs.group if self.grouped else None)

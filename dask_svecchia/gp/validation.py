@@ -23,15 +23,19 @@ def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOu
     count, found = min(drawn, HELD_OUT_RUNS[kind]), estimation.estimate
     sites = problem.held_out(slice(drawn - count, drawn), found.parameters)
     process, moments, raised = tuned(problem, found.parameters, sites, damp=True)
-    calibration = calibrate(kind, moments, found.parameters.output(sites.y))
+    groups = problem.groups(sites)
+    calibration = calibrate(kind, moments, found.parameters.output(sites.y), groups)
     marginals, rows = process.changed(calibration=calibration).marginals(moments), sites.row
     held_out = HeldOut(
         rows.astype(np.int64), sites.x, sites.y, marginals.location, marginals.scale, raised
     )
-    if kind == "local" or (kind and found.free.transforms):
+    if kind == "local" or (kind and (found.free.transforms or problem.grouped)):
         # Parameters fit the runs they were estimated from better than new ones, by about 2p / n.
-        seen = np.clip((estimation.size - drawn + count) / count, 0, 1)
-        optimism = 1 + _OPTIMISM * seen * len(found.free.names) / estimation.size
+        seen, size = np.clip((estimation.size - drawn + count) / count, 0, 1), estimation.size
+        if groups is not None:  # then it is groups that are seen, and that count
+            used = np.unique(np.asarray(problem.sample.group)[:size])
+            seen, size = np.isin(groups, used).mean(), len(used)
+        optimism = 1 + _OPTIMISM * seen * len(found.free.names) / size
         calibration = replace(calibration, factor=calibration.factor * optimism)
     if kind:
         idle = np.flatnonzero(found.parameters.inputs.relevance == 0)

@@ -61,8 +61,8 @@ def check_destination(
         obstacle = _obstacle(target, kind, recognize) if target.exists() else None
     if obstacle and not overwrite:
         raise StoreError(
-            f"{path} already holds {obstacle}; choose another path, or pass overwrite=True "
-            "(--overwrite) to replace it."
+            f"{path} already holds {obstacle}; check the order of the arguments, choose another "
+            "path, or pass overwrite=True (--overwrite) to replace it."
         )
 
 

@@ -59,7 +59,7 @@ def open_runs(
     noise : names, optional
         Columns of known noise variances, one for each output.
     group : str, optional
-        A column of numbers or text. Runs with equal values get equal codes.
+        A column of numbers or text. Runs with equal values are held out together.
     outputs_from : path, glob pattern, or several, optional
         Files that hold the outputs, row for row.
     shelf : Shelf
@@ -71,7 +71,7 @@ def open_runs(
     Returns
     -------
     Dataset
-        Its `notes` tell of every choice that was made for the user.
+        Its `notes` tell of every choice that was made for the user, and its `cautions` of doubts.
 
     Raises
     ------
@@ -205,6 +205,7 @@ def _dataset(
         in_memory=not pieces or (table.windows is None and not shelved),
         named=table.named,
         notes=tuple(notes),
+        cautions=tuple(selection.cautions),
         shelf=shelf if shelved else None,
     )
 

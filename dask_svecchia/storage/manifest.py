@@ -1,6 +1,7 @@
 """The root attributes that mark a Zarr store as ours, and as complete."""
 
 import json
+import threading
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from dask_svecchia.errors import StoreError
 
 # One attribute for each entry, since xarray cannot carry a nested one over to NetCDF.
 _PREFIX = "svecchia_"
+_filtering = threading.Lock()  # all threads share the filters of warnings
 
 
 def begin_store(store_path: str | Path, kind: str) -> None:
@@ -36,7 +38,7 @@ def write_manifest(store_path: str | Path, kind: str, version: int, **content: A
     root = zarr.open_group(str(store_path), mode="a", zarr_format=3)
     manifest = {**content, "kind": kind, "version": version}
     root.update_attributes({_PREFIX + key: value for key, value in manifest.items()})
-    with warnings.catch_warnings():
+    with _filtering, warnings.catch_warnings():
         # Zarr warns that this is an extension of its format; xarray warns when it is absent.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(str(store_path))

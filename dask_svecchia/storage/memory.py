@@ -22,7 +22,7 @@ from dask_svecchia.storage.readers.objects import (
     unpack,
 )
 from dask_svecchia.storage.readers.selection import find_inputs
-from dask_svecchia.storage.readers.table import Column, Table, numbered
+from dask_svecchia.storage.readers.table import SAMPLE_ROWS, Column, Table, describe, numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 
 
@@ -51,7 +51,7 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
     noise : float, (n,) or (n, outputs), optional
         Known noise variances.
     groups : (n,), optional
-        Numbers or text. Runs with equal labels get equal codes.
+        Numbers or text. Runs with equal labels are held out together.
 
     Raises
     ------
@@ -75,13 +75,12 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
 
     given: dict[str, Labelled] = {}
     if isinstance(X, Dataset):
-        dataset, size = X, X.size
+        dataset, size = X if groups is None else replace(X, cautions=()), X.size
     else:
         x = given["x"] = _inputs(unpack(X, "X"))
         size, width = x.values.shape
-        dataset = Dataset(
-            _distinct(x.names, "X") or numbered("x", width), (), (), named=bool(x.names)
-        )
+        names = _distinct(x.names, "X") or numbered("x", width)
+        dataset = Dataset(names, (), (), named=bool(x.names), cautions=_ids(x))
     if y is not None:
         if dataset.outputs:
             raise InputError(f"X already holds the outputs {list(dataset.outputs)}; leave out y.")
@@ -159,11 +158,25 @@ def _inputs(X: Any) -> Labelled:
     if len(shape) != 2:
         raise InputError(
             f"X has shape {shape}, not a row for each run and a column for each input. Reshape "
-            "your data, with X.reshape(-1, 1) for one input or X.reshape(1, -1) for one run."
+            "your data, with X.reshape(-1, 1) for one input or X.reshape(1, -1) for one run; in "
+            "pandas, select with a list, as in X.iloc[[0]]."
         )
     if shape[1] == 0:
         raise InputError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
     return x
+
+
+def _ids(x: Labelled) -> tuple[str, ...]:
+    """A caution for each column that a file's reader would have left out as an id."""
+    if not (x.names and isinstance(x.values, np.ndarray)):
+        return ()
+    return tuple(
+        f"The input {column.name!r} looks like an id; if it is one, drop it from X"
+        + ", and pass it as groups" * column.shared
+        + "."
+        for column in map(describe, x.names, x.values[:SAMPLE_ROWS].T)
+        if column.kind == "id"
+    )
 
 
 def _outputs(y: Any) -> Labelled:

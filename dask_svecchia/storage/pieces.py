@@ -51,7 +51,8 @@ class ColumnsPiece:
         runs = self.base.load()
         outputs = list(self.outputs)
         noise = runs.noise[:, outputs] if outputs and runs.noise is not None else None
-        return Runs(runs.x.take(self.inputs, axis=1), runs.y[:, outputs], runs.row, noise)
+        x, group = runs.x.take(self.inputs, axis=1), runs.group if outputs else None
+        return Runs(x, runs.y[:, outputs], runs.row, noise, group)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class Runs(NamedTuple):
     y: Floats  # (n, outputs)
     row: Integers  # (n,) each run's position in the whole data set, from 0
     noise: Floats | None = None  # (n, outputs) known noise variances
-    group: Integers | None = None  # (n,) runs with equal codes share a cross-validation fold
+    group: Integers | None = None  # (n,) runs with equal codes are held out together
 
     def take(self, which: Integers | Mask | slice) -> "Runs":
         """The runs picked by an index, a mask or a slice."""
@@ -84,6 +84,7 @@ class Dataset:
     in_memory: bool = True  # False if any piece is a reference to disk
     named: bool = True  # False if the names were made up, so columns match by position
     notes: tuple[str, ...] = ()  # what a user should know of how the data were read
+    cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
     shelf: Shelf | None = field(default=None, compare=False)  # keeps the pieces' files alive
 
     @property

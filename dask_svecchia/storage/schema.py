@@ -25,7 +25,9 @@ OUTPUT_NAMES = Variable(OUTPUT, (OUTPUT,), "str", "name of each output")
 X = Variable("x", (RUN, INPUT), "float64", "inputs of each run")
 Y = Variable("y", (RUN, OUTPUT), "float64", "outputs of each run")
 NOISE = Variable("y_noise", (RUN, OUTPUT), "float64", "known noise variance", "{}_noise_variance")
-GROUP = Variable("cv_group", (RUN,), "int64", "runs with equal codes share a fold", "cv_group")
+GROUP = Variable(
+    "cv_group", (RUN,), "int64", "runs with equal codes are held out together", "cv_group"
+)
 
 Y_MEAN = Variable("y_mean", (RUN, OUTPUT), "float64", "predictive mean", "{}_mean")
 Y_STD = Variable("y_std", (RUN, OUTPUT), "float64", "predictive standard deviation", "{}_std")
@@ -46,6 +48,7 @@ CELLS = {
     "y": Variable("y", (*_IN_CELLS, OUTPUT), "float64", "outputs of each run; NaN if it failed"),
     "row": Variable("row", _IN_CELLS, "int64", "each run's row in the data"),
     "noise": Variable("y_noise", (*_IN_CELLS, OUTPUT), "float64", "known noise variance"),
+    "group": Variable("cv_group", _IN_CELLS, "int64", GROUP.meaning),
 }
 """A model's variable for each field of `Runs`."""
 

@@ -92,7 +92,8 @@ def test_bad_settings_are_refused(name, text, cause):
     ("line", "cause"),
     [
         ("fti", "No such command"),
-        ("fit", "Missing argument"),
+        ("fit", "give DATA... MODEL"),
+        ("design", "Missing argument 'MODEL'"),
         ("fit a b --m-fti 3", "--m-fit"),
         ("fit a b --n-fit most", "nor 'all'"),
         ("simulate piston runs.csv", "--runs"),

@@ -122,3 +122,20 @@ def test_update_reads_a_file_without_names_as_the_first_was(shell, lift_table, o
     shell("update m.zarr second.dat")
     expected = ScaledVecchia(nu=2.5, warping=None, m_fit=10, m_predict=30).fit(x[:100], y[:100])
     assert_same("m.zarr", expected.update(x[100:], y[100:]))
+
+
+def test_a_shared_id_is_a_lasting_warning_until_it_is_the_group(shell, lift_table):
+    table = lift_table.assign(run=np.arange(150) // 5)[["run", *lift_table]]
+    table.to_csv("runs.csv", index=False)
+    shell(f"fit runs.csv blind.zarr {QUICK}")
+    assert "share one 'run'" in shell("report blind.zarr report.html").stderr
+    assert "Several rows share one" in Path("report.html").read_text()
+    assert "Warning" not in shell(f"fit runs.csv told.zarr {QUICK} --group run").stderr
+    model = ScaledVecchia(nu=2.5, warping=None, m_fit=10, m_predict=30)
+    assert_same("told.zarr", model.fit(table[["speed", "angle"]], table.lift, groups=table.run))
+
+
+def test_adding_the_same_runs_again_is_pointed_out(shell, lift_files):
+    result = shell("update model.zarr runs.csv")
+    assert "All 150 new runs are at inputs that the model already had" in result.stderr
+    assert "steps on 150 runs" in result.stdout

@@ -88,3 +88,12 @@ def test_bad_requests_change_no_file(shell, model, line, cause):
     before = {path: path.read_bytes() for path in Path().glob("*.csv")}
     assert cause in shell.error(f"predict {line}")
     assert {path: path.read_bytes() for path in Path().glob("*.csv")} == before
+
+
+def test_slips_in_the_queries_are_named(shell, lift_files):
+    Path("far.csv").write_text("speed,angle\n0.5,0.5\n0.5,90\n")
+    assert "1 row, in angle" in shell("predict model.zarr far.csv out.csv").stdout
+    assert "give MODEL DATA... OUT" in shell.error("predict model.zarr far.csv", status=2)
+    Path("typo.csv").write_text("mach,angel\n0.5,0.5\n")
+    error = shell.error("predict model.zarr typo.csv out.csv")
+    assert "no column 'speed', 'angle'" in error and "rename 'angel' to 'angle'" in error

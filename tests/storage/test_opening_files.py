@@ -172,9 +172,10 @@ def test_a_store_of_runs_lends_only_its_outputs():
 
 def test_an_id_that_rows_share_is_offered_as_a_group():
     FRAME.assign(run=np.arange(30) // 3, id=np.arange(30)).to_csv("runs.csv", index=False)
-    (note,) = (note for note in open_runs("runs.csv").notes if "--group" in note)
-    assert "'run'" in note
-    assert "--group" not in " ".join(open_runs("runs.csv", group="run").notes)
+    (caution,) = open_runs("runs.csv").cautions
+    assert "'run'" in caution and "--group" in caution
+    assert not open_runs("runs.csv", group="run").cautions
+    assert not open_runs("runs.csv", exclude="run").cautions
 
 
 def test_text_and_ids_are_pointed_out_and_can_be_chosen():

@@ -135,12 +135,15 @@ def test_only_missing_and_damaged_units_are_redone(original, folder):
     pd.testing.assert_frame_equal(again.scores, original.scores, check_exact=True)
 
 
+OTHER_DATA = r"the data set 'a' \(its values, columns or groups\)"
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"data": {"a": (X, Y[:, 0] + 1e-12 * (np.arange(150) == 149))}}, "the data set 'a'"),
-        ({"data": {"a": (X[:, ::-1], Y[:, 0])}}, "the data set 'a'"),
-        ({"data": {"a": (X, Y[:, 0], np.arange(150) // 2)}}, "the data set 'a'"),
+        ({"data": {"a": (X, Y[:, 0] + 1e-12 * (np.arange(150) == 149))}}, OTHER_DATA),
+        ({"data": {"a": (X[:, ::-1], Y[:, 0])}}, OTHER_DATA),
+        ({"data": {"a": (X, Y[:, 0], np.arange(150) // 2)}}, OTHER_DATA),
         ({"changes": {"m_fit": 9}}, "m_fit"),
         ({"changes": {"random_state": 1}}, "random_state"),
         ({"changes": {"trend": lambda x: x}}, "trend"),

@@ -21,6 +21,7 @@ class Selection(NamedTuple):
     noise: Sequence[int] = ()
     group: Sequence[int] = ()  # at most one
     notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
     @property
     def picks(self) -> list[Pick]:
@@ -47,6 +48,8 @@ def find_column(table: Table, name: str) -> int:
 
 def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
     """The position of each of a model's inputs."""
+    if missing := [name for name in inputs if not _matches(table, name)]:
+        raise _lacking(table, missing, inputs)
     positions = [find_column(table, name) for name in inputs]
     if len(set(positions)) < len(positions):
         raise InputError(
@@ -90,8 +93,6 @@ def select_runs(
         notes += _notes_on_inputs(table, x, codes)
     if inputs is None or outputs is None:
         notes += _notes_on_left_out(table, free)
-        if not (codes or kept_group is not None):
-            notes += _notes_on_shared_ids(table, free)
     if noise is None and any(noise_of[i] is not None for i in y):
         variances = [position for i in y if (position := noise_of[i]) is not None]
         notes.append(f"Took {_listed(table, variances)} as known noise variances.")
@@ -104,7 +105,7 @@ def select_runs(
             f"{table.source} has no column left for the inputs; check the choice of columns, or "
             "if it holds only outputs, pass it as outputs_from (--outputs-from)."
         )
-    selection = Selection(x, y, variances, codes, notes)
+    selection = Selection(x, y, variances, codes, notes, () if codes else _cautions(table, free))
     _check(table, selection)
     return selection
 
@@ -210,10 +211,10 @@ def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
     ]
 
 
-def _notes_on_shared_ids(table: Table, positions: Sequence[int]) -> list[str]:
+def _cautions(table: Table, positions: Sequence[int]) -> list[str]:
     return [
         f"Several rows share one {table.columns[i].name!r}. If they are one run, held-out errors "
-        "will flatter; measure them with svecchia cv --group."
+        "flatter and intervals are too narrow; name it as the group (--group), or else exclude it."
         for i in positions
         if table.columns[i].shared
     ]
@@ -250,6 +251,21 @@ def _unknown(table: Table, name: str) -> InputError:
     hint = f"did you mean {names[near[0]]!r}? It has" if near else "add it, or choose from"
     return InputError(
         f"{table.source} has no column {name!r}; {hint} {_shortened(list(names.values()))}."
+    )
+
+
+def _lacking(table: Table, missing: Sequence[str], inputs: Sequence[str]) -> InputError:
+    wanted = set(map(fold, inputs))
+    spare = {fold(c.name): c.name for c in table.columns if fold(c.name) not in wanted}
+    renames = (
+        f", or rename {spare[near]!r} to {name!r}"
+        for name in missing[:15]
+        for near in difflib.get_close_matches(fold(name), spare, n=1)
+    )
+    return InputError(
+        f"{table.source} has no column {_shortened(missing)}, which the model needs; add "
+        f"{'them' if len(missing) > 1 else 'it'}{next(renames, '')}. It has "
+        f"{_listed(table, range(len(table.columns)))}."
     )
 
 

@@ -11,7 +11,6 @@ import xarray as xr
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
-from dask_svecchia.arrays import Floats
 from dask_svecchia.emulator import ScaledVecchia, load
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
@@ -23,7 +22,7 @@ from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.readers.objects import is_a
-from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.studies.fields.basis import compress_source
 from dask_svecchia.studies.fields.source import COMPONENT, as_source, open_path
 from dask_svecchia.studies.fields.store import read_basis, write_basis, write_dataset
@@ -120,9 +119,10 @@ class FieldEmulator(BaseEstimator):
                 "or pass emulator=ScaledVecchia(drop_failed=True)."
             )
         # The inputs are read once, since each reading may bring the fields along.
-        x = np.vstack((executor.local if runs.in_memory else executor).map(_inputs, runs.pieces))
+        read = Runs.join((executor.local if runs.in_memory else executor).map(_inputs, runs.pieces))
         names = tuple(f"pc{k + 1}" for k in range(scores.shape[1]))
-        scored = replace(as_runs(x, scores), inputs=runs.inputs, outputs=names, named=runs.named)
+        scored = as_runs(read.x, scores, groups=read.group)
+        scored = replace(scored, inputs=runs.inputs, outputs=names, named=runs.named)
         self.model_, self.basis_ = model.fit(scored, executor=executor), basis
         return self
 
@@ -216,5 +216,6 @@ class FieldEmulator(BaseEstimator):
         return self.model_
 
 
-def _inputs(piece: Piece) -> Floats:
-    return piece.load().x
+def _inputs(piece: Piece) -> Runs:
+    runs = piece.load()
+    return runs._replace(y=np.empty((piece.size, 0)), noise=None)

@@ -89,7 +89,10 @@ def begin(
     stores = [files.predictions_name(*each) for each in product(subjects, range(len(grid)))]
     tables = [files.SCORES_TABLE, files.SCORES_DATASET, files.RELEVANCE_TABLE, files.REPORT]
     recipe = {
-        **{f"the data set {name!r}": s.fingerprint.outputs for name, s in subjects.items()},
+        **{
+            f"the data set {name!r} (its values, columns or groups)": subject.fingerprint.outputs
+            for name, subject in subjects.items()
+        },
         **first.fingerprint.settings(base, slice(None)),
         "the number of folds": folds,
         "the grid": settings,
