@@ -23,6 +23,7 @@ from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.shelf import MEMORY, Shelf
 
 _HELD_OUT_BLOCK = 512
+_LARGEST_GROUP = 0.8  # as a share of the runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,10 @@ class Problem:
 
     @property
     def grouped(self) -> bool:
-        """Whether the runs come in groups, of which there are enough to hold one out."""
-        return self.sample.group is not None and bool(np.ptp(self.sample.group))
+        """Whether the runs come in groups, each of which the others could predict."""
+        if (group := self.sample.group) is None:
+            return False
+        return bool(np.unique(group, return_counts=True)[1].max() <= _LARGEST_GROUP * len(group))
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""

@@ -124,6 +124,8 @@ class Process:
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
         pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
+        if not len(pool):  # every knot of a low-rank model was in the groups left out
+            pool = np.zeros((1, pool.shape[1]))
         own = (pool[sets, CODE] == sites.code[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
         found = self.condition(sites.x, pool, sets)

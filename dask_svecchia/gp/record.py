@@ -155,8 +155,8 @@ def _warnings(problem: Problem, estimation: Estimation, held_out: HeldOut) -> li
     found, warnings = estimation.estimate, list(data.cautions)
     if sample.group is not None and not problem.grouped:
         warnings.append(
-            "The runs are all of one group, so they were held out singly, which flatters the error "
-            "on other groups."
+            "One group holds most of the runs, so they were held out singly, which flatters the "
+            "error on other groups."
         )
     if problem.name in data.inputs and np.array_equal(
         sample.x[:, data.inputs.index(problem.name)], sample.y[:, 0]

@@ -37,17 +37,22 @@ def add_runs(
     first = new.pieces[0].load()
     if (first.noise is not None) != fits[0].process.model.known_noise:
         raise InputError("Pass known noise variances with both the old and new runs, or neither.")
-    grouped = old.pieces[0].load().group is not None
-    if grouped and first.group is None:
-        raise InputError("The model's runs have groups; give the new runs' with groups (--group).")
+    if (grouped := old.pieces[0].load().group is not None) != (first.group is not None):
+        raise InputError(
+            "The model's runs have groups; give the new runs' with groups (--group)."
+            if grouped
+            else "The model's runs have no groups; leave them out of the new runs too, or fit "
+            "afresh to all the runs with their groups."
+        )
     with shelf.section() as scratch:
         rows = piece_rows(len(old.inputs) + len(old.outputs))
         spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
         pieces: tuple[Piece, ...] = (
             *map(_InRowOrder, regroup(spills)),
-            *(_Renumbered(piece, max(lasts) + 1, grouped) for piece in new.pieces),
+            *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
         )
-        dataset = replace(old, pieces=pieces, cautions=new.cautions)
+        cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
+        dataset = replace(old, pieces=pieces, cautions=cautions)
         cells = make_cells(dataset, settings, executor, shelf)
         fit = partial(fit_output, dataset, cells, settings, executor, shelf)
         return [
@@ -112,7 +117,6 @@ class _InRowOrder:
 class _Renumbered:
     piece: Piece
     first: int
-    grouped: bool  # whether the earlier runs have groups, without which those of these are no use
 
     @property
     def size(self) -> int:
@@ -120,4 +124,4 @@ class _Renumbered:
 
     def load(self) -> Runs:
         runs = self.piece.load()
-        return runs._replace(row=runs.row + self.first, group=runs.group if self.grouped else None)
+        return runs._replace(row=runs.row + self.first)

@@ -32,9 +32,9 @@ def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOu
     if kind == "local" or (kind and (found.free.transforms or problem.grouped)):
         # Parameters fit the runs they were estimated from better than new ones, by about 2p / n.
         seen, size = np.clip((estimation.size - drawn + count) / count, 0, 1), estimation.size
-        if groups is not None:  # then it is groups that are seen, and that count
+        if groups is not None:  # then groups count, and the variance is at most doubled
             used = np.unique(np.asarray(problem.sample.group)[:size])
-            seen, size = np.isin(groups, used).mean(), len(used)
+            seen, size = np.isin(groups, used).mean(), max(len(used), 2 * len(found.free.names), 1)
         optimism = 1 + _OPTIMISM * seen * len(found.free.names) / size
         calibration = replace(calibration, factor=calibration.factor * optimism)
     if kind:

@@ -70,6 +70,7 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
             inputs=model.cells.inputs,
             outputs=model.cells.outputs,
             named=model.cells.named,
+            cautions=model.cells.cautions,
             fields=fields,
             sizes=[piece.size for piece in pieces],
             checksums=checksums,
@@ -90,7 +91,8 @@ def read_model(path: str | Path) -> StoredModel:
     if single := len(pieces) == 1:
         pieces = [ShelvedPiece.of(pieces[0].load(), MEMORY)]
     names = tuple(manifest["inputs"]), tuple(manifest["outputs"])
-    cells = Dataset(*names, tuple(pieces), in_memory=single, named=manifest["named"])
+    cautions = tuple(manifest.get("cautions", ()))
+    cells = Dataset(*names, tuple(pieces), single, manifest["named"], cautions=cautions)
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     return StoredModel(
         cells, low, high, read_array(path, schema.HELD_OUT.name), manifest["content"]

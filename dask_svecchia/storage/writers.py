@@ -64,8 +64,9 @@ def write_runs(
     if _kind(path, "runs") == "runs":
         with replacing(path, "runs", overwrite=overwrite) as store:
             contents.write_store(store, "runs", executor)
-            # NetCDF, to which users may convert the store, has no boolean attributes.
-            write_manifest(store, "runs", schema.RUNS_VERSION, named=int(dataset.named))
+            # NetCDF, to which users may convert the store, takes only numbers and plain text.
+            named, cautions = int(dataset.named), "\n".join(dataset.cautions)
+            write_manifest(store, "runs", schema.RUNS_VERSION, named=named, cautions=cautions)
     else:
         names = contents.column_names()
         with replacing(path, "table", overwrite=overwrite, recognize=_with_columns(names)) as file:

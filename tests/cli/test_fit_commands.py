@@ -127,7 +127,10 @@ def test_update_reads_a_file_without_names_as_the_first_was(shell, lift_table, o
 def test_a_shared_id_is_a_lasting_warning_until_it_is_the_group(shell, lift_table):
     table = lift_table.assign(run=np.arange(150) // 5)[["run", *lift_table]]
     table.to_csv("runs.csv", index=False)
-    shell(f"fit runs.csv blind.zarr {QUICK}")
+    shell("ingest runs.csv runs.zarr")
+    shell(f"fit runs.zarr blind.zarr {QUICK}")
+    lift_table[:3].to_csv("more.csv", index=False)
+    shell("update blind.zarr more.csv")
     assert "share one 'run'" in shell("report blind.zarr report.html").stderr
     assert "Several rows share one" in Path("report.html").read_text()
     assert "Warning" not in shell(f"fit runs.csv told.zarr {QUICK} --group run").stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_svecchia import EmulatorWarning, ScaledVecchia, load, score
+from dask_svecchia import EmulatorWarning, FieldEmulator, ScaledVecchia, load, score
 from dask_svecchia.errors import InputError
 from tests import oracles
 
@@ -56,10 +56,40 @@ def test_a_saved_model_keeps_its_groups_for_an_update(tmp_path):
     assert added == pytest.approx(expected)
 
 
-def test_one_group_cannot_be_held_out():
+def test_groups_cannot_begin_with_an_update():
+    X, y, groups = histories(6, 5)
+    with pytest.raises(InputError, match="have no groups"):
+        ScaledVecchia(**FIXED).fit(X[:20], y[:20]).update(X[20:], y[20:], groups=groups[20:])
+
+
+def test_a_likelihood_that_follows_each_groups_quirks_is_smoothed():
+    (X, y, groups), (T, truth, _) = histories(100, 10, seed=24), histories(1000, 1, seed=1)
+    gp = ScaledVecchia(nu=3.5, warping=None, m_predict=60).fit(X, y, groups=groups)
+    process = gp.fits_[0].process
+    unsmoothed = gp.fits_[0].parameters.output.inverse(process.changed(jitter=0.0).predict(T).mean)
+    assert oracles.rmse(gp.predict(T), truth) < 0.9 * oracles.rmse(unsmoothed, truth)
+
+
+def test_low_rank_survives_a_group_that_holds_every_knot():
+    X, y, groups = histories(4, 10)
+    gp = ScaledVecchia(**FIXED, method="lowrank", m_predict=1).fit(X, y, groups=groups)
+    held = gp.fits_[0].held_out_marginals.mean
+    assert np.count_nonzero(abs(held) < 1e-12) == 10  # the prior's mean, for want of a knot
+
+
+def test_fields_are_held_out_by_group_too():
+    X, y, groups = histories(8, 5)
+    fields = FieldEmulator(emulator=ScaledVecchia(**FIXED)).fit(
+        X, np.outer(y, [1, 2]), groups=groups
+    )
+    kept = fields.model_.fits_[0].process.cells.dataset.load().group
+    np.testing.assert_array_equal(kept, groups)
+
+
+def test_a_dominant_group_cannot_be_held_out():
     X, y, _ = histories(8, 5)
-    with pytest.warns(EmulatorWarning, match="all of one group"):
-        gp = ScaledVecchia(**FIXED).fit(X, y, groups=np.zeros(40))
+    with pytest.warns(EmulatorWarning, match="One group holds most"):
+        gp = ScaledVecchia(**FIXED).fit(X, y, groups=np.arange(40) == 7)
     single = ScaledVecchia(**FIXED).fit(X, y)
     np.testing.assert_array_equal(gp.predict(X[:5] / 2, True), single.predict(X[:5] / 2, True))
 

@@ -212,7 +212,7 @@ def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
 
 
 def _cautions(table: Table, positions: Sequence[int]) -> list[str]:
-    return [
+    return [*table.cautions] + [
         f"Several rows share one {table.columns[i].name!r}. If they are one run, held-out errors "
         "flatter and intervals are too narrow; name it as the group (--group), or else exclude it."
         for i in positions

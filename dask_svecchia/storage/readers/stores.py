@@ -32,7 +32,8 @@ def open_zarr(path: Path) -> Table:
     ours = root.metadata.consolidated_metadata is not None and bool(manifest)
     opener = _Opener(str(path.resolve()), ours, path.stat().st_mtime_ns)
     table = labelled_table(str(path), opener, ordered=False)
-    return replace(table, named=bool(manifest.get("named", True)))
+    cautions = tuple(str(manifest.get("cautions", "")).splitlines())
+    return replace(table, named=bool(manifest.get("named", True)), cautions=cautions)
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,7 @@ class Table:
     named: bool = True
     ordered: bool = True  # False if the format keeps no order of columns
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  # those of the data that a store was made from
 
 
 def numbered(letter: str, count: int) -> tuple[str, ...]:

@@ -80,6 +80,7 @@ class FieldEmulator(BaseEstimator):
         *,
         variable: str | None = None,
         dim: str | None = None,
+        groups: Any = None,
         executor: Executor | None = None,
     ) -> Self:
         """Compress the fields, and fit the components in parallel.
@@ -90,7 +91,8 @@ class FieldEmulator(BaseEstimator):
             Of any kind that `ScaledVecchia.fit` takes.
         fields, variable, dim
             As in `compress`. Leave out `fields` if `X` is a store or Dataset that holds them too.
-        executor : Executor, optional
+        groups, executor : optional
+            As in `ScaledVecchia.fit`.
         """
         model = ScaledVecchia() if self.emulator is None else clone(self.emulator)
         if fields is None:
@@ -121,8 +123,8 @@ class FieldEmulator(BaseEstimator):
         # The inputs are read once, since each reading may bring the fields along.
         read = Runs.join((executor.local if runs.in_memory else executor).map(_inputs, runs.pieces))
         names = tuple(f"pc{k + 1}" for k in range(scores.shape[1]))
-        scored = as_runs(read.x, scores, groups=read.group)
-        scored = replace(scored, inputs=runs.inputs, outputs=names, named=runs.named)
+        scored = as_runs(read.x, scores, groups=read.group if groups is None else groups)
+        scored = replace(runs, outputs=names, pieces=scored.pieces, in_memory=True, shelf=None)
         self.model_, self.basis_ = model.fit(scored, executor=executor), basis
         return self
 
