@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from benchmarks.common import PAPER, count, rmse, show, show_machine, timed
+from benchmarks.common import PAPER, count, rmse, show, show_machine
 from dask_svecchia import ScaledVecchia, load, open_runs
 
 PAPER_FLAGS = "--nu 3.5 --nugget 0 --warping none --calibration global"
@@ -38,6 +38,15 @@ def run(folder: Path, words: str) -> dict[str, float]:
         raise click.ClickException(f"svecchia {words} failed")
     seconds, own = time.perf_counter() - begun, peaks.pop(driver.pid, np.nan)
     return {"s": seconds, "driver MB": own, "worker MB": max(peaks.values(), default=np.nan)}
+
+
+def side_by_side(folder: Path, commands: list[str]) -> float:
+    """The seconds until all have ended. Their memory is not watched, which would slow them."""
+    begun, processes = time.perf_counter(), [start(folder, words) for words in commands]
+    codes = [process.wait() for process in processes]
+    if any(codes):
+        raise click.ClickException(f"one of {commands} failed")
+    return time.perf_counter() - begun
 
 
 @click.group(help=__doc__)
@@ -96,13 +105,11 @@ def workers(folder: Path, queries: int, repeats: int) -> None:
     run(folder, f"simulate piston all.zarr --runs {queries} --seed 1")
     run(folder, f"simulate piston half.zarr --runs {queries // 2} --seed 2")
     run(folder, f"fit runs.zarr model.zarr {PAPER_FLAGS}")
+    halves = [f"predict model.zarr half.zarr {name}.zarr --n-jobs 1" for name in "ab"]
     rows = []
     for _ in range(repeats):
-        both = (start(folder, f"predict model.zarr half.zarr {n}.zarr --n-jobs 1") for n in "ab")
-        apart, codes = timed(lambda both=both: [process.wait() for process in list(both)])
-        if any(codes):
-            raise click.ClickException("an independent process failed")
-        together = run(folder, "predict model.zarr all.zarr out.zarr --workers 2")["s"]
+        apart = side_by_side(folder, halves)
+        together = side_by_side(folder, ["predict model.zarr all.zarr out.zarr --workers 2"])
         rows.append({"independent s": apart, "two workers s": together, "share": apart / together})
     show(rows)
 

@@ -19,6 +19,8 @@ DASK_CONFIG = {
     "distributed.worker.memory.spill": False,
     # Only the dashboard reads the profile.
     "distributed.worker.profile.enabled": False,
+    # Ticks only notice a stalled event loop. At Dask's 50 a second they take 2% of a laptop.
+    "distributed.admin.tick.interval": "500ms",
     # Dask's web pages ask for no credentials, even under TLS.
     "distributed.worker.http.routes": [],
     "distributed.scheduler.http.routes": [],
