@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from benchmarks.common import PAPER, count, rmse, show, show_machine
+from benchmarks.common import PAPER, count, rmse, show, show_machine, timed
 from dask_svecchia import ScaledVecchia, load, open_runs
 
 PAPER_FLAGS = "--nu 3.5 --nugget 0 --warping none --calibration global"
@@ -42,11 +42,10 @@ def run(folder: Path, words: str) -> dict[str, float]:
 
 def side_by_side(folder: Path, commands: list[str]) -> float:
     """The seconds until all have ended. Their memory is not watched, which would slow them."""
-    begun, processes = time.perf_counter(), [start(folder, words) for words in commands]
-    codes = [process.wait() for process in processes]
+    seconds, codes = timed(lambda: [p.wait() for p in [start(folder, c) for c in commands]])
     if any(codes):
         raise click.ClickException(f"one of {commands} failed")
-    return time.perf_counter() - begun
+    return seconds
 
 
 @click.group(help=__doc__)
