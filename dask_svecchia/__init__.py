@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     from dask_svecchia.geometry.ordering import ordered_neighbors as ordered_neighbors
     from dask_svecchia.storage.datasets import open_runs as open_runs
     from dask_svecchia.studies.batch import emulate_batch as emulate_batch
-    from dask_svecchia.studies.campaign import Optimizer as Optimizer
-    from dask_svecchia.studies.design import latin_hypercube as latin_hypercube
-    from dask_svecchia.studies.design import next_runs as next_runs
-    from dask_svecchia.studies.fields.basis import compress as compress
-    from dask_svecchia.studies.fields.emulator import FieldEmulator as FieldEmulator
-    from dask_svecchia.studies.improvement import (
+    from dask_svecchia.studies.choosing.design import latin_hypercube as latin_hypercube
+    from dask_svecchia.studies.choosing.design import next_runs as next_runs
+    from dask_svecchia.studies.choosing.improvement import (
         log_expected_improvement as log_expected_improvement,
     )
-    from dask_svecchia.studies.optimization import suggest_runs as suggest_runs
+    from dask_svecchia.studies.choosing.optimizer import Optimizer as Optimizer
+    from dask_svecchia.studies.choosing.suggestions import suggest_runs as suggest_runs
+    from dask_svecchia.studies.fields.basis import compress as compress
+    from dask_svecchia.studies.fields.emulator import FieldEmulator as FieldEmulator
     from dask_svecchia.studies.report import write_report as write_report
     from dask_svecchia.studies.report import write_sweep_report as write_sweep_report
     from dask_svecchia.studies.scores import score as score
@@ -36,25 +36,25 @@ __version__ = "0.1.0"
 _HOMES = {
     "EmulatorWarning": "errors",
     "FieldEmulator": "studies.fields.emulator",
-    "Optimizer": "studies.campaign",
+    "Optimizer": "studies.choosing.optimizer",
     "ScaledVecchia": "emulator",
     "SvecchiaError": "errors",
     "compress": "studies.fields.basis",
     "cross_validate": "studies.sweep",
     "emulate_batch": "studies.batch",
-    "latin_hypercube": "studies.design",
+    "latin_hypercube": "studies.choosing.design",
     "load": "emulator",
-    "log_expected_improvement": "studies.improvement",
+    "log_expected_improvement": "studies.choosing.improvement",
     "main_effects": "studies.sensitivity",
     "maximin_order": "geometry.ordering",
-    "next_runs": "studies.design",
+    "next_runs": "studies.choosing.design",
     "open_executor": "execution.clusters",
     "open_runs": "storage.datasets",
     "open_sweep": "studies.sweep",
     "ordered_neighbors": "geometry.ordering",
     "score": "studies.scores",
     "sobol_indices": "studies.sensitivity",
-    "suggest_runs": "studies.optimization",
+    "suggest_runs": "studies.choosing.suggestions",
     "write_report": "studies.report",
     "write_sweep_report": "studies.report",
 }

@@ -13,12 +13,12 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fitted import FittedEmulator
-from dask_svecchia.gp import persistence
-from dask_svecchia.gp.fitting import fit_all
-from dask_svecchia.gp.placement import executor_for, shelf_for
-from dask_svecchia.gp.settings import Settings
-from dask_svecchia.gp.trend import Trend
-from dask_svecchia.gp.updating import add_runs
+from dask_svecchia.gp import model_format
+from dask_svecchia.gp.fit.adding_runs import add_runs
+from dask_svecchia.gp.fit.driver import fit_all
+from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.trend import Trend
+from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_runs, like_runs
 
 
@@ -208,10 +208,10 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
 
         cells = self._fitted()[0].process.cells.dataset
         executor = executor or executor_for(self.n_jobs, cells)
-        stored = persistence.to_store(self.fits_, settings=self._storable(), flat=self._flat)
+        stored = model_format.to_store(self.fits_, settings=self._storable(), flat=self._flat)
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == str(Path(path).resolve()) for piece in cells.pieces):
-            self._adopt(persistence.from_store(read_model(path), Trend(self.trend), executor))
+            self._adopt(model_format.from_store(read_model(path), Trend(self.trend), executor))
 
     def _storable(self) -> dict[str, Any]:
         """The settings, without those that belong to this machine or cannot be written down."""

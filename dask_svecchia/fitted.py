@@ -9,15 +9,16 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp import extrapolation, persistence, summary
-from dask_svecchia.gp.joint import JointLaw, JointLaws
-from dask_svecchia.gp.marginals import Marginals
-from dask_svecchia.gp.placement import executor_for, shelf_for
-from dask_svecchia.gp.prediction import Predictor
-from dask_svecchia.gp.record import Fit
-from dask_svecchia.gp.settings import seed_of, whole
-from dask_svecchia.gp.trend import Trend
+from dask_svecchia.gp import model_format, summary
+from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.trend import Trend
+from dask_svecchia.gp.predict import extrapolation
+from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
+from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
+from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset
 
@@ -144,7 +145,7 @@ class FittedEmulator:
 
         try:
             stored = read_model(path)
-            settings = persistence.decode(stored.content["settings"])
+            settings = model_format.decode(stored.content["settings"])
             if settings["trend"] is None and not callable(trend):
                 raise InputError(
                     f"{path} was fitted with a callable trend, which is not stored; pass it "
@@ -154,14 +155,14 @@ class FittedEmulator:
                 raise InputError(f"{path} has a {settings['trend']} trend; leave out trend.")
             settings["trend"] = settings["trend"] or trend
             executor = executor_for(self.n_jobs, stored.cells)
-            fits = persistence.from_store(stored, Trend(settings["trend"]), executor)
+            fits = model_format.from_store(stored, Trend(settings["trend"]), executor)
             flat = stored.content["flat"]
         except (KeyError, TypeError) as error:
             raise StoreError(
                 f"{path} has a damaged manifest ({error}); copy or fit it again."
             ) from error
         if trend is not None:
-            persistence.check_trend(fits)
+            model_format.check_trend(fits)
         self.__dict__.update(settings)
         return self._adopt(fits, flat)
 

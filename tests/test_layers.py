@@ -7,7 +7,17 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
 BASE = ["arrays", "errors", "progress", "limits"]
-LAYERS = ["kernels", "execution", "storage", "geometry", "simulators", "gp", "fitted", "emulator"]
+LAYERS = [
+    "kernels",
+    "execution",
+    "storage",
+    "geometry",
+    "simulators",
+    "placement",
+    "gp",
+    "fitted",
+    "emulator",
+]
 ORDER = [*BASE, *LAYERS, "studies", "cli", "__main__", "__init__"]
 
 

@@ -42,7 +42,7 @@ def command(
     the table to write, such as next.csv.
     """
     from dask_svecchia.storage.writers import check_output, write_table
-    from dask_svecchia.studies.design import next_runs
+    from dask_svecchia.studies.choosing.design import next_runs
 
     served = names(outputs) if outputs else None
     with placement.open(out) as site:

@@ -30,7 +30,7 @@ def open_sources(
     data: Sequence[str], reading: Reading, site: Site, console: Console
 ) -> dict[str, "Dataset"]:
     """The runs of each FILE or NAME=FILE, by name."""
-    from dask_svecchia.studies.sources import check_names, name_of
+    from dask_svecchia.studies.resuming.sources import check_names, name_of
 
     pairs = [(name or name_of(path), path) for name, path in map(_split, data)]
     check_names([name for name, _ in pairs])

@@ -41,7 +41,7 @@ def command(
     such as next.csv. Make those runs, add them with 'svecchia update --refit', and ask again.
     """
     from dask_svecchia.storage.writers import check_output, write_table
-    from dask_svecchia.studies.optimization import suggest_runs
+    from dask_svecchia.studies.choosing.suggestions import suggest_runs
 
     sources = [model, *(reading.sources(pending) if pending else ())]
     with placement.open(out) as site:

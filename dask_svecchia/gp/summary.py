@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.gp.record import STILL_IMPROVING, Fit
+from dask_svecchia.gp.fit.record import STILL_IMPROVING, Fit
 
 _SHOWN_INPUTS, _BAR = 20, 20
 

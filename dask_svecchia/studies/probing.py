@@ -8,10 +8,10 @@ import numpy as np
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.placement import executor_for, shelf_for
-from dask_svecchia.gp.prediction import Predictor
-from dask_svecchia.gp.settings import whole
+from dask_svecchia.gp.model.settings import whole
+from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
+from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
 

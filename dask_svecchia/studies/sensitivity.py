@@ -13,9 +13,9 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.settings import seed_of, whole
+from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
-from dask_svecchia.studies.bounds import Bounds, Distributions, Domain
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain
 from dask_svecchia.studies.probing import means, predictor_of, queries
 
 INDEX_COLUMNS = (

@@ -21,7 +21,7 @@ KERNEL_TESTS = [
 SMALL = """
 import numpy as np
 from dask_svecchia import progress
-from dask_svecchia.gp.smoothness import variogram
+from dask_svecchia.gp.model.matern import variogram
 from contextlib import nullcontext
 with progress.shown_on(lambda label, total: print(label) or nullcontext(lambda: None)):
     print(variogram(0.5, np.array([4.0])).round(4))
@@ -89,7 +89,7 @@ def test_the_cache_is_known_to_be_warm_without_loading_it(tmp_path):
 import numpy as np
 from dask_svecchia.kernels import compiler, matern
 before = compiler.all_cached()
-from dask_svecchia.gp.smoothness import variogram
+from dask_svecchia.gp.model.matern import variogram
 variogram(0.5, np.ones(1))
 print(before, compiler.all_cached())
 """

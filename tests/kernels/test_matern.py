@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from dask_svecchia.gp.smoothness import variogram
+from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS
 from tests.oracles import matern
 

@@ -11,16 +11,23 @@ from dask_svecchia import __version__, progress
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.gp.placement import executor_for
-from dask_svecchia.gp.queries import checked
-from dask_svecchia.gp.settings import Settings, whole
+from dask_svecchia.gp.model.settings import Settings, whole
+from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset, Piece
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.queries import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
-from dask_svecchia.studies.checkpoints import Failure, Ledger, attempt, open_predictions
-from dask_svecchia.studies.sources import Fingerprint, digest, named, opened, parameters_of, shared
+from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt, open_predictions
+from dask_svecchia.studies.resuming.sources import (
+    Fingerprint,
+    digest,
+    named,
+    opened,
+    parameters_of,
+    shared,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

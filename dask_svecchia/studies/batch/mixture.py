@@ -11,7 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.training import refuse_failed
+from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Shelf

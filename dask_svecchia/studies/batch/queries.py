@@ -9,7 +9,7 @@ from dask_svecchia.storage.datasets import open_queries
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.studies.sources import is_path
+from dask_svecchia.studies.resuming.sources import is_path
 
 
 def open_request(

@@ -12,8 +12,8 @@ from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.studies.checkpoints import file_name
-from dask_svecchia.studies.sources import PLACEMENT
+from dask_svecchia.studies.resuming.ledger import file_name
+from dask_svecchia.studies.resuming.sources import PLACEMENT
 
 
 def model_name(species: str) -> str:

@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import FAN_IN, Executor, active_client
-from dask_svecchia.gp.settings import whole
+from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.readers.objects import as_labelled
 from dask_svecchia.storage.schema import RUN

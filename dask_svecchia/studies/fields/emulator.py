@@ -14,9 +14,9 @@ from sklearn.exceptions import NotFittedError
 from dask_svecchia.emulator import ScaledVecchia, load
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.placement import executor_for
-from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.limits import check_memory
+from dask_svecchia.placement import executor_for
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest

@@ -12,9 +12,9 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.marginals import Marginals
-from dask_svecchia.gp.record import Fit
-from dask_svecchia.gp.training import finite
+from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.training_runs import finite
 from dask_svecchia.storage.memory import as_runs, like_runs
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores

@@ -9,7 +9,8 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.summary import Summary
-from dask_svecchia.studies import plots, scores
+from dask_svecchia.studies import scores
+from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
 from dask_svecchia.studies.report.page import check_page, picture, write_page
 from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.studies import plots
+from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.page import picture
 
 MOST_SECTIONS, MOST_LISTED = 6, 100

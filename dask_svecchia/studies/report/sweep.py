@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_svecchia.studies import plots
+from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.page import check_page, picture, write_page
 from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels
 from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge, overall, spread_of

@@ -8,13 +8,13 @@ from typing import Any
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.placement import executor_for
-from dask_svecchia.gp.settings import whole
+from dask_svecchia.gp.model.settings import whole
+from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.writers import write_predictions, write_table
-from dask_svecchia.studies.checkpoints import Ledger
-from dask_svecchia.studies.sources import named, opened, parameters_of, shared
+from dask_svecchia.studies.resuming.ledger import Ledger
+from dask_svecchia.studies.resuming.sources import named, opened, parameters_of, shared
 from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import OutOfFold, UnitFile
 from dask_svecchia.studies.sweep.grid import Grid, expand

@@ -14,7 +14,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import StoreError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.runs import piece_rows
-from dask_svecchia.studies.checkpoints import Ledger, file_name
+from dask_svecchia.studies.resuming.ledger import Ledger, file_name
 
 SWEEP_VERSION = 1
 SCORES_TABLE, SCORES_DATASET = "scores.csv", "scores.nc"

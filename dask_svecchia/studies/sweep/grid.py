@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.summary import plain_json
-from dask_svecchia.studies.sources import PLACEMENT
+from dask_svecchia.studies.resuming.sources import PLACEMENT
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 

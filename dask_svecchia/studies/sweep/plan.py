@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from dask_svecchia import __version__
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.fitting import make_cells
-from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.fit.driver import make_cells
+from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.studies.checkpoints import Ledger
-from dask_svecchia.studies.sources import Fingerprint, digest
+from dask_svecchia.studies.resuming.ledger import Ledger
+from dask_svecchia.studies.resuming.sources import Fingerprint, digest
 from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.errors import InputError, StoreError
-from dask_svecchia.studies.checkpoints import open_predictions
+from dask_svecchia.studies.resuming.ledger import open_predictions
 from dask_svecchia.studies.scores import ROOTS, SCORES
 from dask_svecchia.studies.sweep.files import CASE, Unit, UnitFile, ledger, predictions_name
 

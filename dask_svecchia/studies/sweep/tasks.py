@@ -12,17 +12,17 @@ from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, task
 from dask_svecchia.geometry.partition import Cells, scramble
-from dask_svecchia.gp.calibration import Moments
-from dask_svecchia.gp.fitting import fit_output
-from dask_svecchia.gp.process import Process
-from dask_svecchia.gp.settings import Settings
+from dask_svecchia.gp.fit.driver import fit_output
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.training_runs import Selection, scan
+from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.summary import Summary
-from dask_svecchia.gp.training import Selection, scan
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.shuffle import Spill, regroup
-from dask_svecchia.studies.checkpoints import Failure, attempt
+from dask_svecchia.studies.resuming.ledger import Failure, attempt
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import CHUNK_ROWS, UnitFile, chunk_name
 from dask_svecchia.studies.sweep.folds import Folds

@@ -1,0 +1,156 @@
+"""Fit outputs: partition the runs once, then estimate, calibrate and record each output."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.geometry.partition import Cells, cell_rows, partition
+from dask_svecchia.gp.fit import starts
+from dask_svecchia.gp.fit.fisher_scoring import maximise
+from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.record import Fit, record
+from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
+from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.fit.variance_correction import HELD_OUT_RUNS, validated
+from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
+from dask_svecchia.gp.model.parameters import Free
+from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.training_runs import Selection, draw, finite, scan
+from dask_svecchia.gp.model.transforms import InputMap
+from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.memory import like_runs
+from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
+
+_PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
+
+
+def fit_all(
+    dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf, skip_failed: bool
+) -> tuple[list[Fit], dict[str, str]]:
+    """Fit every output, or with `skip_failed` those that can be; and say why others cannot.
+
+    The cells go on `shelf`, which must outlive the fits.
+    """
+    cells = make_cells(dataset, settings, executor, shelf)
+    selections = [Selection(k) for k in range(len(dataset.outputs))]
+    small = len(cells.low) == 1 and settings.n_fit is not None
+    spread = small and len(selections) >= max(2, executor.width)
+    one = partial(
+        _attempt, skip_failed, dataset, cells, settings, INLINE if spread else executor, shelf
+    )
+    outcomes = executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+    named = dict(zip(dataset.outputs, outcomes, strict=True))
+    fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
+    failures = {name: cause for name, cause in named.items() if isinstance(cause, str)}
+    if not fits:
+        raise InputError(failures[dataset.outputs[0]])
+    if failures:
+        cells = replace(
+            cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
+        )
+    kept = []
+    for k, fit in enumerate(fits.values()):
+        # A worker returns a copy of the cells, which would not keep their files alive.
+        process = replace(fit.process, cells=cells, selection=Selection(k))
+        kept.append(replace(fit, process=process))
+    return kept, failures
+
+
+def _attempt(skip_failed: bool, *arguments: Any) -> Fit | str:
+    try:
+        return fit_output(*arguments)
+    except InputError as error:
+        if not skip_failed:
+            raise
+        return str(error)
+
+
+@serial_blas()
+def make_cells(dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf) -> Cells:
+    """One partition for every output, fold and setting. Any gives the same, exact, neighbours."""
+    d = len(dataset.inputs)
+    rows = cell_rows(d + len(dataset.outputs), settings.cell_size)
+    metric = InputMap(np.zeros(d), np.ones(d), np.ones(d))
+    if dataset.size > rows:
+        metric = _pilot(dataset, settings, executor) or metric
+    return partition(
+        dataset, metric, rows, executor, shelf, prepare=partial(finite, inputs_only=True)
+    )
+
+
+@serial_blas()
+def fit_output(
+    dataset: Dataset,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    shelf: Shelf,
+    selection: Selection,
+    resume: Callable[[Problem], Start | None] | None = None,
+) -> Fit:
+    """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
+
+    If `resume` gives a start, the form of its model is kept and not chosen again.
+    """
+    size = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values())
+    problem = _problem(dataset, cells, settings, executor, selection, size)
+    extent = problem.extent
+    if extent.size < 2 and settings.variance is None:
+        raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
+    repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
+    start = resumed = resume and resume(problem)
+    flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
+    if flat and settings.variance is None:
+        start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
+        start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
+    estimation = estimate(problem, shelf, start)
+    process, held_out = validated(problem, estimation)
+    facts = record(problem, estimation, process, held_out, repeats, bool(resumed))
+    return Fit(process, facts, held_out)
+
+
+def _problem(
+    dataset: Dataset,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    selection: Selection,
+    size: int,
+) -> Problem:
+    extent = scan(dataset, selection, settings.drop_failed, executor)
+    size = min(size, extent.size)
+    memory = size * (24 * settings.m_fit + 200 * len(dataset.inputs))
+    check_memory(memory, f"A sample of {size:,} runs", "use n_fit=None, which streams every run")
+    sample = draw(dataset, selection, extent, size, settings.seed, executor)
+    return Problem(cells, selection, extent, sample, settings, executor)
+
+
+def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap | None:
+    """Scales under which cells are compact for the first few outputs."""
+    rough = replace(settings, nu=3.5, nugget=None, box_cox=None, variance=None, m_fit=20)
+    rough = replace(rough, drop_failed=True, group_fit=1, method="scaled")
+    none = Cells(dataset, np.empty((0, 0)), np.empty((0, 0)))
+    maps = []
+    for k in range(min(len(dataset.outputs), _PILOT_OUTPUTS)):
+        try:
+            problem = _problem(dataset, none, rough, executor, Selection(k), _PILOT_SIZE)
+        except InputError:  # that output's own fit will say so
+            continue
+        active = problem.extent.varies[:-1]
+        start = starts.plain(problem, active)
+        if settings.method == "scaled" and problem.extent.varies[-1]:
+            objective = problem.on_sample(_PILOT_SIZE, active)
+            found = maximise(objective, *start, _PILOT_STEPS, label="Estimating pilot ranges")
+            start = found.as_start()
+        maps.append(start.parameters.inputs)
+    if not maps:
+        return None
+    scales = np.max([each.scales / max(each.scales.max(), 1e-300) for each in maps], axis=0)
+    return replace(maps[0], scales=scales)

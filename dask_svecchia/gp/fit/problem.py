@@ -1,0 +1,134 @@
+"""One output's data and settings, and the steps that every stage of a fit takes with them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.ordering import maximin_order
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.fit.held_out import without_groups
+from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
+from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.process import Model, Process
+from dask_svecchia.gp.model.repeats import Merger, Sites
+from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.training_runs import Extent, Selection
+from dask_svecchia.gp.model.variance_correction import Moments
+from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.storage.runs import Piece, Runs
+from dask_svecchia.storage.shelf import MEMORY, Shelf
+
+_HELD_OUT_BLOCK = 512
+_LARGEST_GROUP = 0.8  # as a share of the runs
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The runs of `cells` that `selection` picks, and a sample of them in random order."""
+
+    cells: Cells
+    selection: Selection
+    extent: Extent
+    sample: Runs
+    settings: Settings
+    executor: Executor
+
+    @property
+    def name(self) -> str:
+        return self.cells.dataset.outputs[self.selection.output]
+
+    @property
+    def known_noise(self) -> bool:
+        return self.sample.noise is not None
+
+    @property
+    def grouped(self) -> bool:
+        """Whether the runs come in groups, each of which the others could predict."""
+        if (group := self.sample.group) is None:
+            return False
+        return bool(np.unique(group, return_counts=True)[1].max() <= _LARGEST_GROUP * len(group))
+
+    def merger(self, active: Mask) -> Merger:
+        """Merges runs that differ in no `active` input."""
+        if self.settings.trend.form not in ("zero", "constant"):  # the trend sees every input
+            active = active | self.extent.varies[:-1]
+        low, span = self.extent.low, self.extent.span
+        return Merger(low[:-1], span[:-1], active, span[-1], bool(self.settings.nugget))
+
+    def count_repeats(self, active: Mask, must_agree: bool = False) -> int:
+        """How many of all the runs repeat an earlier one in the `active` inputs."""
+        name = self.name if must_agree else None
+        count = partial(_count_repeats, self.merger(active), self.selection, name)
+        return sum(self.executor.map(count, self.cells.dataset.pieces))
+
+    def on_sample(self, size: int, active: Mask) -> Objective:
+        """The objective of the first `size` runs of the sample."""
+        runs = self.sample.take(np.argsort(self.sample.row[:size]))
+        cells = Cells.single(runs, self.cells.dataset, MEMORY)
+        return self.objective(cells, Selection(0), active, self.executor.local, MEMORY)
+
+    def objective(
+        self, cells: Cells, selection: Selection, active: Mask, executor: Executor, shelf: Shelf
+    ) -> Objective:
+        settings = self.settings
+        m = min(settings.m_fit, cells.dataset.size)
+        low_rank = settings.method == "lowrank"
+        group = 1 if low_rank else settings.group_fit
+        conditioner = Conditioner(cells, selection, self.merger(active), m, group, low_rank)
+        return Objective(
+            conditioner, settings.method == "scaled", self.known_noise, executor, shelf
+        )
+
+    def process(self, parameters: Parameters) -> Process:
+        """The uncalibrated process with these parameters, given every run."""
+        settings, merger = self.settings, self.merger(parameters.inputs.relevance > 0)
+        m = settings.m_predict
+        model = Model(parameters, merger, m, self.known_noise, settings.method == "scaled")
+        if settings.method == "lowrank":
+            runs = self.sample.take(np.argsort(self.sample.row))
+            knots = merger(runs.take(maximin_order(model.metric(runs.x), count=m))).code
+            model = replace(model, knots=knots)
+        return Process.of(model, self.cells, self.selection, self.executor)
+
+    def held_out(self, rows: slice, parameters: Parameters) -> Sites:
+        """Some runs of the sample, each as a site of its own with its true site's code."""
+        runs = self.sample.take(rows)
+        runs = runs.take(tree_order(parameters.inputs(runs.x)))
+        return self.merger(parameters.inputs.relevance > 0).separate(runs)
+
+    def groups(self, sites: Sites) -> Integers | None:
+        """The group of each `held_out` site, if the runs are `grouped`."""
+        if not self.grouped:
+            return None
+        ranked = np.argsort(self.sample.row)
+        return self.sample.take(ranked[np.searchsorted(self.sample.row[ranked], sites.row)]).group
+
+    def leave_out(self, process: Process, sites: Sites) -> tuple[Moments, Floats]:
+        """Predict `held_out` sites from the other runs, or from those of other groups."""
+        executor = self.executor if len(process.forest) > 1 else self.executor.local
+        if (groups := self.groups(sites)) is None:
+            return _leave_out(process, sites, executor)
+        found = [
+            (*_leave_out(others, sites.take(rows), executor), rows)
+            for others, rows in without_groups(process, groups, executor)
+        ]
+        parts, raised, rows = zip(*found, strict=True)
+        back = np.argsort(np.concatenate(rows))
+        return Moments.join(parts).take(back), np.concatenate(raised)[back]
+
+
+def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Moments, Floats]:
+    """`Process.leave_out` in parallel. Blocks are few when each has cells to load."""
+    most = -(-len(sites.y) // executor.width) if len(process.forest) > 1 else _HELD_OUT_BLOCK
+    blocks = map(sites.take, spans(len(sites.y), min(most, process.block_rows)))
+    found = executor.map(process.leave_out, blocks, "Predicting held-out runs")
+    parts, raised = zip(*found, strict=True)
+    return Moments.join(parts), np.concatenate(raised)
+
+
+def _count_repeats(merger: Merger, selection: Selection, name: str | None, piece: Piece) -> int:
+    return merger.count_repeats(selection(piece.load()), name)

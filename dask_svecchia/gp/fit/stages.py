@@ -1,0 +1,159 @@
+"""Estimate one output's parameters: the plain model, its extensions, then every run if asked."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Mask
+from dask_svecchia.errors import InputError
+from dask_svecchia.geometry.partition import cell_rows, partition
+from dask_svecchia.gp.fit import starts
+from dask_svecchia.gp.fit.candidates import ROUGH, Trial, choose, extend
+from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
+from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.model.training_runs import Selection
+from dask_svecchia.storage.shelf import Shelf
+
+PILOT_RUNS = 5000
+"""Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
+
+_CHOICE_RUNS = 2000  # held out to choose between candidates
+# Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
+# so many nats a run in a step: sooner with more runs, whose steps cost more.
+_LEVEL = (2000, 5000), (0.02, 0.05)
+_POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
+_FEWEST_TO_CHOOSE = 25
+_FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
+_IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
+
+
+class Estimation(NamedTuple):
+    """The final estimate and the way to it."""
+
+    estimate: Estimate
+    trials: list[Trial]
+    size: int  # the runs in its likelihood
+
+
+def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Estimation:
+    """Fit the parameters. From `resume`, the form of the model is kept and not chosen again."""
+    settings, n = problem.settings, problem.extent.size
+    size = min(n, settings.n_fit or PILOT_RUNS)
+    start, steps, objective = resume, 0, None
+    trials: list[Trial] = []
+    if start is None:
+        objective, found, trials = _shape(problem, min(size, PILOT_RUNS))
+        start, steps = found.as_start(), found.iterations
+    active = start.parameters.inputs.relevance > 0
+    if objective is None or objective.conditioner.cells.dataset.size != size:
+        objective = problem.on_sample(size, active)
+    level = np.interp(size, *_LEVEL) if start.free.transforms else 0.0
+    chosen = settings.choose_warping and start.free.transforms
+    budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
+    found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
+    if settings.n_fit is not None or n <= size:
+        return Estimation(_settled(objective, found, steps), trials, size)
+
+    with shelf.section() as scratch:
+        # Cells cut for this output alone, so that its order does not depend on the others.
+        data, executor, inputs = problem.cells.dataset, problem.executor, found.parameters.inputs
+        rows = cell_rows(len(data.inputs) + 1, settings.cell_size)
+        metric = inputs.metric(objective.scaled)
+        cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
+        objective = problem.objective(cells, Selection(0), active, executor, scratch)
+        steps, label = steps + found.iterations, "Estimating from every run"
+        found = maximise(
+            objective, found.parameters, found.free, settings.max_iter, level=level, label=label
+        )
+        return Estimation(_settled(objective, found, steps), trials, n)
+
+
+def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estimate:
+    """With the likelihood and trend under the order that the final ranges give."""
+    if objective.reorder(found.parameters.inputs):
+        final = objective.at(found.parameters)
+        likelihood = found.likelihood._replace(parameters=final.parameters, value=final.value)
+        found = found._replace(likelihood=likelihood)
+    return found._replace(iterations=found.iterations + earlier_steps)
+
+
+def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial]]:
+    """Settle which inputs and transforms the model has, from at most `size` runs."""
+    settings, drawn = problem.settings, len(problem.sample.row)
+    automatic = settings.choose_nu or (settings.choose_warping and bool(settings.transforms))
+    automatic &= drawn >= _FEWEST_TO_CHOOSE
+    if automatic:
+        size = min(size, drawn - min(_CHOICE_RUNS // 2, drawn // 5))
+    objective, found = _plain(problem, size)
+    for name in () if settings.choose_warping else settings.transforms:
+        if name == "output" and problem.known_noise:
+            raise InputError(
+                "Known noise variances rule out a learned output transform; fix one, as with "
+                'warping="log", or leave "output" out of warping.'
+            )
+        start = extend(problem, found.as_start(), name)
+        found = _roughly(problem, objective, start, found.iterations)
+    trials: list[Trial] = []
+    if automatic:
+        found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
+    if settings.transforms and "ranges" in found.free and found.parameters.inputs.monotone:
+        idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
+        if idle.any():
+            start = starts.without_inputs(found.as_start(), idle)
+            found = _roughly(problem, objective, start, found.iterations)
+    return objective, found, trials
+
+
+def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
+    """The plain model, without the inputs that turn out to be idle."""
+    settings, extent = problem.settings, problem.extent
+    active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
+    steps = 0
+    while True:
+        start = starts.plain(problem, active)
+        objective = problem.on_sample(size, active)
+        found = _roughly(problem, objective, start, steps)
+        if (
+            "ranges" not in found.free
+            or not (idle := _idle(objective, found, settings.select)).any()
+        ):
+            return objective, found
+        steps, sample = found.iterations, problem.sample.take(slice(size))
+        before, after = (
+            problem.merger(a).count_repeats(sample, None) for a in (active, active & ~idle)
+        )
+        if after == before:
+            break
+        active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
+
+    # An input that is lost in the plain model's error may matter once transforms have cut that.
+    spare = settings.transforms and settings.select is None and active.sum() <= starts.MOST_MIXED
+    if spare and problem.count_repeats(active & ~idle) == problem.count_repeats(active):
+        return objective, found
+    start = starts.without_inputs(found.as_start(), idle)
+    return objective, _roughly(problem, objective, start, steps)
+
+
+def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
+    level = _LEVEL[1][0] if start.free.transforms else ROUGH
+    found = maximise(objective, *start, problem.settings.max_iter, level=level)
+    return found._replace(iterations=found.iterations + earlier_steps)
+
+
+def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mask:
+    """Inputs with a range past `threshold` boxes, and faint ones that the likelihood can spare."""
+    start, relevance = found.as_start(), found.parameters.inputs.relevance
+
+    def value(idle: Mask) -> float:
+        return objective(*starts.without_inputs(start, idle), slopes=False).value
+
+    idle = (relevance > 0) & (relevance < 1 / (threshold or np.inf))
+    faint = np.flatnonzero((relevance > 0) & ~idle & (relevance < _FAINT * relevance.max()))
+    least = value(idle) - _IDLE_LOSS if len(faint) else 0.0
+    for k in faint[np.argsort(relevance[faint])]:
+        idle[k] = True
+        idle[k] = value(idle) >= least
+    return idle

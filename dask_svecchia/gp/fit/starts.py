@@ -1,0 +1,159 @@
+"""Where estimation starts: the plain model, and each extension of a fitted one."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.errors import InputError
+from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.model.matern import variogram
+from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.training_runs import Extent
+from dask_svecchia.gp.model.transforms import InputMap, OutputMap
+from dask_svecchia.gp.model.warp import Warp, evening
+from dask_svecchia.storage.runs import Runs
+
+MOST_MIXED = 12
+"""Up to so many inputs get a full linear map. More get `DIRECTIONS` extra coordinates."""
+
+DIRECTIONS = 2
+_FAINTEST = 0.05
+_MOST_WARPED = 20  # only the most relevant inputs are warped
+
+
+class Start(NamedTuple):
+    """Parameters, and which of them to estimate."""
+
+    parameters: Parameters
+    free: Free
+
+
+def plain(problem: Problem, active: Mask) -> Start:
+    """The paper's model of the `active` inputs, with any fixed transform of the output."""
+    settings, extent, sample = (
+        problem.settings,
+        problem.extent,
+        problem.merger(active)(problem.sample),
+    )
+    low, span, nu = extent.low[:-1], extent.span[:-1], settings.nu or 3.5
+    if settings.ranges is None:
+        scales = active * _half_way(nu) / math.sqrt(max(1, active.sum()))
+    else:
+        scales = span / settings.ranges
+    inputs, y = InputMap(low, span, scales), sample.y
+    output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, box_cox(settings, extent))
+    unit = output(y) / extent.span[-1]
+    centre = np.mean(unit) if settings.trend.has_intercept else 0.0
+    scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
+    output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * output.span)
+    basis = settings.trend.basis(sample.x, inputs)
+    norms = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+    parameters = Parameters(
+        inputs,
+        output,
+        settings.trend,
+        nu,
+        1.0 if settings.variance is None else settings.variance / output.scale**2,
+        0.01 if settings.nugget is None else settings.nugget,
+        np.linalg.lstsq(basis / norms, output(y))[0] / norms,
+    )
+    fixed = {"nu": settings.nu, "nugget": settings.nugget, "variance": settings.variance}
+    free = Free().changed(**{name: [0] for name, value in fixed.items() if value is None})
+    if settings.ranges is None:
+        free = free.changed(ranges=np.flatnonzero(active))
+    return Start(parameters, free)
+
+
+def warped_inputs(start: Start, sample: Runs) -> Start:
+    """With a shifted logarithm for each relevant input that takes more than two values."""
+    inputs = start.parameters.inputs
+    u = inputs.unit(sample.x)
+    usable = (inputs.relevance > 0) & (np.count_nonzero(np.diff(np.sort(u, 0), axis=0), 0) > 1)
+    chosen = np.argsort(-inputs.relevance * usable, kind="stable")[
+        : min(usable.sum(), _MOST_WARPED)
+    ]
+    bend = np.zeros(len(usable))
+    bend[chosen] = evening(u[:, chosen])
+    inputs = replace(inputs, warp=Warp(bend, np.zeros_like(bend)))
+    free = start.free.changed(bend=np.sort(chosen))
+    return Start(replace(start.parameters, inputs=inputs), free)
+
+
+def warped_output(start: Start) -> Start:
+    """With a warp of the output, which begins as the identity."""
+    identity = Warp(np.ones(1), np.ones(1))  # not the one at 0, where both have the same effect
+    output = replace(start.parameters.output, warp=identity)
+    free = start.free.changed(output_bend=[0], output_power=[0])
+    return Start(replace(start.parameters, output=output), free)
+
+
+def mixed_inputs(start: Start, gradients: Floats) -> Start:
+    """With a linear map. `gradients` are those of the fitted mean by the warped inputs."""
+    inputs = start.parameters.inputs
+    d, active = len(inputs.low), np.flatnonzero(inputs.scales)
+    if len(active) <= MOST_MIXED:
+        # A triangular map can give any metric. Each coordinate takes in less relevant inputs.
+        ranked = active[np.argsort(-inputs.scales[active], kind="stable")]
+        source, target = np.tril_indices(len(active), -1)
+        inputs, places = (
+            replace(inputs, mixing=np.zeros((d, d))),
+            ranked[source] * d + ranked[target],
+        )
+    else:
+        _, strengths, directions = np.linalg.svd(gradients[:, active], full_matrices=False)
+        mixing, count = np.zeros((d, d + DIRECTIONS)), min(DIRECTIONS, len(strengths))
+        size = strengths[:count] / max(strengths[0], 1e-300) * inputs.scales.max() * 2
+        mixing[active, d : d + count] = directions[:count].T * size
+        scales = np.concatenate([inputs.scales / 2, np.ones(DIRECTIONS)])
+        inputs = replace(inputs, scales=scales, mixing=mixing)
+        places = (active[:, None] * (d + DIRECTIONS) + d + np.arange(DIRECTIONS)).ravel()
+    return Start(replace(start.parameters, inputs=inputs), start.free.changed(mixing=places))
+
+
+def with_smoothness(start: Start, nu: float) -> Start:
+    """With another ν, and free ranges stretched so that the correlation falls about as fast."""
+    parameters = start.parameters
+    if "ranges" in start.free:
+        inputs = parameters.inputs.stretched(_half_way(nu) / _half_way(parameters.nu))
+        parameters = replace(parameters, inputs=inputs)
+    return Start(replace(parameters, nu=nu), start.free)
+
+
+def loosened(start: Start) -> Start:
+    """With no free range so long that scoring would have lost sight of its input."""
+    inputs, scales = start.parameters.inputs, start.parameters.inputs.scales.copy()
+    scales[start.free["ranges"]] = np.maximum(
+        scales[start.free["ranges"]], _FAINTEST * scales.max()
+    )
+    return Start(replace(start.parameters, inputs=replace(inputs, scales=scales)), start.free)
+
+
+def without_inputs(start: Start, idle: Mask) -> Start:
+    """With the `idle` inputs out of the covariance. There must be no linear map yet."""
+    inputs = replace(start.parameters.inputs, scales=start.parameters.inputs.scales * ~idle)
+    bend = start.free["bend"]
+    free = start.free.changed(ranges=np.flatnonzero(inputs.scales), bend=bend[~idle[bend]])
+    return Start(replace(start.parameters, inputs=inputs), free)
+
+
+def _half_way(nu: float) -> float:
+    """The distance at which the correlation is a half."""
+    r = np.geomspace(1e-3, 30, 200)
+    return float(np.interp(0.5, variogram(nu, r * r), r))
+
+
+def box_cox(settings: Settings, extent: Extent) -> Warp | None:
+    """The warp that is the fixed Box–Cox transform of the settings, if they have one."""
+    if settings.box_cox is None or not extent.varies[-1]:
+        return None
+    if extent.low[-1] <= 0:
+        raise InputError(
+            f"A log or Box–Cox output must be positive, but it reaches {extent.low[-1]:g}; use "
+            'warping="output", which learns a shift too.'
+        )
+    bend = np.log(extent.high[-1:]) - np.log(extent.low[-1:])
+    return Warp(bend, bend * settings.box_cox, reach=15.0)

@@ -1,0 +1,1 @@
+"""The Vecchia likelihood: its value and derivatives."""

@@ -1,0 +1,136 @@
+"""Summarise blocks of the likelihood as small sums that add up across tasks."""
+
+import operator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.likelihood.conditioning_sets import Blocks
+from dask_svecchia.gp.model.matern import family
+from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.repeats import Sites
+from dask_svecchia.kernels.likelihood import ABSENT, Sums, block_sums
+from dask_svecchia.storage.shelf import Parcel
+
+_BLOCKS_A_CALL = 1280
+
+
+class SiteSums(NamedTuple):
+    """What each target adds on its own. Vectors go by the free parameters of the output's warp."""
+
+    runs: float
+    log_counts: float
+    within: float  # the replicates' sum of squares, in the units of t
+    log_slope: float  # the Jacobian of the output's transform
+    within_by: Floats
+    log_slope_by: Floats
+    log_slope_outer: Floats
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The values are the residual, its derivatives by the output's warp, and the trend's basis."""
+
+    blocks: Sums
+    sites: SiteSums
+
+    def __add__(self, other: "Terms") -> "Terms":
+        return Terms(
+            Sums(*map(operator.add, self.blocks, other.blocks)),
+            SiteSums(*map(operator.add, self.sites, other.sites)),
+        )
+
+
+def summarise(
+    parameters: Parameters, free: Free, executor: Executor, parcels: tuple[Parcel, Parcel]
+) -> Terms:
+    """The sums of one piece, with derivatives by the covariance's free parameters in order.
+
+    That by the log variance holds only what known noise adds to it, and is last.
+    """
+    sites, sets, targets = Blocks.load(parcels)
+    pool = _Pool(parameters, free, sites)
+    matern = family(parameters.nu, 3 if "nu" in free else 2)
+    matrix, pairs, scale = np.hstack(pool.columns), np.array(pool.pairs), np.array(pool.scales)
+    parts = executor.map(
+        lambda span: block_sums(
+            matern, matrix, pool.dims, pool.values, sets[span], targets[span], pairs.reshape(-1, 2)
+        ),
+        spans(len(sets), _BLOCKS_A_CALL),
+    )
+    sums = Sums(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
+    sums = sums._replace(
+        traces=sums.traces * scale,
+        forms=sums.forms * scale[:, None, None],
+        information=sums.information * np.outer(scale, scale),
+    )
+    own = sets[np.arange(sets.shape[1]) < targets[:, None]]
+    count, slope = sites.runs[own], parameters.output.slope(sites.y[own])
+    within, by = sites.within[own] * slope**2, pool.log_slope_by[:, own]
+    if parameters.nugget == 0 or sites.noise.any():  # the scatter then says nothing of the nugget
+        count, within = np.ones(len(own)), np.zeros(len(own))
+    return Terms(
+        sums,
+        SiteSums(
+            count.sum(),
+            np.log(count).sum(),
+            within.sum(),
+            float(count @ np.log(slope)),
+            2 * by @ within,
+            by @ count,
+            by * count @ by.T,
+        ),
+    )
+
+
+class _Pool:
+    """The kernel's columns, and each derivative as a pair of them and a scale."""
+
+    def __init__(self, parameters: Parameters, free: Free, sites: Sites) -> None:
+        self.columns: list[Floats] = []
+        self.pairs: list[tuple[int, int]] = []
+        self.scales: list[float] = []
+        inputs = parameters.inputs
+        w = inputs.warped(sites.x)
+        z = inputs.project(w)
+        self.dims = len(self._add(z))
+        self._add(parameters.nuggets(sites))
+        self.values = len(self._add(self._values(parameters, free, sites)))
+
+        axis = np.zeros(len(inputs.scales), int)
+        axis[inputs.axes] = np.arange(self.dims)
+        self._derive(axis[free["ranges"]], axis[free["ranges"]], -1.0)
+        if "mixing" in free:
+            source, target = np.divmod(free["mixing"], len(inputs.scales))
+            self._derive(axis[target], self._add(w)[source], inputs.scales[target])
+        if inputs.warp is not None and "bend" in free:
+            pulled = self._add(z @ inputs.matrix.T)
+            changes = inputs.warp.by_bend(inputs.unit(sites.x))
+            self._derive(pulled[free["bend"]], self._add(changes[:, free["bend"]]), 1.0)
+        absent = np.array([ABSENT])
+        if "nu" in free:
+            self._derive(absent, absent, 1.0)
+        if "nugget" in free:
+            self._derive(self._add(1 / sites.runs), absent, parameters.nugget)
+        if "variance" in free:
+            self._derive(self._add(parameters.known_noise(sites)), absent, -1 / parameters.variance)
+
+    def _values(self, parameters: Parameters, free: Free, sites: Sites) -> Floats:
+        output, basis = parameters.output, parameters.trend.basis(sites.x, parameters.inputs)
+        changes = self.log_slope_by = np.empty((0, len(sites.y)))
+        if output.warp is not None and "output_bend" in free:
+            changes, self.log_slope_by = output.warp.derivatives(output.unit(sites.y))
+        residual = output(sites.y) - basis @ parameters.beta
+        return np.column_stack([residual, changes.T * (output.span / output.scale), basis])
+
+    def _add(self, columns: Floats) -> Integers:
+        start = sum(block.shape[1] for block in self.columns)
+        self.columns.append(columns if columns.ndim == 2 else columns[:, None])
+        return np.arange(start, start + self.columns[-1].shape[1])
+
+    def _derive(self, a: Integers, b: Integers, scale: float | Floats) -> None:
+        self.pairs += zip(a.tolist(), b.tolist(), strict=True)
+        self.scales += np.broadcast_to(scale, len(a)).tolist()

@@ -1,0 +1,195 @@
+"""One output's process, conditioned on its training runs: prediction for a block of queries."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.forest import Cell, Located, Neighbors, block_rows, search
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.matern import family
+from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.repeats import Merger, Sites
+from dask_svecchia.gp.model.training_runs import Selection
+from dask_svecchia.gp.model.transforms import InputMap
+from dask_svecchia.gp.model.variance_correction import Calibration, Moments
+from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
+from dask_svecchia.storage.runs import Piece
+
+NOISE, CODE, QUERY = -3, -2, -1
+"""A pool holds z, the nugget and the residual, as kernels take them, and then these columns: the
+known noise of a single run, the site's code, and a query's row or -1 for a training run."""
+
+GROUPED_WIDENING = 1.5
+"""A shared set is not centred on its queries, so it has this many times `m` neighbours."""
+
+_BEFORE_QUERIES = 2.0**52
+_NOISE_NEIGHBORS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that defines a process but its runs."""
+
+    parameters: Parameters
+    merger: Merger
+    m: int
+    known_noise: bool = False  # the runs came with noise variances
+    scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
+    knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
+    jitter: float = 0.0  # added to the blocks of predictions; see `tuning`
+    nugget_share: float = 1.0  # how much of the nugget they use
+    calibration: Calibration = field(default_factory=Calibration)
+
+    @property
+    def metric(self) -> InputMap:
+        """The space in which neighbours are found."""
+        return self.parameters.inputs.metric(self.scaled)
+
+    def locate(self, selection: Selection, piece: Piece) -> Located:
+        """A cell's sites, ready to be searched."""
+        sites, parameters = self.merger(selection(piece.load())), self.parameters
+        if self.knots is not None:
+            sites = sites.take(np.isin(sites.code, self.knots))
+        z = parameters.inputs(sites.x)
+        columns = (
+            parameters.nuggets(sites),
+            parameters.output(sites.y) - parameters.mean(sites.x),
+            parameters.known_noise(sites) * sites.runs,
+            sites.code,
+            np.full(len(z), -1.0),
+        )
+        points = z if self.scaled else self.metric(sites.x)
+        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack([z, *columns]))
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A `Model` with its runs. It is small to pickle when the cells are on disk."""
+
+    model: Model
+    cells: Cells
+    selection: Selection
+    forest: tuple[Cell, ...]
+
+    @classmethod
+    def of(cls, model: Model, cells: Cells, selection: Selection, executor: Executor) -> "Process":
+        boxes = zip(cells.dataset.pieces, *cells.boxes(model.metric, executor), strict=True)
+        forest = (Cell(low, high, partial(model.locate, selection, p)) for p, low, high in boxes)
+        return cls(model, cells, selection, tuple(forest))
+
+    def changed(self, **settings: Any) -> "Process":
+        """With other settings of its model, among those that do not change its trees."""
+        return replace(self, model=replace(self.model, **settings))
+
+    def given(self, selection: Selection) -> "Process":
+        """Conditioned on another selection of the same cells."""
+        loads = (partial(self.model.locate, selection, p) for p in self.cells.dataset.pieces)
+        forest = (Cell(c.low, c.high, load) for c, load in zip(self.forest, loads, strict=True))
+        return replace(self, selection=selection, forest=tuple(forest))
+
+    @property
+    def m(self) -> int:
+        """The number of neighbours, capped by the number of runs."""
+        return min(self.model.m, self.cells.dataset.size)
+
+    @property
+    def block_rows(self) -> int:
+        """How many queries to predict at once."""
+        return block_rows(self.model.m, len(self.model.parameters.inputs.axes) + 5)
+
+    def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
+        """The corrected predictive laws."""
+        scale = np.sqrt(self.model.calibration.variance(moments, noise))
+        return Marginals(moments.mean, scale, self.model.parameters.output)
+
+    def neighbors(self, x: Floats) -> Neighbors:
+        """Each query's nearest sites."""
+        return search(self.forest, self.model.metric(x), self.m)
+
+    def predict(self, x: Floats) -> Moments:
+        """Predict each query from its own nearest sites."""
+        pool, sets, squares = self.neighbors(x)
+        found = self.condition(x, pool, sets)
+        if self.model.jitter:  # which must not keep a noise-free process from its own runs
+            nugget, residual = pool[sets[:, 0], NOISE - 2 : NOISE].T
+            np.copyto(found.mean, residual, where=(squares[:, 0] == 0) & (nugget == 0))
+        return self.moments(x, found, known_noise(pool, sets))
+
+    def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
+        """Predict training sites from the others. Also give any jitter above the least."""
+        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
+        if not len(pool):  # every knot of a low-rank model was in the groups left out
+            pool = np.zeros((1, pool.shape[1]))
+        own = (pool[sets, CODE] == sites.code[:, None]) & (sets >= 0)
+        sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
+        found = self.condition(sites.x, pool, sets)
+        return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised
+
+    def predict_grouped(self, x: Floats, variances: bool = True) -> Moments:
+        """Predict all queries that are nearest to one site from that site's neighbours.
+
+        They share one factorisation, and a query's set depends on the training runs alone.
+        Without `variances`, only the means are filled in.
+        """
+        model, points = self.model, self.model.metric(x)
+        pool, nearest, _ = search(self.forest, points, 1, locations=True)
+        _, first, group, size = np.unique(
+            pool[nearest[:, 0], -1], return_index=True, return_inverse=True, return_counts=True
+        )
+        centres = pool[nearest[first, 0], :-1]
+        # Groups of like size go in the same lanes.
+        ranked = np.lexsort((first, np.ceil(2 * np.log2(size))))
+        order = np.argsort(np.argsort(ranked)[group], kind="stable")
+        starts = np.concatenate([[0], np.cumsum(size[ranked])])
+        m, parts = min(math.ceil(GROUPED_WIDENING * model.m), self.cells.dataset.size), []
+        for span in spans(len(ranked), self.block_rows // 2):
+            pool, sets, _ = search(self.forest, centres[ranked[span]], m)
+            edges = starts[span.start : span.stop + 1]
+            block = x[order[edges[0] : edges[-1]]]
+            want = MOMENTS if variances else MEANS
+            found = self.condition(block, pool, sets, starts=edges - edges[0], want=want)
+            known = np.repeat(known_noise(pool, sets), np.diff(edges))
+            parts.append(self.moments(block, found, known))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return Moments.join(parts).take(back)
+
+    def condition(
+        self,
+        x: Floats,
+        pool: Floats,
+        sets: Integers,
+        *,
+        starts: Integers | None = None,
+        want: int = MOMENTS,
+    ) -> Conditionals:
+        """The kernel's answer for queries and their sets."""
+        parameters = self.model.parameters
+        matern, z = family(parameters.nu), parameters.inputs(x)
+        diagonal = self.model.nugget_share, self.model.jitter
+        return conditionals(matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal)
+
+    def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
+        """`found`, with the trend and the process variance put back."""
+        parameters = self.model.parameters
+        return Moments(
+            found.mean + parameters.mean(x),
+            found.variance * parameters.variance,
+            np.full(len(x), parameters.nugget * self.model.nugget_share * parameters.variance),
+            known,
+            found.roughness / parameters.variance,
+            parameters.inputs.warped(x),
+        )
+
+
+def known_noise(pool: Floats, sets: Integers) -> Floats:
+    """The known noise to expect of a new run: the mean of its nearest neighbours'."""
+    near = sets[:, :_NOISE_NEIGHBORS]
+    present: Mask = near >= 0
+    return (pool[near, NOISE] * present).sum(axis=1) / present.sum(axis=1)

@@ -1,0 +1,182 @@
+"""The estimator's settings, checked once and put in the form that fitting uses."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
+from dask_svecchia.gp.model.trend import NAMED, Trend
+from dask_svecchia.limits import MOST_GROUP, MOST_INPUTS, MOST_NEIGHBORS
+
+LEARNED = ("inputs", "output", "linear")
+"""The transforms that can be learned, in the order in which they are tried."""
+
+METHODS = ("scaled", "unscaled", "lowrank")
+_LEAST_SMOOTHNESS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """See `ScaledVecchia` for their meanings. None stands for "estimate", or "every run"."""
+
+    nu: float | None
+    choose_nu: bool
+    nugget: float | None
+    trend: Trend
+    transforms: tuple[str, ...]  # those of `LEARNED` that are fitted, or tried if `choose_warping`
+    choose_warping: bool
+    box_cox: float | None  # a fixed exponent for the output; 0 is the logarithm
+    calibration: str | None
+    ranges: Floats | None
+    variance: float | None
+    m_fit: int
+    m_predict: int
+    n_fit: int | None
+    method: str
+    select: float | None
+    group_fit: int
+    max_iter: int
+    drop_failed: bool
+    cell_size: int | None
+    seed: int
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], inputs: int) -> "Settings":
+        """From the estimator's parameters, for data with so many inputs."""
+        if inputs > MOST_INPUTS:
+            raise InputError(
+                f"The data have {inputs:,} inputs, over the limit of {MOST_INPUTS:,}; check which "
+                "columns are outputs, or screen the inputs first."
+            )
+        nu = _nu(given["nu"])
+        ranges = None if given["ranges"] is None else _ranges(given["ranges"], inputs)
+        variance = _number(given, "variance", None, positive=True)
+        transforms, box_cox = _warping(given["warping"])
+        automatic = _is(given["warping"], "auto")
+        if automatic and (ranges is not None or variance is not None):
+            transforms = ()
+        trend = given["trend"]
+        return cls(
+            nu=nu,
+            choose_nu=_is(given["nu"], "auto"),
+            nugget=_number(given, "nugget", "estimate", positive=False),
+            trend=Trend(trend if callable(trend) else _choice(given, "trend", NAMED)),
+            transforms=transforms,
+            choose_warping=automatic,
+            box_cox=box_cox,
+            calibration=_choice(given, "calibration", ("local", "global", None)),
+            ranges=ranges,
+            variance=variance,
+            m_fit=whole(given["m_fit"], "m_fit", 1, MOST_NEIGHBORS),
+            m_predict=whole(given["m_predict"], "m_predict", 1, MOST_NEIGHBORS),
+            n_fit=None if given["n_fit"] is None else whole(given["n_fit"], "n_fit", 2),
+            method=_choice(given, "method", METHODS),
+            select=_number(given, "select", None, positive=True),
+            group_fit=whole(given["group_fit"], "group_fit", 1, MOST_GROUP),
+            max_iter=whole(given["max_iter"], "max_iter", 0),
+            drop_failed=bool(_choice(given, "drop_failed", (False, True))),
+            cell_size=given["cell_size"] and whole(given["cell_size"], "cell_size", 16),
+            seed=seed_of(given["random_state"]),
+        )
+
+
+def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
+    """`value`, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}; pass a whole number, at least {least}.")
+    if value > most:
+        memory = f" and would need {32 * int(value) ** 2 / 1e9:,.1f} GB a thread"
+        raise InputError(
+            f"{name}={value:,} is over the limit of {most:,}{memory * name.startswith('m_')}; "
+            "pass a smaller number."
+        )
+    return int(value)
+
+
+def seed_of(random_state: Any) -> int:
+    """A seed from a whole number, a NumPy generator of either kind, or None for a fresh one."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    return whole(random_state, "random_state", 0)
+
+
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+def _real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _choice(given: Mapping[str, Any], name: str, options: Sequence[Any]) -> Any:
+    value = given[name]
+    if np.ndim(value) or value not in options:
+        raise InputError(f"{name} is {value!r}; pass one of {', '.join(map(repr, options))}.")
+    return value
+
+
+def _number(given: Mapping[str, Any], name: str, word: str | None, positive: bool) -> float | None:
+    value = given[name]
+    if value is None if word is None else _is(value, word):
+        return None
+    if not (_real(value) and 0 <= value < math.inf) or (positive and value == 0):
+        sign = "above 0" if positive else "0 or more"
+        raise InputError(f"{name} is {value!r}; pass a finite number, {sign}, or {word!r}.")
+    return float(value)
+
+
+def _nu(value: Any) -> float | None:
+    if _is(value, "estimate"):
+        return None
+    if _is(value, "auto"):
+        return 3.5
+    if _real(value) and (_LEAST_SMOOTHNESS <= value <= MOST_SMOOTHNESS or value == math.inf):
+        return float(value)
+    raise InputError(
+        f"nu is {value!r}; pass a number from {_LEAST_SMOOTHNESS} to {MOST_SMOOTHNESS:g}, inf for "
+        'the squared exponential, "estimate" or "auto".'
+    )
+
+
+def _ranges(value: Any, inputs: int) -> Floats:
+    try:
+        ranges = np.broadcast_to(np.asarray(value, float), inputs).copy()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"ranges is {value!r}; pass one number, or one for each of the {inputs} inputs."
+        ) from None
+    if not (ranges > 0).all():
+        raise InputError(f"ranges holds {ranges[~(ranges > 0)][0]}; pass numbers above 0.")
+    return ranges
+
+
+def _warping(value: Any) -> tuple[tuple[str, ...], float | None]:
+    if value is None:
+        return (), None
+    if _is(value, "auto"):
+        return LEARNED, None
+    words = [word.strip() for word in value.split("+")] if isinstance(value, str) else [""]
+    outputs = [word for word in words if word not in ("inputs", "linear")]
+    learned = tuple(name for name in LEARNED if name in words)
+    if outputs in ([], ["output"]):
+        return learned, None
+    if outputs == ["log"]:
+        return learned, 0.0
+    name, _, exponent = outputs[0].partition(":")
+    try:
+        if len(outputs) == 1 and name == "boxcox" and abs(float(exponent)) <= 3:
+            return learned, float(exponent)
+    except ValueError:
+        pass
+    raise InputError(
+        f'warping is {value!r}; pass "auto", None, or parts joined by "+": "inputs", "linear", and '
+        'one of "output", "log" or "boxcox:0.5" (an exponent from -3 to 3).'
+    )

@@ -1,0 +1,195 @@
+"""Predict several outputs at a data set of queries, into memory or into a file."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.transforms import OutputMap
+from dask_svecchia.gp.predict.gradients import mean_gradient
+from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
+from dask_svecchia.gp.predict.joint_factor import factorize
+from dask_svecchia.gp.predict.queries import Chunk, Columns, checked, joined, map_queries
+from dask_svecchia.limits import check_memory
+from dask_svecchia.storage import writers
+from dask_svecchia.storage.runs import Dataset, piece_rows
+from dask_svecchia.storage.shelf import Parcel, Shelf
+
+_AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Some processes, one for each output, and where their work is done."""
+
+    processes: Sequence[Process]
+    executor: Executor
+    shelf: Shelf
+    cell_size: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        processes: Sequence[Process],
+        m: int,
+        executor: Executor,
+        shelf: Shelf,
+        cell_size: int | None = None,
+    ) -> "Predictor":
+        """For processes that share their cells, which are put where any workers can see them."""
+        if executor.remote and (cells := processes[0].cells).dataset.in_memory:
+            cells = cells.moved_to(shelf)
+            processes = [Process.of(p.model, cells, p.selection, executor) for p in processes]
+        if m != processes[0].model.m:
+            processes = [process.changed(m=m) for process in processes]
+        return cls(processes, executor, shelf, cell_size)
+
+    def marginals(
+        self, queries: Dataset, noise: bool = True, grouped: bool = False, variances: bool = True
+    ) -> list[Marginals]:
+        """Each output's independent predictions. Without `variances`, only their means hold."""
+        function = partial(_laws, self.processes, noise, grouped, variances)
+        laws = self._collect(function, queries, 2, grouped)
+        outputs = [process.model.parameters.output for process in self.processes]
+        return [
+            Marginals(laws["location"][:, k], laws["scale"][:, k], o) for k, o in enumerate(outputs)
+        ]
+
+    def gradients(self, queries: Dataset) -> Floats:
+        """The (n, outputs, inputs) derivatives of the means."""
+        function = partial(_gradients, self.processes)
+        return self._collect(function, queries, len(queries.inputs), False)["gradient"]
+
+    def chunks(
+        self,
+        queries: Dataset,
+        noise: bool = True,
+        joint: bool = False,
+        grouped: bool = False,
+        samples: int = 0,
+        seed: int = 0,
+    ) -> Sequence[writers.Chunk]:
+        """Means, deviations and samples, as `write_predictions` takes them."""
+        if joint:
+            laws = self.joint(queries, noise)
+            draws = laws.sample(samples, seed)
+            return shelved({"mean": laws.mean, "std": laws.std, "samples": draws}, self.shelf)
+        function = partial(_laws, self.processes, noise, grouped, True)
+        outputs = [process.model.parameters.output for process in self.processes]
+        chunks = self._map(function, queries, 2 + samples, grouped)
+        return [_Moments(chunk, outputs, samples, (seed, i)) for i, chunk in enumerate(chunks)]
+
+    def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
+        """Each output's joint law."""
+        check_memory(
+            80 * queries.size * len(self.processes),
+            f"The vectors of a joint law of {queries.size:,} points",
+            "predict them independently, or in parts",
+        )
+        executor, local = self.executor, self.executor.local
+        return JointLaws(
+            [
+                JointLaw(
+                    factorize(process, queries, executor, self.shelf, self.cell_size),
+                    process.model.parameters.output,
+                    noise,
+                    local,
+                )
+                for process in self.processes
+            ]
+        )
+
+    def _map(
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, grouped: bool
+    ) -> list[Chunk]:
+        return map_queries(
+            function,
+            self.processes[0],
+            queries,
+            self.executor,
+            self.shelf,
+            columns=width * len(self.processes),
+            whole_cells=grouped,
+            cell_size=self.cell_size,
+        )
+
+    def _collect(
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, grouped: bool
+    ) -> Columns:
+        n = queries.size
+        if n <= _AT_ONCE and not self.executor.remote:
+            return function(checked(queries.inputs, queries.load()).x)
+        what = f"The predictions of {n:,} points"
+        check_memory(24 * n * width * len(self.processes), what, "write them with predict_to")
+        chunks = self._map(function, queries, width, grouped)
+        return joined(chunks) if chunks else function(queries.load().x)
+
+
+def shelved(arrays: Columns, shelf: Shelf) -> list["_Rows"]:
+    """Arrays in the caller's order, as the chunks that `write_predictions` takes."""
+    n = len(arrays["mean"])
+    rows = piece_rows(sum(array.size for array in arrays.values()) // max(n, 1))
+    return [
+        _Rows(
+            shelf.put({name: array[i : i + rows] for name, array in arrays.items()}),
+            min(rows, n - i),
+        )
+        for i in range(0, n, rows)
+    ]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    parcel: Parcel
+    size: int
+
+    def load(self) -> Columns:
+        return self.parcel.get()
+
+
+@dataclass(frozen=True)
+class _Moments:
+    chunk: Chunk
+    outputs: Sequence[OutputMap]
+    samples: int
+    seed: tuple[int, int]
+
+    @property
+    def size(self) -> int:
+        return self.chunk.size
+
+    def load(self) -> Columns:
+        laws = self.chunk.load()
+        location, scale = laws["location"].T, laws["scale"].T
+        each = [Marginals(*law) for law in zip(location, scale, self.outputs, strict=True)]
+        generator = np.random.default_rng(self.seed)
+        return {
+            "mean": np.column_stack([law.mean for law in each]),
+            "std": np.column_stack([law.std for law in each]),
+            "samples": np.stack([law.sample(self.samples, generator) for law in each], axis=1),
+        }
+
+
+def _laws(
+    processes: Sequence[Process], noise: bool, grouped: bool, variances: bool, x: Floats
+) -> Columns:
+    location, scale = np.zeros((2, len(x), len(processes)))
+    for k, process in enumerate(processes if len(x) else ()):
+        needed = variances or process.model.parameters.output.warp is not None
+        moments = process.predict_grouped(x, needed) if grouped else process.predict(x)
+        location[:, k] = moments.mean
+        if needed:
+            scale[:, k] = process.marginals(moments, noise).scale
+    return {"location": location, "scale": scale}
+
+
+def _gradients(processes: Sequence[Process], x: Floats) -> Columns:
+    gradient = np.zeros((len(x), len(processes), x.shape[1]))
+    for k, process in enumerate(processes if len(x) else ()):
+        gradient[:, k] = mean_gradient(process, x)
+    return {"gradient": gradient}

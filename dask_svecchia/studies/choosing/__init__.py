@@ -1,0 +1,1 @@
+"""Choosing runs: designs that fill the gaps, and searches for an optimum."""

@@ -1,0 +1,145 @@
+"""The two-stage design of Katzfuss, Guinness and Lawrence (2022)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.transforms import InputMap
+from dask_svecchia.limits import check_memory
+from dask_svecchia.studies.choosing.spacing import Spacing
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, position
+from dask_svecchia.studies.probing import placed
+
+_MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
+_FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
+_BLOCK, _SAMPLE = 4096, 256
+
+
+def latin_hypercube(
+    bounds: Bounds, runs: int, *, distributions: Distributions = None, random_state: int | None = 0
+) -> pd.DataFrame:
+    """The first stage: each of `runs` equally likely strata of each input holds one run.
+
+    Parameters
+    ----------
+    bounds : dict or (inputs, 2)
+        By name, (low, high) or one number to hold an input at.
+    runs : int
+        The paper spends a tenth of its budget here.
+    distributions : dict, optional
+        By name, SciPy distributions of further inputs.
+    random_state : int or None
+
+    Examples
+    --------
+    >>> sorted(latin_hypercube({"mass": (0, 4), "angle": (0, 90)}, 4).mass.astype(int))
+    [0, 1, 2, 3]
+    """
+    domain, runs = Domain.given(bounds, distributions), whole(runs, "runs", 1)
+    check_memory(32 * runs * len(domain.names), f"{runs:,} runs", "ask for fewer at a time")
+    return pd.DataFrame(hypercube(domain, runs, (seed_of(random_state),)), columns=domain.names)
+
+
+def next_runs(
+    model: ScaledVecchia,
+    runs: int,
+    *,
+    bounds: Bounds = None,
+    distributions: Distributions = None,
+    outputs: Sequence[str] | str | None = None,
+    oversample: int = 20,
+    random_state: int | None = 0,
+    executor: Executor | None = None,
+) -> pd.DataFrame:
+    """The second stage: runs that fill the gaps, most densely along the inputs that matter.
+
+    From a large Latin hypercube of candidates, each run is the farthest in the model's scaled
+    space from the model's runs, failed ones included, and from those chosen before it.
+
+    Parameters
+    ----------
+    model : ScaledVecchia
+    runs : int
+    bounds : dict or (inputs, 2), optional
+        By name, (low, high) or one number to hold an input at. The default is the training box.
+    distributions : dict, optional
+        By name, SciPy distributions from which to draw the candidates.
+    outputs : names, optional
+        The outputs to serve, by default all. Their squared distances are added, each scaled so
+        that the training box has the same size.
+    oversample : int
+        Candidates for each new run, and for each of up to 10,000 runs already made.
+    random_state : int or None
+    executor : Executor, optional
+        Shares the search for each candidate's nearest run.
+
+    Returns
+    -------
+    DataFrame
+        A column for each input, in the user's units. Any leading rows are a design too.
+    """
+    domain, runs = Domain.of(model, bounds, distributions), whole(runs, "runs", 1)
+    names = [outputs] if isinstance(outputs, str) else outputs
+    chosen = model.outputs_ if names is None else names
+    if not len(chosen):
+        raise InputError("outputs is empty; name some, or leave it out to serve them all.")
+    maps = [model.fits_[position(model.outputs_, n, "output")].parameters.inputs for n in chosen]
+    cells = model.fits_[0].process.cells.dataset
+    count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
+    remedy = "ask for fewer runs at a time, or lower oversample"
+    check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
+    candidates = hypercube(domain, count, (seed_of(random_state), cells.size))
+    # The runs may lie where no candidate does, and the metric must see that direction too.
+    sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
+    metric = _Metric.of(maps, domain, sample)
+    initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
+    order, squares = KDTree(metric(candidates)).farthest_first(initial, runs)
+    if not squares[-1] > 0:
+        raise InputError(
+            f"These inputs allow only {np.count_nonzero(squares > 0):,} new distinct runs; ask for "
+            "fewer, or let the inputs take more values."
+        )
+    return pd.DataFrame(candidates[order], columns=domain.names)
+
+
+def hypercube(domain: Domain, runs: int, seed: tuple[int, ...]) -> Floats:
+    """A Latin hypercube in the user's units."""
+    return domain(
+        qmc.LatinHypercube(len(domain.free), rng=np.random.default_rng(seed)).random(runs)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Metric:
+    """The scaled spaces of some outputs side by side, turned so as to need few coordinates."""
+
+    maps: tuple[InputMap, ...]
+    rotation: Floats | None = None
+
+    @classmethod
+    def of(cls, maps: Sequence[InputMap], domain: Domain, sample: Floats) -> "_Metric":
+        live = [m.stretched(1 / np.linalg.norm(m.relevance)) for m in maps if m.relevance.any()]
+        width = domain.high - domain.low
+        unseen = (width > 0) & ~np.any([m.relevance for m in maps], axis=0)
+        if unseen.any():
+            live.append(InputMap(domain.low, np.where(unseen, width, 1), _FAINT * unseen))
+        metric = cls(tuple(live))
+        if len(maps) == 1:
+            return metric
+        z = metric(sample)
+        axes = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[2]
+        # Without warps the rank is the number of inputs; warps add a little to it.
+        return replace(metric, rotation=axes[: 2 * len(width)].T)
+
+    def __call__(self, x: Floats) -> Floats:
+        blocks = (np.hstack([m(x[span]) for m in self.maps]) for span in spans(len(x), _BLOCK))
+        return np.vstack([z if self.rotation is None else z @ self.rotation for z in blocks])

@@ -1,0 +1,266 @@
+"""An ask-and-tell optimisation whose whole state is one JSON file."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from locket import lock_file
+from numpy.typing import ArrayLike
+
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.model.settings import Settings, seed_of, whole
+from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.readers.objects import as_floats
+from dask_svecchia.studies.choosing.design import hypercube
+from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
+from dask_svecchia.studies.domain import Bounds, Domain
+
+VERSION = 1
+_KIND = "svecchia optimization"
+_PENDING, _DONE, _FAILED = "pending", "done", "failed"
+
+
+class Best(NamedTuple):
+    """The best run so far."""
+
+    id: int
+    x: dict[str, float]
+    value: float
+
+
+class Optimizer:
+    """Ask for runs, make them anywhere, and tell their results, in any order.
+
+    With a `path`, each call reads and replaces that file under a lock, so the batch jobs of one
+    optimisation can each open it and tell their own results.
+
+    Parameters
+    ----------
+    bounds : dict or (inputs, 2)
+        By name, (low, high) or one number to hold an input at.
+    path : path, optional
+        A JSON file. If it exists it is resumed, and must have the same bounds and direction.
+    maximize : bool
+    initial : int, optional
+        Runs come from Latin hypercubes until so many have succeeded. By default it is two for each
+        input that varies and two more, and at least 10.
+    settings : dict, optional
+        Arguments of `ScaledVecchia`: numbers, text or None.
+    random_state : int or None
+
+    Examples
+    --------
+    >>> search = Optimizer({"t": (0, 1)})
+    >>> for size in (10, 2):
+    ...     batch = search.ask(size)
+    ...     search.tell(batch.index, (batch.t - 0.3) ** 2)
+    >>> round(search.best.x["t"], 2)
+    0.3
+    """
+
+    def __init__(
+        self,
+        bounds: Bounds,
+        path: str | Path | None = None,
+        *,
+        maximize: bool = False,
+        initial: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        domain = Domain.given(bounds)
+        if reserved := {"value", "status"} & set(domain.names):
+            raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
+        initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
+        ends = zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)
+        self.path = None if path is None else Path(path).resolve()
+        self._state: dict[str, Any] = {
+            "kind": _KIND,
+            "version": VERSION,
+            "bounds": {name: [low, high] if low < high else low for name, low, high in ends},
+            "maximize": bool(maximize),
+            "initial": whole(initial, "initial", 2),
+            "settings": _storable(settings or {}, len(domain.names)),
+            "seed": seed_of(random_state),
+            "runs": [],
+        }
+        wanted = dict(self._state, seed=None) if random_state is None else self._state
+        if self.path is not None and self.path.exists():
+            _read(self.path)  # before a lock file is left beside something else
+        with self._editing(create=True) as state:
+            for key in ("bounds", "maximize", "initial", "settings", "seed"):
+                if wanted[key] is not None and _differ(key, state[key], wanted[key]):
+                    raise InputError(
+                        f"{path} holds an optimisation with {key} {state[key]}; pass the same, use "
+                        "Optimizer.open, or choose another path."
+                    )
+
+    @classmethod
+    def open(cls, path: str | Path) -> "Optimizer":
+        """Resume the optimisation in a file."""
+        self = cls.__new__(cls)
+        self.path = Path(path).resolve()
+        self._state = _read(self.path)
+        return self
+
+    def ask(self, runs: int = 1, *, executor: Executor | None = None) -> pd.DataFrame:
+        """The next runs, indexed by id. They are pending, and so avoided, until they are told."""
+        runs = whole(runs, "runs", 1, MOST_BATCH)
+        with self._editing() as state:
+            history, names = _frame(state), list(state["bounds"])
+            if (history.status == _DONE).sum() < state["initial"]:
+                x = hypercube(Domain.given(state["bounds"]), runs, (state["seed"], len(history)))
+            else:
+                x = suggest_runs(
+                    _fit(state, executor),
+                    runs,
+                    maximize=state["maximize"],
+                    bounds=state["bounds"],
+                    pending=history.loc[history.status == _PENDING, names],
+                    random_state=state["seed"],
+                    executor=executor,
+                ).to_numpy()
+            state["runs"] += [{"x": row, "status": _PENDING, "value": None} for row in x.tolist()]
+            return _frame(state).iloc[-runs:][names]
+
+    def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
+        """Give the results of runs by id. NaN or infinity marks a run that failed.
+
+        Values go by position, unless they are a Series indexed by "id" as `ask` gives it.
+        Telling the same result again changes nothing, and a failed run may succeed later.
+        """
+        which = np.ravel(ids).tolist()
+        results = _results(values, len(which))
+        if (
+            isinstance(values, pd.Series)
+            and values.index.name == "id"
+            and {*values.index} == {*which}
+        ):
+            results = _results(values.loc[which], len(which))
+        with self._editing() as state:
+            for i, result in zip(which, results, strict=True):
+                if type(i) is not int or not 0 <= i < len(state["runs"]):
+                    raise InputError(f"There is no run {i!r}; pass ids from the index of ask().")
+                run = state["runs"][i]
+                if run["status"] == _DONE and run["value"] != result["value"]:
+                    raise InputError(
+                        f"Run {i} already has the value {run['value']!r}; check the ids, or record "
+                        "a repeat of it with add."
+                    )
+                run.update(result)
+
+    def add(self, X: Any, values: ArrayLike) -> None:
+        """Record runs that were not asked for. Named columns are matched by name."""
+        names = tuple(self._state["bounds"])
+        x = checked(names, as_queries(X, names, by_name=True).load()).x
+        results = _results(values, len(x))
+        with self._editing() as state:
+            state["runs"] += [{"x": row, **r} for row, r in zip(x.tolist(), results, strict=True)]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every run by id: its inputs, `value`, and `status` of pending, done or failed."""
+        return _frame(self._current())
+
+    @property
+    def best(self) -> Best:
+        """The run with the best value."""
+        state = self._current()
+        values = _frame(state).value.dropna()
+        if values.empty:
+            raise InputError("No run has succeeded yet; tell some results first.")
+        i = int(values.idxmax() if state["maximize"] else values.idxmin())
+        run = state["runs"][i]
+        return Best(i, dict(zip(state["bounds"], run["x"], strict=True)), run["value"])
+
+    def model(self, *, executor: Executor | None = None) -> ScaledVecchia:
+        """An emulator fitted to the runs that have been told."""
+        return _fit(self._current(), executor)
+
+    def _current(self) -> dict[str, Any]:
+        return self._state if self.path is None else _read(self.path)
+
+    @contextmanager
+    def _editing(self, create: bool = False) -> Iterator[dict[str, Any]]:
+        """The newest state, whose changes are kept only if the block succeeds."""
+        with ExitStack() as stack:
+            if self.path is not None:
+                check_destination(self.path, "table")
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(lock_file(self.path.with_name(f".{self.path.name}.lock")))
+            fresh = self.path is None or (create and not self.path.exists())
+            state = json.loads(json.dumps(self._state)) if fresh else self._current()
+            yield state
+            if self.path is not None:
+                with replacing(self.path, "table") as file:
+                    file.write_text(json.dumps(state))
+            self._state = state
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        state = json.loads(path.read_bytes())
+        if state["kind"] != _KIND:
+            raise ValueError
+        if state["version"] > VERSION:
+            raise StoreError(f"{path} is in a newer format than this; upgrade dask-svecchia.")
+        _frame(state)
+    except FileNotFoundError:
+        raise StoreError(f"There is no optimisation at {path}; check the path.") from None
+    except (IsADirectoryError, ValueError, KeyError, TypeError):
+        raise StoreError(
+            f"{path} does not hold an optimisation, or is damaged; choose another path."
+        ) from None
+    return state
+
+
+def _frame(state: dict[str, Any]) -> pd.DataFrame:
+    runs = state["runs"]
+    frame = pd.DataFrame([run["x"] for run in runs], columns=list(state["bounds"]), dtype=float)
+    frame["value"] = np.array([run["value"] for run in runs], float)
+    frame["status"] = [run["status"] for run in runs]
+    return frame.rename_axis("id")
+
+
+def _fit(state: dict[str, Any], executor: Executor | None) -> ScaledVecchia:
+    history = _frame(state)
+    if (history.status == _DONE).sum() < 2:
+        raise InputError("Fewer than 2 runs have succeeded; tell more results first.")
+    told = history[history.status != _PENDING]
+    model = ScaledVecchia(**{**state["settings"], "drop_failed": True})
+    return model.fit(told[list(state["bounds"])], told.value, executor=executor)
+
+
+def _results(values: ArrayLike, count: int) -> list[dict[str, Any]]:
+    numbers = as_floats(values, "values").ravel().tolist()
+    if len(numbers) != count:
+        raise InputError(f"There are {len(numbers)} values for {count} runs; pass one for each.")
+    failed = {"status": _FAILED, "value": None}
+    return [{"status": _DONE, "value": v} if math.isfinite(v) else failed for v in numbers]
+
+
+def _storable(settings: Mapping[str, Any], inputs: int) -> dict[str, Any]:
+    """The settings as JSON gives them back, checked now and not after the first batch."""
+    try:
+        plain = json.loads(json.dumps(dict(settings)))
+        Settings.checked(ScaledVecchia(**plain).get_params(), inputs)
+    except TypeError as error:
+        raise InputError(
+            f"The settings cannot be used ({error}); pass arguments of ScaledVecchia that are "
+            "numbers, text or None."
+        ) from None
+    return plain
+
+
+def _differ(key: str, stored: Any, wanted: Any) -> bool:
+    """Bounds in another order differ too, since unnamed columns go by position."""
+    return stored != wanted or (key == "bounds" and list(stored) != list(wanted))

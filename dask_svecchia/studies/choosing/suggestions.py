@@ -1,0 +1,217 @@
+"""Batches of runs that are likely to improve on the best so far."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from dask_svecchia import progress
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.forest import Cell
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.variance_correction import Moments
+from dask_svecchia.gp.predict.extrapolation import outside
+from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.studies.choosing.design import hypercube
+from dask_svecchia.studies.choosing.improvement import log_expected_improvement
+from dask_svecchia.studies.choosing.spacing import Spacing
+from dask_svecchia.studies.domain import Bounds, Domain, position
+from dask_svecchia.studies.probing import predictor_of, queries
+
+MOST_BATCH = 1000
+APART = 1e-3
+"""The least distance from a suggestion to any other run, with the bounds as the unit box."""
+
+_LEADERS = 32  # the best runs, among which the best prediction is sought
+_POOL = 512  # the best candidates, which are scored again for each point of a batch
+_STARTS, _TRIALS = 6, 24
+_STEPS = np.geomspace(0.15, 0.002, 10)
+_BLOCK = 256
+
+
+def suggest_runs(
+    model: ScaledVecchia,
+    runs: int = 1,
+    *,
+    output: str | None = None,
+    maximize: bool = False,
+    bounds: Bounds = None,
+    pending: Any = None,
+    candidates: int = 4096,
+    random_state: int | None = 0,
+    executor: Executor | None = None,
+) -> pd.DataFrame:
+    """Distinct runs that each have the greatest expected improvement, given those before it.
+
+    The best of a Latin hypercube of candidates, and the best runs, are refined by a shrinking
+    random search. Each choice, and each pending run, is then believed to return its predicted
+    value, which takes away the uncertainty around it. No point is chosen whose nearest run failed,
+    unless all are so. The value to beat is the best prediction at a run within the bounds, so that
+    a lucky error in a noisy run does not set it.
+
+    Parameters
+    ----------
+    model : ScaledVecchia
+        Fit it with ``drop_failed=True`` if some runs failed.
+    runs : int
+        The size of the batch, at most 1,000.
+    output : str, optional
+        Needed if the model has several.
+    maximize : bool
+    bounds : dict or (inputs, 2), optional
+        By name, (low, high) or one number to hold an input at. The default is the training box.
+    pending : (n, inputs), optional
+        Runs that are under way, of any kind that `predict` takes.
+    candidates : int
+    random_state : int or None
+    executor : Executor, optional
+        Shares the scoring of the candidates. The refinement runs on local threads.
+
+    Returns
+    -------
+    DataFrame
+        A column for each input, in the user's units.
+    """
+    domain, runs = Domain.of(model, bounds), whole(runs, "runs", 1, MOST_BATCH)
+    count = whole(candidates, "candidates", 1)
+    check_memory(count * (32 * len(domain.names) + 100), f"{count:,} candidates", "ask for fewer")
+    if output is None and len(model.outputs_) > 1:
+        raise InputError("The model has several outputs; name one with output= (--output).")
+    k = 0 if output is None else position(model.outputs_, output, "output")
+    cells = model.fits_[k].process.cells.dataset
+    taken = np.empty((0, len(domain.names)))
+    if pending is not None:
+        given = as_queries(pending, model.inputs_, by_name=cells.named)
+        taken = checked(model.inputs_, given.load()).x
+    seed = (seed_of(random_state), cells.size, len(taken))
+    generator, sign = np.random.default_rng((*seed, 1)), 1.0 if maximize else -1.0
+
+    with serial_blas(), predictor_of(model, executor, k) as predictor:
+        process, executor = predictor.processes[0], predictor.executor
+        found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
+        # If no run is within the bounds, the best are moved there, to set a value within reach.
+        leaders = np.clip(_best(Runs.join(found), sign, domain).x, domain.low, domain.high)
+        unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
+        unit = replace(unit, span=np.where(width > 0, width, unit.span))
+        spacing = Spacing.of(cells, unit, executor, k)
+        search = _Search(process, domain, spacing, sign, -sign * np.inf, taken[:0], executor.local)
+        search = search.reaching(leaders).believing(taken)
+        pool = hypercube(domain, count, seed)
+        (law,) = predictor.marginals(queries(model, pool), noise=False)
+        pool = pool[np.argsort(-search.value(law), kind="stable")]
+        # Random points stay in the pool, in case the best all lie in one spot, or near failures.
+        pool = np.vstack([pool[: _POOL // 2], generator.permutation(pool[_POOL // 2 :])])[:_POOL]
+        with progress.stage("Choosing runs", runs) as advance:
+            for _ in range(runs):
+                search = search.believing(search.choose(pool, leaders[:2], generator))
+                advance()
+    return pd.DataFrame(search.taken[len(taken) :], columns=domain.names)
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The expected improvement, given the runs that are `taken` but not yet made."""
+
+    process: Process
+    domain: Domain
+    spacing: Spacing
+    sign: float
+    best: float
+    taken: Floats
+    executor: Executor
+    believed: Runs | None = None
+
+    def law(self, x: Floats) -> Marginals:
+        parts = self.executor.map(self.process.predict, [x[s] for s in spans(len(x), _BLOCK)])
+        return self.process.marginals(Moments.join(parts), noise=False)
+
+    def reaching(self, x: Floats) -> "_Search":
+        """With the value to beat moved on to the best prediction at `x`, if that is better."""
+        values = self.sign * self.law(x).quantile(0.5)
+        return replace(self, best=self.sign * max(self.sign * self.best, values.max()))
+
+    def believing(self, x: Floats) -> "_Search":
+        """As if runs at `x` had given their predicted values. They make one more cell."""
+        if not len(x):
+            return self
+        process, model = self.process, self.process.model
+        rows = 2**40 + len(self.taken) + np.arange(len(x))
+        new = Runs(x, self.law(x).quantile(0.5)[:, None], rows)
+        believed = new if self.believed is None else Runs.join([self.believed, new])
+        points, piece = model.metric(believed.x), ShelvedPiece.of(believed, MEMORY)
+        load = partial(model.locate, replace(process.selection, output=0), piece)
+        real = slice(None if self.believed is None else -1)
+        forest = (*process.forest[real], Cell(points.min(axis=0), points.max(axis=0), load))
+        # The number of runs caps the number of neighbours, so it must count these too.
+        dataset = replace(
+            process.cells.dataset, pieces=(*process.cells.dataset.pieces[real], piece)
+        )
+        process = replace(process, forest=forest, cells=replace(process.cells, dataset=dataset))
+        return replace(self.reaching(x), process=process, taken=believed.x, believed=believed)
+
+    def value(self, law: Marginals) -> Floats:
+        blocks = (
+            replace(law, location=law.location[span], scale=law.scale[span])
+            for span in spans(len(law.scale), 16 * _BLOCK)
+        )
+        return np.concatenate(
+            [log_expected_improvement(b, self.best, maximize=self.sign > 0) for b in blocks]
+        )
+
+    def score(self, x: Floats) -> Floats:
+        """The log improvement, but lowest for a repeat and next lowest beside a failure."""
+        squares, nearest = self.spacing.nearest(x)
+        if len(self.taken):
+            between = cdist(self.spacing.metric(x), self.spacing.metric(self.taken), "sqeuclidean")
+            squares = np.minimum(squares, between.min(axis=1))
+        # Of points with no prospects, the farthest from any run is the best.
+        away = 1 + 1 / (1 + squares)
+        values = np.maximum(self.value(self.law(x)), -1e290 * away)
+        values = np.where(np.isfinite(nearest), values, -1e300 * away)
+        return np.where(squares < APART**2, -np.inf, values)
+
+    def choose(self, pool: Floats, leaders: Floats, generator: np.random.Generator) -> Floats:
+        """The (1, inputs) best point that is found."""
+        low, high = self.domain.low, self.domain.high
+        top = pool[np.argsort(-self.score(pool), kind="stable")[:_STARTS]]
+        x = np.vstack([top, leaders])
+        values, each = self.score(x), np.arange(len(x))
+        for step in _STEPS:
+            moves = generator.standard_normal((len(x), _TRIALS, len(low))) * step * (high - low)
+            trials = np.clip(x[:, None] + moves, low, high)
+            scores = self.score(trials.reshape(-1, len(low))).reshape(len(x), _TRIALS)
+            winners = scores.argmax(axis=1)
+            better = scores[each, winners] > values
+            x[better], values[better] = trials[each, winners][better], scores[each, winners][better]
+        if values.max() == -np.inf:
+            raise InputError(
+                f"No point is left that is {APART:.1%} of the bounds away from every run; narrow "
+                "the bounds around the best run, or ask for fewer runs."
+            )
+        return x[[values.argmax()]]
+
+
+def _leaders(output: int, sign: float, domain: Domain, piece: Piece) -> Runs:
+    runs = piece.load()
+    runs = Runs(runs.x, runs.y[:, [output]], runs.row).take(np.isfinite(runs.y[:, output]))
+    return _best(runs, sign, domain)
+
+
+def _best(runs: Runs, sign: float, domain: Domain) -> Runs:
+    """The best few runs within the bounds, or of them all if none is."""
+    inside = ~outside(runs.x, np.column_stack([domain.low, domain.high]))
+    runs = runs.take(inside) if inside.any() else runs
+    return runs.take(np.lexsort((runs.row, -sign * runs.y[:, 0]))[:_LEADERS])

@@ -1,0 +1,1 @@
+"""What lets a sweep or a batch go on where it stopped."""
