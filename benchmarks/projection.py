@@ -14,7 +14,7 @@ from dask_svecchia import ScaledVecchia, load, open_executor
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.runs import piece_rows
 from dask_svecchia.storage.shelf import DiskShelf
-from dask_svecchia.storage.shuffle import Spill, regroup
+from dask_svecchia.storage.shuffle import Spill, buckets_of
 
 RUNS, QUERIES = 10**9, 10**8
 VISITS = 30  # a compact block of queries reaches about 3³ cells
@@ -50,7 +50,7 @@ def main() -> None:
         cells, pieces = len(forest) * RUNS // len(X), RUNS // piece_rows(X.shape[1] + 1)
         named = [pickle.loads(pickle.dumps(process)) for _ in range(cells // len(forest))]
         shelf, rows = DiskShelf(folder), {"x": X[:40], "y": y[:40], "row": np.arange(40)}
-        buckets = regroup([Spill.of(rows, np.arange(40), shelf) for _ in range(pieces)])
+        buckets = buckets_of([Spill.of(rows, np.arange(40), shelf) for _ in range(pieces)])
         with open_executor(workers=2) as executor:
             scheduling(executor, process, buckets[:4])
             bare = scheduling(executor, None, list(range(3000)))

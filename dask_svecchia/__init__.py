@@ -3,15 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dask_svecchia.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from dask_svecchia.display import show_progress as show_progress
     from dask_svecchia.emulator import ScaledVecchia as ScaledVecchia
     from dask_svecchia.emulator import load as load
     from dask_svecchia.errors import EmulatorWarning as EmulatorWarning
     from dask_svecchia.errors import SvecchiaError as SvecchiaError
     from dask_svecchia.execution.clusters import open_executor as open_executor
+    from dask_svecchia.execution.executor import Executor as Executor
     from dask_svecchia.geometry.ordering import maximin_order as maximin_order
     from dask_svecchia.geometry.ordering import ordered_neighbors as ordered_neighbors
     from dask_svecchia.storage.datasets import open_runs as open_runs
+    from dask_svecchia.storage.runs import Dataset as Dataset
+    from dask_svecchia.storage.writers import write_runs as write_runs
     from dask_svecchia.studies.batch import emulate_batch as emulate_batch
     from dask_svecchia.studies.choosing.design import latin_hypercube as latin_hypercube
     from dask_svecchia.studies.choosing.design import next_runs as next_runs
@@ -30,11 +36,11 @@ if TYPE_CHECKING:
     from dask_svecchia.studies.sweep import cross_validate as cross_validate
     from dask_svecchia.studies.sweep import open_sweep as open_sweep
 
-__version__ = "0.1.0"
-
 # Names are imported on first use, so that the command starts without numba or scikit-learn.
 _HOMES = {
+    "Dataset": "storage.runs",
     "EmulatorWarning": "errors",
+    "Executor": "execution.executor",
     "FieldEmulator": "studies.fields.emulator",
     "Optimizer": "studies.choosing.optimizer",
     "ScaledVecchia": "emulator",
@@ -53,9 +59,11 @@ _HOMES = {
     "open_sweep": "studies.sweep",
     "ordered_neighbors": "geometry.ordering",
     "score": "studies.scores",
+    "show_progress": "display",
     "sobol_indices": "studies.sensitivity",
     "suggest_runs": "studies.choosing.suggestions",
     "write_report": "studies.report",
+    "write_runs": "storage.writers",
     "write_sweep_report": "studies.report",
 }
 

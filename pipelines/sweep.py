@@ -2,9 +2,8 @@
 
 import click
 
-from dask_svecchia import ScaledVecchia, cross_validate, open_executor
+from dask_svecchia import ScaledVecchia, cross_validate, open_executor, write_sweep_report
 from dask_svecchia.simulators import borehole, piston, simulate
-from dask_svecchia.studies.report import write_sweep_report
 
 
 @click.command()

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 
 import click
 
-from dask_svecchia import __version__
 from dask_svecchia.cli.console import one_line
 from dask_svecchia.errors import SvecchiaError
+from dask_svecchia.version import __version__
 
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),

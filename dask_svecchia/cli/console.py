@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any, Self
 
-from dask_svecchia import progress
-from dask_svecchia.cli.display import Bars, Lines
+from dask_svecchia.display import Bars, Lines
 from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.progress import COMPILING, shown_on, stage
 
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -47,7 +47,7 @@ class Console(logging.Handler):
 
     def __enter__(self) -> Self:
         enter, logger = self._open.enter_context, logging.getLogger("dask_svecchia")
-        enter(progress.shown_on(None if self.quiet else self._stage))
+        enter(shown_on(None if self.quiet else self._stage))
         enter(warnings.catch_warnings(action="always", category=EmulatorWarning))
         warnings.showwarning = self._show_warning  # type: ignore[assignment]
         self._open.callback(logger.setLevel, logger.level)
@@ -95,7 +95,7 @@ class Console(logging.Handler):
             self._display.say(one_line(text))
 
     def _stage(self, label: str, total: int | None) -> Any:
-        if label == progress.COMPILING:
+        if label == COMPILING:
             self.say(label)
-            return progress.stage(None)
+            return stage(None)
         return self._display.stage(one_line(label), total)

@@ -1,4 +1,4 @@
-"""Options that commands share. Each decorator hands its whole group over as one argument.
+"""Options that commands share. Each decorator hands its whole bundle over as one argument.
 
 Put them below ``@click.command()``::
 
@@ -31,7 +31,7 @@ class _Member(NamedTuple):
     add: Decorator
 
 
-def _group(argument: str, build: Callback, members: Sequence[_Member]) -> Decorator:
+def _bundle(argument: str, build: Callback, members: Sequence[_Member]) -> Decorator:
     """Add `members`, and pass as `argument` what `build` makes of those that were given."""
 
     def decorate(callback: Callback) -> Callback:
@@ -65,10 +65,10 @@ def _columns(name: str, words: str) -> _Member:
 
 def some_settings(*names: str) -> Decorator:
     """`settings`, for a command that may change these settings of a saved model."""
-    return _group("settings", dict, [_setting(name, inherited=True) for name in names])
+    return _bundle("settings", dict, [_setting(name, inherited=True) for name in names])
 
 
-settings = _group("settings", dict, [_setting(name, inherited=False) for name in SETTINGS])
+settings = _bundle("settings", dict, [_setting(name, inherited=False) for name in SETTINGS])
 
 _COLUMNS = [
     _columns("--outputs", "The output columns.  [default: the last]"),
@@ -93,13 +93,13 @@ _TEXT = [
     _option("--header/--no-header", default=None, help="Whether there is a line of names."),
 ]
 
-reading = _group("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
-reading_more = _group("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
+reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
+reading_more = _bundle("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
 """`reading`, for runs whose columns a saved model names."""
-reading_text = _group("reading", Reading.of, _TEXT)
+reading_text = _bundle("reading", Reading.of, _TEXT)
 """`reading`, for queries."""
 
-placement = _group(
+placement = _bundle(
     "placement",
     Placement,
     [
@@ -120,7 +120,7 @@ overwrite = click.option(
     "--overwrite", is_flag=True, help="Replace a file that is not an earlier output of this kind."
 )
 
-console = _group(
+console = _bundle(
     "console",
     Console,
     [

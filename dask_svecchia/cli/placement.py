@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dask_svecchia import progress
+from dask_svecchia.progress import compiling_only, shown_on
 
 if TYPE_CHECKING:
     from dask_svecchia.emulator import ScaledVecchia
@@ -89,5 +89,5 @@ def _compile() -> None:
 
     x = np.random.default_rng(0).random((60, 2))
     model = ScaledVecchia(nu=3.5, warping=None, max_iter=1, n_jobs=1)
-    with progress.shown_on(progress.compiling_only()), warnings.catch_warnings(action="ignore"):
+    with shown_on(compiling_only()), warnings.catch_warnings(action="ignore"):
         model.fit(x, x.prod(axis=1)).predict_joint(x).sample()

@@ -11,9 +11,9 @@ from functools import partial, reduce
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dask_svecchia import progress
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.progress import Advance, stage, thread_initializer
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -113,7 +113,7 @@ class Executor:
         if not self._inline(items):
             return self.compute(self._tasks(function, items), label)
         results = []
-        with serial_blas(), progress.stage(label, len(items)) as advance:
+        with serial_blas(), stage(label, len(items)) as advance:
             for item in items:
                 results.append(function(item))
                 advance()
@@ -128,7 +128,7 @@ class Executor:
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
         """Run one task graph, and count a step of the stage `label` as each result arrives."""
         # A client's workers may be threads of this process too.
-        with serial_blas(), progress.stage(label, len(results)) as advance:
+        with serial_blas(), stage(label, len(results)) as advance:
             if self.client is None:
                 return self._on_threads(results, advance)
             from dask_svecchia.execution import remote
@@ -145,7 +145,7 @@ class Executor:
     def _inline(self, items: Sequence[Any]) -> bool:
         return self.client is None and (self.threads == 1 or len(items) <= 1)
 
-    def _on_threads(self, results: Sequence["Delayed"], advance: progress.Advance) -> list[Any]:
+    def _on_threads(self, results: Sequence["Delayed"], advance: Advance) -> list[Any]:
         import dask
 
         wanted = {result.key for result in results}
@@ -155,7 +155,7 @@ class Executor:
                 advance()
 
         # Dask's shared pool would have no live threads in a forked child, so bring a fresh one.
-        pool = ThreadPoolExecutor(self.threads, initializer=progress.thread_initializer())
+        pool = ThreadPoolExecutor(self.threads, initializer=thread_initializer())
         try:
             hooks = [(None, None, None, finished, None)]
             return list(dask.compute(*results, scheduler="threads", pool=pool, callbacks=hooks))

@@ -12,7 +12,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 CELL_ROWS = 2**18
 """The most runs that are ordered by exact maximin, and about the most in a cell."""
@@ -93,7 +93,7 @@ def partition(
     cut = _Cut.of(metric(sample.x[np.argsort(sample.row)]), count)
     with shelf.section() as spilled:
         spill = partial(_spill, prepare, metric, cut, spilled)
-        buckets = regroup(executor.map(spill, dataset.pieces, "Sorting into cells"))
+        buckets = buckets_of(executor.map(spill, dataset.pieces, "Sorting into cells"))
         gather = partial(_gather, metric if sort else None, shelf)
         return _assemble(dataset, executor.map(gather, buckets, "Writing cells"), shelf)
 

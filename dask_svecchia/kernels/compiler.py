@@ -11,7 +11,7 @@ from llvmlite import binding
 from numba import njit
 from numba.core import event
 
-from dask_svecchia import progress
+from dask_svecchia.progress import COMPILING, stage
 
 config: Any = numba.config  # its attributes are set at run time
 
@@ -90,7 +90,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in _entries:
-            self._shown.enter_context(progress.stage(progress.COMPILING))
+            self._shown.enter_context(stage(COMPILING))
 
     def on_end(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in _entries:

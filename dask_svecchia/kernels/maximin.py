@@ -116,9 +116,9 @@ def _order(
         for level in range(len(levels) - 1, -1, -1):
             stop = tail
             for node in queue[head:stop]:
-                group = levels[level] + node
-                away = box_distances(skip(boxes, group * (2 * dims + 1)), point, dims)
-                open_ = bits(away < farthest[group])
+                brood = levels[level] + node
+                away = box_distances(skip(boxes, brood * (2 * dims + 1)), point, dims)
+                open_ = bits(away < farthest[brood])
                 while open_:
                     queue[tail] = node * WIDTH + lowest_bit(open_)
                     open_ &= open_ - 1

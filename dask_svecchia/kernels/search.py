@@ -148,9 +148,9 @@ def _search(
                 continue
             node, level = int(stack[depth + 1]) >> 6, int(stack[depth + 1]) & 63
             if level:
-                group = skip(boxes, (levels[level - 1] + node) * (2 * dims + 1))
-                away = box_distances(group, point, dims)
-                open_ = bits(away <= bound) & bits(group[2 * dims] < limit)
+                brood = skip(boxes, (levels[level - 1] + node) * (2 * dims + 1))
+                away = box_distances(brood, point, dims)
+                open_ = bits(away <= bound) & bits(brood[2 * dims] < limit)
                 top = depth + 2 * count_bits(open_)
                 remaining = open_
                 while remaining:  # the nearest child goes on top

@@ -21,8 +21,8 @@ class Nodes(NamedTuple):
 
     rows: Integers  # (n,) the row that each point came from
     leaves: Floats  # (leaves, dims + 1, LEAF) inputs, then keys; spare places hold infinity
-    boxes: Floats  # (groups, 2 dims + 1, WIDTH) siblings' low and high edges, then least keys
-    levels: Integers  # where each level's groups start, leaves first; the root's children last
+    boxes: Floats  # (broods of siblings, 2 dims + 1, WIDTH) their edges, then their least keys
+    levels: Integers  # where each level's broods start, leaves first; the root's children last
 
 
 def build(points: Floats, keys: Floats | Integers) -> Nodes:
@@ -111,27 +111,27 @@ def _fill(points: Floats, keys: Floats, nodes: Nodes) -> None:
     dims = points.shape[1]
     for i in range(len(index)):
         leaf = i // LEAF
-        group, k = leaf // WIDTH, leaf % WIDTH
+        brood, k = leaf // WIDTH, leaf % WIDTH
         for c in range(dims + 1):
             value = leaves[leaf, c, i % LEAF] = points[index[i], c] if c < dims else keys[index[i]]
-            boxes[group, 2 * c, k] = min(boxes[group, 2 * c, k], value)
+            boxes[brood, 2 * c, k] = min(boxes[brood, 2 * c, k], value)
             if c < dims:
-                boxes[group, 2 * c + 1, k] = max(boxes[group, 2 * c + 1, k], value)
+                boxes[brood, 2 * c + 1, k] = max(boxes[brood, 2 * c + 1, k], value)
     for level in range(1, len(levels)):
         for node in range(levels[level] - levels[level - 1]):
-            group, k = levels[level] + node // WIDTH, node % WIDTH
+            brood, k = levels[level] + node // WIDTH, node % WIDTH
             for edge in range(2 * dims + 1):
                 for child in range(WIDTH):
-                    old, new = boxes[group, edge, k], boxes[levels[level - 1] + node, edge, child]
-                    boxes[group, edge, k] = max(old, new) if edge % 2 else min(old, new)
+                    old, new = boxes[brood, edge, k], boxes[levels[level - 1] + node, edge, child]
+                    boxes[brood, edge, k] = max(old, new) if edge % 2 else min(old, new)
 
 
 @inline
-def box_distances(group: Slots, point: Slots, dims: int) -> Lanes:
-    """Squared distances to a group's boxes. Rounding never lifts one above a point's inside it."""
+def box_distances(brood: Slots, point: Slots, dims: int) -> Lanes:
+    """Squared distances to a brood's boxes. Rounding never lifts one above a point's inside it."""
     total = splat(0.0)
     for c in range(dims):
-        gap = greatest(greatest(group[2 * c] - point[c], point[c] - group[2 * c + 1]), splat(0.0))
+        gap = greatest(greatest(brood[2 * c] - point[c], point[c] - brood[2 * c + 1]), splat(0.0))
         total = gap * gap + total
     return total
 

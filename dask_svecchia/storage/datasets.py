@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_svecchia import progress
 from dask_svecchia.arrays import Floats
+from dask_svecchia.progress import stage
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch, stack
 from dask_svecchia.storage.readers.dialect import TextOptions
 from dask_svecchia.storage.readers.formats import Paths, expand_paths, open_table
@@ -187,7 +187,7 @@ def _dataset(
             pieces.append(_StoredPiece(window, edges, row))
             row += window.size
     else:
-        with progress.stage("Reading") as advance:
+        with stage("Reading") as advance:
             for block in rebatch(table.blocks(picks), piece_rows(len(picks))):
                 pieces.append(ShelvedPiece.of(_as_runs(block, edges, row), shelf))
                 row += len(block)

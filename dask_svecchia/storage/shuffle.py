@@ -1,4 +1,4 @@
-"""Regroup rows between tasks: each producer spills its rows by bucket, and consumers gather."""
+"""Move rows between tasks: each producer spills its rows by bucket, and consumers gather."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Spill:
         return cls(parcel, used, np.append(starts, len(order)))
 
 
-def regroup(spills: Sequence[Spill]) -> list[Bucket]:
+def buckets_of(spills: Sequence[Spill]) -> list[Bucket]:
     """The buckets that have rows, in order."""
     parts: dict[int, list[tuple[Parcel, int, int]]] = {}
     for spill in spills:

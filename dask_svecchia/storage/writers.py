@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_svecchia import progress
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.progress import stage
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, replacing
 from dask_svecchia.storage.manifest import begin_store, write_manifest
+from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
@@ -42,13 +43,14 @@ class Chunk(Protocol):
 
 
 def write_runs(
-    dataset: Dataset, path: str | Path, *, executor: Executor = INLINE, overwrite: bool = False
+    runs: Any, path: str | Path, *, executor: Executor = INLINE, overwrite: bool = False
 ) -> None:
     """Write runs, with their noise variances and groups, a piece at a time.
 
     Parameters
     ----------
-    dataset : Dataset
+    runs : data set
+        What `open_runs` or `simulate` gives, or an xarray Dataset with the outputs in it.
     path : path
         Ending in .zarr for a runs store, or in .csv, .tsv, .csv.gz, .tsv.gz or .parquet.
     executor : Executor
@@ -56,6 +58,7 @@ def write_runs(
     overwrite : bool
         Replace what is at `path` even if it is not a runs store or a table of these columns.
     """
+    dataset = runs if isinstance(runs, Dataset) else as_runs(runs)
     first = dataset.pieces[0].load() if dataset.pieces else dataset.load()
     variables = {key: v for key, v in schema.RUNS.items() if key in first.arrays()}
     labels = {schema.INPUT: dataset.inputs, schema.OUTPUT: dataset.outputs}
@@ -173,7 +176,7 @@ class _Contents:
         ]
 
     def batches(self) -> Iterator[Batch]:
-        with progress.stage("Writing", len(self.chunks)) as advance:
+        with stage("Writing", len(self.chunks)) as advance:
             for chunk in self.chunks:
                 arrays = chunk.load()
                 if chunk.size:

@@ -9,10 +9,7 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from dask_svecchia import EmulatorWarning, SvecchiaError, open_executor
-from dask_svecchia.cli.console import Console
-from dask_svecchia.storage.atomic import check_destination, replacing
-from dask_svecchia.storage.writers import write_table
+from dask_svecchia import EmulatorWarning, SvecchiaError, open_executor, show_progress
 from pipelines.paper.parts import PARTS, Result
 from pipelines.paper.sizes import SIZES, Size
 from pipelines.paper.units import gather
@@ -20,7 +17,7 @@ from pipelines.paper.units import gather
 
 def reproduce(size: Size, folder: Path, parts: Sequence[str], n_jobs: int = -1) -> None:
     """Write the `parts` into `folder`, and print their tables."""
-    check_destination(folder / "units" / "unit.json", "page")
+    (folder / "units").mkdir(parents=True, exist_ok=True)
     with open_executor(n_jobs=n_jobs) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", EmulatorWarning)  # the captions count such fits
         for part in parts:
@@ -30,17 +27,15 @@ def reproduce(size: Size, folder: Path, parts: Sequence[str], n_jobs: int = -1) 
 
 def _write(result: Result, folder: Path) -> str:
     name, table = result.name, result.table
-    write_table(table, folder / f"{name}.csv")
+    table.to_csv(folder / f"{name}.csv", index=False)
     lines = [list(table.columns), ["---"] * table.shape[1], *table.map(_cell).to_numpy()]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     text = f"## {name.title()}\n\n{result.caption}\n\n"
     text += "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
     if result.figure:
-        with replacing(folder / f"{name}.png", "page") as file:
-            result.figure.savefig(file, dpi=110)
+        result.figure.savefig(folder / f"{name}.png", dpi=110)
         text += f"\n![{name}]({name}.png)\n"
-    with replacing(folder / f"{name}.md", "page") as file:
-        file.write_text(text, encoding="utf-8")
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
     return text
 
 
@@ -66,10 +61,10 @@ def main(
     if replicates:
         chosen = replace(chosen, small_replicates=replicates, large_replicates=replicates)
     try:
-        with Console() as console:
+        with show_progress():
             reproduce(chosen, folder, only or list(PARTS), n_jobs or -1)
-            console.say(f"Tables and figures are in {folder}.")
-    except SvecchiaError as error:
+        click.echo(f"Tables and figures are in {folder}.", err=True)
+    except (SvecchiaError, OSError) as error:
         raise click.ClickException(str(error)) from error
 
 

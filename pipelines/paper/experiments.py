@@ -7,7 +7,6 @@ import numpy as np
 from scipy.stats import qmc
 
 from dask_svecchia import ScaledVecchia
-from dask_svecchia.arrays import Floats
 from dask_svecchia.simulators import get_simulator
 from dask_svecchia.studies import scores
 from pipelines.paper import dense
@@ -100,13 +99,15 @@ def noise(runs: int, n_fit: int, seed: int) -> Rows:
     return [{"estimate": np.sqrt(model.nugget_ * model.variance_), "converged": model.converged_}]
 
 
-def _data(name: str, runs: int, tests: int, seed: int) -> tuple[Floats, Floats, Floats, Floats]:
+def _data(
+    name: str, runs: int, tests: int, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     simulator = get_simulator(name)
     x, queries = simulator.design(runs, [seed, 0]), simulator.uniform(tests, [seed, 1])
     return x, simulator(x), queries, simulator(queries)
 
 
-def _fit(x: Floats, y: Floats, method: str, seed: int, **changes: Any) -> ScaledVecchia:
+def _fit(x: np.ndarray, y: np.ndarray, method: str, seed: int, **changes: Any) -> ScaledVecchia:
     """With the paper's settings. The variance correction does not change a mean."""
     settings = {"nu": 3.5, "nugget": 0, "warping": None, "calibration": "global", **changes}
     return ScaledVecchia(method=METHODS[method], n_jobs=1, random_state=seed, **settings).fit(x, y)

@@ -3,9 +3,10 @@
 from typing import Any
 
 import pandas as pd
-from dask_svecchia.studies.plots import plot_relevance
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from dask_svecchia.studies.plots import plot_relevance
 
 _STYLES = {
     "SVecchia": ("#0072b2", "o"),

@@ -8,10 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dask_svecchia import __version__
-from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.summary import plain_json
-from dask_svecchia.storage.atomic import replacing
+from dask_svecchia import Executor, __version__
 from pipelines.paper.experiments import Rows
 
 
@@ -28,7 +25,7 @@ def _rows(folder: Path, experiment: Callable[..., Rows], case: tuple[Any, ...]) 
     words = ("+".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in case)
     path = folder / f"{'_'.join([experiment.__name__, *words, __version__])}.json"
     if not path.exists():
-        rows = plain_json(experiment(*case))
-        with replacing(path, "page") as file:
-            file.write_text(json.dumps(rows))
+        text = json.dumps(experiment(*case), default=lambda array: array.tolist())
+        path.with_suffix(".partial").write_text(text)
+        path.with_suffix(".partial").replace(path)  # so that a killed run leaves no half of one
     return json.loads(path.read_text())

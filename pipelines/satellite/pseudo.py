@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.errors import InputError
+from dask_svecchia import SvecchiaError
 from dask_svecchia.studies import scores
 from pipelines.satellite.study import METHODS, Study
 
@@ -37,13 +36,15 @@ def pseudo(study: Study) -> None:
     study.table("pseudo", caption, table)
 
 
-def chains(x: Floats, count: int, length: int) -> Integers:
+def chains(x: np.ndarray, count: int, length: int) -> np.ndarray:
     """(count, length) rows. Each begins at random, and steps to the nearest unused row.
 
     Distances are taken in the unit box, so that they favour neither method's ranges.
     """
     if 2 * count * length > len(x):
-        raise InputError(f"{count} chains of {length} need {2 * count * length:,} runs; use more.")
+        raise SvecchiaError(
+            f"{count} chains of {length} need {2 * count * length:,} runs; use more."
+        )
     unit = x / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
     tree, generator = KDTree(unit), np.random.default_rng(0)
     used, paths = np.zeros(len(x), bool), np.empty((count, length), np.int64)

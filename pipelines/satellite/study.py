@@ -7,11 +7,7 @@ import click
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dask_svecchia import ScaledVecchia
-from dask_svecchia.execution.executor import Executor
-from dask_svecchia.storage.atomic import replacing
-from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.writers import write_table
+from dask_svecchia import Dataset, Executor, ScaledVecchia
 
 METHODS = {"scaled": "SVecchia", "unscaled": "Vecchia"}
 """The paper's name for each of the estimator's methods."""
@@ -63,7 +59,8 @@ class Study:
     def table(self, name: str, caption: str, table: pd.DataFrame, shown: bool = True) -> None:
         """Write a table, with a column for its source if it has none, and print it."""
         labelled = table if "source" in table else table.assign(source=self.source)
-        write_table(labelled, self.folder / f"{name}.csv", overwrite=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        labelled.to_csv(self.folder / f"{name}.csv", index=False)
         if shown:
             text = table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
             click.echo(f"\n{caption}\n{self.source}\n{text}")
@@ -71,5 +68,4 @@ class Study:
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         """Write a figure under its caption and source."""
         figure.suptitle(f"{caption}\n{self.source}")
-        with replacing(self.folder / f"{name}.png", "page") as file:
-            figure.savefig(file, dpi=110)
+        figure.savefig(self.folder / f"{name}.png", dpi=110)

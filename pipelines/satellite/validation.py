@@ -5,10 +5,7 @@ from contextlib import suppress
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dask_svecchia import SvecchiaError, cross_validate, open_sweep
-from dask_svecchia.errors import StoreError
-from dask_svecchia.studies.report import write_sweep_report
-from dask_svecchia.studies.sweep import Sweep
+from dask_svecchia import SvecchiaError, cross_validate, open_sweep, write_sweep_report
 from pipelines.satellite.study import METHODS, Study
 
 BENCHMARK = 1.0  # percent
@@ -29,7 +26,7 @@ def validate(study: Study, method: str) -> None:
         write_sweep_report(sweep, sweep.folder / "report.html")
         _errors(study)
         if method == "scaled":
-            _relevance(study, sweep)
+            _relevance(study, sweep.relevance)
     if len(failures := sweep.failures):
         species, *_, reason = failures.iloc[0]
         raise SvecchiaError(f"{len(failures)} folds failed. The first is of {species}: {reason}")
@@ -38,7 +35,7 @@ def validate(study: Study, method: str) -> None:
 def _errors(study: Study) -> None:
     sweeps = {}
     for method, label in METHODS.items():
-        with suppress(StoreError):
+        with suppress(SvecchiaError):
             sweep = open_sweep(study.folder / f"cv-{method}")
             if (sweep.title, sweep.folds) == (study.source, study.size.folds) and len(sweep.scores):
                 sweeps[label] = sweep
@@ -60,8 +57,8 @@ def _errors(study: Study) -> None:
     study.figure("rmspe", caption, figure)
 
 
-def _relevance(study: Study, sweep: Sweep) -> None:
-    table = sweep.relevance.pivot_table("relevance", "dataset", "input", "median", sort=False)
+def _relevance(study: Study, relevance: pd.DataFrame) -> None:
+    table = relevance.pivot_table("relevance", "dataset", "input", "median", sort=False)
     caption = "Relevance of each input, as the median over folds"
     study.table("relevance", caption, table.rename_axis("species").reset_index())
     figure = Figure((7, 4.5), layout="constrained")

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from dask_svecchia import EmulatorWarning, ScaledVecchia, progress
-from dask_svecchia.cli import COMMANDS, display, main
+from dask_svecchia import EmulatorWarning, ScaledVecchia, display, progress
+from dask_svecchia.cli import COMMANDS, main
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.settings import SETTINGS, parse_setting
 from dask_svecchia.errors import InputError

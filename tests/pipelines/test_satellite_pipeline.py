@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import SvecchiaError
 from dask_svecchia.simulators import DRAG
-from dask_svecchia.storage.shelf import MEMORY
 from pipelines import sweep
 from pipelines.satellite.__main__ import main
 from pipelines.satellite.pseudo import chains
@@ -60,13 +59,13 @@ def test_real_files_give_no_error_on_a_day_whose_drag_is_unknown(tmp_path):
 
 def test_real_columns_go_by_name_or_else_by_position(tmp_path):
     table = write_file(tmp_path, list("abcdefghy"))
-    by_position = real_runs(tmp_path, "He", 100, MEMORY).load()
+    by_position = real_runs(tmp_path, "He", 100, tmp_path).load()
     table.assign(z=table["y"] + 1).to_csv(tmp_path / "hstHe.dat", sep=" ", index=False)
-    with pytest.raises(InputError, match="has 10 columns"):
-        real_runs(tmp_path, "He", 100, MEMORY)
+    with pytest.raises(SvecchiaError, match="has 10 columns"):
+        real_runs(tmp_path, "He", 100, tmp_path)
     named = table.set_axis([*INPUTS, "Cd"], axis=1).iloc[:, ::-1].assign(extra=1.5)
     named.to_csv(tmp_path / "hstHe.dat", sep=" ", index=False)
-    for runs in (by_position, real_runs(tmp_path, "He", 100, MEMORY).load()):
+    for runs in (by_position, real_runs(tmp_path, "He", 100, tmp_path).load()):
         np.testing.assert_array_equal(np.hstack([runs.x, runs.y]), table[:100])
 
 

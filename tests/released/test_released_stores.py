@@ -20,8 +20,10 @@ def assert_holds(found, expected, where):
         assert len(found) == len(expected), where
         for pair in zip(found, expected, strict=True):
             assert_holds(*pair, where)
-    else:
+    elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=1e-6, nan_ok=True), where
+    else:
+        assert found == expected, where
 
 
 @pytest.mark.parametrize("name", stores.READERS)
@@ -51,7 +53,8 @@ def test_a_runs_store_is_fitted_with_its_noise_and_groups(stored):
 
 def test_an_optimisation_goes_on(stored):
     search = sv.Optimizer(stores.BOUNDS, stored / "optimizer.json", settings=stores.PLAIN)
-    search.tell([12], [9.0])
+    pending = search.history.loc[12]
+    search.tell([12], [(pending.a - 0.3) ** 2 + pending.b])
     asked = search.ask()
     assert asked.index.tolist() == [13] and asked.b[13] < 2.2
 

@@ -19,7 +19,7 @@ from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 _GROWN = 1.2  # an idle input whose span grows by more than this factor may matter after all
 
@@ -48,7 +48,7 @@ def add_runs(
         rows = piece_rows(len(old.inputs) + len(old.outputs))
         spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
         pieces: tuple[Piece, ...] = (
-            *map(_InRowOrder, regroup(spills)),
+            *map(_InRowOrder, buckets_of(spills)),
             *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
         )
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia import progress
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood
 from dask_svecchia.gp.likelihood.objective import Objective, Point
 from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.progress import stage
 
 TOLERANCE = 1e-4
 """The gradient has vanished when the step times it is below this, for every 5,000 runs."""
@@ -66,7 +66,7 @@ def maximise(
     on average, or the next promises less than a tenth of that. With `budget`, start no step once
     derivatives have been evaluated so many times.
     """
-    with progress.stage(label) as advance:
+    with stage(label) as advance:
         objective.reorder(start.inputs, _SETTLED)
         climb = _Climb(objective, free, objective(start, free), level)
         stopped, done = None if len(climb.point.vector) else CONVERGED, 0

@@ -21,7 +21,7 @@ from dask_svecchia.kernels.conditionals import WEIGHTS
 from dask_svecchia.kernels.sparse import Stretch, substitute
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Parcel, Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def factorize(
         for _, parcel in parts:
             part = parcel.get()
             vectors[:, part["row"]] = part["vectors"].T
-        buckets = regroup([spill for spill, _ in parts])
+        buckets = buckets_of([spill for spill, _ in parts])
         stretches = executor.map(partial(_stretch, shelf), buckets)
     trend, offset, variance, noise = vectors
     return Factor(trend, offset, variance, noise, order, tuple(stretches), shelf)

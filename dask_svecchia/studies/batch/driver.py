@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dask_svecchia import __version__, progress
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.gp.model.settings import Settings, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.placement import executor_for
+from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Dataset, Piece
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
@@ -28,6 +28,7 @@ from dask_svecchia.studies.resuming.sources import (
     parameters_of,
     shared,
 )
+from dask_svecchia.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -195,11 +196,11 @@ def _run(
             outcomes.update(zip((each.name for each in small), fitted, strict=True))
         for each in pending:
             if not (each.name in outcomes or each.model.exists()):
-                with progress.stage(f"Fitting {each.name}"):
+                with stage(f"Fitting {each.name}"):
                     outcomes[each.name] = attempt(each.fit, executor)
     for each in pending:
         if not outcomes.get(each.name):
-            with progress.stage(f"Predicting {each.name}"):
+            with stage(f"Predicting {each.name}"):
                 outcomes[each.name] = attempt(each.predict, queries, request, executor)
     return {name: outcome.reason for name, outcome in outcomes.items() if outcome}
 

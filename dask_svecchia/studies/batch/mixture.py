@@ -15,7 +15,7 @@ from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, regroup
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 
 def masses_of(masses: Mapping[str, Any] | None, species: Sequence[str]) -> Floats:
@@ -51,7 +51,7 @@ def weights(
     """Amount × mass over its sum, in chunks that suit results of so many columns."""
     rows = piece_rows(columns + len(masses))
     weigh = partial(_weigh, composition.inputs, masses, rows, shelf)
-    return regroup(executor.map(weigh, composition.pieces))
+    return buckets_of(executor.map(weigh, composition.pieces))
 
 
 def _weigh(species: Sequence[str], masses: Floats, rows: int, shelf: Shelf, piece: Piece) -> Spill:

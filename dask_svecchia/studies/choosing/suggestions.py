@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from dask_svecchia import progress
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
@@ -22,6 +21,7 @@ from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.predict.extrapolation import outside
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.limits import check_memory
+from dask_svecchia.progress import stage
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
 from dask_svecchia.storage.shelf import MEMORY
@@ -114,7 +114,7 @@ def suggest_runs(
         pool = pool[np.argsort(-search.value(law), kind="stable")]
         # Random points stay in the pool, in case the best all lie in one spot, or near failures.
         pool = np.vstack([pool[: _POOL // 2], generator.permutation(pool[_POOL // 2 :])])[:_POOL]
-        with progress.stage("Choosing runs", runs) as advance:
+        with stage("Choosing runs", runs) as advance:
             for _ in range(runs):
                 search = search.believing(search.choose(pool, leaders[:2], generator))
                 advance()

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from dask_svecchia import progress
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import FAN_IN, Executor
+from dask_svecchia.progress import stage
 from dask_svecchia.studies.fields.source import Block
 
 EXACT_CELLS = 2048
@@ -76,7 +76,7 @@ def total(
     function: Callable[[Block], Any], blocks: Sequence[Block], executor: Executor, label: str
 ) -> Any:
     """The sum over blocks. Locally, each subtree is finished before the next holds any memory."""
-    with progress.stage(label, len(blocks)) as advance:
+    with stage(label, len(blocks)) as advance:
 
         def subtree(part: Sequence[Block]) -> Any:
             if executor.remote or len(part) <= FAN_IN:

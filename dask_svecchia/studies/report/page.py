@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from dask_svecchia import __version__
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.studies.report.verdict import percent
+from dask_svecchia.version import __version__
 
 _GENERATOR = b'<meta name="generator" content="dask-svecchia'
 _STYLE: Any = {

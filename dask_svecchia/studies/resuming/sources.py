@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_svecchia import __version__
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
@@ -22,6 +21,7 @@ from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, ShelvedPiece
 from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.version import __version__
 
 PLACEMENT = ("n_jobs", "work_dir")
 """The estimator's parameters that say where it runs, and never change a result."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
-from dask_svecchia import __version__
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.fit.driver import make_cells
 from dask_svecchia.gp.model.settings import Settings
@@ -18,6 +17,7 @@ from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds
 from dask_svecchia.studies.sweep.grid import shown
 from dask_svecchia.studies.sweep.tasks import Job
+from dask_svecchia.version import __version__
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

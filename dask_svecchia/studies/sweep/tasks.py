@@ -21,7 +21,7 @@ from dask_svecchia.gp.summary import Summary
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Spill, regroup
+from dask_svecchia.storage.shuffle import Spill, buckets_of
 from dask_svecchia.studies.resuming.ledger import Failure, attempt
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import CHUNK_ROWS, UnitFile, chunk_name
@@ -150,7 +150,7 @@ def _save(fitted: _Fitted, *tests: _Tested) -> None:
 def _arrays(tests: Sequence[_Tested]) -> Iterator[tuple[str, Floats]]:
     yield "sample", _sample(np.concatenate([test.sample for test in tests]))
     yield "worst", _worst(np.concatenate([test.worst for test in tests]))
-    for bucket in regroup([test.spill for test in tests]):
+    for bucket in buckets_of([test.spill for test in tests]):
         rows = bucket.load(by="row")
         yield chunk_name(rows["row"][0]), np.column_stack([rows["row"], rows["mean"], rows["std"]])
 

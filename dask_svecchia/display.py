@@ -3,15 +3,20 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
-from dask_svecchia.progress import Advance
+from dask_svecchia.progress import Advance, shown_on
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 _SECONDS_BETWEEN_LINES = 30
+
+
+def show_progress() -> AbstractContextManager[None]:
+    """Within this block, long work shows its progress on standard error, as the command's does."""
+    return shown_on((Bars() if sys.stderr.isatty() else Lines()).stage)
 
 
 class Lines:
