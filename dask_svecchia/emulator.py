@@ -53,7 +53,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
     n_jobs : int or None
         Threads, as scikit-learn counts them. They never change a result.
     random_state : int, generator or None
-        Seeds the choice of runs for estimation and calibration.
+        Seeds the choice of runs for estimation and the variance correction.
     method : "scaled", "unscaled" or "lowrank"
         The last two are the paper's baselines: neighbours in the unit box, or one set for all.
     select : float, optional
@@ -160,7 +160,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
             Each run's known noise variance, as from a Monte Carlo simulator.
         groups : (n,), optional
             Labels of rows that belong together, such as one simulation at several times. The model
-            is then chosen and calibrated for new groups, not for new rows of these.
+            is then chosen and corrected for new groups, not for new rows of these.
         skip_failed : bool
             If some outputs cannot be fitted, keep the others and put the causes in `failures_`.
         executor : Executor, optional

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,34 +11,76 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.gp.fit.candidates import Trial
-from dask_svecchia.gp.fit.record import Fit, HeldOut, Record
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.fit.held_out import HeldOut
+from dask_svecchia.gp.fit.judge import Trial
+from dask_svecchia.gp.fit.record import Fit, Record
+from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.process import Model, Process
-from dask_svecchia.gp.model.profile import Profile
 from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
 from dask_svecchia.gp.model.trend import Trend
-from dask_svecchia.gp.model.variance_correction import Calibration
-from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.model.variance_correction import Correction, Profile
 from dask_svecchia.storage.model import StoredModel
 
-# These names, and those of the classes' fields, are the format: a change needs a new version.
-_KINDS: dict[str, Any] = {
-    "model": Model,
-    "parameters": Parameters,
-    "input_map": InputMap,
-    "output_map": OutputMap,
-    "warp": Warp,
-    "merger": Merger,
-    "calibration": Calibration,
-    "profile": Profile,
-    "record": Record,
-    "free": Free,
-    "trial": Trial,
+
+def _kind(of: type, *keys: str, **renamed: str) -> tuple[type, dict[str, str]]:
+    return of, {key: key for key in keys} | renamed
+
+
+SCHEMA = {
+    "model": _kind(
+        Model,
+        *("parameters", "merger", "m", "known_noise", "scaled", "knots", "jitter", "nugget_share"),
+        calibration="correction",
+    ),
+    "parameters": _kind(
+        Parameters, "inputs", "output", "trend", "nu", "variance", "nugget", "beta"
+    ),
+    "input_map": _kind(InputMap, "low", "span", "scales"),
+    "output_map": _kind(OutputMap, "low", "span", "centre", "scale"),
+    "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
+    "calibration": _kind(Correction, "factor", "power", "weights", "profile"),
+    "profile": _kind(Profile, "curved", "coefficients", "idle", "widths"),
+    "record": _kind(
+        Record,
+        *("runs", "failed", "repeats", "estimated_from", "resumed", "low", "high", "free"),
+        *("log_likelihood", "iterations", "converged", "stopped", "errors", "trials"),
+        *("notes", "warnings", "trend_probe"),
+    ),
+    "free": _kind(Free, "places"),
+    "trial": _kind(Trial, "name", "description", "accepted", "rmse_ratio", "log_score_gain"),
 }
-_NAMES = {kind: name for name, kind in _KINDS.items()}
+"""Each stored kind's class, and the attribute behind each of its keys. Kinds and keys are the
+format; classes and attributes may change. Parameters also hold the arrays of their "parts"."""
+
+_NAMES = {of: name for name, (of, _) in SCHEMA.items()}
+_HELD_OUT = ("row", "y", "location", "scale", "raised")  # the first columns; the inputs follow
+
+
+def _gather_parts(output: dict[str, Any]) -> None:
+    """Format 1 has the parts inside the maps, and the standard errors as one vector."""
+    parameters, record = output["model"]["parameters"], output["record"]
+    inputs, parts = parameters["inputs"], parameters.setdefault("parts", {})
+    if warp := inputs.pop("warp"):
+        parts["inputs"] = {"bend": warp["bend"]}
+    if mixing := inputs.pop("mixing"):
+        parts["linear"] = {"mixing": mixing}
+    if warp := parameters["output"].pop("warp"):
+        arrays = {"output_bend": warp["bend"], "output_power": warp["power"]}
+        parts["output"] = arrays | {"reach": encode(np.array([warp["reach"]]))}
+    order = ["ranges", "mixing", "bend", "nu", "nugget", "variance", "output_bend", "output_power"]
+    places = decode(record["free"]["places"])
+    ends = np.cumsum([len(places.get(name, ())) for name in order])
+    record["errors"] = encode(
+        dict(zip(order, np.split(decode(record["errors"]), ends[:-1]), strict=True))
+    )
+
+
+MIGRATIONS = (_gather_parts,)
+"""The k-th changes an output's JSON, in place, from format k to the next."""
 
 
 def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
@@ -48,9 +90,7 @@ def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
         {"model": fit.process.model, "record": fit.record, "held_out": len(fit.held_out.y)}
         for fit in fits
     ]
-    held_out = np.vstack(
-        [np.column_stack([h.row, *h[2:], h.x]) for h in (f.held_out for f in fits)]
-    )
+    held_out = np.vstack([np.column_stack(attrgetter(*_HELD_OUT, "x")(f.held_out)) for f in fits])
     content = encode({**content, "outputs": outputs})
     return StoredModel(cells.dataset, cells.low, cells.high, held_out, content)
 
@@ -58,10 +98,16 @@ def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
 def from_store(stored: StoredModel, trend: Trend, executor: Executor) -> list[Fit]:
     """The fits that `to_store` was given. Their trend is passed in, since it may be a function."""
     cells, fits, start = Cells(stored.cells, stored.low, stored.high), [], 0
-    for k, output in enumerate(decode(stored.content["outputs"], trend)):
+    for k, written in enumerate(stored.content["outputs"]):
+        for migrate in MIGRATIONS[stored.version - 1 :]:
+            migrate(written)
+        output = decode(written, trend)
         rows: Floats = stored.held_out[start : start + output["held_out"]]
         start += len(rows)
-        held_out = HeldOut(rows[:, 0].astype(np.int64), rows[:, 5:], *rows[:, 1:5].T)
+        columns: dict[str, Any] = dict(
+            zip(_HELD_OUT, rows.T, strict=False), x=rows[:, len(_HELD_OUT) :]
+        )
+        held_out = HeldOut(**columns | {"row": columns["row"].astype(np.int64)})
         process = Process.of(output["model"], cells, Selection(k), executor)
         fits.append(Fit(process, output["record"], held_out))
     return fits
@@ -80,9 +126,11 @@ def check_trend(fits: Sequence[Fit]) -> None:
 
 def encode(value: Any) -> Any:
     """As strict JSON. Whatever JSON lacks becomes an object with a "kind"."""
-    if type(value) in _NAMES:
-        parts = {field.name: encode(getattr(value, field.name)) for field in fields(value)}
-        return {"kind": _NAMES[type(value)], **parts}
+    if kind := _NAMES.get(type(value)):
+        entries = {key: getattr(value, name) for key, name in SCHEMA[kind][1].items()}
+        if isinstance(value, Parameters):
+            entries["parts"] = {n: v for n, part in PARTS.items() if (v := part.values(value))}
+        return {"kind": kind, **encode(entries)}
     if isinstance(value, Trend):
         return {"kind": "trend"}
     if isinstance(value, np.ndarray):
@@ -103,15 +151,19 @@ def decode(value: Any, trend: Trend | None = None) -> Any:
         return tuple(decode(item, trend) for item in value)
     if not isinstance(value, dict):
         return value
-    parts = {key: decode(item, trend) for key, item in value.items()}
-    match parts.pop("kind", None):
+    entries = {key: decode(item, trend) for key, item in value.items()}
+    match entries.pop("kind", None):
         case None:
-            return parts
+            return entries
         case "trend":
             return trend
         case "float":
-            return float(parts["value"])
+            return float(entries["value"])
         case "array":
-            return np.array(parts["values"], parts["dtype"]).reshape(parts["shape"])
+            return np.array(entries["values"], entries["dtype"]).reshape(entries["shape"])
         case kind:
-            return _KINDS[kind](**parts)
+            of, attributes = SCHEMA[kind]
+            built = of(**{name: entries[key] for key, name in attributes.items()})
+            for name, values in entries.get("parts", {}).items():
+                built = PARTS[name].applied(built, values)
+            return built

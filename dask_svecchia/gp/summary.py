@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import STILL_IMPROVING, Fit
+from dask_svecchia.gp.model.parts import PARTS
 
 _SHOWN_INPUTS, _BAR = 20, 20
 
@@ -38,11 +39,11 @@ def estimates(fit: Fit) -> dict[str, Any]:
 def standard_errors(fit: Fit) -> dict[str, Any]:
     """Of ranges, variance, nugget and ν, by the delta method; 0 for what was not estimated."""
     record, values = fit.record, estimates(fit)
-    names, errors = np.array(record.free.names, str), {}
+    errors = {}
     for name in ("ranges", "variance", "nugget", "nu"):
         value, at = np.atleast_1d(values[name]), record.free[name]
         error: Floats = np.zeros(len(value))
-        error[at] = value[at] * record.errors[names == name]
+        error[at] = value[at] * record.errors.get(name, 0.0)
         errors[name] = error if name == "ranges" else float(error[0])
     return errors
 
@@ -83,11 +84,6 @@ def _facts(fit: Fit) -> dict[str, Any]:
     y, laws = fit.held_out.y, fit.held_out_marginals
     low, high = laws.interval()
     slope = np.median(parameters.output.slope(y))
-    transforms = {
-        "inputs": parameters.inputs.warp,
-        "output": parameters.output.warp,
-        "linear": parameters.inputs.mixing,
-    }
     return {
         "runs": record.runs,
         "failed_runs": record.failed,
@@ -98,9 +94,9 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "standard_errors": errors,
         "noise_std": math.sqrt(parameters.nugget * parameters.variance) / slope,
         "known_noise": model.known_noise,
-        "transforms": [name for name, part in transforms.items() if part is not None],
-        "calibration": model.calibration.kind,
-        "variance_factor": model.calibration.factor,
+        "transforms": [name for name, part in PARTS.items() if part.values(parameters)],
+        "calibration": model.correction.kind,
+        "variance_factor": model.correction.factor,
         "largest_raised_jitter": fit.held_out.raised.max(),
         "held_out": {
             "runs": len(y),
@@ -125,7 +121,6 @@ def _words(name: str, facts: dict[str, Any]) -> str:
     kind = (
         "Squared exponential" if facts["nu"] == "inf" else f"Matérn, smoothness {facts['nu']:.3g}"
     )
-    transforms = {"inputs": "warped inputs", "output": "Box–Cox output", "linear": "linear map"}
     ending = "Converged in" if facts["converged"] else "Did not converge in"
     if STILL_IMPROVING in facts["notes"]:
         ending = "Stopped after"
@@ -140,7 +135,7 @@ def _words(name: str, facts: dict[str, Any]) -> str:
             f"standard deviation {facts['noise_std']:.3g}"
             + " beyond the known" * facts["known_noise"],
         ),
-        ("Model", "; ".join([kind, *(transforms[each] for each in facts["transforms"])])),
+        ("Model", "; ".join([kind, *(PARTS[each].label for each in facts["transforms"])])),
         (
             "Estimation",
             f"{ending} {facts['n_iter']} steps on {facts['estimated_from']:,} runs: "

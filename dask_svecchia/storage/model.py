@@ -28,6 +28,7 @@ class StoredModel(NamedTuple):
     high: Floats
     held_out: Floats  # every output's, one after another
     content: dict[str, Any]
+    version: int = schema.MODEL_VERSION
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ def read_model(path: str | Path) -> StoredModel:
     cautions = tuple(manifest.get("cautions", ()))
     cells = Dataset(*names, tuple(pieces), single, manifest["named"], cautions=cautions)
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
-    return StoredModel(
-        cells, low, high, read_array(path, schema.HELD_OUT.name), manifest["content"]
-    )
+    held_out = read_array(path, schema.HELD_OUT.name)
+    return StoredModel(cells, low, high, held_out, manifest["content"], manifest["version"])
 
 
 def _write_cell(store: Path, fields: tuple[str, ...], slots: int, cell: tuple[int, Piece]) -> int:

@@ -15,7 +15,7 @@ from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
 
-GROUPING_RATIO = 8
+SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""
 
 
@@ -45,18 +45,18 @@ def means(
     model: ScaledVecchia,
     block: Callable[[int], Floats],
     count: int,
-    grouped: bool | None,
+    shared: bool | None,
     executor: Executor | None,
 ) -> Floats:
     """The (count, rows, outputs) means at `block(i)`, of which only a few exist at a time."""
     rows = len(block(0))
     most = max(1, piece_rows(len(model.inputs_) + 2 * len(model.outputs_)) // rows)
-    if grouped is None:
-        grouped = min(most, count) * rows >= GROUPING_RATIO * model.fits_[0].record.runs
+    if shared is None:
+        shared = min(most, count) * rows >= SHARING_RATIO * model.fits_[0].record.runs
     values = np.empty((count, rows, len(model.outputs_)))
     with predictor_of(model, executor) as predictor:
         for span in spans(count, most):
             x = np.vstack([block(i) for i in range(span.start, span.stop)])
-            laws = predictor.marginals(queries(model, x), False, grouped, variances=False)
+            laws = predictor.marginals(queries(model, x), False, shared, variances=False)
             values[span] = np.stack([law.mean.reshape(-1, rows) for law in laws], axis=-1)
     return values

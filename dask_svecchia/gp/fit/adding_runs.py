@@ -13,8 +13,8 @@ from dask_svecchia.gp.fit.driver import fit_output, make_cells
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
-from dask_svecchia.gp.model.parameters import Free
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows

@@ -20,7 +20,7 @@ _SMOOTHING = (1e-4, 1e-3, 1e-2, 1e-1)  # jitters for groups, as shares of the ou
 
 
 class Tuned(NamedTuple):
-    """An uncalibrated process, and its predictions of the held-out sites."""
+    """An uncorrected process, and its predictions of the held-out sites."""
 
     process: Process
     moments: Moments
@@ -48,8 +48,8 @@ def tuned(problem: Problem, parameters: Parameters, sites: Sites, damp: bool) ->
                 plain, errors = tried, lower
         if plain.process is not process:
             return plain
-    surprise = np.mean(errors**2 / process.model.calibration.variance(moments))
-    relievable = settings.transforms and settings.nugget is None and not problem.known_noise
+    surprise = np.mean(errors**2 / process.model.correction.variance(moments))
+    relievable = settings.parts and settings.nugget is None and not problem.known_noise
     if relievable and 1e-3 * np.median(moments.variance) < noise < _FAINT_NOISE:
         process = process.changed(nugget_share=_RELIEF)
     elif (

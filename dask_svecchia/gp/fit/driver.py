@@ -1,4 +1,4 @@
-"""Fit outputs: partition the runs once, then estimate, calibrate and record each output."""
+"""Fit outputs: partition the runs once, then estimate, correct and record each output."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,9 +17,9 @@ from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
 from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.gp.fit.starts import Start
-from dask_svecchia.gp.fit.variance_correction import HELD_OUT_RUNS, validated
+from dask_svecchia.gp.fit.variance_correction import HELD_OUT_RUNS, corrected
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
-from dask_svecchia.gp.model.parameters import Free
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection, draw, finite, scan
 from dask_svecchia.gp.model.transforms import InputMap
@@ -111,7 +111,7 @@ def fit_output(
         start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
     estimation = estimate(problem, shelf, start)
-    process, held_out = validated(problem, estimation)
+    process, held_out = corrected(problem, estimation.estimate, estimation.size)
     facts = record(problem, estimation, process, held_out, repeats, bool(resumed))
     return Fit(process, facts, held_out)
 
@@ -135,7 +135,7 @@ def _problem(
 def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap | None:
     """Scales under which cells are compact for the first few outputs."""
     rough = replace(settings, nu=3.5, nugget=None, box_cox=None, variance=None, m_fit=20)
-    rough = replace(rough, drop_failed=True, group_fit=1, method="scaled")
+    rough = replace(rough, drop_failed=True, sharing=1, method="scaled")
     none = Cells(dataset, np.empty((0, 0)), np.empty((0, 0)))
     maps = []
     for k in range(min(len(dataset.outputs), _PILOT_OUTPUTS)):

@@ -8,9 +8,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood
 from dask_svecchia.gp.likelihood.objective import Objective, Point
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.progress import stage
 
 TOLERANCE = 1e-4
@@ -75,7 +76,7 @@ def maximise(
             advance()
             if done > 1 and done & (done - 1) == 0:
                 climb.reorder(_SETTLED)
-            if free.transforms:
+            if free.parts:
                 climb.leap()
             stopped = climb.step()
             if stopped and climb.reorder(_STALE):
@@ -140,7 +141,7 @@ class _Climb:
         for attempt in range(4):
             step = step if self.radius == 1 else self._peak(point, information, self.radius)
             trial = self._at(point, step)
-            if self.free.transforms and _usable(trial) and trial.value <= point.value:
+            if self.free.parts and _usable(trial) and trial.value <= point.value:
                 # A long step leaves a curved valley's floor, and a short one from there regains it.
                 size = np.max(abs(step) / self.stride)
                 trial = self._at(trial, self._peak(trial, trial.information, size * _RETURN))

@@ -1,18 +1,30 @@
-"""Hold out runs together with their groups, whose other runs would give their outputs away."""
+"""Held-out runs. They go with their groups, whose other runs would give their outputs away."""
 
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Integers, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.runs import Piece, Runs
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
+
+
+class HeldOut(NamedTuple):
+    """A random sample of the runs, each predicted from those at other inputs, in other groups."""
+
+    row: Integers
+    x: Floats
+    y: Floats
+    location: Floats  # see `Marginals`
+    scale: Floats
+    raised: Floats  # the jitter as a share of the variance, where more than the least was needed
 
 
 def without_groups(

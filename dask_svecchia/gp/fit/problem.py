@@ -77,14 +77,14 @@ class Problem:
         settings = self.settings
         m = min(settings.m_fit, cells.dataset.size)
         low_rank = settings.method == "lowrank"
-        group = 1 if low_rank else settings.group_fit
-        conditioner = Conditioner(cells, selection, self.merger(active), m, group, low_rank)
+        sharing = 1 if low_rank else settings.sharing
+        conditioner = Conditioner(cells, selection, self.merger(active), m, sharing, low_rank)
         return Objective(
             conditioner, settings.method == "scaled", self.known_noise, executor, shelf
         )
 
     def process(self, parameters: Parameters) -> Process:
-        """The uncalibrated process with these parameters, given every run."""
+        """The uncorrected process with these parameters, given every run."""
         settings, merger = self.settings, self.merger(parameters.inputs.relevance > 0)
         m = settings.m_predict
         model = Model(parameters, merger, m, self.known_noise, settings.method == "scaled")

@@ -2,34 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.gp.fit.candidates import Trial
+from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, Estimate, standard_errors
+from dask_svecchia.gp.fit.held_out import HeldOut
+from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.stages import Estimation
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.process import Process
 
 STILL_IMPROVING = "The transforms were still improving; a larger max_iter may lower the error."
 
 _PROBES = 8
 _USELESS = 0.97  # a held-out error above this share of the output's spread explains nothing
-
-
-class HeldOut(NamedTuple):
-    """A random sample of the runs, each predicted from those at other inputs, in other groups."""
-
-    row: Integers
-    x: Floats
-    y: Floats
-    location: Floats  # see `Marginals`
-    scale: Floats
-    raised: Floats  # the jitter as a share of the variance, where more than the least was needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +38,7 @@ class Record:
     converged: bool
     stopped: str
     free: Free
-    errors: Floats  # standard errors of the vector of `free`
+    errors: dict[str, Floats]  # standard errors of the vector of `free`, by its arrays
     trials: tuple[Trial, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -69,7 +59,7 @@ class Fit:
 
     @property
     def held_out_marginals(self) -> Marginals:
-        """The calibrated predictions of `held_out.y`."""
+        """The corrected predictions of `held_out.y`."""
         return Marginals(self.held_out.location, self.held_out.scale, self.parameters.output)
 
 
@@ -103,7 +93,7 @@ def record(
         found.converged,
         found.stopped,
         found.free,
-        standard_errors(found),
+        found.free.split(standard_errors(found)),
         tuple(estimation.trials),
         tuple(notes),
         tuple(_warnings(problem, estimation, held_out)),
@@ -147,7 +137,7 @@ def _notes(problem: Problem, estimation: Estimation, held_out: HeldOut, repeats:
 
 def _still_improving(found: Estimate) -> bool:
     """Transforms can simplify a smooth simulator almost without end, which is no fault."""
-    return found.stopped == OUT_OF_STEPS and found.free.transforms
+    return found.stopped == OUT_OF_STEPS and bool(found.free.parts)
 
 
 def _warnings(problem: Problem, estimation: Estimation, held_out: HeldOut) -> list[str]:

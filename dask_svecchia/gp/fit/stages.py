@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Mask
-from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.partition import cell_rows, partition
 from dask_svecchia.gp.fit import starts
-from dask_svecchia.gp.fit.candidates import ROUGH, Trial, choose, extend
+from dask_svecchia.gp.fit.candidates import ROUGH, choose
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
+from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts.linear_map import MOST_MIXED
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.shelf import Shelf
 
@@ -50,8 +52,8 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     active = start.parameters.inputs.relevance > 0
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
-    level = np.interp(size, *_LEVEL) if start.free.transforms else 0.0
-    chosen = settings.choose_warping and start.free.transforms
+    level = np.interp(size, *_LEVEL) if start.free.parts else 0.0
+    chosen = settings.choose_warping and start.free.parts
     budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
     found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
     if settings.n_fit is not None or n <= size:
@@ -83,23 +85,18 @@ def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estim
 def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial]]:
     """Settle which inputs and transforms the model has, from at most `size` runs."""
     settings, drawn = problem.settings, len(problem.sample.row)
-    automatic = settings.choose_nu or (settings.choose_warping and bool(settings.transforms))
+    automatic = settings.choose_nu or (settings.choose_warping and bool(settings.parts))
     automatic &= drawn >= _FEWEST_TO_CHOOSE
     if automatic:
         size = min(size, drawn - min(_CHOICE_RUNS // 2, drawn // 5))
     objective, found = _plain(problem, size)
-    for name in () if settings.choose_warping else settings.transforms:
-        if name == "output" and problem.known_noise:
-            raise InputError(
-                "Known noise variances rule out a learned output transform; fix one, as with "
-                'warping="log", or leave "output" out of warping.'
-            )
-        start = extend(problem, found.as_start(), name)
+    for name in () if settings.choose_warping else settings.parts:
+        start = starts.with_part(problem, found.as_start(), PARTS[name])
         found = _roughly(problem, objective, start, found.iterations)
     trials: list[Trial] = []
     if automatic:
         found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
-    if settings.transforms and "ranges" in found.free and found.parameters.inputs.monotone:
+    if settings.parts and "ranges" in found.free and found.parameters.inputs.monotone:
         idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
         if idle.any():
             start = starts.without_inputs(found.as_start(), idle)
@@ -130,7 +127,7 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
         active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
 
     # An input that is lost in the plain model's error may matter once transforms have cut that.
-    spare = settings.transforms and settings.select is None and active.sum() <= starts.MOST_MIXED
+    spare = settings.parts and settings.select is None and active.sum() <= MOST_MIXED
     if spare and problem.count_repeats(active & ~idle) == problem.count_repeats(active):
         return objective, found
     start = starts.without_inputs(found.as_start(), idle)
@@ -138,7 +135,7 @@ def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
-    level = _LEVEL[1][0] if start.free.transforms else ROUGH
+    level = _LEVEL[1][0] if start.free.parts else ROUGH
     found = maximise(objective, *start, problem.settings.max_iter, level=level)
     return found._replace(iterations=found.iterations + earlier_steps)
 

@@ -6,23 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.matern import variogram
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.parts.part import Clues, Part
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Extent
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.warp import Warp, evening
-from dask_svecchia.storage.runs import Runs
+from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.predict.gradients import mean_gradient
 
-MOST_MIXED = 12
-"""Up to so many inputs get a full linear map. More get `DIRECTIONS` extra coordinates."""
-
-DIRECTIONS = 2
 _FAINTEST = 0.05
-_MOST_WARPED = 20  # only the most relevant inputs are warped
 
 
 class Start(NamedTuple):
@@ -34,11 +31,8 @@ class Start(NamedTuple):
 
 def plain(problem: Problem, active: Mask) -> Start:
     """The paper's model of the `active` inputs, with any fixed transform of the output."""
-    settings, extent, sample = (
-        problem.settings,
-        problem.extent,
-        problem.merger(active)(problem.sample),
-    )
+    settings, extent = problem.settings, problem.extent
+    sample = problem.merger(active)(problem.sample)
     low, span, nu = extent.low[:-1], extent.span[:-1], settings.nu or 3.5
     if settings.ranges is None:
         scales = active * _half_way(nu) / math.sqrt(max(1, active.sum()))
@@ -68,50 +62,13 @@ def plain(problem: Problem, active: Mask) -> Start:
     return Start(parameters, free)
 
 
-def warped_inputs(start: Start, sample: Runs) -> Start:
-    """With a shifted logarithm for each relevant input that takes more than two values."""
-    inputs = start.parameters.inputs
-    u = inputs.unit(sample.x)
-    usable = (inputs.relevance > 0) & (np.count_nonzero(np.diff(np.sort(u, 0), axis=0), 0) > 1)
-    chosen = np.argsort(-inputs.relevance * usable, kind="stable")[
-        : min(usable.sum(), _MOST_WARPED)
-    ]
-    bend = np.zeros(len(usable))
-    bend[chosen] = evening(u[:, chosen])
-    inputs = replace(inputs, warp=Warp(bend, np.zeros_like(bend)))
-    free = start.free.changed(bend=np.sort(chosen))
-    return Start(replace(start.parameters, inputs=inputs), free)
-
-
-def warped_output(start: Start) -> Start:
-    """With a warp of the output, which begins as the identity."""
-    identity = Warp(np.ones(1), np.ones(1))  # not the one at 0, where both have the same effect
-    output = replace(start.parameters.output, warp=identity)
-    free = start.free.changed(output_bend=[0], output_power=[0])
-    return Start(replace(start.parameters, output=output), free)
-
-
-def mixed_inputs(start: Start, gradients: Floats) -> Start:
-    """With a linear map. `gradients` are those of the fitted mean by the warped inputs."""
-    inputs = start.parameters.inputs
-    d, active = len(inputs.low), np.flatnonzero(inputs.scales)
-    if len(active) <= MOST_MIXED:
-        # A triangular map can give any metric. Each coordinate takes in less relevant inputs.
-        ranked = active[np.argsort(-inputs.scales[active], kind="stable")]
-        source, target = np.tril_indices(len(active), -1)
-        inputs, places = (
-            replace(inputs, mixing=np.zeros((d, d))),
-            ranked[source] * d + ranked[target],
-        )
-    else:
-        _, strengths, directions = np.linalg.svd(gradients[:, active], full_matrices=False)
-        mixing, count = np.zeros((d, d + DIRECTIONS)), min(DIRECTIONS, len(strengths))
-        size = strengths[:count] / max(strengths[0], 1e-300) * inputs.scales.max() * 2
-        mixing[active, d : d + count] = directions[:count].T * size
-        scales = np.concatenate([inputs.scales / 2, np.ones(DIRECTIONS)])
-        inputs = replace(inputs, scales=scales, mixing=mixing)
-        places = (active[:, None] * (d + DIRECTIONS) + d + np.arange(DIRECTIONS)).ravel()
-    return Start(replace(start.parameters, inputs=inputs), start.free.changed(mixing=places))
+def with_part(problem: Problem, start: Start, part: Part) -> Start:
+    """With an optional part."""
+    if obstacle := part.obstacle(problem.sample):
+        raise InputError(obstacle)
+    clues = Clues(problem.sample, lambda x: mean_gradient(problem.process(start.parameters), x))
+    parameters, places = part.start(start.parameters, clues)
+    return Start(parameters, start.free.changed(**places))
 
 
 def with_smoothness(start: Start, nu: float) -> Start:
@@ -124,7 +81,7 @@ def with_smoothness(start: Start, nu: float) -> Start:
 
 
 def loosened(start: Start) -> Start:
-    """With no free range so long that scoring would have lost sight of its input."""
+    """With no free range so long that Fisher scoring would have lost sight of its input."""
     inputs, scales = start.parameters.inputs, start.parameters.inputs.scales.copy()
     scales[start.free["ranges"]] = np.maximum(
         scales[start.free["ranges"]], _FAINTEST * scales.max()

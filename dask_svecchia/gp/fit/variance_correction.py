@@ -1,45 +1,169 @@
 """Predict some runs from all the others, and correct the variances by what that shows."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.fit.diagonal import tuned
+from dask_svecchia.gp.fit.fisher_scoring import Estimate
+from dask_svecchia.gp.fit.held_out import HeldOut
 from dask_svecchia.gp.fit.problem import Problem
-from dask_svecchia.gp.fit.record import HeldOut
-from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.variance_correction import calibrate
+from dask_svecchia.gp.model.variance_correction import (
+    DEGREE,
+    Correction,
+    Moments,
+    Profile,
+    bands_of,
+    polynomials,
+)
+from dask_svecchia.kernels.conditionals import BANDS
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
-"""How many runs are predicted from the others, to calibrate and to report on."""
+"""How many runs are predicted from the others, to correct the variances and to report on."""
 
 _OPTIMISM = 2.0
+_CHANCE = 2.0  # an input gets a curve if its evidence is over so many times that of pure chance
+_LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
+_RUNS_FOR_A_TAIL = 500
+_CHI_SQUARE_95 = 3.841458820694124
+_START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
+_PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
 
 
-def validated(problem: Problem, estimation: Estimation) -> tuple[Process, HeldOut]:
-    """The calibrated process. Runs that estimation did not use are held out first."""
-    kind, drawn = problem.settings.calibration, len(problem.sample.row)
-    count, found = min(drawn, HELD_OUT_RUNS[kind]), estimation.estimate
+def corrected(problem: Problem, found: Estimate, size: int) -> tuple[Process, HeldOut]:
+    """The corrected process. Runs past the `size` that estimation used are held out first."""
+    kind, drawn = problem.settings.correction, len(problem.sample.row)
+    count = min(drawn, HELD_OUT_RUNS[kind])
     sites = problem.held_out(slice(drawn - count, drawn), found.parameters)
     process, moments, raised = tuned(problem, found.parameters, sites, damp=True)
     groups = problem.groups(sites)
-    calibration = calibrate(kind, moments, found.parameters.output(sites.y), groups)
-    marginals, rows = process.changed(calibration=calibration).marginals(moments), sites.row
+    correction = fit_correction(kind, moments, found.parameters.output(sites.y), groups)
+    marginals, rows = process.changed(correction=correction).marginals(moments), sites.row
     held_out = HeldOut(
         rows.astype(np.int64), sites.x, sites.y, marginals.location, marginals.scale, raised
     )
-    if kind == "local" or (kind and (found.free.transforms or problem.grouped)):
+    if kind == "local" or (kind and (found.free.parts or problem.grouped)):
         # Parameters fit the runs they were estimated from better than new ones, by about 2p / n.
-        seen, size = np.clip((estimation.size - drawn + count) / count, 0, 1), estimation.size
+        seen = np.clip((size - drawn + count) / count, 0, 1)
         if groups is not None:  # then groups count, and the variance is at most doubled
             used = np.unique(np.asarray(problem.sample.group)[:size])
             seen, size = np.isin(groups, used).mean(), max(len(used), 2 * len(found.free.names), 1)
         optimism = 1 + _OPTIMISM * seen * len(found.free.names) / size
-        calibration = replace(calibration, factor=calibration.factor * optimism)
+        correction = replace(correction, factor=correction.factor * optimism)
     if kind:
         idle = np.flatnonzero(found.parameters.inputs.relevance == 0)
         widths = problem.extent.varies[idle].astype(float)
-        profile = replace(calibration.profile, idle=idle, widths=widths)
-        calibration = replace(calibration, profile=profile)
-    return process.changed(calibration=calibration), held_out
+        profile = replace(correction.profile, idle=idle, widths=widths)
+        correction = replace(correction, profile=profile)
+    return process.changed(correction=correction), held_out
+
+
+def fit_correction(
+    kind: str | None, moments: Moments, actual: Floats, groups: Integers | None = None
+) -> Correction:
+    """The correction with the best log score on held-out runs.
+
+    A local factor, with or without curves, must beat the simpler ones on runs that it was not
+    fitted to, and that share none of their `groups`.
+    """
+    squares = (actual - moments.mean) ** 2
+    if kind is None or len(squares) < 2 or not squares.any():
+        return Correction()
+    units = np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
+    if kind == "global" or units.max() + 1 < _LEAST_RUNS:
+        return _fit_global(moments, squares)
+    ways = _fit_global, fit_local, _fit_curves
+    losses, odd = np.zeros(len(ways)), units % 2 == 1
+    for half in (odd, ~odd):
+        known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
+        losses += [_log_score(way(*known), *unseen) for way in ways]
+    best = ways[np.argmin(losses)](moments, squares)
+    return best if best.weights is None else _covering(best, moments, squares)
+
+
+def _covering(correction: Correction, moments: Moments, squares: Floats) -> Correction:
+    """Rescaled so that 95% intervals cover 95%, which costs the log score almost nothing."""
+    if len(squares) < _RUNS_FOR_A_TAIL or moments.known.any():
+        return correction
+    tail = np.quantile(squares / correction.variance(moments), 0.95) / _CHI_SQUARE_95
+    return replace(correction, factor=correction.factor * float(np.clip(tail, 0.7, 1.4)))
+
+
+def _log_score(correction: Correction, moments: Moments, squares: Floats) -> float:
+    variance = correction.variance(moments)
+    return float(np.sum(np.log(variance) + squares / variance) / 2)
+
+
+def _fit_global(moments: Moments, squares: Floats) -> Correction:
+    factor = max(float(np.mean(squares / Correction().variance(moments))), 1e-12)
+    if not moments.known.any():
+        return Correction(factor)
+    from scipy.optimize import minimize_scalar
+
+    def loss(log: float) -> float:  # known noise can hide the process, so stay near 1 if in doubt
+        return _log_score(Correction(np.exp(log)), moments, squares) + log**2 / 2
+
+    return Correction(float(np.exp(minimize_scalar(loss, bounds=(-15, 15)).x)))
+
+
+def fit_local(moments: Moments, squares: Floats) -> Correction:
+    """The correction by roughness alone with the best log score for these squared errors."""
+    return _fit(moments, squares, np.empty(0, int), np.empty(0))
+
+
+def _fit_curves(moments: Moments, squares: Floats) -> Correction:
+    rough = fit_local(moments, squares)
+    curved, precisions = screen(moments.place, squares / rough.variance(moments))
+    return _fit(moments, squares, curved, precisions) if len(curved) else rough
+
+
+def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats) -> Correction:
+    """The vector is log b, the power, the weights' logarithms and the curves' coefficients."""
+    from scipy.optimize import minimize
+
+    bands, base = bands_of(moments.roughness), moments.variance + moments.nugget
+    terms = polynomials(moments.place[:, curved]).reshape(len(squares), -1)
+    start = np.append(_START, np.zeros(terms.shape[1]))
+    prior = np.append(_PRIOR, np.repeat(precisions, DEGREE))
+    start[0] = np.log(_fit_global(moments, squares).factor)
+    prior[0] = float(moments.known.any())
+
+    def unpack(vector: Floats) -> Correction:
+        weights, curves = np.exp(vector[2 : len(_START)]), vector[len(_START) :].reshape(-1, DEGREE)
+        profile = replace(Profile.level(), curved=curved, coefficients=curves)
+        return Correction(math.exp(vector[0]), float(vector[1]), weights / weights.sum(), profile)
+
+    def loss(vector: Floats) -> tuple[float, Floats]:
+        power, weights = vector[1], np.exp(vector[2 : len(_START)])
+        weights /= weights.sum()
+        level = bands @ weights
+        scaled = np.exp(vector[0] + terms @ vector[len(_START) :]) * level**power * base
+        variance = scaled + moments.known
+        by_log = (1 - squares / variance) * scaled / variance / 2
+        by_weights = power * weights * ((by_log / level) @ bands - by_log.sum())
+        gradient = np.r_[by_log.sum(), by_log @ np.log(level), by_weights, by_log @ terms]
+        value = np.sum(np.log(variance / base) + squares / variance) + prior @ (vector - start) ** 2
+        return value / 2, gradient + prior * (vector - start)
+
+    bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
+    bounds += [(-3.0, 3.0)] * terms.shape[1]
+    options = {"ftol": 1e-10}
+    return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+
+
+def screen(place: Floats, surprises: Floats) -> tuple[Integers, Floats]:
+    """The inputs along which squared standardised errors drift, and a prior precision for each.
+
+    Without a drift, an input's statistic is about `DEGREE`. The prior's variance is what
+    would explain the excess.
+    """
+    n, spread = len(place), max(float(surprises.std()), 1e-300)
+    centred, ratios = (surprises - surprises.mean()) / spread, np.empty(place.shape[1])
+    for k, column in enumerate(place.T):
+        terms = polynomials(column) - polynomials(column).mean(axis=0)
+        ratios[k] = np.square(terms @ np.linalg.lstsq(terms, centred, 1e-3)[0]).sum() / DEGREE
+    curved = np.flatnonzero(ratios > _CHANCE)
+    return curved, n / 4 / (ratios[curved] - 1)

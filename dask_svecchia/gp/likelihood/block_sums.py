@@ -9,8 +9,9 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.likelihood.conditioning_sets import Blocks
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.matern import family
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.kernels.likelihood import ABSENT, Sums, block_sums
 from dask_svecchia.storage.shelf import Parcel
@@ -52,7 +53,7 @@ def summarise(
     That by the log variance holds only what known noise adds to it, and is last.
     """
     sites, sets, targets = Blocks.load(parcels)
-    pool = _Pool(parameters, free, sites)
+    pool = _Columns(parameters, free, sites)
     matern = family(parameters.nu, 3 if "nu" in free else 2)
     matrix, pairs, scale = np.hstack(pool.columns), np.array(pool.pairs), np.array(pool.scales)
     parts = executor.map(
@@ -86,7 +87,7 @@ def summarise(
     )
 
 
-class _Pool:
+class _Columns:
     """The kernel's columns, and each derivative as a pair of them and a scale."""
 
     def __init__(self, parameters: Parameters, free: Free, sites: Sites) -> None:
@@ -96,20 +97,16 @@ class _Pool:
         inputs = parameters.inputs
         w = inputs.warped(sites.x)
         z = inputs.project(w)
-        self.dims = len(self._add(z))
+        self.dims = self._add(z).size
         self._add(parameters.nuggets(sites))
-        self.values = len(self._add(self._values(parameters, free, sites)))
+        self.values = self._add(self._values(parameters, free, sites)).size
 
-        axis = np.zeros(len(inputs.scales), int)
-        axis[inputs.axes] = np.arange(self.dims)
-        self._derive(axis[free["ranges"]], axis[free["ranges"]], -1.0)
-        if "mixing" in free:
-            source, target = np.divmod(free["mixing"], len(inputs.scales))
-            self._derive(axis[target], self._add(w)[source], inputs.scales[target])
-        if inputs.warp is not None and "bend" in free:
-            pulled = self._add(z @ inputs.matrix.T)
-            changes = inputs.warp.by_bend(inputs.unit(sites.x))
-            self._derive(pulled[free["bend"]], self._add(changes[:, free["bend"]]), 1.0)
+        axes = np.searchsorted(inputs.axes, free["ranges"])
+        self._derive(axes, axes, -1.0)
+        for part in free.parts:
+            for pairs in part.distances_by(parameters, free.places, sites.x, w, z):
+                a, b = (at if each is z else self._add(each)[at] for each, at in pairs[:2])
+                self._derive(a, b, pairs.scale)
         absent = np.array([ABSENT])
         if "nu" in free:
             self._derive(absent, absent, 1.0)
@@ -119,12 +116,11 @@ class _Pool:
             self._derive(self._add(parameters.known_noise(sites)), absent, -1 / parameters.variance)
 
     def _values(self, parameters: Parameters, free: Free, sites: Sites) -> Floats:
-        output, basis = parameters.output, parameters.trend.basis(sites.x, parameters.inputs)
-        changes = self.log_slope_by = np.empty((0, len(sites.y)))
-        if output.warp is not None and "output_bend" in free:
-            changes, self.log_slope_by = output.warp.derivatives(output.unit(sites.y))
-        residual = output(sites.y) - basis @ parameters.beta
-        return np.column_stack([residual, changes.T * (output.span / output.scale), basis])
+        basis = parameters.trend.basis(sites.x, parameters.inputs)
+        by = [part.output_by(parameters, sites.y) for part in free.parts if part.moves_output]
+        changes, self.log_slope_by = np.concatenate([np.empty((2, 0, len(sites.y))), *by], axis=1)
+        residual = parameters.output(sites.y) - basis @ parameters.beta
+        return np.column_stack([residual, changes.T, basis])
 
     def _add(self, columns: Floats) -> Integers:
         start = sum(block.shape[1] for block in self.columns)

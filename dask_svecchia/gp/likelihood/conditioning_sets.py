@@ -38,7 +38,7 @@ class Conditioner:
     select: Callable[[Runs], Runs]
     merger: Merger
     m: int
-    group: int  # how many nearby sites share a set; 1 for none
+    sharing: int  # how many nearby sites share a set; 1 for none
     low_rank: bool  # condition on the first m sites, not the nearest
 
     def __call__(
@@ -52,8 +52,8 @@ class Conditioner:
         ]
         with shelf.section() as scratch:
             cells = order_cells(cells, executor, scratch)
-            if self.group > 1:
-                parcels = executor.map(partial(self._regroup, scratch), cells)
+            if self.sharing > 1:
+                parcels = executor.map(partial(self._team_up, scratch), cells)
                 cells = [shelved_cell(*pair) for pair in zip(cells, parcels, strict=True)]
             rows = block_rows(self.m, len(self.cells.dataset.inputs) + 6)
             shares = [
@@ -69,15 +69,15 @@ class Conditioner:
         sites = self.merger(self.select(piece.load()))
         return Located(metric(sites.x), sites.row, sites.packed())
 
-    def _regroup(self, shelf: Shelf, cell: Cell) -> Parcel:
-        """Keep the early sites single. The rest follow them all, in groups that share a key."""
+    def _team_up(self, shelf: Shelf, cell: Cell) -> Parcel:
+        """Keep the early sites single. The rest follow them all, in teams that share a key."""
         points, keys, payload = cell.load()
-        late = np.argsort(keys)[max(self.m, len(keys) // (2 * self.group)) :]
-        late = late[tree_order(points[late], self.group)]
+        late = np.argsort(keys)[max(self.m, len(keys) // (2 * self.sharing)) :]
+        late = late[tree_order(points[late], self.sharing)]
         keys = keys.copy()
         if len(late):
-            first = np.minimum.reduceat(keys[late], np.arange(0, len(late), self.group))
-            keys[late] = KEY_LIMIT + np.repeat(first, self.group)[: len(late)]
+            first = np.minimum.reduceat(keys[late], np.arange(0, len(late), self.sharing))
+            keys[late] = KEY_LIMIT + np.repeat(first, self.sharing)[: len(late)]
         return shelf.put(Located(points, keys, payload)._asdict())
 
     def _condition(
@@ -86,7 +86,7 @@ class Conditioner:
         which, share, count = task
         tree, keys, payload = cells[which].resident()
         found = []
-        for size, members in _sharing(keys, self.group):
+        for size, members in _teams(keys, self.sharing):
             members = np.array_split(members, count)[share]
             if not len(members):
                 continue
@@ -111,14 +111,14 @@ class Conditioner:
         return found
 
 
-def _sharing(keys: Floats, group: int) -> list[tuple[int, Integers]]:
-    """The single sites, and the groups, as rows of members padded with -1."""
+def _teams(keys: Floats, sharing: int) -> list[tuple[int, Integers]]:
+    """The single sites, and the teams, as rows of members padded with -1."""
     singles, late = np.flatnonzero(keys < KEY_LIMIT), np.flatnonzero(keys >= KEY_LIMIT)
     late = late[np.argsort(keys[late], kind="stable")]
     _, starts, which = np.unique(keys[late], return_index=True, return_inverse=True)
-    groups = np.full((len(starts), group), -1)
-    groups[which, np.arange(len(late)) - starts[which]] = late
-    return [(1, singles[:, None]), (group, groups[np.argsort(groups[:, 0])])]
+    teams = np.full((len(starts), sharing), -1)
+    teams[which, np.arange(len(late)) - starts[which]] = late
+    return [(1, singles[:, None]), (sharing, teams[np.argsort(teams[:, 0])])]
 
 
 def _joined(pool: Floats, payload: Floats, members: Integers) -> tuple[Floats, Integers]:

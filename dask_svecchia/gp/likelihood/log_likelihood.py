@@ -11,7 +11,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.gp.likelihood.block_sums import Terms, summarise
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.storage.shelf import Parcel
 
 LEAST_VARIANCE = 1e-30

@@ -9,6 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import (
     LEAST_VARIANCE,
     Likelihood,
@@ -16,7 +17,7 @@ from dask_svecchia.gp.likelihood.log_likelihood import (
     finish,
     sum_of_squares,
 )
-from dask_svecchia.gp.model.parameters import Free, Parameters
+from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.storage.shelf import MEMORY, Parcel, Shelf
 

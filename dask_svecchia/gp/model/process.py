@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,19 +17,32 @@ from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.repeats import Merger, Sites
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap
-from dask_svecchia.gp.model.variance_correction import Calibration, Moments
+from dask_svecchia.gp.model.variance_correction import Correction, Moments
 from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
 from dask_svecchia.storage.runs import Piece
 
-NOISE, CODE, QUERY = -3, -2, -1
-"""A pool holds z, the nugget and the residual, as kernels take them, and then these columns: the
-known noise of a single run, the site's code, and a query's row or -1 for a training run."""
-
-GROUPED_WIDENING = 1.5
+SHARED_WIDENING = 1.5
 """A shared set is not centred on its queries, so it has this many times `m` neighbours."""
 
 _BEFORE_QUERIES = 2.0**52
 _NOISE_NEIGHBORS = 10
+
+
+class Pool(NamedTuple):
+    """The columns of the matrix from which conditioning sets are taken. Kernels read three."""
+
+    z: Floats  # (n, dims)
+    nugget: Floats
+    residual: Floats
+    known_noise: Floats  # that of a single run
+    code: Floats  # the site's
+    query: Floats  # a query's row, or -1 for a training run
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Pool":
+        """Views of its columns."""
+        dims = matrix.shape[1] - (len(cls._fields) - 1)
+        return cls(matrix[:, :dims], *matrix[:, dims:].T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +55,9 @@ class Model:
     known_noise: bool = False  # the runs came with noise variances
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
     knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
-    jitter: float = 0.0  # added to the blocks of predictions; see `tuning`
+    jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
     nugget_share: float = 1.0  # how much of the nugget they use
-    calibration: Calibration = field(default_factory=Calibration)
+    correction: Correction = field(default_factory=Correction)
 
     @property
     def metric(self) -> InputMap:
@@ -57,7 +70,8 @@ class Model:
         if self.knots is not None:
             sites = sites.take(np.isin(sites.code, self.knots))
         z = parameters.inputs(sites.x)
-        columns = (
+        pool = Pool(
+            z,
             parameters.nuggets(sites),
             parameters.output(sites.y) - parameters.mean(sites.x),
             parameters.known_noise(sites) * sites.runs,
@@ -65,7 +79,7 @@ class Model:
             np.full(len(z), -1.0),
         )
         points = z if self.scaled else self.metric(sites.x)
-        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack([z, *columns]))
+        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack(pool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +115,13 @@ class Process:
     @property
     def block_rows(self) -> int:
         """How many queries to predict at once."""
-        return block_rows(self.model.m, len(self.model.parameters.inputs.axes) + 5)
+        return block_rows(
+            self.model.m, len(self.model.parameters.inputs.axes) + len(Pool._fields) - 1
+        )
 
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
-        scale = np.sqrt(self.model.calibration.variance(moments, noise))
+        scale = np.sqrt(self.model.correction.variance(moments, noise))
         return Marginals(moments.mean, scale, self.model.parameters.output)
 
     def neighbors(self, x: Floats) -> Neighbors:
@@ -117,8 +133,8 @@ class Process:
         pool, sets, squares = self.neighbors(x)
         found = self.condition(x, pool, sets)
         if self.model.jitter:  # which must not keep a noise-free process from its own runs
-            nugget, residual = pool[sets[:, 0], NOISE - 2 : NOISE].T
-            np.copyto(found.mean, residual, where=(squares[:, 0] == 0) & (nugget == 0))
+            near = Pool.of(pool[sets[:, 0]])
+            np.copyto(found.mean, near.residual, where=(squares[:, 0] == 0) & (near.nugget == 0))
         return self.moments(x, found, known_noise(pool, sets))
 
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
@@ -126,12 +142,12 @@ class Process:
         pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
         if not len(pool):  # every knot of a low-rank model was in the groups left out
             pool = np.zeros((1, pool.shape[1]))
-        own = (pool[sets, CODE] == sites.code[:, None]) & (sets >= 0)
+        own = (Pool.of(pool).code[sets] == sites.code[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
         found = self.condition(sites.x, pool, sets)
         return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised
 
-    def predict_grouped(self, x: Floats, variances: bool = True) -> Moments:
+    def predict_shared(self, x: Floats, variances: bool = True) -> Moments:
         """Predict all queries that are nearest to one site from that site's neighbours.
 
         They share one factorisation, and a query's set depends on the training runs alone.
@@ -139,15 +155,16 @@ class Process:
         """
         model, points = self.model, self.model.metric(x)
         pool, nearest, _ = search(self.forest, points, 1, locations=True)
-        _, first, group, size = np.unique(
-            pool[nearest[:, 0], -1], return_index=True, return_inverse=True, return_counts=True
+        locations, keys = np.hsplit(pool[nearest[:, 0]], [points.shape[1]])
+        _, first, nearest_to, size = np.unique(
+            keys[:, 0], return_index=True, return_inverse=True, return_counts=True
         )
-        centres = pool[nearest[first, 0], :-1]
-        # Groups of like size go in the same lanes.
+        centres = locations[first]
+        # Sets with like numbers of queries go in the same lanes.
         ranked = np.lexsort((first, np.ceil(2 * np.log2(size))))
-        order = np.argsort(np.argsort(ranked)[group], kind="stable")
+        order = np.argsort(np.argsort(ranked)[nearest_to], kind="stable")
         starts = np.concatenate([[0], np.cumsum(size[ranked])])
-        m, parts = min(math.ceil(GROUPED_WIDENING * model.m), self.cells.dataset.size), []
+        m, parts = min(math.ceil(SHARED_WIDENING * model.m), self.cells.dataset.size), []
         for span in spans(len(ranked), self.block_rows // 2):
             pool, sets, _ = search(self.forest, centres[ranked[span]], m)
             edges = starts[span.start : span.stop + 1]
@@ -192,4 +209,4 @@ def known_noise(pool: Floats, sets: Integers) -> Floats:
     """The known noise to expect of a new run: the mean of its nearest neighbours'."""
     near = sets[:, :_NOISE_NEIGHBORS]
     present: Mask = near >= 0
-    return (pool[near, NOISE] * present).sum(axis=1) / present.sum(axis=1)
+    return (Pool.of(pool).known_noise[near] * present).sum(axis=1) / present.sum(axis=1)

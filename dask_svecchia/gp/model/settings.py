@@ -11,11 +11,9 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
+from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.trend import NAMED, Trend
-from dask_svecchia.limits import MOST_GROUP, MOST_INPUTS, MOST_NEIGHBORS
-
-LEARNED = ("inputs", "output", "linear")
-"""The transforms that can be learned, in the order in which they are tried."""
+from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 
 METHODS = ("scaled", "unscaled", "lowrank")
 _LEAST_SMOOTHNESS = 0.05
@@ -29,10 +27,10 @@ class Settings:
     choose_nu: bool
     nugget: float | None
     trend: Trend
-    transforms: tuple[str, ...]  # those of `LEARNED` that are fitted, or tried if `choose_warping`
+    parts: tuple[str, ...]  # those of `PARTS` that are fitted, or tried if `choose_warping`
     choose_warping: bool
     box_cox: float | None  # a fixed exponent for the output; 0 is the logarithm
-    calibration: str | None
+    correction: str | None  # the setting `calibration`
     ranges: Floats | None
     variance: float | None
     m_fit: int
@@ -40,7 +38,7 @@ class Settings:
     n_fit: int | None
     method: str
     select: float | None
-    group_fit: int
+    sharing: int  # the setting `group_fit`
     max_iter: int
     drop_failed: bool
     cell_size: int | None
@@ -57,20 +55,20 @@ class Settings:
         nu = _nu(given["nu"])
         ranges = None if given["ranges"] is None else _ranges(given["ranges"], inputs)
         variance = _number(given, "variance", None, positive=True)
-        transforms, box_cox = _warping(given["warping"])
+        parts, box_cox = _warping(given["warping"])
         automatic = _is(given["warping"], "auto")
         if automatic and (ranges is not None or variance is not None):
-            transforms = ()
+            parts = ()
         trend = given["trend"]
         return cls(
             nu=nu,
             choose_nu=_is(given["nu"], "auto"),
             nugget=_number(given, "nugget", "estimate", positive=False),
             trend=Trend(trend if callable(trend) else _choice(given, "trend", NAMED)),
-            transforms=transforms,
+            parts=parts,
             choose_warping=automatic,
             box_cox=box_cox,
-            calibration=_choice(given, "calibration", ("local", "global", None)),
+            correction=_choice(given, "calibration", ("local", "global", None)),
             ranges=ranges,
             variance=variance,
             m_fit=whole(given["m_fit"], "m_fit", 1, MOST_NEIGHBORS),
@@ -78,7 +76,7 @@ class Settings:
             n_fit=None if given["n_fit"] is None else whole(given["n_fit"], "n_fit", 2),
             method=_choice(given, "method", METHODS),
             select=_number(given, "select", None, positive=True),
-            group_fit=whole(given["group_fit"], "group_fit", 1, MOST_GROUP),
+            sharing=whole(given["group_fit"], "group_fit", 1, MOST_SHARING),
             max_iter=whole(given["max_iter"], "max_iter", 0),
             drop_failed=bool(_choice(given, "drop_failed", (False, True))),
             cell_size=given["cell_size"] and whole(given["cell_size"], "cell_size", 16),
@@ -162,11 +160,11 @@ def _warping(value: Any) -> tuple[tuple[str, ...], float | None]:
     if value is None:
         return (), None
     if _is(value, "auto"):
-        return LEARNED, None
+        return tuple(PARTS), None
     words = [word.strip() for word in value.split("+")] if isinstance(value, str) else [""]
-    outputs = [word for word in words if word not in ("inputs", "linear")]
-    learned = tuple(name for name in LEARNED if name in words)
-    if outputs in ([], ["output"]):
+    outputs = [word for word in words if word not in PARTS or PARTS[word].moves_output]
+    learned = tuple(name for name in PARTS if name in words)
+    if len(outputs) <= 1 and PARTS.keys() >= set(outputs):
         return learned, None
     if outputs == ["log"]:
         return learned, 0.0

@@ -1,21 +1,16 @@
 """The variance correction: one factor, as in the paper, or one that follows local roughness."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.gp.model.profile import DEGREE, Profile, basis, screen
 from dask_svecchia.kernels.conditionals import BANDS
 
-_LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
-_RUNS_FOR_A_TAIL = 500
-_CHI_SQUARE_95 = 3.841458820694124
-_START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
-_PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
+DEGREE = 4
 
 
 class Moments(NamedTuple):
@@ -26,7 +21,7 @@ class Moments(NamedTuple):
     nugget: Floats  # the variance of the estimated noise
     known: Floats  # that of the known noise
     roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
-    place: Floats  # (n, inputs) see `Profile`
+    place: Floats  # (n, inputs) the warped inputs, which span [0, 1] over the training box
 
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
@@ -37,7 +32,48 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Profile:
+    """How the logarithm of the correction changes along the inputs.
+
+    It is a sum of curves, which are level outside the box, and a rise past the box for idle inputs.
+    An idle input's effect is hidden by the error only within the box. At k widths outside, it
+    could be k times as large, so the variance is multiplied by 1 + k².
+    """
+
+    curved: Integers  # the inputs that have a curve
+    coefficients: Floats  # (curved, DEGREE) of the Chebyshev polynomials from degree 1 up
+    idle: Integers  # the inputs that the covariance does not see
+    widths: Floats  # (idle,) where the box ends for each: 1, or 0 if the input was constant
+
+    @classmethod
+    def level(cls) -> "Profile":
+        return cls(np.empty(0, int), np.empty((0, DEGREE)), np.empty(0, int), np.empty(0))
+
+    def __call__(self, place: Floats) -> Floats:
+        """The logarithm of each query's factor."""
+        curves = (polynomials(place[:, self.curved]) * self.coefficients).sum(axis=(1, 2))
+        return curves + np.log1p(np.square(self._excess(place)).sum(axis=1))
+
+    def gradient(self, place: Floats) -> Floats:
+        """Its derivatives by the place."""
+        gradient, excess, u = np.zeros_like(place), self._excess(place), place[:, self.curved]
+        series = chebyshev.chebder(np.pad(self.coefficients.T, ((1, 0), (0, 0))), scl=2)
+        slopes = chebyshev.chebval(2 * np.clip(u, 0, 1) - 1, series, tensor=False)
+        gradient[:, self.curved] = slopes * ((u >= 0) & (u <= 1))
+        gradient[:, self.idle] += 2 * excess / (1 + np.square(excess).sum(axis=1, keepdims=True))
+        return gradient
+
+    def _excess(self, place: Floats) -> Floats:
+        return np.asarray(place[:, self.idle] - np.clip(place[:, self.idle], 0, self.widths), float)
+
+
+def polynomials(place: Floats) -> Floats:
+    """The (n, inputs, DEGREE) polynomials."""
+    return np.asarray(chebyshev.chebvander(2 * np.clip(place, 0, 1) - 1, DEGREE)[..., 1:], float)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
     """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile).
 
     q_k is the mean square of the whitened residuals of its k-th band of neighbours. With a power
@@ -61,7 +97,7 @@ class Calibration:
         factor = self.factor * np.exp(self.profile(moments.place))
         if self.weights is None:
             return factor
-        return factor * (_bands(moments.roughness) * self.weights).sum(axis=1) ** self.power
+        return factor * (bands_of(moments.roughness) * self.weights).sum(axis=1) ** self.power
 
     def variance(self, moments: Moments, noise: bool = True) -> Floats:
         """The corrected variance of a new run, or of the process alone."""
@@ -71,100 +107,7 @@ class Calibration:
         return factor * moments.variance
 
 
-def calibrate(
-    kind: str | None, moments: Moments, actual: Floats, groups: Integers | None = None
-) -> Calibration:
-    """The correction with the best log score on held-out runs.
-
-    A local factor, with or without curves, must beat the simpler ones on runs that it was not
-    fitted to, and that share none of their `groups`.
-    """
-    squares = (actual - moments.mean) ** 2
-    if kind is None or len(squares) < 2 or not squares.any():
-        return Calibration()
-    units = np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    if kind == "global" or units.max() + 1 < _LEAST_RUNS:
-        return _fit_global(moments, squares)
-    ways = _fit_global, fit_local, _fit_curves
-    losses, odd = np.zeros(len(ways)), units % 2 == 1
-    for half in (odd, ~odd):
-        known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
-        losses += [_score(way(*known), *unseen) for way in ways]
-    best = ways[np.argmin(losses)](moments, squares)
-    return best if best.weights is None else _covering(best, moments, squares)
-
-
-def _covering(calibration: Calibration, moments: Moments, squares: Floats) -> Calibration:
-    """Rescaled so that 95% intervals cover 95%, which costs the log score almost nothing."""
-    if len(squares) < _RUNS_FOR_A_TAIL or moments.known.any():
-        return calibration
-    tail = np.quantile(squares / calibration.variance(moments), 0.95) / _CHI_SQUARE_95
-    return replace(calibration, factor=calibration.factor * float(np.clip(tail, 0.7, 1.4)))
-
-
-def _bands(roughness: Floats) -> Floats:
+def bands_of(roughness: Floats) -> Floats:
     bands = np.ones((len(roughness), BANDS + 1))
     bands[:, :BANDS] = np.where(np.isnan(roughness), 1.0, roughness)
     return bands
-
-
-def _score(calibration: Calibration, moments: Moments, squares: Floats) -> float:
-    variance = calibration.variance(moments)
-    return float(np.sum(np.log(variance) + squares / variance) / 2)
-
-
-def _fit_global(moments: Moments, squares: Floats) -> Calibration:
-    factor = max(float(np.mean(squares / Calibration().variance(moments))), 1e-12)
-    if not moments.known.any():
-        return Calibration(factor)
-    from scipy.optimize import minimize_scalar
-
-    def loss(log: float) -> float:  # known noise can hide the process, so stay near 1 if in doubt
-        return _score(Calibration(np.exp(log)), moments, squares) + log**2 / 2
-
-    return Calibration(float(np.exp(minimize_scalar(loss, bounds=(-15, 15)).x)))
-
-
-def fit_local(moments: Moments, squares: Floats) -> Calibration:
-    """The correction by roughness alone with the best log score for these squared errors."""
-    return _fit(moments, squares, np.empty(0, int), np.empty(0))
-
-
-def _fit_curves(moments: Moments, squares: Floats) -> Calibration:
-    rough = fit_local(moments, squares)
-    curved, precisions = screen(moments.place, squares / rough.variance(moments))
-    return _fit(moments, squares, curved, precisions) if len(curved) else rough
-
-
-def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats) -> Calibration:
-    """The vector is log b, the power, the weights' logarithms and the curves' coefficients."""
-    from scipy.optimize import minimize
-
-    bands, base = _bands(moments.roughness), moments.variance + moments.nugget
-    terms = basis(moments.place[:, curved]).reshape(len(squares), -1)
-    start = np.append(_START, np.zeros(terms.shape[1]))
-    prior = np.append(_PRIOR, np.repeat(precisions, DEGREE))
-    start[0] = np.log(_fit_global(moments, squares).factor)
-    prior[0] = float(moments.known.any())
-
-    def unpack(vector: Floats) -> Calibration:
-        weights, curves = np.exp(vector[2 : len(_START)]), vector[len(_START) :].reshape(-1, DEGREE)
-        profile = replace(Profile.level(), curved=curved, coefficients=curves)
-        return Calibration(math.exp(vector[0]), float(vector[1]), weights / weights.sum(), profile)
-
-    def loss(vector: Floats) -> tuple[float, Floats]:
-        power, weights = vector[1], np.exp(vector[2 : len(_START)])
-        weights /= weights.sum()
-        level = bands @ weights
-        scaled = np.exp(vector[0] + terms @ vector[len(_START) :]) * level**power * base
-        variance = scaled + moments.known
-        by_log = (1 - squares / variance) * scaled / variance / 2
-        by_weights = power * weights * ((by_log / level) @ bands - by_log.sum())
-        gradient = np.r_[by_log.sum(), by_log @ np.log(level), by_weights, by_log @ terms]
-        value = np.sum(np.log(variance / base) + squares / variance) + prior @ (vector - start) ** 2
-        return value / 2, gradient + prior * (vector - start)
-
-    bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
-    bounds += [(-3.0, 3.0)] * terms.shape[1]
-    options = {"ftol": 1e-10}
-    return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)

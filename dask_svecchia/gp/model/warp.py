@@ -65,13 +65,6 @@ class Warp:
         return _grow(-margin, self.bend), _grow(1 + margin, self.bend)
 
 
-def evening(u: Floats) -> Floats:
-    """For each column, the bend of the shifted logarithm that takes a lopsided median to 1/2."""
-    median = np.clip(np.median(u, axis=0), 1e-8, 1 - 1e-3)
-    lopsided = (abs(median - 0.5) > 0.2) & (((u > 0) & (u < 1)).mean(axis=0) > 0.5)
-    return np.where(lopsided, 2 * np.log(1 / median - 1), 0.0)
-
-
 def _nonzero(rate: Floats, least: float = 1e-30) -> Floats:
     return np.where(abs(rate) < least, least, rate)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.gp.model.matern import variogram
-from dask_svecchia.gp.model.process import Process, known_noise
+from dask_svecchia.gp.model.process import Pool, Process, known_noise
 from dask_svecchia.kernels.conditionals import DUAL, WEIGHTS
 from dask_svecchia.kernels.matern import SLOPE
 
@@ -27,10 +27,10 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     moments = process.moments(x, found, known_noise(pool, sets))
     weights = process.condition(x, pool, sets, want=WEIGHTS).weights
     by_variance = -2 * parameters.variance * _through_covariances(process, x, pool, sets, weights)
-    by_factor = model.calibration.profile.gradient(moments.place) * parameters.inputs.slope(x)
+    by_factor = model.correction.profile.gradient(moments.place) * parameters.inputs.slope(x)
     by_variance += (moments.variance + moments.nugget)[:, None] * by_factor
     marginals = process.marginals(moments)
-    by_scale = by_variance * (model.calibration(moments) / marginals.scale / 2)[:, None]
+    by_scale = by_variance * (model.correction(moments) / marginals.scale / 2)[:, None]
     return marginals.mean_gradient(gradient, by_scale)
 
 
@@ -42,7 +42,7 @@ def _through_covariances(
     z = parameters.inputs(x)
     by_z = np.empty_like(z)
     for rows in spans(len(z), max(1, _ENTRIES // (sets.shape[1] * z.shape[1]))):
-        gaps = z[rows, None] - pool[sets[rows], : z.shape[1]]
+        gaps = z[rows, None] - Pool.of(pool).z[sets[rows]]
         slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
         by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights[rows] * slopes, gaps)
     return by_z @ parameters.inputs.matrix.T * parameters.inputs.slope(x)

@@ -15,7 +15,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.merged_order import order_cells
-from dask_svecchia.gp.model.process import NOISE, QUERY, Model, Process
+from dask_svecchia.gp.model.process import Model, Pool, Process
 from dask_svecchia.gp.predict.queries import blocks, query_cells
 from dask_svecchia.kernels.conditionals import WEIGHTS
 from dask_svecchia.kernels.sparse import Stretch, substitute
@@ -80,16 +80,14 @@ def factorize(
 
 
 def _locate(model: Model, piece: Piece) -> Located:
-    runs = piece.load()
-    z = model.parameters.inputs(runs.x)
-    payload = np.hstack([z, np.zeros((len(z), 2 - NOISE))])
-    payload[:, QUERY] = runs.row
-    return Located(model.metric(runs.x), runs.row.astype(float), payload)
+    runs, zeros = piece.load(), np.zeros(piece.size)
+    pool = Pool(model.parameters.inputs(runs.x), zeros, zeros, zeros, zeros, runs.row.astype(float))
+    return Located(model.metric(runs.x), pool.query, np.column_stack(pool))
 
 
 def _keys(cell: Cell) -> tuple[Floats, Integers]:
     _, keys, payload = cell.load()
-    return keys, payload[:, QUERY].astype(np.int64)
+    return keys, Pool.of(payload).query.astype(np.int64)
 
 
 def _condition(
@@ -108,14 +106,14 @@ def _condition(
     pool, sets, _ = search([*process.forest, *earlier], model.metric(x), m, keys)
     found = process.condition(x, pool, sets, want=WEIGHTS)
     moments = process.moments(x, found, np.zeros(len(x)))
-    if model.calibration.weights is not None or model.known_noise:
+    if model.correction.weights is not None or model.known_noise:
         # Roughness and known noise belong to the nearest runs, which queries may have displaced.
         alone = process.predict(x)
         moments = moments._replace(roughness=alone.roughness, known=alone.known)
-    factor = model.calibration(moments)
+    factor = model.correction(moments)
     noise = factor * moments.nugget + moments.known
     vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
-    columns = np.where(sets >= 0, pool[:, QUERY].astype(np.int32)[sets], -1)
+    columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), shelf)
     return spill, shelf.put({"row": runs.row, "vectors": np.column_stack(vectors)})

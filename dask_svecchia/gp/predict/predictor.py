@@ -50,11 +50,11 @@ class Predictor:
         return cls(processes, executor, shelf, cell_size)
 
     def marginals(
-        self, queries: Dataset, noise: bool = True, grouped: bool = False, variances: bool = True
+        self, queries: Dataset, noise: bool = True, shared: bool = False, variances: bool = True
     ) -> list[Marginals]:
         """Each output's independent predictions. Without `variances`, only their means hold."""
-        function = partial(_laws, self.processes, noise, grouped, variances)
-        laws = self._collect(function, queries, 2, grouped)
+        function = partial(_laws, self.processes, noise, shared, variances)
+        laws = self._collect(function, queries, 2, shared)
         outputs = [process.model.parameters.output for process in self.processes]
         return [
             Marginals(laws["location"][:, k], laws["scale"][:, k], o) for k, o in enumerate(outputs)
@@ -70,7 +70,7 @@ class Predictor:
         queries: Dataset,
         noise: bool = True,
         joint: bool = False,
-        grouped: bool = False,
+        shared: bool = False,
         samples: int = 0,
         seed: int = 0,
     ) -> Sequence[writers.Chunk]:
@@ -79,9 +79,9 @@ class Predictor:
             laws = self.joint(queries, noise)
             draws = laws.sample(samples, seed)
             return shelved({"mean": laws.mean, "std": laws.std, "samples": draws}, self.shelf)
-        function = partial(_laws, self.processes, noise, grouped, True)
+        function = partial(_laws, self.processes, noise, shared, True)
         outputs = [process.model.parameters.output for process in self.processes]
-        chunks = self._map(function, queries, 2 + samples, grouped)
+        chunks = self._map(function, queries, 2 + samples, shared)
         return [_Moments(chunk, outputs, samples, (seed, i)) for i, chunk in enumerate(chunks)]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
@@ -105,7 +105,7 @@ class Predictor:
         )
 
     def _map(
-        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, grouped: bool
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
     ) -> list[Chunk]:
         return map_queries(
             function,
@@ -114,19 +114,19 @@ class Predictor:
             self.executor,
             self.shelf,
             columns=width * len(self.processes),
-            whole_cells=grouped,
+            whole_cells=shared,
             cell_size=self.cell_size,
         )
 
     def _collect(
-        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, grouped: bool
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
     ) -> Columns:
         n = queries.size
         if n <= _AT_ONCE and not self.executor.remote:
             return function(checked(queries.inputs, queries.load()).x)
         what = f"The predictions of {n:,} points"
         check_memory(24 * n * width * len(self.processes), what, "write them with predict_to")
-        chunks = self._map(function, queries, width, grouped)
+        chunks = self._map(function, queries, width, shared)
         return joined(chunks) if chunks else function(queries.load().x)
 
 
@@ -176,12 +176,12 @@ class _Moments:
 
 
 def _laws(
-    processes: Sequence[Process], noise: bool, grouped: bool, variances: bool, x: Floats
+    processes: Sequence[Process], noise: bool, shared: bool, variances: bool, x: Floats
 ) -> Columns:
     location, scale = np.zeros((2, len(x), len(processes)))
     for k, process in enumerate(processes if len(x) else ()):
         needed = variances or process.model.parameters.output.warp is not None
-        moments = process.predict_grouped(x, needed) if grouped else process.predict(x)
+        moments = process.predict_shared(x, needed) if shared else process.predict(x)
         location[:, k] = moments.mean
         if needed:
             scale[:, k] = process.marginals(moments, noise).scale

@@ -36,7 +36,7 @@ APART = 1e-3
 """The least distance from a suggestion to any other run, with the bounds as the unit box."""
 
 _LEADERS = 32  # the best runs, among which the best prediction is sought
-_POOL = 512  # the best candidates, which are scored again for each point of a batch
+_POOL = 512  # the best candidates, which are valued again for each point of a batch
 _STARTS, _TRIALS = 6, 24
 _STEPS = np.geomspace(0.15, 0.002, 10)
 _BLOCK = 256
@@ -78,7 +78,7 @@ def suggest_runs(
     candidates : int
     random_state : int or None
     executor : Executor, optional
-        Shares the scoring of the candidates. The refinement runs on local threads.
+        Shares the valuing of the candidates. The refinement runs on local threads.
 
     Returns
     -------
@@ -171,7 +171,7 @@ class _Search:
             [log_expected_improvement(b, self.best, maximize=self.sign > 0) for b in blocks]
         )
 
-    def score(self, x: Floats) -> Floats:
+    def merit(self, x: Floats) -> Floats:
         """The log improvement, but lowest for a repeat and next lowest beside a failure."""
         squares, nearest = self.spacing.nearest(x)
         if len(self.taken):
@@ -186,16 +186,16 @@ class _Search:
     def choose(self, pool: Floats, leaders: Floats, generator: np.random.Generator) -> Floats:
         """The (1, inputs) best point that is found."""
         low, high = self.domain.low, self.domain.high
-        top = pool[np.argsort(-self.score(pool), kind="stable")[:_STARTS]]
+        top = pool[np.argsort(-self.merit(pool), kind="stable")[:_STARTS]]
         x = np.vstack([top, leaders])
-        values, each = self.score(x), np.arange(len(x))
+        values, each = self.merit(x), np.arange(len(x))
         for step in _STEPS:
             moves = generator.standard_normal((len(x), _TRIALS, len(low))) * step * (high - low)
             trials = np.clip(x[:, None] + moves, low, high)
-            scores = self.score(trials.reshape(-1, len(low))).reshape(len(x), _TRIALS)
-            winners = scores.argmax(axis=1)
-            better = scores[each, winners] > values
-            x[better], values[better] = trials[each, winners][better], scores[each, winners][better]
+            merits = self.merit(trials.reshape(-1, len(low))).reshape(len(x), _TRIALS)
+            winners = merits.argmax(axis=1)
+            better = merits[each, winners] > values
+            x[better], values[better] = trials[each, winners][better], merits[each, winners][better]
         if values.max() == -np.inf:
             raise InputError(
                 f"No point is left that is {APART:.1%} of the bounds away from every run; narrow "

@@ -18,7 +18,7 @@ from dask_svecchia.gp.model.training_runs import finite
 from dask_svecchia.storage.memory import as_runs, like_runs
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
-from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge, spread_of
+from dask_svecchia.studies.report.verdict import LEVEL, Verdict, spread_of, verdict_on
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
@@ -56,7 +56,7 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.rmse, self.spread, self.coverage, len(self.y))
+        return verdict_on(self.rmse, self.spread, self.coverage, len(self.y))
 
 
 def held_out(model: ScaledVecchia) -> list[Evidence]:

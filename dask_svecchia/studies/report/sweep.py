@@ -9,7 +9,7 @@ import pandas as pd
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.page import check_page, picture, write_page
 from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels
-from dask_svecchia.studies.report.verdict import LEVEL, Verdict, judge, overall, spread_of
+from dask_svecchia.studies.report.verdict import LEVEL, Verdict, overall, spread_of, verdict_on
 
 if TYPE_CHECKING:  # a sweep may write its own report
     from dask_svecchia.studies.sweep import Sweep
@@ -83,7 +83,7 @@ def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _Subject:
     spread = spread or spread_of(sweep.worst(**which)["actual"].to_numpy(float))
     name = f"{which['dataset']}: " * (len(sweep.datasets) > 1) + which["output"]
     for row in settings:
-        verdict = judge(row["rmse"], spread, row["coverage"], int(row["n_test"]))
+        verdict = verdict_on(row["rmse"], spread, row["coverage"], int(row["n_test"]))
         share = row["rmse"] / spread if spread else 0.0
         row.update(name=name, spread=spread, share=share, verdict=verdict, best=row is settings[0])
     return _Subject(name, spread, settings)

@@ -50,14 +50,14 @@ def spread_of(y: Floats) -> float:
     return float(np.std(y)) if len(y) and np.ptp(y) > _ROUNDING * abs(y).max() else 0.0
 
 
-def judge(rmse: float, spread: float, coverage: float, runs: int) -> Verdict:
+def verdict_on(rmse: float, spread: float, coverage: float, runs: int) -> Verdict:
     """The verdict on so many runs of an output with the standard deviation `spread`.
 
     Examples
     --------
-    >>> [finding.headline for finding in judge(0.05, 1.0, 0.9, 100)]
+    >>> [finding.headline for finding in verdict_on(0.05, 1.0, 0.9, 100)]
     ['Accurate', 'Intervals hold']
-    >>> judge(0.05, 1.0, 0.9, 2000).calibration.headline
+    >>> verdict_on(0.05, 1.0, 0.9, 2000).calibration.headline
     'Intervals too narrow'
     """
     if spread == 0:
@@ -68,7 +68,7 @@ def judge(rmse: float, spread: float, coverage: float, runs: int) -> Verdict:
     share = rmse / spread
     grade, headline = next((grade, words) for most, grade, words in _ACCURACY if share <= most)
     evidence = f"The RMSE is {rmse:.3g}, or {percent(share)} of the output's standard deviation."
-    return Verdict(Finding(grade, headline, evidence), _calibration(coverage, runs))
+    return Verdict(Finding(grade, headline, evidence), _intervals(coverage, runs))
 
 
 def overall(verdicts: Sequence[Verdict], noun: str) -> Verdict:
@@ -92,7 +92,7 @@ def percent(share: float) -> str:
     return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
-def _calibration(coverage: float, runs: int) -> Finding:
+def _intervals(coverage: float, runs: int) -> Finding:
     """Intervals are faulted only if chance cannot explain their coverage."""
     from scipy.stats import binomtest
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dask_svecchia.gp.model.profile import screen
+from dask_svecchia.gp.fit.variance_correction import screen
 from tests.fits import plain, runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")

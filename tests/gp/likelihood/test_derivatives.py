@@ -7,8 +7,8 @@ import pytest
 
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import add_up, finish
-from dask_svecchia.gp.model.parameters import Free
 from dask_svecchia.storage.shelf import MEMORY
 from tests.fits import plain, runs
 

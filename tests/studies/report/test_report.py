@@ -15,7 +15,7 @@ from dask_svecchia import ScaledVecchia, write_report, write_sweep_report
 from dask_svecchia.cli import main
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.studies.report import evidence, model
-from dask_svecchia.studies.report.verdict import judge, overall
+from dask_svecchia.studies.report.verdict import overall, verdict_on
 from dask_svecchia.studies.sweep import cross_validate
 
 PLAIN = {"nu": 3.5, "warping": None, "m_fit": 10, "m_predict": 20, "n_jobs": 1}
@@ -106,11 +106,13 @@ def sweep(tmp_path_factory):
     ],
 )
 def test_the_verdict_allows_for_chance(coverage, n, headline):
-    assert judge(0.1, 1.0, coverage, n).calibration.headline == headline
+    assert verdict_on(0.1, 1.0, coverage, n).calibration.headline == headline
 
 
 def test_one_bad_output_is_not_hidden_by_good_ones():
-    found = overall([judge(error, 1.0, 0.95, 1000) for error in (0.001, 0.001, 0.5)], "outputs")
+    found = overall(
+        [verdict_on(error, 1.0, 0.95, 1000) for error in (0.001, 0.001, 0.5)], "outputs"
+    )
     assert found.accuracy == ("poor", "Inaccurate: 1 of 3 outputs", "Very accurate: 2.")
 
 

@@ -1,0 +1,9 @@
+"""The optional parts of the model. To add one, write its file and put it in `PARTS`."""
+
+from dask_svecchia.gp.model.parts.input_warp import InputWarp
+from dask_svecchia.gp.model.parts.linear_map import LinearMap
+from dask_svecchia.gp.model.parts.output_warp import OutputWarp
+from dask_svecchia.gp.model.parts.part import Part
+
+PARTS: dict[str, Part] = {part.name: part for part in (InputWarp(), OutputWarp(), LinearMap())}
+"""By name, in the order in which they are tried."""

@@ -1,0 +1,50 @@
+"""A Box–Cox transform of the output, whose shift is learned too."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.gp.model.parameters import Limits, Parameters
+from dask_svecchia.gp.model.parts.part import Clues, Part, Places, Values
+from dask_svecchia.gp.model.warp import BEND_LIMITS, POWER_LIMITS, Warp
+from dask_svecchia.storage.runs import Runs
+
+
+class OutputWarp(Part):
+    name, description, label = "output", "a Box–Cox transform of the output", "Box–Cox output"
+    limits = {
+        "output_bend": Limits(*BEND_LIMITS, 1.0, 0.05),
+        "output_power": Limits(*POWER_LIMITS, 1.0, 0.5),
+    }
+    moves_output, pays_with = True, "inputs"
+
+    def obstacle(self, sample: Runs) -> str | None:
+        if sample.noise is None:
+            return None
+        return (
+            "Known noise variances rule out a learned output transform; fix one, as with "
+            'warping="log", or leave "output" out of warping.'
+        )
+
+    def start(self, parameters: Parameters, clues: Clues) -> tuple[Parameters, Places]:
+        """As the identity, but not the one at 0, where bend and power have the same effect."""
+        values = {"output_bend": np.ones(1), "output_power": np.ones(1), "reach": np.ones(1)}
+        return self.applied(parameters, values), dict.fromkeys(self.limits, np.zeros(1, int))
+
+    def values(self, parameters: Parameters) -> Values | None:
+        if (warp := parameters.output.warp) is None:
+            return None
+        return {"output_bend": warp.bend, "output_power": warp.power, "reach": np.r_[warp.reach]}
+
+    def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
+        warp = None
+        if values:
+            warp = Warp(values["output_bend"], values["output_power"], values["reach"].item())
+        return replace(parameters, output=replace(parameters.output, warp=warp))
+
+    def output_by(self, parameters: Parameters, y: Floats) -> tuple[Floats, Floats]:
+        output = parameters.output
+        assert output.warp is not None
+        changes, log_slopes = output.warp.derivatives(output.unit(y))
+        return changes * (output.span / output.scale), log_slopes
