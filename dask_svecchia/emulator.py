@@ -16,8 +16,8 @@ from dask_svecchia.fitted import FittedEmulator
 from dask_svecchia.gp import model_format
 from dask_svecchia.gp.fit.adding_runs import add_runs
 from dask_svecchia.gp.fit.driver import fit_all
+from dask_svecchia.gp.model.parameters import Trend
 from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.trend import Trend
 from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_runs, like_runs
 

@@ -12,8 +12,8 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.parameters import Trend
 from dask_svecchia.gp.model.settings import seed_of, whole
-from dask_svecchia.gp.model.trend import Trend
 from dask_svecchia.gp.predict import extrapolation
 from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor

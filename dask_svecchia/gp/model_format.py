@@ -11,17 +11,16 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.gp.fit.held_out import HeldOut
 from dask_svecchia.gp.fit.judge import Trial
+from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
-from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.parameters import Parameters, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.process import Model, Process
 from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.trend import Trend
 from dask_svecchia.gp.model.variance_correction import Correction, Profile
 from dask_svecchia.storage.model import StoredModel
 

@@ -10,8 +10,7 @@ from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.merged_order import order_cells
 from dask_svecchia.geometry.partition import partition
 from dask_svecchia.gp.model.training_runs import finite
-from dask_svecchia.gp.model.transforms import InputMap
-from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.model.transforms import InputMap, Warp
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.shelf import MEMORY
 from tests.oracles import squares

@@ -10,7 +10,7 @@ from dask_svecchia.gp.fit.judge import Judge, Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
-from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.parts.part import Part
 

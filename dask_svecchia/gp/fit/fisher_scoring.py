@@ -9,8 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
-from dask_svecchia.gp.likelihood.log_likelihood import Likelihood
-from dask_svecchia.gp.likelihood.objective import Objective, Point
+from dask_svecchia.gp.likelihood.log_likelihood import Likelihood, Objective, Point
 from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.progress import stage
 

@@ -1,7 +1,10 @@
 """One output's data and settings, and the steps that every stage of a fit takes with them."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +12,8 @@ from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.gp.fit.held_out import without_groups
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
-from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.process import Model, Process
 from dask_svecchia.gp.model.repeats import Merger, Sites
@@ -22,8 +24,50 @@ from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.shelf import MEMORY, Shelf
 
+_FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
 _HELD_OUT_BLOCK = 512
 _LARGEST_GROUP = 0.8  # as a share of the runs
+
+
+class HeldOut(NamedTuple):
+    """A random sample of the runs, each predicted from those at other inputs, in other groups."""
+
+    row: Integers
+    x: Floats
+    y: Floats
+    location: Floats  # see `Marginals`
+    scale: Floats
+    raised: Floats  # the jitter as a share of the variance, where more than the least was needed
+
+
+def without_groups(
+    process: Process, groups: Integers, executor: Executor
+) -> Iterator[tuple[Process, Integers]]:
+    """Positions in `groups`, in turn, each with a process that has no run of those groups."""
+    codes, which = np.unique(groups, return_inverse=True)
+    selection, data = process.selection, process.cells.dataset
+    inside, total = np.sum(executor.map(partial(_count, selection, codes), data.pieces), axis=0)
+    folds = min(math.ceil(_FOLDS * inside / total), len(codes))
+    for fold in range(folds):
+        keep = partial(_outside, selection, codes[fold::folds])
+        yield (
+            process.given(Selection(selection.output, keep)),
+            np.flatnonzero(which % folds == fold),
+        )
+
+
+def _count(selection: Selection, codes: Integers, piece: Piece) -> tuple[int, int]:
+    runs = selection(piece.load())
+    return int(_inside(codes, runs).sum()), len(runs.row)
+
+
+def _inside(codes: Integers, runs: Runs) -> Mask:
+    assert runs.group is not None
+    return np.isin(runs.group, codes)
+
+
+def _outside(selection: Selection, codes: Integers, runs: Runs) -> Mask:
+    return ~_inside(codes, runs) & (True if selection.keep is None else selection.keep(runs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,8 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, Estimate, standard_errors
-from dask_svecchia.gp.fit.held_out import HeldOut
 from dask_svecchia.gp.fit.judge import Trial
-from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.marginals import Marginals

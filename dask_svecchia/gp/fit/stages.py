@@ -13,7 +13,7 @@ from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
-from dask_svecchia.gp.likelihood.objective import Objective
+from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.parts.linear_map import MOST_MIXED
 from dask_svecchia.gp.model.training_runs import Selection

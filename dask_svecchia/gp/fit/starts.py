@@ -15,8 +15,7 @@ from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.parts.part import Clues, Part
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Extent
-from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.model.transforms import InputMap, OutputMap, Warp
 from dask_svecchia.gp.predict.gradients import mean_gradient
 
 _FAINTEST = 0.05

@@ -8,8 +8,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.fit.diagonal import tuned
 from dask_svecchia.gp.fit.fisher_scoring import Estimate
-from dask_svecchia.gp.fit.held_out import HeldOut
-from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.variance_correction import (
     DEGREE,

@@ -1,12 +1,70 @@
-"""A process's parameters."""
+"""A process's parameters, and the basis of its mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.trend import Trend
+
+NAMED = ("zero", "constant", "linear")
+
+
+@dataclass(frozen=True)
+class Trend:
+    """One of `NAMED`, or a function from (n, inputs) in the user's units to (n, terms)."""
+
+    form: str | Callable[[Floats], Any]
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the output may be centred without changing the model."""
+        return self.form in ("constant", "linear")
+
+    def basis(self, x: Floats, inputs: InputMap) -> Floats:
+        """The terms at `x`. Linear ones are of the unit box, which keeps them well conditioned."""
+        if callable(self.form):
+            return _checked(self.form(x), len(x))
+        ones = np.ones((len(x), int(self.has_intercept)))
+        return np.hstack([ones, inputs.unit(x) - 0.5]) if self.form == "linear" else ones
+
+    def coefficients(self, beta: Floats, inputs: InputMap, output: OutputMap) -> Floats:
+        """`beta` in the user's units."""
+        beta = beta * output.scale
+        if self.form == "linear":
+            beta[1:] /= inputs.span
+            beta[0] -= beta[1:] @ (inputs.low + inputs.span / 2)
+        if self.has_intercept:
+            beta[0] += output.centre
+        return beta
+
+    def gradient(self, x: Floats, inputs: InputMap, beta: Floats) -> Floats:
+        """The trend's derivatives by x; by central differences if it is the user's function."""
+        if not callable(self.form):
+            slopes = beta[1:] / inputs.span if self.form == "linear" else 0.0
+            return np.zeros_like(x) + slopes
+        steps = 1e-6 * inputs.span
+        rises = [
+            (self.basis(x + s, inputs) - self.basis(x - s, inputs)) @ beta for s in np.diag(steps)
+        ]
+        return np.column_stack(rises) / (2 * steps)
+
+
+def _checked(values: Any, rows: int) -> Floats:
+    basis = np.asarray(values, float)
+    basis = basis[:, None] if basis.ndim == 1 else basis
+    if basis.ndim != 2 or len(basis) != rows:
+        raise InputError(
+            f"The trend returned shape {basis.shape} for {rows} runs; return a row for each run "
+            "and a column for each term."
+        )
+    if not np.isfinite(basis).all():
+        raise InputError("The trend returned NaN or infinity; keep it finite at every input.")
+    return basis
 
 
 @dataclass(frozen=True, eq=False)

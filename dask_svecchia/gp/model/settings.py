@@ -11,8 +11,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
+from dask_svecchia.gp.model.parameters import NAMED, Trend
 from dask_svecchia.gp.model.parts import PARTS
-from dask_svecchia.gp.model.trend import NAMED, Trend
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 
 METHODS = ("scaled", "unscaled", "lowrank")

@@ -17,7 +17,7 @@ from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Dataset, Piece
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
-from dask_svecchia.studies.batch.queries import open_request
+from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (

@@ -12,8 +12,15 @@ from dask_svecchia.gp.summary import Summary
 from dask_svecchia.studies import scores
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
-from dask_svecchia.studies.report.page import check_page, picture, write_page
-from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels
+from dask_svecchia.studies.report.page import (
+    MOST_LISTED,
+    MOST_SECTIONS,
+    Cases,
+    check_page,
+    panels,
+    picture,
+    write_page,
+)
 from dask_svecchia.studies.report.verdict import Verdict, overall
 from dask_svecchia.studies.sensitivity import main_effects
 

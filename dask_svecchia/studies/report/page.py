@@ -5,12 +5,16 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.verdict import percent
 from dask_svecchia.version import __version__
 
@@ -22,6 +26,10 @@ _STYLE: Any = {
     "svg.hashsalt": "svecchia",
 }
 _drawing = threading.Lock()
+MOST_SECTIONS, MOST_LISTED = 6, 100
+"""By default so many outputs get a section of their own, and so many a row of the overview."""
+
+_WORST_RUNS = 10
 
 
 def check_page(
@@ -75,3 +83,37 @@ def _number(value: float, digits: int = 3) -> str:
 def _is_report(path: Path) -> bool:
     with path.open("rb") as file:
         return _GENERATOR in file.read(512)
+
+
+class Cases(NamedTuple):
+    """Runs of one output, and their predictions."""
+
+    row: Integers
+    x: Floats
+    actual: Floats
+    predicted: Floats
+    standardized: Floats
+
+
+def panels(
+    inputs: Sequence[str], relevance: Floats, sample: Cases, worst: Cases, width: int
+) -> dict[str, Any]:
+    """Plots of the `sample`, and a table of the largest errors of `worst`, with `width` inputs."""
+    columns = np.argsort(-relevance, kind="stable")[:width]
+    errors = worst.actual - worst.predicted
+    picked = np.argsort(-abs(errors), kind="stable")[:_WORST_RUNS]
+    ratio = abs(worst.actual[picked]).max() / (abs(errors).max() or math.inf)
+    height = max(1.6, 0.8 + 0.34 * min(len(inputs), 9))
+    return {
+        "predictions": picture(plots.plot_predictions, sample.actual, sample.predicted),
+        "errors": picture(plots.plot_errors, sample.standardized),
+        "coverage": picture(plots.plot_coverage, sample.standardized),
+        "relevance": picture(plots.plot_relevance, inputs, relevance, size=(3.4, height)),
+        "columns": [inputs[k] for k in columns],
+        "hidden": len(inputs) - len(columns),
+        # Enough to show where actual and predicted part.
+        "digits": min(16, 3 + math.ceil(math.log10(max(ratio, 1)))),
+        "worst": [
+            Cases(*(field[i] for field in worst))._replace(x=worst.x[i, columns]) for i in picked
+        ],
+    }

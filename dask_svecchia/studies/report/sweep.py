@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.studies.report import plots
-from dask_svecchia.studies.report.page import check_page, picture, write_page
-from dask_svecchia.studies.report.panels import MOST_LISTED, MOST_SECTIONS, Cases, panels
+from dask_svecchia.studies.report.page import (
+    MOST_LISTED,
+    MOST_SECTIONS,
+    Cases,
+    check_page,
+    panels,
+    picture,
+    write_page,
+)
 from dask_svecchia.studies.report.verdict import LEVEL, Verdict, overall, spread_of, verdict_on
 
 if TYPE_CHECKING:  # a sweep may write its own report

@@ -17,8 +17,7 @@ from dask_svecchia.studies.resuming.ledger import Ledger
 from dask_svecchia.studies.resuming.sources import named, opened, parameters_of, shared
 from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import OutOfFold, UnitFile
-from dask_svecchia.studies.sweep.grid import Grid, expand
-from dask_svecchia.studies.sweep.plan import Subject, begin
+from dask_svecchia.studies.sweep.plan import Grid, Subject, begin, expand
 from dask_svecchia.studies.sweep.result import Sweep
 
 

@@ -3,8 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap
-from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.model.transforms import OutputMap, Warp
 from dask_svecchia.simulators import environmental_spill
 from tests.fits import plain, runs
 from tests.oracles import DenseGP

@@ -18,8 +18,7 @@ from dask_svecchia import (
 )
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap
-from dask_svecchia.gp.model.warp import Warp
+from dask_svecchia.gp.model.transforms import OutputMap, Warp
 from dask_svecchia.simulators import hartmann6
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}

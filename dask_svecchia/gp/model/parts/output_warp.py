@@ -7,7 +7,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.model.parameters import Limits, Parameters
 from dask_svecchia.gp.model.parts.part import Clues, Part, Places, Values
-from dask_svecchia.gp.model.warp import BEND_LIMITS, POWER_LIMITS, Warp
+from dask_svecchia.gp.model.transforms import BEND_LIMITS, POWER_LIMITS, Warp
 from dask_svecchia.storage.runs import Runs
 
 
