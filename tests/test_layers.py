@@ -1,24 +1,27 @@
 """Imports point downward, as docs/architecture.md says."""
 
 import ast
+import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
-BASE = ["arrays", "errors", "progress", "limits"]
-LAYERS = [
-    "kernels",
-    "execution",
-    "storage",
-    "geometry",
-    "simulators",
-    "placement",
-    "gp",
-    "fitted",
-    "emulator",
+ORDER = [
+    *("version", "arrays", "errors", "progress", "display", "limits"),
+    *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
+    *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp", "fitted", "emulator"),
+    *("studies.scores", "studies.domain", "studies.probing", "studies.resuming"),
+    *("studies.choosing", "studies.sensitivity", "studies.fields", "studies.sweep"),
+    *("studies.batch", "studies.report", "studies", "cli", "__main__", "__init__"),
 ]
-ORDER = [*BASE, *LAYERS, "studies", "cli", "__main__", "__init__"]
+APART = {("gp.predict", "gp.likelihood")}
+
+
+def layer(names):
+    """A name that is in no layer is one of the package's own `__init__`."""
+    return next((n for n in (".".join(names[:2]), *names[:1]) if n in ORDER), "__init__")
 
 
 def imported(path):
@@ -31,14 +34,33 @@ def imported(path):
 def test_imports_point_downward_and_take_no_private_name():
     wrong = []
     for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        own = layer(path.relative_to(PACKAGE).with_suffix("").parts)
         for top, *names in imported(path):
-            if top != "dask_svecchia" or not names or names == ["__version__"]:
-                continue
-            upward = names[0] not in ORDER or ORDER.index(names[0]) > ORDER.index(layer)
-            if upward or names[-1].startswith("_"):
+            if top == "dask_svecchia" and (
+                ORDER.index(layer(names)) > ORDER.index(own)
+                or (own, layer(names)) in APART
+                or re.match("_[^_]", names[-1])
+            ):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(names)}")
     assert not wrong
+
+
+def test_modules_are_imported_by_their_own_path():
+    """`from dask_svecchia import progress` would go through the package's `__init__`."""
+    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    top = re.compile(r"^ *(from dask_svecchia import|import dask_svecchia\b)", re.MULTILINE)
+    assert not [path for path, text in sources.items() if top.search(text)]
+
+
+def test_the_pipelines_use_the_public_interface():
+    public = {"dask_svecchia.__version__"}
+    for name in ("", ".simulators", ".studies.scores", ".studies.plots"):
+        module = import_module(f"dask_svecchia{name}")
+        public |= {module.__name__, *(f"{module.__name__}.{each}" for each in module.__all__)}
+    used = {
+        ".".join(n) for path in PACKAGE.parent.glob("pipelines/**/*.py") for n in imported(path)
+    }
+    assert not {name for name in used if name.startswith("dask_svecchia")} - public
 
 
 def test_kernels_know_only_arrays_and_numbers():

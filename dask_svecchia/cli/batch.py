@@ -15,7 +15,7 @@ from dask_svecchia.cli.values import WHOLE, Parsed, names, number
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.studies.batch import Batch
+    from dask_svecchia.studies.batch.driver import Batch
 
 _TEXT_OPTIONS = ("encoding", "delimiter", "decimal", "header")
 
@@ -66,7 +66,7 @@ def command(
     check_sources(data, reading, [Path(out, "mixture.csv")], tables)
     with placement.open(out) as site, warnings.catch_warnings():
         from dask_svecchia.emulator import ScaledVecchia
-        from dask_svecchia.studies.batch import emulate_batch
+        from dask_svecchia.studies.batch.driver import emulate_batch
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below
         batch = emulate_batch(

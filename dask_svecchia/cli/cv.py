@@ -17,7 +17,7 @@ from dask_svecchia.cli.values import WHOLE, names
 from dask_svecchia.errors import EmulatorWarning, InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.studies.sweep import Sweep
+    from dask_svecchia.studies.sweep.result import Sweep
 
 
 @click.command()
@@ -57,7 +57,7 @@ def command(
     with placement.open(out) as site:
         from dask_svecchia.emulator import ScaledVecchia
         from dask_svecchia.studies.report import write_sweep_report
-        from dask_svecchia.studies.sweep import cross_validate
+        from dask_svecchia.studies.sweep.driver import cross_validate
 
         datasets = open_sources(data, reading, site, console)
         with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below

@@ -1,1 +1,1 @@
-"""Work done with an emulator: scoring, sweeps, design, sensitivity and reports."""
+"""Work done with an emulator: scores, sweeps, design, sensitivity and reports."""

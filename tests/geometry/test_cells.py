@@ -2,8 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.geometry.forest import Cell, Located, search

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from dask_svecchia import maximin_order, ordered_neighbors
 from dask_svecchia.errors import InputError

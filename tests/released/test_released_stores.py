@@ -11,17 +11,17 @@ from tests.released import stores
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
 
-def assert_holds(found, expected, where):
+def assert_holds(found, expected, where, rel=1e-6):
     """All that was `expected` is `found`, to rounding. Tables may have gained keys."""
     if isinstance(expected, dict):
         for key in expected:
-            assert_holds(found[key], expected[key], f"{where}: {key}")
+            assert_holds(found[key], expected[key], f"{where}: {key}", rel)
     elif isinstance(expected, list):
         assert len(found) == len(expected), where
         for pair in zip(found, expected, strict=True):
-            assert_holds(*pair, where)
+            assert_holds(*pair, where, rel)
     elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=1e-6, nan_ok=True), where
+        assert found == pytest.approx(expected, rel=rel, nan_ok=True), where
     else:
         assert found == expected, where
 

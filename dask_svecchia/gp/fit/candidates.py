@@ -61,7 +61,8 @@ class _Search:
             bases.insert(0, ([PARTS[str(part.pays_with)], part], self.refused[part.pays_with]))
         for parts, old in bases:
             start = starts.with_part(self.problem, old.as_start(), part)
-            if not (added := len(start.free.names) - len(old.free.names)):
+            added = len(start.free.names) - len(old.free.names)
+            if part.limits and not added:  # nothing here for it to move
                 continue
             new = self._fit(old, start, start.free, _BUDGET, part.description)
             if (gain := new.likelihood.value - old.likelihood.value) <= added:

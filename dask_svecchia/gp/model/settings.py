@@ -44,6 +44,11 @@ class Settings:
     cell_size: int | None
     seed: int
 
+    @property
+    def revision(self) -> int:
+        """Of the method behind these settings. A release raises it where it changes results."""
+        return 1
+
     @classmethod
     def checked(cls, given: Mapping[str, Any], inputs: int) -> "Settings":
         """From the estimator's parameters, for data with so many inputs."""

@@ -19,7 +19,7 @@ from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
-from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt, open_predictions
+from dask_svecchia.studies.resuming.ledger import Failure, Ledger, Result, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (
     Fingerprint,
     digest,
@@ -28,7 +28,6 @@ from dask_svecchia.studies.resuming.sources import (
     parameters_of,
     shared,
 )
-from dask_svecchia.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -172,13 +171,14 @@ def _begin(
     executor: Executor,
 ) -> None:
     asked = {"the queries": Fingerprint.of(queries, executor).inputs, **request}
-    parts, recipe = {}, {**asked, "the release of dask-svecchia": __version__}
+    parts, recipe = {}, dict(asked)
     for each in everyone:
-        Settings.checked(each.parameters, len(each.runs.inputs))
+        method = Settings.checked(each.parameters, len(each.runs.inputs)).revision
         found = Fingerprint.of(each.runs, executor)
         settings = found.settings(each.parameters, slice(None))
-        model = parts[model_name(each.name)] = digest(found.outputs, settings)
-        parts[predictions_name(each.name)] = digest(model, asked)
+        model = digest(found.outputs, settings)
+        parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method)
+        parts[predictions_name(each.name)] = Result("its predictions", digest(model, asked), method)
         recipe |= {f"the species {each.name!r}": found.outputs, **settings}
     ledger.begin(parts, [MIXTURE_STORE, MIXTURE_TABLE], recipe, overwrite)
 

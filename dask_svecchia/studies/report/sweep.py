@@ -19,7 +19,7 @@ from dask_svecchia.studies.report.page import (
 from dask_svecchia.studies.report.verdict import LEVEL, Verdict, overall, spread_of, verdict_on
 
 if TYPE_CHECKING:  # a sweep may write its own report
-    from dask_svecchia.studies.sweep import Sweep
+    from dask_svecchia.studies.sweep.result import Sweep
 
 _KEYS = ["dataset", "output", "setting"]
 _MOST_PLOTTED, _MOST_FOLDS, _MOST_MESSAGES = 30, 600, 10

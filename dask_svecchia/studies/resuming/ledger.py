@@ -4,14 +4,15 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
-from dask_svecchia.errors import ClusterError, StoreError, SvecchiaError
+from dask_svecchia.errors import ClusterError, EmulatorWarning, StoreError, SvecchiaError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
@@ -20,11 +21,19 @@ from dask_svecchia.storage.shelf import DiskShelf
 if TYPE_CHECKING:
     import xarray as xr
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 _OURS = ".svecchia-"  # begins the names of the lock, of work folders and of half-written files
 _SCRATCH = f"{_OURS}scratch"
-_SHOWN_CHANGES = 3
+_SHOWN = 6
+
+
+class Result(NamedTuple):
+    """A costly part of a study."""
+
+    label: str
+    digest: str  # of the data and settings that it depends on
+    method: int  # see `Settings.revision`
 
 
 class Failure(NamedTuple):
@@ -33,7 +42,7 @@ class Failure(NamedTuple):
     reason: str
 
 
-def attempt(function: Callable[..., Result], *arguments: Any) -> Result | Failure:
+def attempt(function: Callable[..., Value], *arguments: Any) -> Value | Failure:
     """`function(*arguments)`. An error is returned, so that it stops nothing else."""
     for argument in arguments:
         if isinstance(argument, Failure):
@@ -136,7 +145,7 @@ class Ledger:
 
     def begin(
         self,
-        parts: Mapping[str, str],
+        parts: Mapping[str, Result],
         summaries: Sequence[str],
         recipe: Mapping[str, Any],
         overwrite: bool,
@@ -147,31 +156,45 @@ class Ledger:
         Parameters
         ----------
         parts : mapping
-            The path of each costly result within the folder, and a digest of all it depends on.
-            One that is finished but no longer wanted is only discarded with `overwrite`.
+            Each costly result, by its path within the folder. One that is finished is only
+            discarded with `overwrite`, and is never mixed with those of a later method.
         summaries : paths
             What is quickly made again from the parts.
         recipe : mapping
             Plain values by their descriptions, to tell the user what has changed.
         """
         old = self.read() if self.path.exists() else {"parts": {}, "summaries": [], "recipe": {}}
-        recipe = json.loads(json.dumps(recipe))
-        changed = [
-            name for name in {**old["parts"], **parts} if _differs(name, old["parts"], parts)
-        ]
-        stale = [name for name in changed if (self.folder / name).exists()]
-        if stale and not overwrite:
-            causes = [name for name in old["recipe"] if _differs(name, old["recipe"], recipe)]
+        recipe, digests = json.loads(json.dumps(recipe)), {n: p.digest for n, p in parts.items()}
+        changed = [name for name in old["parts"] | digests if _differs(name, old["parts"], digests)]
+        if (stale := self._present(changed)) and not overwrite:
+            causes = [name for name in recipe if _differs(name, old["recipe"], recipe)][:_SHOWN]
             raise StoreError(
                 f"{self.folder} holds results from before a change in "
-                f"{', '.join(causes[:_SHOWN_CHANGES]) or 'the data or settings'}; choose another "
+                f"{', '.join(causes) or 'the data or settings'}; choose another "
                 "folder, or pass overwrite=True (--overwrite) to replace them."
             )
-        unfinished = not all((self.folder / name).exists() for name in parts)
-        if changed or unfinished or list(summaries) != old["summaries"]:
-            for name in (*stale, *old["summaries"]):
+        made = {name: old.get("methods", {}).get(name, 1) for name in self._present(parts)}
+        methods = {name: part.method for name, part in parts.items()}
+        outdated = [name for name in made if made[name] != methods[name]]
+        if outdated and not overwrite:
+            labels = [parts[name].label for name in outdated]
+            message = (
+                f"This release would compute {len(labels)} finished results in {self.folder} "
+                f"differently ({'; '.join(labels[:_SHOWN])}{'; ...' * (len(labels) > _SHOWN)}). "
+                "Pass overwrite=True (--overwrite) to redo only those"
+            )
+            if len(made) < len(parts):
+                raise StoreError(f"{message}, or finish with the release that began them.")
+            warnings.warn(f"{message}; they are kept as they are.", EmulatorWarning, stacklevel=4)
+            methods, outdated = made, []
+        if changed or outdated or len(made) < len(parts) or list(summaries) != old["summaries"]:
+            for name in (*stale, *outdated, *old["summaries"]):
                 self.discard(name)
-        self.write({"parts": parts, "summaries": summaries, "recipe": recipe, **content})
+        plan = {"parts": digests, "methods": methods, "summaries": summaries, "recipe": recipe}
+        self.write(plan | content)
+
+    def _present(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if (self.folder / name).exists()]
 
     def discard(self, name: str) -> None:
         """Remove a result. A store is first moved aside, so that none is left half removed."""

@@ -21,12 +21,12 @@ from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, ShelvedPiece
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.version import __version__
 
 PLACEMENT = ("n_jobs", "work_dir")
 """The estimator's parameters that say where it runs, and never change a result."""
 
 _PROBE_ROWS = 64
+_SALT = "0.1.0"  # in the format: stored studies know their results by these digests
 
 
 def named(data: Any) -> dict[str, Any]:
@@ -96,8 +96,8 @@ def parameters_of(estimator: ScaledVecchia | None) -> dict[str, Any]:
 
 
 def digest(*values: Any) -> str:
-    """A short name for plain values and this release, which changes if any of them does."""
-    text = json.dumps(plain_json([__version__, *values]), sort_keys=True)
+    """A short name for plain values, which changes if any of them does."""
+    text = json.dumps(plain_json([_SALT, *values]), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 

@@ -15,13 +15,12 @@ from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.summary import plain_json
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.studies.resuming.ledger import Ledger
+from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import PLACEMENT, Fingerprint, digest
 from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds
 from dask_svecchia.studies.sweep.tasks import Job
-from dask_svecchia.version import __version__
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 if TYPE_CHECKING:
@@ -138,14 +137,17 @@ def begin(
         **first.fingerprint.settings(base, slice(None)),
         "the number of folds": folds,
         "the grid": settings,
-        "the release of dask-svecchia": __version__,
     }
     datasets = {
         name: {"inputs": s.dataset.inputs, "outputs": s.dataset.outputs, "runs": s.dataset.size}
         for name, s in subjects.items()
     }
+    parts = {}
+    for unit in units:
+        label = "{}, {}, {}, fold {}".format(*unit)
+        parts[unit.file] = Result(label, unit.file, first.settings[unit.setting].revision)
     ledger.begin(
-        {unit.file: unit.file for unit in units},
+        parts,
         [*tables, *stores],
         recipe,
         overwrite,
