@@ -69,6 +69,11 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         About how many runs a task holds at once. By default 262,144, or 32 MB if that is less.
     work_dir : path, optional
         Where the cells of data on disk go. Every worker must see it. By default it is temporary.
+    output_bounds : (low, high), optional
+        Limits that no output can pass, such as (0, 1) or (0, None). No mean, quantile or sample
+        then passes them, and a pile of runs on one is modelled as a smooth surface cut off there.
+    failed_values : number or numbers, optional
+        Outputs that stand for a failed run, such as -999. They imply `drop_failed`.
 
     Attributes
     ----------
@@ -118,6 +123,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         max_iter: int = 40,
         cell_size: int | None = None,
         work_dir: str | Path | None = None,
+        output_bounds: tuple[float | None, float | None] | None = None,
+        failed_values: ArrayLike | None = None,
     ) -> None:
         self.nu = nu
         self.nugget = nugget
@@ -138,6 +145,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         self.max_iter = max_iter
         self.cell_size = cell_size
         self.work_dir = work_dir
+        self.output_bounds = output_bounds
+        self.failed_values = failed_values
 
     def fit(
         self,
@@ -219,8 +228,11 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         del settings["n_jobs"], settings["work_dir"]
         form = self.fits_[0].parameters.trend.form
         settings["trend"] = None if callable(form) else form
-        if settings["ranges"] is not None:
-            settings["ranges"] = np.asarray(settings["ranges"], float)
+        for name in ("ranges", "failed_values"):
+            if settings[name] is not None:
+                settings[name] = np.asarray(settings[name], float)
+        if settings["output_bounds"] is not None:
+            settings["output_bounds"] = tuple(settings["output_bounds"])
         if not isinstance(settings["random_state"], int | np.integer):
             settings["random_state"] = None
         return settings

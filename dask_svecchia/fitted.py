@@ -11,9 +11,10 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.gp.model.footprint import Sampled
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.parameters import Trend
-from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.settings import LATER_SETTINGS, seed_of, whole
 from dask_svecchia.gp.predict import extrapolation
 from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor
@@ -63,6 +64,7 @@ class FittedEmulator:
         """
         predictor, queries = self._predictor(X, executor)
         laws = predictor.marginals(queries, noise, grouped, return_std)
+        extrapolation.warn_lopsided(laws)
         mean = self._by_output([law.mean for law in laws], 1)
         return (mean, self._by_output([law.std for law in laws], 1)) if return_std else mean
 
@@ -124,6 +126,7 @@ class FittedEmulator:
         check_output(path, "predictions", overwrite=overwrite)
         predictor, queries = self._predictor(X, executor, joint=joint, warn=False)
         count = extrapolation.count(self.bounds_, queries, predictor.executor)
+        extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
             write_predictions(
@@ -132,8 +135,22 @@ class FittedEmulator:
         return Written(queries.size, *count)
 
     def outside(self, X: Any) -> Mask:
-        """Which rows of `X` lie outside the training box, where predictions are extrapolated."""
-        return extrapolation.outside(self._queries(X).load().x, self.bounds_)
+        """Which rows of `X` are extrapolated.
+
+        They lie outside the training box; or within it but far from every run, as in a hole or
+        off a simplex; or where a long tail of the predicted law decides its mean.
+        """
+        x = self._queries(X).load().x
+        found = extrapolation.outside(x, self.bounds_)
+        for fit in self.fits_:
+            rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+            if fit.sampled and len(rows):
+                found[rows] = extrapolation.far(x[rows], fit.sampled, fit.process)
+        rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+        if len(rows) and any(fit.parameters.output.warp for fit in self.fits_):
+            predictor, queries = self._predictor(x[rows], None, warn=False)
+            found[rows] = np.any([law.lopsided for law in predictor.marginals(queries)], axis=0)
+        return found
 
     def summary(self) -> summary.Summary:
         """Held-out error and coverage, noise, relevance, and what was chosen. Print it."""
@@ -145,7 +162,7 @@ class FittedEmulator:
 
         try:
             stored = read_model(path)
-            settings = model_format.decode(stored.content["settings"])
+            settings = LATER_SETTINGS | model_format.decode(stored.content["settings"])
             if settings["trend"] is None and not callable(trend):
                 raise InputError(
                     f"{path} was fitted with a callable trend, which is not stored; pass it "
@@ -192,6 +209,9 @@ class FittedEmulator:
             raise NotFittedError("This ScaledVecchia is not fitted yet; call fit or load first.")
         return self.fits_
 
+    def _samples(self) -> list[Sampled]:
+        return [fit.sampled for fit in self.fits_ if fit.sampled]
+
     def _queries(self, X: Any) -> Dataset:
         runs = self._fitted()[0].process.cells.dataset
         return as_queries(X, runs.inputs, by_name=runs.named)
@@ -202,7 +222,8 @@ class FittedEmulator:
         queries, processes = self._queries(X), [fit.process for fit in self.fits_]
         executor = executor or executor_for(self.n_jobs, queries, processes[0].cells.dataset)
         if warn and queries.in_memory:
-            extrapolation.warn(self.bounds_, self.fits_[0].record.runs, queries)
+            extrapolation.warn_outside(self.bounds_, self.fits_[0].record.runs, queries)
+            extrapolation.warn_far(self._samples(), queries)
         shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from dask_svecchia.cli.values import Parsed, Parser, either, number, numbers, whole
+from dask_svecchia.cli.values import Parsed, Parser, either, ends, number, numbers, whole
 from dask_svecchia.errors import InputError
 
 
@@ -62,6 +62,12 @@ SETTINGS = {
     "group_fit": _Setting(whole, "N", "Nearby runs that share neighbours in estimation."),
     "max_iter": _Setting(whole, "N", "The most steps in a stage of Fisher scoring."),
     "cell_size": _Setting(either(whole, none=None), "N", "About how many runs a task holds."),
+    "output_bounds": _Setting(
+        either(ends, none=None), "LOW:HIGH", "Limits that no output can pass, such as 0:1 or 0:."
+    ),
+    "failed_values": _Setting(
+        either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
+    ),
 }
 """Every parameter of `ScaledVecchia` but `n_jobs` and `work_dir`, which say where it runs."""
 

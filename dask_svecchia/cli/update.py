@@ -16,7 +16,9 @@ from dask_svecchia.cli.reading import Reading, columns_of
 @click.option("--refit", is_flag=True, help="Estimate the parameters again, from where they are.")
 @click.option("--out", metavar="STORE", help="Save here, and leave MODEL as it is.")
 @options.reading_more
-@options.some_settings("drop_failed", "m_predict", "n_fit", "max_iter", "random_state")
+@options.some_settings(
+    "drop_failed", "failed_values", "m_predict", "n_fit", "max_iter", "random_state"
+)
 @options.placement
 @options.overwrite
 @options.console

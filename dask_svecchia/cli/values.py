@@ -58,6 +58,17 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(number, text.split(",")))
 
 
+def ends(text: str) -> tuple[float | None, ...]:
+    """Two numbers about a colon, of which either may be left out.
+
+    >>> ends("0:1"), ends("0:")
+    ((0.0, 1.0), (0.0, None))
+    """
+    if text.count(":") != 1:
+        raise InputError(f"{text!r} is not LOW:HIGH.")
+    return tuple(number(end) if end.strip() else None for end in text.split(":"))
+
+
 def either(parser: Parser | None, **words: Any) -> Parser:
     """A parser that gives the value of one of `words`, and leaves other text to `parser`.
 

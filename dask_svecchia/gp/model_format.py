@@ -15,8 +15,11 @@ from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.footprint import Footprint, View
+from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.parameters import Parameters, Trend
 from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.pile import Pile
 from dask_svecchia.gp.model.process import Model, Process
 from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.training_runs import Selection
@@ -33,22 +36,27 @@ SCHEMA = {
     "model": _kind(
         Model,
         *("parameters", "merger", "m", "known_noise", "scaled", "knots", "jitter", "nugget_share"),
+        "pile",
         calibration="correction",
     ),
     "parameters": _kind(
         Parameters, "inputs", "output", "trend", "nu", "variance", "nugget", "beta"
     ),
     "input_map": _kind(InputMap, "low", "span", "scales"),
-    "output_map": _kind(OutputMap, "low", "span", "centre", "scale"),
+    "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
+    "pile": _kind(Pile, "rows", "values", "nuggets"),
     "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
-    "calibration": _kind(Correction, "factor", "power", "weights", "profile"),
+    "calibration": _kind(Correction, "factor", "power", "weights", "profile", "gaps"),
+    "gaps": _kind(Gaps, "input", "ends", "peaks"),
     "profile": _kind(Profile, "curved", "coefficients", "idle", "widths"),
     "record": _kind(
         Record,
         *("runs", "failed", "repeats", "estimated_from", "resumed", "low", "high", "free"),
         *("log_likelihood", "iterations", "converged", "stopped", "errors", "trials"),
-        *("notes", "warnings", "trend_probe"),
+        *("notes", "warnings", "trend_probe", "between_levels", "doubts", "footprint"),
     ),
+    "footprint": _kind(Footprint, "low", "span", "levelled", "levels", "views"),
+    "view": _kind(View, "inputs", "radius", "room"),
     "free": _kind(Free, "places"),
     "trial": _kind(Trial, "name", "description", "accepted", "rmse_ratio", "log_score_gain"),
 }
@@ -78,7 +86,16 @@ def _gather_parts(output: dict[str, Any]) -> None:
     )
 
 
-MIGRATIONS = (_gather_parts,)
+def _from_format_1(output: dict[str, Any]) -> None:
+    """It also lacks bounds, levels and the runs' footprint, and predicts without them."""
+    _gather_parts(output)
+    model = output["model"]
+    model["pile"], model["calibration"]["gaps"], output["failed_values"] = None, [], []
+    model["parameters"]["output"] |= encode({"floor": -math.inf, "ceiling": math.inf})
+    output["record"] |= {"between_levels": 0.0, "doubts": [], "footprint": None}
+
+
+MIGRATIONS = (_from_format_1,)
 """The k-th changes an output's JSON, in place, from format k to the next."""
 
 
@@ -87,6 +104,7 @@ def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
     cells = fits[0].process.cells
     outputs = [
         {"model": fit.process.model, "record": fit.record, "held_out": len(fit.held_out.y)}
+        | {"failed_values": fit.process.selection.failed_values}
         for fit in fits
     ]
     held_out = np.vstack([np.column_stack(attrgetter(*_HELD_OUT, "x")(f.held_out)) for f in fits])
@@ -107,7 +125,8 @@ def from_store(stored: StoredModel, trend: Trend, executor: Executor) -> list[Fi
             zip(_HELD_OUT, rows.T, strict=False), x=rows[:, len(_HELD_OUT) :]
         )
         held_out = HeldOut(**columns | {"row": columns["row"].astype(np.int64)})
-        process = Process.of(output["model"], cells, Selection(k), executor)
+        selection = Selection(k, failed_values=output["failed_values"])
+        process = Process.of(output["model"], cells, selection, executor)
         fits.append(Fit(process, output["record"], held_out))
     return fits
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.gp.fit.record import STILL_IMPROVING, Fit
+from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.gp.fit.remarks import STILL_IMPROVING
 from dask_svecchia.gp.model.parts import PARTS
 
 _SHOWN_INPUTS, _BAR = 20, 20
@@ -84,6 +85,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
     y, laws = fit.held_out.y, fit.held_out_marginals
     low, high = laws.interval()
     slope = np.median(parameters.output.slope(y))
+    rmse = np.sqrt(np.mean((laws.mean - y) ** 2))
     return {
         "runs": record.runs,
         "failed_runs": record.failed,
@@ -100,7 +102,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "largest_raised_jitter": fit.held_out.raised.max(),
         "held_out": {
             "runs": len(y),
-            "rmse": np.sqrt(np.mean((laws.mean - y) ** 2)),
+            "rmse": math.hypot(rmse, record.between_levels),
+            "rmse_at_levels": rmse,
             "output_std": np.std(y),
             "coverage": np.mean((low <= y) & (y <= high)),
             "log_score": -np.mean(laws.log_density(y)),
@@ -108,6 +111,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "trials": [asdict(trial) for trial in record.trials],
         "notes": record.notes,
         "warnings": record.warnings,
+        "doubts": record.doubts,
     }
 
 
@@ -124,6 +128,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
     ending = "Converged in" if facts["converged"] else "Did not converge in"
     if STILL_IMPROVING in facts["notes"]:
         ending = "Stopped after"
+    if held["rmse"] > 1.05 * held["rmse_at_levels"]:
+        share += f", expected between the inputs' levels; at them, {held['rmse_at_levels']:.3g}"
     rows = [
         (
             "Held-out error",

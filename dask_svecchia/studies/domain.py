@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import EmulatorWarning, InputError
-from dask_svecchia.gp.predict.extrapolation import shortfall
+from dask_svecchia.gp.predict.extrapolation import MUCH, far_share, shortfall
 
 if TYPE_CHECKING:
     from dask_svecchia.emulator import ScaledVecchia
@@ -106,6 +106,20 @@ class Domain:
                 "training box, where the emulator extrapolates; narrow them, or add runs there.",
                 EmulatorWarning,
                 stacklevel=3,
+            )
+        else:
+            self.warn_empty(model, "the results are extrapolated", stacklevel=4)
+
+    def warn_empty(self, model: "ScaledVecchia", outcome: str, stacklevel: int = 3) -> None:
+        """Warn if much of the mass lies in parts of the training box that hold no runs."""
+        x = self(np.random.default_rng(0).random((256, len(self.free))))
+        if (share := far_share(x, model._samples())) > MUCH:
+            warnings.warn(
+                f"About {share:.0%} of the inputs' joint range lies far from every run, so "
+                f"{outcome}. The inputs are taken as independent; if the runs obey a constraint, "
+                "or have a few far outliers, narrow the bounds or use inputs that are free of it.",
+                EmulatorWarning,
+                stacklevel=stacklevel,
             )
 
 

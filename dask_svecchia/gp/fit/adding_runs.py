@@ -70,10 +70,13 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     starts.box_cox(problem.settings, extent)  # the new outputs must be positive too
     if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
         return None
+    logs = [trial.name for trial in record.trials if trial.accepted and trial.name in starts.LOGS]
+    if "log" in logs and extent.low[-1] <= 0 <= extent.high[-1]:
+        return None
     if not refit:
         return Start(old, Free())
     # Warps are fitted within the box, which may have grown.
-    base = starts.plain(problem, old.inputs.relevance > 0).parameters
+    base = starts.plain(problem, old.inputs.relevance > 0, logs).parameters
     scales = old.inputs.scales.copy()
     scales[: len(base.inputs.span)] *= base.inputs.span / old.inputs.span
     inputs = replace(old.inputs, low=base.inputs.low, span=base.inputs.span, scales=scales)

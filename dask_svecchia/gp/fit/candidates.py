@@ -23,16 +23,15 @@ _PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
 
 
-def choose(
-    problem: Problem, objective: Objective, plain: Estimate, held: slice
-) -> tuple[Estimate, list[Trial]]:
-    """Try each automatic extension in turn. `objective` must not hold the `held` runs."""
-    settings, judge = problem.settings, Judge(problem, plain, held)
-    search = _Search(problem, objective, judge)
+def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estimate, list[Trial]]:
+    """Try each automatic extension in turn. `objective` must not hold the judge's runs."""
+    settings, search = problem.settings, _Search(problem, objective, judge)
     if settings.choose_nu:  # transforms are found best under a smooth covariance
         search.try_smoothness([2.5], [math.inf])
     for name in settings.parts if settings.choose_warping else ():
-        if not PARTS[name].obstacle(problem.sample):
+        # A warp would stretch a pile of equal outputs into a spike of unlimited likelihood.
+        spike = PARTS[name].moves_output and problem.piled.any()
+        if not spike and not PARTS[name].obstacle(problem.sample):
             search.try_part(PARTS[name])
     if settings.choose_nu:
         best = judge.best.estimate

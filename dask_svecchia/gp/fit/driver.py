@@ -12,12 +12,13 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.gp.fit import starts
+from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
+from dask_svecchia.gp.fit.pile import with_pile
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
 from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.gp.fit.starts import Start
-from dask_svecchia.gp.fit.variance_correction import HELD_OUT_RUNS, corrected
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.gp.model.settings import Settings
@@ -58,7 +59,8 @@ def fit_all(
     kept = []
     for k, fit in enumerate(fits.values()):
         # A worker returns a copy of the cells, which would not keep their files alive.
-        process = replace(fit.process, cells=cells, selection=Selection(k))
+        selection = replace(fit.process.selection, output=k)
+        process = replace(fit.process, cells=cells, selection=selection)
         kept.append(replace(fit, process=process))
     return kept, failures
 
@@ -104,16 +106,30 @@ def fit_output(
     extent = problem.extent
     if extent.size < 2 and settings.variance is None:
         raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
+    _check_bounds(problem)
     repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
     start = resumed = resume and resume(problem)
     flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
     if flat and settings.variance is None:
         start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
-    estimation = estimate(problem, shelf, start)
-    process, held_out = corrected(problem, estimation.estimate, estimation.size)
-    facts = record(problem, estimation, process, held_out, repeats, bool(resumed))
-    return Fit(process, facts, held_out)
+
+    def finish(each: Problem) -> Corrected:
+        return corrected(each, estimate(each, shelf, start))
+
+    found = with_pile(problem, finish(problem), finish)
+    return Fit(found.process, record(problem, found, repeats, bool(resumed)), found.held_out)
+
+
+def _check_bounds(problem: Problem) -> None:
+    floor, ceiling = problem.settings.output_bounds
+    low, high = problem.extent.low[-1], problem.extent.high[-1]
+    if low < floor or high > ceiling:
+        value, bound = (low, floor) if low < floor else (high, ceiling)
+        raise InputError(
+            f"{problem.name!r} reaches {float(value)!r}, past its bound of {bound!r}; widen "
+            "output_bounds, or mend or clip such runs."
+        )
 
 
 def _problem(
@@ -124,6 +140,7 @@ def _problem(
     selection: Selection,
     size: int,
 ) -> Problem:
+    selection = replace(selection, failed_values=settings.failed_values)
     extent = scan(dataset, selection, settings.drop_failed, executor)
     size = min(size, extent.size)
     memory = size * (24 * settings.m_fit + 200 * len(dataset.inputs))

@@ -1,4 +1,8 @@
-"""The judge, which keeps a candidate only if it predicts held-out runs better."""
+"""The one judge of smoothnesses, parts, jitters and all else that is optional.
+
+A candidate stays if, on held-out runs, its gain in log score plus the logarithm of the factor by
+which it cuts the squared error is more than one standard error above nothing.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.gp.fit.diagonal import evidence, tuned
+from dask_svecchia.gp.fit import diagonal
 from dask_svecchia.gp.fit.fisher_scoring import Estimate
+from dask_svecchia.gp.fit.levels import between_levels
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.variance_correction import fit_local
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.repeats import Sites
+from dask_svecchia.gp.model.variance_correction import Moments
 
-_DECISIVE = 10.0
+_NEGLIGIBLE = 0.1  # of the squared error: levels that add less are not read again
 
 
 @dataclass(frozen=True)
@@ -26,12 +35,58 @@ class Trial:
     log_score_gain: float | None  # in nats a run
 
 
+class Losses(NamedTuple):
+    """How a candidate predicted each held-out run."""
+
+    squares: Floats  # of the errors, in units of the output's range
+    scores: Floats  # negative log densities
+
+    @classmethod
+    def of(cls, laws: Marginals, y: Floats) -> "Losses":
+        return cls(((laws.mean - y) / laws.output.span) ** 2 + 1e-300, -laws.log_density(y))
+
+    def beat(self, old: "Losses") -> bool:
+        """The rule."""
+        scores, means = old.scores - self.scores, (old.squares.mean(), self.squares.mean())
+        gain = scores.mean() + math.log(means[0]) - math.log(means[1])
+        shares = scores + old.squares / means[0] - self.squares / means[1]
+        return bool(gain > shares.std() / math.sqrt(len(shares)))
+
+    def against(self, old: "Losses", name: str, words: str) -> Trial:
+        """The verdict, with its evidence."""
+        ratio = math.sqrt(self.squares.sum() / old.squares.sum())
+        return Trial(name, words, self.beat(old), ratio, float(np.mean(old.scores - self.scores)))
+
+
+class Tested(NamedTuple):
+    """An uncorrected process, and its predictions of the held-out sites."""
+
+    process: Process
+    moments: Moments
+    raised: Floats
+
+    def laws(self, y: Floats) -> Marginals:
+        """Always with the local correction, so that no choice depends on that setting."""
+        squares = (self.process.model.parameters.output(y) - self.moments.mean) ** 2
+        correction = fit_local(self.moments, squares)
+        return self.process.changed(correction=correction).marginals(self.moments)
+
+
+def best_diagonal(problem: Problem, process: Process, sites: Sites, damp: bool) -> Tested:
+    """The process, or the best of its `diagonal.variants`."""
+    best, y = Tested(process, *problem.leave_out(process, sites)), sites.y
+    for variant in diagonal.variants(problem, process, best.moments, y, damp):
+        tried = Tested(variant, *problem.leave_out(variant, sites))
+        if Losses.of(tried.laws(y), y).beat(Losses.of(best.laws(y), y)):
+            best = tried
+    return best
+
+
 class Scored(NamedTuple):
-    """A candidate, and how it predicted the held-out runs."""
+    """An estimated candidate, and how it did."""
 
     estimate: Estimate
-    squares: Floats  # each run's squared error, in units of the output's range
-    scores: Floats  # its negative log density
+    losses: Losses
 
 
 class Judge:
@@ -40,38 +95,34 @@ class Judge:
     def __init__(self, problem: Problem, plain: Estimate, held: slice) -> None:
         self.problem, self.sites = problem, problem.held_out(held, plain.parameters)
         self.trials: list[Trial] = []
-        self.best = self.score(plain)
+        self.levels = problem.levels
+        self.best = self.score(plain, first=True)
 
-    def score(self, estimate: Estimate) -> Scored:
-        problem, y = self.problem, self.sites.y
-        process, moments, _ = tuned(problem, estimate.parameters, self.sites, damp=False)
-        # Always the local correction, so that the chosen mean does not depend on that setting.
-        correction = fit_local(moments, (estimate.parameters.output(y) - moments.mean) ** 2)
-        marginals = process.changed(correction=correction).marginals(moments)
-        errors = (marginals.mean - y) / problem.extent.span[-1]
-        return Scored(estimate, errors**2, -marginals.log_density(y))
+    def score(self, estimate: Estimate, first: bool = False) -> Scored:
+        """Its losses, with what is to be expected of moving each run to between its levels."""
+        problem, y, process = self.problem, self.sites.y, self.problem.process(estimate.parameters)
+        tested = best_diagonal(problem, process, self.sites, damp=False)
+        laws = tested.laws(y)
+        squares, scores = Losses.of(laws, y)
+        between = between_levels(tested.process, problem.sample.x, self.levels)
+        square = sum(each.square for each in between) / laws.output.span**2
+        if first and square < _NEGLIGIBLE * squares.mean():
+            self.levels = {}
+        elif between:
+            widening = np.log1p(sum(each.variance for each in between) / laws.scale**2) / 2
+            luck = (laws.standardized(y) ** 2 - 1) / 2 * -np.expm1(-2 * widening)
+            squares, scores = squares + square, scores + widening - luck
+        return Scored(estimate, Losses(squares, scores))
 
     def prefers(self, new: Scored) -> bool:
-        """Whether one measure is better, by more than chance, and the other about as good."""
-        old = self.best
-        errors, scores = evidence(old.squares - new.squares), evidence(old.scores - new.scores)
-        added = len(new.estimate.free.names) - len(old.estimate.free.names)
-        likelier = new.estimate.likelihood.value - old.estimate.likelihood.value > added + _DECISIVE
-        accepted = errors > 0 and scores > -1 and (errors > 1 or scores > 2 or likelier)
-        # A few wild errors can decide the RMSE, where the log score counts every run.
-        accepted |= scores > 3 and likelier and errors > -1 and self._ratio(new) < 1.05
-        return bool(accepted)
+        return new.losses.beat(self.best.losses)
 
     def hear(self, new: Scored | None, name: str, words: str) -> bool:
         """Keep `new` if it is better, and record the trial. None was not worth a look."""
         trial = Trial(name, words, False, None, None)
         if new is not None:
-            gain = float(np.mean(self.best.scores - new.scores))
-            trial = Trial(name, words, self.prefers(new), self._ratio(new), gain)
+            trial = new.losses.against(self.best.losses, name, words)
             self.best = new if trial.accepted else self.best
         replaced = [name, *name.split("+") * trial.accepted]
         self.trials = [*(t for t in self.trials if t.accepted or t.name not in replaced), trial]
         return trial.accepted
-
-    def _ratio(self, new: Scored) -> float:
-        return math.sqrt(new.squares.sum() / max(self.best.squares.sum(), 1e-300))

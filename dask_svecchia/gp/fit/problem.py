@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
+from dask_svecchia.gp.model.levels import find_levels
+from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.process import Model, Process
 from dask_svecchia.gp.model.repeats import Merger, Sites
@@ -26,7 +28,7 @@ from dask_svecchia.storage.shelf import MEMORY, Shelf
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
 _HELD_OUT_BLOCK = 512
-_LARGEST_GROUP = 0.8  # as a share of the runs
+_LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
 
 class HeldOut(NamedTuple):
@@ -38,6 +40,10 @@ class HeldOut(NamedTuple):
     location: Floats  # see `Marginals`
     scale: Floats
     raised: Floats  # the jitter as a share of the variance, where more than the least was needed
+
+    @classmethod
+    def of(cls, sites: Sites, laws: Marginals, raised: Floats) -> "HeldOut":
+        return cls(sites.row.astype(np.int64), sites.x, sites.y, laws.location, laws.scale, raised)
 
 
 def without_groups(
@@ -51,7 +57,7 @@ def without_groups(
     for fold in range(folds):
         keep = partial(_outside, selection, codes[fold::folds])
         yield (
-            process.given(Selection(selection.output, keep)),
+            process.given(replace(selection, keep=keep)),
             np.flatnonzero(which % folds == fold),
         )
 
@@ -95,6 +101,23 @@ class Problem:
         if (group := self.sample.group) is None:
             return False
         return bool(np.unique(group, return_counts=True)[1].max() <= _LARGEST_GROUP * len(group))
+
+    @cached_property
+    def levels(self) -> dict[int, Floats]:
+        """The inputs that were run at few levels, and the ends of those. Repeats count once."""
+        if not self.extent.varies[-1]:
+            return {}
+        return find_levels(np.unique(self.sample.x, axis=0))
+
+    @cached_property
+    def piled(self) -> Mask:
+        """Whether many runs share the least output, and the greatest, as no density allows."""
+        y = self.sample.y[:, 0]
+        counts = np.unique(y, return_counts=True)[1]
+        least = max(_PILED * len(y), 3 * np.median(counts) if len(counts) > 2 else 0)
+        return np.array(
+            [np.sum(y == end[-1]) > least for end in (self.extent.low, self.extent.high)]
+        )
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
@@ -144,17 +167,17 @@ class Problem:
         runs = runs.take(tree_order(parameters.inputs(runs.x)))
         return self.merger(parameters.inputs.relevance > 0).separate(runs)
 
-    def groups(self, sites: Sites) -> Integers | None:
-        """The group of each `held_out` site, if the runs are `grouped`."""
+    def groups(self, rows: Floats | Integers) -> Integers | None:
+        """The group of each of these rows of the sample, if the runs are `grouped`."""
         if not self.grouped:
             return None
         ranked = np.argsort(self.sample.row)
-        return self.sample.take(ranked[np.searchsorted(self.sample.row[ranked], sites.row)]).group
+        return self.sample.take(ranked[np.searchsorted(self.sample.row[ranked], rows)]).group
 
     def leave_out(self, process: Process, sites: Sites) -> tuple[Moments, Floats]:
         """Predict `held_out` sites from the other runs, or from those of other groups."""
         executor = self.executor if len(process.forest) > 1 else self.executor.local
-        if (groups := self.groups(sites)) is None:
+        if (groups := self.groups(sites.row)) is None:
             return _leave_out(process, sites, executor)
         found = [
             (*_leave_out(others, sites.take(rows), executor), rows)

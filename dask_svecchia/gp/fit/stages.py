@@ -1,6 +1,7 @@
 """Estimate one output's parameters: the plain model, its extensions, then every run if asked."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from dask_svecchia.geometry.partition import cell_rows, partition
 from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.candidates import ROUGH, choose
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
-from dask_svecchia.gp.fit.judge import Trial
+from dask_svecchia.gp.fit.judge import Judge, Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
@@ -95,7 +96,15 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
         found = _roughly(problem, objective, start, found.iterations)
     trials: list[Trial] = []
     if automatic:
-        found, trials = choose(problem, objective, found, slice(size, size + _CHOICE_RUNS))
+        judge = Judge(problem, found, slice(size, size + _CHOICE_RUNS))
+        logs: list[str] = []
+        for name in (
+            starts.possible_logs(problem) if settings.choose_warping and settings.parts else ()
+        ):
+            other, logged = _plain(problem, size, [*logs, name])
+            if judge.hear(judge.score(logged), name, starts.LOGS[name]):
+                objective, logs = other, [*logs, name]
+        found, trials = choose(problem, objective, judge)
     if settings.parts and "ranges" in found.free and found.parameters.inputs.monotone:
         idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
         if idle.any():
@@ -104,13 +113,13 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     return objective, found, trials
 
 
-def _plain(problem: Problem, size: int) -> tuple[Objective, Estimate]:
+def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Objective, Estimate]:
     """The plain model, without the inputs that turn out to be idle."""
     settings, extent = problem.settings, problem.extent
     active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
     steps = 0
     while True:
-        start = starts.plain(problem, active)
+        start = starts.plain(problem, active, logs)
         objective = problem.on_sample(size, active)
         found = _roughly(problem, objective, start, steps)
         if (

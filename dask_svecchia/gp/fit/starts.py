@@ -1,6 +1,7 @@
 """Where estimation starts: the plain model, and each extension of a fitted one."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ from dask_svecchia.gp.model.training_runs import Extent
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap, Warp
 from dask_svecchia.gp.predict.gradients import mean_gradient
 
+LOGS = {"log": "the logarithm of the output", "log inputs": "logarithms of the inputs"}
+"""Of columns that span decades. A learned warp would take too many steps to come so far."""
+
 _FAINTEST = 0.05
 
 
@@ -28,8 +32,8 @@ class Start(NamedTuple):
     free: Free
 
 
-def plain(problem: Problem, active: Mask) -> Start:
-    """The paper's model of the `active` inputs, with any fixed transform of the output."""
+def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
+    """The paper's model of the `active` inputs, with any fixed transform and any `LOGS`."""
     settings, extent = problem.settings, problem.extent
     sample = problem.merger(active)(problem.sample)
     low, span, nu = extent.low[:-1], extent.span[:-1], settings.nu or 3.5
@@ -39,10 +43,17 @@ def plain(problem: Problem, active: Mask) -> Start:
         scales = span / settings.ranges
     inputs, y = InputMap(low, span, scales), sample.y
     output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, box_cox(settings, extent))
-    unit = output(y) / extent.span[-1]
+    if "log inputs" in logs:
+        bend, logged = np.zeros(len(low)), np.flatnonzero(_decades(problem)[:-1] & (low > 0))
+        bend[logged] = np.log1p(span[logged] / low[logged])
+        inputs = replace(inputs, warp=Warp(bend, np.zeros_like(bend)))
+    if "log" in logs:
+        near, far = sorted((extent.low[-1], extent.high[-1]), key=abs)
+        output = OutputMap(near, far - near, 0.0, 1.0, _box_cox(abs(near), abs(far), 0.0))
+    unit = output(y) / output.span
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
     scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
-    output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * output.span)
+    output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * abs(output.span))
     basis = settings.trend.basis(sample.x, inputs)
     norms = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
     parameters = Parameters(
@@ -111,5 +122,29 @@ def box_cox(settings: Settings, extent: Extent) -> Warp | None:
             f"A log or Box–Cox output must be positive, but it reaches {extent.low[-1]:g}; use "
             'warping="output", which learns a shift too.'
         )
-    bend = np.log(extent.high[-1:]) - np.log(extent.low[-1:])
-    return Warp(bend, bend * settings.box_cox, reach=15.0)
+    return _box_cox(extent.low[-1], extent.high[-1], settings.box_cox)
+
+
+def _box_cox(low: float, high: float, exponent: float) -> Warp:
+    bend = np.log([high]) - np.log([low])
+    return Warp(bend, bend * exponent, reach=15.0)
+
+
+def possible_logs(problem: Problem) -> list[str]:
+    """Those of `LOGS` that are worth a try."""
+    decades = _decades(problem)
+    inputs = (decades[:-1] & (problem.extent.low[:-1] > 0)).any()
+    return [
+        *["log"] * bool(decades[-1] and not problem.known_noise),
+        *["log inputs"] * bool(inputs),
+    ]
+
+
+def _decades(problem: Problem) -> Mask:
+    """The inputs, and the output, that have one sign and are mostly small beside their largest."""
+    low, high, sample = problem.extent.low, problem.extent.high, problem.sample
+    near, far = np.sort(abs(np.array([low, high])), axis=0)
+    lopsided = np.median(abs(np.hstack([sample.x, sample.y])), axis=0) < far / 5
+    return np.asarray(
+        lopsided & (far / 1e250 < near) & (near < far / 50) & ((low > 0) | (high < 0))
+    )

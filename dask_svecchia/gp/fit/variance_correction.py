@@ -1,4 +1,4 @@
-"""Predict some runs from all the others, and correct the variances by what that shows."""
+"""The variance correction that best suits the errors of some held-out runs."""
 
 import math
 from dataclasses import replace
@@ -6,10 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.gp.fit.diagonal import tuned
-from dask_svecchia.gp.fit.fisher_scoring import Estimate
-from dask_svecchia.gp.fit.problem import HeldOut, Problem
-from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.variance_correction import (
     DEGREE,
     Correction,
@@ -20,44 +16,12 @@ from dask_svecchia.gp.model.variance_correction import (
 )
 from dask_svecchia.kernels.conditionals import BANDS
 
-HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
-"""How many runs are predicted from the others, to correct the variances and to report on."""
-
-_OPTIMISM = 2.0
 _CHANCE = 2.0  # an input gets a curve if its evidence is over so many times that of pure chance
 _LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
 _RUNS_FOR_A_TAIL = 500
 _CHI_SQUARE_95 = 3.841458820694124
 _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
 _PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
-
-
-def corrected(problem: Problem, found: Estimate, size: int) -> tuple[Process, HeldOut]:
-    """The corrected process. Runs past the `size` that estimation used are held out first."""
-    kind, drawn = problem.settings.correction, len(problem.sample.row)
-    count = min(drawn, HELD_OUT_RUNS[kind])
-    sites = problem.held_out(slice(drawn - count, drawn), found.parameters)
-    process, moments, raised = tuned(problem, found.parameters, sites, damp=True)
-    groups = problem.groups(sites)
-    correction = fit_correction(kind, moments, found.parameters.output(sites.y), groups)
-    marginals, rows = process.changed(correction=correction).marginals(moments), sites.row
-    held_out = HeldOut(
-        rows.astype(np.int64), sites.x, sites.y, marginals.location, marginals.scale, raised
-    )
-    if kind == "local" or (kind and (found.free.parts or problem.grouped)):
-        # Parameters fit the runs they were estimated from better than new ones, by about 2p / n.
-        seen = np.clip((size - drawn + count) / count, 0, 1)
-        if groups is not None:  # then groups count, and the variance is at most doubled
-            used = np.unique(np.asarray(problem.sample.group)[:size])
-            seen, size = np.isin(groups, used).mean(), max(len(used), 2 * len(found.free.names), 1)
-        optimism = 1 + _OPTIMISM * seen * len(found.free.names) / size
-        correction = replace(correction, factor=correction.factor * optimism)
-    if kind:
-        idle = np.flatnonzero(found.parameters.inputs.relevance == 0)
-        widths = problem.extent.varies[idle].astype(float)
-        profile = replace(correction.profile, idle=idle, widths=widths)
-        correction = replace(correction, profile=profile)
-    return process.changed(correction=correction), held_out
 
 
 def fit_correction(

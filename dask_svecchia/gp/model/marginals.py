@@ -7,20 +7,25 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.model.transforms import OutputMap
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS /= _WEIGHTS.sum()
+_EVEN_NODES, _EVEN_WEIGHTS = np.polynomial.legendre.leggauss(40)
+_QUARTILE = 0.6745
 _TAIL = 8.5  # standard deviations past which a normal has no mass, to rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """Independent predictions of one output: output(y) is normal with `location` and `scale`."""
+    """Independent predictions of one output: output(y) is normal with `location` and `scale`.
+
+    Whatever of that law lies past a bound of the output is a mass on the bound.
+    """
 
     location: Floats
     scale: Floats
@@ -35,6 +40,16 @@ class Marginals:
     def std(self) -> Floats:
         """The standard deviation of each query."""
         return self._moments[1]
+
+    @property
+    def lopsided(self) -> Mask:
+        """Where a long tail pulls the mean past a quartile, so that the median says more."""
+        if self.output.warp is None:
+            return np.zeros(len(self.location), bool)
+        median = self.output.inverse(self.location)
+        pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
+        matters = abs(self.mean - median) > 0.01 * abs(self.output.span)
+        return np.asarray(pulled & matters & ~self.output.on_bound(median))
 
     def quantile(self, probability: float) -> Floats:
         """The value that each query falls below with this probability."""
@@ -57,22 +72,30 @@ class Marginals:
 
     def standardized(self, y: ArrayLike) -> Floats:
         """The errors of `y` as standard normal deviates, if the predictions are calibrated."""
-        return (self.output(self._matching(y)) - self.location) / self.scale
+        z = self._deviates(y := self._matching(y))
+        if self.output.bounded:  # a run on a bound takes the middle of the mass there
+            for side, on in ((1, y == self.output.floor), (-1, y == self.output.ceiling)):
+                z[on] = side * ndtri_exp(log_ndtr(side * z[on]) - math.log(2))
+        return z
 
     def log_density(self, y: ArrayLike) -> Floats:
-        """The logarithm of the density at `y`, in the user's units."""
-        slope = self.output.slope(self._matching(y))
-        return np.log(slope / self.scale) - (self.standardized(y) ** 2 + math.log(2 * math.pi)) / 2
+        """The logarithm of the density at `y`, in the user's units; on a bound, of its mass."""
+        output, z = self.output, self._deviates(y := self._matching(y))
+        density = np.log(output.slope(y) / self.scale) - (z**2 + math.log(2 * math.pi)) / 2
+        if not output.bounded:
+            return density
+        cases = [(y < output.floor) | (y > output.ceiling), y == output.floor, y == output.ceiling]
+        return np.select(cases, [-np.inf, log_ndtr(z), log_ndtr(-z)], density)
 
     def crps(self, y: ArrayLike) -> Floats:
         """The continuous ranked probability score of `y`: E|Y − y| − ½ E|Y − Y′|."""
-        y, z = self._matching(y), self.standardized(y)
-        if self.output.warp is None:
+        z = self._deviates(y := self._matching(y))
+        if self.output.linear:
             return self.std * (z * (2 * ndtr(z) - 1) + 2 * _density(z) - 1 / math.sqrt(math.pi))
         # Twice the mean pinball loss over quantiles, integrated on either side of its kink.
         kink, total = np.clip(z, -_TAIL, _TAIL), np.zeros(len(y))
         for end, above in ((-_TAIL, 0.0), (_TAIL, 1.0)):
-            for node, weight in zip(*np.polynomial.legendre.leggauss(40), strict=True):
+            for node, weight in zip(_EVEN_NODES, _EVEN_WEIGHTS, strict=True):
                 at = kink + (end - kink) * (node + 1) / 2
                 loss = (self.output.inverse(self.location + self.scale * at) - y) * (
                     above - ndtr(at)
@@ -82,27 +105,44 @@ class Marginals:
 
     def mean_gradient(self, by_location: Floats, by_scale: Floats) -> Floats:
         """The gradient of `mean`, given the (n, inputs) gradients of `location` and `scale`."""
-        slopes = 1 / self.output.slope(self._at_nodes())
-        return (slopes @ _WEIGHTS)[:, None] * by_location + (slopes @ (_WEIGHTS * _NODES))[
-            :, None
-        ] * by_scale
+        nodes, weights, values = self._quadrature(slice(None))
+        slopes = weights / self.output.slope(values) * ~self.output.on_bound(values)
+        shifted, stretched = slopes.sum(axis=1), (slopes * nodes).sum(axis=1)
+        return np.asarray(shifted[:, None] * by_location + stretched[:, None] * by_scale)
 
-    def _at_nodes(self, rows: slice = slice(None)) -> Floats:
-        return self.output.inverse(self.location[rows, None] + self.scale[rows, None] * _NODES)
+    def _quadrature(self, rows: slice) -> tuple[Floats, Floats, Floats]:
+        """Standard normal nodes, their weights, and the output at each."""
+        output, location, scale = self.output, self.location[rows, None], self.scale[rows, None]
+        nodes, weights = _NODES, _WEIGHTS
+        if output.bounded:  # evenly between the bounds, and a node past each for its mass
+            low, high = (
+                np.clip((end - location) / np.maximum(scale, 1e-150), -_TAIL, _TAIL)
+                for end in output(np.clip([output.floor, output.ceiling], -1e100, 1e100))
+            )
+            nodes = low + (high - low) * (_EVEN_NODES + 1) / 2
+            weights = _EVEN_WEIGHTS * _density(nodes) * (high - low) / 2
+            nodes = np.hstack([low - 1, nodes, high + 1])
+            weights = np.hstack([ndtr(low), weights, ndtr(-high)])
+            weights /= weights.sum(axis=1, keepdims=True)
+        return nodes, weights, output.inverse(location + scale * nodes)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
-        if self.output.warp is None:
+        if self.output.linear:
             return self.output.inverse(self.location), self.scale * self.output.scale
         mean, std = np.empty((2, len(self.location)))
         for start in range(0, len(mean), 4096):
             rows = slice(start, start + 4096)
-            values = self._at_nodes(rows)
-            mean[rows] = (values * _WEIGHTS).sum(axis=1)
-            std[rows] = np.sqrt(((values - mean[rows, None]) ** 2 * _WEIGHTS).sum(axis=1))
+            _, weights, values = self._quadrature(rows)
+            mean[rows] = (values * weights).sum(axis=1)
+            std[rows] = np.sqrt(((values - mean[rows, None]) ** 2 * weights).sum(axis=1))
+        np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
         # Where the spread is lost in the rounding of the mean, the slope gives it.
         linear = self.scale / self.output.slope(mean)
         return mean, np.where(linear < 1e-10 * abs(mean), linear, std)
+
+    def _deviates(self, y: Floats) -> Floats:
+        return (self.output(y) - self.location) / self.scale
 
     def _matching(self, y: ArrayLike) -> Floats:
         y = np.asarray(y, float)

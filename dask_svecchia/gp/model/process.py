@@ -14,12 +14,13 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.pile import Pile
 from dask_svecchia.gp.model.repeats import Merger, Sites
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.gp.model.variance_correction import Correction, Moments
 from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
-from dask_svecchia.storage.runs import Piece
+from dask_svecchia.storage.runs import Piece, Runs
 
 SHARED_WIDENING = 1.5
 """A shared set is not centred on its queries, so it has this many times `m` neighbours."""
@@ -58,6 +59,7 @@ class Model:
     jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
     nugget_share: float = 1.0  # how much of the nugget they use
     correction: Correction = field(default_factory=Correction)
+    pile: Pile | None = None  # with one, runs on a bound of the output count only through it
 
     @property
     def metric(self) -> InputMap:
@@ -66,20 +68,33 @@ class Model:
 
     def locate(self, selection: Selection, piece: Piece) -> Located:
         """A cell's sites, ready to be searched."""
-        sites, parameters = self.merger(selection(piece.load())), self.parameters
+        sites, parameters = self._sites(selection(piece.load())), self.parameters
         if self.knots is not None:
             sites = sites.take(np.isin(sites.code, self.knots))
+        values, nuggets = parameters.output(sites.y), parameters.nuggets(sites)
+        if self.pile is not None:
+            piled = np.isin(sites.row, self.pile.rows)
+            which = np.searchsorted(self.pile.rows, sites.row[piled])
+            values[piled] = self.pile.values[which]
+            nuggets[piled] += self.pile.nuggets[which]
         z = parameters.inputs(sites.x)
         pool = Pool(
             z,
-            parameters.nuggets(sites),
-            parameters.output(sites.y) - parameters.mean(sites.x),
+            nuggets,
+            values - parameters.mean(sites.x),
             parameters.known_noise(sites) * sites.runs,
             sites.code,
             np.full(len(z), -1.0),
         )
         points = z if self.scaled else self.metric(sites.x)
         return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack(pool))
+
+    def _sites(self, runs: Runs) -> Sites:
+        if self.pile is None:
+            return self.merger(runs)
+        within, codes = ~self.parameters.output.on_bound(runs.y[:, 0]), self.merger.codes(runs.x)
+        standing_in = np.isin(runs.row, self.pile.rows) & ~np.isin(codes, codes[within])
+        return self.merger(runs.take(within | standing_in))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +136,9 @@ class Process:
 
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
-        scale = np.sqrt(self.model.correction.variance(moments, noise))
-        return Marginals(moments.mean, scale, self.model.parameters.output)
+        output = self.model.parameters.output
+        variance = self.model.correction.variance(moments, noise) + output.doubt(moments.mean) ** 2
+        return Marginals(moments.mean, np.sqrt(variance), output)
 
     def neighbors(self, x: Floats) -> Neighbors:
         """Each query's nearest sites."""
@@ -142,7 +158,8 @@ class Process:
         pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
         if not len(pool):  # every knot of a low-rank model was in the groups left out
             pool = np.zeros((1, pool.shape[1]))
-        own = (Pool.of(pool).code[sets] == sites.code[:, None]) & (sets >= 0)
+        codes = self.model.merger.codes(sites.x)
+        own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
         found = self.condition(sites.x, pool, sets)
         return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised

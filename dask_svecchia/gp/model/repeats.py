@@ -91,12 +91,12 @@ class Merger:
         """Each run as a site of its own."""
         ones, zeros = np.ones(len(runs.row)), np.zeros(len(runs.row))
         noise = zeros if runs.noise is None else runs.noise[:, 0]
-        rows, codes = runs.row.astype(float), self._codes(runs.x)
+        rows, codes = runs.row.astype(float), self.codes(runs.x)
         return Sites(runs.x, runs.y[:, 0], rows, ones, zeros, noise, codes)
 
     def count_repeats(self, runs: Runs, must_agree: str | None) -> int:
         """How many runs repeat an earlier one. If the output is named, they must agree on it."""
-        members, starts = _repeats(self._codes(runs.x))
+        members, starts = _repeats(self.codes(runs.x))
         if must_agree is not None and len(members):
             wrong = self._disagree(runs, members, starts)
             if runs.noise is not None:
@@ -113,7 +113,8 @@ class Merger:
                 )
         return len(members) - len(starts)
 
-    def _codes(self, x: Floats) -> Floats:
+    def codes(self, x: Floats) -> Floats:
+        """A number for each run, which is equal for those at one site."""
         codes = np.zeros(len(x), np.uint64)
         for c in np.flatnonzero(self.active):
             low, span = self.low[c], self.span[c]

@@ -16,6 +16,9 @@ from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 
 METHODS = ("scaled", "unscaled", "lowrank")
+LATER_SETTINGS = {"output_bounds": None, "failed_values": None}
+"""Those that stored work may lack, each with the value that leaves that work as it was."""
+
 _LEAST_SMOOTHNESS = 0.05
 
 
@@ -43,11 +46,14 @@ class Settings:
     drop_failed: bool
     cell_size: int | None
     seed: int
+    output_bounds: tuple[float, float]
+    failed_values: tuple[float, ...]
 
     @property
     def revision(self) -> int:
         """Of the method behind these settings. A release raises it where it changes results."""
-        return 1
+        chooses = self.choose_nu or self.parts or self.correction == "local"
+        return 2 if chooses else 1
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], inputs: int) -> "Settings":
@@ -64,7 +70,7 @@ class Settings:
         automatic = _is(given["warping"], "auto")
         if automatic and (ranges is not None or variance is not None):
             parts = ()
-        trend = given["trend"]
+        trend, failed = given["trend"], _failed_values(given["failed_values"])
         return cls(
             nu=nu,
             choose_nu=_is(given["nu"], "auto"),
@@ -83,9 +89,11 @@ class Settings:
             select=_number(given, "select", None, positive=True),
             sharing=whole(given["group_fit"], "group_fit", 1, MOST_SHARING),
             max_iter=whole(given["max_iter"], "max_iter", 0),
-            drop_failed=bool(_choice(given, "drop_failed", (False, True))),
+            drop_failed=bool(_choice(given, "drop_failed", (False, True)) or failed),
             cell_size=given["cell_size"] and whole(given["cell_size"], "cell_size", 16),
             seed=seed_of(given["random_state"]),
+            output_bounds=_output_bounds(given["output_bounds"]),
+            failed_values=failed,
         )
 
 
@@ -159,6 +167,27 @@ def _ranges(value: Any, inputs: int) -> Floats:
     if not (ranges > 0).all():
         raise InputError(f"ranges holds {ranges[~(ranges > 0)][0]}; pass numbers above 0.")
     return ranges
+
+
+def _output_bounds(value: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if value is None else value
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        if _real(low) and _real(high) and low < high:
+            return float(low), float(high)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"output_bounds is {value!r}; pass (low, high) with the lower first, and None for an end "
+        "that is open."
+    )
+
+
+def _failed_values(value: Any) -> tuple[float, ...]:
+    values = () if value is None else np.ravel(np.array(value, object))
+    if not all(_real(each) and math.isfinite(each) for each in values):
+        raise InputError(f"failed_values is {value!r}; pass finite numbers, such as [-999].")
+    return tuple(sorted(set(map(float, values))))
 
 
 def _warping(value: Any) -> tuple[tuple[str, ...], float | None]:

@@ -22,6 +22,7 @@ class Selection:
 
     output: int
     keep: Callable[[Runs], Mask] | None = None
+    failed_values: tuple[float, ...] = ()  # outputs that stand for a failure
 
     def __call__(self, runs: Runs) -> Runs:
         mask = None if self.keep is None else self.keep(runs)
@@ -30,9 +31,15 @@ class Selection:
     def column(self, runs: Runs) -> Runs:
         """Every run, with this output alone."""
         one = slice(self.output, self.output + 1)
-        return runs._replace(
-            y=runs.y[:, one], noise=None if runs.noise is None else runs.noise[:, one]
-        )
+        y = without_values(runs.y[:, one], self.failed_values)
+        return runs._replace(y=y, noise=None if runs.noise is None else runs.noise[:, one])
+
+
+def without_values(y: Floats, values: tuple[float, ...]) -> Floats:
+    """With NaN for these values, which may have been stored in single precision."""
+    for value in values:
+        y = np.where(abs(y - value) <= 1e-7 * abs(value), np.nan, y)
+    return y
 
 
 def finite(runs: Runs, mask: Mask | None = None, *, inputs_only: bool = False) -> Runs:
@@ -96,7 +103,8 @@ def scan(dataset: Dataset, selection: Selection, drop_failed: bool, executor: Ex
     if (wild := (sizes > _LARGEST) | (extent.span < 1 / _LARGEST)).any():
         raise InputError(
             f"Column {columns[np.argmax(wild)]!r} reaches {sizes[np.argmax(wild)]:.3g}, whose "
-            "square a double cannot hold; rescale it, or replace fill values by NaN."
+            "square a double cannot hold; rescale it, or name a fill value in failed_values "
+            "(--failed-values)."
         )
     return extent
 

@@ -1,11 +1,12 @@
 """From the user's inputs and output to the space in which the process is stationary."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, Mask
 
 BEND_LIMITS = (-18.0, 40.0)
 POWER_LIMITS = (-2.5, 2.5)
@@ -23,12 +24,14 @@ class Warp:
 
     μ = κ is the identity, μ = 0 a shifted logarithm, and κ < 0 its mirror image; the Box–Cox
     exponent is μ / κ. The shift makes the family the same in any units. A little outside [0, 1],
-    before its pole, the map goes on as a straight line; `reach` says how far that is.
+    before its pole, the map goes on as a straight line; `reach` says how far that is, unless a
+    `margin` in L is given.
     """
 
     bend: Floats
     power: Floats
     reach: float = 1.0
+    margin: float | None = None
 
     def __call__(self, u: Floats) -> Floats:
         inside = np.clip(u, *self._edges)
@@ -37,7 +40,7 @@ class Warp:
 
     @cached_property
     def inverse(self) -> "Warp":
-        return Warp(self.power, self.bend, self.reach)
+        return Warp(self.power, self.bend, self.reach, self.margin)
 
     def slope(self, u: Floats) -> Floats:
         """dw/du."""
@@ -60,9 +63,14 @@ class Warp:
         log_by_power = level + 1 / m + 1 / np.expm1(-m)
         return np.stack([m * grown * moved, by_power]), np.stack([log_by_bend, log_by_power])
 
+    def excess(self, u: Floats) -> Floats:
+        """How far each is along the straight line."""
+        return np.asarray(u - np.clip(u, *self._edges), float)
+
     @cached_property
     def _edges(self) -> tuple[Floats, Floats]:
         margin = self.reach / np.maximum(np.maximum(abs(self.bend), abs(self.power)), 4.0)
+        margin = margin if self.margin is None else np.full_like(margin, self.margin)
         return _grow(-margin, self.bend), _grow(1 + margin, self.bend)
 
 
@@ -150,13 +158,31 @@ class InputMap:
 
 @dataclass(frozen=True, eq=False)
 class OutputMap:
-    """The output goes through a warp of its own range, and is then centred and scaled."""
+    """The output goes through a warp of its own range, and is then centred and scaled.
+
+    The way back stops at the output's bounds. With a negative `span`, the range is taken from its
+    top, `low`, so that the small values of a negative output keep their digits.
+    """
 
     low: float
     span: float
     centre: float
     scale: float
     warp: Warp | None = None
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.floor) or math.isfinite(self.ceiling)
+
+    @property
+    def linear(self) -> bool:
+        """Whether a normal law comes back as a normal law."""
+        return self.warp is None and not self.bounded
+
+    def on_bound(self, y: Floats) -> Mask:
+        return (y <= self.floor) | (y >= self.ceiling)
 
     def __call__(self, y: Floats) -> Floats:
         if self.warp is None:
@@ -168,9 +194,19 @@ class OutputMap:
 
     def inverse(self, t: Floats) -> Floats:
         if self.warp is None:
-            return t * self.scale + self.centre
-        unit = (t * self.scale + (self.centre - self.low)) / self.span
-        return self.warp.inverse(unit) * self.span + self.low
+            y = t * self.scale + self.centre
+        else:
+            y = self.warp.inverse(self._warped(t)) * self.span + self.low
+        return np.clip(y, self.floor, self.ceiling) if self.bounded else y
+
+    def doubt(self, t: Floats) -> Floats:
+        """A deviation to add where a learned warp has been made to go straight: half the way."""
+        if self.warp is None or self.warp.margin is None:
+            return np.zeros_like(t)
+        return self.warp.inverse.excess(self._warped(t)) * (self.span / self.scale / 2)
+
+    def _warped(self, t: Floats) -> Floats:
+        return (t * self.scale + (self.centre - self.low)) / self.span
 
     def slope(self, y: Floats) -> Floats:
         """dt/dy."""

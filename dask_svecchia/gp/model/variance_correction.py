@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.kernels.conditionals import BANDS
 
 DEGREE = 4
@@ -77,13 +78,15 @@ class Correction:
     """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile).
 
     q_k is the mean square of the whitened residuals of its k-th band of neighbours. With a power
-    of 0 and a level profile, this is the paper's factor b.
+    of 0 and a level profile, this is the paper's factor b. A query between the levels of an input
+    then gains the variance of its `gaps`.
     """
 
     factor: float = 1.0
     power: float = 0.0
     weights: Floats | None = None  # one for each band, then w₀
     profile: Profile = field(default_factory=Profile.level)
+    gaps: tuple[Gaps, ...] = ()
 
     @property
     def kind(self) -> str | None:
@@ -101,10 +104,10 @@ class Correction:
 
     def variance(self, moments: Moments, noise: bool = True) -> Floats:
         """The corrected variance of a new run, or of the process alone."""
-        factor = self(moments)
+        factor, between = self(moments), sum(each(moments.place)[0] ** 2 for each in self.gaps)
         if noise:
-            return factor * (moments.variance + moments.nugget) + moments.known
-        return factor * moments.variance
+            return factor * (moments.variance + moments.nugget) + moments.known + between
+        return factor * moments.variance + between
 
 
 def bands_of(roughness: Floats) -> Floats:

@@ -22,7 +22,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     found = process.condition(x, pool, sets, want=DUAL)
     gradient = _through_covariances(process, x, pool, sets, found.weights)
     gradient += parameters.trend.gradient(x, parameters.inputs, parameters.beta)
-    if parameters.output.warp is None:
+    if parameters.output.linear:
         return gradient * parameters.output.scale
     moments = process.moments(x, found, known_noise(pool, sets))
     weights = process.condition(x, pool, sets, want=WEIGHTS).weights
@@ -31,6 +31,10 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     by_variance += (moments.variance + moments.nugget)[:, None] * by_factor
     marginals = process.marginals(moments)
     by_scale = by_variance * (model.correction(moments) / marginals.scale / 2)[:, None]
+    for gaps in model.correction.gaps:
+        deviation, slope = gaps(moments.place)
+        slope *= np.broadcast_to(parameters.inputs.slope(x), x.shape)[:, gaps.input]
+        by_scale[:, gaps.input] += deviation * slope / marginals.scale
     return marginals.mean_gradient(gradient, by_scale)
 
 

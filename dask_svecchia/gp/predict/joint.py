@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.marginals import Marginals
@@ -43,7 +43,7 @@ class JointLaw:
     @property
     def mean(self) -> Floats:
         """(n,) means. Through a warped output they need `std`, and cost as much."""
-        if self.output.warp is None:
+        if self.output.linear:
             return self.output.inverse(self._location)
         return self.marginals.mean
 
@@ -74,6 +74,7 @@ class JointLaw:
                 own = self._innovations(generator, panel.stop - panel.start)
                 own -= self.factor.solve(own.copy())
                 variance += np.einsum("ij,ij->i", own, own) / STD_SAMPLES
+        variance += sum(deviations**2 for deviations, _ in self._shared)
         return Marginals(self._location, np.sqrt(variance + self._noise), self.output)
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
@@ -82,8 +83,11 @@ class JointLaw:
         check_memory(8 * n * k, f"{k:,} samples of {n:,} points", "draw fewer at a time")
         generator = np.random.default_rng(seed_of(random_state))
         draws = self.factor.solve(self._innovations(generator, k))
+        common = [generator.standard_normal((which.max() + 1, k)) for _, which in self._shared]
         for rows in spans(n, max(1, 2**20 // max(k, 1))):
             part = draws[rows] + self._location[rows, None]
+            for (deviations, which), errors in zip(self._shared, common, strict=True):
+                part += deviations[rows, None] * errors[which[rows]]
             if self._noise.any():
                 part += generator.standard_normal(part.shape) * np.sqrt(self._noise[rows, None])
             draws[rows] = self.output.inverse(part)
@@ -106,17 +110,21 @@ class JointLaw:
         weights = np.atleast_2d(np.asarray(A.toarray() if hasattr(A, "toarray") else A, float))
         if not np.isfinite(weights).all():
             raise InputError("A holds NaN or infinity; pass finite weights.")
-        slope = self.output.scale if self.output.warp is None else self.std / self.marginals.scale
+        slope = self.output.scale if self.output.linear else self.std / self.marginals.scale
         scaled = weights * slope
         roots = self.factor.solve(scaled.T.copy(), transposed=True)
         roots *= np.sqrt(self.factor.variance)[:, None]
         mean, covariance = weights @ self.mean, roots.T @ roots + scaled * self._noise @ scaled.T
+        for deviations, which in self._shared:
+            sums = np.array([np.bincount(which, row * deviations) for row in scaled], ndmin=2)
+            covariance += sums @ sums.T
         return (mean, covariance) if len(shape) == 2 else (mean[0], covariance[0, 0])
 
     def inverse_cholesky(self) -> "csr_array":
         """The sparse U whose UᵀU is the precision of the noise-free, transformed output.
 
         With rows and columns both taken in the order `factor.order`, it is lower triangular.
+        It leaves out what is added between an input's levels, and far past the outputs seen.
         """
         from scipy import sparse
 
@@ -133,6 +141,13 @@ class JointLaw:
     @cached_property
     def _location(self) -> Floats:
         return self.factor.solve(self.factor.offset[:, None].copy())[:, 0] + self.factor.trend
+
+    @cached_property
+    def _shared(self) -> list[tuple[Floats, Integers]]:
+        """Errors beside the process: each query's deviation, and a label shared with the error."""
+        doubt = self.output.doubt(self._location)
+        errors = [*zip(self.factor.between.T, self.factor.gap.T, strict=True), (doubt, doubt > 0)]
+        return [(deviations, which.astype(int)) for deviations, which in errors if deviations.any()]
 
     @cached_property
     def _noise(self) -> Floats:

@@ -32,6 +32,8 @@ class Factor:
     offset: Floats  # what the training runs add to each conditional mean
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
+    between: Floats  # (n, inputs with levels) the deviation that each adds; see `Gaps`
+    gap: Integers  # the same shape; queries in one gap share that error
     order: Integers  # the rows, in the order of conditioning
     stretches: tuple[Parcel, ...]
     shelf: Shelf  # keeps their files alive
@@ -54,8 +56,8 @@ def factorize(
     """Order the queries and find their conditional weights, in parallel blocks."""
     n, model = queries.size, process.model
     if not n:
-        none = np.empty(0)
-        return Factor(none, none, none, none, np.empty(0, int), (), shelf)
+        none, no_gaps = np.empty(0), np.empty((0, 0), int)
+        return Factor(none, none, none, none, no_gaps * 1.0, no_gaps, np.empty(0, int), (), shelf)
     with shelf.section() as scratch:
         sorted_ = query_cells(process, queries, executor, scratch, cell_size)
         boxes = zip(sorted_.dataset.pieces, *sorted_.boxes(model.metric, executor), strict=True)
@@ -69,14 +71,15 @@ def factorize(
         m = min(model.m, process.cells.dataset.size + n)
         condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, scratch)
         parts = executor.map(condition, blocks(process, sorted_, executor), "Predicting jointly")
-        vectors = np.empty((4, n))
+        vectors = np.empty((4 + 2 * len(model.correction.gaps), n))
         for _, parcel in parts:
             part = parcel.get()
             vectors[:, part["row"]] = part["vectors"].T
         buckets = buckets_of([spill for spill, _ in parts])
         stretches = executor.map(partial(_stretch, shelf), buckets)
-    trend, offset, variance, noise = vectors
-    return Factor(trend, offset, variance, noise, order, tuple(stretches), shelf)
+    trend, offset, variance, noise = vectors[:4]
+    between, gap = vectors[4::2].T, vectors[5::2].T.astype(int)
+    return Factor(trend, offset, variance, noise, between, gap, order, tuple(stretches), shelf)
 
 
 def _locate(model: Model, piece: Piece) -> Located:
@@ -113,6 +116,8 @@ def _condition(
     factor = model.correction(moments)
     noise = factor * moments.nugget + moments.known
     vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
+    for gaps in model.correction.gaps:
+        vectors += [gaps(moments.place)[0], gaps.which(moments.place).astype(float)]
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), shelf)

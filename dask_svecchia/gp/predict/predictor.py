@@ -180,7 +180,7 @@ def _laws(
 ) -> Columns:
     location, scale = np.zeros((2, len(x), len(processes)))
     for k, process in enumerate(processes if len(x) else ()):
-        needed = variances or process.model.parameters.output.warp is not None
+        needed = variances or not process.model.parameters.output.linear
         moments = process.predict_shared(x, needed) if shared else process.predict(x)
         location[:, k] = moments.mean
         if needed:

@@ -97,6 +97,7 @@ def next_runs(
     count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
     remedy = "ask for fewer runs at a time, or lower oversample"
     check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
+    domain.warn_empty(model, "most new runs will go there")
     candidates = hypercube(domain, count, (seed_of(random_state), cells.size))
     # The runs may lie where no candidate does, and the metric must see that direction too.
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])

@@ -52,7 +52,7 @@ def log_expected_improvement(law: Marginals, best: float, *, maximize: bool = Fa
         # Up to `start` the improvement is certain, and is a difference of two quantiles.
         sure = sign * (output.inverse(law.location + sign * law.scale * start) - best)
         certain = np.log(np.where(a < start, np.maximum(sure, 0.0), 0.0))
-        slope = output.scale if output.warp is None else _mean_slope(law, start, sign)
+        slope = output.scale if output.linear else _mean_slope(law, start, sign)
         return np.logaddexp(certain, np.log(law.scale) + np.log(slope) + _log_excess(start))
 
 
@@ -72,4 +72,5 @@ def _mean_slope(law: Marginals, start: Floats, sign: float) -> Floats:
     step = width[:, None] * (_NODES + 1) / 2
     weights = _WEIGHTS * erfcx((a + step) / math.sqrt(2)) * np.exp(-step * (a + step / 2))
     y = law.output.inverse(law.location[:, None] + sign * law.scale[:, None] * (a + step))
-    return (weights / law.output.slope(y)).sum(axis=1) / weights.sum(axis=1)
+    slopes = np.where(law.output.on_bound(y), 1e-100, 1.0) / law.output.slope(y)
+    return np.asarray((weights * slopes).sum(axis=1) / weights.sum(axis=1))

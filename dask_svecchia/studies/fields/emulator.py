@@ -109,6 +109,11 @@ class FieldEmulator(BaseEstimator):
             blank = np.zeros(source.size)
             runs = as_runs(X, blank if source.labels is None else pd.Series(blank, source.labels))
         Settings.checked(model.get_params(), len(runs.inputs))
+        if model.output_bounds is not None or model.failed_values is not None:
+            raise InputError(
+                "A model of fields emulates their components, which output_bounds and "
+                "failed_values do not describe; leave them out, and put NaN for failed values."
+            )
         executor = executor or executor_for(model.n_jobs, replace(runs, in_memory=source.in_memory))
         check_memory(24 * runs.size * len(runs.inputs), "The inputs", "fit a sample of the runs")
         basis, labelled = compress_source(

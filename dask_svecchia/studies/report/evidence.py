@@ -1,5 +1,6 @@
 """The runs on which a model is judged, and its predictions of them."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +15,23 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.training_runs import finite
+from dask_svecchia.gp.model.training_runs import finite, without_values
 from dask_svecchia.storage.memory import as_runs, like_runs
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
-from dask_svecchia.studies.report.verdict import LEVEL, Verdict, spread_of, verdict_on
+from dask_svecchia.studies.report.verdict import (
+    LEVEL,
+    Verdict,
+    doubted,
+    spread_of,
+    verdict_on,
+    without_one_run,
+)
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
+
+_MANY, _ALONE = 20, 0.5  # of so many runs, one may not decide a verdict by this share of the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +45,7 @@ class Evidence:
     y: Floats
     laws: Marginals
     notes: tuple[str, ...] = ()
+    between_levels: float = 0.0  # the RMSE that other queries add, if these are all at levels
 
     @cached_property
     def spread(self) -> float:
@@ -43,7 +54,7 @@ class Evidence:
 
     @cached_property
     def rmse(self) -> float:
-        return scores.rmse(self.laws.mean, self.y)
+        return math.hypot(scores.rmse(self.laws.mean, self.y), self.between_levels)
 
     @cached_property
     def coverage(self) -> float:
@@ -56,13 +67,20 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return verdict_on(self.rmse, self.spread, self.coverage, len(self.y))
+        errors = np.sort(abs(self.laws.mean - self.y))
+        verdict = verdict_on(self.rmse, self.spread, self.coverage, len(self.y))
+        if len(errors) >= _MANY and errors[-1] ** 2 > _ALONE * np.sum(errors**2):
+            rest = math.hypot(math.sqrt(np.mean(errors[:-1] ** 2)), self.between_levels)
+            verdict = without_one_run(verdict, rest, self.spread)
+        return doubted(verdict, self.fit.record.doubts)
 
 
 def held_out(model: ScaledVecchia) -> list[Evidence]:
     """For each output, the runs that the fit predicted from all the others."""
     return [
-        Evidence(name, fit, *fit.held_out[:3], fit.held_out_marginals)
+        Evidence(
+            name, fit, *fit.held_out[:3], fit.held_out_marginals, (), fit.record.between_levels
+        )
         for name, fit in zip(model.outputs_, model.fits_, strict=True)
     ]
 
@@ -77,12 +95,14 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
     if len(runs.row) < data.size:
         notes.append(f"A random {len(runs.row):,} of the {data.size:,} test runs were used.")
     drawn, runs = len(runs.row), finite(runs, inputs_only=True)
-    usable = np.isfinite(runs.y)
+    usable = np.isfinite(without_values(runs.y, model.fits_[0].process.selection.failed_values))
     if not usable.any(axis=0).all():
         name = model.outputs_[np.argmin(usable.any(axis=0))]
         raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
     if outside := np.count_nonzero(model.outside(runs.x)):
-        notes.append(f"Test runs outside the training box, and so extrapolated: {outside:,}.")
+        notes.append(
+            f"Test runs outside the training box or far from its runs, so extrapolated: {outside:,}."
+        )
     if seen := _count_seen(runs, training):
         notes.append(
             f"{seen:,} of the {len(runs.row):,} test runs are also training runs, so the verdict "

@@ -66,9 +66,28 @@ def verdict_on(rmse: float, spread: float, coverage: float, runs: int) -> Verdic
             Finding("good", "No intervals needed", "There is no error for them to cover."),
         )
     share = rmse / spread
-    grade, headline = next((grade, words) for most, grade, words in _ACCURACY if share <= most)
     evidence = f"The RMSE is {rmse:.3g}, or {percent(share)} of the output's standard deviation."
-    return Verdict(Finding(grade, headline, evidence), _intervals(coverage, runs))
+    return Verdict(Finding(*_accuracy(share), evidence), _intervals(coverage, runs))
+
+
+def without_one_run(verdict: Verdict, rmse: float, spread: float) -> Verdict:
+    """With the accuracy graded by the `rmse` of all but one run, which held most of the error."""
+    if not spread:
+        return verdict
+    evidence = (
+        f"{verdict.accuracy.evidence} Most of that is one run's; the others, which set this "
+        f"verdict, give {rmse:.3g}, or {percent(rmse / spread)}."
+    )
+    return verdict._replace(accuracy=Finding(*_accuracy(rmse / spread), evidence))
+
+
+def doubted(verdict: Verdict, doubts: Sequence[str]) -> Verdict:
+    """No accuracy is good while the data may not be what they seem."""
+    if not doubts:
+        return verdict
+    grade = max(verdict.accuracy.grade, "fair", key=GRADES.index)
+    evidence = " ".join([verdict.accuracy.evidence, *doubts])
+    return verdict._replace(accuracy=Finding(grade, "Check the data first", evidence))
 
 
 def overall(verdicts: Sequence[Verdict], noun: str) -> Verdict:
@@ -90,6 +109,10 @@ def overall(verdicts: Sequence[Verdict], noun: str) -> Verdict:
 def percent(share: float) -> str:
     """To two significant digits, or as a whole number."""
     return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def _accuracy(share: float) -> tuple[Grade, str]:
+    return next((grade, words) for most, grade, words in _ACCURACY if share <= most)
 
 
 def _intervals(coverage: float, runs: int) -> Finding:

@@ -15,7 +15,7 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import scramble
-from dask_svecchia.gp.model.settings import seed_of
+from dask_svecchia.gp.model.settings import LATER_SETTINGS, seed_of
 from dask_svecchia.gp.summary import plain_json
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
@@ -125,9 +125,11 @@ class Fingerprint:
         plain["drop_failed"] = bool(given["drop_failed"] and not self.finite[outputs].all())
         if callable(given["trend"]):  # a function is known by its values
             plain["trend"] = digest(np.asarray(given["trend"](self.probe), float))
-        for name in ("nu", "nugget", "variance", "select", "ranges"):  # so that 0 equals 0.0
-            if not isinstance(given[name], str | None):
+        for name in ("nu", "nugget", "variance", "select", "ranges", *LATER_SETTINGS):
+            if not isinstance(given[name], str | None):  # so that 0 equals 0.0
                 plain[name] = np.asarray(given[name], float)
+            elif name in LATER_SETTINGS and given[name] == LATER_SETTINGS[name]:
+                del plain[name]
         return plain_json(plain)
 
 

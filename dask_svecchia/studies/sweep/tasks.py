@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -110,7 +110,7 @@ def _fit(job: Job) -> _Fitted:
 
 def _predict(part: _Part, fitted: _Fitted) -> _Tested | None:
     began, job, process = time.perf_counter(), fitted.job, fitted.process
-    test = Selection(job.output, partial(job.folds.inside, job.fold))
+    test = replace(process.selection, keep=partial(job.folds.inside, job.fold))
     runs = test(job.cells.dataset.pieces[part.cell].load())
     start, stop = (len(runs.row) * i // part.shares for i in (part.share, part.share + 1))
     if start == stop:

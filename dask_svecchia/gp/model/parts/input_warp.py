@@ -24,6 +24,8 @@ class InputWarp(Part):
         chosen = np.argsort(-relevance * usable, kind="stable")[: min(usable.sum(), _MOST_WARPED)]
         bend = np.zeros(len(usable))
         bend[chosen] = _evening(u[:, chosen])
+        if (logs := parameters.inputs.warp) is not None:
+            bend = np.where(logs.bend != 0, logs.bend, bend)
         return self.applied(parameters, {"bend": bend}), {"bend": np.sort(chosen)}
 
     def values(self, parameters: Parameters) -> Values | None:

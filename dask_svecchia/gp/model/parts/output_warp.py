@@ -11,6 +11,14 @@ from dask_svecchia.gp.model.transforms import BEND_LIMITS, POWER_LIMITS, Warp
 from dask_svecchia.storage.runs import Runs
 
 
+def _margin(bend: float, power: float) -> float:
+    """How far past the runs, as a share of their range, a learned warp goes on as it was going.
+
+    A logarithm goes farthest. A power has a pole, near which a rare error would be a wild one.
+    """
+    return 1 / max(2.0, abs(bend) / 8, 1.6 * abs(power))
+
+
 class OutputWarp(Part):
     name, description, label = "output", "a Box–Cox transform of the output", "Box–Cox output"
     limits = {
@@ -28,19 +36,26 @@ class OutputWarp(Part):
         )
 
     def start(self, parameters: Parameters, clues: Clues) -> tuple[Parameters, Places]:
-        """As the identity, but not the one at 0, where bend and power have the same effect."""
-        values = {"output_bend": np.ones(1), "output_power": np.ones(1), "reach": np.ones(1)}
+        """From any logarithm, or an identity away from 0, where bend and power are confounded."""
+        warp = parameters.output.warp or Warp(np.ones(1), np.ones(1))
+        values = {"output_bend": warp.bend, "output_power": warp.power}
         return self.applied(parameters, values), dict.fromkeys(self.limits, np.zeros(1, int))
 
     def values(self, parameters: Parameters) -> Values | None:
         if (warp := parameters.output.warp) is None:
             return None
-        return {"output_bend": warp.bend, "output_power": warp.power, "reach": np.r_[warp.reach]}
+        reach = {"reach": np.r_[warp.reach]} if warp.margin is None else {}
+        return {"output_bend": warp.bend, "output_power": warp.power} | reach
 
     def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
+        """A fixed transform has a "reach", as has any from format 1."""
         warp = None
         if values:
-            warp = Warp(values["output_bend"], values["output_power"], values["reach"].item())
+            bend, power = values["output_bend"], values["output_power"]
+            if "reach" in values:
+                warp = Warp(bend, power, values["reach"].item())
+            else:
+                warp = Warp(bend, power, margin=_margin(bend.item(), power.item()))
         return replace(parameters, output=replace(parameters.output, warp=warp))
 
     def output_by(self, parameters: Parameters, y: Floats) -> tuple[Floats, Floats]:

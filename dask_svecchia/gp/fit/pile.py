@@ -1,0 +1,57 @@
+"""Where runs lie on a bound of the output, try a smooth process that is cut off there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Mask
+from dask_svecchia.gp.fit.error_bars import Corrected, last_runs
+from dask_svecchia.gp.fit.judge import Losses
+from dask_svecchia.gp.fit.problem import HeldOut, Problem
+from dask_svecchia.gp.model.pile import Pile
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.training_runs import Selection, scan
+from dask_svecchia.gp.model.transforms import OutputMap
+from dask_svecchia.storage.runs import Runs
+
+_FEWEST_WITHIN = 10
+_NAME, _WORDS = "pile", "a smooth surface cut off at the output's bounds"
+
+
+def with_pile(
+    problem: Problem, whole: Corrected, finish: Callable[[Problem], Corrected]
+) -> Corrected:
+    """The better of `whole`, which takes runs on a bound at their word, and such a process.
+
+    `finish` estimates and corrects one from the runs within the bounds.
+    """
+    sample, output = problem.sample, whole.process.model.parameters.output
+    piled = output.on_bound(sample.y[:, 0])
+    if not piled.any() or len(np.unique(sample.y[~piled])) < _FEWEST_WITHIN:
+        return whole
+    selection = replace(problem.selection, keep=partial(_within, problem.selection, output))
+    counts = scan(problem.cells.dataset, selection, True, problem.executor).counts
+    extent = problem.extent._replace(counts=counts)
+    inner = finish(replace(problem, selection=selection, extent=extent, sample=sample.take(~piled)))
+
+    model, runs = inner.process.model, sample.take(piled)
+    moments = inner.process.predict(runs.x)
+    prior = model.parameters.variance * model.correction(moments)
+    pile = Pile.of(runs.row, runs.y[:, 0], inner.process.marginals(moments), prior)
+    model = replace(model, pile=pile)
+    process = Process.of(model, problem.cells, problem.selection, problem.executor)
+    sites = last_runs(problem, whole.estimation)
+    moments, raised = problem.leave_out(process, sites)
+    laws, old = process.marginals(moments), Losses.of(whole.laws, whole.held_out.y)
+    trial, best = Losses.of(laws, sites.y).against(old, _NAME, _WORDS), whole
+    if trial.accepted:
+        best = replace(inner, process=process, held_out=HeldOut.of(sites, laws, raised))
+    trials = [*best.estimation.trials, trial]
+    return replace(best, estimation=best.estimation._replace(trials=trials))
+
+
+def _within(selection: Selection, output: OutputMap, runs: Runs) -> Mask:
+    inside = ~output.on_bound(runs.y[:, selection.output])
+    return np.asarray(inside & (True if selection.keep is None else selection.keep(runs)))

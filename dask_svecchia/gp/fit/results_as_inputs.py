@@ -1,0 +1,80 @@
+"""Inputs that look like results of the simulator, which a new query would not know.
+
+A design sets its columns apart from each other, and mostly spreads them evenly. A result is
+neither: it is a function of the designed columns.
+"""
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+
+_FEWEST_RUNS, _MOST_RUNS, _MOST_INPUTS = 20, 1000, 200
+_COPY = 1e-4  # of a near-copy's variance, the most that a line through the output leaves
+_UNEXPLAINED = 0.2  # of a result's, the most that a quadratic in the designed columns leaves
+_SUM = 1e-6  # a column that is a sum of others to within this is a constraint, as in a mixture
+_EVEN = 1.7  # Kolmogorov's statistic, which uniform draws pass once in a hundred and sixty times
+_FEW_LEVELS = 32
+
+
+def results_among(x: Floats, y: Floats) -> tuple[list[int], list[int]]:
+    """The columns of `x` that are near-copies of `y`, and the others that look like results."""
+    x, y = x[:_MOST_RUNS], y[:_MOST_RUNS]
+    columns = np.flatnonzero(np.ptp(x, axis=0) > 0)
+    if len(x) < _FEWEST_RUNS or len(columns) < 2 or not np.ptp(y) > 0:
+        return [], []
+    unevenness = np.array([_unevenness(column) for column in x.T[columns]])
+    ranked, ranks = columns[np.argsort(unevenness, kind="stable")], _ranks(x)
+    even, ranked_y = set(columns[unevenness < _EVEN].tolist()), _ranks(y[:, None])
+    designed: list[int] = []
+    copies, results = [], []
+    for k in ranked.tolist():
+        like = min(_left(x[:, k], y[:, None]), _left(ranks[:, k], ranked_y))
+        follows = (
+            bool(designed) and len(columns) <= _MOST_INPUTS and _follows(x, ranks, k, designed)
+        )
+        if like < _COPY and (follows or k not in even):
+            copies.append(k)
+        elif follows and _left(x[:, k], x[:, designed]) > _SUM and not _has_levels(x[:, k]):
+            results.append((like, k))
+        elif k in even:
+            designed.append(k)
+    return copies, [k for _, k in sorted(results)]
+
+
+def _follows(x: Floats, ranks: Floats, k: int, designed: list[int]) -> bool:
+    """Whether the designed columns explain column k, by a fit that has runs to spare."""
+    u = ranks[:, designed] - 0.5
+    first, second = np.triu_indices(len(designed))
+    for basis in (np.hstack([u, u[:, first] * u[:, second], u**3]), np.hstack([u, u**2]), u):
+        if basis.shape[1] < min(len(x) / 3, 150):
+            return min(_left(x[:, k], basis), _left(ranks[:, k], basis)) < _UNEXPLAINED
+    return False
+
+
+def _left(column: Floats, basis: Floats) -> float:
+    """The share of a column's variance that least squares leaves, adjusted for its terms."""
+    column, basis = (each - each.mean(axis=0) for each in (column, basis))
+    column, basis = (each / np.maximum(abs(each).max(axis=0), 1e-300) for each in (column, basis))
+    residual = column - basis @ np.linalg.lstsq(basis, column)[0]
+    spare = max(len(column) - 1 - basis.shape[1], 1) / (len(column) - 1)
+    return float(residual @ residual / (column @ column) / spare)
+
+
+def _has_levels(column: Floats) -> bool:
+    return len(np.unique(column)) <= min(_FEW_LEVELS, len(column) / 3)
+
+
+def _unevenness(column: Floats) -> float:
+    """How far the values are from uniform, as they are or in their logarithm; 0 for levels."""
+    if _has_levels(column):
+        return 0.0
+    values = np.unique(column)
+    scales = [values, np.log(values)] if values[0] > 0 else [values]
+    even = np.linspace(0, 1, len(values))
+    return min(abs((v - v[0]) / np.ptp(v) - even).max() for v in scales) * len(values) ** 0.5
+
+
+def _ranks(x: Floats) -> Floats:
+    """From 0 to 1 down each column, and equal for ties."""
+    places: list[Integers] = [np.searchsorted(np.sort(column), column) for column in x.T]
+    return np.column_stack(places) / len(x)

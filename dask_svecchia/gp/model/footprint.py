@@ -1,0 +1,115 @@
+"""Where in their box the runs are, so that a query in an empty part of it can be told."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.geometry.kdtree import KDTree
+
+_USUAL = 0.9  # the quantile of the runs' distances to each other that counts as their spacing
+_EMPTY = 6.0  # a ball with so many times the room is empty by chance once in a million
+_FARTHER = 1.75  # and must be so many times as wide, since few designs are even
+_STRONG = 0.1  # of the greatest relevance
+_PROBES, _SIBLINGS = 500, 64
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The spacing of a sample of the runs, in the unit box of some inputs."""
+
+    inputs: Integers
+    radius: float
+    room: float  # the logarithm of the volume within the box of a ball that reaches the next run
+
+    @classmethod
+    def of(cls, u: Floats, inputs: Integers, groups: Integers | None) -> "View":
+        """Distances are to runs at other inputs, and in other groups."""
+        points, first = np.unique(u[:, inputs], axis=0, return_index=True)
+        probes = np.arange(0, len(points), -(-len(points) // _PROBES))
+        labels, count = (first, 2) if groups is None else (groups[first], _SIBLINGS)
+        rows, squares = KDTree(points).nearest(points[probes], min(count, len(points)))
+        other = labels[rows] != labels[probes, None]
+        radii = np.sqrt(np.where(other, squares, squares[:, -1:]).min(axis=1))
+        room = np.quantile(_room(points[probes], radii), _USUAL)
+        return cls(inputs, float(np.quantile(radii, _USUAL)), float(room))
+
+    def far(self, u: Floats, tree: KDTree) -> Mask:
+        """Whether the empty ball about each query is more than chance leaves among these runs."""
+        points = np.ascontiguousarray(u[:, self.inputs])
+        radii = np.sqrt(tree.nearest(points, 1)[1][:, 0])
+        return (radii > _FARTHER * self.radius) & (
+            _room(points, radii) > self.room + np.log(_EMPTY)
+        )
+
+
+def _room(points: Floats, radii: Floats) -> Floats:
+    """Roughly: a wall that is near cuts a ball as it would a cube of half the width."""
+    half = np.maximum(radii[:, None], 1e-300) / 2
+    return np.asarray(np.log(np.minimum(points, half) + np.minimum(1 - points, half)).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """Gaps between the levels of an input do not count, since the intervals allow for them."""
+
+    low: Floats
+    span: Floats
+    levelled: Integers  # the inputs that have levels
+    levels: tuple[Floats, ...]
+    views: tuple[View, ...]  # of all the inputs that vary, and of those that matter most
+
+    @classmethod
+    def of(
+        cls,
+        x: Floats,
+        groups: Integers | None,
+        box: tuple[Floats, Floats],
+        levels: Mapping[int, Floats],
+        relevance: Floats,
+    ) -> "Footprint":
+        """From a sample of the runs, their box as its corner and sides, and their levels' ends."""
+        centres = tuple(ends.mean(axis=1) for ends in levels.values())
+        bare = cls(*box, np.array(list(levels), int), centres, ())
+        varies = np.ptp(x, axis=0) > 0
+        strong = varies & (relevance > _STRONG * relevance.max())
+        masks = [varies] if np.array_equal(varies, strong) else [varies, strong]
+        views = (
+            View.of(bare.unit(x), np.flatnonzero(mask), groups) for mask in masks if mask.any()
+        )
+        return cls(*box, bare.levelled, centres, tuple(views))
+
+    def unit(self, x: Floats) -> Floats:
+        """The nearest point of the box that is at the levels, in the unit box."""
+        x = x.copy()
+        for k, levels in zip(self.levelled, self.levels, strict=True):
+            x[:, k] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, x[:, k])]
+        return np.asarray(np.clip(np.nan_to_num((x - self.low) / self.span), 0, 1))
+
+    def trees(self, x: Floats) -> list[KDTree]:
+        """Some runs, ready to be searched in each view."""
+        u = self.unit(x)
+        return [KDTree(np.ascontiguousarray(u[:, view.inputs])) for view in self.views]
+
+    def far(self, x: Floats, batches: Iterable[list[KDTree]]) -> Mask:
+        """Which queries are, in some view, far from every batch of runs."""
+        u, far = self.unit(x), np.ones((len(self.views), len(x)), bool)
+        for trees in batches:
+            for view, tree, still in zip(self.views, trees, far, strict=True):
+                if still.any():
+                    still[still.copy()] = view.far(u[still], tree)
+            if not far.any():
+                break
+        return np.asarray(far.any(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A footprint with the sample of runs that it measured, ready to be searched."""
+
+    footprint: Footprint
+    trees: list[KDTree]
+
+    def far(self, x: Floats) -> Mask:
+        return self.footprint.far(x, [self.trees])
