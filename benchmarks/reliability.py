@@ -8,6 +8,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -18,7 +19,8 @@ from scipy.stats import qmc
 from benchmarks.common import count, rmse, show, show_machine
 from dask_svecchia import EmulatorWarning, ScaledVecchia
 from dask_svecchia.arrays import Floats
-from dask_svecchia.simulators import get_simulator
+from dask_svecchia.simulators import DRAG, REGIMES, get_simulator, trajectory
+from dask_svecchia.studies.scores import coverage
 
 SIZES = (30, 100, 300, 1000, 10_000)
 _QUERIES = 2000
@@ -140,13 +142,18 @@ def _totals(cases: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-@click.command(help=__doc__)
+@click.group(help=__doc__)
+def main() -> None:
+    show_machine()
+
+
+@main.command()
 @click.option("--runs", "sizes", multiple=True, type=click.IntRange(30), default=SIZES)
 @count("--seeds", 1)
 @count("--jobs", 1, "Cases at once.")
 @click.option("--out", type=click.Path(), help="A CSV file for every case.")
-def main(sizes: tuple[int, ...], seeds: int, jobs: int, out: str | None) -> None:
-    show_machine()
+def designs(sizes: tuple[int, ...], seeds: int, jobs: int, out: str | None) -> None:
+    """Every simulator on every design."""
     wanted = list(itertools.product(SIMULATORS, DESIGNS, sizes, range(seeds)))
     with ProcessPoolExecutor(jobs) as pool:
         cases = pd.DataFrame(pool.map(trial, *zip(*wanted, strict=True)))
@@ -157,6 +164,67 @@ def main(sizes: tuple[int, ...], seeds: int, jobs: int, out: str | None) -> None
     show([_totals(cases)])
     if len(silent := cases[(cases["coverage"] < 0.8) & ~cases["warned"]]):
         show(silent.to_dict("records"))
+
+
+def orbit(generator: np.random.Generator, stride: int) -> Floats:
+    """A day of either regime, with each input shifted at random within the box."""
+    x = trajectory(generator.choice(REGIMES)).x[::stride].copy()
+    low, high = DRAG["O"].bounds.T
+    shift = generator.uniform(low - x.min(axis=0), high - x.max(axis=0))
+    return np.asarray(x + shift)
+
+
+def along_paths(gp: ScaledVecchia, species: str, paths: int, stride: int) -> dict[str, float]:
+    """Coverage along days in orbit: of each point, alone and jointly, and of the day's mean."""
+    generator, rows = np.random.default_rng(0), []
+    for _ in range(paths):
+        x = orbit(generator, stride)
+        law, truth = gp.predict_joint(x), DRAG[species](x).ravel()
+        mean, variance = law.linear(np.full(len(x), 1 / len(x)))
+        z = (mean - truth.mean()) / np.sqrt(variance)
+        each = (coverage(laws, truth) for laws in (gp.predict_marginals(x), law.marginals))
+        rows.append([*each, abs(z) < 1.96, z**2])
+    return dict(
+        zip(("alone", "jointly", "day's mean", "its z²"), np.mean(rows, axis=0), strict=True)
+    )
+
+
+@main.command()
+@count("--runs", 100_000)
+@count("--paths", 50)
+@count("--stride", 8, "Of the day's 8,641 points, take one in so many.")
+@click.option("--species", multiple=True, type=click.Choice(list(DRAG)), default=["O", "H"])
+def orbits(runs: int, paths: int, stride: int, species: tuple[str, ...]) -> None:
+    """Days in orbit, on the drag stand-in."""
+    rows = []
+    for name in species:
+        X = DRAG[name].design(runs)
+        gp = ScaledVecchia().fit(X, DRAG[name](X).ravel())
+        rows.append({"species": name, **along_paths(gp, name, paths, stride)})
+    show(rows)
+
+
+@main.command()
+@click.argument("folder", type=click.Path(exists=True, path_type=Path))
+@count("--runs", 200)
+@click.option("--seed", default=0)
+def ensemble(folder: Path, runs: int, seed: int) -> None:
+    """Few runs of many inputs: the ModelE3 ensemble in FOLDER, tested on its other rows."""
+    X, Y = (pd.read_csv(folder / f"modele3_ppe_{side}.csv") for side in ("input", "output"))
+    train, test = np.split(np.random.default_rng(seed).permutation(len(X)), [runs])
+    gp = ScaledVecchia(n_jobs=1, random_state=seed).fit(X.iloc[train], Y.iloc[train])
+    low, high = gp.predict_interval(X.iloc[test])
+    covered = ((low <= Y.iloc[test]) & (Y.iloc[test] <= high)).mean()
+    errors = (gp.predict(X.iloc[test]) - Y.iloc[test]).pow(2).mean() ** 0.5 / Y.std()
+    show(
+        [
+            {
+                "coverage": covered.mean(),
+                "worst output": covered.min(),
+                "rmse / spread": errors.mean(),
+            }
+        ]
+    )
 
 
 if __name__ == "__main__":

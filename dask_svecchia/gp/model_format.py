@@ -15,6 +15,7 @@ from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.footprint import Footprint, View
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.parameters import Parameters, Trend
@@ -46,7 +47,8 @@ SCHEMA = {
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),
     "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
-    "calibration": _kind(Correction, "factor", "power", "weights", "profile", "gaps"),
+    "calibration": _kind(Correction, "factor", "power", "weights", "profile", "gaps", "drift"),
+    "drift": _kind(Drift, "share", "terms", "sizes"),
     "gaps": _kind(Gaps, "input", "ends", "peaks"),
     "profile": _kind(Profile, "curved", "coefficients", "idle", "widths"),
     "record": _kind(
@@ -90,7 +92,8 @@ def _from_format_1(output: dict[str, Any]) -> None:
     """It also lacks bounds, levels and the runs' footprint, and predicts without them."""
     _gather_parts(output)
     model = output["model"]
-    model["pile"], model["calibration"]["gaps"], output["failed_values"] = None, [], []
+    model["pile"], output["failed_values"] = None, []
+    model["calibration"] |= {"gaps": [], "drift": None}
     model["parameters"]["output"] |= encode({"floor": -math.inf, "ceiling": math.inf})
     output["record"] |= {"between_levels": 0.0, "doubts": [], "footprint": None}
 

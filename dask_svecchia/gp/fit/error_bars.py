@@ -12,6 +12,7 @@ from dask_svecchia.gp.fit.levels import Between, between_levels
 from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.fit.variance_correction import fit_correction
+from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
@@ -19,7 +20,7 @@ from dask_svecchia.gp.model.repeats import Sites
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
 
-_OPTIMISM = 2.0
+_STUDENT = 2.5  # with k degrees of freedom, a 95% interval needs 1 + 2.5 / k times the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,8 @@ def corrected(problem: Problem, estimation: Estimation) -> Corrected:
     parameters, sites = replace(parameters, output=output), last_runs(problem, estimation)
     process, moments, raised = best_diagonal(problem, problem.process(parameters), sites, damp=True)
     groups = problem.groups(sites.row)
-    correction = fit_correction(kind, moments, parameters.output(sites.y), groups)
+    units = sites.row.astype(np.int64) if groups is None else groups
+    correction = fit_correction(kind, moments, parameters.output(sites.y), units)
     held_out = HeldOut.of(sites, process.changed(correction=correction).marginals(moments), raised)
     if kind == "local" or (kind and (estimation.estimate.free.parts or problem.grouped)):
         optimism = _optimism(problem, estimation, len(sites.y), groups)
@@ -70,17 +72,30 @@ def corrected(problem: Problem, estimation: Estimation) -> Corrected:
     relevant = {k: ends for k, ends in problem.levels.items() if parameters.inputs.relevance[k]}
     between = between_levels(process, problem.sample.x, relevant)
     if kind == "local":
-        correction = replace(correction, gaps=tuple(each.gaps for each in between))
+        errors = (output(sites.y) - held_out.location) / held_out.scale
+        drift = Drift.of(moments.place, errors, parameters.inputs.relevance)
+        correction = replace(correction, gaps=tuple(each.gaps for each in between), drift=drift)
     return Corrected(estimation, process.changed(correction=correction), held_out, between)
 
 
 def _optimism(
     problem: Problem, estimation: Estimation, count: int, groups: Integers | None
 ) -> float:
-    """Parameters fit the runs they were estimated from better than new ones, by about 2p / n."""
-    size, fitted = estimation.size, len(estimation.estimate.free.names)
+    """By how much parameters fit the runs that they were estimated from better than new ones.
+
+    With p parameters and n runs, that is 1 + 2p / n to first order. The local correction takes the
+    whole of Akaike's (n + p) / (n − p), counts the inputs that were tried and dropped, and allows
+    as Student's t does for the error in the factor itself.
+    """
+    estimate, size = estimation.estimate, estimation.size
+    fitted = len(estimate.free.names)
     seen = np.clip((size - len(problem.sample.row) + count) / count, 0, 1)
     if groups is not None:  # then groups count, and the variance is at most doubled
         used = np.unique(np.asarray(problem.sample.group)[:size])
         seen, size = np.isin(groups, used).mean(), max(len(used), 2 * fitted, 1)
-    return float(1 + _OPTIMISM * seen * fitted / size)
+    if groups is not None or problem.settings.correction != "local":
+        return float(1 + 2.0 * seen * fitted / size)
+    if "ranges" in estimate.free:
+        fitted += np.sum(problem.extent.varies[:-1] & (estimate.parameters.inputs.relevance == 0))
+    share = min(seen * fitted / size, 0.5)
+    return float((1 + share) / (1 - share) * (1 + _STUDENT / (count * (1 - share))))

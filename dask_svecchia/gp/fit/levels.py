@@ -1,9 +1,9 @@
 """How wrong a process may be between the levels of an input, which no run at a level can show.
 
 Along such an input the runs give a curve at a few points, however many runs there are. So the
-process is read along some lines, at the levels and halfway between them. Processes in that one
+process is read along some lines, at the levels and at points between them. Processes in that one
 input, of many smoothnesses and ranges, are weighed by how well they predict each whole level from
-the others. They give a variance halfway, to which their disagreement with the process is added.
+the others. They give a variance in each gap, to which their disagreement with the process is added.
 """
 
 import math
@@ -17,7 +17,8 @@ from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.gp.model.process import Process
 
-_QUERIES, _FEWEST_LINES, _MOST_LINES = 1500, 4, 64
+_QUERIES, _FEWEST_LINES, _MOST_LINES = 2000, 3, 48
+_ACROSS = np.array([0.2, 0.5, 0.8])  # where each gap is read
 _SMOOTHNESSES = {1.5: 0.05, 2.5: 0.35, math.inf: 0.6}  # and the prior weight of each
 _RANGES = np.geomspace(0.04, 10, 9)  # in widths of the box, for the squared exponential
 _USUAL_RANGE, _RANGE_SPREAD = 1.0, 1.0  # a normal prior on the logarithm
@@ -40,7 +41,7 @@ def between_levels(process: Process, x: Floats, levels: Mapping[int, Floats]) ->
 
 def _between(process: Process, x: Floats, k: int, ends: Floats, queries: int) -> Between:
     parameters, count = process.model.parameters, len(ends)
-    lines = x[: int(np.clip(queries // (2 * count), _FEWEST_LINES, _MOST_LINES))]
+    lines = x[: int(np.clip(queries // (4 * count), _FEWEST_LINES, _MOST_LINES))]
 
     def along(values: Floats, through: Floats) -> Floats:
         points = np.repeat(through, len(values), axis=0)
@@ -49,16 +50,16 @@ def _between(process: Process, x: Floats, k: int, ends: Floats, queries: int) ->
 
     centres, best = ends.mean(axis=1), -math.inf
     for axis in _axes(centres):
-        halfway = axis.halfway(centres)
-        points = along(np.r_[centres, halfway], lines)
+        points = along(np.r_[centres, axis.within(centres)], lines)
         at, amid = np.hsplit(process.predict(points).mean.reshape(len(lines), -1), [count])
         evidence, *found = _interpolate(axis.places(centres), at)
         if evidence > best:
             best, (mean, variance), read = evidence, found, amid
-    squares = variance + np.mean((read - mean) ** 2, axis=0)
+    squares = (variance + np.mean((read - mean) ** 2, axis=0)).reshape(count - 1, -1).sum(axis=1)
+    squares /= np.square(4 * _ACROSS * (1 - _ACROSS)).sum()
     places = parameters.inputs.warped(along(ends.ravel(), lines[:1]))[:, k].reshape(-1, 2)
     output = parameters.output
-    stretch = np.mean(output.slope(output.inverse(read)) ** -2.0, axis=0)
+    stretch = np.mean(output.slope(output.inverse(read)) ** -2.0, axis=0)[1 :: len(_ACROSS)]
     means = (_MEAN_SQUARE * float(np.mean(each)) for each in (squares, squares * stretch))
     return Between(Gaps(k, places, np.sqrt(squares)), *means)
 
@@ -70,9 +71,12 @@ class _Axis(NamedTuple):
         values = np.log(values) if self.logarithmic else values
         return np.asarray((values - values[0]) / (values[-1] - values[0]))
 
-    def halfway(self, values: Floats) -> Floats:
-        low, high = values[:-1], values[1:]
-        return np.sqrt(low) * np.sqrt(high) if self.logarithmic else (low + high) / 2
+    def within(self, values: Floats) -> Floats:
+        return np.exp(_within(np.log(values))) if self.logarithmic else _within(values)
+
+
+def _within(values: Floats) -> Floats:
+    return (values[:-1, None] + np.diff(values)[:, None] * _ACROSS).ravel()
 
 
 def _axes(levels: Floats) -> Iterator[_Axis]:
@@ -85,14 +89,14 @@ def _axes(levels: Floats) -> Iterator[_Axis]:
 
 
 def _interpolate(u: Floats, values: Floats) -> tuple[float, Floats, Floats]:
-    """From (lines, levels) values at `u`: the log evidence, and means and variances halfway.
+    """From (lines, levels) values at `u`: the log evidence, and means and variances `_within`.
 
     The lines are much alike, so together they count as one. Differences from the first level
     remove each line's own constant.
     """
     rises, count = values[:, 1:] - values[:, :1], len(u) - 1
-    points = np.r_[u, (u[1:] + u[:-1]) / 2]
-    apart, evidence, means, variances = np.subtract.outer(points, points) ** 2, [], [], []
+    points = np.r_[u, _within(u)]
+    apart, evidence, means, variances = np.subtract.outer(points, u) ** 2, [], [], []
     for nu, weight in _SMOOTHNESSES.items():
         for reach in _RANGES:
             stretched = apart * (1.0 if math.isinf(nu) else 2 * nu) / reach**2
@@ -106,7 +110,7 @@ def _interpolate(u: Floats, values: Floats) -> tuple[float, Floats, Floats]:
                 sizes = np.maximum(spectrum, 0) + floor
                 scale = max(np.mean(turned**2 / sizes), 1e-300)
                 evidence.append(prior - (count * math.log(scale) + np.log(sizes).sum()) / 2)
-                left = np.diag(joint)[count:] - (cross**2 / sizes).sum(axis=1)
+                left = 2 * gamma[len(u) :, 0] - (cross**2 / sizes).sum(axis=1)
                 means.append(values[:, :1] + turned / sizes @ cross.T)
                 precision = (vectors / sizes) @ vectors.T
                 variances.append(np.maximum(left, floor) * _local(rises, precision, scale))
@@ -122,4 +126,4 @@ def _local(rises: Floats, precision: Floats, scale: float) -> Floats:
     pulls = np.column_stack([pulls.sum(axis=1), pulls])
     surprises = np.mean(pulls**2, axis=0) / np.abs(np.r_[precision.sum(), np.diag(precision)])
     near = (surprises[1:] + surprises[:-1] + 1e-300) / (2 * surprises.mean() + 1e-300)
-    return scale * (1 + near) / 2
+    return np.repeat(scale * (1 + near) / 2, len(_ACROSS))

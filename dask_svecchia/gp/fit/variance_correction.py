@@ -17,7 +17,7 @@ from dask_svecchia.gp.model.variance_correction import (
 from dask_svecchia.kernels.conditionals import BANDS
 
 _CHANCE = 2.0  # an input gets a curve if its evidence is over so many times that of pure chance
-_LEAST_RUNS = 40  # fewer held-out runs cannot support a local factor
+_LEAST_RUNS = 40  # fewer held-out runs can neither support a local factor, nor narrow intervals
 _RUNS_FOR_A_TAIL = 500
 _CHI_SQUARE_95 = 3.841458820694124
 _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
@@ -36,8 +36,10 @@ def fit_correction(
     if kind is None or len(squares) < 2 or not squares.any():
         return Correction()
     units = np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    if kind == "global" or units.max() + 1 < _LEAST_RUNS:
+    if kind == "global":
         return _fit_global(moments, squares)
+    if units.max() + 1 < _LEAST_RUNS:
+        return Correction(max(_fit_global(moments, squares).factor, 1.0))
     ways = _fit_global, fit_local, _fit_curves
     losses, odd = np.zeros(len(ways)), units % 2 == 1
     for half in (odd, ~odd):

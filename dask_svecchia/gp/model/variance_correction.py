@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.kernels.conditionals import BANDS
 
@@ -87,6 +88,7 @@ class Correction:
     weights: Floats | None = None  # one for each band, then w₀
     profile: Profile = field(default_factory=Profile.level)
     gaps: tuple[Gaps, ...] = ()
+    drift: Drift | None = None  # for joint laws alone
 
     @property
     def kind(self) -> str | None:

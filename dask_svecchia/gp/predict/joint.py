@@ -69,7 +69,7 @@ class JointLaw:
             parts = self.executor.map(self._exact_share, spans(n, _PANEL), "Joint variances")
             variance = sum(parts, np.zeros(n))
         else:
-            variance, generator = self.factor.variance.copy(), np.random.default_rng(0)
+            variance, generator = self._variance.copy(), np.random.default_rng(0)
             for panel in spans(STD_SAMPLES, max(1, _PANEL_BYTES // (16 * n))):
                 own = self._innovations(generator, panel.stop - panel.start)
                 own -= self.factor.solve(own.copy())
@@ -113,7 +113,7 @@ class JointLaw:
         slope = self.output.scale if self.output.linear else self.std / self.marginals.scale
         scaled = weights * slope
         roots = self.factor.solve(scaled.T.copy(), transposed=True)
-        roots *= np.sqrt(self.factor.variance)[:, None]
+        roots *= np.sqrt(self._variance)[:, None]
         mean, covariance = weights @ self.mean, roots.T @ roots + scaled * self._noise @ scaled.T
         for deviations, which in self._shared:
             sums = np.array([np.bincount(which, row * deviations) for row in scaled], ndmin=2)
@@ -124,7 +124,7 @@ class JointLaw:
         """The sparse U whose UᵀU is the precision of the noise-free, transformed output.
 
         With rows and columns both taken in the order `factor.order`, it is lower triangular.
-        It leaves out what is added between an input's levels, and far past the outputs seen.
+        It is that of the process alone, without the errors that distant queries share.
         """
         from scipy import sparse
 
@@ -146,23 +146,27 @@ class JointLaw:
     def _shared(self) -> list[tuple[Floats, Integers]]:
         """Errors beside the process: each query's deviation, and a label shared with the error."""
         doubt = self.output.doubt(self._location)
-        errors = [*zip(self.factor.between.T, self.factor.gap.T, strict=True), (doubt, doubt > 0)]
+        errors = [*zip(self.factor.shared.T, self.factor.labels.T, strict=True), (doubt, doubt > 0)]
         return [(deviations, which.astype(int)) for deviations, which in errors if deviations.any()]
 
     @cached_property
     def _noise(self) -> Floats:
-        return self.factor.noise * self.noise
+        return self.factor.noise * self.factor.own * self.noise
+
+    @cached_property
+    def _variance(self) -> Floats:
+        return self.factor.variance * self.factor.own
 
     def _innovations(self, generator: np.random.Generator, k: int) -> Floats:
         draws = generator.standard_normal((len(self), k))
-        draws *= np.sqrt(self.factor.variance)[:, None]
+        draws *= np.sqrt(self._variance)[:, None]
         return draws
 
     def _exact_share(self, panel: slice) -> Floats:
         """What the innovations of some queries add to every variance."""
         rows = self.factor.order[panel]
         vectors = np.zeros((len(self), len(rows)))
-        vectors[rows, np.arange(len(rows))] = np.sqrt(self.factor.variance[rows])
+        vectors[rows, np.arange(len(rows))] = np.sqrt(self._variance[rows])
         vectors = self.factor.solve(vectors)
         return np.einsum("ij,ij->i", vectors, vectors)
 

@@ -32,8 +32,9 @@ class Factor:
     offset: Floats  # what the training runs add to each conditional mean
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
-    between: Floats  # (n, inputs with levels) the deviation that each adds; see `Gaps`
-    gap: Integers  # the same shape; queries in one gap share that error
+    own: float  # the share of D and of the noise that is left after any `Drift`
+    shared: Floats  # (n, errors) the deviations of errors beside the process: gaps, then drift
+    labels: Integers  # the same shape; queries with one label have the same such error
     order: Integers  # the rows, in the order of conditioning
     stretches: tuple[Parcel, ...]
     shelf: Shelf  # keeps their files alive
@@ -56,8 +57,8 @@ def factorize(
     """Order the queries and find their conditional weights, in parallel blocks."""
     n, model = queries.size, process.model
     if not n:
-        none, no_gaps = np.empty(0), np.empty((0, 0), int)
-        return Factor(none, none, none, none, no_gaps * 1.0, no_gaps, np.empty(0, int), (), shelf)
+        none, rows = np.empty(0), np.empty(0, int)
+        return Factor(none, none, none, none, 1.0, none[:, None], rows[:, None], rows, (), shelf)
     with shelf.section() as scratch:
         sorted_ = query_cells(process, queries, executor, scratch, cell_size)
         boxes = zip(sorted_.dataset.pieces, *sorted_.boxes(model.metric, executor), strict=True)
@@ -71,15 +72,18 @@ def factorize(
         m = min(model.m, process.cells.dataset.size + n)
         condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, scratch)
         parts = executor.map(condition, blocks(process, sorted_, executor), "Predicting jointly")
-        vectors = np.empty((4 + 2 * len(model.correction.gaps), n))
+        gaps, drift = len(model.correction.gaps), model.correction.drift
+        vectors = np.empty((4 + 2 * gaps + (len(drift.sizes) if drift else 0), n))
         for _, parcel in parts:
             part = parcel.get()
             vectors[:, part["row"]] = part["vectors"].T
         buckets = buckets_of([spill for spill, _ in parts])
         stretches = executor.map(partial(_stretch, shelf), buckets)
     trend, offset, variance, noise = vectors[:4]
-    between, gap = vectors[4::2].T, vectors[5::2].T.astype(int)
-    return Factor(trend, offset, variance, noise, between, gap, order, tuple(stretches), shelf)
+    shared, own = vectors[4 + gaps :].T, 1 - drift.share if drift else 1.0
+    labels = np.zeros(shared.shape, np.uint8)
+    labels[:, :gaps] = vectors[4 : 4 + gaps].T
+    return Factor(trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), shelf)
 
 
 def _locate(model: Model, piece: Piece) -> Located:
@@ -109,15 +113,19 @@ def _condition(
     pool, sets, _ = search([*process.forest, *earlier], model.metric(x), m, keys)
     found = process.condition(x, pool, sets, want=WEIGHTS)
     moments = process.moments(x, found, np.zeros(len(x)))
-    if model.correction.weights is not None or model.known_noise:
+    alone, drift = moments, model.correction.drift
+    if model.correction.weights is not None or model.known_noise or drift:
         # Roughness and known noise belong to the nearest runs, which queries may have displaced.
         alone = process.predict(x)
         moments = moments._replace(roughness=alone.roughness, known=alone.known)
     factor = model.correction(moments)
     noise = factor * moments.nugget + moments.known
     vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
-    for gaps in model.correction.gaps:
-        vectors += [gaps(moments.place)[0], gaps.which(moments.place).astype(float)]
+    vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]
+    vectors += [gaps(moments.place)[0] for gaps in model.correction.gaps]
+    if drift:
+        whole = factor * (alone.variance + alone.nugget) + alone.known
+        vectors.append(drift.loadings(moments.place) * np.sqrt(whole)[:, None])
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), shelf)
