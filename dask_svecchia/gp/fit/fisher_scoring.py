@@ -27,6 +27,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _SECANTS, _RECENT = 4, 3
 _RETURN, _LEAPS = 0.3, 2
+_SNAP = 0.5  # rounding a step then costs about a hundredth of what it promises
 
 
 class Estimate(NamedTuple):
@@ -172,9 +173,30 @@ class _Climb:
 
     def _at(self, start: Point, step: Floats, slopes: bool = True) -> Point:
         self.evaluations += slopes
-        parameters = self.moving.unpack(start.vector + step, start.likelihood.parameters)
+        vector = start.vector + step
+        if slopes and self.free.parts:
+            vector = self._snapped(start, step)
+        parameters = self.moving.unpack(vector, start.likelihood.parameters)
         with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
             return self.objective(parameters, self.free, slopes=slopes)
+
+    def _snapped(self, start: Point, step: Floats) -> Floats:
+        """Where a step ends, rounded to a grid so fine that little of its promise is lost.
+
+        In the valleys that transforms make, each step multiplies a difference in the last digits
+        about tenfold, so that unlike processors would end at unlike models. On a grid they meet
+        again at every step.
+        """
+        promise = max(abs(start.gradient @ self._linear(step)), TOLERANCE)
+        curvature = np.maximum(np.diag(start.information), 1e-300)
+        width = np.minimum(np.sqrt(_SNAP * promise / len(step) / curvature), self.stride / 16)
+        width = 2.0 ** np.floor(np.log2(width))
+        return np.asarray(
+            np.clip(np.round((start.vector + step) / width) * width, *self._ends(start))
+        )
+
+    def _ends(self, point: Point) -> tuple[Floats, Floats]:
+        return np.minimum(self.low, point.vector), np.maximum(self.high, point.vector)
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""

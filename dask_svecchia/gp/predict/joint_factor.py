@@ -83,7 +83,9 @@ def factorize(
     shared, own = vectors[4 + gaps :].T, 1 - drift.share if drift else 1.0
     labels = np.zeros(shared.shape, np.uint8)
     labels[:, :gaps] = vectors[4 : 4 + gaps].T
-    return Factor(trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), shelf)
+    return Factor(
+        trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), shelf
+    )
 
 
 def _locate(model: Model, piece: Piece) -> Located:
