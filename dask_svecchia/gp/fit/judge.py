@@ -1,7 +1,7 @@
 """The one judge of smoothnesses, parts, jitters and all else that is optional.
 
-A candidate stays if, on held-out runs, its gain in log score plus the logarithm of the factor by
-which it cuts the squared error is more than one standard error above nothing.
+A candidate stays if it lowers the held-out runs' log score plus the logarithm of their squared
+error: by two standard errors, or by any amount if the likelihood clearly prefers it too.
 """
 
 import math
@@ -21,6 +21,7 @@ from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.variance_correction import Moments
 
+_CLEARLY = 10.0  # nats of likelihood, beyond one for each added parameter
 _NEGLIGIBLE = 0.1  # of the squared error: levels that add less are not read again
 
 
@@ -45,17 +46,18 @@ class Losses(NamedTuple):
     def of(cls, laws: Marginals, y: Floats) -> "Losses":
         return cls(((laws.mean - y) / laws.output.span) ** 2 + 1e-300, -laws.log_density(y))
 
-    def beat(self, old: "Losses") -> bool:
+    def beat(self, old: "Losses", likelier: bool = False) -> bool:
         """The rule."""
         scores, means = old.scores - self.scores, (old.squares.mean(), self.squares.mean())
         gain = scores.mean() + math.log(means[0]) - math.log(means[1])
         shares = scores + old.squares / means[0] - self.squares / means[1]
-        return bool(gain > shares.std() / math.sqrt(len(shares)))
+        return bool(gain > (0 if likelier else 2 * shares.std() / math.sqrt(len(shares))))
 
-    def against(self, old: "Losses", name: str, words: str) -> Trial:
+    def against(self, old: "Losses", name: str, words: str, likelier: bool = False) -> Trial:
         """The verdict, with its evidence."""
         ratio = math.sqrt(self.squares.sum() / old.squares.sum())
-        return Trial(name, words, self.beat(old), ratio, float(np.mean(old.scores - self.scores)))
+        gain = float(np.mean(old.scores - self.scores))
+        return Trial(name, words, self.beat(old, likelier), ratio, gain)
 
 
 class Tested(NamedTuple):
@@ -115,14 +117,21 @@ class Judge:
         return Scored(estimate, Losses(squares, scores))
 
     def prefers(self, new: Scored) -> bool:
-        return new.losses.beat(self.best.losses)
+        return new.losses.beat(self.best.losses, self._likelier(new))
 
     def hear(self, new: Scored | None, name: str, words: str) -> bool:
         """Keep `new` if it is better, and record the trial. None was not worth a look."""
         trial = Trial(name, words, False, None, None)
         if new is not None:
-            trial = new.losses.against(self.best.losses, name, words)
+            trial = new.losses.against(self.best.losses, name, words, self._likelier(new))
             self.best = new if trial.accepted else self.best
         replaced = [name, *name.split("+") * trial.accepted]
         self.trials = [*(t for t in self.trials if t.accepted or t.name not in replaced), trial]
         return trial.accepted
+
+    def _likelier(self, new: Scored) -> bool:
+        before, after = (
+            each.estimate.likelihood.value - len(each.estimate.free.names)
+            for each in (self.best, new)
+        )
+        return bool(after - before > _CLEARLY)

@@ -57,10 +57,10 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
     if jittered := estimate.likelihood.jittered + np.count_nonzero(found.held_out.raised):
         notes.append(f"{jittered:,} nearly singular blocks needed more than the least jitter.")
     if jitter := model.jitter:
-        notes.append(f"Predictions add a jitter of {jitter:g}, which did better on held-out runs.")
+        notes.append(f"Predictions add a jitter of {jitter:g}, which lowered the held-out error.")
     if (share := model.nugget_share) < 1:
         notes.append(
-            f"Predictions use {share:.0%} of the nugget, which did better on held-out runs."
+            f"Predictions use {share:.0%} of the nugget, which lowered the held-out error."
         )
     return notes
 

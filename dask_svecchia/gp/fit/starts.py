@@ -19,7 +19,7 @@ from dask_svecchia.gp.model.training_runs import Extent
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap, Warp
 from dask_svecchia.gp.predict.gradients import mean_gradient
 
-LOGS = {"log": "the logarithm of the output", "log inputs": "logarithms of the inputs"}
+LOGS = {"log": "the logarithm of the output", "log inputs": "logarithmic warps of the inputs"}
 """Of columns that span decades. A learned warp would take too many steps to come so far."""
 
 _FAINTEST = 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -109,7 +110,15 @@ class Sampled:
     """A footprint with the sample of runs that it measured, ready to be searched."""
 
     footprint: Footprint
-    trees: list[KDTree]
+    x: Floats
 
     def far(self, x: Floats) -> Mask:
-        return self.footprint.far(x, [self.trees])
+        return self.footprint.far(x, [self._trees])
+
+    @cached_property
+    def _trees(self) -> list[KDTree]:
+        return self.footprint.trees(self.x)
+
+    def __reduce__(self) -> tuple[type, tuple[Footprint, Floats]]:
+        """Without the trees, since a copy would lose the alignment that their kernels need."""
+        return Sampled, (self.footprint, self.x)

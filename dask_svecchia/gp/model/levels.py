@@ -21,7 +21,10 @@ def find_levels(x: Floats) -> dict[int, Floats]:
 
 
 def _levels(values: Floats, most: int) -> Floats | None:
-    """Runs share a level if they are equal, or else if they differ by a setting's tolerance."""
+    """Runs share a level if they are equal, or else if they differ by a setting's tolerance.
+
+    One cloud and a few far outliers are no levels.
+    """
     gaps = np.diff(values)
     widest = np.sort(gaps)[::-1][: most + 1]
     drops = np.flatnonzero(widest[:-1] > _APART * widest[1:])
@@ -31,7 +34,8 @@ def _levels(values: Floats, most: int) -> Floats | None:
         ends = np.column_stack([values[edges[:-1][held]], values[edges[1:][held] - 1]])
         if 2 <= len(ends) <= most and np.diff(edges)[held].sum() >= _AT_LEVELS * len(values):
             widths, apart = np.diff(ends)[:, 0], ends[1:, 0] - ends[:-1, 1]
-            if (np.maximum(widths[1:], widths[:-1]) < apart / 4).all():
+            tight = (np.maximum(widths[1:], widths[:-1]) < apart / 4).all()
+            if tight and not (tolerance and np.diff(edges).max() > _AT_LEVELS * len(values)):
                 return ends
     return None
 

@@ -137,8 +137,8 @@ class Process:
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
         output = self.model.parameters.output
-        variance = self.model.correction.variance(moments, noise) + output.doubt(moments.mean) ** 2
-        return Marginals(moments.mean, np.sqrt(variance), output)
+        scale = np.sqrt(self.model.correction.variance(moments, noise))
+        return Marginals(moments.mean, np.hypot(scale, output.doubt(moments.mean, scale)), output)
 
     def neighbors(self, x: Floats) -> Neighbors:
         """Each query's nearest sites."""

@@ -199,11 +199,18 @@ class OutputMap:
             y = self.warp.inverse(self._warped(t)) * self.span + self.low
         return np.clip(y, self.floor, self.ceiling) if self.bounded else y
 
-    def doubt(self, t: Floats) -> Floats:
-        """A deviation to add where a learned warp has been made to go straight: half the way."""
+    def doubt(self, t: Floats, scale: Floats) -> Floats:
+        """A deviation to add to `scale` where a learned warp is taken past the outputs seen.
+
+        Its shift is known only as well as the runs at that end are, so the error in the output's
+        own units does not fall below theirs. Where it is made to go straight, half the way is added.
+        """
         if self.warp is None or self.warp.margin is None:
             return np.zeros_like(t)
-        return self.warp.inverse.excess(self._warped(t)) * (self.span / self.scale / 2)
+        w, back = self._warped(t), self.warp.inverse
+        steeper = np.maximum(back.slope(np.clip(w, 0, 1)) / back.slope(w) - 1, 0)
+        excess = back.excess(w) * (self.span / self.scale / 2)
+        return np.asarray(excess + np.sign((w - 0.5) * self.span) * steeper * scale)
 
     def _warped(self, t: Floats) -> Floats:
         return (t * self.scale + (self.centre - self.low)) / self.span

@@ -145,7 +145,7 @@ class JointLaw:
     @cached_property
     def _shared(self) -> list[tuple[Floats, Integers]]:
         """Errors beside the process: each query's deviation, and a label shared with the error."""
-        doubt = self.output.doubt(self._location)
+        doubt = self.output.doubt(self._location, np.sqrt(self.factor.variance + self._noise))
         errors = [*zip(self.factor.shared.T, self.factor.labels.T, strict=True), (doubt, doubt > 0)]
         return [(deviations, which.astype(int)) for deviations, which in errors if deviations.any()]
 

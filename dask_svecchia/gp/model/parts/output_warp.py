@@ -16,7 +16,7 @@ def _margin(bend: float, power: float) -> float:
 
     A logarithm goes farthest. A power has a pole, near which a rare error would be a wild one.
     """
-    return 1 / max(2.0, abs(bend) / 8, 1.6 * abs(power))
+    return 1 / max(1.5, abs(bend) / 10, 1.6 * abs(power))
 
 
 class OutputWarp(Part):
