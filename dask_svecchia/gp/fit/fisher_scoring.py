@@ -27,7 +27,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _SECANTS, _RECENT = 4, 3
 _RETURN, _LEAPS = 0.3, 2
-_SNAP = 0.5  # rounding a step then costs about a hundredth of what it promises
+_SNAP = 0.05  # rounding a step then costs about a thousandth of what it promises
 
 
 class Estimate(NamedTuple):
