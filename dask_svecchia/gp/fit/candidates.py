@@ -41,7 +41,6 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
             search.try_smoothness(up, down)
         elif best.parameters.nu == 2.5:
             search.try_smoothness(down)
-    objective.reorder(judge.best.estimate.parameters.inputs)
     return judge.best.estimate, judge.trials
 
 
@@ -101,7 +100,6 @@ class _Search:
                 return
 
     def _fit(self, base: Estimate, start: Start, moving: Free, budget: int, words: str) -> Estimate:
-        self.objective.reorder(start.parameters.inputs)  # so a refused candidate leaves no trace
         new = maximise(
             self.objective,
             start.parameters,
