@@ -86,8 +86,10 @@ def _compile() -> None:
     import numpy as np
 
     from dask_svecchia.emulator import ScaledVecchia
+    from dask_svecchia.kernels.disk_cache import DiskCache
 
     x = np.random.default_rng(0).random((60, 2))
     model = ScaledVecchia(nu=3.5, warping=None, max_iter=1, n_jobs=1)
     with shown_on(compiling_only()), warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("default", module=DiskCache.__module__)
         model.fit(x, x.prod(axis=1)).predict_joint(x).sample()

@@ -11,6 +11,7 @@ from llvmlite import binding
 from numba import njit
 from numba.core import event
 
+from dask_svecchia.kernels.disk_cache import DiskCache
 from dask_svecchia.progress import COMPILING, stage
 
 config: Any = numba.config  # its attributes are set at run time
@@ -35,13 +36,13 @@ FEATURES = _target_features()
 
 
 def _fingerprint() -> str:
-    """Differs between unlike processors, and whenever any kernel's source changes.
+    """Differs between unlike processors, and whenever numba or any kernel's source changes.
 
     numba numbers a function's cache files without a lock, so two unlike nodes that start at once
     could swap theirs; and it does not notice when a function that a kernel calls has changed.
     """
     target = (config.CPU_NAME or binding.get_host_cpu_name(), sorted(FEATURES), config.BOUNDSCHECK)
-    digest = hashlib.sha256(repr(target).encode())
+    digest = hashlib.sha256(repr((target, numba.__version__)).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:10]
@@ -50,7 +51,7 @@ def _fingerprint() -> str:
 _FINGERPRINT = _fingerprint()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}  # wrappers are slow to compile
-_entries: set[Any] = set()
+_entries: dict[Any, DiskCache] = {}
 
 
 def inline(function: Function) -> Function:
@@ -66,20 +67,14 @@ def routine(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is serial, cached, and releases the GIL."""
     function.__qualname__ += f"_{_FINGERPRINT}"  # numba names its cache files after this
-    try:
-        compiled = njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no folder that numba may write to
-        compiled = njit(nogil=True, **_OPTIONS)(function)
-    _entries.add(compiled)
+    compiled: Any = njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = _entries[compiled] = DiskCache(function)  # where cache=True puts numba's own
     return cast(Function, compiled)
 
 
 def all_cached() -> bool:
     """Whether the cache holds every imported kernel, which is far quicker than loading them."""
-    return all(
-        (folder := each.stats.cache_path) and any(Path(folder).glob(f"*.{each.__qualname__}-*.nbc"))
-        for each in _entries
-    )
+    return all(cache.is_warm() for cache in _entries.values())
 
 
 class _Announcer(event.Listener):

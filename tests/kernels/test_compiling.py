@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ KERNEL_TESTS = [
     "-q",
     "-p",
     "no:cacheprovider",
-    "tests/gp/test_reference.py",
+    "tests/gp/likelihood/test_reference.py",
     "tests/geometry/test_ordering.py",
 ]
 SMALL = """
@@ -26,6 +27,19 @@ from contextlib import nullcontext
 with progress.shown_on(lambda label, total: print(label) or nullcontext(lambda: None)):
     print(variogram(0.5, np.array([4.0])).round(4))
 """
+READ_ONLY = """
+import os, tempfile
+def refuse(*_, **__):
+    raise PermissionError("read-only")
+os.makedirs = tempfile.TemporaryFile = refuse
+"""
+
+
+def cold_copy(folder):
+    """The lines that make a program import a copy of the package with nothing compiled."""
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "dask_svecchia", folder / "dask_svecchia", ignore=skipped)
+    return f"import sys; sys.path.insert(0, {str(folder)!r})\n"
 
 
 def start(arguments, **environment):
@@ -97,13 +111,38 @@ print(before, compiler.all_cached())
     assert said == ["False True\n", "True True\n"]
 
 
-def test_starts_with_nowhere_to_write_a_cache():
-    refuse = """
-import os, tempfile
-def refuse(*_, **__):
-    raise PermissionError("read-only")
-os.makedirs = tempfile.TemporaryFile = refuse
-"""
-    text = output(start(["-c", refuse + SMALL]))
+def test_starts_with_nowhere_to_write_a_cache(tmp_path):
+    text = output(start(["-c", cold_copy(tmp_path) + READ_ONLY + SMALL]))
     assert "Compiling" in text
+    assert "no cache folder is writable" in text
     assert "[0.8647]" in text
+
+
+def test_a_warm_cache_is_used_when_it_is_read_only(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    package = cold_copy(tmp_path)
+    assert "Compiling" in output(start(["-c", package + SMALL], **cache))
+    warm = "from dask_svecchia.kernels.compiler import all_cached; print(all_cached())"
+    text = output(start(["-c", package + READ_ONLY + SMALL + warm], **cache))
+    assert text == "[0.8647]\nTrue\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_disk_that_fills_gives_a_warning_and_no_broken_cache(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    quota = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    text = output(start(["-c", quota + SMALL], **cache))
+    assert text.count(f"Cannot save the compiled kernels ({tmp_path}") == 1
+    assert "[0.8647]" in text
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_cache_that_was_cut_short_is_made_again(tmp_path, suffix):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    output(start(["-c", SMALL], **cache))
+    for path in tmp_path.rglob(f"*.{suffix}"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert output(start(["-c", SMALL], **cache)).startswith("Compiling")
+    assert output(start(["-c", SMALL], **cache)) == "[0.8647]\n"
