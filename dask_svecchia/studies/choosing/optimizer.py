@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.execution.locks import leased
 from dask_svecchia.gp.model.settings import Settings, seed_of, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
@@ -196,13 +197,21 @@ class Optimizer:
             if self.path is not None:
                 check_destination(self.path, "table")
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(lock_file(self.path.with_name(f".{self.path.name}.lock")))
+                with suppress(OSError):  # where flock works, it waits for a suspended holder too
+                    stack.enter_context(lock_file(self.path.with_name(f".{self.path.name}.lock")))
+                stack.enter_context(leased(self.path.with_name(f".{self.path.name}.lease")))
             fresh = self.path is None or (create and not self.path.exists())
             state = json.loads(json.dumps(self._state)) if fresh else self._current()
+            before = None if fresh else json.dumps(state)
             yield state
             if self.path is not None:
                 with replacing(self.path, "table") as file:
                     file.write_text(json.dumps(state))
+                    if self.path.exists() and json.dumps(self._current()) != before:
+                        raise StoreError(
+                            f"Another process changed {self.path} while this one was held up, so "
+                            "this call changed nothing; repeat it."
+                        )
             self._state = state
 
 
