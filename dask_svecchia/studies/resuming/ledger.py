@@ -6,13 +6,14 @@ import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from dask_svecchia.errors import ClusterError, EmulatorWarning, StoreError, SvecchiaError
+from dask_svecchia.execution.locks import leased
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
@@ -129,8 +130,13 @@ class Ledger:
             raise StoreError(
                 f"Cannot write in the folder {self.folder} ({error.strerror}); choose another."
             ) from None
-        with lock:
-            self._lock(lock)
+        busy = (
+            f"Another {self.kind} is running in {self.folder}; wait for it, or choose another "
+            "folder."
+        )
+        with lock, ExitStack() as lease:
+            self._lock(lock, busy)
+            lease.enter_context(leased(self.folder / f"{_OURS}lease", busy))
             self._clear_leftovers()
             try:
                 shelf = DiskShelf(work_dir or self.folder / _SCRATCH)
@@ -138,6 +144,7 @@ class Ledger:
                     yield shelf
             finally:
                 self._clear_leftovers()
+                lease.close()
                 with suppress(OSError):
                     Path(lock.name).unlink()
                     if not existed:  # it is empty if the study was refused before it began
@@ -208,7 +215,8 @@ class Ledger:
         elif stored_kind(path) in ("model", "predictions"):
             shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
 
-    def _lock(self, file: IO[str]) -> None:
+    def _lock(self, file: IO[str], busy: str) -> None:
+        """Refuse at once where `flock` can tell. The lease takes a while, but always can."""
         if sys.platform == "win32":
             return
         import fcntl
@@ -218,10 +226,7 @@ class Ledger:
             if not os.fstat(file.fileno()).st_nlink:  # its last holder has just removed it
                 raise BlockingIOError
         except BlockingIOError:
-            raise StoreError(
-                f"Another {self.kind} is running in {self.folder}; wait for it, or choose another "
-                "folder."
-            ) from None
+            raise StoreError(busy) from None
         except OSError:  # some shared file systems have no locks
             pass
 
