@@ -8,14 +8,14 @@ from tests.slurm_support import slurm  # noqa: F401
 
 @pytest.fixture(scope="session")
 def cluster_executor():
-    """Two worker processes on loopback. Their client is not Dask's default."""
+    """Two workers on loopback, open to tests that join by address. Not the default client."""
     from distributed import Client
 
     from dask_svecchia.execution.local import local_cluster
     from dask_svecchia.execution.settings import LocalSettings
 
     with (
-        local_cluster(LocalSettings(workers=2)) as cluster,
+        local_cluster(LocalSettings(workers=2, tls="none")) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield Executor(client=client)
