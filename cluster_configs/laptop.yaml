@@ -5,5 +5,5 @@ kind: local
 workers: 2    # processes, each with one thread
 memory: 2GB   # for each; leave it out to share the machine's memory equally
 
-# Other users logged in to this machine can reach loopback too. This keeps them out:
-# tls: temporary
+# Other users logged in to this machine can reach loopback too. A new key for each run keeps them out.
+tls: temporary

@@ -10,6 +10,9 @@ from pathlib import Path
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 
+# SLURM sends the first at the walltime, and a dropped login the second, which Windows lacks.
+_STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 
 @contextmanager
 def open_executor(
@@ -24,14 +27,14 @@ def open_executor(
     """An executor on local threads, on local worker processes or on a cluster.
 
     A cluster started here is closed, and its jobs cancelled, when the block ends, by an error,
-    Ctrl-C or SIGTERM too. Inside the block its client is Dask's default.
+    Ctrl-C, SIGTERM or SIGHUP too. Inside the block its client is Dask's default.
 
     Parameters
     ----------
     n_jobs : int or None
         Threads in this process, counted as in scikit-learn: -1 is every core.
     workers : int, optional
-        Start this many local processes of one thread each.
+        Start this many local processes of one thread each. TLS keeps other users out.
     memory_limit : str or int, optional
         The memory of each of `workers`, such as "1GB". By default they share the machine's.
     cluster : str or Path, optional
@@ -59,7 +62,7 @@ def open_executor(
         raise InputError(f"--wait is {wait}; give a positive number of seconds.")
     local = Executor.for_jobs(n_jobs)
     if workers is None and cluster is None:
-        with _unwinding_on_sigterm():
+        with _unwinding_on_signals():
             yield local
         return
 
@@ -72,19 +75,30 @@ def open_executor(
     else:
         memory = {} if memory_limit is None else {"memory": memory_limit}
         target = checked(LocalSettings, {"workers": workers, **memory}, "the options")
-    with _unwinding_on_sigterm(), open_client(target, wait, work_dir) as client:
+    with _unwinding_on_signals(), open_client(target, wait, work_dir) as client:
         yield Executor(local.threads, client)
 
 
 @contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    """Turn SIGTERM, which SLURM sends at the walltime, into an exit that runs clean-up code."""
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turn a request to stop into an exit that runs clean-up code.
+
+    A signal that is ignored, as SIGHUP is under nohup, or that has a handler, is left alone.
+    """
     in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    ours = [s for s in _STOPS if in_main_thread and signal.getsignal(s) == signal.SIG_DFL]
+
+    def stop(number: int, _: object) -> None:
+        # The terminal and the shell each send a hang-up, and the second must not cut the clean-up.
+        if not unwinding:
+            unwinding.append(number)
+            sys.exit(128 + number)
+
+    unwinding: list[int] = []
+    for each in ours:
+        signal.signal(each, stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for each in ours:
+            signal.signal(each, signal.SIG_DFL)

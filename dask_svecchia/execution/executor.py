@@ -4,7 +4,6 @@ import operator
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.halting import check_wanted, halting_pool
 from dask_svecchia.progress import Advance, stage, thread_initializer
 
 if TYPE_CHECKING:
@@ -115,6 +115,7 @@ class Executor:
         results = []
         with serial_blas(), stage(label, len(items)) as advance:
             for item in items:
+                check_wanted()
                 results.append(function(item))
                 advance()
         return results
@@ -125,8 +126,23 @@ class Executor:
             return _tree_sum(self.map(function, items), _add)
         return self.compute([_tree_sum(self._tasks(function, items), task(_add))])[0]
 
+    def lead(
+        self,
+        function: Callable[["Executor", Item], Result],
+        items: Sequence[Item],
+        label: str | None = None,
+    ) -> list[Result]:
+        """`map` for work too long to be a task, which instead makes tasks on the executor given.
+
+        A few items at a time run in this process, so that one's serial steps leave no worker idle.
+        """
+        leaders = max(1, min(len(items), self.threads * (2 if self.remote else 1)))
+        share = Executor(max(1, self.threads // leaders), self.client)
+        return Executor(leaders).map(partial(function, share), items, label)
+
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
         """Run one task graph, and count a step of the stage `label` as each result arrives."""
+        check_wanted()
         # A client's workers may be threads of this process too.
         with serial_blas(), stage(label, len(results)) as advance:
             if self.client is None:
@@ -155,12 +171,9 @@ class Executor:
                 advance()
 
         # Dask's shared pool would have no live threads in a forked child, so bring a fresh one.
-        pool = ThreadPoolExecutor(self.threads, initializer=thread_initializer())
-        try:
+        with halting_pool(self.threads, thread_initializer()) as pool:
             hooks = [(None, None, None, finished, None)]
             return list(dask.compute(*results, scheduler="threads", pool=pool, callbacks=hooks))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 INLINE = Executor()

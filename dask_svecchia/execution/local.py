@@ -1,4 +1,4 @@
-"""Dask workers as processes on this machine, which no other machine can reach."""
+"""Dask workers as processes on this machine, which no other machine or user can reach."""
 
 import asyncio
 import logging
@@ -38,7 +38,7 @@ def local_cluster(settings: LocalSettings) -> Iterator[LocalCluster]:
     # Both settings last as long as the cluster, since a worker may be restarted at any time.
     with _environment(WORKER_ENVIRONMENT), dask.config.set(DASK_CONFIG), ExitStack() as stack:
         try:
-            with _children_deaf_to_ctrl_c():
+            with _children_deaf_to_the_terminal():
                 cluster = LocalCluster(
                     n_workers=settings.workers,
                     threads_per_worker=1,
@@ -61,20 +61,21 @@ def local_cluster(settings: LocalSettings) -> Iterator[LocalCluster]:
 
 
 @contextmanager
-def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Block SIGINT in the threads started here, and so in every process that those start.
+def _children_deaf_to_the_terminal() -> Iterator[None]:
+    """Block SIGINT and SIGHUP in the threads started here, and so in the processes they start.
 
-    A terminal sends Ctrl-C to the workers too, and each would print a traceback and be restarted.
+    A terminal sends Ctrl-C and hang-ups to the workers too, and each would die and be restarted.
     """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    # Whichever thread starts Python's resource tracker has SIGINT unblocked. The tracker removes
-    # the locks that Zarr's compressor leaves in a killed worker, and need not announce that.
-    with _environment({"PYTHONWARNINGS": "ignore:resource_tracker"}):
-        resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     try:
+        # Whichever thread starts Python's resource tracker has SIGINT unblocked. The tracker
+        # removes the locks that Zarr's compressor leaves in a killed worker, and need not say so.
+        with _environment({"PYTHONWARNINGS": "ignore:resource_tracker"}):
+            resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Hashable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias
 
@@ -16,6 +17,8 @@ from distributed import Client, Future, KilledWorker, as_completed
 from distributed.comm import CommClosedError
 
 from dask_svecchia.errors import ClusterError
+from dask_svecchia.execution.halting import check_wanted
+from dask_svecchia.execution.overruns import overrun, watch
 from dask_svecchia.progress import Advance
 
 WAIT_SETTING = "svecchia.wait"
@@ -53,20 +56,23 @@ def compute(client: Client, results: Sequence[Delayed], advance: Advance) -> lis
     Raises
     ------
     ClusterError
-        If the cluster has no worker for `patience()` seconds, a task keeps killing its workers,
-        or the scheduler goes away.
+        If the cluster has no worker for `patience()` seconds, its jobs all die, a task keeps
+        killing or outlasting its workers, or the scheduler goes away.
     """
     distinct = {result.key: result for result in results}
-    futures = client.compute(list(distinct.values()))
+    futures: list[Future] = []
     arrivals: _Arrivals = SimpleQueue()
     values: dict[Hashable, Any] = {}
     try:
+        watch(client)
+        futures = client.compute(list(distinct.values()))
+        keys = {str(future.key) for future in futures}
         # Fetching a result whose worker has just died blocks until another has recomputed it, so
         # a second thread fetches while this one keeps the time.
         fetching = dict(zip(futures, distinct, strict=True))
         threading.Thread(target=_fetch, args=(client, fetching, arrivals), daemon=True).start()
         while len(values) < len(distinct):
-            batch = _next_arrival(client, arrivals)
+            batch = _next_arrival(client, arrivals, keys)
             if isinstance(batch, BaseException):
                 raise batch
             values.update(batch)
@@ -76,7 +82,7 @@ def compute(client: Client, results: Sequence[Delayed], advance: Advance) -> lis
         raise ClusterError(
             f"{error.allowed_failures + 1} workers died while running the task "
             f"{key_split(error.task)}, most likely out of memory or time; give each worker more "
-            "memory (--memory-limit) or a longer walltime, and read the workers' logs."
+            "memory (--memory-limit) or a longer walltime and lifetime, and read the workers' logs."
         ) from error
     except (CancelledError, CommClosedError) as error:
         raise ClusterError(
@@ -103,15 +109,24 @@ def _fetch(client: Client, keys: dict[Future, Any], arrivals: _Arrivals) -> None
         arrivals.put(error)
 
 
-def _next_arrival(client: Client, arrivals: _Arrivals) -> dict[Hashable, Any] | BaseException:
+def _next_arrival(
+    client: Client, arrivals: _Arrivals, keys: set[str]
+) -> dict[Hashable, Any] | BaseException:
     """Wait without limit while there are workers, and for `patience()` while there are none."""
     last_seen, announced = time.monotonic(), False
+    jobs = getattr(client.cluster, "job_queue", None)  # only a SLURM cluster of ours has one
     while True:
+        check_wanted()
         try:
             return arrivals.get(timeout=_POLL_SECONDS)
         except Empty:
             pass
-        if _has_workers(client):
+        working, hopeless = _survey(client, keys)
+        if jobs and not (working or hopeless):
+            hopeless = jobs.failure
+        if hopeless:
+            raise ClusterError(hopeless)
+        if working:
             last_seen, announced = time.monotonic(), False
             continue
         waited = time.monotonic() - last_seen
@@ -121,12 +136,14 @@ def _next_arrival(client: Client, arrivals: _Arrivals) -> dict[Hashable, Any] | 
         if waited >= patience():
             raise ClusterError(
                 f"No worker joined the cluster in {patience():g} s; check the job queue, the "
-                "workers' logs and that they can reach the scheduler, or wait longer (--wait)."
+                "workers' logs and that they can reach the scheduler, or wait longer (--wait). "
+                f"{jobs.obstacles if jobs else ''}".rstrip()
             )
 
 
-def _has_workers(client: Client) -> bool:
-    try:
-        return client.status == "running" and bool(client.nthreads())
-    except OSError:
-        return False
+def _survey(client: Client, keys: set[str]) -> tuple[bool, str | None]:
+    """Whether there are workers, and any reason why they cannot finish these results."""
+    if client.status == "running":
+        with suppress(OSError):
+            return bool(client.nthreads()), overrun(client, keys)
+    return False, None

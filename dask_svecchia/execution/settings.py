@@ -78,7 +78,7 @@ class LocalSettings:
     workers: int = _key(*_COUNT)
     memory: int | None = _key(*_MEMORY, None)
     tls: Literal["temporary", "none"] = _key(
-        _matching("temporary|none"), "temporary or none", "none"
+        _matching("temporary|none"), "temporary or none", "temporary"
     )
 
 
@@ -112,16 +112,16 @@ class SlurmSettings:
         if self.lifetime is None:
             if self.stagger:
                 raise InputError("stagger varies the lifetime, but there is none; set lifetime.")
-        elif not self.stagger < self.lifetime < _seconds(self.walltime) - self.stagger:
+        elif not self.stagger < self.lifetime < self.walltime_seconds - self.stagger:
             raise InputError(
                 f"A lifetime of {self.lifetime:g} ± {self.stagger:g} s does not fit inside the "
                 f"walltime {self.walltime}; change lifetime or stagger."
             )
 
-
-def _seconds(walltime: str) -> int:
-    parts = reversed(re.split("[-:]", walltime))
-    return sum(int(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
+    @property
+    def walltime_seconds(self) -> int:
+        parts = map(int, reversed(re.split("[-:]", self.walltime)))
+        return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
 
 
 def checked(kind: type[_Settings], values: Mapping[str, Any], source: str) -> _Settings:

@@ -1,6 +1,7 @@
 """Dask workers as SLURM jobs, through dask-jobqueue."""
 
 import logging
+import re
 import shlex
 import subprocess
 import sys
@@ -13,9 +14,13 @@ from typing import Any
 import dask
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Security
+from distributed.deploy.spec import ProcessInterface
 
 from dask_svecchia.errors import ClusterError, InputError
+from dask_svecchia.execution.job_queue import JobQueue
+from dask_svecchia.execution.overruns import OverrunWatch
 from dask_svecchia.execution.settings import SlurmSettings, TlsFiles
+from dask_svecchia.execution.slurm_commands import may_pass
 from dask_svecchia.execution.workers import (
     DASK_CONFIG,
     PRIVATE_HTTP,
@@ -30,11 +35,17 @@ _ALLOWED_FAILURES = 10
 
 
 class _Job(SLURMJob):
-    """A job whose TLS paths are quoted, where dask-jobqueue would write them bare."""
+    """A job that a `JobQueue` submits. Its TLS paths are quoted, which dask-jobqueue omits."""
 
     def __init__(
-        self, *args: Any, worker_extra_args: list[str], security: Security | None, **options: Any
+        self,
+        *args: Any,
+        job_queue: JobQueue,
+        worker_extra_args: list[str],
+        security: Security | None,
+        **options: Any,
     ) -> None:
+        self._job_queue = job_queue
         if security is not None:
             files = security.get_tls_config_for_role("worker")
             worker_extra_args = [
@@ -44,6 +55,35 @@ class _Job(SLURMJob):
                 *("--tls-key", files["key"]),
             ]
         super().__init__(*args, worker_extra_args=[shlex.join(worker_extra_args)], **options)
+
+    async def start(self) -> None:
+        # Of several such directives, the last holds.
+        logs = re.findall(r"^#SBATCH +(?:-e *|--error[= ]+)(\S+)", str(self.job_header), re.M)
+        log = Path(logs[-1].strip("'\"") if logs else "slurm-%j.out").absolute()
+        self._job_queue.add(str(self.name), self.job_script(), log)
+        await ProcessInterface.start(self)
+
+    async def close(self) -> None:
+        await self._job_queue.remove(str(self.name))
+        await ProcessInterface.close(self)
+
+
+class _Cluster(SLURMCluster):
+    """Its `job_queue` can tell those who wait for workers why none has come."""
+
+    def __init__(self, walltime_seconds: int, **options: Any) -> None:
+        self.job_queue = JobQueue()
+        scheduler = {
+            **SCHEDULER_OPTIONS,
+            "allowed_failures": _ALLOWED_FAILURES,
+            "plugins": [self.job_queue, OverrunWatch(walltime_seconds)],
+        }
+        super().__init__(
+            job_cls=_Job,  # type: ignore[arg-type]  # annotated as an instance upstream
+            job_queue=self.job_queue,
+            scheduler_options=scheduler,
+            **options,
+        )
 
 
 @contextmanager
@@ -70,11 +110,10 @@ def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterat
             parent = Path(work_dir or ".").absolute()
             security = _security(stack.enter_context(_temporary_credentials(parent)))
         try:
-            cluster = SLURMCluster(
-                job_cls=_Job,  # type: ignore[arg-type]  # annotated as an instance upstream
+            cluster = _Cluster(
+                settings.walltime_seconds,
                 security=security,
                 interface=settings.interface,
-                scheduler_options={**SCHEDULER_OPTIONS, "allowed_failures": _ALLOWED_FAILURES},
                 silence_logs=logging.CRITICAL,
                 **_job_options(settings),
             )
@@ -161,7 +200,7 @@ def _security(files: TlsFiles) -> Security:
 
 
 def _check_accepted(script: str) -> None:
-    """Ask SLURM up front, because Dask only logs a refused submission and tries again."""
+    """Ask SLURM up front, so that a job which it would never accept is not tried for ever."""
     try:
         subprocess.run(
             ["sbatch", "--test-only"], input=script, text=True, capture_output=True, check=True
@@ -172,7 +211,7 @@ def _check_accepted(script: str) -> None:
             "or use local workers (--workers)."
         ) from None
     except subprocess.CalledProcessError as error:
-        raise ClusterError(
-            f"SLURM refuses the workers' job ({' '.join(error.stderr.split())}); "
-            "correct the cluster file."
-        ) from None
+        if not may_pass(reason := " ".join(error.stderr.split())):
+            raise ClusterError(
+                f"SLURM refuses the workers' job ({reason}); correct the cluster file."
+            ) from None

@@ -34,7 +34,7 @@ class DiskCache(NullCache):
 
     @property
     def cache_path(self) -> str | None:
-        return self._own and self._own.cache_path
+        return None if self._own is None else self._own.cache_path
 
     def is_warm(self) -> bool:
         """Whether the kernel has been saved, which is far quicker to learn than loading it."""

@@ -40,6 +40,7 @@ def driver(body, folder, workers=2):
         "import multiprocessing as mp, os, signal, sys, time\n"
         "from dask_svecchia.execution.clusters import open_executor\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
         "try:\n"
         f"    with open_executor(workers={workers}, memory_limit='1GB') as executor:\n"
         f"        {body}\n"
@@ -99,21 +100,26 @@ def test_a_task_that_kills_every_worker_is_named():
         executor.map(doomed, [0])
 
 
-def test_tls_admits_only_the_holder_of_the_key_and_the_process_is_left_as_it_was(tmp_path):
+@pytest.mark.parametrize("file", [False, True], ids=["--workers", "file"])
+def test_tls_admits_only_the_holder_of_the_key_and_the_process_is_left_as_it_was(tmp_path, file):
     (tmp_path / "local.yaml").write_text("kind: local\nworkers: 1\ntls: temporary\n")
+    where = {"cluster": tmp_path / "local.yaml"} if file else {"workers": 1}
     names = "OMP_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_", "PYTHONHASHSEED"
     before = [os.environ.get(name) for name in names]
-    with open_executor(cluster=tmp_path / "local.yaml") as executor:
+    with open_executor(**where) as executor:
         assert active_client() is executor.client
         assert executor.sum(abs, range(5)) == 10
         address = executor.client.scheduler.address
-        assert address.startswith("tls://127.0.0.1:")
+        (worker,) = executor.client.scheduler_info()["workers"].items()
+        assert all(
+            a.startswith("tls://127.0.0.1:") for a in (address, worker[0], worker[1]["nanny"])
+        )
         with pytest.raises(OSError, match=r"TLS|certificate|Timed out"):
             Client(address, security=Security.temporary(), timeout=1)
     assert active_client() is None
     assert [os.environ.get(name) for name in names] == before
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
+    assert not {signal.SIGINT, signal.SIGHUP} & signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 def test_tasks_that_fill_most_of_a_worker_neither_stall_nor_print(tmp_path):
@@ -134,9 +140,10 @@ def test_a_failed_task_stops_the_others_quietly(tmp_path):
     [
         (lambda pid: os.killpg(pid, signal.SIGINT), 3),
         (lambda pid: os.kill(pid, signal.SIGTERM), 143),
+        (lambda pid: os.killpg(pid, signal.SIGHUP), 129),
         (lambda pid: os.kill(pid, signal.SIGKILL), -9),
     ],
-    ids=["Ctrl-C", "SIGTERM", "SIGKILL"],
+    ids=["Ctrl-C", "SIGTERM", "SIGHUP", "SIGKILL"],
 )
 def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, status):
     # A lock like this is held by every worker that has read a Zarr store.
@@ -155,6 +162,36 @@ def test_sigterm_runs_clean_up_code_without_a_cluster_too():
     with pytest.raises(SystemExit, match="143"), open_executor(n_jobs=1):
         assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
         signal.raise_signal(signal.SIGTERM)
+
+
+@pytest.fixture
+def hang_up():
+    """Sets what SIGHUP does, for one test."""
+    before = signal.getsignal(signal.SIGHUP)
+    yield partial(signal.signal, signal.SIGHUP)
+    signal.signal(signal.SIGHUP, before)
+
+
+def test_a_second_hang_up_does_not_cut_the_clean_up_short(hang_up):
+    hang_up(signal.SIG_DFL)
+    cleaned = []
+    with pytest.raises(SystemExit, match="129"), open_executor(n_jobs=1):
+        assert signal.getsignal(signal.SIGHUP) != signal.SIG_DFL
+        try:
+            signal.raise_signal(signal.SIGHUP)
+        finally:
+            signal.raise_signal(signal.SIGHUP)
+            cleaned.append(True)
+    assert cleaned
+    assert signal.getsignal(signal.SIGHUP) == signal.SIG_DFL
+
+
+def test_under_nohup_a_hang_up_stays_ignored(hang_up):
+    hang_up(signal.SIG_IGN)
+    with open_executor(n_jobs=1) as executor:
+        signal.raise_signal(signal.SIGHUP)
+        assert executor.map(abs, [-1]) == [1]
+    assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
 
 
 def test_with_no_worker_it_says_so_and_stops(caplog):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import dask
+import distributed  # noqa: F401  (else undoing a setting of its own would remove its defaults)
 import psutil
 import pytest
 
@@ -22,6 +23,11 @@ pytestmark = pytest.mark.slurm
 
 def amend(slurm, lines, jobs=2):
     slurm.file.write_text(slurm.file.read_text().replace("jobs: 2", f"jobs: {jobs}") + lines)
+
+
+def direct(slurm, directive):
+    text = slurm.file.read_text()
+    slurm.file.write_text(text.replace("directives: [", f"directives: [{directive}, "))
 
 
 @pytest.fixture(autouse=True)
@@ -75,11 +81,14 @@ def test_an_adaptive_cluster_starts_empty_and_outlives_its_workers(slurm, tmp_pa
         until(lambda: executor.map(job, [0]) != first)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL], ids=["SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize(
+    "stop", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda stop: stop.name
+)
 def test_a_stopped_driver_leaves_no_job(slurm, tmp_path, stop):
     amend(slurm, "", jobs=1)
     program = (
-        "import os, time\n"
+        "import os, signal, time\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
         "from dask_svecchia.execution.clusters import open_executor\n"
         f"with open_executor(cluster={str(slurm.file)!r}) as executor:\n"
         "    def work(_):\n"
@@ -96,17 +105,19 @@ def test_a_stopped_driver_leaves_no_job(slurm, tmp_path, stop):
             driver.send_signal(stop)
         printed = driver.stderr.read()
     assert [line for line in printed.splitlines() if not line.startswith("Waiting")] == []
-    if stop == signal.SIGTERM:
-        assert (driver.returncode, slurm.jobs(), list(tmp_path.rglob("*.pem"))) == (143, [], [])
+    if stop != signal.SIGKILL:
+        left = slurm.jobs(), list(tmp_path.rglob("*.pem"))
+        assert (driver.returncode, *left) == (128 + stop, [], [])
     (tmp_path / "done").touch()  # an orphaned worker gives its task half a minute to finish
     until(lambda: not slurm.jobs())
 
 
 def test_jobs_that_never_start_are_given_up_and_cancelled(slurm, tmp_path):
-    slurm.file.write_text(slurm.file.read_text().replace("directives: [", "directives: [--hold, "))
+    direct(slurm, "--hold")
     with open_executor(cluster=slurm.file, wait=1, work_dir=tmp_path) as executor:
         until(lambda: len(slurm.jobs("PENDING")) == 2)
-        with pytest.raises(ClusterError, match="No worker joined the cluster in 1 s"):
+        until(lambda: executor.client.cluster.job_queue.obstacles)
+        with pytest.raises(ClusterError, match=r"No worker joined the cluster in 1 s.*JobHeld"):
             executor.map(abs, [1])
     assert slurm.jobs() == []
 
@@ -118,6 +129,53 @@ def test_a_refused_job_is_reported_at_once(slurm, tmp_path):
         open_executor(cluster=slurm.file, work_dir=tmp_path),
     ):
         pass
+
+
+def test_a_job_that_dies_before_it_connects_is_replaced(slurm, tmp_path, caplog):
+    amend(slurm, f"prologue: ['if mkdir {tmp_path}/once; then echo bad node >&2; exit 1; fi']\n", 1)
+    with open_executor(cluster=slurm.file, wait=60, work_dir=tmp_path) as executor:
+        assert executor.map(abs, [-1]) == [1]
+    assert len(slurm.jobs("FAILED")) == 1
+    assert "submitted again. Job" in caplog.text
+    assert "said 'bad node'" in caplog.text
+
+
+@pytest.mark.slow
+def test_jobs_that_keep_dying_are_given_up_and_their_log_named(slurm, tmp_path):
+    amend(slurm, "min_jobs: 0\nprologue: ['echo no such module >&2', 'exit 1']\n")
+    with (
+        pytest.raises(ClusterError, match=r"3 times in a row.*FAILED.*no such module") as caught,
+        open_executor(cluster=slurm.file, wait=90, work_dir=tmp_path) as executor,
+    ):
+        executor.map(abs, [-1])
+    assert Path(str(caught.value).split("its log, ")[1][:-1]).read_text() == "no such module\n"
+    assert (len(slurm.jobs("FAILED")), slurm.jobs()) == (3, [])
+
+
+def test_jobs_past_a_limit_are_refused_once_and_submitted_when_there_is_room(
+    slurm, tmp_path, caplog
+):
+    direct(slurm, "--comment=limit=1")
+    other = ["sbatch", "--hold", f"--job-name={slurm.name}", "--parsable", "--wrap=true"]
+    blocker = subprocess.check_output(other, text=True).strip()
+    with open_executor(cluster=slurm.file, wait=60, work_dir=tmp_path) as executor:
+        until(lambda: "SLURM refused" in caplog.text)
+        subprocess.run(["scancel", blocker], check=True)
+        assert executor.sum(abs, range(5)) == 10
+        assert len(slurm.jobs()) == 1
+    assert caplog.text.count("QOSMaxSubmitJobPerUserLimit") == 1
+    assert slurm.jobs() == []
+
+
+@pytest.mark.slow
+def test_a_task_longer_than_the_lifetime_stops_the_run(slurm, tmp_path):
+    amend(slurm, "lifetime: 4s\n", jobs=1)
+    with (
+        pytest.raises(ClusterError, match=r"task sleep keeps being cut off.*raise lifetime"),
+        open_executor(cluster=slurm.file, wait=60, work_dir=tmp_path) as executor,
+    ):
+        executor.map(time.sleep, [600])
+    assert slurm.jobs() == []
 
 
 @pytest.mark.usefixtures("slurm")
