@@ -19,6 +19,7 @@ from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import OutOfFold, UnitFile
 from dask_svecchia.studies.sweep.plan import Grid, Subject, begin, expand
 from dask_svecchia.studies.sweep.result import Sweep
+from dask_svecchia.studies.sweep.tasks import Job, run_jobs
 
 
 def cross_validate(
@@ -103,19 +104,16 @@ def _run(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, sh
     whole_files = executor.map(UnitFile.is_whole, [UnitFile(ledger.folder / n) for n in names])
     finished = {name for name, good in zip(names, whole_files, strict=True) if good}
     reused = sum(unit.file in finished for each in subjects.values() for unit in each.units)
-    graphs: dict[str, Any] = {}
+    jobs: dict[str, Job] = {}
     for subject in subjects.values():
         # Units that differ only in name share a file, and are done once.
-        wanted = {
-            u.file: u for u in subject.units if u.file not in finished and u.file not in graphs
-        }
+        wanted = {u.file: u for u in subject.units if u.file not in finished and u.file not in jobs}
         for name in wanted:
             ledger.discard(name)
         if wanted:
-            last = subject.graphs(list(wanted.values()), ledger, executor, shelf)
-            graphs.update(zip(wanted, last, strict=True))
-    outcomes = executor.compute(list(graphs.values()), "Cross-validating") if graphs else []
-    failures = {name: each.reason for name, each in zip(graphs, outcomes, strict=True) if each}
+            made = subject.jobs(list(wanted.values()), ledger, executor, shelf)
+            jobs.update(zip(wanted, made, strict=True))
+    failures = {name: each.reason for name, each in run_jobs(jobs, executor).items() if each}
     ledger.write({**ledger.read(), "failures": failures, "reused": reused})
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +23,6 @@ from dask_svecchia.studies.sweep.folds import Folds
 from dask_svecchia.studies.sweep.tasks import Job
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
-if TYPE_CHECKING:
-    from dask.delayed import Delayed
 
 
 def expand(grid: Grid | None, base: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -97,18 +95,18 @@ class Subject:
             ]
         return cls(dataset, found, folds, settings, units)
 
-    def graphs(
+    def jobs(
         self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
-    ) -> list["Delayed"]:
-        """Partition the runs, once, and give the last task of each of these units."""
-        dataset, graphs = self.dataset, []
+    ) -> list[Job]:
+        """Partition the runs, once, and give the job of each of these units."""
+        dataset, jobs = self.dataset, []
         cells = make_cells(dataset, self.settings[units[0].setting], executor, shelf)
         for unit in units:
             k, file = dataset.outputs.index(unit.output), UnitFile(ledger.folder / unit.file)
             finite, settings = bool(self.fingerprint.finite[k]), self.settings[unit.setting]
             job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, shelf, file)
-            graphs.append(job.graph())
-        return graphs
+            jobs.append(job)
+        return jobs
 
 
 def begin(

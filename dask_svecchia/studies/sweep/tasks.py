@@ -1,7 +1,7 @@
 """The tasks of one unit: fit without a fold, predict the fold in parts, and save the result."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
-from dask_svecchia.execution.executor import INLINE, task
+from dask_svecchia.execution.executor import INLINE, Executor, task
 from dask_svecchia.geometry.partition import Cells, scramble
 from dask_svecchia.gp.fit.driver import fit_output
+from dask_svecchia.gp.fit.stages import PILOT_RUNS
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection, scan
@@ -50,10 +51,16 @@ class Job:
     shelf: Shelf
     file: UnitFile
 
-    def graph(self) -> "Delayed":
+    @property
+    def streams(self) -> bool:
+        """Whether its fit grows with the data, and so may be too long for one task."""
+        large = self.dataset.size > PILOT_RUNS or len(self.cells.low) > 1
+        return self.settings.n_fit is None and large
+
+    def graph(self, fitted: "Delayed") -> "Delayed":
         """The last task, which gives None or a `Failure`. Only the data decide the others."""
         # Dask tells kinds of task apart by their functions' names, so each step has its own.
-        fitted, tests = task(fit_fold, self)(), []
+        tests = []
         for cell, piece in enumerate(self.cells.dataset.pieces):
             count = -(-piece.size // (_TASK_ROWS * (len(self.folds.edges) + 1)))
             tests += [task(predict_fold, _Part(cell, i, count))(fitted) for i in range(count)]
@@ -86,8 +93,30 @@ class _Tested:
     seconds: float
 
 
+def run_jobs(jobs: Mapping[str, Job], executor: Executor) -> dict[str, Failure | None]:
+    """Do some units. A fit to a sample is one task, and a fit to every run is many."""
+    short = {name: job for name, job in jobs.items() if not job.streams}
+    long = {name: job for name, job in jobs.items() if job.streams}
+    outcomes = []
+    if short:
+        graphs = [job.graph(task(fit_fold, job)()) for job in short.values()]
+        outcomes += executor.compute(graphs, "Cross-validating")
+    if long:
+        outcomes += executor.lead(_lead, list(long.values()), "Cross-validating")
+    return dict(zip([*short, *long], outcomes, strict=True))
+
+
+def _lead(executor: Executor, job: Job) -> Failure | None:
+    fitted = attempt(_fit, job, executor)
+    return executor.compute([job.graph(task(share_fit, fitted)())])[0]
+
+
 def fit_fold(job: Job) -> _Fitted | Failure:
     return attempt(_fit, job)
+
+
+def share_fit(fitted: _Fitted | Failure) -> _Fitted | Failure:
+    return fitted
 
 
 def predict_fold(part: _Part, fitted: _Fitted | Failure) -> _Tested | Failure | None:
@@ -98,12 +127,12 @@ def save_fold(fitted: _Fitted | Failure, *tests: _Tested | Failure | None) -> Fa
     return attempt(_save, fitted, *(test for test in tests if test is not None))
 
 
-def _fit(job: Job) -> _Fitted:
+def _fit(job: Job, executor: Executor = INLINE) -> _Fitted:
     began = time.perf_counter()
     if not (job.finite or job.settings.drop_failed):  # a failed test run is an error too
-        scan(job.dataset, Selection(job.output), False, INLINE)
+        scan(job.dataset, Selection(job.output), False, executor)
     training = Selection(job.output, partial(job.folds.outside, job.fold))
-    fit = fit_output(job.dataset, job.cells, job.settings, INLINE, job.shelf, training)
+    fit = fit_output(job.dataset, job.cells, job.settings, executor, job.shelf, training)
     (summary,) = Summary.of([fit]).outputs.values()
     return _Fitted(job, fit.process, summary, time.perf_counter() - began)
 
