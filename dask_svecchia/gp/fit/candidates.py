@@ -41,6 +41,7 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
             search.try_smoothness(up, down)
         elif best.parameters.nu == 2.5:
             search.try_smoothness(down)
+    objective.reorder(judge.best.estimate.parameters.inputs)
     return judge.best.estimate, judge.trials
 
 
@@ -100,6 +101,7 @@ class _Search:
                 return
 
     def _fit(self, base: Estimate, start: Start, moving: Free, budget: int, words: str) -> Estimate:
+        self.objective.reorder(start.parameters.inputs)  # so a refused candidate leaves no trace
         new = maximise(
             self.objective,
             start.parameters,
