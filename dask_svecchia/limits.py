@@ -10,7 +10,20 @@ MOST_NEIGHBORS = 2000
 MOST_MEMORY_SHARE = 0.5
 """One result may take this share of the memory that the process is allowed."""
 
+MOST_UNPACKED = 2**30
+"""The bytes to which a file that is loaded whole may unpack."""
+
 _ALWAYS_FITS = 2**28
+
+
+def check_unpacked(size: int, source: object) -> None:
+    """Refuse a file that must be loaded whole, and says that it unpacks to `size` bytes."""
+    if size > MOST_UNPACKED:
+        raise InputError(
+            f"{source} unpacks to {size / 2**20:,.0f} MiB, but its format is loaded whole, up to "
+            f"{MOST_UNPACKED / 2**20:,.0f} MiB; save it as CSV, Parquet, .npy or HDF5 (in MATLAB, "
+            "-v7.3), which are read in pieces."
+        )
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:

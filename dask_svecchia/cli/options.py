@@ -81,6 +81,7 @@ _KNOWN_COLUMNS = [
 ]
 _COMPANIONS = [
     _option("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
+    _option("--outputs-sheet", metavar="NAME", help="The sheet of the outputs, row for row."),
     _columns("--noise", "Columns of known noise variances, one for each output."),
 ]
 _GROUP = _option(
@@ -91,6 +92,7 @@ _TEXT = [
     _option("--delimiter", metavar="C", help="What separates cells: a character, tab or space."),
     _option("--decimal", metavar=".|,", help="The decimal mark."),
     _option("--header/--no-header", default=None, help="Whether there is a line of names."),
+    _option("--sheet", metavar="NAME", help="A workbook's sheet, or a group or struct of arrays."),
 ]
 
 reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])

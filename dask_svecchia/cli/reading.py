@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask_svecchia.cli.placement import Site
@@ -11,6 +10,7 @@ from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
     from dask_svecchia.fitted import FittedEmulator
+    from dask_svecchia.storage.places import Place
     from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.storage.shelf import Shelf
 
@@ -34,9 +34,9 @@ class Reading:
             given["delimiter"] = _DELIMITERS.get(given["delimiter"].lower(), given["delimiter"])
         return cls(given)
 
-    def sources(self, paths: Sequence[str]) -> list[Path]:
+    def sources(self, paths: Sequence[str]) -> list["Place"]:
         """Every file that will be read, and so must not be written. It is an error if one lacks."""
-        from dask_svecchia.storage.readers.formats import expand_paths
+        from dask_svecchia.storage.places import expand_paths
 
         return expand_paths([*paths, *self.given.get("outputs_from", ())])
 
@@ -49,12 +49,14 @@ class Reading:
     def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""
         from dask_svecchia.storage.datasets import open_queries
+        from dask_svecchia.storage.pieces import constant_inputs
 
         return open_queries(
             paths,
             model.inputs_,
             outputs=model.outputs_,
             by_name=hasattr(model, "feature_names_in_"),
+            constants=constant_inputs(model.inputs_, model.bounds_),
             shelf=self._shelf(paths, site),
             **self.given,
         )
@@ -63,7 +65,7 @@ class Reading:
         """The work folder, if workers share the data or one process should not hold them all."""
         from dask_svecchia.storage.shelf import MEMORY
 
-        large = sum(path.stat().st_size for path in self.sources(paths)) > _HELD_BYTES
+        large = sum(place.size() for place in self.sources(paths)) > _HELD_BYTES
         return site.shelf if site.executor.remote or large else MEMORY
 
 

@@ -42,5 +42,5 @@ def open_sources(
 
 def _split(argument: str) -> tuple[str, str]:
     name, sign, path = argument.partition("=")
-    plain = not sign or Path(argument).exists() or "/" in name
+    plain = not sign or "/" in name or Path(argument).exists()
     return ("", argument) if plain else (name, path)

@@ -10,6 +10,7 @@ from typing import Literal
 
 from dask_svecchia.errors import StoreError, SvecchiaError
 from dask_svecchia.storage.manifest import stored_kind
+from dask_svecchia.storage.places import Name, Place, local_path
 
 Kind = Literal["model", "fields", "runs", "predictions", "table", "page"]
 Recognizer = Callable[[Path], bool]
@@ -23,7 +24,7 @@ def check_destination(
     *,
     overwrite: bool = False,
     recognize: Recognizer | None = None,
-    sources: Iterable[str | Path] = (),
+    sources: Iterable[Name] = (),
 ) -> None:
     """Refuse an output path that cannot or must not be written. Call this before long work.
 
@@ -45,10 +46,10 @@ def check_destination(
     ------
     StoreError
     """
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(local_path(path)))
     with _reporting_failure(path):
-        for source in map(Path, sources):
-            place = source.resolve()
+        for source in (each for each in map(Place.of, sources) if not each.remote):
+            place = source.path.resolve()
             if target.is_relative_to(place) or place.is_relative_to(target):
                 raise StoreError(
                     f"Writing {path} would change {source}, which is an input; choose another path."
@@ -77,11 +78,11 @@ def replacing(
     was at `path` is as it was. The arguments are those of `check_destination`.
     """
     check_destination(path, kind, overwrite=overwrite, recognize=recognize)
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(local_path(path)))
     with _reporting_failure(path):
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".svecchia-partial-", dir=target.parent))
-        new = scratch / Path(path).name
+        new = scratch / local_path(path).name
         earlier = scratch / f"{new.name}.earlier"
         try:
             yield new

@@ -10,9 +10,10 @@ import zarr
 from numpy.typing import ArrayLike, NDArray
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dask_svecchia.errors import StoreError, SvecchiaError
+from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.schema import Variable
 
 
@@ -51,7 +52,7 @@ def write_array(store_path: str | Path, variable: Variable, values: ArrayLike) -
     write_rows(store_path, variable.name, 0, array)
 
 
-def read_array(store_path: str | Path, name: str, rows: slice | None = None) -> NDArray[Any]:
+def read_array(store_path: Name, name: str, rows: slice | None = None) -> NDArray[Any]:
     """Some leading rows (default: all) of an array that we wrote.
 
     Raises
@@ -64,13 +65,21 @@ def read_array(store_path: str | Path, name: str, rows: slice | None = None) -> 
         return np.asarray(array[... if rows is None else rows])
 
 
-def strict_store(store_path: str | Path) -> Store:
+def open_store(store_path: Name) -> Store:
+    """A read-only store at a path or a URL."""
+    place = Place.of(store_path)
+    if place.remote:
+        return FsspecStore.from_url(place.name, read_only=True)
+    return LocalStore(place.path, read_only=True)
+
+
+def strict_store(store_path: Name) -> Store:
     """A read-only store in which a missing chunk is an error, not fill values."""
-    return _StrictStore(store_path, read_only=True)
+    return _StrictStore(open_store(store_path))
 
 
 @contextmanager
-def reporting_damage(store_path: str | Path) -> Iterator[None]:
+def reporting_damage(store_path: Name) -> Iterator[None]:
     """Turn what Zarr and its codecs raise for a damaged store into a `StoreError`."""
     try:
         yield
@@ -80,13 +89,15 @@ def reporting_damage(store_path: str | Path) -> Iterator[None]:
         raise _damaged(store_path, " ".join(str(error).split())) from error
 
 
-class _StrictStore(LocalStore):
+class _StrictStore(WrapperStore[Store]):
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
         value = await super().get(key, *args, **kwargs)
         if value is None:
-            raise _damaged(self.root, f"{key} is missing")
+            raise _damaged(
+                getattr(self._store, "root", None) or str(self._store), f"{key} is missing"
+            )
         return value
 
 
-def _damaged(store_path: str | Path, cause: str) -> StoreError:
+def _damaged(store_path: Name, cause: str) -> StoreError:
     return StoreError(f"{store_path} is damaged ({cause}); copy or write it again.")

@@ -1,6 +1,6 @@
 """Open users' files as data sets of runs or of queries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING
@@ -9,12 +9,17 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.progress import stage
-from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch, stack
-from dask_svecchia.storage.readers.dialect import TextOptions
-from dask_svecchia.storage.readers.formats import Paths, expand_paths, open_table
+from dask_svecchia.storage.agreement import disagreements
+from dask_svecchia.storage.pieces import completed
+from dask_svecchia.storage.places import Paths, expand_paths
+from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch
+from dask_svecchia.storage.readers.folders import open_all
+from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.selection import (
     Names,
     Selection,
+    each_name,
+    given_inputs,
     notes_on_constants,
     select_queries,
     select_runs,
@@ -41,14 +46,16 @@ def open_runs(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    sheet: str | int | None = None,
+    outputs_sheet: str | int | None = None,
 ) -> Dataset:
-    """Open simulator runs held in text, Parquet, .npy or NetCDF files, or in Zarr stores.
+    """Open simulator runs held in text, Excel, Parquet, NumPy, MATLAB, HDF5, NetCDF or Zarr.
 
     Names are matched ignoring letter case and stray spaces. Empty cells become NaN.
 
     Parameters
     ----------
-    paths : path, glob pattern, or several
+    paths : path, URL, glob pattern, or several
         Read in turn as one data set, with their columns matched by name.
     inputs : names, optional
         By default, every column that has no other role and is neither text nor an id.
@@ -67,6 +74,10 @@ def open_runs(
     encoding, delimiter, decimal, header : optional
         For text files that are ambiguous: the encoding's name, the character between cells
         (" " for runs of spaces), the decimal mark, and whether there is a line of names.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counting from 1; or the group or struct that holds the runs.
+    outputs_sheet : str or int, optional
+        Another that holds the outputs, row for row: in `outputs_from`, or else in `paths`.
 
     Returns
     -------
@@ -78,10 +89,15 @@ def open_runs(
     InputError, StoreError
         If the files cannot be read, or could be read in more than one way.
     """
-    options = TextOptions(encoding, delimiter, decimal, header)
-    table = _open_all(paths, options)
-    if outputs_from is not None:
-        table = beside(table, _open_all(outputs_from, options))
+    inputs, outputs = (None if names is None else each_name(names) for names in (inputs, outputs))
+    options = Options(
+        encoding, delimiter, decimal, header, sheet, (*(inputs or ()), *(outputs or ()))
+    )
+    places = expand_paths(paths)
+    table = open_all(places, options)
+    if outputs_from is not None or outputs_sheet is not None:
+        options = options if outputs_sheet is None else replace(options, sheet=outputs_sheet)
+        table = beside(table, open_all(places if outputs_from is None else outputs_from, options))
     return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
 
 
@@ -91,11 +107,13 @@ def open_queries(
     *,
     outputs: Sequence[str] = (),
     by_name: bool = True,
+    constants: Mapping[str, float] | None = None,
     shelf: Shelf = MEMORY,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    sheet: str | int | None = None,
 ) -> Dataset:
     """Open the points at which to predict. Other arguments are as in `open_runs`.
 
@@ -106,19 +124,24 @@ def open_queries(
     by_name : bool
         If False, or if the file has no names, columns are matched by position: they must be
         exactly the inputs, or the inputs followed by the outputs.
+    constants : mapping, optional
+        The value of each input that never varied. Columns matched by name may lack these.
 
     Returns
     -------
     Dataset
         With columns in the order of `inputs`, and no outputs. It may have no rows.
     """
-    table = _open_all(paths, TextOptions(encoding, delimiter, decimal, header))
-    return _dataset(table, select_queries(table, inputs, outputs, by_name), shelf, tuple(inputs))
+    table = open_all(paths, Options(encoding, delimiter, decimal, header, sheet))
+    constants = constants if constants and by_name and table.named else {}
+    given = given_inputs(table, inputs, constants)
+    queries = _dataset(table, select_queries(table, given, outputs, by_name), shelf, given)
+    return completed(queries, inputs, constants)
 
 
 def open_outputs(paths: Paths) -> Dataset:
     """Open files that hold only outputs, as a data set with no inputs."""
-    table = _open_all(paths, TextOptions())
+    table = open_all(paths, Options())
     table = replace(table, columns=tuple(columns_as(table, "y")))
     return _dataset(table, select_runs(table, (), None, (), None, None), MEMORY)
 
@@ -170,10 +193,6 @@ class _StoredPiece:
         return _as_runs(self.window.read(), self.edges, self.first_row)
 
 
-def _open_all(paths: Paths, options: TextOptions) -> Table:
-    return stack([open_table(path, options) for path in expand_paths(paths)])
-
-
 def _dataset(
     table: Table, selection: Selection, shelf: Shelf, inputs: tuple[str, ...] | None = None
 ) -> Dataset:
@@ -198,7 +217,7 @@ def _dataset(
         fixed = [i for i, same in zip(selection.inputs, low == high, strict=False) if same]
         notes += notes_on_constants(table, fixed)
     shelved = table.windows is None and shelf.on_disk
-    return Dataset(
+    dataset = Dataset(
         inputs=inputs or tuple(table.columns[i].name for i in selection.inputs),
         outputs=tuple(table.columns[i].name for i in selection.outputs),
         pieces=tuple(pieces),
@@ -208,6 +227,8 @@ def _dataset(
         cautions=tuple(selection.cautions),
         shelf=shelf if shelved else None,
     )
+    doubts = disagreements(dataset, table.files(), thorough=table.windows is None)
+    return replace(dataset, cautions=dataset.cautions + doubts)
 
 
 def _as_runs(block: Floats, edges: Sequence[int], first_row: int) -> Runs:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import StoreError
+from dask_svecchia.storage.places import Name, Place
 
 # One attribute for each entry, since xarray cannot carry a nested one over to NetCDF.
 _PREFIX = "svecchia_"
@@ -44,12 +45,12 @@ def write_manifest(store_path: str | Path, kind: str, version: int, **content: A
         zarr.consolidate_metadata(str(store_path))
 
 
-def stored_kind(store_path: str | Path) -> str | None:
+def stored_kind(store_path: Name) -> str | None:
     """The kind of store, complete or not, that we wrote at this path; None for anything else."""
     return _find(store_path).get("kind")
 
 
-def read_manifest(store_path: str | Path, kind: str, newest_version: int) -> dict[str, Any]:
+def read_manifest(store_path: Name, kind: str, newest_version: int) -> dict[str, Any]:
     """What `write_manifest` was given, with its "kind" and "version".
 
     Raises
@@ -58,9 +59,9 @@ def read_manifest(store_path: str | Path, kind: str, newest_version: int) -> dic
         If the store is missing, not ours, of another kind, incomplete, or in a format later
         than `newest_version`.
     """
-    if not Path(store_path).exists():
-        raise StoreError(f"There is no {kind} store at {store_path}; check the path.")
     manifest = _find(store_path)
+    if not (manifest or Place.of(store_path).exists()):
+        raise StoreError(f"There is no {kind} store at {store_path}; check the path.")
     if "kind" not in manifest:
         raise StoreError(
             f"{store_path} is not a {kind} store, or has lost its manifest; check the path, "
@@ -81,12 +82,14 @@ def read_manifest(store_path: str | Path, kind: str, newest_version: int) -> dic
     return manifest
 
 
-def _find(store_path: str | Path) -> dict[str, Any]:
+def _find(store_path: Name) -> dict[str, Any]:
     # Plain JSON, so that checking a destination does not wait for Zarr to be imported.
     try:
-        metadata = json.loads(Path(store_path, "zarr.json").read_bytes())
+        metadata = json.loads((Place.of(store_path) / "zarr.json").read_bytes())
         attributes = dict(metadata["attributes"]).items()
         return {k.removeprefix(_PREFIX): v for k, v in attributes if k.startswith(_PREFIX)}
+    except StoreError:
+        raise
     except PermissionError:
         raise StoreError(f"{store_path} cannot be read; check its permissions.") from None
     except (OSError, ValueError, KeyError, TypeError):

@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.agreement import DISAGREE
 from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
-from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece
+from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece, completed
 from dask_svecchia.storage.readers.objects import (
     Labelled,
     as_floats,
@@ -21,9 +23,17 @@ from dask_svecchia.storage.readers.objects import (
     take_columns,
     unpack,
 )
-from dask_svecchia.storage.readers.selection import find_inputs
+from dask_svecchia.storage.readers.selection import find_inputs, given_inputs
 from dask_svecchia.storage.readers.table import SAMPLE_ROWS, Column, Table, describe, numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+
+WorkDir: TypeAlias = str | Path | None
+
+SHUFFLED = (
+    "The queries come from a Dask shuffle, which may order them differently each time, so these "
+    "results may not line up with the frame. Call frame = frame.persist() first, or use "
+    "predict_to, which then writes each query's inputs beside its prediction."
+)
 
 
 def is_plain(X: Any) -> bool:
@@ -39,8 +49,10 @@ def is_plain(X: Any) -> bool:
     return not (labelled or isinstance(X, Dataset) or _is_paths(X))
 
 
-def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> Dataset:
-    """Training runs as a data set. Dask and Zarr data stay lazy, and NaN passes through.
+def as_runs(
+    X: Any, y: Any = None, *, noise: Any = None, groups: Any = None, work_dir: WorkDir = None
+) -> Dataset:
+    """Training runs as a data set. Dask and Zarr data stay out of memory, and NaN passes through.
 
     Parameters
     ----------
@@ -52,6 +64,8 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
         Known noise variances.
     groups : (n,), optional
         Numbers or text. Runs with equal labels are held out together.
+    work_dir : path, optional
+        Where Dask collections go that must be computed at once. See `compute_once`.
 
     Raises
     ------
@@ -64,6 +78,8 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
     >>> runs.inputs, runs.outputs, runs.size
     (('x0', 'x1'), ('y',), 2)
     """
+    arguments, _ = together({"X": X, "y": y, "noise": noise, "groups": groups}, work_dir)
+    X, y, noise, groups = arguments.values()
     if _is_paths(X):
         if y is None or isinstance(y, str | os.PathLike):
             X, y = open_runs(X, outputs_from=y), None
@@ -75,7 +91,7 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
 
     given: dict[str, Labelled] = {}
     if isinstance(X, Dataset):
-        dataset, size = X if groups is None else replace(X, cautions=()), X.size
+        dataset, size = X if groups is None else _grouped(X), X.size
     else:
         x = given["x"] = _inputs(unpack(X, "X"))
         size, width = x.values.shape
@@ -98,7 +114,14 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
     return _with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
 
 
-def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
+def as_queries(
+    X: Any,
+    inputs: Sequence[str],
+    *,
+    by_name: bool,
+    constants: Mapping[str, float] | None = None,
+    work_dir: WorkDir = None,
+) -> Dataset:
     """The points at which to predict, as a data set with the columns `inputs` and no outputs.
 
     Parameters
@@ -110,22 +133,40 @@ def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
     by_name : bool
         Find the inputs by name if `X` has names, and ignore its other columns. Otherwise `X`
         must have exactly the inputs, in order.
+    constants, work_dir : optional
+        As in `open_queries` and `as_runs`.
     """
-    inputs = tuple(inputs)
-    if not is_plain(X):
-        if _is_paths(X):
-            return open_queries(X, inputs, by_name=by_name)
-        if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
-            return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
-        if isinstance(X, Dataset):
-            return _requeried(X, inputs, by_name)
+    inputs, constants = tuple(inputs), constants if constants and by_name else {}
+    if is_plain(X):
+        return _queries(X, inputs)
+    if _is_paths(X):
+        return open_queries(X, inputs, by_name=by_name, constants=constants)
+    if isinstance(X, Dataset):
+        given = given_inputs(_heading(X.inputs), inputs, constants if X.named else ())
+        return completed(_requeried(X, given, by_name), inputs, constants)
+    given, read = inputs, _queries
+    if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
+        labels = [label for a in X.values() if a.ndim == 2 for label in column_labels(a) or ()]
+        names: Any = [*map(str, X.variables), *labels]
+        given, read = given_inputs(_heading(names), inputs, constants), _vectors
+    else:
         X = unpack(X, "X")
         names = column_labels(X)
         if by_name and names and names != inputs and X.ndim == 2:
-            X = take_columns(X, _positions(names, inputs))
+            given = given_inputs(_heading(names), inputs, constants)
+            X = take_columns(X, _positions(names, given))
+    arguments, shuffled = together({"X": X}, work_dir)
+    return replace(completed(read(arguments["X"], given), inputs, constants), shuffled=shuffled)
+
+
+def _queries(X: Any, inputs: tuple[str, ...]) -> Dataset:
     x = _inputs(X).values
     _check_width(x.shape[1], inputs)
     return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
+
+
+def _vectors(X: Any, inputs: tuple[str, ...]) -> Dataset:
+    return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
 
 
 def like_runs(new: Dataset, old: Dataset) -> Dataset:
@@ -145,6 +186,15 @@ def like_runs(new: Dataset, old: Dataset) -> Dataset:
         )
     pieces = tuple(ColumnsPiece(piece, tuple(inputs), tuple(outputs)) for piece in new.pieces)
     return replace(new, inputs=old.inputs, outputs=old.outputs, pieces=pieces)
+
+
+def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, Any], bool]:
+    """`compute_once`, without the import of Dask for those who do not use it."""
+    if not any(hasattr(data, "__dask_graph__") for data in arguments.values()):
+        return arguments, False
+    from dask_svecchia.storage.lazy import compute_once
+
+    return compute_once(arguments, work_dir)
 
 
 def _is_paths(data: Any) -> bool:
@@ -243,7 +293,16 @@ def _check_width(width: int, inputs: Sequence[str]) -> None:
 
 
 def _positions(names: Sequence[str], inputs: Sequence[str]) -> list[int]:
-    return find_inputs(Table("X", tuple(map(Column, names)), lambda _: iter(())), inputs)
+    return find_inputs(_heading(names), inputs)
+
+
+def _heading(names: Sequence[str]) -> Table:
+    return Table("X", tuple(map(Column, names)), lambda _: iter(()))
+
+
+def _grouped(dataset: Dataset) -> Dataset:
+    """`dataset` without the doubts that groups settle."""
+    return replace(dataset, cautions=tuple(c for c in dataset.cautions if c.startswith(DISAGREE)))
 
 
 def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Dataset:

@@ -16,6 +16,7 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
+from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
 from dask_svecchia.storage.shelf import MEMORY
 
@@ -79,18 +80,19 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
         )
 
 
-def read_model(path: str | Path) -> StoredModel:
+def read_model(path: Name) -> StoredModel:
     """Open a store. A single cell is read now; more are read as they are needed."""
     manifest: Mapping[str, Any] = read_manifest(path, "model", schema.MODEL_VERSION)
-    where, fields = str(Path(path).resolve()), tuple(manifest["fields"])
+    place = Place.of(path)
+    where, fields = place.address, tuple(manifest["fields"])
     pieces: Sequence[Piece] = [
         StoredCell(where, i, size, fields, checksum)
         for i, (size, checksum) in enumerate(
             zip(manifest["sizes"], manifest["checksums"], strict=True)
         )
     ]
-    if single := len(pieces) == 1:
-        pieces = [ShelvedPiece.of(pieces[0].load(), MEMORY)]
+    if single := len(pieces) == 1 or place.private:
+        pieces = [ShelvedPiece.of(piece.load(), MEMORY) for piece in pieces]
     names = tuple(manifest["inputs"]), tuple(manifest["outputs"])
     cautions = tuple(manifest.get("cautions", ()))
     cells = Dataset(*names, tuple(pieces), single, manifest["named"], cautions=cautions)

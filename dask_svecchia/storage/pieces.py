@@ -1,16 +1,17 @@
 """Pieces made of some rows of NumPy or Dask arrays, or of some columns of another piece."""
 
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_svecchia.storage.readers.objects import as_floats
+from dask_svecchia.arrays import Floats
+from dask_svecchia.storage.readers.objects import as_floats, own_tasks
 from dask_svecchia.storage.readers.table import convert
-from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
 from dask_svecchia.storage.shelf import MEMORY
 
 ARGUMENTS = {"x": "X", "y": "y", "noise": "noise", "group": "groups"}
@@ -26,22 +27,37 @@ def array_piece(arrays: Mapping[str, Any], start: int, stop: int, base: Piece | 
         else:
             lazy[key] = array[start:stop]
     if lazy:
-        import dask
-
-        # A slice carries the graph of the whole array until it is optimised.
-        lazy = {key: dask.optimize(array)[0] for key, array in lazy.items()}
+        lazy = own_tasks(lazy)
     elif base is None:
         return ShelvedPiece.of(_runs(held, start), MEMORY)
     return _ArrayPiece(uuid.uuid4().hex, start, stop - start, base, held, lazy)
 
 
+def constant_inputs(inputs: Sequence[str], box: Floats) -> dict[str, float]:
+    """The value of each input that has only one in the (inputs, 2) training box."""
+    return {name: low for name, (low, high) in zip(inputs, box, strict=True) if low == high}
+
+
+def completed(queries: Dataset, inputs: Sequence[str], constants: Mapping[str, float]) -> Dataset:
+    """`queries` with all of `inputs`. Those that they lack take their value from `constants`."""
+    added = {name: float(constants[name]) for name in inputs if name not in queries.inputs}
+    if not added:
+        return queries
+    order = tuple(map([*queries.inputs, *added].index, inputs))
+    pieces = tuple(ColumnsPiece(p, order, (), tuple(added.values())) for p in queries.pieces)
+    values = ", ".join(f"{name} = {value:g}" for name, value in added.items())
+    note = f"The queries lack inputs that were constant in the runs; took {values}."
+    return replace(queries, inputs=tuple(inputs), pieces=pieces, notes=(*queries.notes, note))
+
+
 @dataclass(frozen=True)
 class ColumnsPiece:
-    """Some inputs and outputs of another piece."""
+    """Some inputs and outputs of another piece. `constants` are more inputs, after its own."""
 
     base: Piece
     inputs: tuple[int, ...]
     outputs: tuple[int, ...] = ()
+    constants: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:
@@ -51,7 +67,8 @@ class ColumnsPiece:
         runs = self.base.load()
         outputs = list(self.outputs)
         noise = runs.noise[:, outputs] if outputs and runs.noise is not None else None
-        x, group = runs.x.take(self.inputs, axis=1), runs.group if outputs else None
+        x = np.c_[runs.x, np.tile(self.constants, (self.size, 1))] if self.constants else runs.x
+        x, group = x.take(self.inputs, axis=1), runs.group if outputs else None
         return Runs(x, runs.y[:, outputs], runs.row, noise, group)
 
 

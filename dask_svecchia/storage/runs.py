@@ -86,6 +86,7 @@ class Dataset:
     notes: tuple[str, ...] = ()  # what a user should know of how the data were read
     cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
     shelf: Shelf | None = field(default=None, compare=False)  # keeps the pieces' files alive
+    shuffled: bool = False  # the rows are in an order that their owner cannot have again
 
     @property
     def size(self) -> int:

@@ -35,6 +35,8 @@ Y_SAMPLES = Variable(
     "y_samples", (RUN, OUTPUT, SAMPLE), "float64", "predictive samples", "{}_sample_{}"
 )
 
+QUERIES = Variable("x", (RUN, INPUT), "float64", "inputs of each query", "{}_query")
+
 RUNS = {"group": GROUP, "x": X, "noise": NOISE, "y": Y}
 """The variable for each field of `Runs`, in the order of a table's columns."""
 

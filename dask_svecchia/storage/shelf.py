@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.errors import StoreError
+from dask_svecchia.storage.places import local_path, remove_folder
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -61,6 +62,7 @@ class Shelf:
     """Where intermediate arrays go. This one keeps them in memory."""
 
     on_disk = False
+    work_dir: Path | None = None  # where a folder can go that the same processes see
 
     def put(self, arrays: Arrays) -> Parcel:
         """Keep `arrays`, and give a reference that a task can carry."""
@@ -90,16 +92,18 @@ class DiskShelf(Shelf):
     on_disk = True
 
     def __init__(self, parent: str | Path | None = None) -> None:
+        parent = None if parent is None else local_path(parent)
         try:
             if parent is not None:
-                Path(parent).mkdir(parents=True, exist_ok=True)
+                parent.mkdir(parents=True, exist_ok=True)
             self.folder = Path(tempfile.mkdtemp(prefix=".svecchia-work-", dir=parent)).resolve()
         except OSError as error:
             raise StoreError(
                 f"Cannot make a work folder in {parent or tempfile.gettempdir()} "
                 f"({error.strerror}); choose another work_dir (--work-dir)."
             ) from None
-        weakref.finalize(self, _remove, self.folder, os.getpid())
+        self.work_dir = self.folder
+        weakref.finalize(self, remove_folder, self.folder, os.getpid())
 
     def put(self, arrays: Arrays) -> Parcel:
         # A fresh name each time, so a task that runs twice never writes over a file being read.
@@ -122,11 +126,6 @@ class DiskShelf(Shelf):
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked child must leave its parent's files alone
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 MEMORY = Shelf()

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import InputError, SvecchiaError
+from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import guard_cell, guard_name
-from dask_svecchia.storage.readers.dialect import TextOptions
 from dask_svecchia.storage.readers.formats import open_table
+from dask_svecchia.storage.readers.options import Options
 
 Batch = Sequence[Any]
 """Some rows, as one NumPy or Arrow array for each column."""
@@ -34,7 +35,7 @@ def table_suffix(path: str | Path) -> str:
 def column_names(path: Path) -> list[str]:
     """The names in an existing table; none if the file is not a table with names."""
     try:
-        table = open_table(path, TextOptions())
+        table = open_table(Place.of(path), Options())
     except SvecchiaError:
         return []
     return [column.name for column in table.columns] if table.named else []

@@ -19,6 +19,7 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, replacing
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
+from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PREDICTED = re.compile(
-    "|".join(variable.column.format(".*", r"\d+") for variable in schema.PREDICTIONS.values())
+    "|".join(v.column.format(".*", r"\d+") for v in (schema.QUERIES, *schema.PREDICTIONS.values()))
 )
 
 
@@ -62,7 +63,7 @@ def write_runs(
     first = dataset.pieces[0].load() if dataset.pieces else dataset.load()
     variables = {key: v for key, v in schema.RUNS.items() if key in first.arrays()}
     labels = {schema.INPUT: dataset.inputs, schema.OUTPUT: dataset.outputs}
-    contents = _Contents(variables, labels, _even_chunks(dataset, _width(first)))
+    contents = _Contents(variables, labels, _even_chunks(dataset, piece_rows(_width(first))))
     del first
     if _kind(path, "runs") == "runs":
         with replacing(path, "runs", overwrite=overwrite) as store:
@@ -83,6 +84,7 @@ def write_predictions(
     *,
     executor: Executor = INLINE,
     overwrite: bool = False,
+    queries: Dataset | None = None,
 ) -> None:
     """Write predictions, a chunk at a time.
 
@@ -97,6 +99,8 @@ def write_predictions(
         As in `write_runs`.
     overwrite : bool
         Replace what is at `path` even if it is not earlier predictions.
+    queries : Dataset, optional
+        Their inputs are written too, so that each prediction can be matched to its row.
     """
     variables = dict(schema.PREDICTIONS)
     labels: dict[str, Sequence[Any]] = {schema.OUTPUT: outputs}
@@ -105,6 +109,10 @@ def write_predictions(
         labels[schema.SAMPLE] = range(samples[-1])
     else:
         del variables["samples"]
+    if queries is not None:
+        variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
+        rows = _even_chunks(queries, chunks[0].size) if chunks else []
+        chunks = [_Beside(*pair) for pair in zip(rows, chunks, strict=True)]
     contents = _Contents(variables, labels, chunks)
     kind = _kind(path, "predictions")
     with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:
@@ -138,7 +146,7 @@ def check_output(
     *,
     columns: Sequence[str] | None = None,
     overwrite: bool = False,
-    sources: Iterable[str | Path] = (),
+    sources: Iterable[Name] = (),
 ) -> None:
     """Raise, before long work, the error that writing to `path` would raise after it.
 
@@ -222,10 +230,24 @@ class _RunsChunk:
         return Runs.join([p.load().take(slice(a, b)) for p, a, b in self.parts]).arrays()
 
 
-def _even_chunks(dataset: Dataset, width: int) -> list[Chunk]:
-    """The runs in chunks of one size, whatever the sizes of the pieces."""
+@dataclass(frozen=True)
+class _Beside:
+    """The arrays of two chunks of the same rows."""
+
+    first: Chunk
+    second: Chunk
+
+    @property
+    def size(self) -> int:
+        return self.first.size
+
+    def load(self) -> dict[str, NDArray[Any]]:
+        return {**self.first.load(), **self.second.load()}
+
+
+def _even_chunks(dataset: Dataset, rows: int) -> list[Chunk]:
+    """The runs in chunks of `rows`, whatever the sizes of the pieces."""
     edges = [0, *itertools.accumulate(piece.size for piece in dataset.pieces)]
-    rows = piece_rows(width)
     chunks: list[Chunk] = []
     for start in range(0, edges[-1], rows):
         stop = min(start + rows, edges[-1])

@@ -16,6 +16,11 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[-+]?\d+$)|(?<=\.\d)(\d*)(?=[-+]\
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _DRESSED = re.compile(r"[-+−(<>~≈$€£¥ ]*[.,]?\d[\d.,'’\s]*([eEdD][-+−]?\d+)?[^\d]{0,8}")
+# How C libraries print what is not a number, and Fortran a number too long for its field.
+_NOT_A_NUMBER = re.compile(
+    r"[-+]?(1[.,]#(ind|[qs]nan|[qs]\w?|r)\d*(e[-+]\d+)?|nan[qs]|[qs]nan|nan\(\w*\))|\*+"
+)
+_INFINITE = re.compile(r"([-+]?)1[.,]#(inf|io|j)\d*(e[-+]\d+)?")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -35,6 +40,10 @@ class Notation:
         text = cell.strip().lower().replace("−", "-")
         if text in _WORDS:
             return _WORDS[text]
+        if _NOT_A_NUMBER.fullmatch(text):
+            return math.nan
+        if infinite := _INFINITE.fullmatch(text):
+            return float(infinite[1] + "inf")
         if self.decimal == ",":
             text = text.translate(_SWAP_MARKS)
         if self.grouped and _THOUSANDS.fullmatch(text):
@@ -49,7 +58,8 @@ POINT, COMMA = Notation("."), Notation(",")
 
 def is_missing(cell: str) -> bool:
     """Whether `cell` marks a missing value."""
-    return cell.strip().lower() in MISSING
+    text = cell.strip().lower()
+    return text in MISSING or bool(_NOT_A_NUMBER.fullmatch(text))
 
 
 def is_number(cell: str) -> bool:
@@ -74,7 +84,7 @@ def guard_name(name: str) -> str:
     ("'=1+1", "'400", 'Cd')
     """
     bare = name.lstrip("' ")
-    return f"'{name}" if bare.startswith((*_FORMULA, "#")) or not is_words(bare) else name
+    return f"'{name}" if bare.startswith((*_FORMULA, "#", "%")) or not is_words(bare) else name
 
 
 def unguard_name(text: str) -> str:

@@ -16,9 +16,11 @@ from dask_svecchia.storage.runs import piece_rows
 
 def stack(tables: Sequence[Table]) -> Table:
     """The rows of each table in turn, under the columns of the first."""
+    tables = [table for table in tables if not table.empty] or tables[:1]
     first = tables[0]
     if len(tables) == 1:
         return first
+    sizes = [0] * len(tables)
     notes = [note for table in tables for note in table.notes]
     known = {fold(column.name) for column in first.columns}
     for table in tables[1:]:
@@ -41,14 +43,25 @@ def stack(tables: Sequence[Table]) -> Table:
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
         # Every file is matched before any is read, so that a mismatch is reported at once.
-        for stream in [table.blocks(own(table, picks)) for table in tables]:
-            yield from stream
+        for i, stream in enumerate([table.blocks(own(table, picks)) for table in tables]):
+            sizes[i] = 0
+            for block in stream:
+                sizes[i] += len(block)
+                yield block
 
     def windows(picks: Sequence[Pick]) -> list[Window]:
-        return [window for t in tables if t.windows for window in t.windows(own(t, picks))]
+        each = [table.windows(own(table, picks)) for table in tables if table.windows]
+        sizes[:] = [sum(window.size for window in found) for found in each]
+        return [window for found in each for window in found]
 
-    lazy = all(table.windows for table in tables)
-    return replace(first, blocks=blocks, windows=windows if lazy else None, notes=tuple(notes))
+    return replace(
+        first,
+        blocks=blocks,
+        windows=windows if all(table.windows for table in tables) else None,
+        notes=tuple(notes),
+        cautions=tuple(dict.fromkeys(caution for table in tables for caution in table.cautions)),
+        files=lambda: [(table.source, size) for table, size in zip(tables, sizes, strict=True)],
+    )
 
 
 def beside(inputs: Table, outputs: Table) -> Table:
@@ -80,8 +93,14 @@ def beside(inputs: Table, outputs: Table) -> Table:
                 "one row of outputs for each run, with NaN for a run that failed."
             )
 
-    source = f"{inputs.source} and {outputs.source}"
-    return Table(source, columns, blocks, named=inputs.named, notes=inputs.notes + outputs.notes)
+    return Table(
+        f"{inputs.source} and {outputs.source}",
+        columns,
+        blocks,
+        named=inputs.named,
+        notes=inputs.notes + outputs.notes,
+        files=lambda: outputs.files() or inputs.files(),
+    )
 
 
 def rebatch(blocks: Iterable[Floats], rows: int) -> Iterator[Floats]:

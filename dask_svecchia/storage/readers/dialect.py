@@ -1,11 +1,8 @@
 """Work out how a text table separates its cells and writes its numbers."""
 
 import csv
-import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.readers.cells import COMMA, POINT, Notation, is_number
@@ -16,33 +13,15 @@ SPACES = " "
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+# Fortran fills the whole of a field that overflows, so the stars touch their neighbours.
+_OVERFLOW = re.compile(r"(?<=\d)\*{3,}|\*{3,}(?=-?[\d.])")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-
-
-@dataclass(frozen=True)
-class TextOptions:
-    """What a user can say about a text file that is ambiguous. None means work it out."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal is {self.decimal!r}; pass '.' or ','.")
-        if self.delimiter is not None and not re.fullmatch(r"[\t -!#-~]", self.delimiter):
-            raise InputError(f"delimiter is {self.delimiter!r}; pass one character, such as ';'.")
-        try:
-            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
-        except LookupError:
-            raise InputError(
-                f"The encoding {self.encoding!r} is unknown; pass a name such as 'cp1252'."
-            ) from None
 
 
 def split(text: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes and stray spaces."""
+    if delimiter == SPACES and "**" in text:
+        text = _OVERFLOW.sub(r" \g<0> ", text)
     if '"' not in text:
         cells = text.split(None if delimiter == SPACES else delimiter)
     elif delimiter == SPACES:
@@ -71,7 +50,7 @@ def detect_delimiter(lines: Sequence[Line]) -> str:
     return "\t" if lone else best
 
 
-def detect_notation(path: Path, cells: Sequence[str], delimiter: str) -> Notation:
+def detect_notation(source: str, cells: Sequence[str], delimiter: str) -> Notation:
     """The decimal mark of `cells`, unless it could as well be separating thousands."""
     commas = [cell for cell in cells if "," in cell and COMMA.parse(cell) is not None]
     if not commas:
@@ -84,6 +63,6 @@ def detect_notation(path: Path, cells: Sequence[str], delimiter: str) -> Notatio
     else:
         return COMMA
     raise InputError(
-        f"{path} holds {doubt}, so a comma may mark decimals or thousands; name the decimal "
+        f"{source} holds {doubt}, so a comma may mark decimals or thousands; name the decimal "
         "mark with decimal (--decimal)."
     )

@@ -1,10 +1,10 @@
 """Tell a text table's names from its titles, comments and units, and find its first run."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 from dask_svecchia.errors import InputError
@@ -17,6 +17,10 @@ _UNIT = re.compile(
     r"|(?i:units?|deg\w*|sec|min|h|hr|days?|yr|ft|in|lbs?|psi|atm|rpm|ppm|pct|none|unitless"
     r"|dimensionless|count|text|C|F)"
 )
+_BRACKETED = re.compile(r"[\[(].*[\])]")
+# A name, with any units and COMSOL's `@ t=0` after it.
+_NAME_WITH_UNITS = re.compile(r"[^\s(\[]\S*(?:\s(?:\((?:[^()]|\([^()]*\))*\)|\[[^]]*]|@ \S+))*")
+_WIDE_GAP = re.compile(r"\s{2,}|\t")
 
 
 class Layout(NamedTuple):
@@ -70,13 +74,16 @@ class _Body:
         return row.filled == self.filled - 1 and len(row.cells) == self.width - 1
 
 
-def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool | None) -> Layout:
+def find_layout(source: str, lines: Sequence[Line], delimiter: str, header: bool | None) -> Layout:
     """Read the top of a table. `header` says whether it has names, or None to work that out."""
     rows = [_Row(line.number, split(line.text, delimiter), line.comment) for line in lines]
     plain = [row for row in rows if not row.comment]
     if not plain:
-        raise InputError(f"{path} holds no table, only blank lines or comments; check the path.")
+        raise InputError(f"{source} holds no table, only blank lines or comments; check the path.")
     body = _Body.of(plain)
+    if delimiter == SPACES:
+        rows = [_regrouped(row, line.text, body) for row, line in zip(rows, lines, strict=True)]
+        plain = [row for row in rows if not row.comment]
     if header is False:
         return Layout(body.filled, None, 0, [])
     after_titles = range(_padded_titles(plain, body), len(plain))
@@ -84,36 +91,74 @@ def find_layout(path: Path, lines: Sequence[Line], delimiter: str, header: bool 
     if first == 0 and (header or _numbers_the_columns(plain)):
         first = 1
     above = plain[:first]
-    names = _choose_names(path, above, body)
-    if names is not None:
-        _check_not_a_run(path, names, header)
+    names = _choose_names(source, _without_titles(above, body, delimiter), body)
+    end = names.number if names else plain[first].number if first < len(plain) else math.inf
+    commented = _commented_names([row for row in rows if row.comment and row.number < end], body)
+    if names is None:
+        _check_only_titles(source, above, body, delimiter)
+        names = commented
+    elif commented and all(_BRACKETED.fullmatch(cell) for cell in names.cells if cell):
+        names = commented  # over a row of units
     else:
-        _check_only_titles(path, above, body, delimiter)
-        comments = [row for row in rows if row.comment and row.number < plain[first].number]
-        names = _commented_names(comments, body)
+        _check_not_a_run(source, names, header)
 
     # What follows the names is a run unless it gives units, so a faulty run is never skipped.
     runs = [row for row in above if names and row.number > names.number and not _is_units(row)]
-    runs = (runs if names and not names.comment else []) + plain[first:]
+    runs += plain[first:]
     start = runs[0].number if runs else rows[-1].number + 1
     skipped = [str(row.number) for row in above if row is not names and row.number < start]
-    notes = [f"Skipped a title or units in {path}: line {', '.join(skipped)}."] if skipped else []
+    notes = [f"Skipped a title or units in {source}: line {', '.join(skipped)}."] if skipped else []
     if names is None:
-        notes.append(f"Found no names in {path}; if line {start} gives them, say so (--header).")
+        notes.append(f"Found no names in {source}; if line {start} gives them, say so (--header).")
         return Layout(body.filled, None, start, notes)
     if names.comment or not any(map(is_words, names.cells)):
-        notes.append(f"Took line {names.number} of {path} as the names of its columns.")
+        notes.append(f"Took line {names.number} of {source} as the names of its columns.")
     cells = [unguard_name(cell) for cell in names.cells[: names.filled]]
     if not body.named_by(names):
-        _check_row_labels(path, names, runs, body)
+        _check_row_labels(source, names, runs, body)
         cells.insert(0, "")
     elif len(names.cells) == names.filled == body.width - 1 and len(runs) > 1 and _labelled(runs):
         raise InputError(
-            f"The rows of {path} end in an empty cell and have one more than line {names.number} "
+            f"The rows of {source} end in an empty cell and have one more than line {names.number} "
             "has names, so their first cell may be a row label; add a separator at the start of "
             "that line if it is, and at its end if not."
         )
     return Layout(len(cells), cells, start, notes)
+
+
+def _regrouped(row: _Row, text: str, body: _Body) -> _Row:
+    """A row of words that spaces cut too often, cut into the body's columns if that is clear."""
+    if len(row.cells) <= body.filled or '"' in text or not (row.comment or is_words(row.cells[0])):
+        return row
+    if not row.comment and any(map(is_number, row.cells)):
+        return row
+    cuts = [_WIDE_GAP.split(text.strip()), _NAME_WITH_UNITS.findall(text)]
+    # COMSOL's comments begin with settings, such as `Nodes:   12`.
+    fitting = (c for c in cuts if len(c) == body.filled > 1 and not c[0].endswith(":"))
+    whole = (c for c in fitting if "".join(c).replace(" ", "") == "".join(row.cells))
+    return row._replace(cells=next(whole, row.cells))
+
+
+def _without_titles(above: Sequence[_Row], body: _Body, delimiter: str) -> Sequence[_Row]:
+    """The rows from the names on, if the titles before them happen to have as many cells."""
+    for i, row in reversed(list(enumerate(above))):
+        wordy = not any(map(is_number, row.cells)) and not _is_prose(row)
+        if not (wordy and (body.named_by(row) or body.labelled_under(row))):
+            continue
+        titles = [title for title in above[:i] if body.named_by(title)]
+        if delimiter == SPACES:  # any sentence is cut into cells
+            named = body.named_by(row) and not _is_units(row)
+            titled = (named or _is_prose(title) for title in titles)
+        else:
+            terse = body.named_by(row) and not _is_units(row) and " " not in "".join(row.cells)
+            titled = (terse and " " in "".join(title.cells) for title in titles)
+        if titles and all(titled):
+            return above[i:]
+    return above
+
+
+def _is_prose(row: _Row) -> bool:
+    return any(cell.endswith((",", ":", ";", "!")) for cell in row.cells)
 
 
 def _wordy(cell: str) -> bool:
@@ -145,7 +190,7 @@ def _numbers_the_columns(rows: Sequence[_Row]) -> bool:
     return counted and bool(below) and (indexed or (len(first) > 1 and fractional))
 
 
-def _choose_names(path: Path, above: Sequence[_Row], body: _Body) -> _Row | None:
+def _choose_names(source: str, above: Sequence[_Row], body: _Body) -> _Row | None:
     fitting = [row for row in above if body.named_by(row)]
     labelling = [row for row in above if body.labelled_under(row)]
     if labelling and any(row.number > labelling[-1].number for row in fitting[:1] if _mixed(row)):
@@ -155,7 +200,7 @@ def _choose_names(path: Path, above: Sequence[_Row], body: _Body) -> _Row | None
     rivals = [row for row in fitting[1:] if not _is_units(row)]
     if rival := next((row for row in rivals if not any(map(is_number, row.cells))), None):
         raise InputError(
-            f"Lines {fitting[0].number} and {rival.number} of {path} could each be the names of "
+            f"Lines {fitting[0].number} and {rival.number} of {source} could each be the names of "
             "its columns; put a # before the one that is not."
         )
     return fitting[0]
@@ -176,18 +221,18 @@ def _mixed(row: _Row) -> bool:
     return 0 < sum(map(is_words, row.cells)) <= sum(map(is_number, row.cells))
 
 
-def _check_not_a_run(path: Path, names: _Row, header: bool | None) -> None:
+def _check_not_a_run(source: str, names: _Row, header: bool | None) -> None:
     if header is None and _mixed(names):
         raise InputError(
-            f"Line {names.number} of {path} mixes numbers and text, so it may be names or a run; "
+            f"Line {names.number} of {source} mixes numbers and text, so it may be names or a run; "
             "say which with header (--header or --no-header)."
         )
 
 
-def _check_only_titles(path: Path, above: Sequence[_Row], body: _Body, delimiter: str) -> None:
+def _check_only_titles(source: str, above: Sequence[_Row], body: _Body, delimiter: str) -> None:
     for row in above:
         if row.filled > 1 or is_number(row.cells[0]) or delimiter == SPACES:
-            raise _mismatch(path, row, body)
+            raise _mismatch(source, row, body)
 
 
 def _labelled(runs: Sequence[_Row]) -> bool:
@@ -196,16 +241,16 @@ def _labelled(runs: Sequence[_Row]) -> bool:
     return len(labels) == len(runs) and all(cell.isdigit() or is_words(cell) for cell in labels)
 
 
-def _check_row_labels(path: Path, names: _Row, runs: Sequence[_Row], body: _Body) -> None:
+def _check_row_labels(source: str, names: _Row, runs: Sequence[_Row], body: _Body) -> None:
     # One name over `1,5` is as likely a decimal comma as a label and a value.
     halves = body.filled == 2 and all(cell.isdigit() for row in runs for cell in row.cells[1:])
     if halves or not _labelled(runs):
-        raise _mismatch(path, names, body)
+        raise _mismatch(source, names, body)
 
 
-def _mismatch(path: Path, row: _Row, body: _Body) -> InputError:
+def _mismatch(source: str, row: _Row, body: _Body) -> InputError:
     return InputError(
-        f"Line {row.number} of {path} has {row.filled} cells but the rows below have "
+        f"Line {row.number} of {source} has {row.filled} cells but the rows below have "
         f"{body.filled}; give each column one name (quoted if it has spaces), put a # before a "
         "title, or name the delimiter (--delimiter)."
     )

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import xarray as xr
 from numpy.typing import NDArray
@@ -15,6 +14,8 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
+from dask_svecchia.storage.readers.conventions import masked
+from dask_svecchia.storage.readers.objects import own_tasks
 from dask_svecchia.storage.readers.table import (
     SAMPLE_ROWS,
     Column,
@@ -53,12 +54,6 @@ def open_xarray(dataset: xr.Dataset) -> Table:
     return replace(table, windows=windows)
 
 
-def open_netcdf(path: Path, engine: Literal["scipy", "h5netcdf"]) -> Table:
-    """A NetCDF file, which only this process reads."""
-    opener = partial(xr.open_dataset, path, engine=engine, cache=False, **OPENING)
-    return replace(labelled_table(str(path), opener), windows=None)
-
-
 def _held(dataset: xr.Dataset) -> AbstractContextManager[xr.Dataset]:
     return nullcontext(dataset)
 
@@ -91,18 +86,17 @@ class _Window:
 
     def detached(self, dataset: xr.Dataset) -> "_Window":
         """This window of a lazy Dataset, carrying only the tasks that make its own rows."""
-        import dask
-
         arrays = {
-            name: dataset[name].variable.isel({self.dimension: self.rows})
+            name: dataset[name].variable.to_base_variable().isel({self.dimension: self.rows})
             for name in self.variables
         }
-        own = xr.Dataset({name: (a.dims, dask.optimize(a.data)[0]) for name, a in arrays.items()})
+        data = own_tasks({name: array.data for name, array in arrays.items()})
+        own = xr.Dataset({name: array.copy(False, data[name]) for name, array in arrays.items()})
         return replace(self, opener=partial(_held, own), origin=self.start)
 
     def read(self) -> Floats:
         with self.opener() as dataset:
-            values = {n: _matrix(dataset[n], self.dimension, self.rows) for n in self.variables}
+            values = _matrices([dataset[n] for n in self.variables], self.dimension, self.rows)
         columns = ((a.name, values[a.variable][:, a.offset], coded) for a, coded in self.wanted)
         return convert_block(self.source, self.start, columns)
 
@@ -148,7 +142,7 @@ def _columns(array: xr.DataArray, dimension: Any) -> Iterator[tuple[Column, _Add
     """A column for a vector; for a matrix or a field, one for each of a run's values."""
     name = str(array.name)
     if array.ndim == 1:
-        top = _matrix(array, dimension, slice(SAMPLE_ROWS))[:, 0]
+        top = _matrices([array], dimension, slice(SAMPLE_ROWS))[array.name][:, 0]
         yield describe(name, top, index=name == dimension), _Address(name, array.name, 0)
         return
     others = [other for other in array.dims if other != dimension]
@@ -167,9 +161,16 @@ def _label(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _matrix(array: xr.DataArray, dimension: Any, rows: slice) -> NDArray[Any]:
-    # This may run inside a task, which must not wait for the cluster that it is part of.
-    part = array.variable.isel({dimension: rows}).to_base_variable()
-    loaded = part.load(scheduler="synchronous")
-    values = loaded.transpose(dimension, ...).to_numpy()
-    return values.reshape(len(values), math.prod(values.shape[1:]))
+def _matrices(
+    arrays: Sequence[xr.DataArray], dimension: Any, rows: slice
+) -> dict[Any, NDArray[Any]]:
+    """Some rows of each array by its name, computed together."""
+    parts = {a.name: a.variable.isel({dimension: rows}).to_base_variable() for a in arrays}
+    if lazy := {name: part.data for name, part in parts.items() if part.chunks}:
+        import dask
+
+        # This may run inside a task, which must not wait for the cluster that it is part of.
+        (computed,) = dask.compute(lazy, scheduler="synchronous")
+        parts |= {name: parts[name].copy(False, data) for name, data in computed.items()}
+    loaded = {n: masked(p.load()).transpose(dimension, ...).to_numpy() for n, p in parts.items()}
+    return {name: v.reshape(len(v), math.prod(v.shape[1:])) for name, v in loaded.items()}

@@ -4,11 +4,11 @@ import codecs
 import gzip
 import io
 import re
-from collections.abc import Generator
-from pathlib import Path
+from collections.abc import Generator, Iterable
 from typing import IO, NamedTuple, cast
 
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import SPREADSHEET_ERRORS
 
 GUESSED_ENCODING = "cp1252"
@@ -21,6 +21,8 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it is tried f
 _BLANK = ' \t\n,;|"\xa0\x1a'  # with the end-of-file character of DOS
 _QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\s]))"(?:[^"]|"")*+("?)')
 _END_COMMENT = re.compile(r'(?<=[\d.])\s+#\s[^"]*$')
+# A per cent sign may also be a unit, or begin names such as `%Cr,%Ni` and `%C,Mn`.
+_PER_CENT = re.compile(r'%\s*[,;|]|%\t|.*[,;|\t]\s*"?% ?\w|%\w.* %\w|%\w[^ ,;|\t]*[,;|\t]\S')
 _MOST_LINES_IN_A_CELL = 100
 
 
@@ -32,7 +34,7 @@ class Line(NamedTuple):
     comment: bool = False
 
 
-def detect_encoding(path: Path) -> str:
+def detect_encoding(path: Place) -> str:
     """The encoding that the file's first bytes show, or else Windows' western code page."""
     with _open(path) as file:
         head = file.read(2**16)
@@ -44,8 +46,8 @@ def detect_encoding(path: Path) -> str:
         return "utf-16-le" if odd > even else "utf-16-be"
     if re.search(rb"[\x00-\x08]", head):
         raise InputError(
-            f"{path} is a binary file of an unknown format; save it as CSV, Parquet, .npy, "
-            "NetCDF or Zarr."
+            f"{path} is a binary file of an unknown format; save it as CSV, Excel, Parquet, "
+            "NumPy, MATLAB, HDF5, NetCDF or Zarr."
         )
     # A code page hardly ever spells valid UTF-8, so a stray byte does not outvote what does.
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
@@ -54,30 +56,36 @@ def detect_encoding(path: Path) -> str:
     return "utf-8" if valid >= invalid else GUESSED_ENCODING
 
 
-def read_lines(path: Path, encoding: str) -> Generator[Line, None, None]:
-    """Every line that is not blank. Comments come without their `#`."""
+def read_lines(path: Place, encoding: str) -> Generator[Line, None, None]:
+    """The `lines_of` a file."""
     # An undecodable byte stays visible: in a number it is an error, and labels stay distinct.
     with io.TextIOWrapper(_open(path), encoding, errors="backslashreplace") as file:
-        numbered = enumerate(file, 1)
-        for number, raw in numbered:
-            text = raw.lstrip("\ufeff").rstrip("\n\x1a")
-            if not text.strip(_BLANK):
+        yield from lines_of(file, str(path))
+
+
+def lines_of(file: Iterable[str], source: str) -> Generator[Line, None, None]:
+    """Every line that is not blank. Comments come without their `#` or `%`."""
+    numbered = enumerate(file, 1)
+    for number, raw in numbered:
+        text = raw.lstrip("\ufeff").rstrip("\n\x1a")
+        if not text.strip(_BLANK):
+            continue
+        if "#" in text or "%" in text:
+            bare = text.lstrip()
+            hashed = bare.startswith("#") and not bare.startswith(SPREADSHEET_ERRORS)
+            if hashed or (bare.startswith("%") and not _PER_CENT.match(bare)):
+                yield Line(number, bare.lstrip(f"{bare[0]} "), comment=True)
                 continue
-            if "#" in text:
-                bare = text.lstrip()
-                if bare.startswith("#") and not bare.startswith(SPREADSHEET_ERRORS):
-                    yield Line(number, bare.lstrip("# "), comment=True)
-                    continue
-                text = _END_COMMENT.sub("", text)
-            while text.count('"') % 2 and "" in _QUOTED_CELL.findall(text):
-                _, more = next(numbered, (0, None))
-                if more is None or text.count("\n") > _MOST_LINES_IN_A_CELL:
-                    raise InputError(f"Line {number} of {path} opens a quote; close or remove it.")
-                text += "\n" + more.rstrip("\n")
-            yield Line(number, text)
+            text = _END_COMMENT.sub("", text)
+        while text.count('"') % 2 and "" in _QUOTED_CELL.findall(text):
+            _, more = next(numbered, (0, None))
+            if more is None or text.count("\n") > _MOST_LINES_IN_A_CELL:
+                raise InputError(f"Line {number} of {source} opens a quote; close or remove it.")
+            text += "\n" + more.rstrip("\n")
+        yield Line(number, text)
 
 
-def _open(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
+def _open(path: Place) -> IO[bytes]:
+    with path.path.open("rb") as file:
         compressed = file.read(2) == b"\x1f\x8b"
-    return cast("IO[bytes]", gzip.open(path)) if compressed else path.open("rb")
+    return cast("IO[bytes]", gzip.open(path.path)) if compressed else path.path.open("rb")

@@ -1,58 +1,52 @@
-"""NumPy's .npy files. They are mapped, never unpickled."""
+"""NumPy's files, which are never unpickled. A .npy file is mapped, and a .npz is loaded whole."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+import zipfile
+from contextlib import nullcontext
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
-from dask_svecchia.storage.readers.table import (
-    SAMPLE_ROWS,
-    Pick,
-    Table,
-    convert_block,
-    describe,
-    made_up_names,
-)
-from dask_svecchia.storage.runs import piece_rows
+from dask_svecchia.limits import check_unpacked
+from dask_svecchia.storage.places import Place
+from dask_svecchia.storage.readers.arrays import Array, Contents, arrays_table
+from dask_svecchia.storage.readers.options import Options
+from dask_svecchia.storage.readers.table import Table
+
+_OBJECTS = "holds Python objects, which are never unpickled"
 
 
-def open_npy(path: Path) -> Table:
+def open_npy(file: Place, _: Options) -> Table:
     """Open a vector, a matrix with a row for each run, or a vector of named records."""
-    array = _map(path)
-    size, fields, top = len(array), array.dtype.names, _columns(array[:SAMPLE_ROWS])
-    names = fields or made_up_names(len(top))
-
-    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
-        for rows in spans(size, piece_rows(len(names))):
-            # Mapping afresh lets go of the pages already read, which count as memory in use.
-            values = _columns(_map(path)[rows])
-            yield convert_block(str(path), rows.start, ((names[i], values[i], c) for i, c in picks))
-
-    return Table(str(path), tuple(map(describe, names, top)), blocks, named=fields is not None)
+    return arrays_table(str(file), lambda: nullcontext(_map(file)), Options(), ordered=True)
 
 
-def _map(path: Path) -> NDArray[Any]:
+def open_npz(file: Place, options: Options) -> Table:
+    """Open an archive of named arrays."""
+    with zipfile.ZipFile(file.path) as archive:
+        check_unpacked(sum(member.file_size for member in archive.infolist()), file)
+    contents: dict[str, Array | str] = {}
+    with np.load(file.path, allow_pickle=False) as arrays:
+        for name in arrays:
+            try:
+                array = arrays[name]
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                array = f"it {_OBJECTS}"
+            contents[name] = "it is not an array" if isinstance(array, bytes) else array
+    return arrays_table(str(file), lambda: nullcontext(contents), options, ordered=True)
+
+
+def _map(file: Place) -> Contents:
     try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        array = np.load(file.path, mmap_mode="r", allow_pickle=False)
     except ValueError:
         raise InputError(
-            f"{path} is cut short, or holds Python objects, which are never unpickled; save it "
-            "again as an array of floats."
+            f"{file} is cut short, or {_OBJECTS}; save it again as an array of floats."
         ) from None
-    fields = [array.dtype[name] for name in array.dtype.names or ()]
-    if array.ndim not in ((1,) if fields else (1, 2)) or any(field.shape for field in fields):
+    if array.ndim not in (1, 2):
         raise InputError(
-            f"{path} holds an array of shape {array.shape} that is not a table; save one with a "
+            f"{file} holds an array of shape {array.shape} that is not a table; save one with a "
             "row for each run and one number in each column."
         )
-    return array
-
-
-def _columns(array: NDArray[Any]) -> list[NDArray[Any]]:
-    if array.dtype.names:
-        return [array[name] for name in array.dtype.names]
-    return [array] if array.ndim == 1 else list(array.T)
+    return {"": array}

@@ -4,7 +4,7 @@ None of those libraries but NumPy is imported here unless the caller has passed 
 """
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
+from dask_svecchia.storage.readers.conventions import masked
 
 _NOT_NUMBERS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
 
@@ -45,7 +46,7 @@ def unpack(data: Any, argument: str) -> Any:
                 f"The variables of {argument} differ in their dimensions; pass vectors along one "
                 f"dimension, or a matrix named {argument.lower()!r}."
             )
-        return data.to_dataarray().transpose(..., "variable")
+        return data.map(masked).to_dataarray().transpose(..., "variable")
     if is_a(data, "xarray", "DataArray"):
         return data.transpose(schema.RUN, ...) if schema.RUN in data.dims else data
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -75,18 +76,16 @@ def take_columns(data: Any, positions: Sequence[int]) -> Any:
 
 
 def as_labelled(data: Any, argument: str, *, numeric: bool = True) -> Labelled:
-    """What `unpack` gave, as an array of known shape. Lazy data stay lazy."""
+    """What `unpack` and `compute_once` gave, as an array. Lazy data stay lazy."""
+    if isinstance(data, Labelled):
+        return data
     if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
         raise NotNumberError(f"{argument} is sparse; pass a dense array, as .toarray() gives.")
     names, rows = column_labels(data), None
     if is_a(data, "pandas", "DataFrame", "Series"):
-        data, rows = _frame_values(data, argument) if numeric else data.to_numpy(), data.index
-    elif _is_frame(data):
-        if numeric:
-            data = data.map_partitions(_float_frame, argument, meta=_float_meta(data, argument))
-        data = data.to_dask_array(lengths=True)
+        data, rows = frame_values(data, argument) if numeric else data.to_numpy(), data.index
     elif is_a(data, "xarray", "DataArray"):
-        data, rows = data.data, data.indexes.get(data.dims[0]) if data.ndim else None
+        data, rows = masked(data).data, data.indexes.get(data.dims[0]) if data.ndim else None
     elif is_a(data, "zarr", "Array"):
         import dask.array as da
 
@@ -94,17 +93,31 @@ def as_labelled(data: Any, argument: str, *, numeric: bool = True) -> Labelled:
 
     if is_a(data, "dask.array", "Array"):
         if numeric:
-            _check_type(data.dtype, argument)
-        if np.isnan(data.shape).any():
-            data = data.copy().compute_chunk_sizes()  # which works in place
+            check_type(data.dtype, argument)
         return Labelled(data, names, rows)
     return Labelled(as_floats(data, argument) if numeric else _array(data, argument), names, rows)
+
+
+def own_tasks(arrays: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Slices of Dask arrays, each of which carries the whole array's graph, with only their own.
+
+    Nothing is fused, so a task that two of them share is still run once.
+    """
+    import dask.array as da
+    from dask.optimization import cull
+
+    def culled(array: Any) -> Any:
+        keys = list(da.core.flatten(array.__dask_keys__()))
+        graph, _ = cull(dict(array.__dask_graph__().cull(set(keys))), keys)
+        return da.Array(graph, array.name, array.chunks, meta=array)
+
+    return {k: culled(a) if isinstance(a, da.Array) else a for k, a in arrays.items()}
 
 
 def as_floats(values: Any, argument: str) -> Floats:
     """C-ordered doubles, which are `values` itself if it is that already. Masked cells are NaN."""
     array = _array(values, argument)
-    _check_type(array.dtype, argument)
+    check_type(array.dtype, argument)
     try:
         if is_a(array, "numpy.ma", "MaskedArray"):
             array = np.ma.filled(array.astype(np.float64), np.nan)
@@ -123,7 +136,7 @@ def _array(values: Any, argument: str) -> NDArray[Any]:
         raise InputError(f"The rows of {argument} differ in length; make them equal.") from None
 
 
-def _check_type(dtype: Any, argument: str) -> None:
+def check_type(dtype: Any, argument: str) -> None:
     if dtype.kind == "c":
         raise InputError(
             f"Complex data not supported: pass the real and imaginary parts of {argument} as "
@@ -140,24 +153,13 @@ def _is_frame(data: Any) -> bool:
     return any(is_a(data, module, "DataFrame", "Series") for module in ("pandas", "dask.dataframe"))
 
 
-def _frame_values(frame: Any, argument: str) -> Floats:
+def frame_values(frame: Any, argument: str) -> Floats:
     """A pandas frame or series as doubles, with an error that names the column at fault."""
     dtypes = frame.dtypes if frame.ndim == 2 else [frame.dtype]
     if all(dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(np.float64, na_value=np.nan)
     if frame.ndim == 2:
-        columns = [_frame_values(c, f"The column {n!r} of {argument}") for n, c in frame.items()]
+        columns = [frame_values(c, f"The column {n!r} of {argument}") for n, c in frame.items()]
         return np.column_stack(columns)
-    _check_type(frame.dtype, argument)
+    check_type(frame.dtype, argument)
     return as_floats(np.where(frame.isna(), np.nan, frame.to_numpy(object)), argument)
-
-
-def _float_frame(frame: Any, argument: str) -> Any:
-    return type(frame)(_frame_values(frame, argument))
-
-
-def _float_meta(frame: Any, argument: str) -> Any:
-    """An empty partition of doubles. Text is refused now, and not when it is first computed."""
-    from dask.dataframe.utils import make_meta, meta_nonempty
-
-    return _float_frame(meta_nonempty(make_meta(frame)), argument).iloc[:0]

@@ -1,9 +1,10 @@
 """Decide which of a table's columns are inputs, outputs, noise and groups."""
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
@@ -11,6 +12,8 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.readers.table import Pick, Table, numbered
 
 Names: TypeAlias = str | Iterable[str]
+
+_UNITS = re.compile(r"\s*[(\[].*[)\]]$")
 
 
 class Selection(NamedTuple):
@@ -59,6 +62,11 @@ def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
     return positions
 
 
+def given_inputs(table: Table, inputs: Sequence[str], optional: Collection[str]) -> tuple[str, ...]:
+    """`inputs`, without those of `optional` that the table lacks."""
+    return tuple(n for n in inputs if n not in optional or _matches(table, n)) or tuple(inputs)
+
+
 def select_runs(
     table: Table,
     inputs: Names | None,
@@ -70,7 +78,9 @@ def select_runs(
     """Give each column the role asked for it, or else its usual one."""
     columns = table.columns
     notes: list[str] = []
-    excluded = {i for name in _each(exclude) for i in _matches(table, name) or _find(table, name)}
+    excluded = {
+        i for name in each_name(exclude) for i in _matches(table, name) or _find(table, name)
+    }
     x, y, variances, codes = (
         [i for i in _find(table, names or ()) if i not in excluded]
         for names in (inputs, outputs, noise, group)
@@ -145,23 +155,32 @@ def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
     return [f"Every run of {table.source} has the same {_listed(table, constant)}."]
 
 
-def _each(names: Names) -> list[str]:
+def each_name(names: Names) -> list[str]:
+    """One name or several, as a list."""
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
 def _matches(table: Table, name: str) -> list[int]:
     names, wanted = [column.name for column in table.columns], fold(name)
     exact = [i for i, other in enumerate(names) if other == name]
-    return exact or [i for i, other in enumerate(names) if fold(other) == wanted]
+    loose = exact or [i for i, other in enumerate(names) if fold(other) == wanted]
+    # A sign before the first name may have been read as a comment's, or as part of the name.
+    return loose or [0] * (bool(names) and fold(names[0]).lstrip("% ") == wanted.lstrip("% "))
 
 
 def _find(table: Table, names: Names) -> list[int]:
-    """The columns with these names. The name of an array stands for all of its columns."""
+    """The columns with these names, units aside. An array's name stands for all its columns."""
     positions = []
-    for name in _each(names):
-        whole = [i for i, c in enumerate(table.columns) if c.variable == name.strip()]
-        positions += whole if whole and not _matches(table, name) else [find_column(table, name)]
+    for name in each_name(names):
+        others = [] if _matches(table, name) else _called(table, name)
+        positions += others or [find_column(table, name)]
     return positions
+
+
+def _called(table: Table, name: str) -> list[int]:
+    whole = [i for i, c in enumerate(table.columns) if c.variable == name.strip()]
+    bare = [i for i, c in enumerate(table.columns) if fold(_UNITS.sub("", c.name)) == fold(name)]
+    return whole or (bare if len(bare) == 1 else [])
 
 
 def _usual_outputs(table: Table, usable: Sequence[int], notes: list[str]) -> list[int]:

@@ -75,6 +75,8 @@ class Table:
     ordered: bool = True  # False if the format keeps no order of columns
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # those of the data that a store was made from
+    empty: bool = False  # known to have no rows, so its columns could not be described
+    files: Callable[[], list[tuple[str, int]]] = list  # if several, each one's rows, once read
 
 
 def numbered(letter: str, count: int) -> tuple[str, ...]:

@@ -1,11 +1,11 @@
 """Delimited text, streamed a batch of lines at a time."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,16 +14,17 @@ from pyarrow import csv
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import MISSING, Notation
 from dask_svecchia.storage.readers.dialect import (
     SPACES,
-    TextOptions,
     detect_delimiter,
     detect_notation,
     split,
 )
 from dask_svecchia.storage.readers.header import find_layout
 from dask_svecchia.storage.readers.lines import GUESSED_ENCODING, Line, detect_encoding, read_lines
+from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import (
     ROW_LABELS,
     SAMPLE_ROWS,
@@ -35,22 +36,36 @@ from dask_svecchia.storage.readers.table import (
     made_up_names,
 )
 
+Lines: TypeAlias = Callable[[], Generator[Line, None, None]]
+
 BATCH_CHARACTERS = 2**22
 _SAMPLE_CHARACTERS = 2**17
 _LAST_ROWS = 50
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
 
 
-def open_text(path: Path, options: TextOptions) -> Table:
-    """Open a text table, reading only its top."""
-    encoding = options.encoding or detect_encoding(path)
-    top = _top(path, encoding)
+def open_text(file: Place, options: Options) -> Table:
+    """Open a text file, reading only its top."""
+    encoding = options.encoding or detect_encoding(file)
+    table = text_table(str(file), partial(read_lines, file, encoding), options)
+    if options.encoding is None and encoding == GUESSED_ENCODING:
+        note = (
+            f"{file} is not UTF-8 and was read as {encoding}; if its names look wrong, name its "
+            "encoding (--encoding)."
+        )
+        return replace(table, notes=(*table.notes, note))
+    return table
+
+
+def text_table(source: str, lines: Lines, options: Options) -> Table:
+    """The table in the lines that `lines()` gives each time."""
+    top = _top(lines)
     delimiter = options.delimiter or detect_delimiter(top)
-    width, names, start, notes = find_layout(path, top, delimiter, options.header)
+    width, names, start, notes = find_layout(source, top, delimiter, options.header)
     runs = [line for line in top if line.number >= start and not line.comment]
-    sample = _split_each(path, runs, delimiter, width)
+    sample = _split_each(source, runs, delimiter, width)
     if options.decimal is None:
-        notation = detect_notation(path, [cell for cells in sample for cell in cells], delimiter)
+        notation = detect_notation(source, [cell for cells in sample for cell in cells], delimiter)
     else:
         notation = Notation(options.decimal, grouped=True)
 
@@ -60,27 +75,21 @@ def open_text(path: Path, options: TextOptions) -> Table:
         if not name and (i == 0 or not any(sample[i])):
             column = Column(ROW_LABELS if i == 0 else column.name, "id")
         columns.append(column)
-    if options.encoding is None and encoding == GUESSED_ENCODING:
-        notes.append(
-            f"{path} is not UTF-8 and was read as {encoding}; if its names look wrong, name its "
-            "encoding (--encoding)."
-        )
-    file = _TextFile(path, encoding, delimiter, notation, start, tuple(columns))
-    return Table(str(path), file.columns, file.blocks, named=bool(names), notes=tuple(notes))
+    file = _TextFile(source, lines, delimiter, notation, start, tuple(columns))
+    return Table(source, file.columns, file.blocks, named=bool(names), notes=tuple(notes))
 
 
 @dataclass(frozen=True)
 class _TextFile:
-    path: Path
-    encoding: str
+    source: str
+    lines: Lines
     delimiter: str
     notation: Notation
     start: int
     columns: tuple[Column, ...]
 
     def blocks(self, picks: Sequence[Pick]) -> Iterator[Floats]:
-        lines = read_lines(self.path, self.encoding)
-        runs = (line for line in lines if line.number >= self.start and not line.comment)
+        runs = (line for line in self.lines() if line.number >= self.start and not line.comment)
         last: list[Line] = []
         for batch in _batches(runs):
             cells = self._cells(batch)
@@ -94,7 +103,7 @@ class _TextFile:
         for line, label in zip(last[-4:], labels[-4:], strict=True):
             if _SUMMARY.fullmatch(label) and labels.count(label) == 1:
                 raise InputError(
-                    f"Line {line.number} of {self.path} is labelled {label!r}, so it seems to "
+                    f"Line {line.number} of {self.source} is labelled {label!r}, so it seems to "
                     "summarise the runs; put a # before it, or relabel it if it is a run."
                 )
 
@@ -115,7 +124,7 @@ class _TextFile:
                 whole = len(columns) >= width and len(columns[0]) == len(batch)
                 if whole and all(extra.unique().to_pylist() == [""] for extra in columns[width:]):
                     return columns[:width]
-        return [pa.array(cells) for cells in _split_each(self.path, batch, delimiter, width)]
+        return [pa.array(cells) for cells in _split_each(self.source, batch, delimiter, width)]
 
     def _numbers(self, cells: pa.Array, pick: Pick, batch: Sequence[Line]) -> Floats:
         if not pick.coded:
@@ -125,7 +134,7 @@ class _TextFile:
         return convert(cells.to_numpy(zero_copy_only=False), pick.coded, place, self.notation)
 
     def _place(self, name: str, batch: Sequence[Line], row: int) -> str:
-        return f"Line {batch[row].number}, column {name!r} of {self.path}"
+        return f"Line {batch[row].number}, column {name!r} of {self.source}"
 
 
 def _cast(cells: pa.Array, notation: Notation) -> Floats:
@@ -138,23 +147,23 @@ def _cast(cells: pa.Array, notation: Notation) -> Floats:
 
 
 def _split_each(
-    path: Path, lines: Sequence[Line], delimiter: str, width: int
+    source: str, lines: Sequence[Line], delimiter: str, width: int
 ) -> list[Sequence[str]]:
     """The cells of each column, without any trailing separators."""
     rows = [split(line.text, delimiter) for line in lines]
     for line, cells in zip(lines, rows, strict=True):
         if len(cells) < width or any(cells[width:]):
             raise InputError(
-                f"Line {line.number} of {path} has {len(cells)} cells where {width} were "
+                f"Line {line.number} of {source} has {len(cells)} cells where {width} were "
                 "expected; complete or remove the line, and write NaN for a missing value."
             )
     return [[cells[i] for cells in rows] for i in range(width)]
 
 
-def _top(path: Path, encoding: str) -> list[Line]:
+def _top(read: Lines) -> list[Line]:
     """Enough lines to tell the layout, but few of a very wide table."""
     top, rows, characters = [], 0, 0
-    with closing(read_lines(path, encoding)) as lines:
+    with closing(read()) as lines:
         for line in lines:
             top.append(line)
             if not line.comment:

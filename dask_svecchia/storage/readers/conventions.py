@@ -1,0 +1,61 @@
+"""The CF conventions, where xarray applies them otherwise than the netCDF library does."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+LIMITS = ("valid_range", "valid_min", "valid_max")
+PACKING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+def masked(array: Any) -> Any:
+    """A DataArray or Variable that xarray read from NetCDF, with NaN in every missing cell.
+
+    xarray passes as data the cells that were never written, and those outside the valid range.
+    """
+    attrs, encoding = array.attrs, array.encoding
+    from_netcdf = "dtype" in encoding and not encoding.keys() & {"compressors", "filters"}
+    if not from_netcdf or array.dtype.kind not in "iuf":
+        return array
+    from netCDF4 import default_fillvals
+
+    stored = np.dtype(encoding["dtype"])
+
+    def unpacked(value: Any) -> Any:
+        """A stored value as xarray would have given it, or NaN if it could not be stored."""
+        import xarray as xr
+
+        with np.errstate(all="ignore"):
+            raw = np.array([value]).astype(stored)
+        if raw[0] != value:
+            return np.nan
+        packing = {key: encoding[key] for key in PACKING if key in encoding}
+        return xr.decode_cf(xr.Dataset({"v": ("n", raw, packing)}))["v"].to_numpy()[0]
+
+    low, high = attrs.get("valid_min"), attrs.get("valid_max")
+    if np.size(attrs.get("valid_range")) == 2:
+        low, high = attrs["valid_range"]
+    tests = [np.less, np.greater][:: -1 if encoding.get("scale_factor", 1) < 0 else 1]
+    fill = None
+    if "_FillValue" not in {**attrs, **encoding} and stored.kind in "iuf":
+        fill = default_fillvals.get(stored.str[1:])
+    missing: Any = False
+    for test, value in zip([*tests, np.equal], (low, high, fill), strict=True):
+        if value is not None and not isinstance(value, str):
+            missing = missing | test(array, unpacked(value))
+    return array if missing is False else array.where(~missing)
+
+
+def with_dates(dataset: "xr.Dataset") -> "xr.Dataset":
+    """`dataset` indexed, with dates for its times. Those such as "months since" stay numbers."""
+    import xarray as xr
+
+    coords = {name: array.variable.to_base_variable() for name, array in dataset.coords.items()}
+    for name, variable in coords.items():
+        with suppress(ValueError, OverflowError):
+            coords[name] = xr.decode_cf(xr.Dataset({"v": variable}))["v"].variable.load()
+    return dataset.assign_coords(coords)

@@ -1,0 +1,85 @@
+"""Folders of Parquet files, whose subfolders such as `mach=0.8` hold columns too."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import PurePosixPath
+from urllib.parse import unquote
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.storage.places import Paths, Place, expand_paths
+from dask_svecchia.storage.readers.combine import stack
+from dask_svecchia.storage.readers.formats import PARQUET, format_of, is_zarr, open_table
+from dask_svecchia.storage.readers.options import Options
+from dask_svecchia.storage.readers.table import Pick, Table, convert_block, describe
+
+_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def open_all(paths: Paths, options: Options) -> Table:
+    """The files and folders that `paths` name, as one table.
+
+    A key is a column if it lies inside a folder that was named, or differs between the files.
+    """
+    found = [(file, top) for top in expand_paths(paths) for file in _members(top)]
+    keys = [_keys(file.name) if _keyed(file) else {} for file, _ in found]
+    inside = {key for file, top in found for key in _keys(file.name).keys() - _keys(top.name)}
+    tables = []
+    for (file, _), own in zip(found, keys, strict=True):
+        told = {k: v for k, v in own.items() if k in inside or any(o.get(k, v) != v for o in keys)}
+        tables.append(_with_keys(open_table(file, options), told))
+    return stack(tables)
+
+
+def _members(place: Place) -> list[Place]:
+    """The Parquet files of a folder. Anything else stands for itself."""
+    if place.is_file() or is_zarr(place):
+        return [place]
+    if any((place / name).exists() for name in ("_delta_log", ".hoodie")):
+        raise InputError(
+            f"{place} keeps old versions of its rows beside the current ones; export it to plain "
+            "Parquet, or read it with its own library and pass the frame."
+        )
+
+    def holds_rows(file: Place) -> bool:
+        parts = PurePosixPath(file.name.removeprefix(place.name)).parts
+        if any(part.startswith(("_", ".")) and "=" not in part for part in parts):
+            return False  # a writer's records, checksums or unfinished work
+        suffix = PurePosixPath(file.name).suffix.lower()
+        return suffix in (".parquet", ".parq", ".pq") or (not suffix and format_of(file) is PARQUET)
+
+    return list(filter(holds_rows, place.files())) or [place]
+
+
+def _keyed(file: Place) -> bool:
+    return bool(_keys(file.name)) and format_of(file) is PARQUET
+
+
+def _keys(name: str) -> dict[str, str]:
+    name = unquote(name) if name.startswith(("http://", "https://")) else name
+    pairs = (part.partition("=") for part in re.split(r"[/\\]", name)[:-1])
+    return {unquote(k): "" if v == _NULL else unquote(v) for k, sign, v in pairs if k and sign}
+
+
+def _with_keys(table: Table, keys: Mapping[str, str]) -> Table:
+    """`table` behind a column for each key that it lacks, so that its last column stays last."""
+    own = {column.name for column in table.columns}
+    added = [(name, np.array([value], object)) for name, value in keys.items() if name not in own]
+    if not added:
+        return table
+
+    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
+        is_key = np.array([pick.position < len(added) for pick in picks])
+        chosen = [(*added[i], coded) for i, coded in picks if i < len(added)]
+        values = convert_block(table.source, 0, chosen) if chosen else np.empty((1, 0))
+        stored = [Pick(i - len(added), coded) for i, coded in picks if i >= len(added)]
+        for part in table.blocks(stored):
+            block = np.empty((len(part), len(picks)))
+            block[:, is_key], block[:, ~is_key] = values, part
+            yield block
+
+    columns = (*(describe(name, value) for name, value in added), *table.columns)
+    return replace(table, columns=columns, blocks=blocks)
