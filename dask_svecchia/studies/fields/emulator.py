@@ -20,7 +20,8 @@ from dask_svecchia.placement import executor_for
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
-from dask_svecchia.storage.memory import as_runs
+from dask_svecchia.storage.memory import as_runs, together
+from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.objects import is_a
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.studies.fields.basis import compress_source
@@ -102,6 +103,11 @@ class FieldEmulator(BaseEstimator):
                     "There are no fields; pass them after X, or pass a store or Dataset that has "
                     "them beside x(run, input)."
                 )
+        if X is fields:
+            X = fields = together({"X": X}, model.work_dir)[0]["X"]
+        else:
+            given = {"X": X, "fields": fields, "groups": groups}
+            X, fields, groups = together(given, model.work_dir)[0].values()
         source = as_source(fields, variable, dim)
         if X is fields and isinstance(X, Dataset):
             runs = X
@@ -204,12 +210,12 @@ class FieldEmulator(BaseEstimator):
     def load(cls, path: str | Path, *, trend: Any = None) -> Self:
         """Open a saved emulator, which predicts as it did. `trend` is as in `load`."""
         manifest = read_manifest(path, "fields", VERSION)
-        model = load(Path(path, _MODEL), trend=trend)
+        model = load(Place.of(path) / _MODEL, trend=trend)
         try:
             self = cls(clone(model), **manifest["settings"])
         except (KeyError, TypeError) as error:
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
-        self.model_, self.basis_ = model, read_basis(Path(path, _BASIS))
+        self.model_, self.basis_ = model, read_basis(Place.of(path) / _BASIS)
         return self
 
     def _fitted(self) -> ScaledVecchia:

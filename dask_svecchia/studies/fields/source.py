@@ -13,8 +13,11 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.chunks import reporting_damage
 from dask_svecchia.storage.datasets import open_outputs, open_runs
 from dask_svecchia.storage.manifest import stored_kind
-from dask_svecchia.storage.readers.formats import expand_paths
-from dask_svecchia.storage.readers.objects import as_floats, as_labelled, is_a
+from dask_svecchia.storage.memory import together
+from dask_svecchia.storage.places import expand_paths
+from dask_svecchia.storage.readers.conventions import masked, with_dates
+from dask_svecchia.storage.readers.formats import is_zarr, open_labelled
+from dask_svecchia.storage.readers.objects import as_floats, as_labelled, is_a, own_tasks
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 
 COMPONENT = "component"
@@ -60,16 +63,13 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
         return Source(template, tuple(map(_Outputs, fields.pieces)), fields.size, fields.in_memory)
     # xarray reads a file lazily without Dask too, and then records its chunks or its name.
     lazy = bool({"source", "chunks"} & {*getattr(fields, "encoding", ())})
-    array = _labelled(fields, dim)
+    array = _labelled(together({"fields": fields}, None)[0]["fields"], dim)
     run, rows = array.dims[0], piece_rows(array.size // len(array))
     one = array.drop_vars([n for n, c in array.coords.items() if run in c.dims]).isel({run: 0})
     template = one.copy(data=np.zeros(one.shape)).compute().drop_encoding()
     parts = [array.variable[start : start + rows] for start in range(0, len(array), rows)]
     if array.chunks:
-        import dask
-
-        # A slice carries the graph of the whole array until it is optimised.
-        parts = [part.copy(deep=False, data=dask.optimize(part.data)[0]) for part in parts]
+        parts = [part.copy(deep=False, data=own_tasks({0: part.data})[0]) for part in parts]
     return Source(
         template if template.name else template.rename(schema.Y.name),
         tuple(map(_Rows, parts)),
@@ -86,7 +86,7 @@ class _Rows:
     def load(self) -> Floats:
         # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
         with reporting_damage("The store of the fields"):
-            values = self.variable[:].compute(scheduler="synchronous").data
+            values = masked(self.variable[:].compute(scheduler="synchronous")).data
         return as_floats(values, "fields").reshape(len(values), -1)
 
 
@@ -100,23 +100,17 @@ class _Outputs:
 
 def open_path(name: Any, inputs: bool = False) -> xr.Dataset | Dataset:
     """A store or file of fields. If it is to hold the `inputs` too, it cannot be a table."""
-    path, *more = expand_paths(name)
-    if stored_kind(path):
+    place, *more = expand_paths(name)
+    if stored_kind(place):
         return open_runs(name)
-    if more or not (path.is_dir() or path.suffix.lower() in (".nc", ".nc4", ".cdf")):
-        if inputs:
-            raise InputError(
-                f"{name} does not tell inputs from outputs; pass open_runs(path, outputs=[...])."
-            )
-        return open_outputs(name)
-    try:
-        options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
-        return xr.open_dataset(path.resolve(), cache=False, **options)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        cause = str(error).splitlines()[0]
+    gridded = is_zarr(place) or place.name.lower().endswith((".nc", ".nc4", ".cdf"))
+    if gridded and not more and (dataset := open_labelled(place)) is not None:
+        return with_dates(dataset)
+    if inputs:
         raise InputError(
-            f"xarray cannot open {path} ({cause}); open it yourself and pass the array."
-        ) from error
+            f"{name} does not tell inputs from outputs; pass open_runs(path, outputs=[...])."
+        )
+    return open_outputs(name)
 
 
 def _variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:

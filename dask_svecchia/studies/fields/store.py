@@ -9,6 +9,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.chunks import reporting_damage, strict_store
+from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.readers.conventions import with_dates
 from dask_svecchia.studies.fields.basis import Basis
 
 _PARTS = [part.name for part in fields(Basis)]
@@ -21,11 +23,12 @@ def write_basis(store: Path, basis: Basis) -> None:
     write_dataset(store, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
 
 
-def read_basis(store: Path) -> Basis:
+def read_basis(store: Name) -> Basis:
     """What `write_basis` wrote. Damage is an error."""
     options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
+    options["decode_times"] = False
     with reporting_damage(store), xr.open_zarr(strict_store(store), **options) as opened:
-        dataset = opened.load().drop_encoding()
+        dataset = with_dates(opened.load()).drop_encoding()
         return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
 
 
