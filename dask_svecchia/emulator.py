@@ -20,6 +20,7 @@ from dask_svecchia.gp.model.parameters import Trend
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_runs, like_runs
+from dask_svecchia.storage.places import Name, Place
 
 
 class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -167,7 +168,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
             Where to run, here and in the other methods. By default it is an active
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
-        runs = as_runs(X, y, noise=noise, groups=groups)
+        runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir)
         settings = Settings.checked(self.get_params(), len(runs.inputs))
         executor = executor or executor_for(self.n_jobs, runs)
         shelf = shelf_for(self.work_dir, executor, runs)
@@ -192,7 +193,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         If the runs widen an input that was constant or idle, the model is fitted afresh.
         """
         old = self._fitted()[0].process.cells.dataset
-        runs = like_runs(as_runs(X, y, noise=noise, groups=groups), old)
+        runs = like_runs(as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir), old)
         settings = Settings.checked(self.get_params(), len(old.inputs))
         if settings.trend != self.fits_[0].parameters.trend:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
@@ -210,7 +211,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         executor = executor or executor_for(self.n_jobs, cells)
         stored = model_format.to_store(self.fits_, settings=self._storable(), flat=self._flat)
         write_model(path, stored, executor, overwrite)
-        if any(getattr(piece, "path", None) == str(Path(path).resolve()) for piece in cells.pieces):
+        if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
             self._adopt(model_format.from_store(read_model(path), Trend(self.trend), executor))
 
     def _storable(self) -> dict[str, Any]:
@@ -232,7 +233,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         return self
 
 
-def load(path: str | Path, *, trend: Callable[[Floats], Any] | None = None) -> ScaledVecchia:
+def load(path: Name, *, trend: Callable[[Floats], Any] | None = None) -> ScaledVecchia:
     """Open a saved model, which predicts bit for bit as it did.
 
     A callable trend is not stored, so pass it again. A model of more than one cell reads its runs

@@ -1,5 +1,6 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.fit.record import Fit
@@ -19,7 +20,9 @@ from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.memory import SHUFFLED, as_queries
+from dask_svecchia.storage.pieces import constant_inputs
+from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.runs import Dataset
 
 
@@ -127,7 +130,12 @@ class FittedEmulator:
         with predictor.shelf:
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
             write_predictions(
-                chunks, self.outputs_, path, executor=predictor.executor, overwrite=overwrite
+                chunks,
+                self.outputs_,
+                path,
+                executor=predictor.executor,
+                overwrite=overwrite,
+                queries=queries if queries.shuffled else None,
             )
         return Written(queries.size, *count)
 
@@ -139,7 +147,7 @@ class FittedEmulator:
         """Held-out error and coverage, noise, relevance, and what was chosen. Print it."""
         return summary.Summary.of(self._fitted())
 
-    def _restore(self, path: str | Path, trend: Callable[[Floats], Any] | None) -> Self:
+    def _restore(self, path: Name, trend: Callable[[Floats], Any] | None) -> Self:
         """Take the settings and the fits of a saved model."""
         from dask_svecchia.storage.model import read_model
 
@@ -192,14 +200,20 @@ class FittedEmulator:
             raise NotFittedError("This ScaledVecchia is not fitted yet; call fit or load first.")
         return self.fits_
 
-    def _queries(self, X: Any) -> Dataset:
+    def _queries(self, X: Any, warn: bool = True) -> Dataset:
         runs = self._fitted()[0].process.cells.dataset
-        return as_queries(X, runs.inputs, by_name=runs.named)
+        constants = constant_inputs(runs.inputs, self.bounds_)
+        queries = as_queries(
+            X, runs.inputs, by_name=runs.named, constants=constants, work_dir=self.work_dir
+        )
+        if warn and queries.shuffled:
+            warnings.warn(SHUFFLED, EmulatorWarning, stacklevel=4)
+        return queries
 
     def _predictor(
         self, X: Any, executor: Executor | None, joint: bool = False, warn: bool = True
     ) -> tuple[Predictor, Dataset]:
-        queries, processes = self._queries(X), [fit.process for fit in self.fits_]
+        queries, processes = self._queries(X, warn), [fit.process for fit in self.fits_]
         executor = executor or executor_for(self.n_jobs, queries, processes[0].cells.dataset)
         if warn and queries.in_memory:
             extrapolation.warn(self.bounds_, self.fits_[0].record.runs, queries)
