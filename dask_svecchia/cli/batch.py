@@ -92,7 +92,11 @@ def _tell(batch: "Batch", out: str, console: Console) -> None:
     if batch.reused:
         console.say(f"Resumed, with {', '.join(batch.reused)} already finished.")
     total = len(batch.models) + len(batch.failures)
-    mixed = [path for name in (MIXTURE_STORE, MIXTURE_TABLE) if (path := Path(out, name)).exists()]
+    mixed = [
+        path
+        for name in (MIXTURE_STORE, MIXTURE_TABLE)
+        if (path := Path(out, name).expanduser()).exists()
+    ]
     lines = [
         f"{out} holds {len(batch.models)} of {total} species at {counted(batch.rows, 'row')}",
         *(f"Failed: {name}: {reason}" for name, reason in batch.failures.items()),

@@ -74,10 +74,12 @@ def command(folder: Path | None, console: Console) -> None:
 
 def _new(folder: Path | None) -> Path:
     """Make `folder`, or else the first of svecchia-demo, svecchia-demo-2, ... that is free."""
+    from dask_svecchia.storage.places import local_path
+
     if folder is None:
         usual = (Path(f"svecchia-demo{f'-{i}' * (i > 1)}") for i in itertools.count(1))
         folder = next(each for each in usual if not each.exists())
-    if folder.exists():
+    if (folder := local_path(folder)).exists():
         raise StoreError(f"{folder} already exists; name a new folder, or none.")
     folder.mkdir(parents=True)
     return folder

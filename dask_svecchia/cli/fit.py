@@ -1,6 +1,5 @@
 """`svecchia fit`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -36,6 +35,7 @@ def command(
     """
     from dask_svecchia.emulator import ScaledVecchia
     from dask_svecchia.storage.atomic import check_destination
+    from dask_svecchia.storage.places import local_path
 
     sources = reading.sources(data)
     check_destination(model, "model", overwrite=overwrite, sources=sources)
@@ -44,7 +44,7 @@ def command(
         console.notes(runs.notes)
         emulator = ScaledVecchia(**settings, **site.settings)
         failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
-        if failed and (path := Path(model)).exists():  # a part must not replace the whole
+        if failed and (path := local_path(model)).exists():  # a part must not replace the whole
             model = str(path.with_stem(f"{path.stem}-partial"))
             check_destination(model, "model", overwrite=overwrite, sources=sources)
         emulator.save(model, overwrite=overwrite, executor=site.executor)

@@ -54,11 +54,12 @@ class Placement:
         `kernels` says whether the work needs compiled code, as fitting and predicting do.
         """
         from dask_svecchia.execution.clusters import open_executor
+        from dask_svecchia.storage.places import local_path
         from dask_svecchia.storage.shelf import DiskShelf
 
         if kernels and "dask_svecchia.fitted" not in sys.modules:
             _import_estimator()
-        place = Path(output).absolute()
+        place = local_path(output).absolute()
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
         shelf = DiskShelf(self.work_dir or beside)
         with shelf, open_executor(**{**asdict(self), "work_dir": shelf.folder}) as executor:

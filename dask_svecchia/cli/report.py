@@ -36,6 +36,7 @@ def command(
     MODEL is a saved model, or the folder of a 'svecchia cv' sweep. OUT is the page, such as
     report.html, which opens offline.
     """
+    from dask_svecchia.storage.places import Place
     from dask_svecchia.studies.report import check_page, write_report, write_sweep_report
     from dask_svecchia.studies.report.verdict import overall
     from dask_svecchia.studies.sweep import open_sweep
@@ -43,7 +44,7 @@ def command(
 
     if reading.given and not test:
         raise InputError("Options for reading files apply to test runs; name those with --test.")
-    if ledger(model).path.exists():
+    if not Place.of(model).remote and ledger(model).path.exists():
         if test or show:
             raise InputError(
                 f"{model} is a sweep; leave out --test and --show, which need a model."

@@ -14,6 +14,7 @@ from dask_svecchia.gp.model.settings import Settings, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.placement import executor_for
 from dask_svecchia.progress import stage
+from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.batch import mixture
@@ -121,7 +122,7 @@ def emulate_batch(
         raise InputError(
             "composition, masses and csv need a mixture; leave them out, or mix=False (--no-mix)."
         )
-    ledger = Ledger(Path(out).absolute(), "batch", BATCH_VERSION)
+    ledger = Ledger(local_path(out).absolute(), "batch", BATCH_VERSION)
     with ledger.held(overwrite, base["work_dir"]) as shelf:
         datasets = {name: opened(source, shelf) for name, source in sources.items()}
         points, amounts = open_request(

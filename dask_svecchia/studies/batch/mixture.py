@@ -42,7 +42,7 @@ def open_request(
             found = open_queries(table, names, by_name=by_name, shelf=shelf, **text_options)
         else:
             table = _frame(table) if isinstance(table, dict) else table
-            found = as_queries(table, names, by_name=by_name)
+            found = as_queries(table, names, by_name=by_name, work_dir=shelf.work_dir)
         return replace(found, named=True)
 
     if not mix:

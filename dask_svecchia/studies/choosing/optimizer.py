@@ -19,6 +19,7 @@ from dask_svecchia.gp.model.settings import Settings, seed_of, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.readers.objects import as_floats
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
@@ -82,7 +83,7 @@ class Optimizer:
             raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
         initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
         ends = zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)
-        self.path = None if path is None else Path(path).resolve()
+        self.path = None if path is None else local_path(path).resolve()
         self._state: dict[str, Any] = {
             "kind": _KIND,
             "version": VERSION,
@@ -108,7 +109,7 @@ class Optimizer:
     def open(cls, path: str | Path) -> "Optimizer":
         """Resume the optimisation in a file."""
         self = cls.__new__(cls)
-        self.path = Path(path).resolve()
+        self.path = local_path(path).resolve()
         self._state = _read(self.path)
         return self
 

@@ -73,10 +73,11 @@ def opened(data: Any, shelf: Shelf) -> Dataset:
     if is_path(data):
         return open_runs(data, shelf=shelf)
     if not isinstance(data, tuple):
-        return as_runs(data)
+        return as_runs(data, work_dir=shelf.work_dir)
     if len(data) not in (2, 3):
         raise InputError(f"A data set is a tuple of {len(data)}; pass (X, y) or (X, y, groups).")
-    return as_runs(data[0], data[1], groups=data[2] if len(data) == 3 else None)
+    groups = data[2] if len(data) == 3 else None
+    return as_runs(data[0], data[1], groups=groups, work_dir=shelf.work_dir)
 
 
 def shared(dataset: Dataset, executor: Executor, shelf: Shelf) -> Dataset:

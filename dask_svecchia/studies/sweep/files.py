@@ -13,6 +13,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import StoreError
 from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import piece_rows
 from dask_svecchia.studies.resuming.ledger import Ledger, file_name
 
@@ -29,7 +30,7 @@ CASE = ("row", "actual", "mean", "std", "standardized")
 
 def ledger(folder: str | Path) -> Ledger:
     """The ledger of the sweep in `folder`, by a path that workers can use too."""
-    return Ledger(Path(folder).absolute(), "sweep", SWEEP_VERSION)
+    return Ledger(local_path(folder).absolute(), "sweep", SWEEP_VERSION)
 
 
 def predictions_name(dataset: str, setting: int) -> str:

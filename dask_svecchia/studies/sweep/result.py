@@ -38,7 +38,7 @@ class Sweep:
     """
 
     def __init__(self, folder: str | Path) -> None:
-        self.folder, content = Path(folder).absolute(), ledger(folder).read()
+        self.folder, content = ledger(folder).folder, ledger(folder).read()
         self.title: str = content["title"]
         self.datasets: dict[str, dict[str, Any]] = content["datasets"]
         self.settings: dict[str, dict[str, Any]] = content["settings"]
