@@ -69,6 +69,13 @@ SAME = {
     "Fortran": SPACED.replace("1500.0", "1.5D+03").replace("0.001", "0.1-002"),
     "comments": f"# made, by hand\n{HEADER}# 1,2,3\n{BODY}# end\n",
     "names in a comment": "# a study\n# " + SPACED,
+    "per cent comments": f"% made, by hand\n%\n%{SPACED}% end\n",
+    "COMSOL's CSV": f"% Model,drag.mph\n% Table,Table 1,\n% {CLEAN}",
+    "names in a comment over units": f"% {HEADER}[m],[m/s],[1]\n{BODY}",
+    "title as wide as the names": "Run 7, again\n" + SPACED,
+    "title of as many words": "The drag study\nOf May 2024\n" + SPACED,
+    "title with as many commas": "Run 7, third try, in May\n" + CLEAN,
+    "title as wide as R's rows": "Run 7, third try\nGröße speed Cd\n" + labelled("123", " "),
     "title": "Drag study\n\n" + CLEAN,
     "title from a spreadsheet": "Drag study,,\n,,\n" + CLEAN,
     "padded details over labels": "Study,,,\nRuns,3,,\nname," + HEADER + labelled("abc"),
@@ -122,6 +129,58 @@ def test_made_up_names_are_marked(read):
 def test_marks_of_failed_runs_become_nan(read):
     dataset = read("a,y\n1.5,\n2.5,NA\n3.5,#DIV/0!\n4.5,-nan\n5.5,-Inf\n6.5,2\n")
     assert_array_equal(dataset.load().y[:, 0], [*[np.nan] * 4, -np.inf, 2])
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_what_compilers_print_for_a_failure_is_a_failed_run(read, delimiter):
+    marks = ["-1.#IND", "1.#QNAN", "1.#QNAN0e+000", "-1.#IND00", "-nan(ind)", "NaNQ", "*****"]
+    rows = "".join(f"1.5{delimiter}{cell}\n" for cell in [*marks, "-1.#INF", "2"])
+    assert_array_equal(read(f"a{delimiter}y\n{rows}").load().y[:, 0], [*[np.nan] * 7, -np.inf, 2])
+
+
+def test_an_overflow_that_touches_its_neighbours_is_one_cell(read):
+    dataset = read("# a b y\n  1.5  2.5  3.5\n  1.5*****  3.5\n  1.5  2.5*****\n")
+    assert_array_equal(
+        values_of(dataset), [[1.5, 2.5, 3.5], [1.5, np.nan, 3.5], [1.5, 2.5, np.nan]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("top", "names"),
+    [
+        ("% Model:   a.mph\n% Nodes:   3\n% x   y   T (K) @ t=0", ("x", "y", "T (K) @ t=0")),
+        ("% L (m) k (W/(m*K)) T [deg C]", ("L (m)", "k (W/(m*K))", "T [deg C]")),
+        (
+            "% L (m)   wall gap (mm)   T (K), Point: 1",
+            ("L (m)", "wall gap (mm)", "T (K), Point: 1"),
+        ),
+        ("L (m) u (m/s) Cd", ("L (m)", "u (m/s)", "Cd")),
+        ("% L u Cd\n% (m) (m/s) (1)", ("L", "u", "Cd")),
+        ("%Cr %Ni y", ("%Cr", "%Ni", "y")),
+    ],
+)
+def test_names_keep_their_units(read, top, names):
+    dataset = read(f"{top}\n{BODY.replace(',', '  ')}")
+    assert dataset.inputs + dataset.outputs == names
+    assert_array_equal(values_of(dataset), VALUES)
+
+
+def test_a_name_may_be_chosen_without_its_units(read):
+    assert read("% L (m),T (K),Cd\n" + BODY, outputs="T").outputs == ("T (K)",)
+
+
+def test_dakota_s_table_is_read(read):
+    dataset = read(
+        "%eval_id interface x1 x2 f\n" + labelled([f"{i} NO_ID" for i in (1, 2, 3)], " ")
+    )
+    assert (dataset.inputs, dataset.outputs) == (("x1", "x2"), ("f",))
+    assert_array_equal(values_of(dataset), VALUES)
+
+
+@pytest.mark.parametrize("names", ["%Cr,%Ni,y", "% Cr,% Ni,y", "%C,Mn,y"])
+def test_a_per_cent_sign_may_begin_a_name_or_be_a_unit(read, names):
+    dataset = read(f"{names}\n%,%,m\n{BODY}")
+    assert ",".join(dataset.inputs + dataset.outputs) == names
 
 
 def test_a_column_of_failed_runs_is_still_the_output(read):
