@@ -4,11 +4,12 @@ A shuffle gives its rows in a new order whenever it runs, so arguments that come
 only within one computation. Persisted results and P2P tasks exist only on their client.
 """
 
+import os
 import re
 import sys
 import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -30,7 +31,7 @@ from dask_svecchia.storage.readers.objects import (
     frame_values,
     is_a,
 )
-from dask_svecchia.storage.runs import piece_rows
+from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import DiskShelf, Parcel
 
 # Dask has no public way to ask how a collection is made, so these are the names of its tasks.
@@ -81,7 +82,9 @@ def _is_frame(data: Any) -> bool:
 
 
 def _rows(data: Any) -> bool:
-    return data is not None and not np.isscalar(data) and getattr(data, "ndim", 1) > 0
+    """Whether an argument has a value for each run, and not one for all or none."""
+    sized = isinstance(data, Sized | os.PathLike | Dataset) or is_a(data, "zarr", "Array")
+    return sized and getattr(data, "ndim", 1) > 0
 
 
 def _arrays(data: Any, argument: str) -> dict[Any, da.Array]:
@@ -110,7 +113,10 @@ def _arrays(data: Any, argument: str) -> dict[Any, da.Array]:
         blocks = [da.from_delayed(task(function)(part), shape, meta=like) for part in parts]
         return da.concatenate(blocks, allow_unknown_chunksizes=True)
 
-    labels = stacked(lambda part: hash_pandas_object(part.index).to_numpy(), np.empty(0, np.uint64))
+    def hashes(part: Any) -> NDArray[np.uint64]:
+        return hash_pandas_object(getattr(part, "index", part)).to_numpy()
+
+    labels = stacked(hashes, np.empty(0, np.uint64))
     return {"values": stacked(values, empty), "labels": labels}
 
 

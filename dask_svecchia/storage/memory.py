@@ -1,6 +1,7 @@
 """What Python users pass to `fit` and `predict`, as data sets."""
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.storage.agreement import DISAGREE
 from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
 from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece, completed
@@ -29,7 +30,7 @@ from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 
 WorkDir: TypeAlias = str | Path | None
 
-SHUFFLED = (
+_SHUFFLED = (
     "The queries come from a Dask shuffle, which may order them differently each time, so these "
     "results may not line up with the frame. Call frame = frame.persist() first, or use "
     "predict_to, which then writes each query's inputs beside its prediction."
@@ -121,6 +122,7 @@ def as_queries(
     by_name: bool,
     constants: Mapping[str, float] | None = None,
     work_dir: WorkDir = None,
+    warn: bool = True,
 ) -> Dataset:
     """The points at which to predict, as a data set with the columns `inputs` and no outputs.
 
@@ -135,6 +137,8 @@ def as_queries(
         must have exactly the inputs, in order.
     constants, work_dir : optional
         As in `open_queries` and `as_runs`.
+    warn : bool
+        Warn if the caller could not match results to the rows of `X`.
     """
     inputs, constants = tuple(inputs), constants if constants and by_name else {}
     if is_plain(X):
@@ -156,6 +160,8 @@ def as_queries(
             given = given_inputs(_heading(names), inputs, constants)
             X = take_columns(X, _positions(names, given))
     arguments, shuffled = together({"X": X}, work_dir)
+    if shuffled and warn:
+        warnings.warn(_SHUFFLED, EmulatorWarning, stacklevel=5)
     return replace(completed(read(arguments["X"], given), inputs, constants), shuffled=shuffled)
 
 

@@ -113,7 +113,9 @@ class Place:
 
     @property
     def _outer(self) -> str:
-        """The end of a chain such as `zip://runs.csv::s3://bucket/all.zip`."""
+        """What follows the path: a web query, or the end of `zip://runs.csv::all.zip`."""
+        if self.name.startswith(("http://", "https://")):
+            return "".join(self.name.partition("?")[1:])
         inner, link, outer = self.name.partition("::")
         return link + outer if "://" in inner else ""
 
@@ -132,7 +134,8 @@ class Place:
     def _listed(self, method: str) -> list["Place"]:
         with self._reached() as (system, path):
             names = map(system.unstrip_protocol, getattr(system, method)(path))
-            return _sorted(Place(name + self._outer, remote=True) for name in names)
+            outer = self._outer if "::" in self._outer else ""
+            return _sorted(Place(name + outer, remote=True) for name in names)
 
     @contextmanager
     def _reached(self) -> Iterator[tuple[Any, str]]:

@@ -90,4 +90,4 @@ def test_urls_are_read_and_never_written(shell, lift_files, monkeypatch):
     ):
         assert "give a local path" in shell.error(line)
     assert {path.name for path in Path().iterdir()} == {"home", "model.zarr", "runs.csv"}
-    assert len(list(Path("home").iterdir())) == 4
+    assert len(list(Path("home").glob("[!.]*"))) == 4

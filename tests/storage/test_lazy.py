@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dask_svecchia import FieldEmulator, ScaledVecchia
+from dask_svecchia import FieldEmulator, ScaledVecchia, emulate_batch
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.storage import runs
 from dask_svecchia.storage.memory import as_queries, as_runs
@@ -74,6 +74,14 @@ def test_columns_of_one_frame_stay_paired(kind, anywhere):
     assert_array_equal(A[loaded.group], loaded.x[:, 0])
     assert_array_equal(dataset.load().x, loaded.x)
     assert (dataset.inputs, dataset.outputs, dataset.in_memory) == (("a", "b"), ("y",), False)
+
+
+def test_an_index_may_be_the_groups_and_a_lazy_number_the_noise():
+    m = frame().groupby("k").mean(split_out=3)
+    for noise in (0.25, m.a.min() * 0 + 0.25, da.ones(4, chunks=2).mean() / 4):
+        loaded = as_runs(m[["a", "b"]], m.y, noise=noise, groups=m.index).load()
+        assert_array_equal(A[loaded.group], loaded.x[:, 0])
+        assert_array_equal(loaded.noise, np.full((400, 1), 0.25))
 
 
 def test_persisted_arrays_and_datasets_are_read_by_any_worker(client, cluster_executor):
@@ -158,6 +166,13 @@ def test_predictions_at_shuffled_queries_can_be_matched(anywhere, tmp_path):
     model.predict_to(m, tmp_path / "out.zarr")
     stored = xr.open_zarr(tmp_path / "out.zarr")
     assert_allclose(stored.y_mean[:, 0], stored.x.values @ [1, 2], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The queries come from a Dask shuffle")
+def test_a_composition_is_not_paired_with_shuffled_queries(tmp_path):
+    m, species = merged(), {"y": (TABLE[["a", "b"]], TABLE.y)}
+    with pytest.raises(InputError, match="cannot be paired"):
+        emulate_batch(species, m[["a", "b"]], tmp_path / "out", composition=m[["y"]])
 
 
 def test_persisted_fields_are_fitted(client):

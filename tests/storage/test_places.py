@@ -129,7 +129,7 @@ def test_runs_are_read_from_urls(published):
     url = published()
     for name in ("runs.csv.gz", "runs.parquet", "runs.nc", "runs.zarr", "part*.csv", "folder"):
         assert_is_the_frame(open_runs(f"{url}/{name}"))
-    assert open_runs(f"{url}/runs.xlsx").size == 60
+    assert open_runs(f"{url}/runs.xlsx" + "?signature=a/b" * url.startswith("http")).size == 60
     with pytest.raises(StoreError, match="no file at"):
         open_runs(f"{url}/absent.csv")
     with pytest.raises(InputError, match=f"{url}/runs.csv.gz has no column"):

@@ -21,6 +21,9 @@ from dask_svecchia.storage.readers.text import text_table
 Sheet: TypeAlias = Callable[[], Iterable[Sequence[Any]]]
 """Gives a sheet's rows from the first, with None in an empty cell."""
 
+Row: TypeAlias = Mapping[int, Any]
+"""The cells that are not empty, by column. Formatting alone can make a row thousands wide."""
+
 
 def open_xlsx(file: Place, options: Options) -> Table:
     """Open a sheet of an .xlsx or .xlsm workbook. A formula gives the value that was saved."""
@@ -39,12 +42,12 @@ def open_xlsx(file: Place, options: Options) -> Table:
         with closing(load_workbook(stream, read_only=True, data_only=True)) as book:
             hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
             name = _choose(file, {s.title: rows(s) for s in book.worksheets}, hidden, options.sheet)
-            values = list(rows(book[name])())
-        # A formula with no saved value looks like an empty cell.
-        if any(None in row for row in values):
+            values = [(_filled(row), None in row) for row in rows(book[name])()]
+        cells = [row for row, _ in values]
+        if any(gaps for _, gaps in values):  # as a formula with no saved value leaves
             with closing(load_workbook(stream, read_only=True)) as book:
-                _check_calculated(_called(file, name), values, rows(book[name])())
-    return _table(_called(file, name), values, options)
+                _check_calculated(_called(file, name), cells, map(_filled, rows(book[name])()))
+    return _table(_called(file, name), cells, options)
 
 
 def open_xls(file: Place, options: Options) -> Table:
@@ -66,7 +69,7 @@ def open_xls(file: Place, options: Options) -> Table:
     with xlrd.open_workbook(file.path, logfile=io.StringIO()) as book:
         sheets = {sheet.name: rows(sheet) for sheet in book.sheets()}
         name = _choose(file, sheets, {s.name for s in book.sheets() if s.visibility}, options.sheet)
-        return _table(_called(file, name), list(sheets[name]()), options)
+        return _table(_called(file, name), list(map(_filled, sheets[name]())), options)
 
 
 def _choose(file: Place, sheets: Mapping[str, Sheet], hidden: set[str], wanted: Any) -> str:
@@ -91,19 +94,21 @@ def _rows_of_numbers(sheet: Sheet) -> int:
     return sum(any(map(is_number, map(_text, row))) for row in islice(sheet(), SAMPLE_ROWS))
 
 
+def _filled(row: Sequence[Any]) -> Row:
+    return {i: cell for i, cell in enumerate(row) if cell is not None}
+
+
 def _called(file: Place, sheet: str) -> str:
     return f"{file} (sheet {sheet!r})"
 
 
-def _check_calculated(
-    source: str, values: Sequence[Sequence[Any]], formulas: Iterable[Sequence[Any]]
-) -> None:
+def _check_calculated(source: str, values: Sequence[Row], formulas: Iterable[Row]) -> None:
     """Refuse formulas of which none was ever calculated. One that gives "" marks a failed run."""
     cells = (
-        (number, value)
-        for number, pair in enumerate(zip(values, formulas, strict=True), 1)
-        for value, formula in zip(*pair, strict=True)
-        if formula is not None and formula != value
+        (number, saved.get(i))
+        for number, (saved, written) in enumerate(zip(values, formulas, strict=True), 1)
+        for i, formula in written.items()
+        if formula != saved.get(i)
     )
     first = next(cells, None)
     if first and first[1] is None and all(value is None for _, value in cells):
@@ -113,12 +118,12 @@ def _check_calculated(
         )
 
 
-def _table(source: str, rows: Sequence[Sequence[Any]], options: Options) -> Table:
-    used = sorted({i for row in rows for i, cell in enumerate(row) if cell is not None})
+def _table(source: str, rows: Sequence[Row], options: Options) -> Table:
+    used = sorted({i for row in rows for i in row})
 
     def texts() -> Iterator[str]:
         for row in rows:
-            yield ";".join(_text(row[i]) if i < len(row) else "" for i in used)
+            yield ";".join(_text(row.get(i)) for i in used)
 
     return text_table(source, lambda: lines_of(texts(), source), replace(options, delimiter=";"))
 

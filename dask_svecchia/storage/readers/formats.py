@@ -78,7 +78,7 @@ FORMATS = (
 
 def is_zarr(place: Place) -> bool:
     """Whether `place` is a Zarr store."""
-    return any((place / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((place / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def format_of(place: Place) -> Format:

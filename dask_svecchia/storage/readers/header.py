@@ -20,6 +20,8 @@ _UNIT = re.compile(
 _BRACKETED = re.compile(r"[\[(].*[\])]")
 # A name, with any units and COMSOL's `@ t=0` after it.
 _NAME_WITH_UNITS = re.compile(r"[^\s(\[]\S*(?:\s(?:\((?:[^()]|\([^()]*\))*\)|\[[^]]*]|@ \S+))*")
+_QUANTITY = re.compile(r"\w[\w ]*[(\[]")  # as in `u (m/s)`
+_TITLE_WORD = re.compile(r"(?i)the|for|from|with|study|results|runs|data|sweep|simulations?|table")
 _WIDE_GAP = re.compile(r"\s{2,}|\t")
 
 
@@ -91,20 +93,22 @@ def find_layout(source: str, lines: Sequence[Line], delimiter: str, header: bool
     if first == 0 and (header or _numbers_the_columns(plain)):
         first = 1
     above = plain[:first]
-    names = _choose_names(source, _without_titles(above, body, delimiter), body)
-    end = names.number if names else plain[first].number if first < len(plain) else math.inf
-    commented = _commented_names([row for row in rows if row.comment and row.number < end], body)
+    end = plain[first].number if first < len(plain) else math.inf
+    comments = [row for row in rows if row.comment and row.number < end]
+    commented = _commented_names(comments, body)
+    headed = _without_titles(above, body, commented if all(map(_is_prose, above)) else None)
+    names = _choose_names(source, headed, body)
     if names is None:
-        _check_only_titles(source, above, body, delimiter)
+        _check_only_titles(source, headed, body, delimiter)
         names = commented
-    elif commented and all(_BRACKETED.fullmatch(cell) for cell in names.cells if cell):
+    elif commented and commented.number < names.number and _in_brackets(names):
         names = commented  # over a row of units
     else:
         _check_not_a_run(source, names, header)
 
     # What follows the names is a run unless it gives units, so a faulty run is never skipped.
     runs = [row for row in above if names and row.number > names.number and not _is_units(row)]
-    runs += plain[first:]
+    runs = [row for row in runs if row.filled > 1 or not (names and names.comment)] + plain[first:]
     start = runs[0].number if runs else rows[-1].number + 1
     skipped = [str(row.number) for row in above if row is not names and row.number < start]
     notes = [f"Skipped a title or units in {source}: line {', '.join(skipped)}."] if skipped else []
@@ -139,26 +143,30 @@ def _regrouped(row: _Row, text: str, body: _Body) -> _Row:
     return row._replace(cells=next(whole, row.cells))
 
 
-def _without_titles(above: Sequence[_Row], body: _Body, delimiter: str) -> Sequence[_Row]:
+def _without_titles(above: Sequence[_Row], body: _Body, commented: _Row | None) -> Sequence[_Row]:
     """The rows from the names on, if the titles before them happen to have as many cells."""
-    for i, row in reversed(list(enumerate(above))):
-        wordy = not any(map(is_number, row.cells)) and not _is_prose(row)
-        if not (wordy and (body.named_by(row) or body.labelled_under(row))):
-            continue
-        titles = [title for title in above[:i] if body.named_by(title)]
-        if delimiter == SPACES:  # any sentence is cut into cells
-            named = body.named_by(row) and not _is_units(row)
-            titled = (named or _is_prose(title) for title in titles)
-        else:
-            terse = body.named_by(row) and not _is_units(row) and " " not in "".join(row.cells)
-            titled = (terse and " " in "".join(title.cells) for title in titles)
-        if titles and all(titled):
-            return above[i:]
+    for row in [*above, *filter(None, [commented])]:
+        before = [title for title in above if title.number < row.number and body.named_by(title)]
+        named = body.named_by(row) and not _is_units(row)
+        if (
+            before
+            and (body.named_by(row) or body.labelled_under(row))
+            and not (any(map(is_number, row.cells)) or _is_prose(row))
+            and all(_is_prose(title) or (named and _is_sentence(title)) for title in before)
+        ):
+            return [other for other in above if other.number >= row.number]
     return above
 
 
 def _is_prose(row: _Row) -> bool:
     return any(cell.endswith((",", ":", ";", "!")) for cell in row.cells)
+
+
+def _is_sentence(row: _Row) -> bool:
+    """Whether words are more like a title than like names, over a row that may be their units."""
+    words = " ".join(row.cells).split()
+    capitalised = words[0].istitle() and all(word.islower() for word in words[1:])
+    return capitalised or any(word.isdigit() or _TITLE_WORD.fullmatch(word) for word in words)
 
 
 def _wordy(cell: str) -> bool:
@@ -176,7 +184,8 @@ def _is_units(row: _Row) -> bool:
     cells = [cell for cell in row.cells if cell]
     if any(is_number(cell) and cell != "1" for cell in cells):
         return False
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+    units = [cell for cell in cells if _UNIT.fullmatch(cell) and not _QUANTITY.match(cell)]
+    return 2 * len(units) >= len(cells)
 
 
 def _numbers_the_columns(rows: Sequence[_Row]) -> bool:
@@ -208,13 +217,22 @@ def _choose_names(source: str, above: Sequence[_Row], body: _Body) -> _Row | Non
 
 def _commented_names(comments: Sequence[_Row], body: _Body) -> _Row | None:
     """The names that `numpy.savetxt` and many simulators write in the last comment."""
-    for row in reversed(comments[-2:]):
-        if body.named_by(row) and not any(map(is_number, row.cells)):
-            if not _is_units(row) or row is comments[0]:
-                return row
-        elif not _is_units(row):
-            break
-    return None
+    fitting = [
+        row
+        for row in comments[-2:]
+        if body.named_by(row) and not any(is_number(c) or c.endswith(":") for c in row.cells)
+    ]
+    if not comments or not _is_units(comments[-1]):
+        return fitting[-1] if fitting and fitting[-1] is comments[-1] else None
+    if fitting and not _is_units(fitting[0]):
+        return fitting[0]
+    # Names such as `L V T` could be units, but there are no others.
+    wordy = (row for row in fitting if any(cell[:1].isalpha() for cell in row.cells))
+    return next(wordy, None)
+
+
+def _in_brackets(row: _Row) -> bool:
+    return all(_BRACKETED.fullmatch(cell) for cell in row.cells if cell)
 
 
 def _mixed(row: _Row) -> bool:

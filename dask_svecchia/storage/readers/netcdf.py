@@ -41,7 +41,7 @@ def _open(file: Place, group: str | None) -> xr.Dataset:
     numeric = [
         name
         for name, variable in store.ds.variables.items()
-        if np.dtype(variable.dtype).kind in "iuf"
+        if getattr(variable.datatype, "kind", "O") in "iuf"
         and variable.ndim
         and name not in store.ds.dimensions
     ]

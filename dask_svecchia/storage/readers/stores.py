@@ -23,10 +23,15 @@ from dask_svecchia.storage.readers.table import Table
 def open_zarr(place: Place, _: Options) -> Table:
     """A Zarr store, which tasks read for themselves."""
     manifest = read_manifest(place, "runs", schema.RUNS_VERSION) if stored_kind(place) else {}
-    table = labelled_table(str(place), _Opener.of(place, bool(manifest)), ordered=False)
+    opener = _Opener.of(place, bool(manifest))
+    table = labelled_table(str(place), opener, ordered=False)
+    note = (
+        f"Read zeros in {place} as data, though 0 is the fill value of {list(opener.zero_filled)}."
+    )
     return replace(
         table,
         windows=None if place.private else table.windows,
+        notes=(note,) if opener.zero_filled else (),
         named=bool(manifest.get("named", True)),
         cautions=tuple(str(manifest.get("cautions", "")).splitlines()),
     )
