@@ -1,6 +1,5 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.fit.record import Fit
@@ -20,7 +19,7 @@ from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import SHUFFLED, as_queries
+from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.runs import Dataset
@@ -203,12 +202,14 @@ class FittedEmulator:
     def _queries(self, X: Any, warn: bool = True) -> Dataset:
         runs = self._fitted()[0].process.cells.dataset
         constants = constant_inputs(runs.inputs, self.bounds_)
-        queries = as_queries(
-            X, runs.inputs, by_name=runs.named, constants=constants, work_dir=self.work_dir
+        return as_queries(
+            X,
+            runs.inputs,
+            by_name=runs.named,
+            constants=constants,
+            work_dir=self.work_dir,
+            warn=warn,
         )
-        if warn and queries.shuffled:
-            warnings.warn(SHUFFLED, EmulatorWarning, stacklevel=4)
-        return queries
 
     def _predictor(
         self, X: Any, executor: Executor | None, joint: bool = False, warn: bool = True

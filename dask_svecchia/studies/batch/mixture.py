@@ -49,6 +49,11 @@ def open_request(
         return columns(queries, inputs, by_name), None
     if composition is not None:
         points, amounts = columns(queries, inputs, by_name), columns(composition, species, True)
+        if points.shuffled or amounts.shuffled:
+            raise InputError(
+                "Rows from a Dask shuffle cannot be paired with another table's; put the "
+                "composition in the queries, or persist their frame first."
+            )
         if amounts.size != points.size:
             raise InputError(
                 f"The composition has {amounts.size:,} rows but there are {points.size:,} "
