@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -13,19 +12,26 @@ import numpy as np
 
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.storage.agreement import DISAGREE
-from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
-from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece, completed
+from dask_svecchia.storage.arguments import (
+    as_groups,
+    as_inputs,
+    as_noise,
+    as_outputs,
+    cautions_on_ids,
+    check_rows,
+    distinct,
+)
+from dask_svecchia.storage.datasets import from_xarray, open_queries, open_runs
+from dask_svecchia.storage.pieces import ColumnsPiece, array_piece, completed
 from dask_svecchia.storage.readers.objects import (
     Labelled,
-    as_floats,
-    as_labelled,
     column_labels,
     is_a,
     take_columns,
     unpack,
 )
 from dask_svecchia.storage.readers.selection import find_inputs, given_inputs
-from dask_svecchia.storage.readers.table import SAMPLE_ROWS, Column, Table, describe, numbered
+from dask_svecchia.storage.readers.table import Column, Table, numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 
 WorkDir: TypeAlias = str | Path | None
@@ -94,22 +100,22 @@ def as_runs(
     if isinstance(X, Dataset):
         dataset, size = X if groups is None else _grouped(X), X.size
     else:
-        x = given["x"] = _inputs(unpack(X, "X"))
+        x = given["x"] = as_inputs(unpack(X, "X"))
         size, width = x.values.shape
-        names = _distinct(x.names, "X") or numbered("x", width)
-        dataset = Dataset(names, (), (), named=bool(x.names), cautions=_ids(x))
+        names = distinct(x.names, "X") or numbered("x", width)
+        dataset = Dataset(names, (), (), named=bool(x.names), cautions=cautions_on_ids(x))
     if y is not None:
         if dataset.outputs:
             raise InputError(f"X already holds the outputs {list(dataset.outputs)}; leave out y.")
-        given["y"] = _outputs(y)
+        given["y"] = as_outputs(y)
         dataset = replace(dataset, outputs=given["y"].names or ())
     if not dataset.outputs:
         raise InputError("Fitting requires y to be passed, but the target y is None; pass it.")
     if noise is not None:
-        given["noise"] = _noise(noise, size, len(dataset.outputs))
+        given["noise"] = as_noise(noise, size, len(dataset.outputs))
     if groups is not None:
-        given["group"] = _groups(groups)
-    _check_rows(given, size)
+        given["group"] = as_groups(groups)
+    check_rows(given, size)
     if size == 0:
         raise InputError("X has 0 sample(s) while a minimum of 1 is required; pass some runs.")
     return _with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
@@ -166,7 +172,7 @@ def as_queries(
 
 
 def _queries(X: Any, inputs: tuple[str, ...]) -> Dataset:
-    x = _inputs(X).values
+    x = as_inputs(X).values
     _check_width(x.shape[1], inputs)
     return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
 
@@ -206,88 +212,6 @@ def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, An
 def _is_paths(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike)
-
-
-def _inputs(X: Any) -> Labelled:
-    x = Labelled(as_floats(X, "X")) if type(X) is np.ndarray else as_labelled(X, "X")
-    shape = x.values.shape
-    if len(shape) != 2:
-        raise InputError(
-            f"X has shape {shape}, not a row for each run and a column for each input. Reshape "
-            "your data, with X.reshape(-1, 1) for one input or X.reshape(1, -1) for one run; in "
-            "pandas, select with a list, as in X.iloc[[0]]."
-        )
-    if shape[1] == 0:
-        raise InputError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
-    return x
-
-
-def _ids(x: Labelled) -> tuple[str, ...]:
-    """A caution for each column that a file's reader would have left out as an id."""
-    if not (x.names and isinstance(x.values, np.ndarray)):
-        return ()
-    return tuple(
-        f"The input {column.name!r} looks like an id; if it is one, drop it from X"
-        + ", and pass it as groups" * column.shared
-        + "."
-        for column in map(describe, x.names, x.values[:SAMPLE_ROWS].T)
-        if column.kind == "id"
-    )
-
-
-def _outputs(y: Any) -> Labelled:
-    if isinstance(y, str | os.PathLike):
-        stored = open_outputs(y)
-        return Labelled(stored.load().y, stored.outputs)
-    values, names, rows = as_labelled(unpack(y, "y"), "y")
-    if values.ndim == 1:
-        return Labelled(values[:, None], names or ("y",), rows)
-    if values.ndim != 2 or values.shape[1] == 0:
-        raise InputError(f"y has shape {values.shape}; pass (runs,) or (runs, outputs).")
-    return Labelled(values, _distinct(names, "y") or numbered("y", values.shape[1]), rows)
-
-
-def _noise(noise: Any, size: int, outputs: int) -> Labelled:
-    values, _, rows = as_labelled(unpack(noise, "noise"), "noise")
-    if values.shape[1:] not in ((), (1,), (outputs,)):
-        raise InputError(
-            f"noise has shape {values.shape}; pass one variance, ({size},) or ({size}, {outputs})."
-        )
-    shape = (len(values) if values.ndim else size, outputs)
-    return Labelled(
-        np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape), None, rows
-    )
-
-
-def _groups(groups: Any) -> Labelled:
-    labels = as_labelled(unpack(groups, "groups"), "groups", numeric=False)
-    if labels.values.ndim != 1:
-        raise InputError(f"groups has shape {labels.values.shape}; pass one label for each run.")
-    return labels
-
-
-def _distinct(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"More than one column of {argument} is called {name!r}; rename one.")
-    return names
-
-
-def _check_rows(given: Mapping[str, Labelled], size: int) -> None:
-    first: tuple[str, Any] | None = None
-    for key, (values, _, rows) in given.items():
-        name = ARGUMENTS[key]
-        if len(values) != size:
-            raise InputError(
-                f"{name} has {len(values)} rows but X has {size}; pass one for each run."
-            )
-        if rows is not None:
-            other, index = first = first or (name, rows)
-            if not rows.equals(index) and rows.isin(index).all() and index.isin(rows).all():
-                raise InputError(
-                    f"{name} and {other} have the same row labels in different orders, but rows "
-                    f"are paired by position; pass {name}.loc[{other}.index], or plain arrays."
-                )
 
 
 def _check_width(width: int, inputs: Sequence[str]) -> None:
