@@ -1,29 +1,46 @@
 """What Python users pass to `fit` and `predict`, as data sets."""
 
 import os
-from collections import Counter
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from dask_svecchia.errors import InputError
-from dask_svecchia.storage.datasets import from_xarray, open_outputs, open_queries, open_runs
-from dask_svecchia.storage.pieces import ARGUMENTS, ColumnsPiece, array_piece
+from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.storage.agreement import DISAGREE
+from dask_svecchia.storage.arguments import (
+    as_groups,
+    as_inputs,
+    as_noise,
+    as_outputs,
+    cautions_on_ids,
+    check_rows,
+    distinct,
+)
+from dask_svecchia.storage.datasets import from_xarray, open_queries, open_runs
+from dask_svecchia.storage.pieces import ColumnsPiece, array_piece, completed
 from dask_svecchia.storage.readers.objects import (
     Labelled,
-    as_floats,
-    as_labelled,
     column_labels,
     is_a,
     take_columns,
     unpack,
 )
-from dask_svecchia.storage.readers.selection import find_inputs
-from dask_svecchia.storage.readers.table import SAMPLE_ROWS, Column, Table, describe, numbered
+from dask_svecchia.storage.readers.selection import find_inputs, given_inputs
+from dask_svecchia.storage.readers.table import Column, Table, numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+
+WorkDir: TypeAlias = str | Path | None
+
+_SHUFFLED = (
+    "The queries come from a Dask shuffle, which may order them differently each time, so these "
+    "results may not line up with the frame. Call frame = frame.persist() first, or use "
+    "predict_to, which then writes each query's inputs beside its prediction."
+)
 
 
 def is_plain(X: Any) -> bool:
@@ -39,8 +56,10 @@ def is_plain(X: Any) -> bool:
     return not (labelled or isinstance(X, Dataset) or _is_paths(X))
 
 
-def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> Dataset:
-    """Training runs as a data set. Dask and Zarr data stay lazy, and NaN passes through.
+def as_runs(
+    X: Any, y: Any = None, *, noise: Any = None, groups: Any = None, work_dir: WorkDir = None
+) -> Dataset:
+    """Training runs as a data set. Dask and Zarr data stay out of memory, and NaN passes through.
 
     Parameters
     ----------
@@ -52,6 +71,8 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
         Known noise variances.
     groups : (n,), optional
         Numbers or text. Runs with equal labels are held out together.
+    work_dir : path, optional
+        Where Dask collections go that must be computed at once. See `compute_once`.
 
     Raises
     ------
@@ -64,6 +85,8 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
     >>> runs.inputs, runs.outputs, runs.size
     (('x0', 'x1'), ('y',), 2)
     """
+    arguments, _ = together({"X": X, "y": y, "noise": noise, "groups": groups}, work_dir)
+    X, y, noise, groups = arguments.values()
     if _is_paths(X):
         if y is None or isinstance(y, str | os.PathLike):
             X, y = open_runs(X, outputs_from=y), None
@@ -75,30 +98,38 @@ def as_runs(X: Any, y: Any = None, *, noise: Any = None, groups: Any = None) -> 
 
     given: dict[str, Labelled] = {}
     if isinstance(X, Dataset):
-        dataset, size = X if groups is None else replace(X, cautions=()), X.size
+        dataset, size = X if groups is None else _grouped(X), X.size
     else:
-        x = given["x"] = _inputs(unpack(X, "X"))
+        x = given["x"] = as_inputs(unpack(X, "X"))
         size, width = x.values.shape
-        names = _distinct(x.names, "X") or numbered("x", width)
-        dataset = Dataset(names, (), (), named=bool(x.names), cautions=_ids(x))
+        names = distinct(x.names, "X") or numbered("x", width)
+        dataset = Dataset(names, (), (), named=bool(x.names), cautions=cautions_on_ids(x))
     if y is not None:
         if dataset.outputs:
             raise InputError(f"X already holds the outputs {list(dataset.outputs)}; leave out y.")
-        given["y"] = _outputs(y)
+        given["y"] = as_outputs(y)
         dataset = replace(dataset, outputs=given["y"].names or ())
     if not dataset.outputs:
         raise InputError("Fitting requires y to be passed, but the target y is None; pass it.")
     if noise is not None:
-        given["noise"] = _noise(noise, size, len(dataset.outputs))
+        given["noise"] = as_noise(noise, size, len(dataset.outputs))
     if groups is not None:
-        given["group"] = _groups(groups)
-    _check_rows(given, size)
+        given["group"] = as_groups(groups)
+    check_rows(given, size)
     if size == 0:
         raise InputError("X has 0 sample(s) while a minimum of 1 is required; pass some runs.")
     return _with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
 
 
-def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
+def as_queries(
+    X: Any,
+    inputs: Sequence[str],
+    *,
+    by_name: bool,
+    constants: Mapping[str, float] | None = None,
+    work_dir: WorkDir = None,
+    warn: bool = True,
+) -> Dataset:
     """The points at which to predict, as a data set with the columns `inputs` and no outputs.
 
     Parameters
@@ -110,22 +141,44 @@ def as_queries(X: Any, inputs: Sequence[str], *, by_name: bool) -> Dataset:
     by_name : bool
         Find the inputs by name if `X` has names, and ignore its other columns. Otherwise `X`
         must have exactly the inputs, in order.
+    constants, work_dir : optional
+        As in `open_queries` and `as_runs`.
+    warn : bool
+        Warn if the caller could not match results to the rows of `X`.
     """
-    inputs = tuple(inputs)
-    if not is_plain(X):
-        if _is_paths(X):
-            return open_queries(X, inputs, by_name=by_name)
-        if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
-            return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
-        if isinstance(X, Dataset):
-            return _requeried(X, inputs, by_name)
+    inputs, constants = tuple(inputs), constants if constants and by_name else {}
+    if is_plain(X):
+        return _queries(X, inputs)
+    if _is_paths(X):
+        return open_queries(X, inputs, by_name=by_name, constants=constants)
+    if isinstance(X, Dataset):
+        given = given_inputs(_heading(X.inputs), inputs, constants if X.named else ())
+        return completed(_requeried(X, given, by_name), inputs, constants)
+    given, read = inputs, _queries
+    if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
+        labels = [label for a in X.values() if a.ndim == 2 for label in column_labels(a) or ()]
+        names: Any = [*map(str, X.variables), *labels]
+        given, read = given_inputs(_heading(names), inputs, constants), _vectors
+    else:
         X = unpack(X, "X")
         names = column_labels(X)
         if by_name and names and names != inputs and X.ndim == 2:
-            X = take_columns(X, _positions(names, inputs))
-    x = _inputs(X).values
+            given = given_inputs(_heading(names), inputs, constants)
+            X = take_columns(X, _positions(names, given))
+    arguments, shuffled = together({"X": X}, work_dir)
+    if shuffled and warn:
+        warnings.warn(_SHUFFLED, EmulatorWarning, stacklevel=5)
+    return replace(completed(read(arguments["X"], given), inputs, constants), shuffled=shuffled)
+
+
+def _queries(X: Any, inputs: tuple[str, ...]) -> Dataset:
+    x = as_inputs(X).values
     _check_width(x.shape[1], inputs)
     return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
+
+
+def _vectors(X: Any, inputs: tuple[str, ...]) -> Dataset:
+    return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
 
 
 def like_runs(new: Dataset, old: Dataset) -> Dataset:
@@ -147,91 +200,18 @@ def like_runs(new: Dataset, old: Dataset) -> Dataset:
     return replace(new, inputs=old.inputs, outputs=old.outputs, pieces=pieces)
 
 
+def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, Any], bool]:
+    """`compute_once`, without the import of Dask for those who do not use it."""
+    if not any(hasattr(data, "__dask_graph__") for data in arguments.values()):
+        return arguments, False
+    from dask_svecchia.storage.lazy import compute_once
+
+    return compute_once(arguments, work_dir)
+
+
 def _is_paths(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike)
-
-
-def _inputs(X: Any) -> Labelled:
-    x = Labelled(as_floats(X, "X")) if type(X) is np.ndarray else as_labelled(X, "X")
-    shape = x.values.shape
-    if len(shape) != 2:
-        raise InputError(
-            f"X has shape {shape}, not a row for each run and a column for each input. Reshape "
-            "your data, with X.reshape(-1, 1) for one input or X.reshape(1, -1) for one run; in "
-            "pandas, select with a list, as in X.iloc[[0]]."
-        )
-    if shape[1] == 0:
-        raise InputError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
-    return x
-
-
-def _ids(x: Labelled) -> tuple[str, ...]:
-    """A caution for each column that a file's reader would have left out as an id."""
-    if not (x.names and isinstance(x.values, np.ndarray)):
-        return ()
-    return tuple(
-        f"The input {column.name!r} looks like an id; if it is one, drop it from X"
-        + ", and pass it as groups" * column.shared
-        + "."
-        for column in map(describe, x.names, x.values[:SAMPLE_ROWS].T)
-        if column.kind == "id"
-    )
-
-
-def _outputs(y: Any) -> Labelled:
-    if isinstance(y, str | os.PathLike):
-        stored = open_outputs(y)
-        return Labelled(stored.load().y, stored.outputs)
-    values, names, rows = as_labelled(unpack(y, "y"), "y")
-    if values.ndim == 1:
-        return Labelled(values[:, None], names or ("y",), rows)
-    if values.ndim != 2 or values.shape[1] == 0:
-        raise InputError(f"y has shape {values.shape}; pass (runs,) or (runs, outputs).")
-    return Labelled(values, _distinct(names, "y") or numbered("y", values.shape[1]), rows)
-
-
-def _noise(noise: Any, size: int, outputs: int) -> Labelled:
-    values, _, rows = as_labelled(unpack(noise, "noise"), "noise")
-    if values.shape[1:] not in ((), (1,), (outputs,)):
-        raise InputError(
-            f"noise has shape {values.shape}; pass one variance, ({size},) or ({size}, {outputs})."
-        )
-    shape = (len(values) if values.ndim else size, outputs)
-    return Labelled(
-        np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape), None, rows
-    )
-
-
-def _groups(groups: Any) -> Labelled:
-    labels = as_labelled(unpack(groups, "groups"), "groups", numeric=False)
-    if labels.values.ndim != 1:
-        raise InputError(f"groups has shape {labels.values.shape}; pass one label for each run.")
-    return labels
-
-
-def _distinct(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"More than one column of {argument} is called {name!r}; rename one.")
-    return names
-
-
-def _check_rows(given: Mapping[str, Labelled], size: int) -> None:
-    first: tuple[str, Any] | None = None
-    for key, (values, _, rows) in given.items():
-        name = ARGUMENTS[key]
-        if len(values) != size:
-            raise InputError(
-                f"{name} has {len(values)} rows but X has {size}; pass one for each run."
-            )
-        if rows is not None:
-            other, index = first = first or (name, rows)
-            if not rows.equals(index) and rows.isin(index).all() and index.isin(rows).all():
-                raise InputError(
-                    f"{name} and {other} have the same row labels in different orders, but rows "
-                    f"are paired by position; pass {name}.loc[{other}.index], or plain arrays."
-                )
 
 
 def _check_width(width: int, inputs: Sequence[str]) -> None:
@@ -243,7 +223,16 @@ def _check_width(width: int, inputs: Sequence[str]) -> None:
 
 
 def _positions(names: Sequence[str], inputs: Sequence[str]) -> list[int]:
-    return find_inputs(Table("X", tuple(map(Column, names)), lambda _: iter(())), inputs)
+    return find_inputs(_heading(names), inputs)
+
+
+def _heading(names: Sequence[str]) -> Table:
+    return Table("X", tuple(map(Column, names)), lambda _: iter(()))
+
+
+def _grouped(dataset: Dataset) -> Dataset:
+    """`dataset` without the doubts that groups settle."""
+    return replace(dataset, cautions=tuple(c for c in dataset.cautions if c.startswith(DISAGREE)))
 
 
 def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Dataset:

@@ -42,13 +42,18 @@ def open_request(
             found = open_queries(table, names, by_name=by_name, shelf=shelf, **text_options)
         else:
             table = _frame(table) if isinstance(table, dict) else table
-            found = as_queries(table, names, by_name=by_name)
+            found = as_queries(table, names, by_name=by_name, work_dir=shelf.work_dir)
         return replace(found, named=True)
 
     if not mix:
         return columns(queries, inputs, by_name), None
     if composition is not None:
         points, amounts = columns(queries, inputs, by_name), columns(composition, species, True)
+        if points.shuffled or amounts.shuffled:
+            raise InputError(
+                "Rows from a Dask shuffle cannot be paired with another table's; put the "
+                "composition in the queries, or persist their frame first."
+            )
         if amounts.size != points.size:
             raise InputError(
                 f"The composition has {amounts.size:,} rows but there are {points.size:,} "
