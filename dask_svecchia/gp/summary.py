@@ -104,6 +104,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "runs": len(y),
             "rmse": math.hypot(rmse, record.between_levels),
             "rmse_at_levels": rmse,
+            "between_levels": record.between_levels,
             "output_std": np.std(y),
             "coverage": np.mean((low <= y) & (y <= high)),
             "log_score": -np.mean(laws.log_density(y)),

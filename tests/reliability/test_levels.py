@@ -6,7 +6,15 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from benchmarks.reliability import hill
-from dask_svecchia import EmulatorWarning, ScaledVecchia, load, score
+from dask_svecchia import (
+    EmulatorWarning,
+    ScaledVecchia,
+    cross_validate,
+    load,
+    score,
+    write_report,
+    write_sweep_report,
+)
 from dask_svecchia.gp.model.levels import find_levels
 from tests.fits import plain
 
@@ -91,3 +99,14 @@ def test_a_flag_is_not_expected_between_its_values():
     X = np.column_stack([T[:80, 0] > 0.5, T[:80, 1]])
     held = ScaledVecchia(n_jobs=1).fit(X, hill(X)).summary().outputs["y"]["held_out"]
     assert held["rmse"] == held["rmse_at_levels"] < 1e-4
+
+
+def test_reports_grade_by_the_error_between_levels(tmp_path):
+    X = grid(4, 25)
+    y, gp = np.sin(5 * X[:, 0] + X[:, 1]), ScaledVecchia(n_jobs=1, nu=np.inf, warping=None)
+    sweep = cross_validate((X, y), tmp_path / "cv", estimator=gp, folds=3)
+    write_sweep_report(sweep, tmp_path / "cv.html")
+    (verdict,) = write_report(gp.fit(X, y), tmp_path / "fit.html").values()
+    assert verdict.accuracy.headline != "Very accurate"
+    assert "between them, expect" in verdict.accuracy.evidence
+    assert "between them, expect" in (tmp_path / "cv.html").read_text(encoding="utf-8")

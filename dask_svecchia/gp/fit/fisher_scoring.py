@@ -187,7 +187,7 @@ class _Climb:
         about tenfold, so that unlike processors would end at unlike models. On a grid they meet
         again at every step.
         """
-        promise = max(abs(start.gradient @ self._linear(step)), TOLERANCE)
+        promise = max(abs(float(start.gradient @ self._linear(step))), TOLERANCE)
         curvature = np.maximum(np.diag(start.information), 1e-300)
         width = np.minimum(np.sqrt(_SNAP * promise / len(step) / curvature), self.stride / 16)
         width = 2.0 ** np.floor(np.log2(width))

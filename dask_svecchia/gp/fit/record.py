@@ -65,7 +65,7 @@ class Fit:
     def sampled(self) -> Sampled | None:
         """Tells queries that are far from the held-out runs."""
         footprint = self.record.footprint
-        return footprint and Sampled(footprint, self.held_out.x)
+        return None if footprint is None else Sampled(footprint, self.held_out.x)
 
 
 def record(problem: Problem, found: Corrected, repeats: int, resumed: bool) -> Record:

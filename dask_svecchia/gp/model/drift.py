@@ -39,7 +39,7 @@ class Drift:
             return None
         sizes = np.linalg.lstsq(basis[:, best], errors, 1e-2)[0]
         share = np.sum((basis[:, best] @ sizes) ** 2) / np.sum(errors**2)
-        return cls(min(float(share), _MOST_SHARE), terms[best], abs(sizes))
+        return cls(min(float(share), _MOST_SHARE), terms[best], np.abs(sizes).astype(float))
 
     def loadings(self, place: Floats) -> Floats:
         """(n, terms), with squares that sum to `share` along each row."""

@@ -14,7 +14,7 @@ _APART = 20.0  # gaps between levels are so many times those within one
 
 def find_levels(x: Floats) -> dict[int, Floats]:
     """For each input of these runs that has few levels, the (levels, 2) ends of each."""
-    grid = 2 * len(x) ** (1 / max(np.count_nonzero(np.ptp(x, axis=0)), 1))
+    grid = 2 * len(x) ** (1 / max(int(np.count_nonzero(np.ptp(x, axis=0))), 1))
     most = int(np.clip(grid, *_MOST_LEVELS))
     found = {k: _levels(np.sort(column), most) for k, column in enumerate(x.T)}
     return {k: ends for k, ends in found.items() if ends is not None}

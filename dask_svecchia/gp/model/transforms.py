@@ -203,7 +203,7 @@ class OutputMap:
         """A deviation to add to `scale` where a learned warp is taken past the outputs seen.
 
         Its shift is known only as well as the runs at that end are, so the error in the output's
-        own units does not fall below theirs. Where it is made to go straight, half the way is added.
+        own units does not fall below theirs. Where it must go straight, half the way is added.
         """
         if self.warp is None or self.warp.margin is None:
             return np.zeros_like(t)

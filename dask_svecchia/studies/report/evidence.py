@@ -25,6 +25,7 @@ from dask_svecchia.studies.report.verdict import (
     doubted,
     spread_of,
     verdict_on,
+    with_levels,
     without_one_run,
 )
 
@@ -54,7 +55,7 @@ class Evidence:
 
     @cached_property
     def rmse(self) -> float:
-        return math.hypot(scores.rmse(self.laws.mean, self.y), self.between_levels)
+        return scores.rmse(self.laws.mean, self.y)
 
     @cached_property
     def coverage(self) -> float:
@@ -67,11 +68,12 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict:
-        errors = np.sort(abs(self.laws.mean - self.y))
-        verdict = verdict_on(self.rmse, self.spread, self.coverage, len(self.y))
-        if len(errors) >= _MANY and errors[-1] ** 2 > _ALONE * np.sum(errors**2):
-            rest = math.hypot(math.sqrt(np.mean(errors[:-1] ** 2)), self.between_levels)
-            verdict = without_one_run(verdict, rest, self.spread)
+        squares, rmse = np.sort((self.laws.mean - self.y) ** 2), self.rmse
+        verdict = verdict_on(rmse, self.spread, self.coverage, len(self.y))
+        if len(squares) >= _MANY and squares[-1] > _ALONE * squares.sum():
+            rmse = math.sqrt(np.mean(squares[:-1]))
+            verdict = without_one_run(verdict, rmse, self.spread)
+        verdict = with_levels(verdict, rmse, self.between_levels, self.spread)
         return doubted(verdict, self.fit.record.doubts)
 
 
@@ -101,7 +103,7 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
         raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
     if outside := np.count_nonzero(model.outside(runs.x)):
         notes.append(
-            f"Test runs outside the training box or far from its runs, so extrapolated: {outside:,}."
+            f"Test runs outside the training box or far from its runs, extrapolated: {outside:,}."
         )
     if seen := _count_seen(runs, training):
         notes.append(

@@ -16,7 +16,15 @@ from dask_svecchia.studies.report.page import (
     picture,
     write_page,
 )
-from dask_svecchia.studies.report.verdict import LEVEL, Verdict, overall, spread_of, verdict_on
+from dask_svecchia.studies.report.verdict import (
+    LEVEL,
+    Verdict,
+    doubted,
+    overall,
+    spread_of,
+    verdict_on,
+    with_levels,
+)
 
 if TYPE_CHECKING:  # a sweep may write its own report
     from dask_svecchia.studies.sweep.result import Sweep
@@ -90,7 +98,11 @@ def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _Subject:
     spread = spread or spread_of(sweep.worst(**which)["actual"].to_numpy(float))
     name = f"{which['dataset']}: " * (len(sweep.datasets) > 1) + which["output"]
     for row in settings:
+        fits = sweep._fit_facts(**_which(row))
+        between = max(fit["held_out"].get("between_levels", 0.0) for fit in fits)
         verdict = verdict_on(row["rmse"], spread, row["coverage"], int(row["n_test"]))
+        verdict = with_levels(verdict, row["rmse"], between, spread)
+        verdict = doubted(verdict, max((fit.get("doubts", ()) for fit in fits), key=len))
         share = row["rmse"] / spread if spread else 0.0
         row.update(name=name, spread=spread, share=share, verdict=verdict, best=row is settings[0])
     return _Subject(name, spread, settings)

@@ -1,5 +1,6 @@
 """Accuracy and calibration in plain words."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -71,13 +72,22 @@ def verdict_on(rmse: float, spread: float, coverage: float, runs: int) -> Verdic
 
 
 def without_one_run(verdict: Verdict, rmse: float, spread: float) -> Verdict:
-    """With the accuracy graded by the `rmse` of all but one run, which held most of the error."""
+    """Graded by the `rmse` of all but one run, which held most of the error."""
+    return _regraded(verdict, rmse, spread, "Most of that is one run's, and the others give")
+
+
+def with_levels(verdict: Verdict, rmse: float, between: float, spread: float) -> Verdict:
+    """Graded with the error that queries add `between` the levels at which runs were tested."""
+    if between <= rmse / 3:
+        return verdict
+    words = "That is at the inputs' levels; between them, expect"
+    return _regraded(verdict, math.hypot(rmse, between), spread, words)
+
+
+def _regraded(verdict: Verdict, rmse: float, spread: float, words: str) -> Verdict:
     if not spread:
         return verdict
-    evidence = (
-        f"{verdict.accuracy.evidence} Most of that is one run's; the others, which set this "
-        f"verdict, give {rmse:.3g}, or {percent(rmse / spread)}."
-    )
+    evidence = f"{verdict.accuracy.evidence} {words} {rmse:.3g}, or {percent(rmse / spread)}."
     return verdict._replace(accuracy=Finding(*_accuracy(rmse / spread), evidence))
 
 

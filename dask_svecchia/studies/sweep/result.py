@@ -72,6 +72,11 @@ class Sweep:
             lambda _, facts: {**facts, **facts["fit"], "nu": float(facts["fit"]["nu"])},
         )
 
+    def _fit_facts(self, **which: str) -> list[dict[str, Any]]:
+        """The summaries of the fits of the units with these keys."""
+        chosen = (u for u in self._facts if all(getattr(u, k) == v for k, v in which.items()))
+        return [self._facts[unit]["fit"] for unit in chosen]
+
     @cached_property
     def relevance(self) -> pd.DataFrame:
         """The `relevance` of each `input` in each unit."""
