@@ -120,7 +120,11 @@ def trial(name: str, design: str, runs: int, seed: int) -> dict[str, Any]:
         mean, (low, high) = gp.predict(T), gp.predict_interval(T)
     covered, fifths = (low <= truth) & (truth <= high), np.argsort(T, axis=0).T
     return {
-        "simulator": name, "kind": simulator.kind, "design": design, "runs": runs, "seed": seed,
+        "simulator": name,
+        "kind": simulator.kind,
+        "design": design,
+        "runs": runs,
+        "seed": seed,
         "coverage": covered.mean(),
         "worst fifth": covered[fifths].reshape(-1, _QUERIES // 5).mean(axis=1).min(),
         "real / claimed": rmse(mean - truth) / gp.summary().outputs["y"]["held_out"]["rmse"],

@@ -128,3 +128,8 @@ def test_declared_failures_are_left_out_of_a_sweeps_tests_too(tmp_path):
 def test_honest_outputs_raise_no_doubt(function):
     u = np.random.default_rng(2).random((120, 3))
     assert not plain().fit(u, function(u)).summary().outputs["y"]["doubts"]
+
+
+def test_a_skewed_output_that_repeats_on_a_grid_raises_no_doubt():
+    u = np.array(list(itertools.product(np.linspace(0, 1, 5), repeat=3)))
+    assert not ScaledVecchia(n_jobs=1).fit(u, np.exp(4 * u.sum(axis=1))).fits_[0].record.doubts

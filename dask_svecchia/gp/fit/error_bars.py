@@ -11,7 +11,7 @@ from dask_svecchia.gp.fit.judge import best_diagonal
 from dask_svecchia.gp.fit.levels import Between, between_levels
 from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.fit.stages import Estimation
-from dask_svecchia.gp.fit.variance_correction import fit_correction
+from dask_svecchia.gp.fit.variance_correction import fit_correction, student
 from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
@@ -19,8 +19,6 @@ from dask_svecchia.gp.model.repeats import Sites
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
-
-_STUDENT = 2.5  # with k degrees of freedom, a 95% interval needs 1 + 2.5 / k times the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,4 +96,4 @@ def _optimism(
     if "ranges" in estimate.free:
         fitted += np.sum(problem.extent.varies[:-1] & (estimate.parameters.inputs.relevance == 0))
     share = min(seen * fitted / size, 0.5)
-    return float((1 + share) / (1 - share) * (1 + _STUDENT / (count * (1 - share))))
+    return float((1 + share) / (1 - share) * student(count * (1 - share)))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.gp.fit.variance_correction import student
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.gp.model.process import Process
@@ -116,7 +117,7 @@ def _interpolate(u: Floats, values: Floats) -> tuple[float, Floats, Floats]:
                 variances.append(np.maximum(left, floor) * _local(rises, precision, scale))
     weights = np.exp(np.array(evidence) - max(evidence))
     total = weights.sum()
-    variance = np.exp(weights @ np.log(variances) / total)
+    variance = np.exp(weights @ np.log(variances) / total) * student(count)
     return max(evidence) + math.log(total), np.tensordot(weights / total, means, 1), variance
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.error_bars import Corrected
-from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, Estimate
+from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, STALLED, Estimate
 from dask_svecchia.gp.fit.levels import Between
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.results_as_inputs import results_among
@@ -16,6 +16,7 @@ from dask_svecchia.gp.fit.sentinels import sentinel_warning
 STILL_IMPROVING = "The transforms were still improving; a larger max_iter may lower the error."
 
 _USELESS = 0.97  # a held-out error above this share of the output's spread explains nothing
+_EXACT = 1e-5  # one below this is rounding, in which no step can tell better from worse
 _LISTED_LEVELS = 12
 _PASSING = 0.01  # the share of held-out intervals that must pass a natural limit
 
@@ -103,7 +104,8 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
             f"Between the levels of its inputs, {problem.name} may be far less accurate than the "
             'intervals say; calibration="local" (--calibration local) widens them there.'
         )
-    if not estimate.converged and not _still_improving(estimate):
+    exact = estimate.stopped == STALLED and found.rmse < _EXACT * np.std(found.held_out.y)
+    if not (estimate.converged or exact or _still_improving(estimate)):
         warnings.append(
             f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its held-out "
             "error; a larger max_iter, a nugget or another nu may help."

@@ -13,6 +13,7 @@ _FEWEST_VALUES = 12  # with fewer, no value stands apart
 _MOST_SUSPECTS, _SHOWN_ROWS = 4, 8
 # How far past all the other outputs a value must lie, in widths of their range:
 _TYPED_GAP, _WHOLE_GAP, _ANY_GAP = 0.25, 3.0, 1e6  # if typed; if all are typed; if it is not
+_FORESEEN = 0.05  # of the distance from the median
 _SURPRISE = 8.0  # times the held-out error that nine in ten other runs stay within
 
 
@@ -23,7 +24,8 @@ def sentinel_warning(problem: Problem, y: Floats, errors: Floats) -> str | None:
     distinct = np.unique(outputs)
     if len(distinct) < _FEWEST_VALUES:
         return None
-    found = {*_set_apart(distinct, problem.sample.y[:, 0]), *_unforeseen(y, abs(errors))}
+    apart = _set_apart(distinct, problem.sample.y[:, 0])
+    found = {*(v for v in apart if not _foreseen(v, y, errors)), *_unforeseen(y, abs(errors))}
     if not (values := sorted(found - set(bounds))[:_MOST_SUSPECTS]):
         return None
     find = partial(_rows, problem.selection, values)
@@ -51,11 +53,17 @@ def _set_apart(distinct: Floats, y: Floats) -> list[float]:
     repeats = len(distinct) < 0.5 * len(y) and np.isin(y, middle).sum() > 1.5 * len(middle)
     for ends in (distinct[_MOST_SUSPECTS::-1], distinct[-_MOST_SUSPECTS - 1 :]):
         far_end = middle[-1] if ends[0] == middle[0] else middle[0]
-        marked = _typed(ends) | [np.count_nonzero(y == end) > 1 and not repeats for end in ends]
+        marked = _typed(ends) | [np.count_nonzero(y == end) > 2 and not repeats for end in ends]
         least = np.where(marked, _WHOLE_GAP if usual else _TYPED_GAP, _ANY_GAP)[1:]
         apart = abs(np.diff(ends)) > least * abs(ends[:-1] - far_end)
         found += ends[1:][np.logical_or.accumulate(apart)].tolist()
     return found
+
+
+def _foreseen(value: float, y: Floats, errors: Floats) -> bool:
+    """Whether the other runs predict every run with this value, as they do a skewed output's."""
+    own = abs(errors[y == value])
+    return bool(len(own) and own.max() < _FORESEEN * abs(value - np.median(y)))
 
 
 def _unforeseen(y: Floats, errors: Floats) -> list[float]:

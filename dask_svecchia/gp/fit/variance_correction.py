@@ -24,6 +24,11 @@ _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
 _PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
 
 
+def student(degrees: float) -> float:
+    """About how much more variance a 95% interval needs if the scale came from so few errors."""
+    return 1 + 2.5 / degrees
+
+
 def fit_correction(
     kind: str | None, moments: Moments, actual: Floats, groups: Integers | None = None
 ) -> Correction:

@@ -115,12 +115,15 @@ def test_failed_runs_are_avoided():
 
 
 def test_hartmann_beats_random_search():
-    search = Optimizer(hartmann6.bounds, settings={**QUICK, "m_fit": 20, "m_predict": 50})
-    for size in (20, 5, 5, 5, 5, 5, 5):
-        batch = search.ask(size)
-        search.tell(batch.index, hartmann6(batch))
+    settings, found = {**QUICK, "m_fit": 20, "m_predict": 50}, []
+    for seed in range(5):
+        search = Optimizer(hartmann6.bounds, settings=settings, random_state=seed)
+        for size in (20, 5, 5, 5, 5, 5, 5):
+            batch = search.ask(size)
+            search.tell(batch.index, hartmann6(batch))
+        found.append(search.best.value)
     random = [hartmann6(hartmann6.uniform(50, seed)).min() for seed in range(100)]
-    assert search.best.value < np.quantile(random, 0.1)
+    assert np.median(found) < np.quantile(random, 0.1)
 
 
 def test_the_loop_survives_between_jobs(tmp_path):
