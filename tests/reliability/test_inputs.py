@@ -31,6 +31,7 @@ def test_true_inputs_are_not_taken_for_results():
     for X in (U, 10 ** (4 * U), np.round(5 * U), correlated, mixture, generator.random((60, 40))):
         assert results_among(X, X[:, 0] + 0.1 * np.sin(X[:, 1])) == ([], [])
     assert results_among(U, U[:, 0]) == ([], [])
+    assert results_among(correlated, np.exp(correlated[:, 0])) == ([], [])
 
 
 def holed():

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 
-_FEWEST_RUNS, _MOST_RUNS, _MOST_INPUTS = 20, 1000, 200
+_FEWEST_RUNS, _MOST_RUNS, _MOST_INPUTS = 20, 500, 200
 _COPY = 1e-4  # of a near-copy's variance, the most that a line through the output leaves
 _UNEXPLAINED = 0.2  # of a result's, the most that a quadratic in the designed columns leaves
 _SUM = 1e-6  # a column that is a sum of others to within this is a constraint, as in a mixture
@@ -28,7 +28,8 @@ def results_among(x: Floats, y: Floats) -> tuple[list[int], list[int]]:
     designed: list[int] = []
     copies, results = [], []
     for k in ranked.tolist():
-        like = min(_left(x[:, k], y[:, None]), _left(ranks[:, k], ranked_y))
+        # Where no column is even, one that merely ranks the runs as y does may be its only cause.
+        like = min(_left(x[:, k], y[:, None]), _left(ranks[:, k], ranked_y) if even else 1.0)
         follows = (
             bool(designed) and len(columns) <= _MOST_INPUTS and _follows(x, ranks, k, designed)
         )

@@ -40,9 +40,9 @@ class View:
         """Whether the empty ball about each query is more than chance leaves among these runs."""
         points = np.ascontiguousarray(u[:, self.inputs])
         radii = np.sqrt(tree.nearest(points, 1)[1][:, 0])
-        return (radii > _FARTHER * self.radius) & (
-            _room(points, radii) > self.room + np.log(_EMPTY)
-        )
+        if (far := radii > _FARTHER * self.radius).any():
+            far &= _room(points, radii) > self.room + np.log(_EMPTY)
+        return far
 
 
 def _room(points: Floats, radii: Floats) -> Floats:
@@ -86,7 +86,7 @@ class Footprint:
         x = x.copy()
         for k, levels in zip(self.levelled, self.levels, strict=True):
             x[:, k] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, x[:, k])]
-        return np.asarray(np.clip(np.nan_to_num((x - self.low) / self.span), 0, 1))
+        return np.fmin(np.fmax((x - self.low) / self.span, 0), 1)
 
     def trees(self, x: Floats) -> list[KDTree]:
         """Some runs, ready to be searched in each view."""
@@ -98,8 +98,7 @@ class Footprint:
         u, far = self.unit(x), np.ones((len(self.views), len(x)), bool)
         for trees in batches:
             for view, tree, still in zip(self.views, trees, far, strict=True):
-                if still.any():
-                    still[still.copy()] = view.far(u[still], tree)
+                still &= view.far(u, tree)
             if not far.any():
                 break
         return np.asarray(far.any(axis=0))

@@ -47,9 +47,10 @@ class Marginals:
         if self.output.warp is None:
             return np.zeros(len(self.location), bool)
         median = self.output.inverse(self.location)
-        pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
-        matters = abs(self.mean - median) > 0.01 * abs(self.output.span)
-        return np.asarray(pulled & matters & ~self.output.on_bound(median))
+        if (found := abs(self.mean - median) > 0.01 * abs(self.output.span)).any():
+            pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
+            found &= pulled & ~self.output.on_bound(median)
+        return np.asarray(found)
 
     def quantile(self, probability: float) -> Floats:
         """The value that each query falls below with this probability."""

@@ -208,6 +208,8 @@ class OutputMap:
         if self.warp is None or self.warp.margin is None:
             return np.zeros_like(t)
         w, back = self._warped(t), self.warp.inverse
+        if not (abs(w - 0.5) > 0.5).any():
+            return np.zeros_like(t)
         steeper = np.maximum(back.slope(np.clip(w, 0, 1)) / back.slope(w) - 1, 0)
         excess = back.excess(w) * (self.span / self.scale / 2)
         return np.asarray(excess + np.sign((w - 0.5) * self.span) * steeper * scale)
