@@ -128,7 +128,7 @@ def _check_bounds(problem: Problem) -> None:
         value, bound = (low, floor) if low < floor else (high, ceiling)
         raise InputError(
             f"{problem.name!r} reaches {float(value)!r}, past its bound of {bound!r}; widen "
-            "output_bounds, or mend or clip such runs."
+            "output_bounds, clip such runs, or if they failed name the value in failed_values."
         )
 
 
