@@ -25,7 +25,7 @@ from dask_svecchia.gp.model.process import Model, Process
 from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.variance_correction import Correction, Profile
+from dask_svecchia.gp.model.variance_correction import Correction, Profile, Sparsity
 from dask_svecchia.storage.model import StoredModel
 
 
@@ -47,7 +47,10 @@ SCHEMA = {
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),
     "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
-    "calibration": _kind(Correction, "factor", "power", "weights", "profile", "gaps", "drift"),
+    "calibration": _kind(
+        Correction, "factor", "power", "weights", "profile", "sparsity", "gaps", "drift"
+    ),
+    "sparsity": _kind(Sparsity, "power", "low", "high"),
     "drift": _kind(Drift, "share", "terms", "sizes"),
     "gaps": _kind(Gaps, "input", "ends", "peaks"),
     "profile": _kind(Profile, "curved", "coefficients", "idle", "widths"),
@@ -93,7 +96,7 @@ def _from_format_1(output: dict[str, Any]) -> None:
     _gather_parts(output)
     model = output["model"]
     model["pile"], output["failed_values"] = None, []
-    model["calibration"] |= {"gaps": [], "drift": None}
+    model["calibration"] |= {"sparsity": None, "gaps": [], "drift": None}
     model["parameters"]["output"] |= encode({"floor": -math.inf, "ceiling": math.inf})
     output["record"] |= {"between_levels": 0.0, "doubts": [], "footprint": None}
 

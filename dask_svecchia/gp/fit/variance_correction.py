@@ -11,6 +11,7 @@ from dask_svecchia.gp.model.variance_correction import (
     Correction,
     Moments,
     Profile,
+    Sparsity,
     bands_of,
     polynomials,
 )
@@ -20,6 +21,7 @@ _CHANCE = 2.0  # an input gets a curve if its evidence is over so many times tha
 _LEAST_RUNS = 40  # fewer held-out runs can neither support a local factor, nor narrow intervals
 _RUNS_FOR_A_TAIL = 500
 _CHI_SQUARE_95 = 3.841458820694124
+_SPARSITY_PRIOR = 10.0
 _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
 _PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
 
@@ -80,7 +82,7 @@ def _fit_global(moments: Moments, squares: Floats) -> Correction:
 
 
 def fit_local(moments: Moments, squares: Floats) -> Correction:
-    """The correction by roughness alone with the best log score for these squared errors."""
+    """The correction without curves that has the best log score for these squared errors."""
     return _fit(moments, squares, np.empty(0, int), np.empty(0))
 
 
@@ -91,20 +93,31 @@ def _fit_curves(moments: Moments, squares: Floats) -> Correction:
 
 
 def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats) -> Correction:
-    """The vector is log b, the power, the weights' logarithms and the curves' coefficients."""
+    """The vector is log b, the power, the weights' logarithms, the curves and the sparsity."""
     from scipy.optimize import minimize
 
     bands, base = bands_of(moments.roughness), moments.variance + moments.nugget
     terms = polynomials(moments.place[:, curved]).reshape(len(squares), -1)
+    sparsity = Sparsity(0.0, *np.quantile(np.maximum(base, 1e-100), [0.05, 1]).tolist())
+    terms = np.column_stack([terms, sparsity.level(base)])
     start = np.append(_START, np.zeros(terms.shape[1]))
-    prior = np.append(_PRIOR, np.repeat(precisions, DEGREE))
+    prior = np.r_[_PRIOR, np.repeat(precisions, DEGREE), _SPARSITY_PRIOR]
     start[0] = np.log(_fit_global(moments, squares).factor)
     prior[0] = float(moments.known.any())
 
     def unpack(vector: Floats) -> Correction:
-        weights, curves = np.exp(vector[2 : len(_START)]), vector[len(_START) :].reshape(-1, DEGREE)
+        weights, curves = (
+            np.exp(vector[2 : len(_START)]),
+            vector[len(_START) : -1].reshape(-1, DEGREE),
+        )
         profile = replace(Profile.level(), curved=curved, coefficients=curves)
-        return Correction(math.exp(vector[0]), float(vector[1]), weights / weights.sum(), profile)
+        return Correction(
+            math.exp(vector[0]),
+            float(vector[1]),
+            weights / weights.sum(),
+            profile,
+            replace(sparsity, power=float(vector[-1])),
+        )
 
     def loss(vector: Floats) -> tuple[float, Floats]:
         power, weights = vector[1], np.exp(vector[2 : len(_START)])
@@ -119,7 +132,7 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
         return value / 2, gradient + prior * (vector - start)
 
     bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
-    bounds += [(-3.0, 3.0)] * terms.shape[1]
+    bounds += [(-3.0, 3.0)] * (terms.shape[1] - 1) + [(0.0, 1.0)]
     options = {"ftol": 1e-10}
     return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
 

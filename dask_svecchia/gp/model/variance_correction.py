@@ -1,5 +1,6 @@
 """The variance correction: one factor, as in the paper, or one that follows local roughness."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -75,8 +76,28 @@ def polynomials(place: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Sparsity:
+    """How the correction changes from where runs are dense to where they are sparse.
+
+    It is a power of the uncorrected variance, within the range that held-out runs had.
+    """
+
+    power: float
+    low: float
+    high: float
+
+    def level(self, base: Floats) -> Floats:
+        """The logarithm of that variance, from the middle of the range."""
+        return np.log(np.clip(base, self.low, self.high) / math.sqrt(self.low * self.high))
+
+    def exponent(self, base: Floats) -> Floats:
+        """The power that holds at each."""
+        return np.where((base > self.low) & (base < self.high), self.power, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
 class Correction:
-    """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile).
+    """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile) × sparsity.
 
     q_k is the mean square of the whitened residuals of its k-th band of neighbours. With a power
     of 0 and a level profile, this is the paper's factor b. A query between the levels of an input
@@ -87,6 +108,7 @@ class Correction:
     power: float = 0.0
     weights: Floats | None = None  # one for each band, then w₀
     profile: Profile = field(default_factory=Profile.level)
+    sparsity: Sparsity | None = None
     gaps: tuple[Gaps, ...] = ()
     drift: Drift | None = None  # for joint laws alone
 
@@ -100,6 +122,8 @@ class Correction:
     def __call__(self, moments: Moments) -> Floats:
         """Each query's factor."""
         factor = self.factor * np.exp(self.profile(moments.place))
+        if sparsity := self.sparsity:
+            factor *= np.exp(sparsity.power * sparsity.level(moments.variance + moments.nugget))
         if self.weights is None:
             return factor
         return factor * (bands_of(moments.roughness) * self.weights).sum(axis=1) ** self.power

@@ -15,7 +15,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     """The (n, inputs) derivatives of the mean by the inputs, both in the user's units.
 
     The transformed mean is k·K⁻¹r. Through a warped output the mean also moves with the variance,
-    whose derivative is −2 (∂k)·K⁻¹k, and with the profile of its correction.
+    whose derivative is −2 (∂k)·K⁻¹k, and with the profile and sparsity of its correction.
     """
     model, parameters = process.model, process.model.parameters
     pool, sets, _ = process.neighbors(x)
@@ -27,6 +27,8 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     moments = process.moments(x, found, known_noise(pool, sets))
     weights = process.condition(x, pool, sets, want=WEIGHTS).weights
     by_variance = -2 * parameters.variance * _through_covariances(process, x, pool, sets, weights)
+    if sparsity := model.correction.sparsity:
+        by_variance *= 1 + sparsity.exponent(moments.variance + moments.nugget)[:, None]
     by_factor = model.correction.profile.gradient(moments.place) * parameters.inputs.slope(x)
     by_variance += (moments.variance + moments.nugget)[:, None] * by_factor
     marginals = process.marginals(moments)

@@ -117,11 +117,10 @@ def _condition(
     moments = process.moments(x, found, np.zeros(len(x)))
     alone, drift = moments, model.correction.drift
     if model.correction.weights is not None or model.known_noise or drift:
-        # Roughness and known noise belong to the nearest runs, which queries may have displaced.
+        # These belong to the nearest runs, which queries may have displaced.
         alone = process.predict(x)
-        moments = moments._replace(roughness=alone.roughness, known=alone.known)
-    factor = model.correction(moments)
-    noise = factor * moments.nugget + moments.known
+    factor = model.correction(alone)
+    noise = factor * moments.nugget + alone.known
     vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
     vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]
     vectors += [gaps(moments.place)[0] for gaps in model.correction.gaps]
