@@ -17,7 +17,10 @@ from pipelines.paper.units import gather
 
 def reproduce(size: Size, folder: Path, parts: Sequence[str], n_jobs: int = -1) -> None:
     """Write the `parts` into `folder`, and print their tables."""
-    (folder / "units").mkdir(parents=True, exist_ok=True)
+    try:
+        (folder / "units").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SvecchiaError(f"{folder} is not a writable folder; choose another path.") from error
     with open_executor(n_jobs=n_jobs) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", EmulatorWarning)  # the captions count such fits
         for part in parts:
