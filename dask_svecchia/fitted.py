@@ -149,11 +149,12 @@ class FittedEmulator:
         """
         x = self._queries(X).load().x
         found = extrapolation.outside(x, self.bounds_)
+        usable = np.isfinite(x).all(axis=1)
         for fit in self.fits_:
-            rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+            rows = np.flatnonzero(~found & usable)
             if fit.sampled and len(rows):
                 found[rows] = extrapolation.far(x[rows], fit.sampled, fit.process)
-        rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+        rows = np.flatnonzero(~found & usable)
         if len(rows) and any(fit.parameters.output.warp for fit in self.fits_):
             predictor, queries = self._predictor(x[rows], None, warn=False)
             found[rows] = np.any([law.lopsided for law in predictor.marginals(queries)], axis=0)

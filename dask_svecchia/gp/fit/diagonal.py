@@ -29,10 +29,11 @@ def variants(
     errors, noise = moments.mean - parameters.output(y), parameters.nugget * parameters.variance
     surprise = np.mean(errors**2 / process.model.correction.variance(moments))
     relievable = settings.parts and settings.nugget is None and not problem.known_noise
+    dampable = settings.ranges is None and parameters.nugget < _DAMPING
     if relievable and 1e-3 * np.median(moments.variance) < noise < _FAINT_NOISE:
         found.append(process.changed(nugget_share=_RELIEF))
-    elif damp and settings.ranges is None and parameters.nugget < _DAMPING:
-        found += [process.changed(jitter=_DAMPING)] * bool(surprise > _OVERCONFIDENT)
+    elif damp and dampable and surprise > _OVERCONFIDENT:
+        found.append(process.changed(jitter=_DAMPING))
     if damp and problem.grouped and settings.nugget is None:
         found += [process.changed(jitter=share / parameters.variance) for share in _SMOOTHING]
     return found

@@ -33,10 +33,9 @@ class Corrected:
     @cached_property
     def laws(self) -> Marginals:
         """Of the held-out runs."""
-        output = self.process.model.parameters.output
-        return Marginals(self.held_out.location, self.held_out.scale, output)
+        return self.held_out.laws(self.process)
 
-    @property
+    @cached_property
     def rmse(self) -> float:
         return math.dist(self.laws.mean, self.held_out.y) / math.sqrt(len(self.held_out.y))
 
@@ -54,7 +53,8 @@ def corrected(problem: Problem, estimation: Estimation) -> Corrected:
     floor, ceiling = problem.settings.output_bounds
     output = replace(parameters.output, floor=floor, ceiling=ceiling)
     parameters, sites = replace(parameters, output=output), last_runs(problem, estimation)
-    process, moments, raised = best_diagonal(problem, problem.process(parameters), sites, damp=True)
+    tested = best_diagonal(problem, problem.process(parameters), sites, damp=True)
+    process, moments, raised = tested.process, tested.moments, tested.raised
     groups = problem.groups(sites.row)
     units = sites.row.astype(np.int64) if groups is None else groups
     correction = fit_correction(kind, moments, parameters.output(sites.y), units)

@@ -191,12 +191,8 @@ class _Climb:
         curvature = np.maximum(np.diag(start.information), 1e-300)
         width = np.minimum(np.sqrt(_SNAP * promise / len(step) / curvature), self.stride / 16)
         width = 2.0 ** np.floor(np.log2(width))
-        return np.asarray(
-            np.clip(np.round((start.vector + step) / width) * width, *self._ends(start))
-        )
-
-    def _ends(self, point: Point) -> tuple[Floats, Floats]:
-        return np.minimum(self.low, point.vector), np.maximum(self.high, point.vector)
+        low, high = np.minimum(self.low, start.vector), np.maximum(self.high, start.vector)
+        return np.asarray(np.clip(np.round((start.vector + step) / width) * width, low, high))
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""

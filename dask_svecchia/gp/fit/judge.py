@@ -6,6 +6,7 @@ error: by two standard errors, or by any amount if the likelihood clearly prefer
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,26 +61,33 @@ class Losses(NamedTuple):
         return Trial(name, words, self.beat(old, likelier), ratio, gain)
 
 
-class Tested(NamedTuple):
-    """An uncorrected process, and its predictions of the held-out sites."""
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """An uncorrected process, and its predictions of the held-out outputs `y`."""
 
     process: Process
+    y: Floats
     moments: Moments
     raised: Floats
 
-    def laws(self, y: Floats) -> Marginals:
+    @cached_property
+    def laws(self) -> Marginals:
         """Always with the local correction, so that no choice depends on that setting."""
-        squares = (self.process.model.parameters.output(y) - self.moments.mean) ** 2
+        squares = (self.process.model.parameters.output(self.y) - self.moments.mean) ** 2
         correction = fit_local(self.moments, squares)
         return self.process.changed(correction=correction).marginals(self.moments)
+
+    @property
+    def losses(self) -> Losses:
+        return Losses.of(self.laws, self.y)
 
 
 def best_diagonal(problem: Problem, process: Process, sites: Sites, damp: bool) -> Tested:
     """The process, or the best of its `diagonal.variants`."""
-    best, y = Tested(process, *problem.leave_out(process, sites)), sites.y
-    for variant in diagonal.variants(problem, process, best.moments, y, damp):
-        tried = Tested(variant, *problem.leave_out(variant, sites))
-        if Losses.of(tried.laws(y), y).beat(Losses.of(best.laws(y), y)):
+    best = Tested(process, sites.y, *problem.leave_out(process, sites))
+    for variant in diagonal.variants(problem, process, best.moments, sites.y, damp):
+        tried = Tested(variant, sites.y, *problem.leave_out(variant, sites))
+        if tried.losses.beat(best.losses):
             best = tried
     return best
 
@@ -104,8 +112,7 @@ class Judge:
         """Its losses, with what is to be expected of moving each run to between its levels."""
         problem, y, process = self.problem, self.sites.y, self.problem.process(estimate.parameters)
         tested = best_diagonal(problem, process, self.sites, damp=False)
-        laws = tested.laws(y)
-        squares, scores = Losses.of(laws, y)
+        laws, (squares, scores) = tested.laws, tested.losses
         between = between_levels(tested.process, problem.sample.x, self.levels)
         square = sum(each.square for each in between) / laws.output.span**2
         if first and square < _NEGLIGIBLE * squares.mean():

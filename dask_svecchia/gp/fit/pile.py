@@ -12,7 +12,7 @@ from dask_svecchia.gp.fit.judge import Losses
 from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.model.pile import Pile
 from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.training_runs import Selection, scan
+from dask_svecchia.gp.model.training_runs import scan
 from dask_svecchia.gp.model.transforms import OutputMap
 from dask_svecchia.storage.runs import Runs
 
@@ -31,7 +31,7 @@ def with_pile(
     piled = output.on_bound(sample.y[:, 0])
     if not piled.any() or len(np.unique(sample.y[~piled])) < _FEWEST_WITHIN:
         return whole
-    selection = replace(problem.selection, keep=partial(_within, problem.selection, output))
+    selection = problem.selection.narrowed(partial(_within, problem.selection.output, output))
     counts = scan(problem.cells.dataset, selection, True, problem.executor).counts
     extent = problem.extent._replace(counts=counts)
     inner = finish(replace(problem, selection=selection, extent=extent, sample=sample.take(~piled)))
@@ -52,6 +52,5 @@ def with_pile(
     return replace(best, estimation=best.estimation._replace(trials=trials))
 
 
-def _within(selection: Selection, output: OutputMap, runs: Runs) -> Mask:
-    inside = ~output.on_bound(runs.y[:, selection.output])
-    return np.asarray(inside & (True if selection.keep is None else selection.keep(runs)))
+def _within(column: int, output: OutputMap, runs: Runs) -> Mask:
+    return ~output.on_bound(runs.y[:, column])

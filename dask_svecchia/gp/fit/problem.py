@@ -45,6 +45,10 @@ class HeldOut(NamedTuple):
     def of(cls, sites: Sites, laws: Marginals, raised: Floats) -> "HeldOut":
         return cls(sites.row.astype(np.int64), sites.x, sites.y, laws.location, laws.scale, raised)
 
+    def laws(self, process: Process) -> Marginals:
+        """The predictions of `y`, by the process that made them."""
+        return Marginals(self.location, self.scale, process.model.parameters.output)
+
 
 def without_groups(
     process: Process, groups: Integers, executor: Executor
@@ -55,11 +59,8 @@ def without_groups(
     inside, total = np.sum(executor.map(partial(_count, selection, codes), data.pieces), axis=0)
     folds = min(math.ceil(_FOLDS * inside / total), len(codes))
     for fold in range(folds):
-        keep = partial(_outside, selection, codes[fold::folds])
-        yield (
-            process.given(replace(selection, keep=keep)),
-            np.flatnonzero(which % folds == fold),
-        )
+        others = selection.narrowed(partial(_outside, codes[fold::folds]))
+        yield process.given(others), np.flatnonzero(which % folds == fold)
 
 
 def _count(selection: Selection, codes: Integers, piece: Piece) -> tuple[int, int]:
@@ -72,8 +73,8 @@ def _inside(codes: Integers, runs: Runs) -> Mask:
     return np.isin(runs.group, codes)
 
 
-def _outside(selection: Selection, codes: Integers, runs: Runs) -> Mask:
-    return ~_inside(codes, runs) & (True if selection.keep is None else selection.keep(runs))
+def _outside(codes: Integers, runs: Runs) -> Mask:
+    return ~_inside(codes, runs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +163,7 @@ class Problem:
         return Process.of(model, self.cells, self.selection, self.executor)
 
     def held_out(self, rows: slice, parameters: Parameters) -> Sites:
-        """Some runs of the sample, each as a site of its own with its true site's code."""
+        """Some runs of the sample, each as a site of its own."""
         runs = self.sample.take(rows)
         runs = runs.take(tree_order(parameters.inputs(runs.x)))
         return self.merger(parameters.inputs.relevance > 0).separate(runs)

@@ -59,7 +59,7 @@ class Fit:
     @property
     def held_out_marginals(self) -> Marginals:
         """The corrected predictions of `held_out.y`."""
-        return Marginals(self.held_out.location, self.held_out.scale, self.parameters.output)
+        return self.held_out.laws(self.process)
 
     @cached_property
     def sampled(self) -> Sampled | None:

@@ -128,8 +128,8 @@ def _is_flag(problem: Problem, between: Between) -> bool:
 
 
 def _worth_a_note(problem: Problem, found: Corrected, between: Between) -> bool:
-    few = len(between.gaps.ends) <= _LISTED_LEVELS and not _is_flag(problem, between)
-    return few or (math.sqrt(between.square) > found.rmse and not _is_flag(problem, between))
+    few = len(between.gaps.ends) <= _LISTED_LEVELS
+    return not _is_flag(problem, between) and (few or math.sqrt(between.square) > found.rmse)
 
 
 def _levels(problem: Problem, between: Between) -> str:

@@ -1,7 +1,7 @@
 """The runs that one output is fitted to: which they are, their extent, and samples of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,11 +28,19 @@ class Selection:
         mask = None if self.keep is None else self.keep(runs)
         return finite(self.column(runs), mask)
 
+    def narrowed(self, keep: Callable[[Runs], Mask]) -> "Selection":
+        """Those of its runs that `keep` allows too."""
+        return replace(self, keep=keep if self.keep is None else partial(_both, self.keep, keep))
+
     def column(self, runs: Runs) -> Runs:
         """Every run, with this output alone."""
         one = slice(self.output, self.output + 1)
         y = without_values(runs.y[:, one], self.failed_values)
         return runs._replace(y=y, noise=None if runs.noise is None else runs.noise[:, one])
+
+
+def _both(first: Callable[[Runs], Mask], second: Callable[[Runs], Mask], runs: Runs) -> Mask:
+    return first(runs) & second(runs)
 
 
 def without_values(y: Floats, values: tuple[float, ...]) -> Floats:

@@ -35,7 +35,7 @@ def outside(x: Floats, box: Floats, margin: float = 0.0) -> Mask:
 def far(x: Floats, sampled: Sampled, process: Process) -> Mask:
     """Which rows lie far from every run. Only those far from the sample look at the rest."""
     footprint, found = sampled.footprint, sampled.far(x)
-    if found.any():
+    if found.any() and len(sampled.x) < process.cells.dataset.size:
         runs = (process.selection(piece.load()).x for piece in process.cells.dataset.pieces)
         found[found.copy()] = footprint.far(x[found], map(footprint.trees, filter(len, runs)))
     return found
