@@ -75,6 +75,9 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         then passes them, and a pile of runs on one is modelled as a smooth surface cut off there.
     failed_values : number or numbers, optional
         Outputs that stand for a failed run, such as -999. They imply `drop_failed`.
+    effort : "quick", "standard" or "thorough"
+        How much to spend on a learned trend, which is kept only where it helps on held-out runs:
+        nothing, a few times the rest of the fit, or ten times that. Only `warping="auto"` has one.
 
     Attributes
     ----------
@@ -126,6 +129,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         work_dir: str | Path | None = None,
         output_bounds: tuple[float | None, float | None] | None = None,
         failed_values: ArrayLike | None = None,
+        effort: str = "standard",
     ) -> None:
         self.nu = nu
         self.nugget = nugget
@@ -148,6 +152,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         self.work_dir = work_dir
         self.output_bounds = output_bounds
         self.failed_values = failed_values
+        self.effort = effort
 
     def fit(
         self,

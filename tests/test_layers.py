@@ -11,10 +11,12 @@ PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
 ORDER = [
     *("version", "arrays", "errors", "progress", "display", "limits"),
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
-    *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp", "fitted", "emulator"),
+    *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp.classify", "gp"),
+    *("fitted", "emulator", "classifier"),
     *("studies.scores", "studies.domain", "studies.probing", "studies.resuming"),
     *("studies.choosing", "studies.sensitivity", "studies.fields", "studies.sweep"),
-    *("studies.batch", "studies.report", "studies", "cli", "__main__", "__init__"),
+    *("studies.batch", "studies.calibration", "studies.report", "studies"),
+    *("cli", "__main__", "__init__"),
 ]
 APART = {("gp.predict", "gp.likelihood")}
 

@@ -68,6 +68,11 @@ SETTINGS = {
     "failed_values": _Setting(
         either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
     ),
+    "effort": _Setting(
+        _words("quick", "standard", "thorough"),
+        "quick|standard|thorough",
+        "How much to spend on a learned trend; quick has none.",
+    ),
 }
 """Every parameter of `ScaledVecchia` but `n_jobs` and `work_dir`, which say where it runs."""
 

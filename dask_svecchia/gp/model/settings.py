@@ -16,7 +16,8 @@ from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 
 METHODS = ("scaled", "unscaled", "lowrank")
-LATER_SETTINGS = {"output_bounds": None, "failed_values": None}
+EFFORTS = {"quick": 0, "standard": 1, "thorough": 10}
+LATER_SETTINGS = {"output_bounds": None, "failed_values": None, "effort": "standard"}
 """Those that stored work may lack, each with the value that leaves that work as it was."""
 
 _LEAST_SMOOTHNESS = 0.05
@@ -48,6 +49,7 @@ class Settings:
     seed: int
     output_bounds: tuple[float, float]
     failed_values: tuple[float, ...]
+    effort: int  # the work for a learned trend, in standard budgets; 0 if there is to be none
 
     @property
     def revision(self) -> int:
@@ -94,6 +96,7 @@ class Settings:
             seed=seed_of(given["random_state"]),
             output_bounds=_output_bounds(given["output_bounds"]),
             failed_values=failed,
+            effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))] * (automatic and bool(parts)),
         )
 
 
