@@ -77,7 +77,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         Outputs that stand for a failed run, such as -999. They imply `drop_failed`.
     effort : "quick", "standard" or "thorough"
         How much to spend on a learned trend, which is kept only where it helps on held-out runs:
-        nothing, a few times the rest of the fit, or ten times that. Only `warping="auto"` has one.
+        nothing, a few times the rest of the fit, or ten times that. The paper's model has none.
 
     Attributes
     ----------

@@ -2,7 +2,7 @@
 
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,16 @@ class Cell:
 
     def resident(self) -> Resident:
         return cache.cached(self._token, self._build)
+
+    def keep(self, name: Hashable, build: Callable[[], cache.Value]) -> cache.Value:
+        """Cache something else for as long as this cell lives."""
+        key = self._token, name
+
+        def built() -> cache.Value:
+            weakref.finalize(self, cache.forget, key)
+            return build()
+
+        return cache.cached(key, built)
 
     def _build(self) -> Resident:
         points, keys, payload = self.load()

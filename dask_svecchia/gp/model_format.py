@@ -1,5 +1,6 @@
 """Fits as the plain numbers and text of a model store, and back, without changing a bit."""
 
+import base64
 import math
 from collections.abc import Sequence
 from operator import attrgetter
@@ -16,7 +17,11 @@ from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.drift import Drift
+from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.footprint import Footprint, View
+from dask_svecchia.gp.model.learned.expansion import Expansion
+from dask_svecchia.gp.model.learned.network import Network
+from dask_svecchia.gp.model.learned.trend import Learned, Withheld
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.parameters import Parameters, Trend
 from dask_svecchia.gp.model.parts import PARTS
@@ -37,7 +42,7 @@ SCHEMA = {
     "model": _kind(
         Model,
         *("parameters", "merger", "m", "known_noise", "scaled", "knots", "jitter", "nugget_share"),
-        "pile",
+        *("pile", "learned", "dense"),
         calibration="correction",
     ),
     "parameters": _kind(
@@ -46,9 +51,14 @@ SCHEMA = {
     "input_map": _kind(InputMap, "low", "span", "scales"),
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),
+    "learned": _kind(Learned, "members", "warped", "withheld", "effects", "weight", "left"),
+    "withheld": _kind(Withheld, "folds", "share", "seed", "merger", "last_row"),
+    "network": _kind(Network, "centres", "scales", "offset", "size", "layers"),
+    "expansion": _kind(Expansion, "input", "degree", "start", "end", "terms", "coefficients"),
+    "fallback": _kind(Fallback, "factor", "limit", "varies"),
     "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
     "calibration": _kind(
-        Correction, "factor", "power", "weights", "profile", "sparsity", "gaps", "drift"
+        Correction, "factor", "power", "weights", "profile", "sparsity", "gaps", "drift", "fallback"
     ),
     "sparsity": _kind(Sparsity, "power", "low", "high"),
     "drift": _kind(Drift, "share", "terms", "sizes"),
@@ -68,6 +78,7 @@ SCHEMA = {
 """Each stored kind's class, and the attribute behind each of its keys. Kinds and keys are the
 format; classes and attributes may change. Parameters also hold the arrays of their "parts"."""
 
+_MOST_LISTED = 100  # larger arrays are written as little-endian bytes
 _NAMES = {of: name for name, (of, _) in SCHEMA.items()}
 _HELD_OUT = ("row", "y", "location", "scale", "raised")  # the first columns; the inputs follow
 
@@ -95,8 +106,9 @@ def _from_format_1(output: dict[str, Any]) -> None:
     """It also lacks bounds, levels and the runs' footprint, and predicts without them."""
     _gather_parts(output)
     model = output["model"]
-    model["pile"], output["failed_values"] = None, []
-    model["calibration"] |= {"sparsity": None, "gaps": [], "drift": None}
+    model |= {"pile": None, "learned": None, "dense": False}
+    output["failed_values"] = []
+    model["calibration"] |= {"sparsity": None, "gaps": [], "drift": None, "fallback": None}
     model["parameters"]["output"] |= encode({"floor": -math.inf, "ceiling": math.inf})
     output["record"] |= {"between_levels": 0.0, "doubts": [], "footprint": None}
 
@@ -157,6 +169,9 @@ def encode(value: Any) -> Any:
         return {"kind": kind, **encode(entries)}
     if isinstance(value, Trend):
         return {"kind": "trend"}
+    if isinstance(value, np.ndarray) and value.size > _MOST_LISTED:
+        packed = base64.b64encode(value.astype(value.dtype.newbyteorder("<")).tobytes()).decode()
+        return {"kind": "bytes", "dtype": value.dtype.name, "shape": value.shape, "base64": packed}
     if isinstance(value, np.ndarray):
         values = [encode(item) for item in value.ravel().tolist()]
         return {"kind": "array", "dtype": value.dtype.name, "shape": value.shape, "values": values}
@@ -185,6 +200,10 @@ def decode(value: Any, trend: Trend | None = None) -> Any:
             return float(entries["value"])
         case "array":
             return np.array(entries["values"], entries["dtype"]).reshape(entries["shape"])
+        case "bytes":
+            dtype, packed = np.dtype(entries["dtype"]), base64.b64decode(entries["base64"])
+            array = np.frombuffer(packed, dtype.newbyteorder("<"))
+            return array.astype(dtype).reshape(entries["shape"])
         case kind:
             of, attributes = SCHEMA[kind]
             built = of(**{name: entries[key] for key, name in attributes.items()})

@@ -11,6 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.fit.remarks import STILL_IMPROVING
+from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.parts import PARTS
 
 _SHOWN_INPUTS, _BAR = 20, 20
@@ -19,9 +20,8 @@ _SHOWN_INPUTS, _BAR = 20, 20
 def estimates(fit: Fit) -> dict[str, Any]:
     """The parameters as `ScaledVecchia` names them."""
     parameters, record = fit.parameters, fit.record
-    relevance = parameters.inputs.relevance
     with np.errstate(divide="ignore"):
-        ranges = parameters.inputs.span / relevance
+        ranges = parameters.inputs.span / parameters.inputs.relevance
     return {
         "ranges": ranges,
         "variance": parameters.variance * parameters.output.scale**2,
@@ -30,7 +30,7 @@ def estimates(fit: Fit) -> dict[str, Any]:
         "beta": parameters.trend.coefficients(
             parameters.beta, parameters.inputs, parameters.output
         ),
-        "relevance": relevance,
+        "relevance": fit.process.model.relevance,
         "log_likelihood": record.log_likelihood,
         "converged": record.converged,
         "n_iter": record.iterations,
@@ -94,9 +94,11 @@ def _facts(fit: Fit) -> dict[str, Any]:
         **values,
         "stopped": record.stopped,
         "standard_errors": errors,
-        "noise_std": math.sqrt(parameters.nugget * parameters.variance) / slope,
+        "noise_std": math.sqrt(parameters.nugget * model.variance) / slope,
         "known_noise": model.known_noise,
         "transforms": [name for name, part in PARTS.items() if part.values(parameters)],
+        "learned_trend": model.learned and _learned(model.learned),
+        "all_runs": model.dense,
         "calibration": model.correction.kind,
         "variance_factor": model.correction.factor,
         "largest_raised_jitter": fit.held_out.raised.max(),
@@ -114,6 +116,10 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "warnings": record.warnings,
         "doubts": record.doubts,
     }
+
+
+def _learned(learned: Learned) -> dict[str, Any]:
+    return {"kind": learned.name, "members": len(learned.members), "weight": learned.weight}
 
 
 def _words(name: str, facts: dict[str, Any]) -> str:

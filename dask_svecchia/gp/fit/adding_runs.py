@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.fit import starts
+from dask_svecchia.gp.fit import all_runs, starts
 from dask_svecchia.gp.fit.driver import fit_output, make_cells
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit
@@ -55,10 +55,12 @@ def add_runs(
         dataset = replace(old, pieces=pieces, cautions=cautions)
         cells = make_cells(dataset, settings, executor, shelf)
         fit = partial(fit_output, dataset, cells, settings, executor, shelf)
-        return [
-            _with_history(fit(Selection(k), partial(_resume, before, refit)), before, refit)
-            for k, before in enumerate(fits)
-        ]
+        found = []
+        for k, before in enumerate(fits):
+            learned = None if refit else before.process.model.learned
+            after = fit(Selection(k), partial(_resume, before, refit), learned)
+            found.append(_with_history(after, before, refit))
+        return found
 
 
 def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
@@ -94,9 +96,12 @@ def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
     if not after.record.resumed:
         return after
     estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]
-    kept = ["trials"] if refit else ["trials", *estimation]
-    history = {name: getattr(before.record, name) for name in kept}
-    return replace(after, record=replace(after.record, **history))
+    history = {name: getattr(before.record, name) for name in (() if refit else estimation)}
+    again = {all_runs.NAME, *(trial.name for trial in after.record.trials)}
+    if after.parameters.output.warp is None and before.parameters.output.warp is not None:
+        again |= starts.OUTPUT_WARPS
+    trials = (*(t for t in before.record.trials if t.name not in again), *after.record.trials)
+    return replace(after, record=replace(after.record, trials=trials, **history))
 
 
 def _by_row(rows: int, shelf: Shelf, piece: Piece) -> tuple[Spill, int]:

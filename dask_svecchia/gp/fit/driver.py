@@ -11,9 +11,12 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
-from dask_svecchia.gp.fit import starts
+from dask_svecchia.gp.fit import remarks, starts
+from dask_svecchia.gp.fit.all_runs import with_all_runs
 from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
+from dask_svecchia.gp.fit.judge import Trial
+from dask_svecchia.gp.fit.learning.search import with_learned
 from dask_svecchia.gp.fit.pile import with_pile
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
@@ -21,6 +24,7 @@ from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
+from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection, draw, finite, scan
 from dask_svecchia.gp.model.transforms import InputMap
@@ -96,10 +100,12 @@ def fit_output(
     shelf: Shelf,
     selection: Selection,
     resume: Callable[[Problem], Start | None] | None = None,
+    learned: Learned | None = None,
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
-    If `resume` gives a start, the form of its model is kept and not chosen again.
+    If `resume` gives a start, the form of its model is kept and not chosen again, and any
+    `learned` trend is not trained again.
     """
     size = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values())
     problem = _problem(dataset, cells, settings, executor, selection, size)
@@ -114,11 +120,25 @@ def fit_output(
         start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
 
-    def finish(each: Problem) -> Corrected:
-        return corrected(each, estimate(each, shelf, start))
+    found = _finish(shelf, repeats, problem, start)
+    doubts = remarks.doubts(problem, found)  # first, since a trend could learn a code for failure
+    kept, frozen = learned if resumed else None, resumed and not resumed.free.names
+    if kept or (settings.effort and extent.varies[-1] and not frozen):
+        found = with_learned(problem, found, kept, shelf, partial(_finish, shelf, repeats, problem))
+    found = with_pile(problem, found, partial(_finish, shelf, repeats, start=start))
+    facts = record(problem, found, repeats, bool(resumed), doubts)
+    return Fit(found.process, facts, found.held_out)
 
-    found = with_pile(problem, finish(problem), finish)
-    return Fit(found.process, record(problem, found, repeats, bool(resumed)), found.held_out)
+
+def _finish(shelf: Shelf, repeats: int, problem: Problem, start: Start | None) -> Corrected:
+    """Estimate the process, settle what it is conditioned on, and correct its variances."""
+    estimation, settings = estimate(problem, shelf, start), problem.settings
+    parameters, (floor, ceiling) = estimation.estimate.parameters, settings.output_bounds
+    output = replace(parameters.output, floor=floor, ceiling=ceiling)
+    process, trials = problem.process(replace(parameters, output=output)), list[Trial]()
+    if settings.extended and problem.extent.varies[-1]:
+        process, trials = with_all_runs(problem, process, problem.extent.size - repeats)
+    return corrected(problem, estimation, process).having_tried(trials)
 
 
 def _check_bounds(problem: Problem) -> None:

@@ -1,34 +1,47 @@
 """Predict some runs from all the others, and set the error bars by what that shows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dask_svecchia.arrays import Integers
-from dask_svecchia.gp.fit.judge import best_diagonal
+from dask_svecchia.gp.fit.judge import Trial, best_diagonal
 from dask_svecchia.gp.fit.levels import Between, between_levels
 from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.fit.variance_correction import fit_correction, student
 from dask_svecchia.gp.model.drift import Drift
+from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
+from dask_svecchia.gp.model.variance_correction import Correction, Moments
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
+
+_NEW_POINTS, _LEAST_LEFT = 250, 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
     """A finished process, with the evidence on it."""
 
+    problem: Problem
     estimation: Estimation
     process: Process
     held_out: HeldOut
     between: list[Between]
+    factor: float  # the mean correction of the held-out runs
+
+    def having_tried(self, trials: Sequence[Trial], first: bool = False) -> "Corrected":
+        """With these on its record too."""
+        own = self.estimation.trials
+        trials = [*trials, *own] if first else [*own, *trials]
+        return replace(self, estimation=self.estimation._replace(trials=trials))
 
     @cached_property
     def laws(self) -> Marginals:
@@ -47,13 +60,13 @@ def last_runs(problem: Problem, estimation: Estimation) -> Sites:
     return problem.held_out(slice(drawn - count, drawn), estimation.estimate.parameters)
 
 
-def corrected(problem: Problem, estimation: Estimation) -> Corrected:
-    """The process of this estimate, with its bounds and its variance correction."""
-    kind, parameters = problem.settings.correction, estimation.estimate.parameters
-    floor, ceiling = problem.settings.output_bounds
-    output = replace(parameters.output, floor=floor, ceiling=ceiling)
-    parameters, sites = replace(parameters, output=output), last_runs(problem, estimation)
-    tested = best_diagonal(problem, problem.process(parameters), sites, damp=True)
+def corrected(
+    problem: Problem, estimation: Estimation, process: Process, without: Corrected | None = None
+) -> Corrected:
+    """The process with its variance correction. `without` is the same with no learned trend."""
+    kind, parameters = problem.settings.correction, process.model.parameters
+    output, sites = parameters.output, last_runs(problem, estimation)
+    tested = best_diagonal(problem, process, sites, damp=True)
     process, moments, raised = tested.process, tested.moments, tested.raised
     groups = problem.groups(sites.row)
     units = sites.row.astype(np.int64) if groups is None else groups
@@ -61,19 +74,52 @@ def corrected(problem: Problem, estimation: Estimation) -> Corrected:
     held_out = HeldOut.of(sites, process.changed(correction=correction).marginals(moments), raised)
     if kind == "local" or (kind and (estimation.estimate.free.parts or problem.grouped)):
         optimism = _optimism(problem, estimation, len(sites.y), groups)
+        if learned := process.model.learned:  # its own share of the mean never saw these runs
+            optimism = 1 + (optimism - 1) * (1 - learned.weight) ** 2
         correction = replace(correction, factor=correction.factor * optimism)
     if kind:
         idle = np.flatnonzero(parameters.inputs.relevance == 0)
         widths = problem.extent.varies[idle].astype(float)
         profile = replace(correction.profile, idle=idle, widths=widths)
         correction = replace(correction, profile=profile)
-    relevant = {k: ends for k, ends in problem.levels.items() if parameters.inputs.relevance[k]}
+    relevant = {k: ends for k, ends in problem.levels.items() if process.model.relevance[k]}
     between = between_levels(process, problem.sample.x, relevant)
     if kind == "local":
         errors = (output(sites.y) - held_out.location) / held_out.scale
-        drift = Drift.of(moments.place, errors, parameters.inputs.relevance)
+        drift = Drift.of(moments.place, errors, process.model.relevance)
         correction = replace(correction, gaps=tuple(each.gaps for each in between), drift=drift)
-    return Corrected(estimation, process.changed(correction=correction), held_out, between)
+    factor = float(np.mean(correction(moments)))
+    if without and (learned := process.model.learned):
+        correction = _for_learned(problem, process.changed(correction=correction), moments)
+        base, varies = moments.variance + moments.nugget, problem.extent.varies[:-1].astype(float)
+        fallback = Fallback(without.factor / learned.left, float(base.max()), varies)
+        correction = replace(correction, fallback=fallback)
+    process = process.changed(correction=correction)
+    return Corrected(problem, estimation, process, held_out, between, factor)
+
+
+def _for_learned(problem: Problem, process: Process, held: Moments) -> Correction:
+    """The correction for all the members together, from that for those blind to each fold.
+
+    Their mean errs by less than they do, by exactly their variance about it. That is measured at
+    new points, which mix the inputs of different runs and are no farther from the rest.
+    """
+    learned, correction = process.model.learned, process.model.correction
+    if learned is None or learned.withheld.folds == 1 or correction.kind is None or problem.grouped:
+        return correction
+    generator = np.random.default_rng(problem.settings.seed)
+    x = np.vstack([generator.permuted(problem.sample.x, axis=0) for _ in range(3)])[:_NEW_POINTS]
+    whole = process.predict(x)
+    if (usual := whole.variance <= np.quantile(held.variance, 0.95)).mean() < 0.5:
+        return correction
+    blind = map(process.under, map(learned.blind_to, range(learned.withheld.folds)))
+    each = [one.predict(x[usual]) for one in blind]
+    means, variances = np.array([m.mean for m in each]), np.array([*map(correction.variance, each)])
+    apart = np.sum((means - means.mean(axis=0)) ** 2 / variances, axis=0) / (len(each) - 1)
+    left = max(1 - np.mean(np.minimum(apart, 2)), _LEAST_LEFT)
+    # The whole trend fits every run more closely, which alone would narrow a local correction.
+    shift = np.mean(np.log([correction(m) for m in each]) - np.log(correction(whole.take(usual))))
+    return replace(correction, factor=correction.factor * left * math.exp(max(shift, 0)))
 
 
 def _optimism(

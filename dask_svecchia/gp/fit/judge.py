@@ -5,6 +5,7 @@ error: by two standard errors, or by any amount if the likelihood clearly prefer
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -92,6 +93,22 @@ def best_diagonal(problem: Problem, process: Process, sites: Sites, damp: bool) 
     return best
 
 
+def with_levels(
+    problem: Problem, tested: Tested, levels: Mapping[int, Floats]
+) -> tuple[Losses, float]:
+    """Its losses, with what is to be expected of moving each run to between its `levels`.
+
+    Also give what that adds to the squared error, as a share of it.
+    """
+    laws, (squares, scores) = tested.laws, tested.losses
+    if not (between := between_levels(tested.process, problem.sample.x, levels)):
+        return tested.losses, 0.0
+    square = sum(each.square for each in between) / laws.output.span**2
+    widening = np.log1p(sum(each.variance for each in between) / laws.scale**2) / 2
+    luck = (laws.standardized(tested.y) ** 2 - 1) / 2 * -np.expm1(-2 * widening)
+    return Losses(squares + square, scores + widening - luck), square / squares.mean()
+
+
 class Scored(NamedTuple):
     """An estimated candidate, and how it did."""
 
@@ -109,19 +126,13 @@ class Judge:
         self.best = self.score(plain, first=True)
 
     def score(self, estimate: Estimate, first: bool = False) -> Scored:
-        """Its losses, with what is to be expected of moving each run to between its levels."""
-        problem, y, process = self.problem, self.sites.y, self.problem.process(estimate.parameters)
-        tested = best_diagonal(problem, process, self.sites, damp=False)
-        laws, (squares, scores) = tested.laws, tested.losses
-        between = between_levels(tested.process, problem.sample.x, self.levels)
-        square = sum(each.square for each in between) / laws.output.span**2
-        if first and square < _NEGLIGIBLE * squares.mean():
-            self.levels = {}
-        elif between:
-            widening = np.log1p(sum(each.variance for each in between) / laws.scale**2) / 2
-            luck = (laws.standardized(y) ** 2 - 1) / 2 * -np.expm1(-2 * widening)
-            squares, scores = squares + square, scores + widening - luck
-        return Scored(estimate, Losses(squares, scores))
+        """Its losses. The `first` decides whether levels matter."""
+        process = self.problem.process(estimate.parameters)
+        tested = best_diagonal(self.problem, process, self.sites, damp=False)
+        losses, share = with_levels(self.problem, tested, self.levels)
+        if first and share < _NEGLIGIBLE:
+            self.levels, losses = {}, tested.losses
+        return Scored(estimate, losses)
 
     def prefers(self, new: Scored) -> bool:
         return new.losses.beat(self.best.losses, self._likelier(new))

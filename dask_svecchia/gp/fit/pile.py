@@ -42,14 +42,15 @@ def with_pile(
     pile = Pile.of(runs.row, runs.y[:, 0], inner.process.marginals(moments), prior)
     model = replace(model, pile=pile)
     process = Process.of(model, problem.cells, problem.selection, problem.executor)
-    sites = last_runs(problem, whole.estimation)
-    moments, raised = problem.leave_out(process, sites)
+    sites = last_runs(whole.problem, whole.estimation)
+    moments, raised = whole.problem.leave_out(process, sites)
     laws, old = process.marginals(moments), Losses.of(whole.laws, whole.held_out.y)
     trial, best = Losses.of(laws, sites.y).against(old, _NAME, _WORDS), whole
     if trial.accepted:
-        best = replace(inner, process=process, held_out=HeldOut.of(sites, laws, raised))
-    trials = [*best.estimation.trials, trial]
-    return replace(best, estimation=best.estimation._replace(trials=trials))
+        best = replace(
+            inner, problem=whole.problem, process=process, held_out=HeldOut.of(sites, laws, raised)
+        )
+    return best.having_tried([trial])
 
 
 def _within(column: int, output: OutputMap, runs: Runs) -> Mask:

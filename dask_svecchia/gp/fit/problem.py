@@ -96,7 +96,7 @@ class Problem:
     def known_noise(self) -> bool:
         return self.sample.noise is not None
 
-    @property
+    @cached_property
     def grouped(self) -> bool:
         """Whether the runs come in groups, each of which the others could predict."""
         if (group := self.sample.group) is None:
@@ -119,6 +119,12 @@ class Problem:
         return np.array(
             [np.sum(y == end[-1]) > least for end in (self.extent.low, self.extent.high)]
         )
+
+    def sampled(self, sample: Runs) -> "Problem":
+        """With another sample to hold out. What was read from the first one still holds."""
+        other = replace(self, sample=sample)
+        vars(other).update(grouped=self.grouped, levels=self.levels, piled=self.piled)
+        return other
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
@@ -176,17 +182,35 @@ class Problem:
         return self.sample.take(ranked[np.searchsorted(self.sample.row[ranked], rows)]).group
 
     def leave_out(self, process: Process, sites: Sites) -> tuple[Moments, Floats]:
-        """Predict `held_out` sites from the other runs, or from those of other groups."""
+        """Predict `held_out` sites by processes that are blind to them."""
         executor = self.executor if len(process.forest) > 1 else self.executor.local
-        if (groups := self.groups(sites.row)) is None:
-            return _leave_out(process, sites, executor)
         found = [
-            (*_leave_out(others, sites.take(rows), executor), rows)
-            for others, rows in without_groups(process, groups, executor)
+            (*_leave_out(blind, sites.take(rows), executor), rows)
+            for blind, rows in self._blinded(process, sites, executor)
         ]
         parts, raised, rows = zip(*found, strict=True)
         back = np.argsort(np.concatenate(rows))
         return Moments.join(parts).take(back), np.concatenate(raised)[back]
+
+    def _blinded(
+        self, process: Process, sites: Sites, executor: Executor
+    ) -> Iterator[tuple[Process, Integers]]:
+        """Positions in `sites`, with a process whose trend never saw them nor has their groups."""
+        groups, learned = self.groups(sites.row), process.model.learned
+        parts = [(process, np.arange(len(sites.y)))]
+        if learned and learned.withheld.folds > 1:
+            folds = learned.withheld(sites.x, sites.row, groups)
+            parts = [
+                (process.under(learned.blind_to(k)), np.flatnonzero(folds == k))
+                for k in np.unique(folds)
+            ]
+        for blind, rows in parts:
+            if groups is None:
+                yield blind, rows
+            else:
+                yield from (
+                    (p, rows[at]) for p, at in without_groups(blind, groups[rows], executor)
+                )
 
 
 def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Moments, Floats]:

@@ -68,11 +68,12 @@ class Fit:
         return None if footprint is None else Sampled(footprint, self.held_out.x)
 
 
-def record(problem: Problem, found: Corrected, repeats: int, resumed: bool) -> Record:
+def record(
+    problem: Problem, found: Corrected, repeats: int, resumed: bool, doubts: list[str]
+) -> Record:
     """Gather the facts."""
     extent, estimate, held = problem.extent, found.estimation.estimate, found.held_out
-    box, inputs = (extent.low[:-1], extent.span[:-1]), estimate.parameters.inputs
-    doubts = remarks.doubts(problem, found)
+    box, relevance = (extent.low[:-1], extent.span[:-1]), found.process.model.relevance
     return Record(
         extent.size,
         extent.failed,
@@ -93,5 +94,5 @@ def record(problem: Problem, found: Corrected, repeats: int, resumed: bool) -> R
         estimate.parameters.mean(held.x[:_PROBES]),
         remarks.between_levels(problem, found),
         tuple(doubts),
-        Footprint.of(held.x, problem.groups(held.row), box, problem.levels, inputs.relevance),
+        Footprint.of(held.x, found.problem.groups(held.row), box, problem.levels, relevance),
     )

@@ -40,7 +40,7 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
         notes.append(
             f"Constant inputs, whose effect cannot be learned: {', '.join(names[~varies])}."
         )
-    if (idle := varies & (inputs.relevance == 0)).any():
+    if (idle := varies & (model.relevance == 0)).any():
         notes.append(
             f"Inputs with no effect, left out of the covariance: {', '.join(names[idle])}."
         )

@@ -22,6 +22,8 @@ from dask_svecchia.gp.predict.gradients import mean_gradient
 LOGS = {"log": "the logarithm of the output", "log inputs": "logarithmic warps of the inputs"}
 """Of columns that span decades. A learned warp would take too many steps to come so far."""
 
+OUTPUT_WARPS = {"log", "output"}  # the names of their trials
+
 _FAINTEST = 0.05
 
 
@@ -105,6 +107,13 @@ def without_inputs(start: Start, idle: Mask) -> Start:
     bend = start.free["bend"]
     free = start.free.changed(ranges=np.flatnonzero(inputs.scales), bend=bend[~idle[bend]])
     return Start(replace(start.parameters, inputs=inputs), free)
+
+
+def without_output_warp(problem: Problem, start: Start) -> Start:
+    """With the output as it came."""
+    like = plain(problem, start.parameters.inputs.relevance > 0).parameters
+    parameters = replace(start.parameters, output=like.output, beta=like.beta)
+    return Start(parameters, start.free.changed(output_bend=[], output_power=[]))
 
 
 def _half_way(nu: float) -> float:

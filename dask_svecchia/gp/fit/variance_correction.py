@@ -124,7 +124,7 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
         weights /= weights.sum()
         level = bands @ weights
         scaled = np.exp(vector[0] + terms @ vector[len(_START) :]) * level**power * base
-        variance = scaled + moments.known
+        variance = scaled + moments.known + moments.doubt
         by_log = (1 - squares / variance) * scaled / variance / 2
         by_weights = power * weights * ((by_log / level) @ bands - by_log.sum())
         gradient = np.r_[by_log.sum(), by_log @ np.log(level), by_weights, by_log @ terms]

@@ -1,6 +1,7 @@
 """One output's process, conditioned on its training runs: prediction for a block of queries."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, Neighbors, block_rows, search
 from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.model.dense import Dense
+from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.parameters import Parameters
@@ -26,7 +29,7 @@ SHARED_WIDENING = 1.5
 """A shared set is not centred on its queries, so it has this many times `m` neighbours."""
 
 _BEFORE_QUERIES = 2.0**52
-_NOISE_NEIGHBORS = 10
+_NOISE_NEIGHBORS, _ROUGHNESS_NEIGHBORS = 10, 33
 
 
 class Pool(NamedTuple):
@@ -60,6 +63,35 @@ class Model:
     nugget_share: float = 1.0  # how much of the nugget they use
     correction: Correction = field(default_factory=Correction)
     pile: Pile | None = None  # with one, runs on a bound of the output count only through it
+    learned: Learned | None = None
+    dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
+
+    @property
+    def variance(self) -> float:
+        """Of the process about its `mean`."""
+        return self.parameters.variance * (self.learned.left if self.learned else 1.0)
+
+    @property
+    def relevance(self) -> Floats:
+        """That of the covariance. An input that acts through a learned trend alone gets its due."""
+        own = self.parameters.inputs.relevance
+        if self.learned is None or not (seen := self.learned.effects[own > 0].sum()):
+            return own
+        return np.where(own > 0, own, self.learned.effects * (own.sum() / seen))
+
+    def mean(self, x: Floats) -> Floats:
+        """The trend of the transformed output, with any learned one."""
+        return self._mixed(self.parameters.mean(x), Learned.__call__, x)
+
+    def mean_gradient(self, x: Floats) -> Floats:
+        """Its derivatives by x."""
+        own = self.parameters.trend.gradient(x, self.parameters.inputs, self.parameters.beta)
+        return self._mixed(own, Learned.gradient, x)
+
+    def _mixed(self, own: Floats, method: Callable[..., Floats], x: Floats) -> Floats:
+        if (learned := self.learned) is None:
+            return own
+        return (1 - learned.weight) * own + learned.weight * method(learned, self.parameters, x)
 
     @property
     def metric(self) -> InputMap:
@@ -77,11 +109,13 @@ class Model:
             which = np.searchsorted(self.pile.rows, sites.row[piled])
             values[piled] = self.pile.values[which]
             nuggets[piled] += self.pile.nuggets[which]
-        z = parameters.inputs(sites.x)
+        z, residual = parameters.inputs(sites.x), values - self.mean(sites.x)
+        if self.learned:  # a run within a step tells where the jump is, and nothing of the rest
+            residual[self.learned.step_variance(parameters, sites.x) > 0] = 0.0
         pool = Pool(
             z,
             nuggets,
-            values - parameters.mean(sites.x),
+            residual,
             parameters.known_noise(sites) * sites.runs,
             sites.code,
             np.full(len(z), -1.0),
@@ -122,6 +156,25 @@ class Process:
         forest = (Cell(c.low, c.high, load) for c, load in zip(self.forest, loads, strict=True))
         return replace(self, selection=selection, forest=tuple(forest))
 
+    def under(self, learned: Learned | None) -> "Process":
+        """With this learned trend, or none."""
+        if learned is self.model.learned:
+            return self
+        return self.changed(learned=learned).given(self.selection)
+
+    @property
+    def dense(self) -> Dense:
+        """Its conditioning on every run, which is factored when first needed."""
+        model = self.model
+
+        def build() -> Dense:
+            pool = np.vstack([cell.resident().payload for cell in self.forest])
+            z, nugget, residual, _, code, _ = Pool.of(pool[np.argsort(Pool.of(pool).code)])
+            nuggets = nugget * model.nugget_share
+            return Dense.of(z, nuggets, residual, code, model.parameters.nu, model.jitter)
+
+        return self.forest[-1].keep((model.nugget_share, model.jitter), build)
+
     @property
     def m(self) -> int:
         """The number of neighbours, capped by the number of runs."""
@@ -142,12 +195,18 @@ class Process:
 
     def neighbors(self, x: Floats) -> Neighbors:
         """Each query's nearest sites."""
-        return search(self.forest, self.model.metric(x), self.m)
+        return search(self.forest, self.model.metric(x), self._near)
+
+    @property
+    def _near(self) -> int:
+        return min(self.m, _ROUGHNESS_NEIGHBORS) if self.model.dense else self.m
 
     def predict(self, x: Floats) -> Moments:
         """Predict each query from its own nearest sites."""
         pool, sets, squares = self.neighbors(x)
         found = self.condition(x, pool, sets)
+        if self.model.dense:
+            found = self._densely(found, *self.dense.predict(self.model.parameters.inputs(x)))
         if self.model.jitter:  # which must not keep a noise-free process from its own runs
             near = Pool.of(pool[sets[:, 0]])
             np.copyto(found.mean, near.residual, where=(squares[:, 0] == 0) & (near.nugget == 0))
@@ -155,14 +214,28 @@ class Process:
 
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
-        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self.m + 1)
+        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self._near + 1)
         if not len(pool):  # every knot of a low-rank model was in the groups left out
             pool = np.zeros((1, pool.shape[1]))
         codes = self.model.merger.codes(sites.x)
         own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
         found = self.condition(sites.x, pool, sets)
+        if self.model.dense:
+            z = self.model.parameters.inputs(sites.x)
+            found = self._densely(found, *self.dense.leave_out(z, codes))
         return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised
+
+    def means(self, x: Floats) -> Floats:
+        """The means of `predict` alone, which cost little given every run."""
+        if not self.model.dense or self.model.jitter:
+            return self.predict(x).mean
+        z = self.model.parameters.inputs(x)
+        return self.dense.predict(z, variances=False)[0] + self.model.mean(x)
+
+    def _densely(self, found: Conditionals, mean: Floats, variance: Floats) -> Conditionals:
+        raised = np.full(len(mean), self.dense.factor.jitter * self.dense.factor.raised)
+        return found._replace(mean=mean, variance=variance, raised=raised)
 
     def predict_shared(self, x: Floats, variances: bool = True) -> Moments:
         """Predict all queries that are nearest to one site from that site's neighbours.
@@ -211,14 +284,19 @@ class Process:
 
     def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""
-        parameters = self.model.parameters
+        parameters, variance, learned = (
+            self.model.parameters,
+            self.model.variance,
+            self.model.learned,
+        )
         return Moments(
-            found.mean + parameters.mean(x),
-            found.variance * parameters.variance,
-            np.full(len(x), parameters.nugget * self.model.nugget_share * parameters.variance),
+            found.mean + self.model.mean(x),
+            found.variance * variance,
+            np.full(len(x), parameters.nugget * self.model.nugget_share * variance),
             known,
-            found.roughness / parameters.variance,
+            found.roughness / variance,
             parameters.inputs.warped(x),
+            np.zeros(len(x)) if learned is None else learned.variance(parameters, x),
         )
 
 

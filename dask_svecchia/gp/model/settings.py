@@ -49,12 +49,13 @@ class Settings:
     seed: int
     output_bounds: tuple[float, float]
     failed_values: tuple[float, ...]
+    extended: bool  # it need not be the paper's model, and may condition on every run
     effort: int  # the work for a learned trend, in standard budgets; 0 if there is to be none
 
     @property
     def revision(self) -> int:
         """Of the method behind these settings. A release raises it where it changes results."""
-        chooses = self.choose_nu or self.parts or self.correction == "local"
+        chooses = self.choose_nu or self.parts or self.extended or self.correction == "local"
         return 2 if chooses else 1
 
     @classmethod
@@ -70,8 +71,10 @@ class Settings:
         variance = _number(given, "variance", None, positive=True)
         parts, box_cox = _warping(given["warping"])
         automatic = _is(given["warping"], "auto")
-        if automatic and (ranges is not None or variance is not None):
+        fixed = ranges is not None or variance is not None
+        if automatic and fixed:
             parts = ()
+        extended = not fixed and given["warping"] is not None and _is(given["method"], "scaled")
         trend, failed = given["trend"], _failed_values(given["failed_values"])
         return cls(
             nu=nu,
@@ -96,7 +99,8 @@ class Settings:
             seed=seed_of(given["random_state"]),
             output_bounds=_output_bounds(given["output_bounds"]),
             failed_values=failed,
-            effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))] * (automatic and bool(parts)),
+            effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))] * extended,
+            extended=extended,
         )
 
 

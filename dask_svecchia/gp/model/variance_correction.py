@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.gp.model.drift import Drift
+from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.kernels.conditionals import BANDS
 
@@ -25,9 +26,15 @@ class Moments(NamedTuple):
     known: Floats  # that of the known noise
     roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
     place: Floats  # (n, inputs) the warped inputs, which span [0, 1] over the training box
+    doubt: Floats  # the variance that a learned trend adds, which is not corrected
 
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
+
+    def scaled(self, share: float) -> "Moments":
+        """Those of a process with this share of the variance."""
+        variance, nugget = self.variance * share, self.nugget * share
+        return self._replace(variance=variance, nugget=nugget, roughness=self.roughness / share)
 
     @staticmethod
     def join(parts: Sequence["Moments"]) -> "Moments":
@@ -111,6 +118,7 @@ class Correction:
     sparsity: Sparsity | None = None
     gaps: tuple[Gaps, ...] = ()
     drift: Drift | None = None  # for joint laws alone
+    fallback: Fallback | None = None  # with a learned trend; it is added to the factor
 
     @property
     def kind(self) -> str | None:
@@ -121,6 +129,13 @@ class Correction:
 
     def __call__(self, moments: Moments) -> Floats:
         """Each query's factor."""
+        if self.fallback is None:
+            return self.product(moments)
+        base = moments.variance + moments.nugget
+        return self.product(moments) + self.fallback(base, moments.place)
+
+    def product(self, moments: Moments) -> Floats:
+        """The same without any `fallback`."""
         factor = self.factor * np.exp(self.profile(moments.place))
         if sparsity := self.sparsity:
             factor *= np.exp(sparsity.power * sparsity.level(moments.variance + moments.nugget))
@@ -131,6 +146,7 @@ class Correction:
     def variance(self, moments: Moments, noise: bool = True) -> Floats:
         """The corrected variance of a new run, or of the process alone."""
         factor, between = self(moments), sum(each(moments.place)[0] ** 2 for each in self.gaps)
+        between = between + moments.doubt
         if noise:
             return factor * (moments.variance + moments.nugget) + moments.known + between
         return factor * moments.variance + between

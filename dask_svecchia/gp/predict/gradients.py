@@ -1,10 +1,12 @@
 """Analytic gradients of the predicted mean, with each query's neighbours held fixed."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.gp.model.matern import variogram
-from dask_svecchia.gp.model.process import Pool, Process, known_noise
+from dask_svecchia.gp.model.process import Pool, Process
 from dask_svecchia.kernels.conditionals import DUAL, WEIGHTS
 from dask_svecchia.kernels.matern import SLOPE
 
@@ -18,21 +20,21 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     whose derivative is −2 (∂k)·K⁻¹k, and with the profile and sparsity of its correction.
     """
     model, parameters = process.model, process.model.parameters
-    pool, sets, _ = process.neighbors(x)
-    found = process.condition(x, pool, sets, want=DUAL)
-    gradient = _through_covariances(process, x, pool, sets, found.weights)
-    gradient += parameters.trend.gradient(x, parameters.inputs, parameters.beta)
+    gradient = _through_covariances(process, x, DUAL) + model.mean_gradient(x)
     if parameters.output.linear:
         return gradient * parameters.output.scale
-    moments = process.moments(x, found, known_noise(pool, sets))
-    weights = process.condition(x, pool, sets, want=WEIGHTS).weights
-    by_variance = -2 * parameters.variance * _through_covariances(process, x, pool, sets, weights)
-    if sparsity := model.correction.sparsity:
-        by_variance *= 1 + sparsity.exponent(moments.variance + moments.nugget)[:, None]
-    by_factor = model.correction.profile.gradient(moments.place) * parameters.inputs.slope(x)
-    by_variance += (moments.variance + moments.nugget)[:, None] * by_factor
+    moments, correction = process.predict(x), model.correction
+    base, product = moments.variance + moments.nugget, correction.product(moments)
+    by_base = product * (1 + (correction.sparsity.exponent(base) if correction.sparsity else 0))
+    by_place = product[:, None] * correction.profile.gradient(moments.place)
+    if fallback := correction.fallback:
+        slopes = fallback.gradient(base, moments.place)
+        by_base += fallback(base, moments.place) + base * slopes[0]
+        by_place += slopes[1]
+    by_variance = -2 * model.variance * by_base[:, None] * _through_covariances(process, x, WEIGHTS)
+    by_variance += base[:, None] * by_place * parameters.inputs.slope(x)
     marginals = process.marginals(moments)
-    by_scale = by_variance * (model.correction(moments) / marginals.scale / 2)[:, None]
+    by_scale = by_variance / marginals.scale[:, None] / 2
     for gaps in model.correction.gaps:
         deviation, slope = gaps(moments.place)
         slope *= np.broadcast_to(parameters.inputs.slope(x), x.shape)[:, gaps.input]
@@ -40,15 +42,28 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     return marginals.mean_gradient(gradient, by_scale)
 
 
-def _through_covariances(
-    process: Process, x: Floats, pool: Floats, sets: Integers, weights: Floats
-) -> Floats:
-    """The gradient by x of the weighted sum of a query's correlations with its set."""
+def _through_covariances(process: Process, x: Floats, want: int) -> Floats:
+    """The gradient by x of a query's correlations with its runs, summed with the weights wanted."""
     parameters = process.model.parameters
     z = parameters.inputs(x)
     by_z = np.empty_like(z)
-    for rows in spans(len(z), max(1, _ENTRIES // (sets.shape[1] * z.shape[1]))):
-        gaps = z[rows, None] - Pool.of(pool).z[sets[rows]]
+    for rows, runs, weights in _weighted(process, x, z, want):
+        gaps = z[rows, None] - runs
         slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
-        by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights[rows] * slopes, gaps)
+        by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights * slopes, gaps)
     return by_z @ parameters.inputs.matrix.T * parameters.inputs.slope(x)
+
+
+def _weighted(
+    process: Process, x: Floats, z: Floats, want: int
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Blocks of queries, with the runs that they are conditioned on and the weights of those."""
+    if process.model.dense:
+        dense = process.dense
+        for rows in spans(len(z), max(1, _ENTRIES // dense.factor.z.size)):
+            yield rows, dense.factor.z, dense.dual if want == DUAL else dense.weights(z[rows])
+        return
+    pool, sets, _ = process.neighbors(x)
+    weights = process.condition(x, pool, sets, want=want).weights
+    for rows in spans(len(z), max(1, _ENTRIES // (sets.shape[1] * z.shape[1]))):
+        yield rows, Pool.of(pool).z[sets[rows]], weights[rows]

@@ -33,7 +33,7 @@ class Factor:
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
     own: float  # the share of D and of the noise that is left after any `Drift`
-    shared: Floats  # (n, errors) the deviations of errors beside the process: gaps, then drift
+    shared: Floats  # (n, errors) the deviations of errors beside the process: gaps, trend, drift
     labels: Integers  # the same shape; queries with one label have the same such error
     order: Integers  # the rows, in the order of conditioning
     stretches: tuple[Parcel, ...]
@@ -73,7 +73,8 @@ def factorize(
         condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, scratch)
         parts = executor.map(condition, blocks(process, sorted_, executor), "Predicting jointly")
         gaps, drift = len(model.correction.gaps), model.correction.drift
-        vectors = np.empty((4 + 2 * gaps + (len(drift.sizes) if drift else 0), n))
+        others = bool(model.learned) + (len(drift.sizes) if drift else 0)
+        vectors = np.empty((4 + 2 * gaps + others, n))
         for _, parcel in parts:
             part = parcel.get()
             vectors[:, part["row"]] = part["vectors"].T
@@ -116,14 +117,21 @@ def _condition(
     found = process.condition(x, pool, sets, want=WEIGHTS)
     moments = process.moments(x, found, np.zeros(len(x)))
     alone, drift = moments, model.correction.drift
-    if model.correction.weights is not None or model.known_noise or drift:
+    local = model.correction.weights is not None or model.correction.fallback
+    if local or model.known_noise or drift or model.dense:
         # These belong to the nearest runs, which queries may have displaced.
         alone = process.predict(x)
     factor = model.correction(alone)
     noise = factor * moments.nugget + alone.known
-    vectors = [model.parameters.mean(x), found.mean, factor * moments.variance, noise]
+    vectors = [model.mean(x), found.mean, factor * moments.variance, noise]
+    if model.dense:  # every run gives the mean and the size of the error, and neighbours its shape
+        near = process.condition(x, *search(process.forest, model.metric(x), process.m)[:2])
+        gain = np.minimum(alone.variance / (near.variance * model.variance), 1)
+        vectors[:3] = alone.mean, np.zeros(len(x)), vectors[2] * gain
     vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]
     vectors += [gaps(moments.place)[0] for gaps in model.correction.gaps]
+    if model.learned:
+        vectors.append(np.sqrt(moments.doubt))
     if drift:
         whole = factor * (alone.variance + alone.nugget) + alone.known
         vectors.append(drift.loadings(moments.place) * np.sqrt(whole)[:, None])

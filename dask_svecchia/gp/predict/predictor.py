@@ -181,7 +181,11 @@ def _laws(
     location, scale = np.zeros((2, len(x), len(processes)))
     for k, process in enumerate(processes if len(x) else ()):
         needed = variances or not process.model.parameters.output.linear
-        moments = process.predict_shared(x, needed) if shared else process.predict(x)
+        sharing = shared and not process.model.dense  # where all queries share a set already
+        if not (needed or sharing):
+            location[:, k] = process.means(x)
+            continue
+        moments = process.predict_shared(x, needed) if sharing else process.predict(x)
         location[:, k] = moments.mean
         if needed:
             scale[:, k] = process.marginals(moments, noise).scale

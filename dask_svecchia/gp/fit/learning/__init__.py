@@ -1,0 +1,1 @@
+"""How a learned trend is trained, tried and judged."""

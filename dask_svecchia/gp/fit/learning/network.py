@@ -1,0 +1,80 @@
+"""Train a `Network`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Mask, Singles, spans
+from dask_svecchia.execution.halting import check_wanted
+from dask_svecchia.gp.model.learned.network import Network
+from dask_svecchia.kernels.training import Optimiser, descend
+
+_DEPTH, _RATE, _WARMING = 4, 0.02, 0.03
+_SHRINKING, _MOST_DECAY = 40.0, 0.01  # weight decay is the first over the number of steps
+_REFRESH = 80  # steps between eigendecompositions
+
+
+class Recipe(NamedTuple):
+    """The size of a network and of its training."""
+
+    width: int
+    batch: int
+    steps: int
+
+
+def train(
+    shards: Sequence[Callable[[], tuple[Floats, Floats]]],
+    seen: Mask,
+    recipe: Recipe,
+    generator: np.random.Generator,
+) -> Network:
+    """From the `seen` inputs. Each shard loads a random part of the runs, held for a while."""
+    u, y = shards[0]()
+    spreads = u.std(axis=0)
+    scales = np.divide(seen, spreads, out=np.zeros(len(seen)), where=spreads > 0)
+    network = Network(u.mean(axis=0), scales, float(y.mean()), float(y.std()) or 1.0, ())
+    sizes = [np.count_nonzero(scales) + 1, *[recipe.width] * _DEPTH, 1]
+    state = _start(sizes, generator)
+    units = tuple(np.zeros((recipe.batch, size), np.float32) for size in sizes)
+    scratch = units, tuple(np.zeros_like(each) for each in units[1:])
+    steps = np.arange(1, recipe.steps + 1)
+    rates = _RATE * np.minimum(steps / (_WARMING * recipe.steps), 1 - steps / (recipe.steps + 1))
+    decay = min(_SHRINKING / recipe.steps, _MOST_DECAY)
+    turns = spans(recipe.steps, max(len(y) // recipe.batch, 1) if shards[1:] else recipe.steps)
+    for k, turn in enumerate(turns):
+        u, y = shards[k % len(shards)]() if k else (u, y)
+        runs = network.standardized(u).astype(np.float32)
+        runs[:, -1], done = (y - network.offset) / network.size, turn.start
+        while done < turn.stop:
+            check_wanted()
+            count = min(max(done, 1), _REFRESH, turn.stop - done)
+            batches = generator.integers(len(runs), size=(count, recipe.batch))
+            descend(state, runs, batches, done + 1, rates[done : done + count], decay, *scratch)
+            _refresh(state)
+            done += count
+    return replace(network, layers=state.weights)
+
+
+def _start(sizes: list[int], generator: np.random.Generator) -> Optimiser:
+    def singles(arrays: list[Floats]) -> tuple[Singles, ...]:
+        return tuple(array.astype(np.float32) for array in arrays)
+
+    shapes = list(pairwise(sizes))
+    return Optimiser(
+        singles([generator.uniform(-1, 1, (a, b)) / np.sqrt(a) for a, b in shapes]),
+        *(singles([np.zeros((shape[k],) * 2) for shape in shapes]) for k in (0, 1)),
+        *(singles([np.eye(shape[k]) for shape in shapes]) for k in (0, 1)),
+        *(singles([np.zeros(shape) for shape in shapes]) for _ in (0, 1)),
+    )
+
+
+def _refresh(state: Optimiser) -> None:
+    """Move to the latest eigenvectors. They are in order, so the mean squares carry over."""
+    for rows, columns, left, right, mean in zip(*state[1:-1], strict=True):
+        momentum = left @ mean @ right.T
+        if np.isfinite(momentum).all():  # a network that has diverged will be refused
+            left[:], right[:] = np.linalg.eigh(rows)[1], np.linalg.eigh(columns)[1]
+            mean[:] = left.T @ momentum @ right
