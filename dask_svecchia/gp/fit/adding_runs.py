@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.fit import all_runs, starts
+from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.driver import fit_output, make_cells
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit
@@ -97,7 +97,7 @@ def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
         return after
     estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]
     history = {name: getattr(before.record, name) for name in (() if refit else estimation)}
-    again = {all_runs.NAME, *(trial.name for trial in after.record.trials)}
+    again = {"all runs", *(trial.name for trial in after.record.trials)}
     if after.parameters.output.warp is None and before.parameters.output.warp is not None:
         again |= starts.OUTPUT_WARPS
     trials = (*(t for t in before.record.trials if t.name not in again), *after.record.trials)

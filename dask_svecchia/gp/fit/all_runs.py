@@ -1,24 +1,65 @@
-"""Where runs are few, try conditioning each query on all of them."""
+"""Where runs are few, try conditioning on all of them: in prediction, and then in estimation."""
 
-from dask_svecchia.gp.fit.judge import Trial, best_diagonal
+from dataclasses import replace
+
+from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
+from dask_svecchia.gp.fit.judge import Losses, best_diagonal
 from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.model.dense import MOST_DENSE
 from dask_svecchia.gp.model.process import Process
 
-NAME, _WORDS = "all runs", "conditioning on all the runs"
+TRIALS = {"all runs": "conditioning on all the runs", "exact": "the exact likelihood"}
+
 _TESTED = 1000
+_PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
+_WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
+_RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
+_LEVEL = 0.005
 
 
-def with_all_runs(problem: Problem, local: Process, sites: int) -> tuple[Process, list[Trial]]:
-    """The better of the two, for a process with so many `sites`.
+def with_all_runs(
+    problem: Problem, estimation: Estimation, sites: int
+) -> tuple[Estimation, Process]:
+    """The process of this estimate, for so many `sites`, or a better one that uses them all.
 
     Neighbours only approximate the process, so the whole needs no margin to be kept. Groups would
     each need a factor of their own to be held out, and go without.
     """
-    if problem.grouped or not local.model.m + 1 < sites <= MOST_DENSE:
-        return local, []
-    held = problem.held_out(slice(-_TESTED, None), local.model.parameters)
-    whole = local.changed(dense=True)
-    old, new = (best_diagonal(problem, each, held, damp=True).losses for each in (local, whole))
-    trial = new.against(old, NAME, _WORDS, likelier=True)
-    return whole if trial.accepted else local, [trial]
+    settings, found = problem.settings, estimation.estimate
+    process, trials = problem.bounded_process(found.parameters), [*estimation.trials]
+    usable = settings.extended and problem.extent.varies[-1] and not problem.grouped
+    if not (usable and settings.m_fit + 1 < sites <= MOST_DENSE):
+        return estimation, process
+    held = problem.held_out(slice(-_TESTED, None), found.parameters)
+
+    def losses(each: Process) -> Losses:
+        return best_diagonal(problem, each, held, damp=True).losses
+
+    best = losses(process)
+    if sites > settings.m_predict + 1:
+        new = losses(whole := process.changed(dense=True))
+        trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], likelier=True))
+        process, best = (whole, new) if trial.accepted else (process, best)
+        usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
+    budget = min(settings.effort * _WORK / sites**3, _EVALUATIONS[1] * settings.effort)
+    usable &= 0 < _RUNS_EACH * len(found.free.names) <= sites <= estimation.size
+    if usable and budget >= _EVALUATIONS[0]:
+        exact = _polished(problem, estimation, budget)
+        other = problem.bounded_process(exact.parameters).changed(dense=process.model.dense)
+        trials.append(losses(other).against(best, "exact", TRIALS["exact"], likelier=True))
+        process, found = (other, exact) if trials[-1].accepted else (process, found)
+    return Estimation(found, trials, estimation.size), process
+
+
+def _polished(problem: Problem, estimation: Estimation, budget: float) -> Estimate:
+    """With the covariance moved up the exact likelihood. The output's warp stays as it is."""
+    found, steps = estimation.estimate, problem.settings.max_iter
+    objective = problem.on_sample(estimation.size, found.parameters.inputs.relevance > 0)
+    objective = replace(objective, conditioner=replace(objective.conditioner, whole=True))
+    moving, label = found.free.changed(output_bend=[], output_power=[]), f"Trying {TRIALS['exact']}"
+    end = maximise(
+        objective, found.parameters, moving, steps, level=_LEVEL, budget=budget, label=label
+    )
+    likelihood = found.likelihood._replace(parameters=end.parameters, value=end.likelihood.value)
+    return found._replace(likelihood=likelihood)

@@ -15,7 +15,6 @@ from dask_svecchia.gp.fit import remarks, starts
 from dask_svecchia.gp.fit.all_runs import with_all_runs
 from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
-from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.learning.search import with_learned
 from dask_svecchia.gp.fit.pile import with_pile
 from dask_svecchia.gp.fit.problem import Problem
@@ -132,13 +131,8 @@ def fit_output(
 
 def _finish(shelf: Shelf, repeats: int, problem: Problem, start: Start | None) -> Corrected:
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
-    estimation, settings = estimate(problem, shelf, start), problem.settings
-    parameters, (floor, ceiling) = estimation.estimate.parameters, settings.output_bounds
-    output = replace(parameters.output, floor=floor, ceiling=ceiling)
-    process, trials = problem.process(replace(parameters, output=output)), list[Trial]()
-    if settings.extended and problem.extent.varies[-1]:
-        process, trials = with_all_runs(problem, process, problem.extent.size - repeats)
-    return corrected(problem, estimation, process).having_tried(trials)
+    estimation, sites = estimate(problem, shelf, start), problem.extent.size - repeats
+    return corrected(problem, *with_all_runs(problem, estimation, sites))
 
 
 def _check_bounds(problem: Problem) -> None:

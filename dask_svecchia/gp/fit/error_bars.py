@@ -119,7 +119,9 @@ def _for_learned(problem: Problem, process: Process, held: Moments) -> Correctio
     left = max(1 - np.mean(np.minimum(apart, 2)), _LEAST_LEFT)
     # The whole trend fits every run more closely, which alone would narrow a local correction.
     shift = np.mean(np.log([correction(m) for m in each]) - np.log(correction(whole.take(usual))))
-    return replace(correction, factor=correction.factor * left * math.exp(max(shift, 0)))
+    return replace(
+        correction, factor=correction.factor * left * min(math.exp(max(shift, 0)), len(each))
+    )
 
 
 def _optimism(

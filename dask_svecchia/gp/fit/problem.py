@@ -168,6 +168,12 @@ class Problem:
             model = replace(model, knots=knots)
         return Process.of(model, self.cells, self.selection, self.executor)
 
+    def bounded_process(self, parameters: Parameters) -> Process:
+        """The same, cut off at the output's bounds."""
+        floor, ceiling = self.settings.output_bounds
+        output = replace(parameters.output, floor=floor, ceiling=ceiling)
+        return self.process(replace(parameters, output=output))
+
     def held_out(self, rows: slice, parameters: Parameters) -> Sites:
         """Some runs of the sample, each as a site of its own."""
         runs = self.sample.take(rows)

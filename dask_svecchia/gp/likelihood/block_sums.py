@@ -9,6 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.likelihood.conditioning_sets import Blocks
+from dask_svecchia.gp.likelihood.dense_sums import dense_sums
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.parameters import Parameters
@@ -46,23 +47,32 @@ class Terms:
 
 
 def summarise(
-    parameters: Parameters, free: Free, executor: Executor, parcels: tuple[Parcel, Parcel]
+    parameters: Parameters,
+    free: Free,
+    executor: Executor,
+    parcels: tuple[Parcel, Parcel],
+    whole: bool = False,
 ) -> Terms:
     """The sums of one piece, with derivatives by the covariance's free parameters in order.
 
-    That by the log variance holds only what known noise adds to it, and is last.
+    That by the log variance holds only what known noise adds to it, and is last. If the piece is
+    `whole`, it has one block of all the sites.
     """
     sites, sets, targets = Blocks.load(parcels)
     pool = _Columns(parameters, free, sites)
     matern = family(parameters.nu, 3 if "nu" in free else 2)
-    matrix, pairs, scale = np.hstack(pool.columns), np.array(pool.pairs), np.array(pool.scales)
-    parts = executor.map(
-        lambda span: block_sums(
-            matern, matrix, pool.dims, pool.values, sets[span], targets[span], pairs.reshape(-1, 2)
-        ),
-        spans(len(sets), _BLOCKS_A_CALL),
-    )
-    sums = Sums(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
+    matrix, scale = np.hstack(pool.columns), np.array(pool.scales)
+    pairs = np.array(pool.pairs, int).reshape(-1, 2)
+    if whole:
+        sums = dense_sums(parameters.nu, matrix, pool.dims, pool.values, pairs)
+    else:
+        parts = executor.map(
+            lambda at: block_sums(
+                matern, matrix, pool.dims, pool.values, sets[at], targets[at], pairs
+            ),
+            spans(len(sets), _BLOCKS_A_CALL),
+        )
+        sums = Sums(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
     sums = sums._replace(
         traces=sums.traces * scale,
         forms=sums.forms * scale[:, None, None],

@@ -40,11 +40,16 @@ class Conditioner:
     m: int
     sharing: int  # how many nearby sites share a set; 1 for none
     low_rank: bool  # condition on the first m sites, not the nearest
+    whole: bool = False  # one block holds every site, which gives the exact likelihood
 
     def __call__(
         self, metric: Metric, executor: Executor, shelf: Shelf
     ) -> list[tuple[Parcel, Parcel]]:
         """References for `Blocks.load`, put on `shelf`."""
+        if self.whole:
+            sites = self.merger(self.select(self.cells.dataset.load()))
+            block = {"sets": np.arange(len(sites.y))[None], "targets": np.array([len(sites.y)])}
+            return [(shelf.put(sites._asdict()), shelf.put(block))]
         pieces = self.cells.dataset.pieces
         cells = [
             Cell(low, high, partial(self._locate, metric, piece))

@@ -41,10 +41,11 @@ def add_up(
     free: Free,
     pieces: Sequence[tuple[Parcel, Parcel]],
     executor: Executor,
+    whole: bool = False,
 ) -> Terms:
     """The sums of all the pieces. Only parameters go to the tasks, and only sums come back."""
     if len(pieces) == 1:
-        return summarise(parameters, free, executor.local, pieces[0])
+        return summarise(parameters, free, executor.local, pieces[0], whole)
     return executor.sum(partial(summarise, parameters, free, INLINE), pieces)
 
 
@@ -158,7 +159,8 @@ class Objective:
 
     def drift(self, inputs: InputMap) -> float:
         """By what share distances have changed since the ordering, apart from a common factor."""
-        if not self.scaled or inputs is self._ordered_by or self._ordered_by is None:
+        fixed = self.conditioner.whole or not self.scaled
+        if fixed or inputs is self._ordered_by or self._ordered_by is None:
             return 0.0
         pairs = (
             np.random.default_rng(0).random((2, 256, len(inputs.low))) * inputs.span + inputs.low
@@ -180,7 +182,7 @@ class Objective:
     def __call__(self, parameters: Parameters, free: Free, *, slopes: bool = True) -> Point:
         """Evaluate it, or without `slopes` its value alone."""
         moving, wanted = self.moving(free), free if slopes else Free()
-        terms = add_up(parameters, wanted, self._pieces, self.executor)
+        terms = add_up(parameters, wanted, self._pieces, self.executor, self.conditioner.whole)
         profiled = "variance" in free and "variance" not in moving
         if profiled:
             best = _best_variance(sum_of_squares(parameters, terms), terms.sites.runs)

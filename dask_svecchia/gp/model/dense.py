@@ -12,9 +12,9 @@ from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import lapack
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.gp.model.matern import family, variogram
 from dask_svecchia.kernels.cholesky import TILE
@@ -26,6 +26,11 @@ MOST_DENSE = 3000
 _ROUNDING, _ROWS = 2.0**-50, 128
 
 _factors: WeakValueDictionary[bytes, "Factor"] = WeakValueDictionary()
+
+
+def anchor_last(z: Floats) -> Integers:
+    """An order of the sites that ends with the one nearest their middle."""
+    return np.argsort(-np.square(z - z.mean(axis=0)).sum(axis=1), kind="stable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +78,30 @@ class Factor:
         """How much of the anchor's value each of the others is expected to have."""
         return (1 - self.reach) / (1 + self.nuggets[-1])
 
-    def solve(self, detached: Floats) -> Floats:
-        """S⁻¹ times vectors that have no entry for the anchor."""
-        padded = np.zeros((len(self.lower), *detached.shape[1:]))
-        padded[: len(detached)] = detached
-        return np.asarray(cho_solve((self.lower.T, False), padded, check_finite=False))[
-            : len(detached)
-        ]
+    def whiten(self, vectors: Floats) -> Floats:
+        """L⁻¹ times (sites, k) vectors, where L is the factor of the whole correlation matrix."""
+        nugget, anchored = self.nuggets[-1], vectors[-1]
+        slack = (nugget + self.reach[:, None]) / (1 + nugget)
+        white = self._solve((vectors[:-1] - anchored) + slack * anchored, transposed=False)
+        return np.vstack([white, anchored / math.sqrt(1 + nugget)])
+
+    def unwhiten(self, white: Floats) -> Floats:
+        """L⁻ᵀ times them."""
+        solved = self._solve(white[:-1], transposed=True)
+        return np.vstack([solved, white[-1] / math.sqrt(1 + self.nuggets[-1]) - self.pull @ solved])
+
+    def _solve(self, vectors: Floats, transposed: bool) -> Floats:
+        padded = np.pad(vectors, ((0, len(self.lower) - len(vectors)), (0, 0)))
+        solved = lapack.dtrtrs(self.lower.T, padded, lower=0, trans=not transposed)[0]
+        return np.asarray(solved[: len(vectors)], float)
 
     @cached_property
     def precisions(self) -> Floats:
         """The diagonal of the inverse of the whole correlation matrix."""
         inverse = lapack.dtrtri(self.lower.T, lower=0)[0][: len(self.reach)]
-        anchor = 1 / (1 + self.nuggets[-1]) + self.pull @ self.solve(self.pull)
+        anchor = (
+            1 / (1 + self.nuggets[-1]) + np.square(self._solve(self.pull[:, None], False)).sum()
+        )
         return np.append(np.einsum("ij,ij->i", inverse, inverse), anchor)
 
 
@@ -103,15 +119,10 @@ class Dense:
     def of(
         cls, z: Floats, nuggets: Floats, residual: Floats, code: Floats, nu: float, added: float
     ) -> "Dense":
-        """The anchor is the site nearest the middle."""
-        order = np.argsort(-np.square(z - z.mean(axis=0)).sum(axis=1), kind="stable")
-        factor, residual = Factor.shared(z[order], nuggets[order], nu, added), residual[order]
-        anchored, share = residual[-1], 1 / (1 + factor.nuggets[-1])
-        slack = (factor.nuggets[-1] + factor.reach) * share
-        dual = factor.solve((residual[:-1] - anchored) + slack * anchored)
-        return cls(
-            factor, residual, code[order], np.append(dual, anchored * share - factor.pull @ dual)
-        )
+        order = anchor_last(z)
+        factor = Factor.shared(z[order], nuggets[order], nu, added)
+        dual = factor.unwhiten(factor.whiten(residual[order, None]))[:, 0]
+        return cls(factor, residual[order], code[order], dual)
 
     @property
     def nbytes(self) -> int:
@@ -148,10 +159,7 @@ class Dense:
         """The (queries, sites) weights of the residuals in the means."""
         factor = self.factor
         gamma = variogram(factor.nu, np.square(z[:, None] - factor.z).sum(axis=2))
-        share, g = 1 / (1 + factor.nuggets[-1]), gamma[:, -1:]
-        rows = (factor.nuggets[-1] + g + (1 - g) * factor.reach) * share - gamma[:, :-1]
-        weights = factor.solve(rows.T).T
-        return np.column_stack([weights, (1 - g[:, 0]) * share - weights @ factor.pull])
+        return factor.unwhiten(factor.whiten(1 - gamma.T)).T
 
     def _padded(self, array: Floats, value: float) -> Floats:
         """With far, weightless sites before the anchor, up to the factor's size."""

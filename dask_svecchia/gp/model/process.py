@@ -111,7 +111,9 @@ class Model:
             nuggets[piled] += self.pile.nuggets[which]
         z, residual = parameters.inputs(sites.x), values - self.mean(sites.x)
         if self.learned:  # a run within a step tells where the jump is, and nothing of the rest
-            residual[self.learned.step_variance(parameters, sites.x) > 0] = 0.0
+            within = self.learned.step_variance(parameters, sites.x) > 0
+            ordinary = values[within] - parameters.mean(sites.x[within])
+            residual[within] = (1 - self.learned.weight) * ordinary
         pool = Pool(
             z,
             nuggets,

@@ -20,7 +20,7 @@ Term: TypeAlias = tuple[int, ...]  # its factors, in rising order
 MOST_FACTORS = 4
 _DEGREE, _JOINT_DEGREE = 16, 4  # of a polynomial alone, and of one that multiplies another term
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
-_JUMP = 0.04  # the share of the residuals that a new step must explain
+_JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
 _ROUNDS, _LEAST_GAIN = 20, 0.02
 _ALIASED, _EXACT = 1e-7, 1e-24  # shares of a sum of squares that count as none
 
@@ -59,6 +59,7 @@ class _Search:
         self.factors = Factors(inputs, below + 1, np.zeros(len(inputs)), np.ones(len(inputs)))
         self.values = self.factors(u)
         self.terms: list[Term] = [()]
+        self.slight = _SLIGHT * len(y) * y.var()
         self.beta, self.residual = np.array([y.mean()]), y - y.mean()
 
     def candidates(self, count: int) -> list[Term]:
@@ -95,7 +96,10 @@ class _Search:
         self.terms, self.residual = [terms[k] for k in kept], self.y - columns @ beta
 
     def move_steps(self) -> None:
-        """Put each step where it fits best, and spread it over the places that fit as well."""
+        """Put each step where it fits best, and spread it over the places that fit as well.
+
+        Drop one that has become slight. It only patches a polynomial, and would break its smoothness.
+        """
         for step in self._steps(self.terms):
             users = [k for k, term in enumerate(self.terms) if step in term]
             others = [tuple(f for f in self.terms[k] if f != step) for k in users]
@@ -113,7 +117,11 @@ class _Search:
             ends = self.sorted[k, [first + 1, last]]
             self.factors.start[step], self.factors.end[step] = ends if rising else ends[::-1]
             self.values[:, step] = Factors(*(each[[step]] for each in self.factors))(self.u)[:, 0]
-            self.residual = rest - height * self.values[:, step]
+            above = self.values[:, step]
+            self.residual = rest - height * above
+            if min(height**2 @ above, height**2 @ (1 - above)) < self.slight:
+                self.terms = [term for term in self.terms if step not in term]
+                self.beta, self.residual = np.delete(self.beta, users), rest
 
     def _columns(self, terms: list[Term]) -> Floats:
         return products(self.values, _padded(terms))
@@ -142,7 +150,7 @@ class _Search:
     def _stepped(self, parents: list[Term]) -> list[Term]:
         """Each parent on either side of its best step, if that could pay."""
         found, new = [], []
-        least = max(math.log(len(self.y)), _JUMP * len(self.y))
+        chance = max(math.log(len(self.y)), _JUMP * len(self.y)) * np.mean(self.residual**2)
         for parent, column in zip(parents, self._columns(parents).T, strict=True):
             sums, squares, counts = (
                 np.cumsum(each[self.order], axis=1)
@@ -153,7 +161,7 @@ class _Search:
             aside = np.minimum(counts, counts[:, -1:] - counts)[:, :-1]
             gains *= self.cuts & (aside >= _FEWEST_ASIDE)
             k, at = np.unravel_index(gains.argmax(), gains.shape)
-            if gains[k, at] > squares[0, -1] * np.mean(self.residual**2) * least:
+            if gains[k, at] > squares[0, -1] * max(chance, self.slight):
                 for ends in (self.sorted[k, [at, at + 1]], self.sorted[k, [at + 1, at]]):
                     found.append((*parent, len(self.factors.input) + len(new)))
                     new.append((k, 0, *ends))

@@ -34,6 +34,7 @@ _MOST_RUNS = 2**21  # that a standard budget can make use of
 _TRIAL_RUNS, _TRIAL_FOLDS = 1000, 2
 _WORTH = 0.93  # a learner must promise to bring the error below this share of the best so far
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
+_BETWEEN = 1.25  # between levels, the error is known only to about this factor
 _PROBES, _CLEARLY = 200, 4.0
 _WHOLE = 0.9  # a weight above this is taken as 1
 
@@ -65,7 +66,7 @@ def with_learned(
                 return plain.having_tried(trials)
             learned = _learn(problem, best, shards, withheld)
             if best.view.parameters is raw.parameters:
-                again = {*starts.OUTPUT_WARPS, all_runs.NAME}
+                again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS}
                 earlier = [t for t in plain.estimation.trials if t.name not in again]
                 base = refit(raw).having_tried(earlier, first=True)
     assert learned is not None
@@ -187,8 +188,13 @@ def _judged(
     process = new.process.changed(learned=learned)
     new = replace(new, process=process, moments=new.moments.scaled(learned.left))
     words = next(kind.description for kind in LEARNERS if kind.name == learned.name)
-    rivals = new, old if base is plain else tested(plain)
-    ours, theirs = (with_levels(problem, each, problem.levels)[0] for each in rivals)
-    wins = np.mean(ours.squares < theirs.squares) - 0.5  # which a few large errors cannot sway
+    old = old if base is plain else tested(plain)
+    wins = np.mean(new.losses.squares < old.losses.squares) - 0.5  # which a few runs cannot sway
     mostly = bool(wins > _CLEARLY * 0.5 / math.sqrt(len(actual)))
-    return process, ours.against(theirs, learned.name, words, likelier=mostly)
+    trial = new.losses.against(old.losses, learned.name, words, likelier=mostly)
+    if trial.accepted and problem.levels:  # a flexible trend is free to swing between the levels
+        ours, theirs = (
+            with_levels(problem, t, problem.levels)[0].squares.mean() for t in (new, old)
+        )
+        trial = replace(trial, accepted=bool(ours < _BETWEEN**2 * theirs))
+    return process, trial
