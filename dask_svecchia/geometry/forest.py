@@ -54,20 +54,16 @@ class Cell:
     def __init__(self, low: Floats, high: Floats, load: Callable[[], Located]) -> None:
         self.low, self.high, self.load = low, high, load
         self._token = uuid.uuid4().hex
-        weakref.finalize(self, cache.forget, self._token)
+        self._keys: set[Hashable] = {self._token}  # a worker's copy leaves its entries cached
+        weakref.finalize(self, _forget, self._keys)
 
     def resident(self) -> Resident:
         return cache.cached(self._token, self._build)
 
     def keep(self, name: Hashable, build: Callable[[], cache.Value]) -> cache.Value:
         """Cache something else for as long as this cell lives."""
-        key = self._token, name
-
-        def built() -> cache.Value:
-            weakref.finalize(self, cache.forget, key)
-            return build()
-
-        return cache.cached(key, built)
+        self._keys.add((self._token, name))
+        return cache.cached((self._token, name), build)
 
     def _build(self) -> Resident:
         points, keys, payload = self.load()
@@ -79,6 +75,11 @@ class Cell:
         """A lower bound on each query's squared distance to any point of the cell."""
         gaps = np.maximum(np.maximum(self.low - queries, queries - self.high), 0.0)
         return np.einsum("ij,ij->i", gaps, gaps) * (1 - 1e-12)
+
+
+def _forget(keys: set[Hashable]) -> None:
+    for key in keys:
+        cache.forget(key)
 
 
 def search(

@@ -16,8 +16,8 @@ from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.definition import Model
 from dask_svecchia.gp.model.drift import Drift
-from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.footprint import Footprint, View
 from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.network import Network
@@ -26,11 +26,11 @@ from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.parameters import Parameters, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.pile import Pile
-from dask_svecchia.gp.model.process import Model, Process
+from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
-from dask_svecchia.gp.model.variance_correction import Correction, Profile, Sparsity
+from dask_svecchia.gp.model.variance_correction import Correction, Fallback, Profile, Sparsity
 from dask_svecchia.storage.model import StoredModel
 
 
@@ -51,11 +51,11 @@ SCHEMA = {
     "input_map": _kind(InputMap, "low", "span", "scales"),
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),
-    "learned": _kind(Learned, "members", "warped", "withheld", "effects", "weight", "left"),
+    "learned": _kind(Learned, "members", "warped", "beta", "withheld", "effects", "weight", "left"),
     "withheld": _kind(Withheld, "folds", "share", "seed", "merger", "last_row"),
     "network": _kind(Network, "centres", "scales", "offset", "size", "layers"),
     "expansion": _kind(Expansion, "input", "degree", "start", "end", "terms", "coefficients"),
-    "fallback": _kind(Fallback, "factor", "limit", "varies"),
+    "fallback": _kind(Fallback, "factor", "limit"),
     "merger": _kind(Merger, "low", "span", "active", "y_span", "copies_count"),
     "calibration": _kind(
         Correction, "factor", "power", "weights", "profile", "sparsity", "gaps", "drift", "fallback"

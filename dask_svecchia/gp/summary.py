@@ -11,6 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.fit.remarks import STILL_IMPROVING
+from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.parts import PARTS
 
@@ -119,7 +120,20 @@ def _facts(fit: Fit) -> dict[str, Any]:
 
 
 def _learned(learned: Learned) -> dict[str, Any]:
-    return {"kind": learned.name, "members": len(learned.members), "weight": learned.weight}
+    facts = {"kind": learned.name, "members": len(learned.members), "weight": learned.weight}
+    if isinstance(first := learned.members[0], Expansion):
+        facts |= {"terms": len(first.terms), "jumps": np.count_nonzero(first.degree == 0)}
+    return facts
+
+
+def _trend(facts: dict[str, Any]) -> str:
+    count, what = facts["members"], "small neural networks"
+    if facts["kind"] == "expansion":
+        jumps = f", with {facts['jumps']} jump{'s' * (facts['jumps'] > 1)}" * bool(facts["jumps"])
+        what = f"sum{'s' * (count > 1)} of about {facts['terms']} polynomial terms{jumps}"
+    share = f", at {facts['weight']:.0%} weight" * (facts["weight"] < 1)
+    start = f"the mean of {count}" if count > 1 else "a"
+    return f"{start} {what}{share}; the Gaussian process models what is left"
 
 
 def _words(name: str, facts: dict[str, Any]) -> str:
@@ -137,6 +151,7 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         ending = "Stopped after"
     if held["rmse"] > 1.05 * held["rmse_at_levels"]:
         share += f", expected between the inputs' levels; at them, {held['rmse_at_levels']:.3g}"
+    every = ["each query uses every run"] * facts["all_runs"]
     rows = [
         (
             "Held-out error",
@@ -148,7 +163,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
             f"standard deviation {facts['noise_std']:.3g}"
             + " beyond the known" * facts["known_noise"],
         ),
-        ("Model", "; ".join([kind, *(PARTS[each].label for each in facts["transforms"])])),
+        ("Model", "; ".join([kind, *(PARTS[each].label for each in facts["transforms"]), *every])),
+        *([("Learned trend", _trend(facts["learned_trend"]))] if facts["learned_trend"] else []),
         (
             "Estimation",
             f"{ending} {facts['n_iter']} steps on {facts['estimated_from']:,} runs: "
@@ -179,6 +195,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
 def _gain(trial: dict[str, Any]) -> str:
     change = 100 * (1 - trial["rmse_ratio"])
     error = f"{abs(change):.0f}% {'lower' if change >= 0 else 'higher'}"
+    if change >= 90:
+        error = f"{1 / max(trial['rmse_ratio'], 1e-16):,.0f} times smaller"
     gain = trial["log_score_gain"]
     score = f"{abs(gain):.2f} nats a run {'better' if gain >= 0 else 'worse'}"
     return f"{trial['description']}: error {error}, log score {score}"

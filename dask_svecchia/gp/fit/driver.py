@@ -15,7 +15,7 @@ from dask_svecchia.gp.fit import remarks, starts
 from dask_svecchia.gp.fit.all_runs import with_all_runs
 from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
-from dask_svecchia.gp.fit.learning.search import with_learned
+from dask_svecchia.gp.fit.learning.search import with_kept, with_learned
 from dask_svecchia.gp.fit.pile import with_pile
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
@@ -121,9 +121,10 @@ def fit_output(
 
     found = _finish(shelf, repeats, problem, start)
     doubts = remarks.doubts(problem, found)  # first, since a trend could learn a code for failure
-    kept, frozen = learned if resumed else None, resumed and not resumed.free.names
-    if kept or (settings.effort and extent.varies[-1] and not frozen):
-        found = with_learned(problem, found, kept, shelf, partial(_finish, shelf, repeats, problem))
+    if resumed and learned:
+        found = with_kept(problem, found, learned, shelf)
+    elif settings.effort and extent.varies[-1] and not (resumed and not resumed.free.names):
+        found = with_learned(problem, found, shelf, partial(_finish, shelf, repeats, problem))
     found = with_pile(problem, found, partial(_finish, shelf, repeats, start=start))
     facts = record(problem, found, repeats, bool(resumed), doubts)
     return Fit(found.process, facts, found.held_out)

@@ -14,11 +14,10 @@ from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.fit.stages import Estimation
 from dask_svecchia.gp.fit.variance_correction import fit_correction, student
 from dask_svecchia.gp.model.drift import Drift
-from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
-from dask_svecchia.gp.model.variance_correction import Correction, Moments
+from dask_svecchia.gp.model.variance_correction import Correction, Fallback, Moments
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
@@ -91,9 +90,8 @@ def corrected(
     factor = float(np.mean(correction(moments)))
     if without and (learned := process.model.learned):
         correction = _for_learned(problem, process.changed(correction=correction), moments)
-        base, varies = moments.variance + moments.nugget, problem.extent.varies[:-1].astype(float)
-        fallback = Fallback(without.factor / learned.left, float(base.max()), varies)
-        correction = replace(correction, fallback=fallback)
+        limit = float(np.max(moments.variance + moments.nugget))
+        correction = replace(correction, fallback=Fallback(without.factor / learned.left, limit))
     process = process.changed(correction=correction)
     return Corrected(problem, estimation, process, held_out, between, factor)
 

@@ -14,10 +14,11 @@ from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
+from dask_svecchia.gp.model.definition import Model
 from dask_svecchia.gp.model.levels import find_levels
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.parameters import Parameters
-from dask_svecchia.gp.model.process import Model, Process
+from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Merger, Sites
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Extent, Selection

@@ -56,8 +56,6 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
     scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
     output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * abs(output.span))
-    basis = settings.trend.basis(sample.x, inputs)
-    norms = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
     parameters = Parameters(
         inputs,
         output,
@@ -65,7 +63,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
         nu,
         1.0 if settings.variance is None else settings.variance / output.scale**2,
         0.01 if settings.nugget is None else settings.nugget,
-        np.linalg.lstsq(basis / norms, output(y))[0] / norms,
+        settings.trend.fitted(sample.x, inputs, output(y)),
     )
     fixed = {"nu": settings.nu, "nugget": settings.nugget, "variance": settings.variance}
     free = Free().changed(**{name: [0] for name, value in fixed.items() if value is None})

@@ -32,6 +32,12 @@ class Trend:
         ones = np.ones((len(x), int(self.has_intercept)))
         return np.hstack([ones, inputs.unit(x) - 0.5]) if self.form == "linear" else ones
 
+    def fitted(self, x: Floats, inputs: InputMap, values: Floats) -> Floats:
+        """The ordinary least-squares coefficients."""
+        basis = self.basis(x, inputs)
+        norms = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+        return np.asarray(np.linalg.lstsq(basis / norms, values)[0] / norms, float)
+
     def coefficients(self, beta: Floats, inputs: InputMap, output: OutputMap) -> Floats:
         """`beta` in the user's units."""
         beta = beta * output.scale

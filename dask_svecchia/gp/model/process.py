@@ -1,136 +1,30 @@
 """One output's process, conditioned on its training runs: prediction for a block of queries."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.geometry.forest import Cell, Located, Neighbors, block_rows, search
+from dask_svecchia.geometry.forest import Cell, Neighbors, block_rows, search
 from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.model.definition import Model, Pool
 from dask_svecchia.gp.model.dense import Dense
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.matern import family
-from dask_svecchia.gp.model.parameters import Parameters
-from dask_svecchia.gp.model.pile import Pile
-from dask_svecchia.gp.model.repeats import Merger, Sites
+from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.training_runs import Selection
-from dask_svecchia.gp.model.transforms import InputMap
-from dask_svecchia.gp.model.variance_correction import Correction, Moments
+from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
-from dask_svecchia.storage.runs import Piece, Runs
 
 SHARED_WIDENING = 1.5
 """A shared set is not centred on its queries, so it has this many times `m` neighbours."""
 
-_BEFORE_QUERIES = 2.0**52
 _NOISE_NEIGHBORS, _ROUGHNESS_NEIGHBORS = 10, 33
-
-
-class Pool(NamedTuple):
-    """The columns of the matrix from which conditioning sets are taken. Kernels read three."""
-
-    z: Floats  # (n, dims)
-    nugget: Floats
-    residual: Floats
-    known_noise: Floats  # that of a single run
-    code: Floats  # the site's
-    query: Floats  # a query's row, or -1 for a training run
-
-    @classmethod
-    def of(cls, matrix: Floats) -> "Pool":
-        """Views of its columns."""
-        dims = matrix.shape[1] - (len(cls._fields) - 1)
-        return cls(matrix[:, :dims], *matrix[:, dims:].T)
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """All that defines a process but its runs."""
-
-    parameters: Parameters
-    merger: Merger
-    m: int
-    known_noise: bool = False  # the runs came with noise variances
-    scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
-    knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
-    jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
-    nugget_share: float = 1.0  # how much of the nugget they use
-    correction: Correction = field(default_factory=Correction)
-    pile: Pile | None = None  # with one, runs on a bound of the output count only through it
-    learned: Learned | None = None
-    dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
-
-    @property
-    def variance(self) -> float:
-        """Of the process about its `mean`."""
-        return self.parameters.variance * (self.learned.left if self.learned else 1.0)
-
-    @property
-    def relevance(self) -> Floats:
-        """That of the covariance. An input that acts through a learned trend alone gets its due."""
-        own = self.parameters.inputs.relevance
-        if self.learned is None or not (seen := self.learned.effects[own > 0].sum()):
-            return own
-        return np.where(own > 0, own, self.learned.effects * (own.sum() / seen))
-
-    def mean(self, x: Floats) -> Floats:
-        """The trend of the transformed output, with any learned one."""
-        return self._mixed(self.parameters.mean(x), Learned.__call__, x)
-
-    def mean_gradient(self, x: Floats) -> Floats:
-        """Its derivatives by x."""
-        own = self.parameters.trend.gradient(x, self.parameters.inputs, self.parameters.beta)
-        return self._mixed(own, Learned.gradient, x)
-
-    def _mixed(self, own: Floats, method: Callable[..., Floats], x: Floats) -> Floats:
-        if (learned := self.learned) is None:
-            return own
-        return (1 - learned.weight) * own + learned.weight * method(learned, self.parameters, x)
-
-    @property
-    def metric(self) -> InputMap:
-        """The space in which neighbours are found."""
-        return self.parameters.inputs.metric(self.scaled)
-
-    def locate(self, selection: Selection, piece: Piece) -> Located:
-        """A cell's sites, ready to be searched."""
-        sites, parameters = self._sites(selection(piece.load())), self.parameters
-        if self.knots is not None:
-            sites = sites.take(np.isin(sites.code, self.knots))
-        values, nuggets = parameters.output(sites.y), parameters.nuggets(sites)
-        if self.pile is not None:
-            piled = np.isin(sites.row, self.pile.rows)
-            which = np.searchsorted(self.pile.rows, sites.row[piled])
-            values[piled] = self.pile.values[which]
-            nuggets[piled] += self.pile.nuggets[which]
-        z, residual = parameters.inputs(sites.x), values - self.mean(sites.x)
-        if self.learned:  # a run within a step tells where the jump is, and nothing of the rest
-            within = self.learned.step_variance(parameters, sites.x) > 0
-            ordinary = values[within] - parameters.mean(sites.x[within])
-            residual[within] = (1 - self.learned.weight) * ordinary
-        pool = Pool(
-            z,
-            nuggets,
-            residual,
-            parameters.known_noise(sites) * sites.runs,
-            sites.code,
-            np.full(len(z), -1.0),
-        )
-        points = z if self.scaled else self.metric(sites.x)
-        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack(pool))
-
-    def _sites(self, runs: Runs) -> Sites:
-        if self.pile is None:
-            return self.merger(runs)
-        within, codes = ~self.parameters.output.on_bound(runs.y[:, 0]), self.merger.codes(runs.x)
-        standing_in = np.isin(runs.row, self.pile.rows) & ~np.isin(codes, codes[within])
-        return self.merger(runs.take(within | standing_in))
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +127,7 @@ class Process:
         if not self.model.dense or self.model.jitter:
             return self.predict(x).mean
         z = self.model.parameters.inputs(x)
-        return self.dense.predict(z, variances=False)[0] + self.model.mean(x)
+        return self.dense.predict(z, variances=False)[0] + self.model.trend(x)[0]
 
     def _densely(self, found: Conditionals, mean: Floats, variance: Floats) -> Conditionals:
         raised = np.full(len(mean), self.dense.factor.jitter * self.dense.factor.raised)
@@ -286,19 +180,16 @@ class Process:
 
     def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""
-        parameters, variance, learned = (
-            self.model.parameters,
-            self.model.variance,
-            self.model.learned,
-        )
+        parameters, variance = self.model.parameters, self.model.variance
+        trend, doubt = self.model.trend(x)
         return Moments(
-            found.mean + self.model.mean(x),
+            found.mean + trend,
             found.variance * variance,
             np.full(len(x), parameters.nugget * self.model.nugget_share * variance),
             known,
             found.roughness / variance,
             parameters.inputs.warped(x),
-            np.zeros(len(x)) if learned is None else learned.variance(parameters, x),
+            doubt,
         )
 
 

@@ -10,7 +10,6 @@ from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.gp.model.drift import Drift
-from dask_svecchia.gp.model.fallback import Fallback
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.kernels.conditionals import BANDS
 
@@ -103,6 +102,20 @@ class Sparsity:
 
 
 @dataclass(frozen=True, eq=False)
+class Fallback:
+    """Where runs are sparser than about any held-out run, a learned trend's gain is not claimed.
+
+    Past that `limit`, the uncorrected variance counts as it would without the trend.
+    """
+
+    factor: float
+    limit: float
+
+    def __call__(self, base: Floats) -> Floats:
+        return self.factor * np.maximum(1 - self.limit / base, 0)
+
+
+@dataclass(frozen=True, eq=False)
 class Correction:
     """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile) × sparsity.
 
@@ -131,8 +144,7 @@ class Correction:
         """Each query's factor."""
         if self.fallback is None:
             return self.product(moments)
-        base = moments.variance + moments.nugget
-        return self.product(moments) + self.fallback(base, moments.place)
+        return self.product(moments) + self.fallback(moments.variance + moments.nugget)
 
     def product(self, moments: Moments) -> Floats:
         """The same without any `fallback`."""

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.gp.model.definition import Pool
 from dask_svecchia.gp.model.matern import variogram
-from dask_svecchia.gp.model.process import Pool, Process
+from dask_svecchia.gp.model.process import Process
 from dask_svecchia.kernels.conditionals import DUAL, WEIGHTS
 from dask_svecchia.kernels.matern import SLOPE
 
@@ -20,7 +21,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     whose derivative is −2 (∂k)·K⁻¹k, and with the profile and sparsity of its correction.
     """
     model, parameters = process.model, process.model.parameters
-    gradient = _through_covariances(process, x, DUAL) + model.mean_gradient(x)
+    gradient = _through_covariances(process, x, DUAL) + model.trend_gradient(x)
     if parameters.output.linear:
         return gradient * parameters.output.scale
     moments, correction = process.predict(x), model.correction
@@ -28,9 +29,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     by_base = product * (1 + (correction.sparsity.exponent(base) if correction.sparsity else 0))
     by_place = product[:, None] * correction.profile.gradient(moments.place)
     if fallback := correction.fallback:
-        slopes = fallback.gradient(base, moments.place)
-        by_base += fallback(base, moments.place) + base * slopes[0]
-        by_place += slopes[1]
+        by_base += fallback.factor * (base > fallback.limit)
     by_variance = -2 * model.variance * by_base[:, None] * _through_covariances(process, x, WEIGHTS)
     by_variance += base[:, None] * by_place * parameters.inputs.slope(x)
     marginals = process.marginals(moments)

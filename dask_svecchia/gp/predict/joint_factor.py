@@ -15,7 +15,8 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.merged_order import order_cells
-from dask_svecchia.gp.model.process import Model, Pool, Process
+from dask_svecchia.gp.model.definition import Model, Pool
+from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.predict.queries import blocks, query_cells
 from dask_svecchia.kernels.conditionals import WEIGHTS
 from dask_svecchia.kernels.sparse import Stretch, substitute
@@ -123,7 +124,7 @@ def _condition(
         alone = process.predict(x)
     factor = model.correction(alone)
     noise = factor * moments.nugget + alone.known
-    vectors = [model.mean(x), found.mean, factor * moments.variance, noise]
+    vectors = [model.trend(x)[0], found.mean, factor * moments.variance, noise]
     if model.dense:  # every run gives the mean and the size of the error, and neighbours its shape
         near = process.condition(x, *search(process.forest, model.metric(x), process.m)[:2])
         gain = np.minimum(alone.variance / (near.variance * model.variance), 1)

@@ -6,18 +6,17 @@ explain more than the search for it could by chance, which is less the more of i
 """
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.special import factorial
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.gp.model.learned.expansion import Expansion, Factors, products
+from dask_svecchia.gp.model.learned.expansion import MOST_FACTORS, Expansion, Factors, products
 
 Term: TypeAlias = tuple[int, ...]  # its factors, in rising order
 
-MOST_FACTORS = 4
 _DEGREE, _JOINT_DEGREE = 16, 4  # of a polynomial alone, and of one that multiplies another term
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
 _JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
@@ -39,7 +38,7 @@ def grow(u: Floats, y: Floats, most: int) -> Expansion:
     search.select([], 0)
     used = sorted({factor for term in search.terms for factor in term})
     terms = _padded([tuple(map(used.index, term)) for term in search.terms])
-    return Expansion(*(column[used] for column in search.factors), terms, search.beta)
+    return Expansion(*search.factors.take(used), terms, search.beta)
 
 
 def _padded(terms: list[Term]) -> Integers:
@@ -55,7 +54,7 @@ class _Search:
         self.sorted = np.take_along_axis(u.T, self.order, 1)
         self.cuts = np.diff(self.sorted) > 0  # (inputs, n - 1) where a step can go
         highest = np.minimum(self.cuts.sum(axis=1), min(_DEGREE, math.isqrt(len(y))))
-        inputs, below = np.nonzero(np.arange(_DEGREE) < highest[:, None])
+        inputs, below = np.array(np.nonzero(np.arange(_DEGREE) < highest[:, None]))
         self.factors = Factors(inputs, below + 1, np.zeros(len(inputs)), np.ones(len(inputs)))
         self.values = self.factors(u)
         self.terms: list[Term] = [()]
@@ -98,7 +97,7 @@ class _Search:
     def move_steps(self) -> None:
         """Put each step where it fits best, and spread it over the places that fit as well.
 
-        Drop one that has become slight. It only patches a polynomial, and would break its smoothness.
+        Drop one that has become slight: it only patches a polynomial, and breaks its smoothness.
         """
         for step in self._steps(self.terms):
             users = [k for k, term in enumerate(self.terms) if step in term]
@@ -116,7 +115,7 @@ class _Search:
             first, last = np.r_[-1, worse, len(losses)][at : at + 2]
             ends = self.sorted[k, [first + 1, last]]
             self.factors.start[step], self.factors.end[step] = ends if rising else ends[::-1]
-            self.values[:, step] = Factors(*(each[[step]] for each in self.factors))(self.u)[:, 0]
+            self.values[:, step] = self.factors.take([step])(self.u)[:, 0]
             above = self.values[:, step]
             self.residual = rest - height * above
             if min(height**2 @ above, height**2 @ (1 - above)) < self.slight:
@@ -134,7 +133,7 @@ class _Search:
         residual = self.residual / math.sqrt(np.mean(self.residual**2))
         above, values, residual = (
             each.astype(np.float32)
-            for each in (self._columns(parents).T, self.values.take(factors, axis=1), residual)
+            for each in (self._columns(parents).T, self.values.T[factors].T, residual)
         )
         squares = ((above * residual) @ values) ** 2 / (above**2 @ values**2 + 1e-20)
         known, found, most = set(self.terms), {}, min(2 * count, squares.size)
@@ -149,7 +148,8 @@ class _Search:
 
     def _stepped(self, parents: list[Term]) -> list[Term]:
         """Each parent on either side of its best step, if that could pay."""
-        found, new = [], []
+        found: list[Term] = []
+        new: list[tuple[Any, ...]] = []
         chance = max(math.log(len(self.y)), _JUMP * len(self.y)) * np.mean(self.residual**2)
         for parent, column in zip(parents, self._columns(parents).T, strict=True):
             sums, squares, counts = (
@@ -166,9 +166,11 @@ class _Search:
                     found.append((*parent, len(self.factors.input) + len(new)))
                     new.append((k, 0, *ends))
         if new:
-            added = Factors(*map(np.array, zip(*new, strict=True)))
-            self.factors = Factors(*map(np.concatenate, zip(self.factors, added, strict=True)))
-            self.values = np.hstack([self.values[:, :-1], added(self.u)])
+            columns: list[Any] = [np.array(column) for column in zip(*new, strict=True)]
+            added = Factors(*columns)
+            columns = [np.append(*pair) for pair in zip(self.factors, added, strict=True)]
+            self.factors = Factors(*columns)
+            self.values = np.vstack([self.values.T[:-1], added(self.u).T]).T
         return found
 
     def _costs(self, terms: list[Term]) -> Floats:

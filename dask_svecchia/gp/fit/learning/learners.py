@@ -92,5 +92,4 @@ class Networks(Learner):
         return self.folds * math.ceil(4 * effort**0.3 / self.folds)
 
 
-LEARNERS = (Expansions, Networks)
-"""In the order in which they are tried, the cheaper first."""
+DESCRIPTIONS = {kind.name: kind.description for kind in (Expansions, Networks)}

@@ -36,7 +36,7 @@ def train(
     spreads = u.std(axis=0)
     scales = np.divide(seen, spreads, out=np.zeros(len(seen)), where=spreads > 0)
     network = Network(u.mean(axis=0), scales, float(y.mean()), float(y.std()) or 1.0, ())
-    sizes = [np.count_nonzero(scales) + 1, *[recipe.width] * _DEPTH, 1]
+    sizes = [int(np.count_nonzero(scales)) + 1, *[recipe.width] * _DEPTH, 1]
     state = _start(sizes, generator)
     units = tuple(np.zeros((recipe.batch, size), np.float32) for size in sizes)
     scratch = units, tuple(np.zeros_like(each) for each in units[1:])

@@ -32,7 +32,7 @@ class Shard:
     def seen_by(self, view: View, fold: int) -> tuple[Floats, Floats]:
         """The inputs and outputs of those outside a fold."""
         runs, folds = self.load()
-        return view(runs.x[folds != fold]), view.parameters.output(runs.y[folds != fold, 0])
+        return view.examples(runs.take(folds != fold))
 
 
 def plan_folds(problem: Problem, most: int) -> Withheld:

@@ -12,6 +12,7 @@ from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.network import Network
 from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.repeats import Merger
+from dask_svecchia.storage.runs import Runs
 
 _BEYOND = 0.5  # so many widths outside the training box, a member stops changing
 
@@ -40,7 +41,11 @@ class Withheld:
 
 
 class View(NamedTuple):
-    """Runs as members see them: in the unit box, `warped` or not, with a transformed output."""
+    """Runs as members see them.
+
+    Inputs are in the unit box, `warped` or not. Outputs are transformed, less the ordinary trend
+    with the coefficients of these `parameters`, so that it still leads far from the runs.
+    """
 
     parameters: Parameters
     warped: bool
@@ -54,6 +59,10 @@ class View(NamedTuple):
         inputs, inside = self.parameters.inputs, abs(self(x) - 0.5) < 0.5 + _BEYOND
         return inside * (inputs.slope(x) if self.warped else 1 / inputs.span)
 
+    def examples(self, runs: Runs) -> tuple[Floats, Floats]:
+        """The inputs and outputs to learn from."""
+        return self(runs.x), self.parameters.output(runs.y[:, 0]) - self.parameters.mean(runs.x)
+
 
 @dataclass(frozen=True, eq=False)
 class Learned:
@@ -61,6 +70,7 @@ class Learned:
 
     members: tuple[Network | Expansion, ...]
     warped: bool  # see `View`
+    beta: Floats  # the coefficients of the ordinary trend that they add to
     withheld: Withheld
     effects: Floats  # how much it changes when one input alone is drawn again
     weight: float = 1.0  # its share of the process's mean; the rest is the ordinary trend's
@@ -70,28 +80,30 @@ class Learned:
     def name(self) -> str:
         return "network" if isinstance(self.members[0], Network) else "expansion"
 
-    def __call__(self, parameters: Parameters, x: Floats) -> Floats:
-        """Its estimate of the transformed output."""
-        u = View(parameters, self.warped)(x)
-        return _mean(member(u) for member in self.members)
+    def __call__(self, parameters: Parameters, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """What it adds to the ordinary trend, and two variances that held-out runs cannot show.
 
-    def step_variance(self, parameters: Parameters, x: Floats) -> Floats:
-        """From the doubt about where its steps are; 0 but within one."""
-        u = View(parameters, self.warped)(x)
-        return _mean(member.variance(u) for member in self.members)
-
-    def variance(self, parameters: Parameters, x: Floats) -> Floats:
-        """The doubt that held-out runs cannot show: where its steps are, and how folds disagree."""
-        total, folds = self.step_variance(parameters, x), self.withheld.folds
-        if folds > 1:
-            each = [self.blind_to(k)(parameters, x) for k in range(folds)]
-            middle = _mean(each)
-            total += _mean((values - middle) ** 2 for values in each) / (folds - 1)
-        return self.weight**2 * total
+        The first is from the doubt about where its steps are. The second is from how its folds
+        disagree, and from how far it may bend outside the box: as much as it does just inside.
+        """
+        u, folds = View(parameters, self.warped)(x), self.withheld.folds
+        values = [member(u) for member in self.members]
+        mean, steps = _mean(values), _mean(member.variance(u) for member in self.members)
+        spread = _mean((_mean(values[k::folds]) - mean) ** 2 for k in range(folds)) / max(
+            folds - 1, 1
+        )
+        if len(rows := np.flatnonzero((abs(u - 0.5) > 0.5).any(axis=1))):
+            edge, first = np.clip(u[rows], 0, 1), self.members[0]
+            spread[rows] += (values[0][rows] - 2 * first(edge) + first(2 * edge - u[rows])) ** 2
+        mean += replace(parameters, beta=self.beta - parameters.beta).mean(x)
+        return self.weight * mean, self.weight**2 * steps, self.weight**2 * spread
 
     def gradient(self, parameters: Parameters, x: Floats) -> Floats:
+        """Of what it adds."""
         view = View(parameters, self.warped)
-        return _mean(member.gradient(view(x)) for member in self.members) * view.slope(x)
+        own = _mean(member.gradient(view(x)) for member in self.members) * view.slope(x)
+        shift = parameters.trend.gradient(x, parameters.inputs, self.beta - parameters.beta)
+        return self.weight * (own + shift)
 
     def blind_to(self, fold: int) -> "Learned":
         """Only those members that have not seen this fold."""

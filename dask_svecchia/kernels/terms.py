@@ -1,0 +1,40 @@
+"""The factors and terms of an expansion; see `gp.model.learned.expansion`."""
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.kernels.compiler import kernel
+
+
+@kernel
+def legendre(u: Floats, inputs: Integers, degrees: Integers, out: Floats) -> None:
+    """Write each factor's polynomial of (inputs, n) points to a row of `out`.
+
+    It is on the unit interval, and goes on straight outside it.
+    """
+    for f in range(len(inputs)):
+        own, now, before = u[inputs[f]], out[f], out[-1]
+        for i in range(len(own)):
+            now[i], before[i] = 1.0, 0.0
+        for k in range(degrees[f]):
+            a, b = (2 * k + 1) / (k + 1), k / (k + 1)
+            for i in range(len(own)):
+                x = 2 * min(max(own[i], 0.0), 1.0) - 1
+                now[i], before[i] = a * x * now[i] - b * before[i], now[i]
+        steepness = degrees[f] * (degrees[f] + 1)  # at an end, the slope over the value
+        for i in range(len(own)):
+            now[i] *= 1 + max(abs(own[i] - 0.5) - 0.5, 0.0) * steepness
+            before[i] = 1.0
+
+
+@kernel
+def add_terms(values: Floats, terms: Integers, coefficients: Floats, total: Floats) -> None:
+    """Add up products of four rows of `values`. A factor of -1 is the last row, which is 1."""
+    for t in range(len(terms)):
+        a, b, c, d = (
+            values[terms[t, 0]],
+            values[terms[t, 1]],
+            values[terms[t, 2]],
+            values[terms[t, 3]],
+        )
+        size = coefficients[t]
+        for i in range(len(total)):
+            total[i] += size * (a[i] * b[i]) * (c[i] * d[i])
