@@ -1,13 +1,15 @@
 """Error, coverage and log score on test runs that the fit never saw."""
 
-import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
 
+from benchmarks import rivals
 from benchmarks.common import (
     FUNCTIONS,
     PAPER,
@@ -19,54 +21,43 @@ from benchmarks.common import (
     simulated,
     timed,
 )
-from dask_svecchia import EmulatorWarning, ScaledVecchia, open_runs, score
+from benchmarks.problems import FILES, Maker, catalogue, from_file, with_noise
+from dask_svecchia import ScaledVecchia, score
 
-FILES = {"hubble": "hst_H_10k.csv", "kin40k": "kin40k.csv.gz", "jag": "JAG_10k.csv"}
 PLAIN = {"nu": 3.5, "warping": None, "calibration": "global"}
 
-data_folder = click.option("--data", type=Path, help=f"A folder with {', '.join(FILES.values())}.")
+data_folder = click.option("--data", type=Path, help="The folder of the real data sets.")
+chosen_names = click.argument("names", nargs=-1)
 
 
 def measured(name: str, problem: Problem, **settings: Any) -> dict[str, Any]:
     seconds, gp = timed(lambda: ScaledVecchia(n_jobs=1, **settings).fit(problem.X, problem.y))
-    laws = gp.predict_marginals(problem.T)
-    scores, squares = score(laws, problem.truth), laws.standardized(problem.truth) ** 2
-    facts = gp.summary().outputs["y"]
+    predicting, laws = timed(lambda: gp.predict_marginals(problem.T))
+    scores, facts = score(laws, problem.truth), gp.summary().outputs["y"]
     return {
         "data": name,
         "fit s": seconds,
+        "predict s": predicting,
         **{key: scores[key] for key in ("rmse", "rmspe", "coverage", "log_score")},
-        "kurtosis": np.mean(squares**2) / np.mean(squares) ** 2,
+        "rmse / spread": scores["rmse"] / problem.truth.std(),
         "noise": facts["noise_std"],
-        "model": "+".join([str(facts["nu"]), *facts["transforms"]]),
+        "trend": (facts.get("learned_trend") or {}).get("kind", "-"),
     }
 
 
-def from_file(path: Path) -> Problem:
-    """Rows 0, 10, 20, ... are the test runs."""
-    runs = open_runs(path).load()
-    test = runs.row % 10 == 0
-    return Problem(runs.x[~test], runs.y[~test, 0], runs.x[test], runs.y[test, 0])
-
-
-def with_noise(problem: Problem, deviation: float) -> Problem:
-    generator = np.random.default_rng(1)
-    y, truth = (
-        v + deviation * generator.standard_normal(len(v)) for v in (problem.y, problem.truth)
-    )
-    return problem._replace(y=y, truth=truth)
-
-
-def from_formula(formula: Any, runs: int, inputs: int) -> Problem:
-    X, T = np.split(np.random.default_rng(0).random((runs + 4000, inputs)), [runs])
-    return Problem(X, formula(X), T, formula(T))
+def chosen(data: Path | None, names: tuple[str, ...]) -> dict[str, Maker]:
+    groups = catalogue(data)
+    single = {name: {name: make} for group in groups.values() for name, make in group.items()}
+    if unknown := set(names) - {*groups, *single}:
+        raise click.UsageError(f"No {unknown}; choose from {', '.join([*groups, *single])}.")
+    return {k: make for name in names or groups for k, make in (groups | single)[name].items()}
 
 
 @click.group(help=__doc__)
 def main() -> None:
-    warnings.simplefilter("ignore", EmulatorWarning)
+    warnings.simplefilter("ignore")
     show_machine()
-    measured("warm-up", simulated("piston", 200, 300))
+    measured("warm-up", catalogue(None)["hard"]["kinks"](0))
 
 
 @main.command()
@@ -83,53 +74,63 @@ def paper(data: Path | None) -> None:
 
 
 @main.command()
+@chosen_names
 @data_folder
-@click.option("--seed", default=0, help="Of the designs and the fits.")
-def defaults(data: Path | None, seed: int) -> None:
-    """The default settings, and what the local variance correction gains over the global one."""
-    problems = {name: simulated(name, seed=seed) for name in FUNCTIONS}
-    problems |= {name: from_file(data / file) for name, file in FILES.items() if data}
-    rows = []
-    for name, problem in problems.items():
-        local = measured(name, problem, random_state=seed)
-        overall = measured(name, problem, random_state=seed, calibration="global")
-        rows.append(local | {"local gain": overall["log_score"] - local["log_score"]})
-    show(rows)
-    click.echo(f"Mean local gain: {np.mean([row['local gain'] for row in rows]):.3f} nats a point")
-    # With an unexplained variance v of the log variance, kurtosis is 3 exp(v) and the loss v / 4.
-    left = np.mean([math.log(row["kurtosis"] / 3) / 4 for row in rows])
-    click.echo(f"Left for a perfect correction, judged by the kurtosis: {left:.3f}")
+@count("--seeds", 5, "Of the designs and the fits.")
+@click.option("--effort", type=click.Choice(["quick", "thorough"]), help="If not the default.")
+def defaults(names: tuple[str, ...], data: Path | None, seeds: int, effort: str | None) -> None:
+    """Medians and ranges over seeds, for the data sets or groups that are named, or for all."""
+    settings = {"effort": effort} if effort else {}
+    for name, make in chosen(data, names).items():
+        rows = [measured(name, make(k), random_state=k, **settings) for k in range(seeds)]
+        table = pd.DataFrame(rows).drop(columns="noise")
+        ends = table.select_dtypes("number").agg(["median", "min", "max"])
+        trends = " ".join(table["trend"])
+        click.echo(
+            f"{name}, with trends: {trends}\n{ends.to_string(float_format='{:.4g}'.format)}\n"
+        )
 
 
-@main.command()
-@count("--runs", 3000)
-def others(runs: int) -> None:
-    """The defaults against the plain model, on rough, noisy and high-dimensional problems."""
-    names = ("otl_circuit", "wing_weight", "hartmann6", "ishigami", "friedman", "sobol_g", "welch")
-    problems = {name: simulated(name, runs, 4000) for name in names}
-    for name in ("friedman", "borehole"):
-        problems[f"{name}, 10% noise"] = with_noise(
-            p := simulated(name, runs, 4000), 0.1 * p.y.std()
-        )
-    weights = np.cos(np.arange(50)) / math.sqrt(50)
-    formulas = {
-        "jump": (lambda x: np.sin(3 * x[:, 0]) + (x[:, 1] + x[:, 2] ** 2 > 0.8), 4),
-        "peak": (lambda x: np.exp(-40 * np.square(x - 0.4).sum(axis=1)), 4),
-        "ridge, 50 inputs": (lambda x: np.sin(6 * x @ weights), 50),
-        "5 of 50 inputs": (lambda x: np.sin(3 * x[:, :4]).prod(axis=1) + x[:, 4] ** 2, 50),
-        "sum, 50 inputs": (lambda x: np.sin(3 * x) @ 0.9 ** np.arange(50), 50),
-    }
-    problems |= {name: from_formula(f, runs, inputs) for name, (f, inputs) in formulas.items()}
+@main.command(name="rivals")
+@chosen_names
+@data_folder
+@click.option("--plot", type=Path, help="Where to plot error against time.")
+def against_rivals(names: tuple[str, ...], data: Path | None, plot: Path | None) -> None:
+    """Ours beside an exact process, boosted trees and a network, with one seed on one thread."""
     rows = []
-    for name, problem in problems.items():
-        default, plain = measured(name, problem), measured(name, problem, **PLAIN)
-        rows.append(
-            {key: default[key] for key in ("data", "fit s", "coverage", "model")}
-            | {"rmse / spread": default["rmse"] / rmse(problem.truth - problem.truth.mean())}
-            | {"rmse / plain": default["rmse"] / plain["rmse"]}
-            | {"log score gain": plain["log_score"] - default["log_score"]}
+    for name, make in chosen(data, names or ("hard",)).items():
+        problem = make(0)
+        for effort in ("quick", "standard"):
+            ours = measured(name, problem, effort=effort)
+            seconds = ours["fit s"] + ours["predict s"]
+            rows.append((name, f"ours, {effort}", seconds, ours["rmse / spread"]))
+        for rival in rivals.RIVALS:
+            with threadpool_limits(1):
+                seconds, means = timed(partial(rivals.predictions, rival, problem, 0))
+            rows.append((name, rival, seconds, rmse(means - problem.truth) / problem.truth.std()))
+        show(
+            [
+                dict(zip(("data", "method", "seconds", "rmse / spread"), r, strict=True))
+                for r in rows[-5:]
+            ]
         )
-    show(rows)
+    if plot:
+        _plot(pd.DataFrame(rows, columns=["data", "method", "seconds", "error"]), plot)
+
+
+def _plot(table: pd.DataFrame, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    panels = table.groupby("data", sort=False)
+    figure = Figure(figsize=(10, 2.8 * -(-len(panels) // 3) + 0.4), layout="constrained")
+    for k, (name, rows) in enumerate(panels):
+        axis = figure.add_subplot(-(-len(panels) // 3), 3, k + 1)
+        for row, marker in zip(rows.itertuples(), "oo^sD", strict=True):
+            axis.loglog(row.seconds, row.error, marker, label=None if k else row.method)
+        axis.set(title=name, xlabel="fit and predict, seconds", ylabel="RMSE over the spread")
+        axis.tick_params(axis="x", which="minor", labelbottom=False)
+    figure.legend(loc="outside upper center", ncols=5)
+    figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from dask_svecchia.gp.model.variance_correction import Correction, Fallback, Mom
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
 
-_NEW_POINTS, _LEAST_LEFT = 250, 0.25
+_NEW_POINTS, _LEAST_LEFT = 250, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ def _for_learned(problem: Problem, process: Process, held: Moments) -> Correctio
     each = [one.predict(x[usual]) for one in blind]
     means, variances = np.array([m.mean for m in each]), np.array([*map(correction.variance, each)])
     apart = np.sum((means - means.mean(axis=0)) ** 2 / variances, axis=0) / (len(each) - 1)
-    left = max(1 - np.mean(np.minimum(apart, 2)), _LEAST_LEFT)
+    left = max(1 - float(np.median(apart)), _LEAST_LEFT)
     # The whole trend fits every run more closely, which alone would narrow a local correction.
     shift = np.mean(np.log([correction(m) for m in each]) - np.log(correction(whole.take(usual))))
     return replace(

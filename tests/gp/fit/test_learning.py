@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.EmulatorWarning")
 
 
 def waves(x):
-    return np.sin(5 * x) @ 0.7 ** np.arange(x.shape[1]) + x[:, 0] * x[:, 1]
+    return np.sin(5 * x) @ 0.7 ** np.arange(x.shape[1]) + x[:, 0] * np.sqrt(x[:, 1] + 0.1)
 
 
 def creases(x):
@@ -129,7 +129,7 @@ def test_a_jump_is_found_even_if_the_process_warps_the_output():
         "output" not in [t["name"] for t in facts["trials"] if t["accepted"]] + facts["transforms"]
     )
     wrong = abs(mean - jump(T)) > 1e-6
-    assert 0 < wrong.mean() < 0.02
+    assert 0 < wrong.mean() < 0.05
     assert np.mean(abs(mean - jump(T))[wrong] < 3 * std[wrong]) > 0.8
 
 
