@@ -16,6 +16,7 @@ from dask_svecchia.cli.values import WHOLE, names
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")
 @domain.bounds
 @domain.distributions
+@domain.kinds
 @click.option(
     "--outputs", multiple=True, metavar="A,B", help="The outputs to serve.  [default: all]"
 )
@@ -51,5 +52,7 @@ def command(
         runs = next_runs(
             emulator, outputs=served, random_state=seed, executor=site.executor, **request
         )
+    console.notes(notes := runs.attrs["notes"])
     write_table(runs, out, overwrite)
-    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", {"out": out, "runs": len(runs)})
+    facts = {"out": out, "runs": len(runs), "notes": notes}
+    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", facts)

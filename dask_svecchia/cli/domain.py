@@ -1,18 +1,20 @@
-"""The options by which a study's inputs get bounds or distributions."""
+"""The options by which a study's inputs get bounds, distributions or kinds."""
 
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from dask_svecchia.cli.values import WHOLE, number
+from dask_svecchia.cli.values import WHOLE, either, number
 from dask_svecchia.errors import InputError
 
 
-def _by_name(parser: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
-    """A callback that reads every NAME=VALUE. Entries may also be joined by commas."""
+def _by_name(parser: Callable[[str], Any], alone: str | None = None) -> Callable[..., Any]:
+    """A callback that reads every NAME=VALUE, or one word `alone`. Commas may join entries."""
 
-    def read(_: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    def read(_: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+        if [text.strip().lower() for text in texts] == [alone]:
+            return alone
         found = {}
         for text in texts:
             for entry in text.split(",") if text.count("=") > 1 else [text]:
@@ -37,6 +39,8 @@ def _ends(text: str) -> float | list[float]:
 def _distribution(text: str) -> Any:
     from scipy import stats
 
+    if text.lower() == "runs":
+        return "runs"
     name, *parameters = text.split(":")
     family = getattr(stats, name.strip().lower(), None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
@@ -61,7 +65,17 @@ distributions = click.option(
     "distributions",
     multiple=True,
     metavar="NAME=LAW:A:B",
-    callback=_by_name(_distribution),
-    help="An input's distribution in scipy.stats, such as mass=norm:10:2.  [default: uniform]",
+    callback=_by_name(_distribution, "runs"),
+    help="An input's distribution in scipy.stats, such as mass=norm:10:2; or mass=runs for its "
+    "spread in the runs; or just 'runs' for that of every input.  [default: uniform]",
+)
+kinds = click.option(
+    "--kind",
+    "kinds",
+    multiple=True,
+    metavar="NAME=KIND",
+    callback=_by_name(either(_ends, real="real", whole="whole"), "real"),
+    help="What an input can be: real, whole, or values such as 1:2:5. For fractions, a+b+c=1. "
+    "Just 'real' frees every input.  [default: as in the runs]",
 )
 seed = click.option("--seed", type=WHOLE, default=0, show_default=True, help="Fixes the result.")

@@ -17,6 +17,7 @@ _SHOWN_OUTPUTS = 10
 @click.argument("out")
 @domain.bounds
 @domain.distributions
+@domain.kinds
 @click.option("--main-effects", "curves", metavar="FILE", help="Write main-effect curves here too.")
 @click.option(
     "--samples", type=WHOLE, default=16384, show_default=True, help="More narrow the intervals."
@@ -33,7 +34,8 @@ def command(
     model: str,
     out: str,
     bounds: dict[str, Any],
-    distributions: dict[str, Any],
+    distributions: Any,
+    kinds: Any,
     curves: str | None,
     seed: int,
     placement: Placement,
@@ -59,8 +61,9 @@ def command(
         if constant := ", ".join(name for name, (low, high) in ends if low == high):
             console.notes([f"Constant in every run, so their effects are unknown: {constant}."])
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
-        shared |= {"random_state": seed, "executor": site.executor}
+        shared |= {"kinds": kinds, "random_state": seed, "executor": site.executor}
         indices = tables[out] = study.sobol_indices(emulator, **shared, **request)
+        console.notes(indices.attrs["notes"])
         if curves is not None:
             tables[curves] = study.main_effects(emulator, **shared)
     for path, table in tables.items():
@@ -68,4 +71,5 @@ def command(
     shown = indices.head(_SHOWN_OUTPUTS * len(emulator.inputs_))
     text = shown.to_string(index=False, float_format="{:.3f}".format)
     facts = {"out": out, "main_effects": curves, "indices": indices.to_dict("records")}
+    facts["notes"] = indices.attrs["notes"]
     console.result(f"{text}\nWrote {' and '.join(tables)}.", facts)

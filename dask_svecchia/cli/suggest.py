@@ -19,6 +19,7 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--maximize/--minimize", default=False, help="The aim.  [default: minimize]")
 @click.option("--pending", multiple=True, metavar="FILE", help="A table of runs under way.")
 @domain.bounds
+@domain.kinds
 @domain.seed
 @options.reading_text
 @options.placement
@@ -49,5 +50,7 @@ def command(
         check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=sources)
         request["pending"] = reading.queries(pending, emulator, site) if pending else None
         runs = suggest_runs(emulator, random_state=seed, executor=site.executor, **request)
+    console.notes(notes := runs.attrs["notes"])
     write_table(runs, out, overwrite)
-    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", {"out": out, "runs": len(runs)})
+    facts = {"out": out, "runs": len(runs), "notes": notes}
+    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", facts)

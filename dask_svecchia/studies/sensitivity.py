@@ -15,7 +15,7 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
 from dask_svecchia.studies.probing import means, predictor_of, queries
 
 INDEX_COLUMNS = (
@@ -36,6 +36,7 @@ def sobol_indices(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    kinds: Kinds = None,
     samples: int = 16384,
     level: float = 0.95,
     emulator_error: bool = False,
@@ -54,8 +55,13 @@ def sobol_indices(
     model : ScaledVecchia
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
-    distributions : dict, optional
-        By name, SciPy distributions. Inputs are independent, and otherwise uniform.
+    distributions : dict or "runs", optional
+        By name, SciPy distributions, or "runs" for the input's spread in the runs; alone, that
+        applies to every input without bounds. Inputs are independent, and otherwise uniform.
+    kinds : dict or "real", optional
+        By name, "real", "whole" or a list of values; and for fractions, ``{"a+b+c": 1}``. By
+        default they are as in the runs. A fraction's indices are those of changing it while the
+        others make room, so they overlap. Flags of which exactly one is set count as one input.
     samples : int
         Rounded up to a power of two. The model is evaluated samples × (inputs + 2) times.
     level : float
@@ -73,6 +79,7 @@ def sobol_indices(
     DataFrame
         output, input, first_order, total, and the last two with _low and _high, all within
         [0, 1]. Inputs that are held fixed, and outputs that do not vary, have zeros.
+        ``attrs["notes"]`` says which kinds were taken from the runs.
 
     Examples
     --------
@@ -81,12 +88,12 @@ def sobol_indices(
     >>> sobol_indices(gp).first_order.round(1).tolist()
     [0.8, 0.2]
     """
-    domain, seed = Domain.of(model, bounds, distributions), seed_of(random_state)
+    domain, seed = Domain.of(model, bounds, distributions, kinds, executor), seed_of(random_state)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.95.")
     rows = _power_of_two(whole(samples, "samples", 64)) // REPLICATES
-    free, outputs = domain.free, len(model.outputs_)
-    matrices = len(free) + 2
+    free, parts, outputs = domain.free, domain.parts, len(model.outputs_)
+    matrices = len(parts) + 2
     size = 8 * rows * matrices * (REPLICATES * outputs + len(domain.names) * emulator_error)
     check_memory(size, f"Sobol indices from {samples:,} samples", "ask for fewer samples")
     domain.warn_beyond(model)
@@ -96,24 +103,27 @@ def sobol_indices(
         return [domain(u) for u in np.hsplit(_sobol(2 * len(free), rows, (seed, replicate)), 2)]
 
     def block(i: int) -> Floats:
-        """Each replicate has A, B, and then A with each column in turn from B."""
+        """Each replicate has A, B, and then A with each input in turn from B."""
         (a, b), j = pair(i // matrices), i % matrices
-        return (a, b)[j] if j < 2 else np.where(np.arange(a.shape[1]) == free[j - 2], b, a)
+        return (a, b)[j] if j < 2 else domain.moved(a, parts[j - 2], b[:, parts[j - 2]])
 
     if emulator_error:
         values = _draws(model, block, matrices, seed, executor)
     else:
         _warn_if_rough(model)
         values = means(model, block, REPLICATES * matrices, grouped, executor)
-    found = np.zeros((REPLICATES, 2, outputs, len(domain.names)))
-    found[..., free] = [_estimate(v) for v in values.reshape(REPLICATES, matrices, rows, outputs)]
+    listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in free)])
+    found = np.zeros((REPLICATES, 2, outputs, len(listed)))
+    found[..., [listed.index(part) for part in parts]] = [
+        _estimate(v) for v in values.reshape(REPLICATES, matrices, rows, outputs)
+    ]
     # The simulator is like one more draw, so its interval does not shrink as their average's does.
     error = found.std(axis=0, ddof=1) * np.sqrt(1 / REPLICATES + emulator_error)
     centre, half = found.mean(axis=0), error * stats.t.ppf((1 + level) / 2, REPLICATES - 1)
     ends = [centre[k] + sign * half[k] for k in (0, 1) for sign in (-1, 1)]
-    labels = np.repeat(model.outputs_, len(domain.names)), np.tile(domain.names, outputs)
+    labels = np.repeat(model.outputs_, len(listed)), np.tile([*map(domain.label, listed)], outputs)
     shares = np.clip([*centre, *ends], 0, 1).reshape(6, -1)
-    return pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True)))
+    return domain.noted(pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True))))
 
 
 def main_effects(
@@ -121,6 +131,7 @@ def main_effects(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    kinds: Kinds = None,
     points: int = 21,
     samples: int = 256,
     grouped: bool | None = None,
@@ -133,42 +144,42 @@ def main_effects(
     ----------
     points : int
         Evenly spaced values of each input. An unbounded distribution is cut at 0.5% and 99.5%.
+        Whole numbers may have fewer, and a list has all its values.
     samples : int
         Quasi-random values of the other inputs, the same at each point; rounded up to a power of 2.
-    model, bounds, distributions, grouped, random_state, executor
+    model, bounds, distributions, kinds, grouped, random_state, executor
         As in `sobol_indices`.
 
     Returns
     -------
     DataFrame
         output, input, value (of the input), mean, and effect (that mean less the overall one).
-        Inputs that do not vary are left out.
+        Inputs that do not vary are left out, as are fractions that are drawn from the runs.
     """
-    domain, points = Domain.of(model, bounds, distributions), whole(points, "points", 2)
+    domain = Domain.of(model, bounds, distributions, kinds, executor)
+    points = whole(points, "points", 2)
     rows, free = _power_of_two(whole(samples, "samples", 1)), domain.free
     size = 8 * rows * (points * len(free) * len(model.outputs_) + len(domain.names))
     check_memory(size, f"Main effects from {samples:,} samples", "ask for fewer samples or points")
     domain.warn_beyond(model)
     base = domain(_sobol(len(free), rows, (seed_of(random_state),)))
-    moved = np.repeat(free, points)
-    grid = np.linspace(domain.low[free], domain.high[free], points, axis=1).ravel()
+    grid = [(part, values) for part in domain.parts for values in domain.grid(part, points)]
 
     def block(i: int) -> Floats:
         """The last block is the sample itself, for the overall mean."""
-        if i == len(grid):
-            return base
-        return np.where(np.arange(base.shape[1]) == moved[i], grid[i], base)
+        return base if i == len(grid) else domain.moved(base, *grid[i])
 
     averages = means(model, block, len(grid) + 1, grouped, executor).mean(axis=1)
     curves, outputs = averages[:-1], len(model.outputs_)
     columns = (
         np.repeat(model.outputs_, len(grid)),
-        np.tile(np.array(domain.names)[moved], outputs),
-        np.tile(grid, outputs),
+        # A category that is coded as flags has a row for each flag that is set.
+        np.tile([domain.names[part[values.argmax()]] for part, values in grid], outputs),
+        np.tile([values.max() for _, values in grid], outputs),
         curves.T.ravel(),
         (curves - averages[-1]).T.ravel(),
     )
-    return pd.DataFrame(dict(zip(EFFECT_COLUMNS, columns, strict=True)))
+    return domain.noted(pd.DataFrame(dict(zip(EFFECT_COLUMNS, columns, strict=True))))
 
 
 def _power_of_two(least: int) -> int:

@@ -63,9 +63,9 @@ def test_studies_say_when_they_leave_the_runs():
     X, _ = simplex()
     gp = plain().fit(X, hill(X))
     with pytest.warns(EmulatorWarning, match="far from every run"):
-        sobol_indices(gp, samples=256)
+        sobol_indices(gp, samples=256, kinds="real")
     with pytest.warns(EmulatorWarning, match="far from every run"):
-        next_runs(gp, 5)
+        next_runs(gp, 5, kinds="real")
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 5, 20])

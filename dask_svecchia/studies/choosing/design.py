@@ -16,16 +16,22 @@ from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, position
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
 from dask_svecchia.studies.probing import placed
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
 _FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
+_SAME = 1e-26  # a squared distance that is only rounding
 _BLOCK, _SAMPLE = 4096, 256
 
 
 def latin_hypercube(
-    bounds: Bounds, runs: int, *, distributions: Distributions = None, random_state: int | None = 0
+    bounds: Bounds,
+    runs: int,
+    *,
+    distributions: Distributions = None,
+    kinds: Kinds = None,
+    random_state: int | None = 0,
 ) -> pd.DataFrame:
     """The first stage: each of `runs` equally likely strata of each input holds one run.
 
@@ -37,6 +43,9 @@ def latin_hypercube(
         The paper spends a tenth of its budget here.
     distributions : dict, optional
         By name, SciPy distributions of further inputs.
+    kinds : dict, optional
+        By name, "whole" or a list of values; and for fractions, their sum, as ``{"a+b+c": 1}``.
+        Lists and fractions need no bounds.
     random_state : int or None
 
     Examples
@@ -44,9 +53,9 @@ def latin_hypercube(
     >>> sorted(latin_hypercube({"mass": (0, 4), "angle": (0, 90)}, 4).mass.astype(int))
     [0, 1, 2, 3]
     """
-    domain, runs = Domain.given(bounds, distributions), whole(runs, "runs", 1)
+    domain, runs = Domain.given(bounds, distributions, kinds), whole(runs, "runs", 1)
     check_memory(32 * runs * len(domain.names), f"{runs:,} runs", "ask for fewer at a time")
-    return pd.DataFrame(hypercube(domain, runs, (seed_of(random_state),)), columns=domain.names)
+    return domain.frame(hypercube(domain, runs, (seed_of(random_state),)))
 
 
 def next_runs(
@@ -55,6 +64,7 @@ def next_runs(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    kinds: Kinds = None,
     outputs: Sequence[str] | str | None = None,
     oversample: int = 20,
     random_state: int | None = 0,
@@ -71,8 +81,8 @@ def next_runs(
     runs : int
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
-    distributions : dict, optional
-        By name, SciPy distributions from which to draw the candidates.
+    distributions, kinds : optional
+        As in `sobol_indices`. They shape the candidates.
     outputs : names, optional
         The outputs to serve, by default all. Their squared distances are added, each scaled so
         that the training box has the same size.
@@ -86,8 +96,9 @@ def next_runs(
     -------
     DataFrame
         A column for each input, in the user's units. Any leading rows are a design too.
+        ``attrs["notes"]`` says what was taken from the runs.
     """
-    domain, runs = Domain.of(model, bounds, distributions), whole(runs, "runs", 1)
+    domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
     names = [outputs] if isinstance(outputs, str) else outputs
     chosen = model.outputs_ if names is None else names
     if not len(chosen):
@@ -104,12 +115,12 @@ def next_runs(
     metric = _Metric.of(maps, domain, sample)
     initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
     order, squares = KDTree(metric(candidates)).farthest_first(initial, runs)
-    if not squares[-1] > 0:
+    if (distinct := np.count_nonzero(squares > _SAME)) < runs:
         raise InputError(
-            f"These inputs allow only {np.count_nonzero(squares > 0):,} new distinct runs; ask for "
-            "fewer, or let the inputs take more values."
+            f"These inputs allow only {distinct:,} new distinct runs; ask for fewer, or let the "
+            f"inputs take more values. {' '.join(domain.notes)}".strip()
         )
-    return pd.DataFrame(candidates[order], columns=domain.names)
+    return domain.frame(candidates[order])
 
 
 def hypercube(domain: Domain, runs: int, seed: tuple[int, ...]) -> Floats:

@@ -24,7 +24,7 @@ from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.readers.objects import as_floats
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
-from dask_svecchia.studies.domain import Bounds, Domain
+from dask_svecchia.studies.domain import Bounds, Domain, Kinds
 
 VERSION = 1
 _KIND = "svecchia optimization"
@@ -51,6 +51,9 @@ class Optimizer:
         By name, (low, high) or one number to hold an input at.
     path : path, optional
         A JSON file. If it exists it is resumed, and must have the same bounds and direction.
+    kinds : dict or "real", optional
+        As in `latin_hypercube`. Past the first runs, others are taken from the runs, as in
+        `suggest_runs`. Those that are given replace any in the file.
     maximize : bool
     initial : int, optional
         Runs come from Latin hypercubes until so many have succeeded. By default it is two for each
@@ -74,12 +77,13 @@ class Optimizer:
         bounds: Bounds,
         path: str | Path | None = None,
         *,
+        kinds: Kinds = None,
         maximize: bool = False,
         initial: int | None = None,
         settings: Mapping[str, Any] | None = None,
         random_state: int | None = 0,
     ) -> None:
-        domain = Domain.given(bounds)
+        domain = Domain.given(bounds, kinds=kinds)
         if reserved := {"value", "status"} & set(domain.names):
             raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
         initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
@@ -105,6 +109,9 @@ class Optimizer:
                         f"{path} holds an optimisation with {key} {state[key]}; pass the same, use "
                         "Optimizer.open, or choose another path."
                     )
+            if isinstance(kinds, Mapping):
+                kinds = {name: np.asarray(kind).tolist() for name, kind in kinds.items()}
+            state["kinds"] = state.get("kinds") if kinds is None else kinds
 
     @classmethod
     def open(cls, path: str | Path) -> "Optimizer":
@@ -120,19 +127,22 @@ class Optimizer:
         with self._editing() as state:
             history, names = _frame(state), list(state["bounds"])
             if (history.status == _DONE).sum() < state["initial"]:
-                x = hypercube(Domain.given(state["bounds"]), runs, (state["seed"], len(history)))
+                domain = Domain.given(state["bounds"], kinds=state.get("kinds"))
+                x = domain.frame(hypercube(domain, runs, (state["seed"], len(history))))
             else:
                 x = suggest_runs(
                     _fit(state, executor),
                     runs,
                     maximize=state["maximize"],
                     bounds=state["bounds"],
+                    kinds=state.get("kinds"),
                     pending=history.loc[history.status == _PENDING, names],
                     random_state=state["seed"],
                     executor=executor,
-                ).to_numpy()
-            state["runs"] += [{"x": row, "status": _PENDING, "value": None} for row in x.tolist()]
-            return _frame(state).iloc[-runs:][names]
+                )
+            rows = x.to_numpy().tolist()
+            state["runs"] += [{"x": row, "status": _PENDING, "value": None} for row in rows]
+            return x.set_axis(_frame(state).index[-runs:])
 
     def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
         """Give the results of runs by id. NaN or infinity marks a run that failed.

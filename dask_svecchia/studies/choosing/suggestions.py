@@ -29,7 +29,7 @@ from dask_svecchia.storage.shelf import MEMORY
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Domain, position
+from dask_svecchia.studies.domain import Bounds, Domain, Kinds, position
 from dask_svecchia.studies.probing import predictor_of, queries
 
 MOST_BATCH = 1000
@@ -50,6 +50,7 @@ def suggest_runs(
     output: str | None = None,
     maximize: bool = False,
     bounds: Bounds = None,
+    kinds: Kinds = None,
     pending: Any = None,
     candidates: int = 4096,
     random_state: int | None = 0,
@@ -74,6 +75,8 @@ def suggest_runs(
     maximize : bool
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
+    kinds : optional
+        As in `sobol_indices`.
     pending : (n, inputs), optional
         Runs that are under way, of any kind that `predict` takes.
     candidates : int
@@ -84,9 +87,12 @@ def suggest_runs(
     Returns
     -------
     DataFrame
-        A column for each input, in the user's units.
+        A column for each input, in the user's units, and notes as from `next_runs`.
     """
-    domain, runs = Domain.of(model, bounds), whole(runs, "runs", 1, MOST_BATCH)
+    domain, runs = (
+        Domain.of(model, bounds, None, kinds, executor),
+        whole(runs, "runs", 1, MOST_BATCH),
+    )
     count = whole(candidates, "candidates", 1)
     check_memory(count * (32 * len(domain.names) + 100), f"{count:,} candidates", "ask for fewer")
     if output is None and len(model.outputs_) > 1:
@@ -105,7 +111,7 @@ def suggest_runs(
         process, executor = predictor.processes[0], predictor.executor
         found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
         # If no run is within the bounds, the best are moved there, to set a value within reach.
-        leaders = np.clip(_best(Runs.join(found), sign, domain).x, domain.low, domain.high)
+        leaders = domain.nearest(_best(Runs.join(found), sign, domain).x)
         unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
         spacing = Spacing.of(cells, unit, executor, k)
@@ -120,7 +126,7 @@ def suggest_runs(
             for _ in range(runs):
                 search = search.believing(search.choose(pool, leaders[:2], generator))
                 advance()
-    return pd.DataFrame(search.taken[len(taken) :], columns=domain.names)
+    return domain.frame(search.taken[len(taken) :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,14 +193,17 @@ class _Search:
 
     def choose(self, pool: Floats, leaders: Floats, generator: np.random.Generator) -> Floats:
         """The (1, inputs) best point that is found."""
-        low, high = self.domain.low, self.domain.high
+        width = self.domain.high - self.domain.low
+        # Every other trial may reach the next whole number or level, however short the step.
+        least = np.outer(np.arange(_TRIALS) % 2, self.domain.grain / 2)
         top = pool[np.argsort(-self.merit(pool), kind="stable")[:_STARTS]]
         x = np.vstack([top, leaders])
         values, each = self.merit(x), np.arange(len(x))
         for step in _STEPS:
-            moves = generator.standard_normal((len(x), _TRIALS, len(low))) * step * (high - low)
-            trials = np.clip(x[:, None] + moves, low, high)
-            merits = self.merit(trials.reshape(-1, len(low))).reshape(len(x), _TRIALS)
+            moves = generator.standard_normal((len(x), *least.shape))
+            trials = x[:, None] + moves * np.maximum(step * width, least)
+            points = self.domain.nearest(trials.reshape(-1, len(width)))
+            trials, merits = points.reshape(trials.shape), self.merit(points).reshape(len(x), -1)
             winners = merits.argmax(axis=1)
             better = merits[each, winners] > values
             x[better], values[better] = trials[each, winners][better], merits[each, winners][better]
@@ -202,6 +211,7 @@ class _Search:
             raise InputError(
                 f"No point is left that is {APART:.1%} of the bounds away from every run; narrow "
                 "the bounds around the best run, or ask for fewer runs."
+                + "".join(f" {note}" for note in self.domain.notes)
             )
         return x[[values.argmax()]]
 

@@ -1,0 +1,188 @@
+"""What a user says of a study's inputs, checked and found by name."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.studies.domain.factors import Columns
+
+Bounds: TypeAlias = Mapping[str, Any] | ArrayLike | None
+"""By name, a (low, high) pair or one number to hold an input at; or an (inputs, 2) array."""
+
+Distributions: TypeAlias = Mapping[str, Any] | str | None
+"""By name, "runs" or anything with a `ppf` method, such as ``scipy.stats.norm(0, 1)``. Alone,
+"runs" gives every input that has no bounds the spread that it has in the runs."""
+
+Kinds: TypeAlias = Mapping[str, Any] | str | None
+"""By name, "real", "whole" or a list of values; and for names joined by "+", their sum. Alone,
+"real" says that every input is continuous and independent, whatever the runs suggest."""
+
+REAL, WHOLE, RUNS = "real", "whole", "runs"
+
+_TAIL = 0.005  # where an unbounded distribution is taken to end, for grids and warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Each entry is keyed by the input's position."""
+
+    names: tuple[str, ...]
+    box: Floats  # (inputs, 2) what was given, and elsewhere the default
+    bounded: set[int] = field(default_factory=set)
+    laws: dict[int, Any] = field(default_factory=dict)
+    spread: set[int] = field(default_factory=set)  # those to be drawn as the runs are
+    words: dict[int, str] = field(default_factory=dict)  # REAL or WHOLE
+    lists: dict[int, Floats] = field(default_factory=dict)
+    sums: dict[Columns, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        box: Floats,
+        bounds: Bounds,
+        distributions: Distributions,
+        kinds: Kinds,
+    ) -> "Request":
+        self = cls(tuple(names), box.copy())
+        self._bound(bounds)
+        self._distribute(distributions)
+        for key, kind in _by_name(kinds, "kinds", REAL, self.names).items():
+            self._declare(key, kind)
+        return self
+
+    def _bound(self, bounds: Bounds) -> None:
+        if bounds is not None and not isinstance(bounds, Mapping):
+            if (rows := _numbers(bounds)).shape != self.box.shape:
+                raise InputError(
+                    f"bounds has shape {rows.shape}; pass a (low, high) pair for each of the "
+                    f"{len(self.names)} inputs, or a dictionary of pairs by name."
+                )
+            bounds = dict(zip(self.names, rows, strict=True))
+        for name, entry in (bounds or {}).items():
+            i = self._fresh(name)
+            self.box[i] = _ends(name, entry, self.box[i])
+            self.bounded.add(i)
+
+    def _distribute(self, distributions: Distributions) -> None:
+        others = [name for i, name in enumerate(self.names) if i not in self.bounded]
+        for name, law in _by_name(distributions, "distributions", RUNS, others).items():
+            i = self._fresh(name)
+            if isinstance(law, str) and law == RUNS:
+                self.spread.add(i)
+            else:
+                self.box[i], self.laws[i] = _extent(name, law), law
+
+    def _fresh(self, name: str) -> int:
+        if (i := position(self.names, name, "input")) in {*self.bounded, *self.laws, *self.spread}:
+            raise InputError(f"{name!r} is given twice; give it bounds or a distribution.")
+        return i
+
+    def _declare(self, key: str, kind: Any) -> None:
+        columns = tuple(position(self.names, name, "input") for name in terms(key, self.names))
+        if isinstance(kind, str) and kind in (REAL, WHOLE):
+            self.words.update(dict.fromkeys(columns, kind))
+        elif len(columns) == 1:
+            self.lists[columns[0]] = _listed(key, kind)
+        elif not (isinstance(kind, numbers.Real) and 0 < float(kind) < math.inf):
+            raise InputError(f"The kind of {key!r} is {kind!r}; pass their sum, such as 1 or 100.")
+        elif len({*columns}.difference(*self.sums)) < len(columns):
+            raise InputError(f"A fraction of {key!r} is named twice; put each in one sum only.")
+        else:
+            self.sums[tuple(sorted(columns))] = float(kind)
+
+
+def named_inputs(bounds: Bounds, distributions: Distributions, kinds: Kinds) -> list[str]:
+    """Every input that is mentioned. Those of an array are called x0, x1 and so on."""
+    if bounds is not None and not isinstance(bounds, Mapping):
+        return [f"x{i}" for i in range(len(np.atleast_1d(_numbers(bounds))))]
+    names = list(dict.fromkeys([*(bounds or ()), *_by_name(distributions, "distributions", RUNS)]))
+    for key in _by_name(kinds, "kinds", REAL):
+        names += [name for name in terms(key, names) if name not in names]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError("No inputs are named; pass bounds such as {'mass': (1, 5)}.")
+    return names
+
+
+def terms(key: str, names: Sequence[str]) -> list[str]:
+    """The names that are joined by "+", unless an input has that very name."""
+    return [key] if key in names else [name.strip() for name in str(key).split("+")]
+
+
+def _by_name(given: Any, argument: str, word: str, names: Sequence[str] = ()) -> Mapping[str, Any]:
+    """`word` alone stands for itself under each of `names`."""
+    if isinstance(given, str) and given == word:
+        return dict.fromkeys(names, word)
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"{argument} is not a dictionary; pass them by the inputs' names, or {word!r} for all."
+        )
+    return given or {}
+
+
+def _listed(name: str, kind: Any) -> Floats:
+    try:
+        values = np.asarray(kind, float)
+        if values.ndim == 1 and len(values) and np.isfinite(values).all():
+            return np.unique(values)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The kind of {name!r} is {kind!r}; pass {REAL!r}, {WHOLE!r}, or a list of the numbers "
+        "that it can be. For fractions, join their names with + and give their sum."
+    )
+
+
+def position(names: Sequence[str], name: str, kind: str) -> int:
+    """Where `name` is: exactly, or else but for letter case and stray spaces."""
+    if name in names:
+        return names.index(name)
+    plain = [each.strip().casefold() for each in names]
+    if plain.count(wanted := str(name).strip().casefold()) != 1:
+        shown = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+        raise InputError(f"There is no {kind} {name!r}; choose among {shown}.")
+    return plain.index(wanted)
+
+
+def _numbers(values: Any) -> Floats:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds {values!r} are not numbers; pass (low, high).") from None
+
+
+def _ends(name: str, entry: Any, box: Floats) -> Floats:
+    ends = _numbers(entry)
+    if ends.shape not in ((), (2,)) or not np.isfinite(ends).all():
+        raise InputError(
+            f"The bounds of {name!r} are {ends.tolist()}; pass two finite numbers, low and high, "
+            "or one to hold it fixed."
+        )
+    if ends.shape and ends[0] >= ends[1] and not np.array_equal(ends, box):
+        raise InputError(
+            f"The bounds of {name!r}, {ends[0]:g} to {ends[1]:g}, are empty; put the lower first, "
+            "or pass one number to hold it fixed."
+        )
+    return ends
+
+
+def _extent(name: str, law: Any) -> Floats:
+    try:
+        ends = np.asarray(law.ppf([0, _TAIL, 1 - _TAIL, 1]), float).reshape(4)
+    except (AttributeError, TypeError, ValueError):
+        ends = np.full(4, np.nan)
+    if not (np.isfinite(ends[1:3]).all() and ends[1] < ends[2]):
+        raise InputError(
+            f"The distribution of {name!r} has no usable quantiles; pass one with a ppf method "
+            "and valid parameters, such as scipy.stats.norm(0, 1)."
+        )
+    if hasattr(law, "pmf"):  # SciPy puts the 0 quantile of a discrete law below its support
+        return ends[1:3]
+    return np.where(np.isfinite(ends[[0, 3]]), ends[[0, 3]], ends[1:3])

@@ -1,0 +1,157 @@
+"""A study's inputs together, as a map from the unit cube to values that can be run."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.predict.extrapolation import MUCH, far_share, shortfall
+from dask_svecchia.placement import executor_for
+from dask_svecchia.studies.domain.assembly import Assembly
+from dask_svecchia.studies.domain.detection import Survey
+from dask_svecchia.studies.domain.factors import Columns, Factor, Law
+from dask_svecchia.studies.domain.request import Bounds, Distributions, Kinds, Request, named_inputs
+
+if TYPE_CHECKING:
+    from dask_svecchia.fitted import FittedEmulator
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Independent factors set the inputs that vary, and the others are held at `low`."""
+
+    names: tuple[str, ...]
+    low: Floats
+    high: Floats
+    laws: Mapping[int, Any]  # the distributions, by position
+    factors: tuple[Factor, ...]
+    notes: tuple[str, ...] = ()  # what was inferred from the runs, which the user should be told
+
+    @classmethod
+    def of(
+        cls,
+        model: "FittedEmulator",
+        bounds: Bounds = None,
+        distributions: Distributions = None,
+        kinds: Kinds = None,
+        executor: Executor | None = None,
+    ) -> "Domain":
+        """A model's training box, with inputs of the kinds in its runs, but for what is given."""
+        if not hasattr(model, "fits_"):
+            raise InputError("The model is not a fitted ScaledVecchia; call fit or load first.")
+        request = Request.of(model.inputs_, model.bounds_, bounds, distributions, kinds)
+        runs = model.fits_[0].process.cells.dataset
+        return cls._assembled(
+            request, Survey.of(runs, executor or executor_for(model.n_jobs, runs))
+        )
+
+    @classmethod
+    def given(
+        cls, bounds: Bounds, distributions: Distributions = None, kinds: Kinds = None
+    ) -> "Domain":
+        """Exactly the inputs that are given. Those of an array are called x0, x1 and so on."""
+        names = named_inputs(bounds, distributions, kinds)
+        box = np.full((len(names), 2), np.nan)
+        return cls._assembled(Request.of(names, box, bounds, distributions, kinds), None)
+
+    @classmethod
+    def _assembled(cls, request: Request, survey: Survey | None) -> "Domain":
+        assembly, (low, high), varying = Assembly(request, survey), request.box.T.copy(), []
+        for factor in assembly.factors():
+            low[list(factor.columns)], high[list(factor.columns)] = factor.box.T
+            if np.ptp(factor.box, axis=1).any():
+                varying.append(factor)
+        if not varying:
+            raise InputError("Every input is held fixed; give bounds to at least one.")
+        laws = {each.columns[0]: each.law for each in varying if isinstance(each, Law)}
+        return cls(request.names, low, high, laws, tuple(varying), assembly.notes())
+
+    @property
+    def free(self) -> Integers:
+        """The positions of the inputs that vary."""
+        return np.flatnonzero(self.low < self.high)
+
+    @property
+    def grain(self) -> Floats:
+        """Each input's usual step from one value to the next; 0 if it is continuous."""
+        steps = np.zeros(len(self.names))
+        for factor in self.factors:
+            steps[list(factor.columns)] = factor.grain
+        return steps
+
+    @property
+    def parts(self) -> list[Columns]:
+        """The inputs that vary, as sensitivity counts them: a category's columns are one."""
+        return sorted(part for factor in self.factors for part in factor.parts)
+
+    def __call__(self, unit: Floats) -> Floats:
+        """(n, inputs) values from (n, free) probabilities."""
+        x, free = np.tile(self.low, (len(unit), 1)), self.free
+        for factor in self.factors:
+            x[:, factor.columns] = factor(unit[:, np.searchsorted(free, factor.columns)])
+        return x
+
+    def nearest(self, x: Floats) -> Floats:
+        """The nearest points within the bounds that can be run."""
+        x = np.clip(x, self.low, self.high)
+        for factor in self.factors:
+            x[:, factor.columns] = factor.nearest(x[:, factor.columns])
+        return x
+
+    def moved(self, x: Floats, part: Columns, values: Floats) -> Floats:
+        """`x` with one of `parts` at other values. If it is a fraction, the others make room."""
+        x, factor = x.copy(), self._owner(part)
+        values = np.broadcast_to(values, (len(x), len(part)))
+        x[:, factor.columns] = factor.moved(x[:, factor.columns], part, values)
+        return x
+
+    def grid(self, part: Columns, points: int) -> Floats:
+        """Rows of values of one of `parts`: all its levels, or up to so many from end to end."""
+        return self._owner(part).grid(part, points)
+
+    def label(self, part: Columns) -> str:
+        return " + ".join(self.names[column] for column in part)
+
+    def frame(self, x: Floats) -> pd.DataFrame:
+        """Points as the user sees them."""
+        return self.noted(pd.DataFrame(x, columns=self.names))
+
+    def noted(self, table: pd.DataFrame, *more: str) -> pd.DataFrame:
+        """A study's result, with the notes in its ``attrs["notes"]``."""
+        table.attrs["notes"] = [*self.notes, *table.attrs.get("notes", ()), *more]
+        return table
+
+    def _owner(self, part: Columns) -> Factor:
+        return next(factor for factor in self.factors if part[0] in factor.columns)
+
+    def warn_beyond(self, model: "FittedEmulator") -> None:
+        """Warn of inputs that reach farther past the runs than a design stops short of its box."""
+        low, high = model.bounds_.T
+        slack = shortfall(model.fits_[0].record.runs) * (high - low)
+        if (beyond := (self.low < low - slack) | (self.high > high + slack)).any():
+            warnings.warn(
+                f"The values of {', '.join(np.array(self.names)[beyond])} reach outside the "
+                "training box, where the emulator extrapolates; narrow them, or add runs there.",
+                EmulatorWarning,
+                stacklevel=3,
+            )
+        else:
+            self.warn_empty(model, "the results are extrapolated", stacklevel=4)
+
+    def warn_empty(self, model: "FittedEmulator", outcome: str, stacklevel: int = 3) -> None:
+        """Warn if much of the mass lies in parts of the training box that hold no runs."""
+        x = self(np.random.default_rng(0).random((256, len(self.free))))
+        if (share := far_share(x, model._samples())) > MUCH:
+            warnings.warn(
+                f"About {share:.0%} of the inputs' joint range lies far from every run, so "
+                f"{outcome}. If the runs obey a constraint, or have a few far outliers, declare "
+                'it in kinds, narrow the bounds, or pass distributions="runs".',
+                EmulatorWarning,
+                stacklevel=stacklevel,
+            )
