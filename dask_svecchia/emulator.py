@@ -14,6 +14,7 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fitted import FittedEmulator
 from dask_svecchia.gp import model_format
+from dask_svecchia.gp.classify.stored import to_arrays
 from dask_svecchia.gp.fit.adding_runs import add_runs
 from dask_svecchia.gp.fit.driver import fit_all
 from dask_svecchia.gp.model.parameters import Trend
@@ -62,6 +63,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         nothing to the likelihood are dropped in any case.
     drop_failed : bool
         Leave out, for each output, runs with NaN or infinity, where otherwise they are an error.
+        `predict_failure` then says where runs fail, and studies keep away from there.
     group_fit : int
         In estimation, let so many nearby runs share one conditioning set.
     max_iter : int
@@ -224,9 +226,12 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         cells = self._fitted()[0].process.cells.dataset
         executor = executor or executor_for(self.n_jobs, cells)
         stored = model_format.to_store(self.fits_, settings=self._storable(), flat=self._flat)
+        classifier = self._failures(executor).classifier
+        stored = stored._replace(failures=classifier and to_arrays(classifier))
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
-            self._adopt(model_format.from_store(read_model(path), Trend(self.trend), executor))
+            fits = model_format.from_store(read_model(path), Trend(self.trend), executor)
+            self._adopt(fits, failures=stored.failures)
 
     def _storable(self) -> dict[str, Any]:
         """The settings, without those that belong to this machine or cannot be written down."""

@@ -1,15 +1,18 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
+from dask_svecchia.gp.classify.failures import LONE_FAILURE, Failures
+from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.footprint import Sampled
 from dask_svecchia.gp.model.marginals import Marginals
@@ -38,6 +41,8 @@ class FittedEmulator:
     """The predictions of a `ScaledVecchia`, which describes these settings and attributes."""
 
     m_predict: int
+    drop_failed: bool
+    failed_values: Any
     cell_size: int | None
     n_jobs: int | None
     work_dir: str | Path | None
@@ -102,6 +107,19 @@ class FittedEmulator:
         gradients = predictor.gradients(queries)
         return gradients[:, 0] if self._flat else gradients
 
+    def predict_failure(self, X: Any, *, executor: Executor | None = None) -> Floats:
+        """The (n,) probabilities that a run at each row of `X` lacks any of the outputs.
+
+        It needs ``drop_failed=True``. A `VecchiaClassifier` learns from the runs that were left
+        out, when it is first needed, and is saved with the model.
+        """
+        queries, runs = self._queries(X), self._fitted()[0].process.cells.dataset
+        executor = executor or executor_for(self.n_jobs, queries, runs)
+        with shelf_for(self.work_dir, executor) as shelf:
+            return chances(
+                self._asked_failures(executor).chance(executor, shelf), queries, executor
+            )
+
     def predict_to(
         self,
         X: Any,
@@ -111,6 +129,7 @@ class FittedEmulator:
         samples: int = 0,
         noise: bool = True,
         grouped: bool = False,
+        failure: bool = False,
         random_state: Any = 0,
         overwrite: bool = False,
         executor: Executor | None = None,
@@ -118,7 +137,7 @@ class FittedEmulator:
         """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
 
         With `joint` they come from the joint law. Otherwise no process holds them all, and the
-        samples of different rows are independent.
+        samples of different rows are independent. `failure` adds what `predict_failure` gives.
         """
         from dask_svecchia.storage.writers import check_output, write_predictions
 
@@ -130,6 +149,7 @@ class FittedEmulator:
         count = extrapolation.count(self.bounds_, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
+            failures = self._asked_failures(predictor.executor) if failure else None
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
             write_predictions(
                 chunks,
@@ -138,6 +158,8 @@ class FittedEmulator:
                 executor=predictor.executor,
                 overwrite=overwrite,
                 queries=queries if queries.shuffled else None,
+                failure=failures
+                and (failures.chance(predictor.executor, predictor.shelf), queries),
             )
         return Written(queries.size, *count)
 
@@ -189,12 +211,19 @@ class FittedEmulator:
         if trend is not None:
             model_format.check_trend(fits)
         self.__dict__.update(settings)
-        return self._adopt(fits, flat)
+        return self._adopt(fits, flat, stored.failures)
 
-    def _adopt(self, fits: Sequence[Fit], flat: bool | None = None) -> Self:
+    def _adopt(
+        self,
+        fits: Sequence[Fit],
+        flat: bool | None = None,
+        failures: Mapping[str, Floats] | None = None,
+    ) -> Self:
         runs = fits[0].process.cells.dataset
         self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
         self._flat: bool = self._flat if flat is None else flat
+        known = [Failures.restored(fits, failures)] if failures else []
+        self._known_failures = {each.rule.outputs: each for each in known}
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)
         if runs.named:
@@ -216,6 +245,32 @@ class FittedEmulator:
 
             raise NotFittedError("This ScaledVecchia is not fitted yet; call fit or load first.")
         return self.fits_
+
+    def _failures(self, executor: Executor | None, outputs: Sequence[int] = ()) -> Failures:
+        """Of runs that lack any of these outputs, by default all. They are learned once."""
+        fits = self._fitted()
+        everything = tuple(range(len(fits)))
+        known, wanted = self._known_failures, tuple(sorted({*outputs})) or everything
+        whole = known.get(everything)
+        if whole and any(fits[k].record.failed == whole.count for k in wanted):
+            return whole
+        if wanted not in known:
+            runs = fits[0].process.cells.dataset
+            executor = executor or executor_for(self.n_jobs, runs)
+            with shelf_for(self.work_dir, executor, runs) as shelf:
+                known[wanted] = Failures.of([fits[k] for k in wanted], executor, shelf)
+        return known[wanted]
+
+    def _asked_failures(self, executor: Executor) -> Failures:
+        failures = self._failures(executor)
+        if not (failures.count or self.drop_failed or self.failed_values is not None):
+            raise InputError(
+                "This model knows nothing of failures; fit it to all the runs, with NaN for the "
+                "outputs of failed ones, and drop_failed=True (--drop-failed)."
+            )
+        if failures.count == 1:
+            warnings.warn(LONE_FAILURE, EmulatorWarning, stacklevel=3)
+        return failures
 
     def _samples(self) -> list[Sampled]:
         return [fit.sampled for fit in self.fits_ if fit.sampled]

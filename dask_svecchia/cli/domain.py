@@ -78,4 +78,11 @@ kinds = click.option(
     help="What an input can be: real, whole, or values such as 1:2:5. For fractions, a+b+c=1. "
     "Just 'real' frees every input.  [default: as in the runs]",
 )
+risk = click.option(
+    "--risk",
+    default=0.25,
+    show_default=True,
+    metavar="P",
+    help="If some runs failed, the greatest chance of failure to accept; 1 accepts any.",
+)
 seed = click.option("--seed", type=WHOLE, default=0, show_default=True, help="Fixes the result.")

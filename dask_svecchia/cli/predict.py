@@ -21,6 +21,7 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--seed", type=WHOLE, default=0, show_default=True, help="Seeds the samples.")
 @click.option("--grouped", is_flag=True, help="Faster when queries far outnumber runs.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
+@click.option("--failure", is_flag=True, help="Also write the probability that a run fails.")
 @options.some_settings("m_predict")
 @options.reading_text
 @options.placement
@@ -35,6 +36,7 @@ def command(
     seed: int,
     grouped: bool,
     no_noise: bool,
+    failure: bool,
     settings: dict[str, Any],
     reading: Reading,
     placement: Placement,
@@ -65,6 +67,7 @@ def command(
             samples=samples,
             noise=not no_noise,
             grouped=grouped,
+            failure=failure,
             random_state=seed,
             overwrite=overwrite,
             executor=site.executor,

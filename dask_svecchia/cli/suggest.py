@@ -20,6 +20,7 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--pending", multiple=True, metavar="FILE", help="A table of runs under way.")
 @domain.bounds
 @domain.kinds
+@domain.risk
 @domain.seed
 @options.reading_text
 @options.placement

@@ -1,5 +1,6 @@
 """The model store: cells of runs as Zarr arrays, and everything else as JSON in its manifest."""
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class StoredModel(NamedTuple):
     held_out: Floats  # every output's, one after another
     content: dict[str, Any]
     version: int = schema.MODEL_VERSION
+    failures: Mapping[str, Floats] | None = None  # the classifier of failed runs
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
         checksums = executor.map(write, enumerate(pieces), "Saving the model")
         write_array(store, schema.CELL_BOXES, np.stack([model.low, model.high], axis=1))
         write_array(store, schema.HELD_OUT, model.held_out)
+        if failures := model.failures or {}:
+            write_array(store, schema.FAILURES, np.concatenate([*map(np.ravel, failures.values())]))
         write_manifest(
             store,
             "model",
@@ -77,6 +81,7 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
             sizes=[piece.size for piece in pieces],
             checksums=checksums,
             content=model.content,
+            failures=[(name, array.shape) for name, array in failures.items()],
         )
 
 
@@ -98,7 +103,17 @@ def read_model(path: Name) -> StoredModel:
     cells = Dataset(*names, tuple(pieces), single, manifest["named"], cautions=cautions)
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     held_out = read_array(path, schema.HELD_OUT.name)
-    return StoredModel(cells, low, high, held_out, manifest["content"], manifest["version"])
+    failures = _read_failures(path, dict(manifest.get("failures", ())))
+    content, version = manifest["content"], manifest["version"]
+    return StoredModel(cells, low, high, held_out, content, version, failures)
+
+
+def _read_failures(path: Name, shapes: Mapping[str, Sequence[int]]) -> dict[str, Floats] | None:
+    if not shapes:
+        return None
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    parts = np.split(read_array(path, schema.FAILURES.name), ends[:-1])
+    return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
 def _write_cell(store: Path, fields: tuple[str, ...], slots: int, cell: tuple[int, Piece]) -> int:

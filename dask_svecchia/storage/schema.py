@@ -34,6 +34,9 @@ Y_STD = Variable("y_std", (RUN, OUTPUT), "float64", "predictive standard deviati
 Y_SAMPLES = Variable(
     "y_samples", (RUN, OUTPUT, SAMPLE), "float64", "predictive samples", "{}_sample_{}"
 )
+FAILURE = Variable(
+    "failure_probability", (RUN,), "float64", "chance that a run fails", "failure_probability"
+)
 
 QUERIES = Variable("x", (RUN, INPUT), "float64", "inputs of each query", "{}_query")
 
@@ -55,6 +58,12 @@ CELLS = {
 """A model's variable for each field of `Runs`."""
 
 CELL_BOXES = Variable("box", ("cell", "edge", INPUT), "float64", "least and greatest inputs")
+FAILURES = Variable(
+    "failures",
+    ("failures_entry",),
+    "float64",
+    "the classifier's arrays, as the manifest lists them",
+)
 HELD_OUT = Variable(
     "held_out",
     ("held_out_run", "quantity"),

@@ -2,16 +2,15 @@
 
 import itertools
 import re
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.progress import stage
@@ -20,7 +19,8 @@ from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, re
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
+from dask_svecchia.storage.rows import Beside, Chunk, Failure, even_chunks
+from dask_svecchia.storage.runs import Dataset, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
 
@@ -28,19 +28,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PREDICTED = re.compile(
-    "|".join(v.column.format(".*", r"\d+") for v in (schema.QUERIES, *schema.PREDICTIONS.values()))
+    "|".join(
+        variable.column.format(".*", r"\d+")
+        for variable in (schema.QUERIES, schema.FAILURE, *schema.PREDICTIONS.values())
+    )
 )
-
-
-class Chunk(Protocol):
-    """A picklable reference to some consecutive rows of named arrays."""
-
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-
-    def load(self) -> Mapping[str, NDArray[Any]]:
-        """The arrays."""
 
 
 def write_runs(
@@ -63,7 +55,7 @@ def write_runs(
     first = dataset.pieces[0].load() if dataset.pieces else dataset.load()
     variables = {key: v for key, v in schema.RUNS.items() if key in first.arrays()}
     labels = {schema.INPUT: dataset.inputs, schema.OUTPUT: dataset.outputs}
-    contents = _Contents(variables, labels, _even_chunks(dataset, piece_rows(_width(first))))
+    contents = _Contents(variables, labels, even_chunks(dataset, piece_rows(_width(first))))
     del first
     if _kind(path, "runs") == "runs":
         with replacing(path, "runs", overwrite=overwrite) as store:
@@ -85,6 +77,7 @@ def write_predictions(
     executor: Executor = INLINE,
     overwrite: bool = False,
     queries: Dataset | None = None,
+    failure: tuple[Callable[[Floats], Floats], Dataset] | None = None,
 ) -> None:
     """Write predictions, a chunk at a time.
 
@@ -101,6 +94,8 @@ def write_predictions(
         Replace what is at `path` even if it is not earlier predictions.
     queries : Dataset, optional
         Their inputs are written too, so that each prediction can be matched to its row.
+    failure : (function, Dataset), optional
+        Gives the chance of failure at those queries, which is written too.
     """
     variables = dict(schema.PREDICTIONS)
     labels: dict[str, Sequence[Any]] = {schema.OUTPUT: outputs}
@@ -111,8 +106,12 @@ def write_predictions(
         del variables["samples"]
     if queries is not None:
         variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
-        rows = _even_chunks(queries, chunks[0].size) if chunks else []
-        chunks = [_Beside(*pair) for pair in zip(rows, chunks, strict=True)]
+        rows = even_chunks(queries, chunks[0].size) if chunks else []
+        chunks = [Beside(*pair) for pair in zip(rows, chunks, strict=True)]
+    if failure is not None:
+        variables["failure"] = schema.FAILURE
+        rows = even_chunks(failure[1], chunks[0].size) if chunks else []
+        chunks = [Beside(c, Failure(failure[0], r)) for c, r in zip(chunks, rows, strict=True)]
     contents = _Contents(variables, labels, chunks)
     kind = _kind(path, "predictions")
     with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:
@@ -217,44 +216,6 @@ def _write_chunk(store: Path, variables: Mapping[str, Variable], placed: tuple[i
     arrays = chunk.load()
     for key, variable in variables.items():
         write_rows(store, variable.name, start, arrays[key])
-
-
-@dataclass(frozen=True)
-class _RunsChunk:
-    """Rows `start` to `stop` of each of some pieces."""
-
-    parts: tuple[tuple[Piece, int, int], ...]
-    size: int
-
-    def load(self) -> dict[str, NDArray[Any]]:
-        return Runs.join([p.load().take(slice(a, b)) for p, a, b in self.parts]).arrays()
-
-
-@dataclass(frozen=True)
-class _Beside:
-    """The arrays of two chunks of the same rows."""
-
-    first: Chunk
-    second: Chunk
-
-    @property
-    def size(self) -> int:
-        return self.first.size
-
-    def load(self) -> dict[str, NDArray[Any]]:
-        return {**self.first.load(), **self.second.load()}
-
-
-def _even_chunks(dataset: Dataset, rows: int) -> list[Chunk]:
-    """The runs in chunks of `rows`, whatever the sizes of the pieces."""
-    edges = [0, *itertools.accumulate(piece.size for piece in dataset.pieces)]
-    chunks: list[Chunk] = []
-    for start in range(0, edges[-1], rows):
-        stop = min(start + rows, edges[-1])
-        touched = range(bisect_right(edges, start) - 1, bisect_right(edges, stop - 1))
-        parts = [(dataset.pieces[i], max(0, start - edges[i]), stop - edges[i]) for i in touched]
-        chunks.append(_RunsChunk(tuple(parts), stop - start))
-    return chunks
 
 
 def _width(runs: Runs) -> int:

@@ -1,19 +1,27 @@
 """Evaluate a model at the many points that a study makes up."""
 
-from collections.abc import Callable, Iterator
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.classify.failures import certain
+from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
+from dask_svecchia.storage.shelf import MEMORY
 
 SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""
@@ -39,6 +47,51 @@ def predictor_of(
     m = whole(model.m_predict, "m_predict", 1, MOST_NEIGHBORS)
     with shelf_for(model.work_dir, executor) as shelf:
         yield Predictor.of(processes, m, executor, shelf, model.cell_size)
+
+
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """The chance that a run fails, and the most of it that a study accepts."""
+
+    chance: Callable[[Floats], Floats]
+    limit: float
+    safe: Mask  # of the points from which the limit was set
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: ScaledVecchia,
+        x: Floats,
+        risk: float,
+        executor: Executor | None,
+        outputs: Sequence[int] = (),
+    ) -> "Risk":
+        """Accept so much `risk` beyond that of the safest of `x`, as a share of its successes.
+
+        Failures that strike everywhere alike thus rule out nothing.
+        """
+        if not (isinstance(risk, numbers.Real) and 0 < risk <= 1):
+            raise InputError(f"risk is {risk!r}; pass a chance above 0, or 1 to ignore failures.")
+        if risk == 1 or not (failures := model._failures(executor, outputs)).count:
+            return cls(partial(certain, 0.0), 1.0, np.ones(len(x), bool), ())
+        executor = placed(model, executor)
+        with shelf_for(model.work_dir, executor) as shelf:
+            found = chances(failures.chance(executor, shelf), queries(model, x), executor)
+        limit = 1 - (1 - risk) * (1 - (least := found.min()))
+        if least > 0.5:
+            warnings.warn(
+                f"Within these bounds even the safest run has a {least:.0%} chance of failing; "
+                "move them to where runs succeed.",
+                EmulatorWarning,
+                stacklevel=3,
+            )
+        note = (
+            f"The study keeps out of the {np.mean(found > limit):.0%} of the range where a run has "
+            f"over a {limit:.0%} chance of failing. To go there, raise risk (--risk) towards 1."
+        )
+        local = failures.chance(executor.local, MEMORY)
+        return cls(local, limit, found <= limit, (note,) if found.max() > limit else ())
 
 
 def means(

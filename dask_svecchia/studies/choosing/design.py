@@ -17,7 +17,7 @@ from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
-from dask_svecchia.studies.probing import placed
+from dask_svecchia.studies.probing import Risk, placed
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
 _FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
@@ -67,6 +67,7 @@ def next_runs(
     kinds: Kinds = None,
     outputs: Sequence[str] | str | None = None,
     oversample: int = 20,
+    risk: float = 0.25,
     random_state: int | None = 0,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
@@ -88,6 +89,9 @@ def next_runs(
         that the training box has the same size.
     oversample : int
         Candidates for each new run, and for each of up to 10,000 runs already made.
+    risk : float
+        If some runs failed, the greatest chance of failure to accept, beyond what no choice of
+        inputs avoids. 1 ignores where runs fail.
     random_state : int or None
     executor : Executor, optional
         Shares the search for each candidate's nearest run.
@@ -103,18 +107,21 @@ def next_runs(
     chosen = model.outputs_ if names is None else names
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
-    maps = [model.fits_[position(model.outputs_, n, "output")].parameters.inputs for n in chosen]
+    served = [position(model.outputs_, name, "output") for name in chosen]
+    maps = [model.fits_[k].parameters.inputs for k in served]
     cells = model.fits_[0].process.cells.dataset
     count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
     remedy = "ask for fewer runs at a time, or lower oversample"
     check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
-    domain.warn_empty(model, "most new runs will go there")
     candidates = hypercube(domain, count, (seed_of(random_state), cells.size))
+    danger = Risk.of(model, candidates, risk, executor, served)
+    candidates, domain = candidates[danger.safe], domain.noting(danger.notes)
+    domain.warn_empty(model, "most new runs will go there", x=candidates)
     # The runs may lie where no candidate does, and the metric must see that direction too.
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
     metric = _Metric.of(maps, domain, sample)
     initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
-    order, squares = KDTree(metric(candidates)).farthest_first(initial, runs)
+    order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
     if (distinct := np.count_nonzero(squares > _SAME)) < runs:
         raise InputError(
             f"These inputs allow only {distinct:,} new distinct runs; ask for fewer, or let the "

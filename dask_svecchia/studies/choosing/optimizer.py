@@ -121,8 +121,13 @@ class Optimizer:
         self._state = _read(self.path)
         return self
 
-    def ask(self, runs: int = 1, *, executor: Executor | None = None) -> pd.DataFrame:
-        """The next runs, indexed by id. They are pending, and so avoided, until they are told."""
+    def ask(
+        self, runs: int = 1, *, risk: float = 0.25, executor: Executor | None = None
+    ) -> pd.DataFrame:
+        """The next runs, indexed by id. They are pending, and so avoided, until they are told.
+
+        `risk` is as in `suggest_runs`.
+        """
         runs = whole(runs, "runs", 1, MOST_BATCH)
         with self._editing() as state:
             history, names = _frame(state), list(state["bounds"])
@@ -137,6 +142,7 @@ class Optimizer:
                     bounds=state["bounds"],
                     kinds=state.get("kinds"),
                     pending=history.loc[history.status == _PENDING, names],
+                    risk=risk,
                     random_state=state["seed"],
                     executor=executor,
                 )

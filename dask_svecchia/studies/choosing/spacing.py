@@ -10,11 +10,13 @@ from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece
 
 Metric = Callable[[Floats], Floats]
 
 _BLOCK = 2**15
+_FIRST = Selection(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,11 @@ class Spacing:
     executor: Executor
 
     @classmethod
-    def of(cls, cells: Dataset, metric: Metric, executor: Executor, output: int = 0) -> "Spacing":
+    def of(
+        cls, cells: Dataset, metric: Metric, executor: Executor, selection: Selection = _FIRST
+    ) -> "Spacing":
         executor = executor.local if cells.in_memory else executor
-        loads = [partial(_locate, metric, output, piece) for piece in cells.pieces if piece.size]
+        loads = [partial(_locate, metric, selection, piece) for piece in cells.pieces if piece.size]
         boxes = executor.map(_box, loads)
         forest = tuple(Cell(*box, load) for box, load in zip(boxes, loads, strict=True))
         return cls(metric, forest, executor)
@@ -44,9 +48,9 @@ class Spacing:
         return found[0], found[1]
 
 
-def _locate(metric: Metric, output: int, piece: Piece) -> Located:
-    runs = piece.load()
-    return Located(metric(runs.x), runs.row.astype(float), runs.y[:, [output]])
+def _locate(metric: Metric, selection: Selection, piece: Piece) -> Located:
+    runs = selection.column(piece.load())
+    return Located(metric(runs.x), runs.row.astype(float), runs.y)
 
 
 def _box(load: Callable[[], Located]) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from dask_svecchia.geometry.forest import Cell
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.predict.extrapolation import outside
 from dask_svecchia.gp.predict.queries import checked
@@ -30,7 +31,7 @@ from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Domain, Kinds, position
-from dask_svecchia.studies.probing import predictor_of, queries
+from dask_svecchia.studies.probing import Risk, predictor_of, queries
 
 MOST_BATCH = 1000
 APART = 1e-3
@@ -53,6 +54,7 @@ def suggest_runs(
     kinds: Kinds = None,
     pending: Any = None,
     candidates: int = 4096,
+    risk: float = 0.25,
     random_state: int | None = 0,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
@@ -60,9 +62,11 @@ def suggest_runs(
 
     The best of a Latin hypercube of candidates, and the best runs, are refined by a shrinking
     random search. Each choice, and each pending run, is then believed to return its predicted
-    value, which takes away the uncertainty around it. No point is chosen whose nearest run failed,
-    unless all are so. The value to beat is the best prediction at a run within the bounds, so that
-    a lucky error in a noisy run does not set it.
+    value, which takes away the uncertainty around it. The value to beat is the best prediction at a
+    run within the bounds, so that a lucky error in a noisy run does not set it.
+
+    If some runs failed, the improvement is weighted by the chance of success. No point is chosen
+    that is riskier than `risk` or whose nearest run failed, unless all are so.
 
     Parameters
     ----------
@@ -80,6 +84,8 @@ def suggest_runs(
     pending : (n, inputs), optional
         Runs that are under way, of any kind that `predict` takes.
     candidates : int
+    risk : float
+        As in `next_runs`.
     random_state : int or None
     executor : Executor, optional
         Shares the valuing of the candidates. The refinement runs on local threads.
@@ -107,17 +113,23 @@ def suggest_runs(
     seed = (seed_of(random_state), cells.size, len(taken))
     generator, sign = np.random.default_rng((*seed, 1)), 1.0 if maximize else -1.0
 
+    pool = hypercube(domain, count, seed)
+    danger = Risk.of(model, pool, risk, executor, [k])
+    pool, domain = pool[danger.safe], domain.noting(danger.notes)
+
     with serial_blas(), predictor_of(model, executor, k) as predictor:
         process, executor = predictor.processes[0], predictor.executor
-        found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
+        found = executor.map(
+            partial(_leaders, process.selection, sign, domain), process.cells.dataset.pieces
+        )
         # If no run is within the bounds, the best are moved there, to set a value within reach.
         leaders = domain.nearest(_best(Runs.join(found), sign, domain).x)
         unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
-        spacing = Spacing.of(cells, unit, executor, k)
-        search = _Search(process, domain, spacing, sign, -sign * np.inf, taken[:0], executor.local)
+        spacing = Spacing.of(cells, unit, executor, process.selection)
+        worst = -sign * np.inf
+        search = _Search(process, domain, spacing, danger, sign, worst, taken[:0], executor.local)
         search = search.reaching(leaders).believing(taken)
-        pool = hypercube(domain, count, seed)
         (law,) = predictor.marginals(queries(model, pool), noise=False)
         pool = pool[np.argsort(-search.value(law), kind="stable")]
         # Random points stay in the pool, in case the best all lie in one spot, or near failures.
@@ -136,6 +148,7 @@ class _Search:
     process: Process
     domain: Domain
     spacing: Spacing
+    risk: Risk
     sign: float
     best: float
     taken: Floats
@@ -180,15 +193,16 @@ class _Search:
         )
 
     def merit(self, x: Floats) -> Floats:
-        """The log improvement, but lowest for a repeat and next lowest beside a failure."""
+        """The log improvement, but lowest for a repeat and next lowest where runs fail."""
         squares, nearest = self.spacing.nearest(x)
         if len(self.taken):
             between = cdist(self.spacing.metric(x), self.spacing.metric(self.taken), "sqeuclidean")
             squares = np.minimum(squares, between.min(axis=1))
         # Of points with no prospects, the farthest from any run is the best.
         away = 1 + 1 / (1 + squares)
-        values = np.maximum(self.value(self.law(x)), -1e290 * away)
-        values = np.where(np.isfinite(nearest), values, -1e300 * away)
+        chance = np.minimum(self.risk.chance(x), 1 - 1e-12)
+        values = np.maximum(self.value(self.law(x)) + np.log1p(-chance), -1e290 * away)
+        values = np.where(np.isfinite(nearest) & (chance <= self.risk.limit), values, -1e300 * away)
         return np.where(squares < APART**2, -np.inf, values)
 
     def choose(self, pool: Floats, leaders: Floats, generator: np.random.Generator) -> Floats:
@@ -216,10 +230,8 @@ class _Search:
         return x[[values.argmax()]]
 
 
-def _leaders(output: int, sign: float, domain: Domain, piece: Piece) -> Runs:
-    runs = piece.load()
-    runs = Runs(runs.x, runs.y[:, [output]], runs.row).take(np.isfinite(runs.y[:, output]))
-    return _best(runs, sign, domain)
+def _leaders(selection: Selection, sign: float, domain: Domain, piece: Piece) -> Runs:
+    return _best(selection(piece.load()), sign, domain)
 
 
 def _best(runs: Runs, sign: float, domain: Domain) -> Runs:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,9 +122,12 @@ class Domain:
         """Points as the user sees them."""
         return self.noted(pd.DataFrame(x, columns=self.names))
 
-    def noted(self, table: pd.DataFrame, *more: str) -> pd.DataFrame:
+    def noting(self, notes: tuple[str, ...]) -> "Domain":
+        return replace(self, notes=self.notes + notes)
+
+    def noted(self, table: pd.DataFrame) -> pd.DataFrame:
         """A study's result, with the notes in its ``attrs["notes"]``."""
-        table.attrs["notes"] = [*self.notes, *table.attrs.get("notes", ()), *more]
+        table.attrs["notes"] = list(self.notes)
         return table
 
     def _owner(self, part: Columns) -> Factor:
@@ -144,9 +147,12 @@ class Domain:
         else:
             self.warn_empty(model, "the results are extrapolated", stacklevel=4)
 
-    def warn_empty(self, model: "FittedEmulator", outcome: str, stacklevel: int = 3) -> None:
-        """Warn if much of the mass lies in parts of the training box that hold no runs."""
-        x = self(np.random.default_rng(0).random((256, len(self.free))))
+    def warn_empty(
+        self, model: "FittedEmulator", outcome: str, stacklevel: int = 3, x: Floats | None = None
+    ) -> None:
+        """Warn if much of the mass, or of the points `x`, lies where the box holds no runs."""
+        if x is None:
+            x = self(np.random.default_rng(0).random((256, len(self.free))))
         if (share := far_share(x, model._samples())) > MUCH:
             warnings.warn(
                 f"About {share:.0%} of the inputs' joint range lies far from every run, so "
