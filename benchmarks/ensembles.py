@@ -176,7 +176,9 @@ def avoid(seeds):
                 for study, size in ((sv.next_runs, 100), (sv.suggest_runs, 10))
             )
             shares = (np.mean(margin(x) > 0) for x in (X, design, best))
-            rows.append({"risk": risk, **dict(zip(("random", "design", "suggest"), shares, strict=True))})
+            rows.append(
+                {"risk": risk, **dict(zip(("random", "design", "suggest"), shares, strict=True))}
+            )
     medians(rows, "risk")
 
 

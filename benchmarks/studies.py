@@ -20,6 +20,7 @@ import xarray as xr
 import dask_svecchia as sv
 from benchmarks.common import PAPER, count, rmse, show
 from dask_svecchia import simulators
+from dask_svecchia.arrays import spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.writers import write_runs
 
@@ -206,9 +207,16 @@ def large_fields(threads, runs, outputs, components):
         )
         stage("compress and fit", lambda: model.fit(store))
         stage(f"write {len(queries):,} predictions", lambda: model.predict_to(queries, out))
-        scores = field_scores(xr.open_zarr(out).isel(run=slice(2000)), spill(queries[:2000]))
+        basis, predicted, scores = model.basis_, xr.open_zarr(out), []
+        for batch in spans(min(len(queries), 5 * 2000), 2000):
+            truth = spill(queries[batch])
+            found = field_scores(predicted.isel(run=batch), truth)
+            lost = rmse(basis.reconstruct(basis.transform(truth)).to_numpy() - truth)
+            floor = lost / rmse(truth - truth.mean(axis=0))
+            scores.append(found | {"truncation_alone": floor, "ratio": found["rmse_over_spread"] / floor})
     show(rows)
-    show([{"data_MB": 8e-6 * runs * outputs, "explained": model.basis_.explained, **scores}])
+    click.echo(f"{8e-6 * runs * outputs:,.0f} MB, {basis.explained:.2%} explained. By 2,000 queries:")
+    show(scores)
 
 
 if __name__ == "__main__":

@@ -29,10 +29,10 @@ from dask_svecchia.storage.runs import Dataset, Piece, Runs
 class VecchiaClassifier(ClassifierMixin, BaseEstimator):
     """A Gaussian-process classifier of two classes, with a range for each input.
 
-    The chance of the second class is a + (1 − a − b) Φ(f(x)), where f is a Matérn process, and a and
-    b are the rates of labels that owe nothing to the inputs. Expectation propagation over every run
-    gives f at some knots. What those cannot resolve is added from each query's nearest runs, as in
-    Vecchia's approximation, if that helps on held-out runs.
+    The chance of the second class is a + (1 − a − b) Φ(f(x)), where f is a Matérn process and a
+    and b are the rates of labels that owe nothing to the inputs. Expectation propagation over every
+    run gives f at some knots. What those cannot resolve is added from each query's nearest runs, as
+    in Vecchia's approximation, if that helps on held-out runs.
 
     Parameters
     ----------
@@ -171,12 +171,12 @@ def _census(runs: Dataset, executor: Executor) -> tuple[Floats, Floats]:
     executor = executor.local if runs.in_memory else executor
     found = np.hstack(executor.map(partial(_tally, runs.inputs + runs.outputs), runs.pieces))
     values, which = np.unique(found[0], return_inverse=True)
-    return values, np.bincount(which, found[1])
+    return values, np.bincount(which, found[1]).astype(float)
 
 
 def _tally(columns: tuple[str, ...], piece: Piece) -> Floats:
     refuse_failed(runs := piece.load(), columns, "a classifier needs every value, so drop that run")
-    return np.array(np.unique(runs.y, return_counts=True))[:, :3]
+    return np.array(np.unique(runs.y, return_counts=True), float)[:, :3]
 
 
 def _check_classes(classes: NDArray[Any], counts: Floats) -> None:
@@ -190,8 +190,8 @@ def _check_classes(classes: NDArray[Any], counts: Floats) -> None:
         raise InputError(f"The labels have only one class, {shown[0]!r}; add runs of the other.")
     if counts.min() < 2:
         raise InputError(
-            f"The class {shown[counts.argmin()]!r} has only 1 sample, from which no boundary can be "
-            "learned or tested; add runs of that class."
+            f"The class {shown[counts.argmin()]!r} has only 1 sample, from which no boundary can "
+            "be learned or tested; add runs of that class."
         )
 
 

@@ -107,6 +107,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
     (array([1.497]), True)
     """
 
+    _warns = True  # a model of fields chooses which of its components' warnings to pass on
+
     def __init__(
         self,
         *,
@@ -227,7 +229,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         executor = executor or executor_for(self.n_jobs, cells)
         stored = model_format.to_store(self.fits_, settings=self._storable(), flat=self._flat)
         classifier = self._failures(executor).classifier
-        stored = stored._replace(failures=classifier and to_arrays(classifier))
+        stored = stored._replace(failures=to_arrays(classifier) if classifier else None)
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
             fits = model_format.from_store(read_model(path), Trend(self.trend), executor)
@@ -249,7 +251,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         return settings
 
     def _warn(self) -> Self:
-        for fit in self.fits_:
+        for fit in self.fits_ if self._warns else ():
             for message in fit.record.warnings:
                 warnings.warn(message, EmulatorWarning, stacklevel=3)
         return self

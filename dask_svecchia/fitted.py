@@ -26,6 +26,7 @@ from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
 
 
@@ -151,6 +152,9 @@ class FittedEmulator:
         with predictor.shelf:
             failures = self._asked_failures(predictor.executor) if failure else None
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
+            if failures:
+                chance = failures.chance(predictor.executor, predictor.shelf)
+                chunks = with_failure(chunks, chance, queries)
             write_predictions(
                 chunks,
                 self.outputs_,
@@ -158,8 +162,6 @@ class FittedEmulator:
                 executor=predictor.executor,
                 overwrite=overwrite,
                 queries=queries if queries.shuffled else None,
-                failure=failures
-                and (failures.chance(predictor.executor, predictor.shelf), queries),
             )
         return Written(queries.size, *count)
 
@@ -300,9 +302,7 @@ class FittedEmulator:
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
 
 
-def load_to_predict(
-    path: str | Path, n_jobs: int, work_dir: Path, **settings: Any
-) -> FittedEmulator:
+def load_to_predict(path: Name, n_jobs: int, work_dir: Path, **settings: Any) -> FittedEmulator:
     """Open a saved model for prediction alone, with any of its settings changed."""
     model = FittedEmulator()
     model.n_jobs, model.work_dir = n_jobs, work_dir

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +10,18 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.fields import Fields
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.settings import parse_setting, setting_name
-from dask_svecchia.cli.sources import check_sources, open_sources
-from dask_svecchia.cli.values import WHOLE, names
+from dask_svecchia.cli.sources import check_sources, named_sources, open_sources
+from dask_svecchia.cli.values import WHOLE, Parser, names, number, whole
 from dask_svecchia.errors import EmulatorWarning, InputError
 
 if TYPE_CHECKING:
     from dask_svecchia.studies.sweep.result import Sweep
+
+_FIELD_SETTINGS: dict[str, Parser] = {"components": whole, "explained": number}
 
 
 @click.command()
@@ -31,6 +35,7 @@ if TYPE_CHECKING:
     help="Compare these values of a setting. Repeat it for every combination.",
 )
 @options.reading
+@options.fields
 @options.settings
 @options.placement
 @click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
@@ -41,6 +46,7 @@ def command(
     folds: int,
     grid: tuple[str, ...],
     reading: Reading,
+    fields: Fields,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -51,20 +57,27 @@ def command(
     Each DATA is a data set of its own: a table or Zarr store, or NAME=FILE to name it. DIR gets
     scores.csv, report.html and the out-of-fold predictions. The same command resumes.
     """
-    values = _grid(grid, settings)
+    if fields.path and len(data) > 1:
+        raise InputError("--fields is for one data set; run a sweep for each.")
+    values = _grid(grid, settings | fields.settings, _FIELD_SETTINGS if fields.path else {})
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
-    check_sources(data, reading, written.values())
+    check_sources(data, reading, written.values(), fields.paths)
     with placement.open(out) as site:
         from dask_svecchia.emulator import ScaledVecchia
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep.driver import cross_validate
 
-        datasets = open_sources(data, reading, site, console)
+        datasets: dict[str, Any] = {}
+        if fields.path:
+            ((name, path),) = named_sources(data)
+            datasets[name] = fields.open([path], reading, site, console)
+        else:
+            datasets |= open_sources(data, reading, site, console)
         with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below
             sweep = cross_validate(
                 datasets,
                 out,
-                estimator=ScaledVecchia(**settings, work_dir=placement.work_dir),
+                estimator=fields.estimator(ScaledVecchia(**settings, work_dir=placement.work_dir)),
                 folds=folds,
                 grid=values,
                 overwrite=overwrite,
@@ -78,15 +91,17 @@ def command(
     _tell(sweep, out, console)
 
 
-def _grid(texts: Sequence[str], settings: dict[str, Any]) -> dict[str, list[Any]]:
+def _grid(
+    texts: Sequence[str], settings: dict[str, Any], more: dict[str, Parser]
+) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {}
     for text in texts:
         name, _, values = text.partition("=")
         if not names([values]):
             raise InputError(f"--grid is {text!r}; give a setting and values, as in m_fit=20,30.")
-        if (name := setting_name(name)) in grid or name in settings:
+        if (name := name if name in more else setting_name(name)) in grid or name in settings:
             raise InputError(f"The setting {name} is given twice; list its values in one --grid.")
-        grid[name] = [parse_setting(name, value) for value in names([values])]
+        grid[name] = [*map(more.get(name) or partial(parse_setting, name), names([values]))]
     return grid
 
 

@@ -6,6 +6,8 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.outcome import described
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
@@ -15,6 +17,7 @@ from dask_svecchia.errors import InputError
 @click.argument("data", nargs=-1, required=True)
 @click.argument("model")
 @options.reading
+@options.fields
 @options.settings
 @options.placement
 @options.overwrite
@@ -23,6 +26,7 @@ def command(
     data: tuple[str, ...],
     model: str,
     reading: Reading,
+    fields: Fields,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -31,25 +35,33 @@ def command(
     """Fit an emulator to runs, and save it.
 
     DATA is one or more tables or Zarr stores, with a row for each run. MODEL is the store to
-    write, such as model.zarr.
+    write, such as model.zarr. With --fields, DATA holds only the inputs, and FILE is NetCDF, Zarr
+    or a table with a row for each run.
     """
     from dask_svecchia.emulator import ScaledVecchia
     from dask_svecchia.storage.atomic import check_destination
     from dask_svecchia.storage.places import local_path
 
-    sources = reading.sources(data)
-    check_destination(model, "model", overwrite=overwrite, sources=sources)
+    sources = reading.sources([*data, *fields.paths])
+    check_destination(
+        model, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
+    )
     with placement.open(model) as site:
-        runs = reading.runs(data, site)
-        console.notes(runs.notes)
-        emulator = ScaledVecchia(**settings, **site.settings)
-        failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
+        emulator = fields.estimator(ScaledVecchia(**settings, **site.settings))
+        if fields.path:
+            paired, failed = fields.open(data, reading, site, console), {}
+            runs = paired.runs
+            emulator.fit(paired, executor=site.executor)
+        else:
+            runs = reading.runs(data, site)
+            console.notes(runs.notes)
+            failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
         if failed and (path := local_path(model)).exists():  # a part must not replace the whole
             model = str(path.with_stem(f"{path.stem}-partial"))
             check_destination(model, "model", overwrite=overwrite, sources=sources)
         emulator.save(model, overwrite=overwrite, executor=site.executor)
-        summary = emulator.summary()
-    facts = {"model": model, "outputs": summary.outputs, "failed": failed, "notes": runs.notes}
+        summary, found = described(emulator)
+    facts = {"model": model, **found, "failed": failed, "notes": runs.notes}
     console.result(f"{summary}\n\nSaved the model to {model}", facts)
     if failed:
         causes = " ".join(f"{name!r}: {cause}" for name, cause in failed.items())

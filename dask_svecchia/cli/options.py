@@ -3,6 +3,7 @@
 Put them below ``@click.command()``::
 
     @options.reading     # reading: Reading
+    @options.fields      # fields: Fields
     @options.settings    # settings: dict, of only those that were given
     @options.placement   # placement: Placement
     @options.overwrite   # overwrite: bool
@@ -18,9 +19,11 @@ import click
 from click.core import ParameterSource
 
 from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.fields import Fields
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.settings import SETTINGS, flag
+from dask_svecchia.cli.values import WHOLE
 
 Callback = Callable[..., Any]
 Decorator = Callable[[Callback], Callback]
@@ -100,6 +103,30 @@ reading_more = _bundle("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _G
 """`reading`, for runs whose columns a saved model names."""
 reading_text = _bundle("reading", Reading.of, _TEXT)
 """`reading`, for queries."""
+
+_FIELDS = [
+    _option("--fields", metavar="FILE", help="A curve or map for each run, as the outputs."),
+    _option("--variable", metavar="NAME", help="Which variable of that file holds them."),
+    _option(
+        "--dim", metavar="NAME", help="Its dimension of the runs.  [default: run, or the first]"
+    ),
+]
+_COMPRESSION = [
+    _option("--components", type=WHOLE, help="Of the fields.  [default: as --explained needs]"),
+    _option(
+        "--explained",
+        type=float,
+        metavar="X",
+        help="Their share of the variance.  [default: 0.9999]",
+    ),
+    _option(
+        "--standardize", is_flag=True, help="Weigh a field's cells alike, whatever their units."
+    ),
+    _option("--mask-gaps", is_flag=True, help="Mask the cells that only some runs lack."),
+]
+fields = _bundle("fields", Fields.of, [*_FIELDS, *_COMPRESSION])
+fields_more = _bundle("fields", Fields.of, _FIELDS)
+"""`fields`, for more runs of a saved model."""
 
 placement = _bundle(
     "placement",

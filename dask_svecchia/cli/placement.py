@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dask_svecchia.progress import compiling_only, shown_on
 
 if TYPE_CHECKING:
-    from dask_svecchia.emulator import ScaledVecchia
     from dask_svecchia.execution.executor import Executor
     from dask_svecchia.storage.shelf import DiskShelf
 
@@ -29,11 +28,23 @@ class Site(NamedTuple):
         """The estimator's parameters that say where it runs."""
         return {"n_jobs": self.executor.threads, "work_dir": self.shelf.folder}
 
-    def load(self, path: str | Path, **settings: Any) -> "ScaledVecchia":
-        """Open a saved model to run here, with any of its settings changed."""
+    def load(self, path: str | Path, **settings: Any) -> Any:
+        """Open a saved model of either kind to run here, with any of its settings changed."""
         from dask_svecchia.emulator import load
+        from dask_svecchia.storage.manifest import stored_kind
 
-        return load(path).set_params(**settings, **self.settings)
+        if stored_kind(path) != "fields":
+            return load(path).set_params(**settings, **self.settings)
+        from dask_svecchia.studies.fields.emulator import FieldEmulator
+
+        fields = FieldEmulator.load(path)
+        fields.model_.set_params(**settings, **self.settings)
+        return fields
+
+
+def processes_of(emulator: Any) -> Any:
+    """The `ScaledVecchia` that a model is, or that emulates its fields' components."""
+    return getattr(emulator, "model_", emulator)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
@@ -46,16 +46,15 @@ def command(
     """Predict with a saved model.
 
     DATA has a row for each query; its columns are matched to the inputs by name. OUT is a table
-    such as predictions.csv, or a .zarr store, and gets the same rows in the same order.
+    such as predictions.csv, or a .zarr store, and gets the same rows in the same order. A store
+    keeps the dimensions of fields, and a table has columns for each cell.
     """
     from dask_svecchia.storage.writers import check_output
 
     check_output(out, "predictions", overwrite=overwrite, sources=[model, *reading.sources(data)])
     with placement.open(out) as site:
-        from dask_svecchia.fitted import load_to_predict
-
-        emulator = load_to_predict(model, **settings, **site.settings)
-        queries = reading.queries(data, emulator, site)
+        emulator = _load(model, **settings, **site.settings)
+        queries = reading.queries(data, processes_of(emulator), site)
         notes = list(queries.notes)
         if samples > 0 and not joint:
             notes.append("Samples are independent from row to row; --joint correlates them.")
@@ -84,9 +83,20 @@ def command(
             "rows": rows,
             "outside": outside,
             "outside_in": inputs,
-            "outputs": emulator.outputs_,
+            "outputs": getattr(emulator, "outputs_", None) or [emulator.basis_.mean.name],
             "joint": joint,
             "samples": samples,
             "notes": notes,
         },
     )
+
+
+def _load(model: str, **settings: Any) -> Any:
+    from dask_svecchia.fitted import load_to_predict
+    from dask_svecchia.storage.manifest import stored_kind
+
+    if stored_kind(model) != "fields":
+        return load_to_predict(model, **settings)
+    from dask_svecchia.studies.fields.fitted import load_fields_to_predict
+
+    return load_fields_to_predict(model, **settings)

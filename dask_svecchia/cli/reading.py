@@ -44,7 +44,7 @@ class Reading:
         """Open runs. `more` holds arguments of `open_runs`, which yield to the options."""
         from dask_svecchia.storage.datasets import open_runs
 
-        return open_runs(paths, shelf=self._shelf(paths, site), **{**more, **self.given})
+        return open_runs(paths, shelf=self.shelf(paths, site), **{**more, **self.given})
 
     def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""
@@ -57,11 +57,11 @@ class Reading:
             outputs=model.outputs_,
             by_name=hasattr(model, "feature_names_in_"),
             constants=constant_inputs(model.inputs_, model.bounds_),
-            shelf=self._shelf(paths, site),
+            shelf=self.shelf(paths, site),
             **self.given,
         )
 
-    def _shelf(self, paths: Sequence[str], site: Site) -> "Shelf":
+    def shelf(self, paths: Sequence[str], site: Site) -> "Shelf":
         """The work folder, if workers share the data or one process should not hold them all."""
         from dask_svecchia.storage.shelf import MEMORY
 

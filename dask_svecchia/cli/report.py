@@ -1,9 +1,12 @@
 """`svecchia report`."""
 
+from typing import Any
+
 import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.fields import Fields
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.cli.values import names
@@ -17,6 +20,7 @@ from dask_svecchia.errors import InputError
 @click.option("--show", multiple=True, metavar="A,B", help="Outputs to plot.  [default: worst six]")
 @click.option("--title", metavar="TEXT", help="The heading of the page.")
 @options.reading_more
+@options.fields_more
 @options.placement
 @options.overwrite
 @options.console
@@ -27,6 +31,7 @@ def command(
     show: tuple[str, ...],
     title: str | None,
     reading: Reading,
+    fields: Fields,
     placement: Placement,
     overwrite: bool,
     console: Console,
@@ -42,7 +47,7 @@ def command(
     from dask_svecchia.studies.sweep import open_sweep
     from dask_svecchia.studies.sweep.files import ledger
 
-    if reading.given and not test:
+    if (reading.given or fields.path) and not test:
         raise InputError("Options for reading files apply to test runs; name those with --test.")
     if not Place.of(model).remote and ledger(model).path.exists():
         if test or show:
@@ -54,15 +59,20 @@ def command(
         if count := len(sweep.failures):
             console.warn(f"{count:,} of {count + len(sweep.scores):,} fits are not finished.")
     else:
-        check_page(out, overwrite=overwrite, sources=[model, *(test and reading.sources(test))])
+        if test:
+            fields.check(model)
+        sources = [model, *(test and reading.sources([*test, *fields.paths]))]
+        check_page(out, overwrite=overwrite, sources=sources)
         with placement.open(out) as site:
-            emulator, runs = site.load(model), None
-            if test:
+            emulator = site.load(model)
+            runs: Any = None
+            if fields.path:
+                runs = fields.open(test, reading, site, console, emulator)
+            elif test:
                 runs = reading.runs(test, site, **columns_of(emulator))
                 console.notes(runs.notes)
-            for fit in emulator.fits_:
-                for warning in fit.record.warnings:
-                    console.warn(warning)
+            for warning in _warnings(emulator):
+                console.warn(warning)
             verdicts = write_report(
                 emulator,
                 out,
@@ -80,3 +90,9 @@ def command(
         for name, verdict in verdicts.items()
     }
     console.result("\n".join([*lines, f"Wrote {out}"]), {"path": out, "outputs": facts})
+
+
+def _warnings(emulator: Any) -> list[str]:
+    if hasattr(emulator, "basis_"):
+        return emulator.summary().facts["warnings"]
+    return [warning for fit in emulator.fits_ for warning in fit.record.warnings]

@@ -1,13 +1,15 @@
 """`svecchia sensitivity`."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.values import WHOLE
+from dask_svecchia.errors import InputError
 
 _SHOWN_OUTPUTS = 10
 
@@ -19,6 +21,9 @@ _SHOWN_OUTPUTS = 10
 @domain.distributions
 @domain.kinds
 @click.option("--main-effects", "curves", metavar="FILE", help="Write main-effect curves here too.")
+@click.option(
+    "--maps", metavar="FILE", help="For fields, write each cell's indices here too, as NetCDF."
+)
 @click.option(
     "--samples", type=WHOLE, default=16384, show_default=True, help="More narrow the intervals."
 )
@@ -37,6 +42,7 @@ def command(
     distributions: Any,
     kinds: Any,
     curves: str | None,
+    maps: str | None,
     seed: int,
     placement: Placement,
     overwrite: bool,
@@ -48,6 +54,7 @@ def command(
     OUT is the table to write, such as indices.csv. It has each input's share of each output's
     variance, alone (first_order) and with its interactions (total), and intervals for both.
     """
+    from dask_svecchia.storage.atomic import replacing
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies import sensitivity as study
 
@@ -55,9 +62,12 @@ def command(
     if curves is not None:
         columns = study.EFFECT_COLUMNS
         check_output(curves, "table", columns=columns, overwrite=overwrite, sources=[model, out])
+    if maps is not None:
+        _check_maps(model, maps, overwrite)
     with placement.open(out) as site:
         emulator, tables = site.load(model), {}
-        ends = zip(emulator.inputs_, emulator.bounds_, strict=True)
+        inner = processes_of(emulator)
+        ends = zip(inner.inputs_, inner.bounds_, strict=True)
         if constant := ", ".join(name for name, (low, high) in ends if low == high):
             console.notes([f"Constant in every run, so their effects are unknown: {constant}."])
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
@@ -66,10 +76,41 @@ def command(
         console.notes(indices.attrs["notes"])
         if curves is not None:
             tables[curves] = study.main_effects(emulator, **shared)
+        if maps is not None:
+            del request["level"]
+            cells = emulator.sobol_maps(**shared, **request)
+            with replacing(maps, "page", overwrite=overwrite, recognize=_holds_maps) as file:
+                cells.to_netcdf(file, engine="h5netcdf")
     for path, table in tables.items():
         write_table(table, path, overwrite)
-    shown = indices.head(_SHOWN_OUTPUTS * len(emulator.inputs_))
+    shown = indices.head(_SHOWN_OUTPUTS * len(inner.inputs_))
     text = shown.to_string(index=False, float_format="{:.3f}".format)
-    facts = {"out": out, "main_effects": curves, "indices": indices.to_dict("records")}
+    facts = {
+        "out": out,
+        "main_effects": curves,
+        "maps": maps,
+        "indices": indices.to_dict("records"),
+    }
     facts["notes"] = indices.attrs["notes"]
-    console.result(f"{text}\nWrote {' and '.join(tables)}.", facts)
+    console.result(f"{text}\nWrote {' and '.join(filter(None, [*tables, maps]))}.", facts)
+
+
+def _check_maps(model: str, path: str, overwrite: bool) -> None:
+    from dask_svecchia.storage.atomic import check_destination
+    from dask_svecchia.storage.manifest import stored_kind
+
+    if stored_kind(model) == "model":
+        raise InputError(f"{model} is not a model of fields; leave out --maps.")
+    if not path.lower().endswith(".nc"):
+        raise InputError(f"Maps are written as NetCDF; end {path} with .nc.")
+    check_destination(path, "page", overwrite=overwrite, recognize=_holds_maps, sources=[model])
+
+
+def _holds_maps(path: Path) -> bool:
+    import xarray as xr
+
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_times=False) as found:
+            return {*found.data_vars} == {"first_order", "total"}
+    except (OSError, ValueError):
+        return False

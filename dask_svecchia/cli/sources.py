@@ -30,14 +30,19 @@ def open_sources(
     data: Sequence[str], reading: Reading, site: Site, console: Console
 ) -> dict[str, "Dataset"]:
     """The runs of each FILE or NAME=FILE, by name."""
+    datasets = {name: reading.runs([path], site) for name, path in named_sources(data)}
+    for runs in datasets.values():
+        console.notes(runs.notes)
+    return datasets
+
+
+def named_sources(data: Sequence[str]) -> list[tuple[str, str]]:
+    """The name and file of each FILE or NAME=FILE."""
     from dask_svecchia.studies.resuming.sources import check_names, name_of
 
     pairs = [(name or name_of(path), path) for name, path in map(_split, data)]
     check_names([name for name, _ in pairs])
-    datasets = {name: reading.runs([path], site) for name, path in pairs}
-    for runs in datasets.values():
-        console.notes(runs.notes)
-    return datasets
+    return pairs
 
 
 def _split(argument: str) -> tuple[str, str]:

@@ -6,7 +6,7 @@ import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
@@ -15,7 +15,7 @@ from dask_svecchia.cli.values import WHOLE
 @click.argument("model")
 @click.argument("out")
 @click.option("--runs", type=WHOLE, default=1, show_default=True, help="The size of the batch.")
-@click.option("--output", metavar="NAME", help="The output to optimise, if there are several.")
+@click.option("--output", metavar="NAME", help="The output to optimise, or a field's cell.")
 @click.option("--maximize/--minimize", default=False, help="The aim.  [default: minimize]")
 @click.option("--pending", multiple=True, metavar="FILE", help="A table of runs under way.")
 @domain.bounds
@@ -48,8 +48,9 @@ def command(
     sources = [model, *(reading.sources(pending) if pending else ())]
     with placement.open(out) as site:
         emulator = site.load(model)
-        check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=sources)
-        request["pending"] = reading.queries(pending, emulator, site) if pending else None
+        inner = processes_of(emulator)
+        check_output(out, "table", columns=inner.inputs_, overwrite=overwrite, sources=sources)
+        request["pending"] = reading.queries(pending, inner, site) if pending else None
         runs = suggest_runs(emulator, random_state=seed, executor=site.executor, **request)
     console.notes(notes := runs.attrs["notes"])
     write_table(runs, out, overwrite)

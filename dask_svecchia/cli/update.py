@@ -6,7 +6,9 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.outcome import described
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading, columns_of
 
 
@@ -16,6 +18,7 @@ from dask_svecchia.cli.reading import Reading, columns_of
 @click.option("--refit", is_flag=True, help="Estimate the parameters again, from where they are.")
 @click.option("--out", metavar="STORE", help="Save here, and leave MODEL as it is.")
 @options.reading_more
+@options.fields_more
 @options.some_settings(
     "drop_failed", "failed_values", "m_predict", "n_fit", "max_iter", "random_state"
 )
@@ -28,6 +31,7 @@ def command(
     refit: bool,
     out: str | None,
     reading: Reading,
+    fields: Fields,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -40,22 +44,33 @@ def command(
     """
     from dask_svecchia.storage.atomic import check_destination
 
-    out = out or model
-    check_destination(out, "model", overwrite=overwrite, sources=reading.sources(data))
+    out, sources = out or model, reading.sources([*data, *fields.paths])
+    fields.check(model)
+    check_destination(
+        out, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
+    )
     with placement.open(out) as site:
         emulator = site.load(model, **settings)
-        runs = reading.runs(data, site, **columns_of(emulator))
-        console.notes(runs.notes)
-        before = max(fit.record.repeats for fit in emulator.fits_)
-        emulator.update(runs, refit=refit, executor=site.executor)
-        if (repeats := max(fit.record.repeats for fit in emulator.fits_) - before) >= runs.size:
+        if fields.path:
+            new: Any = fields.open(data, reading, site, console, emulator)
+            runs = new.runs
+        else:
+            new = runs = reading.runs(data, site, **columns_of(emulator))
+            console.notes(runs.notes)
+        before = _repeats(emulator)
+        emulator.update(new, refit=refit, executor=site.executor)
+        if (repeats := _repeats(emulator) - before) >= runs.size:
             console.warn(
                 f"All {repeats:,} new runs are at inputs that the model already had. Were they "
                 "added before? Exact copies count once, unless the nugget is fixed."
             )
         emulator.save(out, overwrite=overwrite, executor=site.executor)
-        summary = emulator.summary()
+        summary, found = described(emulator)
     console.result(
         f"{summary}\n\nAdded {counted(runs.size, 'run')}, and saved the model to {out}",
-        {"model": out, "added": runs.size, "outputs": summary.outputs, "notes": runs.notes},
+        {"model": out, "added": runs.size, **found, "notes": runs.notes},
     )
+
+
+def _repeats(emulator: Any) -> int:
+    return max(fit.record.repeats for fit in processes_of(emulator).fits_)

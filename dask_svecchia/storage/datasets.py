@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -98,6 +98,8 @@ def open_runs(
     if outputs_from is not None or outputs_sheet is not None:
         options = options if outputs_sheet is None else replace(options, sheet=outputs_sheet)
         table = beside(table, open_all(places if outputs_from is None else outputs_from, options))
+    elif outputs is not None and not (outputs or table.named):  # then the last column is no y
+        table = replace(table, columns=tuple(columns_as(table, "x")))
     return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
 
 
@@ -139,11 +141,13 @@ def open_queries(
     return completed(queries, inputs, constants)
 
 
-def open_outputs(paths: Paths) -> Dataset:
-    """Open files that hold only outputs, as a data set with no inputs."""
-    table = open_all(paths, Options())
+def open_outputs(
+    paths: Paths, outputs: Names | None = None, shelf: Shelf = MEMORY, **text: Any
+) -> Dataset:
+    """Open files that hold only outputs, as a data set with no inputs. See `open_runs`."""
+    table = open_all(paths, Options(**text))
     table = replace(table, columns=tuple(columns_as(table, "y")))
-    return _dataset(table, select_runs(table, (), None, (), None, None), MEMORY)
+    return _dataset(table, select_runs(table, (), outputs, (), None, None), shelf)
 
 
 def from_xarray(

@@ -2,7 +2,7 @@
 
 import itertools
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -50,9 +50,7 @@ class Beside:
 
 
 @dataclass(frozen=True)
-class Failure:
-    """The chance of failure at some queries."""
-
+class _Failure:
     chance: Callable[[Floats], Floats]
     queries: Chunk
 
@@ -62,6 +60,14 @@ class Failure:
 
     def load(self) -> dict[str, NDArray[Any]]:
         return {"failure": self.chance(self.queries.load()["x"])}
+
+
+def with_failure(
+    chunks: Sequence[Chunk], chance: Callable[[Floats], Floats], queries: Dataset
+) -> list[Chunk]:
+    """Predictions of `queries`, beside the chance that a run there fails."""
+    rows = even_chunks(queries, chunks[0].size) if chunks else []
+    return [Beside(chunk, _Failure(chance, own)) for chunk, own in zip(chunks, rows, strict=True)]
 
 
 def even_chunks(dataset: Dataset, rows: int) -> list[Chunk]:

@@ -2,15 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.progress import stage
@@ -19,7 +16,7 @@ from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, re
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name
-from dask_svecchia.storage.rows import Beside, Chunk, Failure, even_chunks
+from dask_svecchia.storage.rows import Beside, Chunk, even_chunks
 from dask_svecchia.storage.runs import Dataset, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
@@ -77,7 +74,6 @@ def write_predictions(
     executor: Executor = INLINE,
     overwrite: bool = False,
     queries: Dataset | None = None,
-    failure: tuple[Callable[[Floats], Floats], Dataset] | None = None,
 ) -> None:
     """Write predictions, a chunk at a time.
 
@@ -85,8 +81,8 @@ def write_predictions(
     ----------
     chunks : sequence of Chunk
         Consecutive rows, all of one size but the last. Each loads "mean" and "std" of shape
-        (rows, outputs), and perhaps "samples" of shape (rows, outputs, samples). The first is
-        loaded twice, so loading should be cheap.
+        (rows, outputs), and perhaps "samples" of shape (rows, outputs, samples) and "failure" of
+        shape (rows,). The first is loaded twice, so loading should be cheap.
     outputs : sequence of str
     path, executor
         As in `write_runs`.
@@ -94,12 +90,13 @@ def write_predictions(
         Replace what is at `path` even if it is not earlier predictions.
     queries : Dataset, optional
         Their inputs are written too, so that each prediction can be matched to its row.
-    failure : (function, Dataset), optional
-        Gives the chance of failure at those queries, which is written too.
     """
     variables = dict(schema.PREDICTIONS)
     labels: dict[str, Sequence[Any]] = {schema.OUTPUT: outputs}
-    samples = np.shape(chunks[0].load().get("samples", ())) if chunks else (0,)
+    shapes = {key: array.shape for key, array in chunks[0].load().items()} if chunks else {}
+    if "failure" in shapes:
+        variables["failure"] = schema.FAILURE
+    samples = shapes.get("samples", (0,))
     if samples[-1]:
         labels[schema.SAMPLE] = range(samples[-1])
     else:
@@ -108,10 +105,6 @@ def write_predictions(
         variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
         rows = even_chunks(queries, chunks[0].size) if chunks else []
         chunks = [Beside(*pair) for pair in zip(rows, chunks, strict=True)]
-    if failure is not None:
-        variables["failure"] = schema.FAILURE
-        rows = even_chunks(failure[1], chunks[0].size) if chunks else []
-        chunks = [Beside(c, Failure(failure[0], r)) for c, r in zip(chunks, rows, strict=True)]
     contents = _Contents(variables, labels, chunks)
     kind = _kind(path, "predictions")
     with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.studies.expansion import Expansion, steadied
 
 SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""
@@ -30,6 +32,13 @@ SHARING_RATIO = 8
 def placed(model: ScaledVecchia, executor: Executor | None) -> Executor:
     """`executor`, or else where the model's own methods would run."""
     return executor or executor_for(model.n_jobs, model.fits_[0].process.cells.dataset)
+
+
+def components_of(model: Any) -> tuple[ScaledVecchia, Expansion | None]:
+    """The model that a study evaluates and, if those are a field's components, their cells."""
+    if hasattr(model, "_expansion"):
+        return model._fitted(), model._expansion()
+    return model, None
 
 
 def queries(model: ScaledVecchia, x: Floats) -> Dataset:
@@ -100,8 +109,12 @@ def means(
     count: int,
     shared: bool | None,
     executor: Executor | None,
+    steady: bool = False,
 ) -> Floats:
-    """The (count, rows, outputs) means at `block(i)`, of which only a few exist at a time."""
+    """The (count, rows, outputs) means at `block(i)`, of which only a few exist at a time.
+
+    The components of fields should be `steady`; see `steadied`.
+    """
     rows = len(block(0))
     most = max(1, piece_rows(len(model.inputs_) + 2 * len(model.outputs_)) // rows)
     if shared is None:
@@ -111,5 +124,6 @@ def means(
         for span in spans(count, most):
             x = np.vstack([block(i) for i in range(span.start, span.stop)])
             laws = predictor.marginals(queries(model, x), False, shared, variances=False)
-            values[span] = np.stack([law.mean.reshape(-1, rows) for law in laws], axis=-1)
+            found = (steadied(law) if steady else law.mean for law in laws)
+            values[span] = np.stack([each.reshape(-1, rows) for each in found], axis=-1)
     return values

@@ -82,8 +82,8 @@ class Failures:
         strong = ", ".join(n for n in ranked if relevance[n] > _STRONG * relevance[ranked[0]])
         return (
             f"{count} That depends most on {textwrap.shorten(strong, 200)}. Of a held-out run that "
-            f"failed and one that did not, the model tells which is which {facts['auc']:.1%} of the "
-            "time."
+            f"failed and one that did not, the model tells which is which {facts['auc']:.1%} of "
+            "the time."
         )
 
 

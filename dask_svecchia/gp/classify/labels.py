@@ -20,7 +20,7 @@ class Labelled(NamedTuple):
     row: Integers
 
     def take(self, which: Integers | Mask | slice) -> "Labelled":
-        return Labelled(*(array[which] for array in self))
+        return Labelled(self.x[which], self.positive[which], self.row[which])
 
     @classmethod
     def join(cls, parts: Sequence["Labelled"]) -> "Labelled":

@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.classify.labels import Labelled, Source
+from dask_svecchia.gp.classify.labels import Source
 from dask_svecchia.gp.classify.link import Link, sure
 from dask_svecchia.gp.classify.surface import Basis, Surface, inverse_factor, row_squares
 from dask_svecchia.progress import stage
@@ -127,9 +127,9 @@ def _begin(surface: Surface, link: Link, shelf: Shelf, source: Source) -> _Swept
 
 def _sweep(surface: Surface, link: Link, shelf: Shelf, block: Parcel) -> _Swept:
     arrays = block.get()
-    runs, old = (kind(*(arrays[name] for name in kind._fields)) for kind in (Labelled, Sites))
-    features = surface.basis.features(runs.x)
-    new = old.renewed(surface, link, features, runs.positive)
+    old = Sites(*(arrays[name] for name in Sites._fields))
+    features = surface.basis.features(arrays["x"])
+    new = old.renewed(surface, link, features, arrays["positive"])
     chance, parcel = link(new.score), shelf.put({**arrays, **new._asdict()})
     change = float(np.sum((chance - link(old.score)) ** 2))
     return _Swept((parcel,), new.sums(features), change, float(chance @ (1 - chance)))

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 from dask_svecchia.arrays import Floats, spans
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.kdtree import KDTree
@@ -17,7 +17,7 @@ from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
-from dask_svecchia.studies.probing import Risk, placed
+from dask_svecchia.studies.probing import Risk, components_of, placed
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
 _FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
@@ -59,7 +59,7 @@ def latin_hypercube(
 
 
 def next_runs(
-    model: ScaledVecchia,
+    model: Any,
     runs: int,
     *,
     bounds: Bounds = None,
@@ -78,7 +78,8 @@ def next_runs(
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
+        The components of a field count by their shares of its variance.
     runs : int
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
@@ -102,6 +103,7 @@ def next_runs(
         A column for each input, in the user's units. Any leading rows are a design too.
         ``attrs["notes"]`` says what was taken from the runs.
     """
+    model, flat = components_of(model)
     domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
     names = [outputs] if isinstance(outputs, str) else outputs
     chosen = model.outputs_ if names is None else names
@@ -119,7 +121,8 @@ def next_runs(
     domain.warn_empty(model, "most new runs will go there", x=candidates)
     # The runs may lie where no candidate does, and the metric must see that direction too.
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
-    metric = _Metric.of(maps, domain, sample)
+    weights = np.sqrt(flat.shares[served]) if flat else np.ones(len(maps))
+    metric = _Metric.of(maps, weights, domain, sample)
     initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
     order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
     if (distinct := np.count_nonzero(squares > _SAME)) < runs:
@@ -145,8 +148,11 @@ class _Metric:
     rotation: Floats | None = None
 
     @classmethod
-    def of(cls, maps: Sequence[InputMap], domain: Domain, sample: Floats) -> "_Metric":
-        live = [m.stretched(1 / np.linalg.norm(m.relevance)) for m in maps if m.relevance.any()]
+    def of(
+        cls, maps: Sequence[InputMap], weights: Floats, domain: Domain, sample: Floats
+    ) -> "_Metric":
+        sizes = (np.linalg.norm(m.relevance) for m in maps)
+        live = [m.stretched(w / s) for m, w, s in zip(maps, weights, sizes, strict=True) if s]
         width = domain.high - domain.low
         unseen = (width > 0) & ~np.any([m.relevance for m in maps], axis=0)
         if unseen.any():

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from dask_svecchia.arrays import Floats, spans
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
@@ -45,7 +44,7 @@ _BLOCK = 256
 
 
 def suggest_runs(
-    model: ScaledVecchia,
+    model: Any,
     runs: int = 1,
     *,
     output: str | None = None,
@@ -70,12 +69,12 @@ def suggest_runs(
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
         Fit it with ``drop_failed=True`` if some runs failed.
     runs : int
         The size of the batch, at most 1,000.
     output : str, optional
-        Needed if the model has several.
+        Needed if the model has several. Of a field it is one cell, which is then fitted alone.
     maximize : bool
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
@@ -95,6 +94,8 @@ def suggest_runs(
     DataFrame
         A column for each input, in the user's units, and notes as from `next_runs`.
     """
+    if hasattr(model, "_cell_model"):
+        model, output = model._cell_model(output, executor), None
     domain, runs = (
         Domain.of(model, bounds, None, kinds, executor),
         whole(runs, "runs", 1, MOST_BATCH),

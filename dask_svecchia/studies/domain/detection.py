@@ -45,7 +45,7 @@ def is_whole(values: Floats) -> Mask:
 def _look(share: float, piece: Piece) -> tuple[Integers, Floats, Mask, Mask, Floats, Floats]:
     runs = piece.load()
     drawn = scramble(runs.row) <= share * 2.0**64
-    whole, signs = is_whole(runs.x).all(axis=0), (abs(runs.x) == 1).all(axis=0)
+    whole, signs = np.array([is_whole(runs.x).all(axis=0), (abs(runs.x) == 1).all(axis=0)])
     return runs.row[drawn], runs.x[drawn], whole, signs, *bounds(runs.x)
 
 

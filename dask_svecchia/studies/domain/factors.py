@@ -49,8 +49,8 @@ class Factor(ABC):
 
     def grid(self, part: Columns, points: int) -> Floats:
         """About so many values of one of `parts`, from end to end."""
-        ends = self.box[self.columns.index(part[0])]
-        values = np.linspace(*ends, points)
+        low, high = self.box[self.columns.index(part[0])]
+        values = np.linspace(low, high, points)
         return (np.unique(np.rint(values)) if self.grain else values)[:, None]
 
 

@@ -1,8 +1,6 @@
-"""Compress fields to the scores of a few components, and expand scores to fields."""
+"""Find the basis of some fields."""
 
 import numbers
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,97 +9,17 @@ import xarray as xr
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
-from dask_svecchia.execution.executor import FAN_IN, Executor, active_client
+from dask_svecchia.execution.executor import FAN_IN, Executor
 from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.limits import check_memory
-from dask_svecchia.storage.readers.objects import as_labelled
-from dask_svecchia.storage.schema import RUN
 from dask_svecchia.studies.fields import components as pca
+from dask_svecchia.studies.fields.modes import Basis, placed, scored
 from dask_svecchia.studies.fields.source import COMPONENT, Source, as_source
 
 MOST_CHOSEN = 32
 """The most components that are kept unless their number is given."""
 
 _ROUNDING = 1e-13  # a component with less than this share of the variance is not there
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """A field is `mean` + Σ score × mode, with an error of variance `truncation_variance`.
-
-    Attributes
-    ----------
-    mean, truncation_variance : DataArray
-        Labelled as one field is, and NaN where it is masked.
-    modes : DataArray
-        The same, with a first dimension "component".
-    scale : DataArray
-        What each cell was divided by. The modes over it are orthonormal.
-    shares : DataArray
-        The share of the scaled variance that each component holds.
-    """
-
-    mean: xr.DataArray
-    scale: xr.DataArray
-    modes: xr.DataArray
-    truncation_variance: xr.DataArray
-    shares: xr.DataArray
-
-    @property
-    def explained(self) -> float:
-        """The share of the variance that the components hold together."""
-        return float(self.shares.sum())
-
-    def transform(
-        self,
-        fields: Any,
-        *,
-        variable: str | None = None,
-        dim: str | None = None,
-        executor: Executor | None = None,
-    ) -> xr.DataArray:
-        """The (run, component) scores of further fields. A run that lacks a cell gets NaN."""
-        source, mean = as_source(fields, variable, dim), self.mean
-        other = source.template
-        moved = [d for d in mean.indexes if d in other.indexes and not other[d].equals(mean[d])]
-        if other.shape != mean.shape or moved or (other.dims != mean.dims and other.indexes):
-            raise InputError(
-                f"These fields, {dict(other.sizes)}, are not on the grid of the basis, "
-                f"{dict(mean.sizes)}; give them its dimensions and coordinates, in its order."
-            )
-        cells = np.flatnonzero(mean.notnull().to_numpy())
-        centring = pca.Centring(cells, *(a.to_numpy().ravel()[cells] for a in (mean, self.scale)))
-        vectors = (self.modes.to_numpy().reshape(len(self.modes), -1)[:, cells] / centring.scale).T
-        return _scores(source, centring, vectors, None, 0, _placed(source, executor))[0]
-
-    def reconstruct(self, scores: Any) -> xr.DataArray:
-        """The fields of (run, component) scores. They are lazy if the scores are."""
-        fields = self._combine(scores, self.modes) + self.mean
-        return fields.rename(self.mean.name).assign_attrs(self.mean.attrs)
-
-    def variance(self, variances: Any) -> xr.DataArray:
-        """Each cell's variance, given those of independent scores, with the truncation's added."""
-        return self._combine(variances, self.modes**2) + self.truncation_variance
-
-    def _combine(self, weights: Any, modes: xr.DataArray) -> xr.DataArray:
-        if not (isinstance(weights, xr.DataArray) and COMPONENT in weights.dims):
-            values = as_labelled(weights, "scores").values
-            weights = xr.DataArray(values, dims=(RUN, COMPONENT)) if values.ndim == 2 else None
-        if weights is None or weights.sizes[COMPONENT] != len(modes):
-            raise InputError(f"The scores are not (runs, {len(modes)}); pass one per component.")
-        if not weights.chunks:
-            size, what = 16 * weights.size * self.mean.size // len(modes), "These fields"
-            check_memory(size, what, "pass lazy=True, or scores in a Dask array")
-        # Unlike xarray's dot, this keeps the chunks of the runs and leaves each field whole.
-        return xr.apply_ufunc(
-            partial(np.tensordot, b=modes.to_numpy(), axes=1),
-            weights.chunk({COMPONENT: -1}) if weights.chunks else weights,
-            input_core_dims=[[COMPONENT]],
-            output_core_dims=[self.mean.dims],
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": dict(self.mean.sizes)},
-        )
 
 
 def compress(
@@ -166,7 +84,7 @@ def compress_source(
     most = MOST_CHOSEN if components is None else whole(components, "components", 1)
     if not (isinstance(explained, numbers.Real) and 0 < explained <= 1):
         raise InputError(f"explained is {explained!r}; pass a share of the variance, such as 0.99.")
-    executor, template = _placed(source, executor), source.template
+    executor, template = placed(source, executor), source.template
     size = 16 * source.size * min(most, template.size)
     size += (
         8 * template.size * (min(most, source.size) + pca.SPARE) * (4 + len(source.blocks[:FAN_IN]))
@@ -195,7 +113,7 @@ def compress_source(
     if components is None:
         kept = min(kept, 1 + np.count_nonzero(np.cumsum(values) < explained * trace))
     values, vectors = values[:kept], np.ascontiguousarray(vectors[:, :kept])
-    scores, residuals = _scores(source, centring, vectors, values, runs, executor)
+    scores, residuals = scored(source, centring, vectors, values, runs, executor)
 
     def field(varying: Floats, constant: Any) -> xr.DataArray:
         flat = np.where(present, constant, np.nan)
@@ -215,31 +133,3 @@ def compress_source(
         xr.DataArray(values / trace, dims=COMPONENT),
     )
     return basis, scores
-
-
-def _placed(source: Source, executor: Executor | None) -> Executor:
-    executor = executor or Executor.for_jobs(-1, active_client())
-    return executor.local if source.in_memory else executor
-
-
-def _scores(
-    source: Source,
-    centring: pca.Centring,
-    vectors: Floats,
-    spread: Floats | None,
-    runs: int,
-    executor: Executor,
-) -> tuple[xr.DataArray, Floats]:
-    """The labelled scores, and the sums of squared residuals that `project` gives."""
-    project = partial(pca.project, centring, vectors, spread, runs)
-    size, parts, residuals = FAN_IN * executor.width, [], np.zeros(len(vectors))
-    for start in range(0, len(source.blocks), size):
-        for scores, squares in executor.map(
-            project, source.blocks[start : start + size], "Scoring"
-        ):
-            parts.append(scores)
-            residuals = residuals + squares
-    labelled = xr.DataArray(np.vstack(parts), dims=(RUN, COMPONENT))
-    if source.labels is not None:
-        labelled = labelled.assign_coords({RUN: source.labels.to_numpy()})
-    return labelled, residuals

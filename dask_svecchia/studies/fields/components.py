@@ -117,19 +117,24 @@ def leading(
 def project(
     centring: Centring, vectors: Floats, spread: Floats | None, runs: int, block: Block
 ) -> tuple[Floats, Floats]:
-    """Each run's scores and, given their sums of squares, each cell's sum of squared residuals.
+    """Each run's scores, and each cell's sum of squared residuals.
 
-    A run helped to shape the components, so its residual is smaller than a new run's would be.
-    It is divided by one less its leverage, as in leave-one-out regression on the scores.
+    Given the scores' sums of squares, the runs are those that shaped the components, and their
+    residuals are smaller than a new run's would be. Each is then divided by one less its leverage,
+    as in leave-one-out regression on the scores.
     """
     values, whole = centring(block)
     scores = np.full((len(whole), vectors.shape[1]), np.nan)
     scores[whole] = found = values @ vectors
-    if spread is None:
-        return scores, np.zeros(len(vectors))
     values -= found @ vectors.T
-    values /= np.maximum(1 - 1 / runs - (found**2 / spread).sum(axis=1), 1e-6)[:, None]
+    if spread is not None:
+        values /= 1 - leverage(found, spread, runs)[:, None]
     return scores, np.einsum("ij,ij->j", values, values)
+
+
+def leverage(scores: Floats, spread: Floats, runs: int) -> Floats:
+    """Of some of so many runs, whose scores have these sums of squares."""
+    return np.minimum(1 / runs + (scores**2 / spread).sum(axis=1), 1 - 1e-6)
 
 
 def refuse_gaps(blocks: Sequence[Block], position: int, cell: str) -> None:
@@ -140,8 +145,8 @@ def refuse_gaps(blocks: Sequence[Block], position: int, cell: str) -> None:
         if (lacking := finite.any(axis=1) & ~finite[:, position]).any():
             raise InputError(
                 f"Run {start + lacking.argmax()} (counting from 0) has no finite value at {cell}, "
-                "where other runs do; fill it, drop the run, or pass mask_gaps=True to mask such "
-                "cells in every run."
+                "where other runs do; fill it, drop the run, or pass mask_gaps=True "
+                "(--mask-gaps) to mask such cells in every run."
             )
         start += len(finite)
 

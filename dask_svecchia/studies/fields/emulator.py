@@ -1,38 +1,35 @@
 """An emulator of a whole curve or map."""
 
-import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
-from sklearn.exceptions import NotFittedError
 
 from dask_svecchia.emulator import ScaledVecchia, load
-from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.limits import check_memory
-from dask_svecchia.placement import executor_for
-from dask_svecchia.storage import schema
-from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
-from dask_svecchia.storage.memory import as_runs, together
+from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Place
-from dask_svecchia.storage.readers.objects import is_a
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
+from dask_svecchia.studies.domain import position
+from dask_svecchia.studies.fields import indices, store
 from dask_svecchia.studies.fields.basis import compress_source
-from dask_svecchia.studies.fields.source import COMPONENT, as_source, open_path
-from dask_svecchia.studies.fields.store import read_basis, write_basis, write_dataset
+from dask_svecchia.studies.fields.checks import Check, Kept
+from dask_svecchia.studies.fields.components import leverage
+from dask_svecchia.studies.fields.fitted import FittedFields
+from dask_svecchia.studies.fields.pairs import Paired, require_complete
+from dask_svecchia.studies.fields.summary import FieldSummary, major
 
-VERSION = 1
-_BASIS, _MODEL = "basis", "model"
+_STRANGE = 4.0  # times the stated truncation variance, for new runs that the components miss
 
 
-class FieldEmulator(BaseEstimator):
+class FieldEmulator(FittedFields, BaseEstimator):
     """Principal components of the outputs, each emulated by a process of its own.
 
     With mₖ and vₖ the predicted mean and variance of score k, a cell has the mean μ + Σ mₖ φₖ and
@@ -58,6 +55,8 @@ class FieldEmulator(BaseEstimator):
     >>> curves.predict([[0.5, 0.25]]).y_mean[0, -1].round(3).item()
     0.75
     """
+
+    _warns = True
 
     def __init__(
         self,
@@ -96,107 +95,79 @@ class FieldEmulator(BaseEstimator):
             As in `ScaledVecchia.fit`.
         """
         model = ScaledVecchia() if self.emulator is None else clone(self.emulator)
-        if fields is None:
-            X = fields = open_path(X, inputs=True) if isinstance(X, str | os.PathLike) else X
-            if not (isinstance(X, Dataset) or (isinstance(X, xr.Dataset) and schema.X.name in X)):
-                raise InputError(
-                    "There are no fields; pass them after X, or pass a store or Dataset that has "
-                    "them beside x(run, input)."
-                )
-        if X is fields:
-            X = fields = together({"X": X}, model.work_dir)[0]["X"]
-        else:
-            given = {"X": X, "fields": fields, "groups": groups}
-            X, fields, groups = together(given, model.work_dir)[0].values()
-        source = as_source(fields, variable, dim)
-        if X is fields and isinstance(X, Dataset):
-            runs = X
-        else:  # with a stand-in for the fields, so that the rows and their labels are checked
-            blank = np.zeros(source.size)
-            runs = as_runs(X, blank if source.labels is None else pd.Series(blank, source.labels))
-        Settings.checked(model.get_params(), len(runs.inputs))
         if model.output_bounds is not None or model.failed_values is not None:
             raise InputError(
                 "A model of fields emulates their components, which output_bounds and "
                 "failed_values do not describe; leave them out, and put NaN for failed values."
             )
-        executor = executor or executor_for(model.n_jobs, replace(runs, in_memory=source.in_memory))
-        check_memory(24 * runs.size * len(runs.inputs), "The inputs", "fit a sample of the runs")
+        data = Paired.of(X, fields, variable, dim, groups, model.work_dir)
+        Settings.checked(model.get_params(), len(data.runs.inputs))
+        executor = executor or data.executor(model.n_jobs)
         basis, labelled = compress_source(
-            source, self.components, self.explained, self.standardize, self.mask_gaps, executor
+            data.source, self.components, self.explained, self.standardize, self.mask_gaps, executor
         )
-        scores = labelled.to_numpy()
-        if not model.drop_failed and (failed := np.isnan(scores[:, 0])).any():
-            raise InputError(
-                f"Run {failed.argmax()} (counting from 0) has no finite value; remove such runs, "
-                "or pass emulator=ScaledVecchia(drop_failed=True)."
-            )
-        # The inputs are read once, since each reading may bring the fields along.
-        read = Runs.join((executor.local if runs.in_memory else executor).map(_inputs, runs.pieces))
-        names = tuple(f"pc{k + 1}" for k in range(scores.shape[1]))
-        scored = as_runs(read.x, scores, groups=read.group if groups is None else groups)
-        scored = replace(runs, outputs=names, pieces=scored.pieces, in_memory=True, shelf=None)
-        self.model_, self.basis_ = model.fit(scored, executor=executor), basis
-        return self
+        scores = require_complete(labelled.to_numpy(), model.drop_failed)
+        model._warns = False
+        self.model_, self.basis_ = (
+            model.fit(data.scored(scores, executor), executor=executor),
+            basis,
+        )
+        pulls = leverage(scores, np.nansum(scores**2, axis=0), np.isfinite(scores[:, 0]).sum())
+        self._kept: Kept | None = Kept.of(model.fits_, basis._flat, data.source, pulls, executor)
+        return self._warn()
 
-    def predict(
+    def update(
         self,
         X: Any,
+        fields: Any = None,
         *,
-        lazy: bool = False,
-        noise: bool = True,
-        grouped: bool = False,
+        variable: str | None = None,
+        dim: str | None = None,
+        groups: Any = None,
+        refit: bool = False,
         executor: Executor | None = None,
-    ) -> xr.Dataset:
-        """The fields at each row of `X`, as NAME_mean and NAME_std along "run".
+    ) -> Self:
+        """Add runs, given as to `fit`. `refit` is as in `ScaledVecchia.update`.
 
-        Parameters
-        ----------
-        X, noise, grouped, executor
-            As in `ScaledVecchia.predict`. The truncation error is included even without `noise`.
-        lazy : bool
-            Predict only the scores now, and give Dask arrays that expand them when asked.
+        The components stay as they are, and the truncation error follows all the runs.
         """
         model, basis = self._fitted(), self.basis_
-        if not lazy and hasattr(X, "shape") and X.shape:
-            remedy = "pass lazy=True, or write them with predict_to"
-            check_memory(32 * X.shape[0] * basis.mean.size, "The predicted fields", remedy)
-        moments = model.predict(X, True, noise=noise, grouped=grouped, executor=executor)
-        mean, std = (
-            xr.DataArray(m.reshape(len(m), len(basis.modes)), dims=(schema.RUN, COMPONENT))
-            for m in moments
+        data = Paired.of(X, fields, variable, dim, groups, model.work_dir)
+        executor, flat = executor or data.executor(model.n_jobs), basis._flat
+        labelled, squares = basis._projected(basis._matching(data.source), executor)
+        scores, old = require_complete(labelled.to_numpy(), model.drop_failed), model.fits_[0]
+        first = 1 + max(int(piece.load().row.max()) for piece in old.process.cells.dataset.pieces)
+        model._warns = False
+        model.update(data.scored(scores, executor), refit=refit, executor=executor)
+        added, weights = np.isfinite(scores[:, 0]).sum(), flat.scale**-2.0
+        # Some slack, since an exact basis leaves only rounding.
+        stated = flat.truncation @ weights + 1e-12 * np.nanmean(np.nan_to_num(scores) ** 2)
+        if squares @ weights > _STRANGE * added * stated:
+            warnings.warn(
+                "The new fields have shapes that the components lack, so the error bars have "
+                "widened; fit afresh to all the runs to find components for them.",
+                EmulatorWarning,
+                stacklevel=2,
+            )
+        pooled = (old.record.runs * flat.truncation + squares) / (old.record.runs + added)
+        self.basis_ = replace(
+            basis, truncation_variance=basis._unflattened(pooled).rename(flat.name)
         )
-        if lazy:
-            chunks = {schema.RUN: piece_rows(2 * basis.mean.size)}
-            mean, std = mean.chunk(chunks), std.chunk(chunks)
-        units = {key: value for key, value in basis.mean.attrs.items() if key == "units"}
-        spread = (basis.variance(std**2) ** 0.5).drop_attrs(deep=False).assign_attrs(units)
-        name = basis.mean.name
-        result = xr.Dataset({f"{name}_mean": basis.reconstruct(mean), f"{name}_std": spread})
-        if is_a(X, "pandas", "DataFrame") and X.index.nlevels == 1:
-            result = result.assign_coords({schema.RUN: X.index.to_numpy()})
-        return result
+        new = Kept.of(model.fits_, flat, data.source, np.zeros(len(scores)), executor, first)
+        self._kept = self._kept.joined(new, model.fits_, flat) if self._kept else new
+        return self._warn()
 
-    def predict_to(
-        self,
-        X: Any,
-        path: str | Path,
-        *,
-        noise: bool = True,
-        grouped: bool = False,
-        overwrite: bool = False,
-        executor: Executor | None = None,
-    ) -> None:
-        """Write what `predict` gives to a Zarr store, a chunk of runs at a time."""
-        if Path(path).suffix.lower() != ".zarr":
-            raise InputError(f"Fields are written to Zarr stores; end {path} with .zarr.")
-        sources = [X] if isinstance(X, str | Path) else []
-        check_destination(path, "predictions", overwrite=overwrite, sources=sources)
-        result = self.predict(X, lazy=True, noise=noise, grouped=grouped, executor=executor)
-        with replacing(path, "predictions", overwrite=overwrite) as store:
-            writing = write_dataset(store, result, compute=False)
-            (executor or executor_for(self.model_.n_jobs)).compute([writing], "Writing")
-            write_manifest(store, "predictions", schema.PREDICTIONS_VERSION)
+    def summary(self) -> FieldSummary:
+        """The components, and the held-out error and coverage of whole fields. Print it."""
+        return FieldSummary.of(self._fitted().fits_, self.basis_, self._check())
+
+    def sobol_maps(self, **request: Any) -> xr.Dataset:
+        """The `first_order` and `total` index of each `input` in each cell.
+
+        The arguments are those of `sobol_indices`, but for `level`. That function gives the mean
+        of these maps, weighted by each cell's variance.
+        """
+        return indices.sobol_maps(self, **request)
 
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
@@ -204,31 +175,47 @@ class FieldEmulator(BaseEstimator):
         """Write one self-contained Zarr store, which `FieldEmulator.load` opens."""
         model, settings = self._fitted(), self.get_params(deep=False)
         del settings["emulator"]
-        with replacing(path, "fields", overwrite=overwrite) as store:
-            begin_store(store, "fields")
-            write_basis(store / _BASIS, self.basis_)
-            model.save(store / _MODEL, executor=executor)
-            plain = {name: np.asarray(value).item() for name, value in settings.items()}
-            write_manifest(store, "fields", VERSION, settings=plain)
+        plain = {name: np.asarray(value).item() for name, value in settings.items()}
+        with replacing(path, "fields", overwrite=overwrite) as new:
+            begin_store(new, "fields")
+            store.write_basis(new / store.BASIS, self.basis_)
+            if self._kept:
+                store.write_kept(new / store.KEPT, self._kept)
+            model.save(new / store.MODEL, executor=executor)
+            write_manifest(new, "fields", store.VERSION, settings=plain, kept=bool(self._kept))
 
     @classmethod
     def load(cls, path: str | Path, *, trend: Any = None) -> Self:
         """Open a saved emulator, which predicts as it did. `trend` is as in `load`."""
-        manifest = read_manifest(path, "fields", VERSION)
-        model = load(Place.of(path) / _MODEL, trend=trend)
+        manifest, place = read_manifest(path, "fields", store.VERSION), Place.of(path)
+        model = load(place / store.MODEL, trend=trend)
         try:
             self = cls(clone(model), **manifest["settings"])
         except (KeyError, TypeError) as error:
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
-        self.model_, self.basis_ = model, read_basis(Place.of(path) / _BASIS)
+        self.model_, self.basis_ = model, store.read_basis(place / store.BASIS)
+        self._kept = store.read_kept(place / store.KEPT) if manifest.get("kept") else None
         return self
 
-    def _fitted(self) -> ScaledVecchia:
-        if not hasattr(self, "model_"):
-            raise NotFittedError("This FieldEmulator is not fitted yet; call fit or load first.")
-        return self.model_
+    def _check(self) -> Check | None:
+        if not (self._kept and len(self._kept.row)):
+            return None
+        return Check.held_out(self.model_.fits_, self._expansion(), self._kept)
 
+    def _cell_model(self, label: str | None, executor: Executor | None) -> ScaledVecchia:
+        """An emulator of one cell, fitted to the runs as the components give them."""
+        flat, data = self._expansion(), self.model_.fits_[0].process.cells.dataset
+        if label is None:
+            raise InputError(
+                f"The model is of fields; name a cell, such as {flat.labels[0]!r}, with output= "
+                "(--output)."
+            )
+        k, runs = position(flat.labels, label, "cell"), data.load()
+        cell = as_runs(runs.x, flat.mean[k] + runs.y @ flat.modes[:, k], groups=runs.group)
+        cell = replace(cell, inputs=data.inputs, outputs=(flat.labels[k],), named=data.named)
+        return clone(self.model_).fit(cell, executor=executor)
 
-def _inputs(piece: Piece) -> Runs:
-    runs = piece.load()
-    return runs._replace(y=np.empty((piece.size, 0)), noise=None)
+    def _warn(self) -> Self:
+        for message in major(self.model_.fits_, self._expansion(), "warnings") * self._warns:
+            warnings.warn(message, EmulatorWarning, stacklevel=3)
+        return self

@@ -2,13 +2,15 @@
 
 import os
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.chunks import reporting_damage
 from dask_svecchia.storage.datasets import open_outputs, open_runs
@@ -26,6 +28,10 @@ COMPONENT = "component"
 class Block(Protocol):
     """A picklable reference to the fields of some consecutive runs."""
 
+    @property
+    def size(self) -> int:
+        """The number of runs."""
+
     def load(self) -> Floats:
         """(runs, cells). Callers must not write to it."""
 
@@ -40,6 +46,21 @@ class Source:
     in_memory: bool
     labels: Any = None  # the runs' pandas Index, if they have one
 
+    def take(self, rows: Integers) -> "Source":
+        """Only these runs, which are in rising order."""
+        starts = np.cumsum([0, *(block.size for block in self.blocks)])
+        shares = zip(
+            self.blocks, starts, np.split(rows, np.searchsorted(rows, starts[1:-1])), strict=False
+        )
+        blocks = tuple(_Some(block, own - start) for block, start, own in shares if len(own))
+        return Source(self.template, blocks, len(rows), self.in_memory)
+
+    def load(self, rows: Integers, executor: Executor) -> Floats:
+        """The (rows, cells) fields of a few runs, in rising order."""
+        executor = executor.local if self.in_memory else executor
+        parts = executor.map(methodcaller("load"), self.take(rows).blocks)
+        return np.vstack([np.empty((0, self.template.size)), *parts])
+
     def cell(self, position: int) -> str:
         """A cell in words."""
         template = self.template
@@ -49,6 +70,8 @@ class Source:
 
 def as_source(fields: Any, variable: str | None = None, dim: str | None = None) -> Source:
     """Open fields of any kind that `compress` takes. Nothing lazy is read."""
+    if isinstance(fields, Source):
+        return fields
     if isinstance(fields, str | os.PathLike):
         fields = open_path(fields)
     if isinstance(fields, xr.Dataset):
@@ -83,6 +106,10 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
 class _Rows:
     variable: xr.Variable
 
+    @property
+    def size(self) -> int:
+        return len(self.variable)
+
     def load(self) -> Floats:
         # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
         with reporting_damage("The store of the fields"):
@@ -94,31 +121,65 @@ class _Rows:
 class _Outputs:
     piece: Piece
 
+    @property
+    def size(self) -> int:
+        return self.piece.size
+
     def load(self) -> Floats:
         return self.piece.load().y
 
 
-def open_path(name: Any, inputs: bool = False) -> xr.Dataset | Dataset:
-    """A store or file of fields. If it is to hold the `inputs` too, it cannot be a table."""
+@dataclass(frozen=True, eq=False)
+class _Some:
+    block: Block
+    rows: Integers
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    def load(self) -> Floats:
+        return self.block.load()[self.rows]
+
+
+def is_gridded(name: Any) -> bool:
+    """Whether a path is one NetCDF file, or one Zarr store of xarray's that is not ours."""
     place, *more = expand_paths(name)
+    if more or stored_kind(place):
+        return False
+    labelled = is_zarr(place) or place.name.lower().endswith((".nc", ".nc4", ".cdf"))
+    return labelled and open_labelled(place) is not None
+
+
+def open_path(name: Any, inputs: bool = False, **reading: Any) -> xr.Dataset | Dataset:
+    """A store or file of fields. If it is to hold the `inputs` too, it cannot be a table.
+
+    `reading` holds arguments of `open_outputs`, for a table.
+    """
+    place = expand_paths(name)[0]
     if stored_kind(place):
-        return open_runs(name)
-    gridded = is_zarr(place) or place.name.lower().endswith((".nc", ".nc4", ".cdf"))
-    if gridded and not more and (dataset := open_labelled(place)) is not None:
+        return open_runs(name, outputs=reading.get("outputs"))
+    if is_gridded(name) and (dataset := open_labelled(place)) is not None:
         return with_dates(dataset)
     if inputs:
         raise InputError(
             f"{name} does not tell inputs from outputs; pass open_runs(path, outputs=[...])."
         )
-    return open_outputs(name)
+    return open_outputs(name, **reading)
+
+
+def as_array(dataset: xr.Dataset, variable: str | None, dim: str | None) -> xr.DataArray:
+    """One variable's fields, with the runs first."""
+    return _labelled(_variable(dataset, variable), dim)
 
 
 def _variable(dataset: xr.Dataset, name: str | None) -> xr.DataArray:
     names = [str(each) for each in dataset.data_vars]
-    wanted = name or (names[0] if len(names) == 1 else schema.Y.name)
+    wide = [each for each in names if dataset[each].ndim > 1]  # the rest may be inputs or times
+    wanted = name or (wide[0] if len(wide) == 1 else schema.Y.name)
     if wanted not in names:
         cause = f"There is no variable {name!r}" if name else "There are several variables"
-        raise InputError(f"{cause}; pass one of {', '.join(names)} as variable.")
+        raise InputError(f"{cause}; pass one of {', '.join(names)} as variable (--variable).")
     return dataset[wanted]
 
 

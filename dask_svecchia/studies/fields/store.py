@@ -11,7 +11,12 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.storage.chunks import reporting_damage, strict_store
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.readers.conventions import with_dates
-from dask_svecchia.studies.fields.basis import Basis
+from dask_svecchia.studies.fields.checks import Kept
+from dask_svecchia.studies.fields.modes import Basis
+
+VERSION = 1
+BASIS, MODEL, KEPT = "basis", "model", "kept"
+"""The folders of a store of fields. Those of the first release have no kept fields."""
 
 _PARTS = [part.name for part in fields(Basis)]
 _PREFIX = "basis_"  # so that no coordinate of the user's has the name of a part
@@ -25,11 +30,26 @@ def write_basis(store: Path, basis: Basis) -> None:
 
 def read_basis(store: Name) -> Basis:
     """What `write_basis` wrote. Damage is an error."""
-    options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
-    options["decode_times"] = False
-    with reporting_damage(store), xr.open_zarr(strict_store(store), **options) as opened:
-        dataset = with_dates(opened.load()).drop_encoding()
+    with reporting_damage(store):
+        dataset = _read(store)
         return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
+
+
+def write_kept(store: Path, kept: Kept) -> None:
+    arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
+    write_dataset(store, xr.Dataset(arrays), compute=True)
+
+
+def read_kept(store: Name) -> Kept:
+    with reporting_damage(store):
+        dataset = _read(store)
+        return Kept(*(dataset[name].to_numpy() for name in Kept._fields))
+
+
+def _read(store: Name) -> xr.Dataset:
+    options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
+    with xr.open_zarr(strict_store(store), decode_times=False, **options) as opened:
+        return with_dates(opened.load()).drop_encoding()
 
 
 def write_dataset(store: Path, dataset: xr.Dataset, compute: Any) -> Any:

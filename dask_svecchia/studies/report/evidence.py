@@ -105,7 +105,7 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
         notes.append(
             f"Test runs outside the training box or far from its runs, extrapolated: {outside:,}."
         )
-    if seen := _count_seen(runs, training):
+    if seen := count_seen(runs, training):
         notes.append(
             f"{seen:,} of the {len(runs.row):,} test runs are also training runs, so the verdict "
             "flatters the model; test it on new runs."
@@ -125,12 +125,13 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
     return found
 
 
-def _count_seen(runs: Runs, training: Dataset) -> int:
-    """How many of `runs` equal a training run in every input and output."""
+def count_seen(runs: Runs, training: Dataset, outputs: bool = True) -> int:
+    """How many of `runs` equal a training run in every input, and perhaps in the `outputs`."""
     import pandas as pd
 
     def codes(each: Runs) -> Any:
-        return pd.util.hash_pandas_object(pd.DataFrame(np.hstack([each.x, each.y])), index=False)
+        values = np.hstack([each.x, each.y]) if outputs else each.x
+        return pd.util.hash_pandas_object(pd.DataFrame(values), index=False)
 
     wanted, seen = codes(runs), np.zeros(len(runs.row), bool)
     for piece in training.pieces:

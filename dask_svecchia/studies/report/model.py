@@ -10,8 +10,11 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.summary import Summary
 from dask_svecchia.studies import scores
+from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
+from dask_svecchia.studies.report.failures import failure_section
+from dask_svecchia.studies.report.fields import write_field_report
 from dask_svecchia.studies.report.page import (
     MOST_LISTED,
     MOST_SECTIONS,
@@ -28,7 +31,7 @@ _EFFECTS = 6
 
 
 def write_report(
-    model: ScaledVecchia,
+    model: ScaledVecchia | FieldEmulator,
     path: str | Path,
     *,
     overwrite: bool = False,
@@ -42,7 +45,8 @@ def write_report(
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
+        A field is judged as one output, and pictured.
     path : path
         Ending in .html. It replaces an earlier report, or with `overwrite` any file.
     X, y : optional
@@ -60,10 +64,14 @@ def write_report(
         or "poor"), a `headline` and `evidence`.
     """
     check_page(path, overwrite=overwrite)
-    if not hasattr(model, "fits_"):
-        raise InputError("A report needs a fitted ScaledVecchia; call fit or load first.")
     if X is None and y is not None:
         raise InputError("y was given without X; pass the inputs of the test runs too.")
+    if isinstance(model, FieldEmulator):
+        if show:
+            raise InputError("A model of fields has one output, the field; leave out show.")
+        return write_field_report(model, path, overwrite, X, y, title, executor)
+    if not hasattr(model, "fits_"):
+        raise InputError("A report needs a fitted ScaledVecchia; call fit or load first.")
     names = [show] if isinstance(show, str) else list(show or ())
     if unknown := [name for name in names if name not in model.outputs_]:
         known = ", ".join(model.outputs_[:20]) + ", ..." * (len(model.outputs_) > 20)
@@ -86,6 +94,7 @@ def write_report(
         listed=ranked[:MOST_LISTED],
         anchors={each.name: k for k, each in enumerate(shown)},
         sections=[_section(model, each, executor) for each in shown],
+        failures=failure_section(model, executor),
     )
     return {each.name: each.verdict for each in evidence}
 

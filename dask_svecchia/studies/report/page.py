@@ -107,7 +107,7 @@ def panels(
     return {
         "predictions": picture(plots.plot_predictions, sample.actual, sample.predicted),
         "errors": picture(plots.plot_errors, sample.standardized),
-        "coverage": picture(plots.plot_coverage, sample.standardized),
+        "coverage": picture(plots.plot_coverage, sample.standardized, runs=len({*sample.row})),
         "relevance": picture(plots.plot_relevance, inputs, relevance, size=(3.4, height)),
         "columns": [inputs[k] for k in columns],
         "hidden": len(inputs) - len(columns),

@@ -27,9 +27,9 @@ __all__ = [
 MOST_DOTS = 5000
 """Past so many runs, `plot_predictions` shades cells by their count."""
 
-_INK, _PALE, _GUIDE = "#1f6699", "#c3d9ea", "#555d66"
+INK, PALE, GUIDE = "#1f6699", "#c3d9ea", "#555d66"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_NAME, _LONGEST_CASE = 20, 36
+LONGEST_NAME, _LONGEST_CASE = 20, 36
 _EDGE = 5.0  # standardised errors beyond this are counted in the end bars
 
 
@@ -47,20 +47,20 @@ def plot_predictions(
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     x, y = as_vectors(actual=actual, predicted=predicted)
-    ax = _prepared(ax, "Actual", "Predicted")
+    ax = prepared(ax, "Actual", "Predicted")
     low, high = min(x.min(), y.min()), max(x.max(), y.max())
     margin = 0.04 * (high - low if high - low > 1e-13 * abs(high) else abs(high) or 1.0)
     ends = (low - margin, high + margin)
     if len(x) <= MOST_DOTS:
         size, alpha = (14, 0.85) if len(x) < 300 else (6, 0.5)
-        ax.scatter(x, y, s=size, alpha=alpha, color=_INK, linewidths=0, rasterized=True)
+        ax.scatter(x, y, s=size, alpha=alpha, color=INK, linewidths=0, rasterized=True)
     else:
         counts, edges, _ = np.histogram2d(y, x, bins=100, range=[ends, ends])
         # The palest shade is dark enough to show a lone outlier.
         shades = LinearSegmentedColormap.from_list("runs", ["#7fb0d6", "#0b2f4d"])
         counted = np.ma.masked_equal(counts, 0)
         ax.pcolormesh(edges, edges, counted, cmap=shades, norm=LogNorm(1), rasterized=True)
-    ax.plot(ends, ends, color=_GUIDE, linewidth=0.7)
+    ax.plot(ends, ends, color=GUIDE, linewidth=0.7)
     ax.set(xlim=ends, ylim=ends)
     ax.locator_params(nbins=5)
     return ax
@@ -72,36 +72,38 @@ def plot_errors(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     They come from `Marginals.standardized`. Those beyond ±5 are counted in the end bars.
     """
     (z,) = as_vectors(standardized=standardized)
-    ax = _prepared(ax, "Error, in predicted standard deviations", "Density")
+    ax = prepared(ax, "Error, in predicted standard deviations", "Density")
     bins = 41 if len(z) > 500 else 21
     heights, edges = np.histogram(np.clip(z, -_EDGE, _EDGE), bins, (-_EDGE, _EDGE), density=True)
-    ax.stairs(heights, edges, fill=True, facecolor=_PALE, edgecolor=_INK, linewidth=0.8)
+    ax.stairs(heights, edges, fill=True, facecolor=PALE, edgecolor=INK, linewidth=0.8)
     at = np.linspace(-_EDGE, _EDGE, 101)
-    ax.plot(at, np.exp(-at * at / 2) / np.sqrt(2 * np.pi), color=_GUIDE, linewidth=1)
+    ax.plot(at, np.exp(-at * at / 2) / np.sqrt(2 * np.pi), color=GUIDE, linewidth=1)
     return ax
 
 
-def plot_coverage(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+def plot_coverage(standardized: ArrayLike, *, runs: int | None = None, ax: "Axes | None" = None) -> "Axes":
     """The share of runs inside their central interval, less its level, at each level.
 
-    With calibrated predictions, chance keeps each point within the band 19 times in 20.
+    With calibrated predictions, chance keeps each point within the band 19 times in 20. If the
+    errors are not independent, as among a field's cells, give the number of `runs` behind them.
     """
     from scipy.special import ndtri
     from scipy.stats import binom
 
     (z,) = as_vectors(standardized=standardized)
-    ax = _prepared(ax, "Level of the interval (%)", "Coverage less level (points)")
+    ax = prepared(ax, "Level of the interval (%)", "Coverage less level (points)")
     levels = np.append(np.arange(1, 20) / 20, 0.99)
     covered = np.searchsorted(np.sort(abs(z)), ndtri((1 + levels) / 2), side="right") / len(z)
-    low, high = (100 * (end / len(z) - levels) for end in binom.interval(0.95, len(z), levels))
+    runs = min(runs or len(z), len(z))
+    low, high = (100 * (end / runs - levels) for end in binom.interval(0.95, runs, levels))
     excess = 100 * (covered - levels)
-    ax.fill_between(100 * levels, low, high, color=_PALE, linewidth=0)
-    ax.axhline(0, color=_GUIDE, linewidth=0.7)
-    ax.plot(100 * levels, excess, "o-", color=_INK, markersize=3, linewidth=1.2)
+    ax.fill_between(100 * levels, low, high, color=PALE, linewidth=0)
+    ax.axhline(0, color=GUIDE, linewidth=0.7)
+    ax.plot(100 * levels, excess, "o-", color=INK, markersize=3, linewidth=1.2)
     reach = 1.25 * max(4.0, abs(excess).max(), high.max())
     ax.set(xlim=(0, 101), ylim=(-reach, reach))
     for height, words in ((0.95, "too wide"), (0.03, "too narrow")):
-        ax.text(0.03, height, words, transform=ax.transAxes, color=_GUIDE, fontsize="small")
+        ax.text(0.03, height, words, transform=ax.transAxes, color=GUIDE, fontsize="small")
     return ax
 
 
@@ -117,11 +119,11 @@ def plot_relevance(
         )
     shown = np.argsort(-values, kind="stable")[:most]
     left = f", {most} of {len(names)}" if len(names) > most else ""
-    ax = _prepared(ax, f"Relevance{left}", "")
-    bars = ax.barh(range(len(shown)), values[shown], height=0.65, color=_INK)
-    ax.bar_label(bars, fmt="%.2g", padding=3, color=_GUIDE, fontsize="small")
+    ax = prepared(ax, f"Relevance{left}", "")
+    bars = ax.barh(range(len(shown)), values[shown], height=0.65, color=INK)
+    ax.bar_label(bars, fmt="%.2g", padding=3, color=GUIDE, fontsize="small")
     ax.set_xlim(0, 1.2 * values.max() or 1.0)
-    _name_rows(ax, [_short(names[k], _LONGEST_NAME) for k in shown])
+    _name_rows(ax, [short(names[k], LONGEST_NAME) for k in shown])
     return ax
 
 
@@ -130,8 +132,8 @@ def plot_main_effect(
 ) -> "Axes":
     """The output's mean over the other inputs, against the `values` of the input called `name`."""
     x, y = as_vectors(values=values, effect=effect)
-    ax = _prepared(ax, _short(name, _LONGEST_NAME), "")
-    ax.plot(x, y, color=_INK, linewidth=1.8)
+    ax = prepared(ax, short(name, LONGEST_NAME), "")
+    ax.plot(x, y, color=INK, linewidth=1.8)
     ax.locator_params(nbins=4)
     return ax
 
@@ -149,23 +151,23 @@ def plot_scores(
     """
     if not scores:
         raise InputError("scores is empty; pass each case's name with its scores by fold.")
-    ax = _prepared(ax, label, "")
+    ax = prepared(ax, label, "")
     for row, folds in enumerate(scores.values()):
         values = np.asarray(folds, float).ravel()
         if len(values := values[np.isfinite(values)]):
             rows = row + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
-            ax.plot(values, rows, "o", color=_INK, alpha=0.6, markersize=4, markeredgewidth=0)
+            ax.plot(values, rows, "o", color=INK, alpha=0.6, markersize=4, markeredgewidth=0)
             ax.plot([values.mean()] * 2, [row - 0.35, row + 0.35], color="#14181c", linewidth=1.5)
     if target is not None:
-        ax.axvline(target, color=_GUIDE, linewidth=0.8, linestyle="--")
+        ax.axvline(target, color=GUIDE, linewidth=0.8, linestyle="--")
     ax.locator_params(axis="x", nbins=4)
     ax.grid(axis="y", color="#e8ebee")
     lines = (str(name).split("\n", 1) for name in scores)
-    _name_rows(ax, ["\n".join(_short(line, _LONGEST_CASE) for line in each) for each in lines])
+    _name_rows(ax, ["\n".join(short(line, _LONGEST_CASE) for line in each) for each in lines])
     return ax
 
 
-def _prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+def prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     if ax is None:
         from matplotlib import pyplot
 
@@ -183,7 +185,7 @@ def _name_rows(ax: "Axes", names: list[str]) -> None:
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 
-def _short(name: str, longest: int) -> str:
+def short(name: str, longest: int) -> str:
     """On one line, with both ends kept, since similar names often differ only at one."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     half = longest // 2

@@ -1,12 +1,14 @@
 """The report on a cross-validation sweep."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dask_svecchia.studies.report import plots
+from dask_svecchia.errors import StoreError
+from dask_svecchia.studies.report import field_plots, plots
 from dask_svecchia.studies.report.page import (
     MOST_LISTED,
     MOST_SECTIONS,
@@ -144,12 +146,17 @@ def _section(sweep: "Sweep", subject: _Subject) -> dict[str, Any]:
     best, fits = subject.best, _rows_of(sweep.fits, subject.best)
     inputs = sweep.datasets[best["dataset"]]["inputs"]
     said = fits["warnings"].explode().dropna().value_counts().head(_MOST_MESSAGES)
-    section = {**best, "warnings": said.to_dict(), "panels": None}
+    section = {**best, "warnings": said.to_dict(), "panels": None, "errors": []}
     if subject.spread:
         relevance = _rows_of(sweep.relevance, best).groupby("input")["relevance"].mean()
         sample, worst = (_cases(read(**_which(best))) for read in (sweep.sample, sweep.worst))
         section["sampled"] = len(sample.row)
         section["panels"] = panels(inputs, relevance[inputs].to_numpy(), sample, worst, width=4)
+        if sweep.datasets[best["dataset"]].get("fields"):
+            with suppress(StoreError):  # they are written when the sweep ends
+                rmse = sweep.predictions(best["dataset"], best["setting"])[f"{best['output']}_rmse"]
+                shown = rmse.compute().isel(field_plots.view(rmse))
+                section["errors"] = field_plots.draw({"RMSE": shown}, log=True)
     return section
 
 

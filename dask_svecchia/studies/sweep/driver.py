@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import whole
-from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.writers import write_predictions, write_table
+from dask_svecchia.storage.writers import write_table
+from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.resuming.ledger import Ledger
-from dask_svecchia.studies.resuming.sources import named, opened, parameters_of, shared
+from dask_svecchia.studies.resuming.sources import named
 from dask_svecchia.studies.sweep import files
-from dask_svecchia.studies.sweep.files import OutOfFold, UnitFile
+from dask_svecchia.studies.sweep.fields import FieldSubject
+from dask_svecchia.studies.sweep.files import UnitFile
 from dask_svecchia.studies.sweep.plan import Grid, Subject, begin, expand
 from dask_svecchia.studies.sweep.result import Sweep
 from dask_svecchia.studies.sweep.tasks import Job, run_jobs
@@ -26,7 +26,7 @@ def cross_validate(
     data: Any,
     out: str | Path,
     *,
-    estimator: ScaledVecchia | None = None,
+    estimator: Any = None,
     folds: int = 10,
     grid: Grid | None = None,
     title: str = "",
@@ -45,9 +45,10 @@ def cross_validate(
         `open_runs` gives. If it has groups, the runs of a group share a fold.
     out : path
         A folder, which every worker must see.
-    estimator : ScaledVecchia, optional
+    estimator : ScaledVecchia or FieldEmulator, optional
         The settings that the grid does not change. Its `random_state` shuffles the folds too, and
-        its `work_dir` is by default inside `out`.
+        its `work_dir` is by default inside `out`. A `FieldEmulator` takes pairs (X, fields), finds
+        its components afresh in each fold, and scores all the cells as one output.
     folds : int
     grid : dict of lists, or a list of such dicts, optional
         Values of the estimator's parameters. Every combination is run on the same folds.
@@ -77,15 +78,11 @@ def cross_validate(
     1  m_predict=60      2     300
     >>> folder.cleanup()
     """
-    base, sources, ledger = parameters_of(estimator), named(data), files.ledger(out)
+    kind = FieldSubject if isinstance(estimator, FieldEmulator) else Subject
+    base, sources, ledger = kind.parameters(estimator), named(data), files.ledger(out)
     settings, count = expand(grid, base), whole(folds, "folds", 2)
     with ledger.held(overwrite, base["work_dir"]) as shelf:
-        datasets = {name: opened(source, shelf) for name, source in sources.items()}
-        executor = executor or executor_for(base["n_jobs"], *datasets.values())
-        subjects = {
-            name: Subject.of(name, shared(runs, executor, shelf), base, settings, count, executor)
-            for name, runs in datasets.items()
-        }
+        subjects, executor = kind.opened(sources, base, settings, count, executor, shelf)
         begin(ledger, subjects, base, settings, title, overwrite)
         _run(ledger, subjects, executor, shelf)
         sweep = _gather(ledger, subjects, executor)
@@ -130,7 +127,5 @@ def _gather(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor)
             for unit in subject.units:
                 if unit.setting == label and (folder / unit.file).exists():
                     units[unit.output].append(UnitFile(folder / unit.file))
-            chunks = OutOfFold.chunks(list(units.values()), subject.dataset.size)
-            path = folder / files.predictions_name(name, index)
-            write_predictions(chunks, outputs, path, executor=executor)
+            subject.gather(units, folder / files.predictions_name(name, index), executor)
     return sweep

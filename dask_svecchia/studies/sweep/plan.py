@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,12 +14,21 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.fit.driver import make_cells
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.summary import plain_json
+from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
-from dask_svecchia.studies.resuming.sources import PLACEMENT, Fingerprint, digest
+from dask_svecchia.studies.resuming.sources import (
+    PLACEMENT,
+    Fingerprint,
+    digest,
+    opened,
+    parameters_of,
+    shared,
+)
 from dask_svecchia.studies.sweep import files
-from dask_svecchia.studies.sweep.files import Unit, UnitFile
+from dask_svecchia.studies.sweep.files import OutOfFold, Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds
 from dask_svecchia.studies.sweep.tasks import Job
 
@@ -72,6 +82,29 @@ class Subject:
     settings: dict[str, Settings]  # by label
     units: list[Unit]
 
+    @staticmethod
+    def parameters(estimator: Any) -> dict[str, Any]:
+        return parameters_of(estimator)
+
+    @classmethod
+    def opened(
+        cls,
+        sources: Mapping[str, Any],
+        base: Mapping[str, Any],
+        grid: Mapping[str, Mapping[str, Any]],
+        count: int,
+        executor: Executor | None,
+        shelf: Shelf,
+    ) -> tuple[Mapping[str, "Subject"], Executor]:
+        """A subject for each data set, and where the sweep is to run."""
+        datasets = {name: opened(source, shelf) for name, source in sources.items()}
+        executor = executor or executor_for(base["n_jobs"], *datasets.values())
+        subjects = {
+            name: cls.of(name, shared(runs, executor, shelf), base, grid, count, executor)
+            for name, runs in datasets.items()
+        }
+        return subjects, executor
+
     @classmethod
     def of(
         cls,
@@ -81,7 +114,7 @@ class Subject:
         grid: Mapping[str, Mapping[str, Any]],
         count: int,
         executor: Executor,
-    ) -> "Subject":
+    ) -> Self:
         given = {label: {**base, **changes} for label, changes in grid.items()}
         settings = {label: Settings.checked(given[label], len(dataset.inputs)) for label in grid}
         folds = Folds.of(name, dataset, count, base["random_state"], executor)
@@ -97,7 +130,7 @@ class Subject:
 
     def jobs(
         self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
-    ) -> list[Job]:
+    ) -> list[Any]:
         """Partition the runs, once, and give the job of each of these units."""
         dataset, jobs = self.dataset, []
         cells = make_cells(dataset, self.settings[units[0].setting], executor, shelf)
@@ -107,6 +140,15 @@ class Subject:
             job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, shelf, file)
             jobs.append(job)
         return jobs
+
+    def gather(self, done: Mapping[str, list[UnitFile]], path: Path, executor: Executor) -> None:
+        """Write the out-of-fold predictions of one setting, from each output's finished units."""
+        chunks = OutOfFold.chunks(list(done.values()), self.dataset.size)
+        write_predictions(chunks, self.dataset.outputs, path, executor=executor)
+
+    def facts(self) -> dict[str, Any]:
+        data = self.dataset
+        return {"inputs": data.inputs, "outputs": data.outputs, "runs": data.size}
 
 
 def begin(
@@ -136,10 +178,6 @@ def begin(
         "the number of folds": folds,
         "the grid": settings,
     }
-    datasets = {
-        name: {"inputs": s.dataset.inputs, "outputs": s.dataset.outputs, "runs": s.dataset.size}
-        for name, s in subjects.items()
-    }
     parts = {}
     for unit in units:
         label = "{}, {}, {}, fold {}".format(*unit)
@@ -150,7 +188,7 @@ def begin(
         recipe,
         overwrite,
         title=title,
-        datasets=datasets,
+        datasets={name: subject.facts() for name, subject in subjects.items()},
         settings=settings,
         folds=folds,
         units=units,

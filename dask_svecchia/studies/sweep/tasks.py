@@ -57,6 +57,11 @@ class Job:
         large = self.dataset.size > PILOT_RUNS or len(self.cells.low) > 1
         return self.settings.n_fit is None and large
 
+    def lead(self, executor: Executor) -> Failure | None:
+        """Do it from the driver, as many tasks."""
+        fitted = attempt(_fit, self, executor)
+        return executor.compute([self.graph(task(share_fit, fitted)())])[0]
+
     def graph(self, fitted: "Delayed") -> "Delayed":
         """The last task, which gives None or a `Failure`. Only the data decide the others."""
         # Dask tells kinds of task apart by their functions' names, so each step has its own.
@@ -93,7 +98,7 @@ class _Tested:
     seconds: float
 
 
-def run_jobs(jobs: Mapping[str, Job], executor: Executor) -> dict[str, Failure | None]:
+def run_jobs(jobs: Mapping[str, Any], executor: Executor) -> dict[str, Failure | None]:
     """Do some units. A fit to a sample is one task, and a fit to every run is many."""
     short = {name: job for name, job in jobs.items() if not job.streams}
     long = {name: job for name, job in jobs.items() if job.streams}
@@ -107,8 +112,7 @@ def run_jobs(jobs: Mapping[str, Job], executor: Executor) -> dict[str, Failure |
 
 
 def _lead(executor: Executor, job: Job) -> Failure | None:
-    fitted = attempt(_fit, job, executor)
-    return executor.compute([job.graph(task(share_fit, fitted)())])[0]
+    return job.lead(executor)
 
 
 def fit_fold(job: Job) -> _Fitted | Failure:
@@ -177,11 +181,17 @@ def _save(fitted: _Fitted, *tests: _Tested) -> None:
 
 
 def _arrays(tests: Sequence[_Tested]) -> Iterator[tuple[str, Floats]]:
-    yield "sample", _sample(np.concatenate([test.sample for test in tests]))
-    yield "worst", _worst(np.concatenate([test.worst for test in tests]))
+    yield from shown_cases([(test.sample, test.worst) for test in tests])
     for bucket in buckets_of([test.spill for test in tests]):
         rows = bucket.load(by="row")
         yield chunk_name(rows["row"][0]), np.column_stack([rows["row"], rows["mean"], rows["std"]])
+
+
+def shown_cases(parts: Sequence[tuple[Floats, Floats]]) -> Iterator[tuple[str, Floats]]:
+    """A unit's sampled and worst cases, from those of its parts."""
+    samples, worst = map(np.concatenate, zip(*parts, strict=True))
+    yield "sample", _sample(samples)
+    yield "worst", _worst(worst)
 
 
 def _sample(cases: Floats) -> Floats:

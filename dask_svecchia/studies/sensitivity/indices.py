@@ -1,9 +1,11 @@
-"""Which inputs matter: Sobol indices and main-effect curves of an emulator."""
+"""Which inputs matter: the Sobol indices of an emulator."""
 
 import numbers
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +18,14 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.probing import means, predictor_of, queries
+from dask_svecchia.studies.expansion import Expansion
+from dask_svecchia.studies.probing import components_of, means, predictor_of, queries
+from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
 
 INDEX_COLUMNS = (
     *("output", "input", "first_order", "total"),
     *("first_order_low", "first_order_high", "total_low", "total_high"),
 )
-EFFECT_COLUMNS = ("output", "input", "value", "mean", "effect")
 
 REPLICATES = 8
 """Independent scramblings of the Sobol sequence, whose spread gives the intervals."""
@@ -32,7 +35,7 @@ _ROUNDING = 1e-13
 
 
 def sobol_indices(
-    model: ScaledVecchia,
+    model: Any,
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
@@ -52,7 +55,8 @@ def sobol_indices(
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
+        A field counts as one output, whose variance is the sum of its cells'.
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
     distributions : dict or "runs", optional
@@ -88,106 +92,65 @@ def sobol_indices(
     >>> sobol_indices(gp).first_order.round(1).tolist()
     [0.8, 0.2]
     """
-    domain, seed = Domain.of(model, bounds, distributions, kinds, executor), seed_of(random_state)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.95.")
-    rows = _power_of_two(whole(samples, "samples", 64)) // REPLICATES
-    free, parts, outputs = domain.free, domain.parts, len(model.outputs_)
-    matrices = len(parts) + 2
+    request = bounds, distributions, kinds, samples, emulator_error, grouped, random_state, executor
+    domain, values = crossed(model, *request)
+    (model, flat), parts = components_of(model), domain.parts
+    names, each = model.outputs_, np.array([_estimate(replicate) for replicate in values])
+    if flat:  # the modes are orthonormal, so the components' variances add up to the field's
+        weights = values[:, :2].var(axis=(0, 1, 2)) + np.finfo(float).tiny
+        names, each = (flat.name,), np.average(each, axis=2, weights=weights, keepdims=True)
+    listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in domain.free)])
+    found = np.zeros((REPLICATES, 2, len(names), len(listed)))
+    found[..., [listed.index(part) for part in parts]] = each
+    # The simulator is like one more draw, so its interval does not shrink as their average's does.
+    error = found.std(axis=0, ddof=1) * np.sqrt(1 / REPLICATES + emulator_error)
+    centre, half = found.mean(axis=0), error * stats.t.ppf((1 + level) / 2, REPLICATES - 1)
+    ends = [centre[k] + sign * half[k] for k in (0, 1) for sign in (-1, 1)]
+    labels = np.repeat(names, len(listed)), np.tile([*map(domain.label, listed)], len(names))
+    shares = np.clip([*centre, *ends], 0, 1).reshape(6, -1)
+    return domain.noted(pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True))))
+
+
+def crossed(
+    model: Any,
+    bounds: Bounds = None,
+    distributions: Distributions = None,
+    kinds: Kinds = None,
+    samples: int = 16384,
+    emulator_error: bool = False,
+    grouped: bool | None = None,
+    random_state: int | None = 0,
+    executor: Executor | None = None,
+) -> tuple[Domain, Floats]:
+    """The (replicates, 2 + inputs, rows, outputs) values from which indices are estimated.
+
+    Each replicate has two samples, A and B, and then A with each input in turn from B.
+    """
+    model, flat = components_of(model)
+    domain, seed = Domain.of(model, bounds, distributions, kinds, executor), seed_of(random_state)
+    rows, parts = power_of_two(whole(samples, "samples", 64)) // REPLICATES, domain.parts
+    matrices, outputs = len(parts) + 2, len(model.outputs_)
     size = 8 * rows * matrices * (REPLICATES * outputs + len(domain.names) * emulator_error)
     check_memory(size, f"Sobol indices from {samples:,} samples", "ask for fewer samples")
     domain.warn_beyond(model)
 
     @lru_cache(1)
     def pair(replicate: int) -> list[Floats]:
-        return [domain(u) for u in np.hsplit(_sobol(2 * len(free), rows, (seed, replicate)), 2)]
+        unit = sobol(2 * len(domain.free), rows, (seed, replicate))
+        return [domain(half) for half in np.hsplit(unit, 2)]
 
     def block(i: int) -> Floats:
-        """Each replicate has A, B, and then A with each input in turn from B."""
         (a, b), j = pair(i // matrices), i % matrices
         return (a, b)[j] if j < 2 else domain.moved(a, parts[j - 2], b[:, parts[j - 2]])
 
     if emulator_error:
         values = _draws(model, block, matrices, seed, executor)
     else:
-        _warn_if_rough(model)
-        values = means(model, block, REPLICATES * matrices, grouped, executor)
-    listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in free)])
-    found = np.zeros((REPLICATES, 2, outputs, len(listed)))
-    found[..., [listed.index(part) for part in parts]] = [
-        _estimate(v) for v in values.reshape(REPLICATES, matrices, rows, outputs)
-    ]
-    # The simulator is like one more draw, so its interval does not shrink as their average's does.
-    error = found.std(axis=0, ddof=1) * np.sqrt(1 / REPLICATES + emulator_error)
-    centre, half = found.mean(axis=0), error * stats.t.ppf((1 + level) / 2, REPLICATES - 1)
-    ends = [centre[k] + sign * half[k] for k in (0, 1) for sign in (-1, 1)]
-    labels = np.repeat(model.outputs_, len(listed)), np.tile([*map(domain.label, listed)], outputs)
-    shares = np.clip([*centre, *ends], 0, 1).reshape(6, -1)
-    return domain.noted(pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True))))
-
-
-def main_effects(
-    model: ScaledVecchia,
-    *,
-    bounds: Bounds = None,
-    distributions: Distributions = None,
-    kinds: Kinds = None,
-    points: int = 21,
-    samples: int = 256,
-    grouped: bool | None = None,
-    random_state: int | None = 0,
-    executor: Executor | None = None,
-) -> pd.DataFrame:
-    """Each output's mean as one input moves and the others are averaged over: E[y | xᵢ].
-
-    Parameters
-    ----------
-    points : int
-        Evenly spaced values of each input. An unbounded distribution is cut at 0.5% and 99.5%.
-        Whole numbers may have fewer, and a list has all its values.
-    samples : int
-        Quasi-random values of the other inputs, the same at each point; rounded up to a power of 2.
-    model, bounds, distributions, kinds, grouped, random_state, executor
-        As in `sobol_indices`.
-
-    Returns
-    -------
-    DataFrame
-        output, input, value (of the input), mean, and effect (that mean less the overall one).
-        Inputs that do not vary are left out, as are fractions that are drawn from the runs.
-    """
-    domain = Domain.of(model, bounds, distributions, kinds, executor)
-    points = whole(points, "points", 2)
-    rows, free = _power_of_two(whole(samples, "samples", 1)), domain.free
-    size = 8 * rows * (points * len(free) * len(model.outputs_) + len(domain.names))
-    check_memory(size, f"Main effects from {samples:,} samples", "ask for fewer samples or points")
-    domain.warn_beyond(model)
-    base = domain(_sobol(len(free), rows, (seed_of(random_state),)))
-    grid = [(part, values) for part in domain.parts for values in domain.grid(part, points)]
-
-    def block(i: int) -> Floats:
-        """The last block is the sample itself, for the overall mean."""
-        return base if i == len(grid) else domain.moved(base, *grid[i])
-
-    averages = means(model, block, len(grid) + 1, grouped, executor).mean(axis=1)
-    curves, outputs = averages[:-1], len(model.outputs_)
-    columns = (
-        np.repeat(model.outputs_, len(grid)),
-        # A category that is coded as flags has a row for each flag that is set.
-        np.tile([domain.names[part[values.argmax()]] for part, values in grid], outputs),
-        np.tile([values.max() for _, values in grid], outputs),
-        curves.T.ravel(),
-        (curves - averages[-1]).T.ravel(),
-    )
-    return domain.noted(pd.DataFrame(dict(zip(EFFECT_COLUMNS, columns, strict=True))))
-
-
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()
-
-
-def _sobol(dimensions: int, rows: int, seed: tuple[int, ...]) -> Floats:
-    return stats.qmc.Sobol(dimensions, rng=np.random.default_rng(seed)).random(rows)
+        _warn_if_rough(model, flat)
+        values = means(model, block, REPLICATES * matrices, grouped, executor, bool(flat))
+    return domain, values.reshape(REPLICATES, matrices, rows, outputs)
 
 
 def _estimate(values: Floats) -> Floats:
@@ -220,18 +183,17 @@ def _draws(
     return np.array(values)
 
 
-def _warn_if_rough(model: ScaledVecchia) -> None:
-    rough = [
-        name
-        for name, fit in zip(model.outputs_, model.fits_, strict=True)
-        if np.ptp(y := fit.held_out.y) > 0
-        and np.mean((fit.held_out_marginals.mean - y) ** 2) > _ROUGH * np.var(y)
-    ]
+def _warn_if_rough(model: ScaledVecchia, flat: Expansion | None) -> None:
+    held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in model.fits_)
+    left = np.array([np.mean((m - y) ** 2) / np.var(y) if np.ptp(y) else 0.0 for m, y in held])
+    rough = list(compress(model.outputs_, left > _ROUGH))
+    if flat:
+        rough = [flat.name] if 1 - (1 - left) @ flat.shares > _ROUGH else []
     if rough:
         warnings.warn(
             f"On held-out runs the emulator leaves over {_ROUGH:.0%} of the variance of "
             f"{', '.join(rough[:10])} unexplained, which these intervals ignore; add runs, or pass "
             "emulator_error=True (--emulator-error).",
             EmulatorWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

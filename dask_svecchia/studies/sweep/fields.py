@@ -1,0 +1,216 @@
+"""Cross-validate a model of fields. Each fold finds its own components, as a user's fit would."""
+
+import time
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.summary import Summary
+from dask_svecchia.storage.runs import Runs, piece_rows
+from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.studies.expansion import Expansion
+from dask_svecchia.studies.fields.checks import Check
+from dask_svecchia.studies.fields.emulator import FieldEmulator
+from dask_svecchia.studies.fields.fitted import score_moments, write_fields
+from dask_svecchia.studies.fields.modes import placed
+from dask_svecchia.studies.fields.pairs import Paired, require_complete
+from dask_svecchia.studies.fields.source import Block, Source
+from dask_svecchia.studies.fields.summary import major
+from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
+from dask_svecchia.studies.resuming.sources import parameters_of
+from dask_svecchia.studies.scores import from_totals, totals
+from dask_svecchia.studies.sweep.files import Unit, UnitFile
+from dask_svecchia.studies.sweep.plan import Subject
+from dask_svecchia.studies.sweep.tasks import SAMPLE_RUNS, shown_cases
+
+_OWN = ("components", "explained", "standardize", "mask_gaps")
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSubject(Subject):
+    """Its one output is a checksum of each run's field, by which stale results are told."""
+
+    data: Any = None  # the `Paired` runs
+    given: Any = None  # the parameters of each setting
+
+    @staticmethod
+    def parameters(estimator: Any) -> dict[str, Any]:
+        return parameters_of(estimator.emulator) | {name: getattr(estimator, name) for name in _OWN}
+
+    @classmethod
+    def opened(
+        cls,
+        sources: Mapping[str, Any],
+        base: Mapping[str, Any],
+        grid: Mapping[str, Mapping[str, Any]],
+        count: int,
+        executor: Executor | None,
+        shelf: Shelf,
+    ) -> tuple[Mapping[str, Subject], Executor]:
+        if any("standardize" in changes for changes in grid.values()):
+            raise InputError("standardize changes the units of the scores; run a sweep for each.")
+        pairs = {name: _paired(source, shelf) for name, source in sources.items()}
+        executor = executor or next(iter(pairs.values())).executor(base["n_jobs"])
+        given, subjects = {label: {**base, **changes} for label, changes in grid.items()}, {}
+        for name, data in pairs.items():
+            sums = placed(data.source, executor).map(_checksums, data.source.blocks, "Reading")
+            runs = data.scored(np.concatenate(sums)[:, None], executor)
+            runs = replace(runs, outputs=(str(data.source.template.name),))
+            subject = cls.of(name, runs, base, grid, count, executor.local)
+            subjects[name] = replace(subject, data=data._replace(runs=runs), given=given)
+        return subjects, executor
+
+    def jobs(
+        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
+    ) -> list[Any]:
+        folds = self.folds(self.dataset.load())
+        return [
+            _Job(
+                self.data,
+                {**self.given[unit.setting], "work_dir": shelf.work_dir},
+                folds == unit.fold,
+                UnitFile(ledger.folder / unit.file),
+            )
+            for unit in units
+        ]
+
+    def gather(self, done: Mapping[str, list[UnitFile]], path: Path, executor: Executor) -> None:
+        """With each cell's out-of-fold NAME_rmse."""
+        import dask
+        import dask.array as da
+        import xarray as xr
+
+        (units,), template = done.values(), self.data.source.template
+        parts = [
+            da.from_delayed(
+                dask.delayed(partial(_out_of_fold, units, template.size, span))(),
+                (2, span.stop - span.start, template.size),
+                float,
+            )
+            for span in spans(self.dataset.size, piece_rows(2 * template.size))
+        ]
+        both = da.concatenate(parts, axis=1).rechunk({0: 1, 1: parts[0].shape[1]})
+        both = both.reshape(2, -1, *template.shape)
+        name, dims, sums = template.name, ("run", *template.dims), np.zeros((2, template.size))
+        for unit in units:
+            sums[:, _array(unit, "cells").astype(int)] += _array(unit, "squares")
+        rmse = np.sqrt(sums[0] / np.where(sums[1] > 0, sums[1], np.nan)).reshape(template.shape)
+        arrays = {"mean": (dims, both[0]), "std": (dims, both[1]), "rmse": (dims[1:], rmse)}
+        result = xr.Dataset(
+            {f"{name}_{key}": each for key, each in arrays.items()}, template.coords
+        )
+        write_fields(result, path, executor, False)
+
+    def facts(self) -> dict[str, Any]:
+        return super().facts() | {"fields": True}
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    data: Paired
+    given: Mapping[str, Any]
+    tested: Any  # which runs are in the fold
+    file: UnitFile
+    streams = True
+
+    def lead(self, executor: Executor) -> Failure | None:
+        return attempt(self._run, executor)
+
+    def _run(self, executor: Executor) -> None:
+        began, data, runs = time.perf_counter(), self.data, self.data.runs.load()
+        require_complete(runs.y, self.given["drop_failed"])
+        inner = ScaledVecchia(**{name: v for name, v in self.given.items() if name not in _OWN})
+        model = FieldEmulator(inner, **{name: self.given[name] for name in _OWN})
+        model._warns, rows = False, np.flatnonzero(~self.tested)
+        training = data.holding(runs.take(rows), runs.y[rows])
+        model.fit(Paired(training, data.source.take(rows)), executor=executor)
+        fitted, flat = time.perf_counter(), model._expansion()
+
+        test = runs.take(self.tested & np.isfinite(np.hstack([runs.x, runs.y])).all(axis=1))
+        if not len(test.row):
+            raise InputError(
+                "Every test run of this fold failed, so it has no score; use fewer folds."
+            )
+        moments = np.array(score_moments(model.model_, test.x, executor=executor, warn=False))
+        source: Source = data.source.take(test.row)
+        edges = np.cumsum([0, *(block.size for block in source.blocks)])
+        parts = [
+            (block, test.take(slice(a, b)), moments[:, a:b])
+            for block, a, b in zip(source.blocks, edges, edges[1:], strict=False)
+        ]
+        share = SAMPLE_RUNS / len(test.row)
+        sums, squares, cases = zip(
+            *placed(source, executor).map(partial(_test, flat, share), parts), strict=True
+        )
+        *scores, count = np.sum(sums, axis=0)
+        facts = {
+            "n_test": len(test.row),
+            "scores": from_totals(np.array(scores), count),
+            "fit": _fit_facts(model),
+            "fit_seconds": fitted - began,
+            "predict_seconds": time.perf_counter() - fitted,
+        }
+        arrays = {key: getattr(flat, key) for key in ("cells", "mean", "modes", "truncation")}
+        arrays |= {"rows": test.row, "moments": moments, "squares": np.sum(squares, axis=0)}
+        self.file.write(facts, [*shown_cases(cases), *arrays.items()])
+
+
+def _paired(source: Any, shelf: Shelf) -> Paired:
+    if isinstance(source, Paired) or not isinstance(source, tuple):
+        return Paired.of(source, work_dir=shelf.work_dir)
+    if len(source) not in (2, 3):
+        raise InputError(f"A data set is a tuple of {len(source)}; pass (X, fields[, groups]).")
+    X, fields, groups = (*source, None)[:3]
+    return Paired.of(X, fields, groups=groups, work_dir=shelf.work_dir)
+
+
+def _checksums(block: Block) -> Floats:
+    """NaN for a run that failed."""
+    values = block.load()
+    sums = [zlib.crc32(np.where(np.isnan(run), np.nan, run).data) for run in values]
+    return np.where(np.isfinite(values).any(axis=1), sums, np.nan)
+
+
+def _test(
+    flat: Expansion, share: float, part: tuple[Block, Runs, Floats]
+) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
+    """The scores' totals and each cell's squared errors, both with their counts; and cases."""
+    block, runs, (mean, std) = part
+    check = Check.of(flat, runs.row, runs.x, block.load()[:, flat.cells], mean, std)
+    actual, squares = check.scaled(check.actual).ravel(), (check.actual - check.mean) ** 2
+    counted = np.stack([squares.sum(axis=0), np.full(len(flat.cells), len(squares))])
+    sums = np.append(totals(check.laws, actual), len(actual))
+    return sums, counted, check.cases(max(1, round(share * block.size)))
+
+
+def _fit_facts(model: FieldEmulator) -> dict[str, Any]:
+    """Those of the first component, but for what describes the whole field."""
+    fits, whole = model.model_.fits_, model.summary().facts
+    (first,) = Summary.of(fits[:1]).outputs.values()
+    own = {key: whole[key] for key in ("relevance", "notes", "warnings")}
+    return first | own | {"held_out": {}, "doubts": major(fits, model._expansion(), "doubts")}
+
+
+def _array(unit: UnitFile, name: str) -> Any:
+    return unit.array(name)
+
+
+def _out_of_fold(units: Sequence[UnitFile], cells: int, span: slice) -> Floats:
+    found = np.full((2, span.stop - span.start, cells), np.nan)
+    for unit in units:
+        places: Integers = _array(unit, "rows") - span.start
+        here = (places >= 0) & (places < found.shape[1])
+        (mean, std), modes = _array(unit, "moments")[:, here], _array(unit, "modes")
+        at = np.ix_(places[here], _array(unit, "cells"))
+        found[0][at] = _array(unit, "mean") + mean @ modes
+        found[1][at] = np.sqrt(std**2 @ modes**2 + _array(unit, "truncation"))
+    return found
