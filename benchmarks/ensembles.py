@@ -104,11 +104,14 @@ def ours(X, labels, T, seed):
 
 
 def gpboost(X, labels, T, sample):
-    """Vecchia–Laplace with its default neighbours, estimated on a `sample` and given every run."""
+    """Vecchia–Laplace with its default neighbours, estimated on a `sample` and given every run.
+
+    It simulates its predictive variances 20 times. With its default number it is far slower.
+    """
     from gpboost import GPModel
 
     def model(rows):
-        return GPModel(
+        made = GPModel(
             gp_coords=X[rows],
             cov_function="matern_ard",
             cov_fct_shape=2.5,
@@ -116,6 +119,9 @@ def gpboost(X, labels, T, sample):
             gp_approx="vecchia",
             num_parallel_threads=1,
         )
+        made.set_optim_params({"cg_preconditioner_type": "fitc"})
+        made.set_prediction_data(nsim_var_pred=20)
+        return made
 
     fitted = model(slice(sample)).fit(1.0 * labels[:sample])
     found = np.asarray(fitted.get_cov_pars(), float).ravel()
@@ -126,7 +132,7 @@ def gpboost(X, labels, T, sample):
 @count("--runs", 100_000)
 @count("--tests", 20_000)
 @count("--seeds", 3)
-@count("--peer-seeds", 1, "GPBoost takes many minutes for each.")
+@count("--peer-seeds", 1, "GPBoost takes minutes for each.")
 @count("--peer-sample", 2000, "The runs from which GPBoost estimates its parameters.")
 @click.option("--only", type=click.Choice(list(CHANCES)), multiple=True)
 @click.option("--gpboost", "with_gpboost", is_flag=True, help="Run GPBoost too.")

@@ -213,9 +213,13 @@ def large_fields(threads, runs, outputs, components):
             found = field_scores(predicted.isel(run=batch), truth)
             lost = rmse(basis.reconstruct(basis.transform(truth)).to_numpy() - truth)
             floor = lost / rmse(truth - truth.mean(axis=0))
-            scores.append(found | {"truncation_alone": floor, "ratio": found["rmse_over_spread"] / floor})
+            scores.append(
+                found | {"truncation_alone": floor, "ratio": found["rmse_over_spread"] / floor}
+            )
     show(rows)
-    click.echo(f"{8e-6 * runs * outputs:,.0f} MB, {basis.explained:.2%} explained. By 2,000 queries:")
+    click.echo(
+        f"{8e-6 * runs * outputs:,.0f} MB, {basis.explained:.2%} explained. By 2,000 queries:"
+    )
     show(scores)
 
 

@@ -81,7 +81,9 @@ def plot_errors(standardized: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_coverage(standardized: ArrayLike, *, runs: int | None = None, ax: "Axes | None" = None) -> "Axes":
+def plot_coverage(
+    standardized: ArrayLike, *, runs: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The share of runs inside their central interval, less its level, at each level.
 
     With calibrated predictions, chance keeps each point within the band 19 times in 20. If the

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import whole
@@ -26,7 +27,7 @@ def cross_validate(
     data: Any,
     out: str | Path,
     *,
-    estimator: Any = None,
+    estimator: ScaledVecchia | FieldEmulator | None = None,
     folds: int = 10,
     grid: Grid | None = None,
     title: str = "",
