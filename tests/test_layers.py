@@ -13,7 +13,7 @@ ORDER = [
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
     *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp.classify", "gp"),
     *("fitted", "emulator", "classifier"),
-    *("studies.scores", "studies.expansion", "studies.domain", "studies.probing"),
+    *("studies.scores", "studies.flat_basis", "studies.domain", "studies.probing"),
     "studies.resuming",
     *("studies.choosing", "studies.sensitivity", "studies.fields", "studies.sweep"),
     *("studies.batch", "studies.calibration", "studies.report", "studies"),

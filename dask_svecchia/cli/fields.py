@@ -114,7 +114,7 @@ class Fields:
         given = dict(reading.given)
         columns = given.pop("outputs", None)
         if self.path in design:
-            labels = model._expansion().labels if model and "inputs" in given else None
+            labels = model._flat_basis().labels if model and "inputs" in given else None
             both = Reading(given).runs(design, site, outputs=columns or labels)
             if len(both.outputs) < 2:
                 raise InputError(

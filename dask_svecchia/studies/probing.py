@@ -23,7 +23,7 @@ from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import MEMORY
-from dask_svecchia.studies.expansion import Expansion, steadied
+from dask_svecchia.studies.flat_basis import FlatBasis, steadied
 
 SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""
@@ -34,10 +34,10 @@ def placed(model: ScaledVecchia, executor: Executor | None) -> Executor:
     return executor or executor_for(model.n_jobs, model.fits_[0].process.cells.dataset)
 
 
-def components_of(model: Any) -> tuple[ScaledVecchia, Expansion | None]:
+def components_of(model: Any) -> tuple[ScaledVecchia, FlatBasis | None]:
     """The model that a study evaluates and, if those are a field's components, their cells."""
-    if hasattr(model, "_expansion"):
-        return model._fitted(), model._expansion()
+    if hasattr(model, "_flat_basis"):
+        return model._fitted(), model._flat_basis()
     return model, None
 
 

@@ -15,8 +15,8 @@ from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.studies import scores
-from dask_svecchia.studies.expansion import Expansion, steadied
 from dask_svecchia.studies.fields.source import Source
+from dask_svecchia.studies.flat_basis import FlatBasis, steadied
 
 _NUMBERS, _FEWEST, _MOST = 2**20, 8, 1000
 
@@ -32,7 +32,7 @@ class Kept(NamedTuple):
     def of(
         cls,
         fits: Sequence[Fit],
-        flat: Expansion,
+        flat: FlatBasis,
         source: Source,
         leverage: Floats,
         executor: Executor,
@@ -43,7 +43,7 @@ class Kept(NamedTuple):
         rows = np.sort(thinned(rows[rows >= first_row], flat)) - first_row
         return cls(rows + first_row, source.load(rows, executor)[:, flat.cells], leverage[rows])
 
-    def joined(self, other: "Kept", fits: Sequence[Fit], flat: Expansion) -> "Kept":
+    def joined(self, other: "Kept", fits: Sequence[Fit], flat: FlatBasis) -> "Kept":
         """Those of both that `fits` hold out."""
         row, values = np.append(self.row, other.row), np.vstack([self.values, other.values])
         kept = np.isin(row, thinned(np.intersect1d(row, held_out_rows(fits)), flat))
@@ -54,7 +54,7 @@ def held_out_rows(fits: Sequence[Fit]) -> Integers:
     return reduce(np.intersect1d, (fit.held_out.row for fit in fits))
 
 
-def thinned(rows: Integers, flat: Expansion, room: int = 1) -> Integers:
+def thinned(rows: Integers, flat: FlatBasis, room: int = 1) -> Integers:
     """A random few, whose fields take `room` times about 8 MB."""
     most = room * int(np.clip(_NUMBERS // len(flat.cells), _FEWEST, _MOST))
     return rows[np.argsort(scramble(rows + 1))[:most]]
@@ -64,7 +64,7 @@ def thinned(rows: Integers, flat: Expansion, room: int = 1) -> Integers:
 class Check:
     """Arrays are (runs, cells). Figures for a whole field are of its cells over their `scale`."""
 
-    flat: Expansion
+    flat: FlatBasis
     row: Integers
     x: Floats
     actual: Floats
@@ -73,7 +73,7 @@ class Check:
 
     @classmethod
     def of(
-        cls, flat: Expansion, row: Integers, x: Floats, actual: Floats, mean: Floats, std: Floats
+        cls, flat: FlatBasis, row: Integers, x: Floats, actual: Floats, mean: Floats, std: Floats
     ) -> "Check":
         """Of new runs, from the predicted `mean` and `std` of their scores."""
         if not (finite := np.isfinite(actual)).all():
@@ -85,7 +85,7 @@ class Check:
         return cls(flat, row, x, actual, flat(mean), flat.std(std))
 
     @classmethod
-    def held_out(cls, fits: Sequence[Fit], flat: Expansion, kept: Kept) -> "Check":
+    def held_out(cls, fits: Sequence[Fit], flat: FlatBasis, kept: Kept) -> "Check":
         """Each run's scores come from the others, and its residual is that of a new run."""
         moments = np.empty((2, len(kept.row), len(fits)))
         for k, fit in enumerate(fits):

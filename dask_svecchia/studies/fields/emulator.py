@@ -200,11 +200,11 @@ class FieldEmulator(FittedFields, BaseEstimator):
     def _check(self) -> Check | None:
         if not (self._kept and len(self._kept.row)):
             return None
-        return Check.held_out(self.model_.fits_, self._expansion(), self._kept)
+        return Check.held_out(self.model_.fits_, self._flat_basis(), self._kept)
 
     def _cell_model(self, label: str | None, executor: Executor | None) -> ScaledVecchia:
         """An emulator of one cell, fitted to the runs as the components give them."""
-        flat, data = self._expansion(), self.model_.fits_[0].process.cells.dataset
+        flat, data = self._flat_basis(), self.model_.fits_[0].process.cells.dataset
         if label is None:
             raise InputError(
                 f"The model is of fields; name a cell, such as {flat.labels[0]!r}, with output= "
@@ -216,6 +216,6 @@ class FieldEmulator(FittedFields, BaseEstimator):
         return clone(self.model_).fit(cell, executor=executor)
 
     def _warn(self) -> Self:
-        for message in major(self.model_.fits_, self._expansion(), "warnings") * self._warns:
+        for message in major(self.model_.fits_, self._flat_basis(), "warnings") * self._warns:
             warnings.warn(message, EmulatorWarning, stacklevel=3)
         return self

@@ -22,10 +22,10 @@ from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.readers.objects import is_a
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.writers import check_output, write_predictions
-from dask_svecchia.studies.expansion import Expansion, steadied
 from dask_svecchia.studies.fields.modes import Basis
 from dask_svecchia.studies.fields.source import COMPONENT
 from dask_svecchia.studies.fields.store import BASIS, MODEL, VERSION, read_basis, write_dataset
+from dask_svecchia.studies.flat_basis import FlatBasis, steadied
 
 
 class FittedFields:
@@ -101,7 +101,7 @@ class FittedFields:
         if Path(path).suffix.lower() == ".zarr":
             write_fields(result, path, executor, overwrite)
         else:
-            flat, rows = self._expansion(), self._rows(samples)
+            flat, rows = self._flat_basis(), self._rows(samples)
             parts = (
                 result.isel({schema.RUN: slice(i, i + rows)}) for i in range(0, queries.size, rows)
             )
@@ -158,7 +158,7 @@ class FittedFields:
             fields["samples"] = (smooth + rough).assign_attrs(units)
         return xr.Dataset({f"{basis.mean.name}_{key}": each for key, each in fields.items()})
 
-    def _expansion(self) -> Expansion:
+    def _flat_basis(self) -> FlatBasis:
         self._fitted()
         return self.basis_._flat
 

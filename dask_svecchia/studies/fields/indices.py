@@ -14,7 +14,7 @@ from dask_svecchia.studies.sensitivity import crossed
 def sobol_maps(fields: FittedFields, **request: Any) -> xr.Dataset:
     """See `FieldEmulator.sobol_maps`. The estimators are Saltelli's and Jansen's, as in SciPy."""
     domain, values = crossed(fields, **request)
-    flat, basis = fields._expansion(), fields.basis_
+    flat, basis = fields._flat_basis(), fields.basis_
     values = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1, values.shape[3])
     a, b, *mixed = values - values[:2].mean(axis=(0, 1))
 

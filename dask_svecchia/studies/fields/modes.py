@@ -14,9 +14,9 @@ from dask_svecchia.execution.executor import FAN_IN, Executor, active_client
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.readers.objects import as_labelled
 from dask_svecchia.storage.schema import OUTPUT, RUN
-from dask_svecchia.studies.expansion import Expansion
 from dask_svecchia.studies.fields import components as pca
 from dask_svecchia.studies.fields.source import COMPONENT, Source, as_source
+from dask_svecchia.studies.flat_basis import FlatBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Basis:
         return scores, squares * flat.scale**2
 
     @cached_property
-    def _flat(self) -> Expansion:
+    def _flat(self) -> FlatBasis:
         """A table's cells have its columns' names, and others are as in "lat=10 lon=20"."""
         mean, cells = self.mean, np.flatnonzero(self.mean.notnull().to_numpy())
         axes = [
@@ -87,7 +87,7 @@ class Basis:
             for each in (mean, self.scale, self.modes, self.truncation_variance)
         )
         named, shares = tuple(labels[i] for i in cells), self.shares.to_numpy()
-        return Expansion(str(mean.name), cells, named, centre, scale, modes, truncation, shares)
+        return FlatBasis(str(mean.name), cells, named, centre, scale, modes, truncation, shares)
 
     def _unflattened(self, values: Floats, *dims: str) -> xr.DataArray:
         """Values of the cells that are not masked, as fields along these leading dimensions."""

@@ -10,22 +10,22 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.summary import plain_json
-from dask_svecchia.studies.expansion import Expansion
 from dask_svecchia.studies.fields.checks import Check
 from dask_svecchia.studies.fields.modes import Basis
+from dask_svecchia.studies.flat_basis import FlatBasis
 
 _MINOR = 0.01  # a component with less than this share of the variance is not worth a warning
 _NEGLECTED = 0.25  # the share of a cell's own variance that may be truncated without a note
 _SHOWN_INPUTS = 8
 
 
-def relevance(fits: Sequence[Fit], flat: Expansion) -> Floats:
+def relevance(fits: Sequence[Fit], flat: FlatBasis) -> Floats:
     """Each input's relevance to the components, weighted by their shares."""
     each = [fit.parameters.inputs.relevance for fit in fits]
     return np.average(each, axis=0, weights=flat.shares)
 
 
-def major(fits: Sequence[Fit], flat: Expansion, kind: str) -> list[str]:
+def major(fits: Sequence[Fit], flat: FlatBasis, kind: str) -> list[str]:
     """The "warnings" or "doubts" of the components that matter. The last few are often noise."""
     chosen = (
         f

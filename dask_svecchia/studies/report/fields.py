@@ -35,7 +35,7 @@ def write_field_report(
     executor: Executor | None,
 ) -> dict[str, Verdict]:
     """`write_report`, which judges a field as one output."""
-    flat, inner = model._expansion(), model.model_
+    flat, inner = model._flat_basis(), model.model_
     check, notes = (model._check(), []) if X is None else _tested(model, X, fields, executor)
     if check is None:
         raise InputError(
@@ -68,7 +68,7 @@ def write_field_report(
 def _tested(
     model: FieldEmulator, X: Any, fields: Any, executor: Executor | None
 ) -> tuple[Check, list[str]]:
-    flat, inner, name = model._expansion(), model.model_, model.basis_.mean.name
+    flat, inner, name = model._flat_basis(), model.model_, model.basis_.mean.name
     variable = str(name) if isinstance(fields, xr.Dataset) and name in fields else None
     data, training = Paired.of(X, fields, variable), inner.fits_[0].process.cells.dataset
     executor, source = executor or data.executor(inner.n_jobs), model.basis_._matching(data.source)

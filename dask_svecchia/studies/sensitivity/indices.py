@@ -18,7 +18,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.expansion import Expansion
+from dask_svecchia.studies.flat_basis import FlatBasis
 from dask_svecchia.studies.probing import components_of, means, predictor_of, queries
 from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
 
@@ -183,7 +183,7 @@ def _draws(
     return np.array(values)
 
 
-def _warn_if_rough(model: ScaledVecchia, flat: Expansion | None) -> None:
+def _warn_if_rough(model: ScaledVecchia, flat: FlatBasis | None) -> None:
     held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in model.fits_)
     left = np.array([np.mean((m - y) ** 2) / np.var(y) if np.ptp(y) else 0.0 for m, y in held])
     rough = list(compress(model.outputs_, left > _ROUGH))

@@ -17,7 +17,6 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.summary import Summary
 from dask_svecchia.storage.runs import Runs, piece_rows
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.studies.expansion import Expansion
 from dask_svecchia.studies.fields.checks import Check
 from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.fields.fitted import score_moments, write_fields
@@ -25,6 +24,7 @@ from dask_svecchia.studies.fields.modes import placed
 from dask_svecchia.studies.fields.pairs import Paired, require_complete
 from dask_svecchia.studies.fields.source import Block, Source
 from dask_svecchia.studies.fields.summary import major
+from dask_svecchia.studies.flat_basis import FlatBasis
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
 from dask_svecchia.studies.resuming.sources import parameters_of
 from dask_svecchia.studies.scores import from_totals, totals
@@ -133,7 +133,7 @@ class _Job:
         model._warns, rows = False, np.flatnonzero(~self.tested)
         training = data.holding(runs.take(rows), runs.y[rows])
         model.fit(Paired(training, data.source.take(rows)), executor=executor)
-        fitted, flat = time.perf_counter(), model._expansion()
+        fitted, flat = time.perf_counter(), model._flat_basis()
 
         test = runs.take(self.tested & np.isfinite(np.hstack([runs.x, runs.y])).all(axis=1))
         if not len(test.row):
@@ -181,7 +181,7 @@ def _checksums(block: Block) -> Floats:
 
 
 def _test(
-    flat: Expansion, share: float, part: tuple[Block, Runs, Floats]
+    flat: FlatBasis, share: float, part: tuple[Block, Runs, Floats]
 ) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
     """The scores' totals and each cell's squared errors, both with their counts; and cases."""
     block, runs, (mean, std) = part
@@ -197,7 +197,7 @@ def _fit_facts(model: FieldEmulator) -> dict[str, Any]:
     fits, whole = model.model_.fits_, model.summary().facts
     (first,) = Summary.of(fits[:1]).outputs.values()
     own = {key: whole[key] for key in ("relevance", "notes", "warnings")}
-    return first | own | {"held_out": {}, "doubts": major(fits, model._expansion(), "doubts")}
+    return first | own | {"held_out": {}, "doubts": major(fits, model._flat_basis(), "doubts")}
 
 
 def _array(unit: UnitFile, name: str) -> Any:

@@ -10,7 +10,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.transforms import OutputMap, Warp
 from dask_svecchia.storage import runs
-from dask_svecchia.studies.expansion import steadied
+from dask_svecchia.studies.flat_basis import steadied
 from tests.fits import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")

@@ -8,7 +8,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.model.marginals import Marginals
 
 
-class Expansion(NamedTuple):
+class FlatBasis(NamedTuple):
     """The cells that are not masked, in the order of the flattened field."""
 
     name: str
