@@ -135,7 +135,9 @@ def gpboost(X, labels, T, sample):
 @count("--peer-seeds", 1, "GPBoost takes minutes for each.")
 @count("--peer-sample", 2000, "The runs from which GPBoost estimates its parameters.")
 @click.option("--only", type=click.Choice(list(CHANCES)), multiple=True)
-@click.option("--gpboost", "with_gpboost", is_flag=True, help="Run GPBoost too.")
+@click.option(
+    "--gpboost", "with_gpboost", is_flag=True, help="Run GPBoost too, on the first seeds."
+)
 def boundary(runs, tests, seeds, peer_seeds, peer_sample, only, with_gpboost):
     """A curved boundary in four inputs, sharp or soft, on one thread."""
     show_machine()
@@ -158,13 +160,14 @@ def boundary(runs, tests, seeds, peer_seeds, peer_sample, only, with_gpboost):
                     {
                         "boundary": name,
                         "package": package,
+                        "seed": seed,
                         "log_loss": log_loss(tested, chances),
                         "least_possible": log_loss(tested, truth[runs:]),
                         "seconds": time.perf_counter() - start[0],
                         "cpu_seconds": time.process_time() - start[1],
                     }
                 )
-        medians(rows, "boundary", "package")
+        show(rows)
 
 
 @main.command()
@@ -223,6 +226,63 @@ def shell_fields(folder):
             }
         )
     show(rows)
+
+
+@main.command()
+@FOLDER
+def pictures(folder):
+    """Draw the manual's pictures of these studies in FOLDER."""
+    from matplotlib.figure import Figure
+
+    def axes(name, columns):
+        figures[name] = Figure((3.4 * columns, 3), layout="constrained")
+        return figures[name].subplots(1, columns)
+
+    def dots(ax, runs, x, y, **style):
+        ax.scatter(runs[x], runs[y], **{"s": 12, "color": "#8d959e", **style})
+        ax.set(xlabel=x, ylabel=y)
+
+    figures, new = {}, {"color": "#1f6699", "s": 26, "label": "proposed"}
+    X = sv.latin_hypercube(
+        {"blades": (2, 6), "speed": (0, 1)}, 40, kinds={"blades": "whole", "a+b+c": 1}
+    )
+    model = sv.ScaledVecchia().fit(X, np.sin(4 * X.speed + X.blades) + np.sin(5 * X.a) * X.b)
+    for ax, names in zip(axes("kinds", 2), (("speed", "blades"), ("a", "b")), strict=True):
+        dots(ax, X, *names, label="made")
+        dots(ax, sv.next_runs(model, 15), *names, **new)
+    ax.plot([0, 1], [1, 0], color="#555d66", linewidth=0.7, label="c = 0")
+    ax.legend(frameon=False)
+
+    square, ticks = {"step": (0, 1), "speed": (0, 1)}, np.linspace(0, 1, 101)
+    X = sv.latin_hypercube(square, 60)
+    y = np.sin(3 * X.step + 2 * X.speed).where(X.step * X.speed < 0.35)
+    model, (left, right) = sv.ScaledVecchia(drop_failed=True).fit(X, y), axes("failures", 2)
+    chances = model.predict_failure(np.dstack(np.meshgrid(ticks, ticks)).reshape(-1, 2))
+    shade = right.pcolormesh(ticks, ticks, chances.reshape(101, 101), cmap="Reds", vmin=0, vmax=1)
+    right.figure.colorbar(shade, label="Chance of failure")
+    dots(left, X[y.notna()], *square)
+    dots(left, X[y.isna()], *square, color="#b8322a", marker="x", s=22)
+    dots(right, sv.next_runs(model, 25, bounds=square), *square, **new)
+    left.set_title("Runs, with crosses for failures")
+    right.set_title("The next design")
+
+    def plume(runs):
+        east, north = np.meshgrid(np.linspace(0, 3, 45), np.linspace(-1, 1, 30))
+        wind, width = runs.to_numpy().T[:, :, None, None]
+        return np.exp(-((east - 3 * wind) ** 2) - north**2 / (0.1 + width))
+
+    X, T = (
+        sv.latin_hypercube({"wind": (0, 1), "width": (0, 1)}, n, random_state=1) for n in (40, 1)
+    )
+    found = sv.FieldEmulator().fit(X, plume(X)).predict(T).isel(run=0)
+    maps = {"Predicted": found.y_mean, "Size of its error": abs(found.y_mean - plume(T)[0])}
+    for ax, (title, field) in zip(
+        axes("fields", 3), (maps | {"Its error bar": found.y_std}).items(), strict=True
+    ):
+        ax.figure.colorbar(ax.pcolormesh(field, vmin=0))
+        ax.set(title=title, xticks=[], yticks=[])
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,8 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         The width of the training box over the range.
     held_out_ : dict
         The "auc" and "log_loss" of runs that are each predicted from the others, and the
-        "base_log_loss" of guessing the overall rate.
+        "base_log_loss" of guessing the overall rate. If the inputs say nothing, leaving a run out
+        moves the rate away from it, and the AUC falls below a half.
 
     Examples
     --------

@@ -1,17 +1,16 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
-from dask_svecchia.gp.classify.failures import LONE_FAILURE, Failures
+from dask_svecchia.gp.classify.failures import Failures, Learned
 from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.footprint import Sampled
@@ -28,6 +27,7 @@ from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
 
 
 class Written(NamedTuple):
@@ -114,12 +114,10 @@ class FittedEmulator:
         It needs ``drop_failed=True``. A `VecchiaClassifier` learns from the runs that were left
         out, when it is first needed, and is saved with the model.
         """
-        queries, runs = self._queries(X), self._fitted()[0].process.cells.dataset
-        executor = executor or executor_for(self.n_jobs, queries, runs)
+        queries = self._queries(X)
+        executor = executor or executor_for(self.n_jobs, queries, self._learned.cells.dataset)
         with shelf_for(self.work_dir, executor) as shelf:
-            return chances(
-                self._asked_failures(executor).chance(executor, shelf), queries, executor
-            )
+            return chances(self._failure_chance(executor, shelf), queries, executor)
 
     def predict_to(
         self,
@@ -150,13 +148,10 @@ class FittedEmulator:
         count = extrapolation.count(self.bounds_, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
-            failures = self._asked_failures(predictor.executor) if failure else None
+            chance = self._failure_chance(predictor.executor, predictor.shelf) if failure else None
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
-            if failures:
-                chance = failures.chance(predictor.executor, predictor.shelf)
-                chunks = with_failure(chunks, chance, queries)
             write_predictions(
-                chunks,
+                with_failure(chunks, chance, queries) if chance else chunks,
                 self.outputs_,
                 path,
                 executor=predictor.executor,
@@ -215,17 +210,11 @@ class FittedEmulator:
         self.__dict__.update(settings)
         return self._adopt(fits, flat, stored.failures)
 
-    def _adopt(
-        self,
-        fits: Sequence[Fit],
-        flat: bool | None = None,
-        failures: Mapping[str, Floats] | None = None,
-    ) -> Self:
+    def _adopt(self, fits: Sequence[Fit], flat: bool | None = None, failures: Any = None) -> Self:
         runs = fits[0].process.cells.dataset
         self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
         self._flat: bool = self._flat if flat is None else flat
-        known = [Failures.restored(fits, failures)] if failures else []
-        self._known_failures = {each.rule.outputs: each for each in known}
+        self._learned = Learned(self.fits_, failures)
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)
         if runs.named:
@@ -249,30 +238,12 @@ class FittedEmulator:
         return self.fits_
 
     def _failures(self, executor: Executor | None, outputs: Sequence[int] = ()) -> Failures:
-        """Of runs that lack any of these outputs, by default all. They are learned once."""
-        fits = self._fitted()
-        everything = tuple(range(len(fits)))
-        known, wanted = self._known_failures, tuple(sorted({*outputs})) or everything
-        whole = known.get(everything)
-        if whole and any(fits[k].record.failed == whole.count for k in wanted):
-            return whole
-        if wanted not in known:
-            runs = fits[0].process.cells.dataset
-            executor = executor or executor_for(self.n_jobs, runs)
-            with shelf_for(self.work_dir, executor, runs) as shelf:
-                known[wanted] = Failures.of([fits[k] for k in wanted], executor, shelf)
-        return known[wanted]
+        executor = executor or executor_for(self.n_jobs, self._fitted()[0].process.cells.dataset)
+        return self._learned.failures(outputs, executor, self.work_dir)
 
-    def _asked_failures(self, executor: Executor) -> Failures:
-        failures = self._failures(executor)
-        if not (failures.count or self.drop_failed or self.failed_values is not None):
-            raise InputError(
-                "This model knows nothing of failures; fit it to all the runs, with NaN for the "
-                "outputs of failed ones, and drop_failed=True (--drop-failed)."
-            )
-        if failures.count == 1:
-            warnings.warn(LONE_FAILURE, EmulatorWarning, stacklevel=3)
-        return failures
+    def _failure_chance(self, executor: Executor, shelf: Shelf) -> Callable[[Floats], Floats]:
+        allowed = self.drop_failed or self.failed_values is not None
+        return self._failures(executor).asked(allowed).chance(executor, shelf)
 
     def _samples(self) -> list[Sampled]:
         return [fit.sampled for fit in self.fits_ if fit.sampled]

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dask_svecchia.arrays import Floats, Integers, spans
-from dask_svecchia.execution.executor import INLINE
-from dask_svecchia.geometry.forest import Cell, Located, Neighbors, block_rows, compact, search
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.geometry.forest import Cell, Located, block_rows, compact, search
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.classify.labels import Labelled, Rule, Source
 from dask_svecchia.gp.classify.link import Link, is_gain
@@ -23,6 +23,7 @@ from dask_svecchia.gp.classify.surface import Surface
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.kernels.conditionals import MEANS, conditionals
+from dask_svecchia.kernels.tree import tree_order
 
 NEIGHBORS = 48
 _NU, _VARIANCE = 2.5, 9.0
@@ -41,14 +42,19 @@ class Detail:
     kept: float
     added: float
 
-    def __call__(
-        self, scores: Floats, forest: Forest, x: Floats, rows: Integers | None = None
-    ) -> Floats:
-        """If the points are runs, their `rows` leave each out of its own prediction."""
+    def __call__(self, scores: Floats, forest: Forest, x: Floats) -> Floats:
         z, means = self.inputs(x), np.empty(len(x))
+        order = tree_order(z) if len(forest) > 1 and len(z) else np.arange(len(z))
         for span in spans(len(x), block_rows(NEIGHBORS, z.shape[1])):
-            pool, sets, _ = _neighbors(forest, z[span], None if rows is None else rows[span])
-            means[span] = _means(pool, sets, z[span], self.range)
+            pool, sets, _ = search(forest, block := z[order[span]], NEIGHBORS)
+            means[order[span]] = _means(pool, sets, block, self.range)
+        return self.kept * scores + self.added * means
+
+    def held_out(
+        self, scores: Floats, forest: Forest, runs: Labelled, executor: Executor
+    ) -> Floats:
+        """The same at some runs, each left out of its own prediction."""
+        _, means = _left_out(forest, self.inputs, runs, [self.range], executor)
         return self.kept * scores + self.added * means
 
 
@@ -62,17 +68,23 @@ def plant_runs(surface: Surface, link: Link, cells: Cells, rule: Rule, inputs: I
 
 
 def choose(
-    link: Link, forests: Mapping[InputMap, Forest], runs: Labelled, scores: Floats
+    link: Link,
+    forests: Mapping[InputMap, Forest],
+    runs: Labelled,
+    scores: Floats,
+    executor: Executor,
 ) -> tuple[Detail, Forest] | None:
     """The best detail for runs with these left-out scores, if it is clearly better than none."""
     before, tried = link.log_chance(scores, runs.positive), []
     for inputs, forest in forests.items():
-        pool, sets, squares = _neighbors(forest, z := inputs(runs.x), runs.row)
-        for length in (math.sqrt(np.median(squares[:, -1])) or 1.0) * np.array(_RANGES):
-            terms = np.stack([scores, _means(pool, sets, z, length)])
+        usual = float(np.median(_left_out(forest, inputs, runs, [], executor))) or 1.0
+        lengths = [share * usual for share in _RANGES]
+        _, *found = _left_out(forest, inputs, runs, lengths, executor)
+        for length, means in zip(lengths, found, strict=True):
+            terms = np.stack([scores, means])
             weights = minimize(_loss, [1, 0], (link, terms, runs), jac=True, bounds=[(0, 4)] * 2).x
             gains = link.log_chance(weights @ terms, runs.positive) - before
-            tried.append((gains, Detail(inputs, float(length), *weights.tolist())))
+            tried.append((gains, Detail(inputs, length, *weights.tolist())))
     gains, best = max(tried, key=lambda each: each[0].sum())
     return (best, forests[best.inputs]) if is_gain(gains) and best.added > 0 else None
 
@@ -86,12 +98,27 @@ def _locate(surface: Surface, link: Link, inputs: InputMap, source: Source) -> L
     return Located(z, runs.row.astype(float), payload)
 
 
-def _neighbors(forest: Forest, z: Floats, rows: Integers | None) -> Neighbors:
-    pool, sets, squares = search(forest, z, NEIGHBORS + (rows is not None))
-    if rows is not None:
-        past_own = np.logical_or.accumulate(pool[sets, -1] == rows[:, None], axis=1)[:, :-1]
-        sets = np.where(past_own, sets[:, 1:], sets[:, :-1])
-    return Neighbors(pool, sets, squares)
+def _left_out(
+    forest: Forest, inputs: InputMap, runs: Labelled, lengths: list[float], executor: Executor
+) -> Floats:
+    """A row of the runs' distances to their last neighbours, then one of means for each range."""
+    z = inputs(runs.x)
+    order = tree_order(z)  # so that a task needs few cells
+    parts = [order[span] for span in spans(len(z), -(-len(z) // len(forest)))]
+    blocks, found = (
+        [(z[rows], runs.row[rows]) for rows in parts],
+        np.empty((1 + len(lengths), len(z))),
+    )
+    found[:, order] = np.hstack(executor.map(partial(_without_own, forest, lengths), blocks))
+    return found
+
+
+def _without_own(forest: Forest, lengths: list[float], block: tuple[Floats, Integers]) -> Floats:
+    z, rows = block
+    pool, sets, squares = search(forest, z, NEIGHBORS + 1)
+    past_own = np.logical_or.accumulate(pool[sets, -1] == rows[:, None], axis=1)[:, :-1]
+    sets = np.where(past_own, sets[:, 1:], sets[:, :-1])
+    return np.stack([np.sqrt(squares[:, -1]), *(_means(pool, sets, z, each) for each in lengths)])
 
 
 def _means(pool: Floats, sets: Integers, z: Floats, length: float) -> Floats:

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.classify.labels import Labelled
-from dask_svecchia.gp.classify.link import CLEARLY, Link, is_gain, sure
+from dask_svecchia.gp.classify.link import CLEARLY, MOST_STRAY, Link, is_gain, sure
 from dask_svecchia.gp.classify.propagation import Sites, posterior
 from dask_svecchia.gp.classify.surface import NU, Basis, Prior, Surface, row_squares, squared
 from dask_svecchia.gp.model.matern import variogram
@@ -28,7 +28,7 @@ _ROUNDS, _STEPS = 4, 10  # each round has its own knots
 _STRIDE = 0.3  # in the logarithms
 _COLD, _WARM = 12, 2  # sweeps
 _SCALE_SPREAD, _COMMON_SPREAD, _VARIANCE_SPREAD = 1.5, 2.0, 5.0  # of the priors on the logarithms
-_MOST_VARIANCE, _MOST_STRAY = 1e8, 0.45
+_MOST_VARIANCE = 1e8
 _FIRST_STRAYS = 0.01  # of each class
 _STRAY_PRIOR = 20.0  # a stray rate costs as much as so many runs that were not stray
 
@@ -112,7 +112,7 @@ class _Adam:
 
 def _vector(estimate: Estimate) -> Floats:
     """The logarithms of the scales and the variance, and then the logits of the stray rates."""
-    scales, strays = estimate.prior.inputs.scales, np.array(estimate.link) / _MOST_STRAY
+    scales, strays = estimate.prior.inputs.scales, np.array(estimate.link) / MOST_STRAY
     return np.append(np.log([*scales[scales > 0], estimate.prior.variance]), logit(strays))
 
 
@@ -120,7 +120,7 @@ def _unpacked(vector: Floats, inputs: InputMap) -> Estimate:
     scales = inputs.scales.copy()
     scales[scales > 0] = np.exp(vector[:-3])
     prior = Prior(replace(inputs, scales=scales), math.exp(vector[-3]))
-    return Estimate(prior, Link(*(_MOST_STRAY * expit(vector[-2:])).tolist()))
+    return Estimate(prior, Link(*(MOST_STRAY * expit(vector[-2:])).tolist()))
 
 
 def conditioned(

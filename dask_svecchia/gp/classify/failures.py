@@ -1,14 +1,17 @@
 """Where a model's runs fail. Its cells keep them, with NaN or a stand-in for their outputs."""
 
 import textwrap
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.classify.fitting import Sizes, fit_classifier
@@ -16,11 +19,10 @@ from dask_svecchia.gp.classify.labels import Failed, Source, count_positive
 from dask_svecchia.gp.classify.model import Classifier
 from dask_svecchia.gp.classify.stored import from_arrays
 from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.placement import shelf_for
 from dask_svecchia.storage.shelf import Shelf
 
-LONE_FAILURE = (
-    "Only 1 run failed, which is too few to tell where runs fail; add runs near it to find out."
-)
+_LONE = "Only 1 run failed, which is too few to tell where runs fail; add runs near it to find out."
 
 _FORESEEN = 0.95  # a held-out log loss above this share of a guess's foresees nothing
 _STRONG, _NAMED = 0.4, 4  # the inputs that are named, as a share of the greatest relevance
@@ -47,10 +49,16 @@ class Failures:
             cells, rule, count, fit_classifier(cells, rule, count, Sizes(), 0, executor, shelf)
         )
 
-    @classmethod
-    def restored(cls, fits: Sequence[Fit], arrays: Mapping[str, Floats]) -> "Failures":
-        cells, rule, found = fits[0].process.cells, _rule(fits), from_arrays(arrays)
-        return cls(cells, rule, found.positives, found.on(cells, rule))
+    def asked(self, allowed: bool) -> "Failures":
+        """For a user who wants chances, of a model that may not have been `allowed` failed runs."""
+        if not (self.count or allowed):
+            raise InputError(
+                "This model knows nothing of failures; fit it to all the runs, with NaN for the "
+                "outputs of failed ones, and drop_failed=True (--drop-failed)."
+            )
+        if self.count == 1:
+            warnings.warn(_LONE, EmulatorWarning, stacklevel=4)
+        return self
 
     def chance(self, executor: Executor, shelf: Shelf) -> Callable[[Floats], Floats]:
         """The chance of failure as a function of points, for the tasks of `executor`."""
@@ -74,7 +82,7 @@ class Failures:
         if self.classifier is None:
             return count
         if self.count == 1:
-            return LONE_FAILURE
+            return _LONE
         if not facts["foreseen"]:
             return f"{count} Their inputs do not foretell which, so no region stands out as unsafe."
         relevance = facts["relevance"]
@@ -85,6 +93,31 @@ class Failures:
             f"failed and one that did not, the model tells which is which {facts['auc']:.1%} of "
             "the time."
         )
+
+
+class Learned:
+    """A model's `Failures`, each learned when first needed. Those of all its outputs are stored."""
+
+    def __init__(self, fits: Sequence[Fit], stored: Mapping[str, Floats] | None) -> None:
+        self.fits, self.cells = fits, fits[0].process.cells
+        self._known: dict[tuple[int, ...], Failures] = {}
+        if stored:
+            rule, found = _rule(fits), from_arrays(stored)
+            placed = found.on(self.cells, rule)
+            self._known[rule.outputs] = Failures(self.cells, rule, found.positives, placed)
+
+    def failures(
+        self, outputs: Sequence[int], executor: Executor, work_dir: str | Path | None
+    ) -> Failures:
+        """Of runs that lack any of these outputs; if none is named, any at all."""
+        every = tuple(range(len(self.fits)))
+        wanted, whole = tuple(sorted({*outputs})) or every, self._known.get(every)
+        if whole and any(self.fits[k].record.failed == whole.count for k in wanted):
+            return whole
+        if wanted not in self._known:
+            with shelf_for(work_dir, executor, self.cells.dataset) as shelf:
+                self._known[wanted] = Failures.of([self.fits[k] for k in wanted], executor, shelf)
+        return self._known[wanted]
 
 
 def _rule(fits: Sequence[Fit]) -> Failed:

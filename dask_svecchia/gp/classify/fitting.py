@@ -25,6 +25,8 @@ from dask_svecchia.storage.shelf import Shelf
 _TASK_ROWS = 2**15
 _HELD_OUT = 2000  # of each class
 _FAR_FROM_DOUBT = 1e-3  # the weight, against a quarter, of a run whose class is certain
+_RARE = 0.1  # of the runs
+_ROUGH = 8  # sweeps, for a surface that only guides a sample
 _DECADES = 30.0  # an input whose ends differ by this factor may be taken in logarithms
 
 
@@ -54,7 +56,7 @@ def fit_classifier(
         for rows in spans(piece.size, _TASK_ROWS)
     ]
     drawn = partial(sample, sources, executor=executor)
-    start, link, doubtful = _from_samples(cells, sources, positives, sizes, seed, executor)
+    start, link, doubtful = _from_samples(cells, sources, positives, sizes, seed, executor, shelf)
     held = Labelled.join(
         [drawn(partial(_of_class, c), _HELD_OUT, (seed, 2)) for c in (False, True)]
     )
@@ -71,10 +73,11 @@ def fit_classifier(
     spaces, skill = [inputs], plain.skill()
     if skill["log_loss"] > skill["base_log_loss"] / 2:  # then its ranges may be wrong too
         spaces.append(replace(inputs, scales=np.sign(inputs.scales)))
-    if (found := choose(link, {each: plant(each) for each in spaces}, doubtful, judged)) is None:
+    forests = {each: plant(each) for each in spaces}
+    if (found := choose(link, forests, doubtful, judged, executor)) is None:
         return plain
     detail, forest = found
-    chances = link(detail(scores, forest, held.x, held.row))
+    chances = link(detail.held_out(scores, forest, held, executor))
     return replace(plain, detail=detail, held_out_chances=chances, forest=forest)
 
 
@@ -85,6 +88,7 @@ def _from_samples(
     sizes: Sizes,
     seed: int,
     executor: Executor,
+    shelf: Shelf,
 ) -> tuple[Surface, Link, Labelled]:
     """A first surface, its link, and the runs that gave them.
 
@@ -98,6 +102,12 @@ def _from_samples(
     found = search(drawn, _inputs(cells.low.min(axis=0), cells.high.max(axis=0), drawn.x), knots)
     if runs > size:
         rough = conditioned(drawn, found, knots)[0]
+        if (
+            min(positives, runs - positives) < _RARE * runs
+        ):  # the sample made that class look common
+            odds = positives / (runs - positives) * (1 / drawn.positive.mean() - 1)
+            found = found._replace(link=found.link.reweighted(odds))
+            rough, _ = propagate(rough, found.link, sources, drawn.row[:0], executor, shelf, _ROUGH)
         drawn = sample(sources, partial(_by_doubt, rough), sizes.n_fit, (seed, 1), executor)
         found = climb(drawn, found, knots)
     return conditioned(drawn, found, sizes.knots)[0], found.link, drawn

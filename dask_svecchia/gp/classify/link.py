@@ -11,6 +11,9 @@ from dask_svecchia.arrays import Floats, Mask
 CLEARLY = 2.5
 """The standard errors by which held-out runs must be likelier, for a rougher model to be kept."""
 
+MOST_STRAY = 0.45
+"""Of each kind of label that owes nothing to the inputs."""
+
 _SURE = 4.75  # past this score, a run moves its latent value by under 1e-5 deviations
 
 
@@ -44,6 +47,13 @@ class Link(NamedTuple):
 
     def __call__(self, score: Floats) -> Floats:
         return self.floor + (1 - self.floor - self.ceiling) * ndtr(score)
+
+    def reweighted(self, odds: float) -> "Link":
+        """For runs among which positive labels have so many times their present odds."""
+        factors = np.array([odds, 1 / odds]) * self
+        return Link(
+            *np.minimum(factors / (factors + 1 - np.array(self)), 0.9 * MOST_STRAY).tolist()
+        )
 
     def log_chance(self, score: Floats, positive: Mask) -> Floats:
         kept = math.log1p(-self.floor - self.ceiling) + log_ndtr(np.where(positive, score, -score))

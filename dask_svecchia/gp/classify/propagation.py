@@ -87,6 +87,7 @@ def propagate(
     wanted: Integers,
     executor: Executor,
     shelf: Shelf,
+    sweeps: int = _MOST_SWEEPS,
 ) -> tuple[Surface, Floats]:
     """The posterior given every run, from that given a sample; and the `wanted` rows' cavities.
 
@@ -95,7 +96,7 @@ def propagate(
     section = shelf.section()
     with stage("Fitting the classifier"):
         swept = executor.sum(partial(_begin, start, link, section), sources)
-        for _ in range(_MOST_SWEEPS if swept.blocks else 0):
+        for _ in range(sweeps if swept.blocks else 0):
             before, section = section, shelf.section()
             sweep = partial(_sweep, posterior(start.basis, swept.sums), link, section)
             swept = executor.sum(sweep, swept.blocks)

@@ -1,7 +1,6 @@
 """An ask-and-tell optimisation whose whole state is one JSON file."""
 
 import json
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,19 +15,25 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.execution.locks import leased
-from dask_svecchia.gp.model.settings import Settings, seed_of, whole
+from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.places import local_path
-from dask_svecchia.storage.readers.objects import as_floats
 from dask_svecchia.studies.choosing.design import hypercube
+from dask_svecchia.studies.choosing.state import (
+    DONE,
+    KIND,
+    PENDING,
+    VERSION,
+    differ,
+    history_of,
+    read_state,
+    results_of,
+    storable,
+)
 from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
 from dask_svecchia.studies.domain import Bounds, Domain, Kinds
-
-VERSION = 1
-_KIND = "svecchia optimization"
-_PENDING, _DONE, _FAILED = "pending", "done", "failed"
 
 
 class Best(NamedTuple):
@@ -90,21 +95,21 @@ class Optimizer:
         ends = zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)
         self.path = None if path is None else local_path(path).resolve()
         self._state: dict[str, Any] = {
-            "kind": _KIND,
+            "kind": KIND,
             "version": VERSION,
             "bounds": {name: [low, high] if low < high else low for name, low, high in ends},
             "maximize": bool(maximize),
             "initial": whole(initial, "initial", 2),
-            "settings": _storable(settings or {}, len(domain.names)),
+            "settings": storable(settings or {}, len(domain.names)),
             "seed": seed_of(random_state),
             "runs": [],
         }
         wanted = dict(self._state, seed=None) if random_state is None else self._state
         if self.path is not None and self.path.exists():
-            _read(self.path)  # before a lock file is left beside something else
+            read_state(self.path)  # before a lock file is left beside something else
         with self._editing(create=True) as state:
             for key in ("bounds", "maximize", "initial", "settings", "seed"):
-                if wanted[key] is not None and _differ(key, state[key], wanted[key]):
+                if wanted[key] is not None and differ(key, state[key], wanted[key]):
                     raise InputError(
                         f"{path} holds an optimisation with {key} {state[key]}; pass the same, use "
                         "Optimizer.open, or choose another path."
@@ -118,7 +123,7 @@ class Optimizer:
         """Resume the optimisation in a file."""
         self = cls.__new__(cls)
         self.path = local_path(path).resolve()
-        self._state = _read(self.path)
+        self._state = read_state(self.path)
         return self
 
     def ask(
@@ -130,8 +135,8 @@ class Optimizer:
         """
         runs = whole(runs, "runs", 1, MOST_BATCH)
         with self._editing() as state:
-            history, names = _frame(state), list(state["bounds"])
-            if (history.status == _DONE).sum() < state["initial"]:
+            history, names = history_of(state), list(state["bounds"])
+            if (history.status == DONE).sum() < state["initial"]:
                 domain = Domain.given(state["bounds"], kinds=state.get("kinds"))
                 x = domain.frame(hypercube(domain, runs, (state["seed"], len(history))))
             else:
@@ -141,14 +146,14 @@ class Optimizer:
                     maximize=state["maximize"],
                     bounds=state["bounds"],
                     kinds=state.get("kinds"),
-                    pending=history.loc[history.status == _PENDING, names],
+                    pending=history.loc[history.status == PENDING, names],
                     risk=risk,
                     random_state=state["seed"],
                     executor=executor,
                 )
             rows = x.to_numpy().tolist()
-            state["runs"] += [{"x": row, "status": _PENDING, "value": None} for row in rows]
-            return x.set_axis(_frame(state).index[-runs:])
+            state["runs"] += [{"x": row, "status": PENDING, "value": None} for row in rows]
+            return x.set_axis(history_of(state).index[-runs:])
 
     def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
         """Give the results of runs by id. NaN or infinity marks a run that failed.
@@ -157,19 +162,19 @@ class Optimizer:
         Telling the same result again changes nothing, and a failed run may succeed later.
         """
         which = np.ravel(ids).tolist()
-        results = _results(values, len(which))
+        results = results_of(values, len(which))
         if (
             isinstance(values, pd.Series)
             and values.index.name == "id"
             and {*values.index} == {*which}
         ):
-            results = _results(values.loc[which], len(which))
+            results = results_of(values.loc[which], len(which))
         with self._editing() as state:
             for i, result in zip(which, results, strict=True):
                 if type(i) is not int or not 0 <= i < len(state["runs"]):
                     raise InputError(f"There is no run {i!r}; pass ids from the index of ask().")
                 run = state["runs"][i]
-                if run["status"] == _DONE and run["value"] != result["value"]:
+                if run["status"] == DONE and run["value"] != result["value"]:
                     raise InputError(
                         f"Run {i} already has the value {run['value']!r}; check the ids, or record "
                         "a repeat of it with add."
@@ -180,20 +185,20 @@ class Optimizer:
         """Record runs that were not asked for. Named columns are matched by name."""
         names = tuple(self._state["bounds"])
         x = checked(names, as_queries(X, names, by_name=True).load()).x
-        results = _results(values, len(x))
+        results = results_of(values, len(x))
         with self._editing() as state:
             state["runs"] += [{"x": row, **r} for row, r in zip(x.tolist(), results, strict=True)]
 
     @property
     def history(self) -> pd.DataFrame:
         """Every run by id: its inputs, `value`, and `status` of pending, done or failed."""
-        return _frame(self._current())
+        return history_of(self._current())
 
     @property
     def best(self) -> Best:
         """The run with the best value."""
         state = self._current()
-        values = _frame(state).value.dropna()
+        values = history_of(state).value.dropna()
         if values.empty:
             raise InputError("No run has succeeded yet; tell some results first.")
         i = int(values.idxmax() if state["maximize"] else values.idxmin())
@@ -205,7 +210,7 @@ class Optimizer:
         return _fit(self._current(), executor)
 
     def _current(self) -> dict[str, Any]:
-        return self._state if self.path is None else _read(self.path)
+        return self._state if self.path is None else read_state(self.path)
 
     @contextmanager
     def _editing(self, create: bool = False) -> Iterator[dict[str, Any]]:
@@ -232,61 +237,10 @@ class Optimizer:
             self._state = state
 
 
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        state = json.loads(path.read_bytes())
-        if state["kind"] != _KIND:
-            raise ValueError
-        if state["version"] > VERSION:
-            raise StoreError(f"{path} is in a newer format than this; upgrade dask-svecchia.")
-        _frame(state)
-    except FileNotFoundError:
-        raise StoreError(f"There is no optimisation at {path}; check the path.") from None
-    except (IsADirectoryError, ValueError, KeyError, TypeError):
-        raise StoreError(
-            f"{path} does not hold an optimisation, or is damaged; choose another path."
-        ) from None
-    return state
-
-
-def _frame(state: dict[str, Any]) -> pd.DataFrame:
-    runs = state["runs"]
-    frame = pd.DataFrame([run["x"] for run in runs], columns=list(state["bounds"]), dtype=float)
-    frame["value"] = np.array([run["value"] for run in runs], float)
-    frame["status"] = [run["status"] for run in runs]
-    return frame.rename_axis("id")
-
-
 def _fit(state: dict[str, Any], executor: Executor | None) -> ScaledVecchia:
-    history = _frame(state)
-    if (history.status == _DONE).sum() < 2:
+    history = history_of(state)
+    if (history.status == DONE).sum() < 2:
         raise InputError("Fewer than 2 runs have succeeded; tell more results first.")
-    told = history[history.status != _PENDING]
+    told = history[history.status != PENDING]
     model = ScaledVecchia(**{**state["settings"], "drop_failed": True})
     return model.fit(told[list(state["bounds"])], told.value, executor=executor)
-
-
-def _results(values: ArrayLike, count: int) -> list[dict[str, Any]]:
-    numbers = as_floats(values, "values").ravel().tolist()
-    if len(numbers) != count:
-        raise InputError(f"There are {len(numbers)} values for {count} runs; pass one for each.")
-    failed = {"status": _FAILED, "value": None}
-    return [{"status": _DONE, "value": v} if math.isfinite(v) else failed for v in numbers]
-
-
-def _storable(settings: Mapping[str, Any], inputs: int) -> dict[str, Any]:
-    """The settings as JSON gives them back, checked now and not after the first batch."""
-    try:
-        plain = json.loads(json.dumps(dict(settings)))
-        Settings.checked(ScaledVecchia(**plain).get_params(), inputs)
-    except TypeError as error:
-        raise InputError(
-            f"The settings cannot be used ({error}); pass arguments of ScaledVecchia that are "
-            "numbers, text or None."
-        ) from None
-    return plain
-
-
-def _differ(key: str, stored: Any, wanted: Any) -> bool:
-    """Bounds in another order differ too, since unnamed columns go by position."""
-    return stored != wanted or (key == "bounds" and list(stored) != list(wanted))

@@ -108,10 +108,8 @@ class FieldEmulator(FittedFields, BaseEstimator):
         )
         scores = require_complete(labelled.to_numpy(), model.drop_failed)
         model._warns = False
-        self.model_, self.basis_ = (
-            model.fit(data.scored(scores, executor), executor=executor),
-            basis,
-        )
+        model.fit(data.scored(scores, executor), executor=executor)
+        self.model_, self.basis_ = model, basis
         pulls = leverage(scores, np.nansum(scores**2, axis=0), np.isfinite(scores[:, 0]).sum())
         self._kept: Kept | None = Kept.of(model.fits_, basis._flat, data.source, pulls, executor)
         return self._warn()

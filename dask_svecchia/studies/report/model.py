@@ -137,5 +137,5 @@ def _effects(model: ScaledVecchia, each: Evidence, executor: Executor | None) ->
         plots.plot_main_effect(curve["value"], curve["mean"], name, ax=ax)
         ax.set_ylim(low - margin, high + margin)
 
-    largest = curves["mean"].std().nlargest(_EFFECTS).index
+    largest = curves["effect"].agg(lambda effect: (effect**2).mean()).nlargest(_EFFECTS).index
     return {name: picture(draw, name, size=(2.3, 1.75)) for name in largest}

@@ -30,6 +30,7 @@ MOST_DOTS = 5000
 INK, PALE, GUIDE = "#1f6699", "#c3d9ea", "#555d66"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 LONGEST_NAME, _LONGEST_CASE = 20, 36
+_FEW_VALUES = 12  # of an input, which then are marked
 _EDGE = 5.0  # standardised errors beyond this are counted in the end bars
 
 
@@ -135,7 +136,7 @@ def plot_main_effect(
     """The output's mean over the other inputs, against the `values` of the input called `name`."""
     x, y = as_vectors(values=values, effect=effect)
     ax = prepared(ax, short(name, LONGEST_NAME), "")
-    ax.plot(x, y, color=INK, linewidth=1.8)
+    ax.plot(x, y, color=INK, linewidth=1.8, marker="o" * (len(x) <= _FEW_VALUES), markersize=4)
     ax.locator_params(nbins=4)
     return ax
 

@@ -112,6 +112,16 @@ def test_stray_labels_do_not_blur_a_sharp_boundary():
     assert chances[bowl(T) < -0.05] == pytest.approx(0.05, abs=0.035)
 
 
+def test_a_rare_class_keeps_its_true_odds():
+    def corner(x):
+        return 0.003 + 0.997 * (x.sum(axis=1) > 1.85)
+
+    (x, labels), T = drawn(corner, 10_000), drawn(corner, 5000, seed=1)[0]
+    chances = VecchiaClassifier(**SMALL).fit(x, labels).predict_proba(T)[:, 1]
+    assert chances[T.sum(axis=1) > 1.9].min() > 0.8
+    assert chances[T.sum(axis=1) < 1.7].mean() == pytest.approx(0.003, abs=0.003)
+
+
 def test_labels_that_owe_nothing_to_the_inputs_get_their_rate():
     x, labels = drawn(lambda x: 0.2, 1000, 4)
     chances = VecchiaClassifier(**SMALL).fit(x, labels).predict_proba(x)[:, 1]
