@@ -10,6 +10,8 @@ from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
+from dask_svecchia.gp.classify.failures import Failures, Learned
+from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.footprint import Sampled
 from dask_svecchia.gp.model.marginals import Marginals
@@ -23,7 +25,9 @@ from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.shelf import Shelf
 
 
 class Written(NamedTuple):
@@ -38,6 +42,8 @@ class FittedEmulator:
     """The predictions of a `ScaledVecchia`, which describes these settings and attributes."""
 
     m_predict: int
+    drop_failed: bool
+    failed_values: Any
     cell_size: int | None
     n_jobs: int | None
     work_dir: str | Path | None
@@ -102,6 +108,17 @@ class FittedEmulator:
         gradients = predictor.gradients(queries)
         return gradients[:, 0] if self._flat else gradients
 
+    def predict_failure(self, X: Any, *, executor: Executor | None = None) -> Floats:
+        """The (n,) probabilities that a run at each row of `X` lacks any of the outputs.
+
+        It needs ``drop_failed=True``. A `VecchiaClassifier` learns from the runs that were left
+        out, when it is first needed, and is saved with the model.
+        """
+        queries = self._queries(X)
+        executor = executor or executor_for(self.n_jobs, queries, self._learned.cells.dataset)
+        with shelf_for(self.work_dir, executor) as shelf:
+            return chances(self._failure_chance(executor, shelf), queries, executor)
+
     def predict_to(
         self,
         X: Any,
@@ -111,6 +128,7 @@ class FittedEmulator:
         samples: int = 0,
         noise: bool = True,
         grouped: bool = False,
+        failure: bool = False,
         random_state: Any = 0,
         overwrite: bool = False,
         executor: Executor | None = None,
@@ -118,7 +136,7 @@ class FittedEmulator:
         """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
 
         With `joint` they come from the joint law. Otherwise no process holds them all, and the
-        samples of different rows are independent.
+        samples of different rows are independent. `failure` adds what `predict_failure` gives.
         """
         from dask_svecchia.storage.writers import check_output, write_predictions
 
@@ -130,9 +148,10 @@ class FittedEmulator:
         count = extrapolation.count(self.bounds_, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
+            chance = self._failure_chance(predictor.executor, predictor.shelf) if failure else None
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
             write_predictions(
-                chunks,
+                with_failure(chunks, chance, queries) if chance else chunks,
                 self.outputs_,
                 path,
                 executor=predictor.executor,
@@ -189,12 +208,13 @@ class FittedEmulator:
         if trend is not None:
             model_format.check_trend(fits)
         self.__dict__.update(settings)
-        return self._adopt(fits, flat)
+        return self._adopt(fits, flat, stored.failures)
 
-    def _adopt(self, fits: Sequence[Fit], flat: bool | None = None) -> Self:
+    def _adopt(self, fits: Sequence[Fit], flat: bool | None = None, failures: Any = None) -> Self:
         runs = fits[0].process.cells.dataset
         self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
         self._flat: bool = self._flat if flat is None else flat
+        self._learned = Learned(self.fits_, failures)
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)
         if runs.named:
@@ -216,6 +236,14 @@ class FittedEmulator:
 
             raise NotFittedError("This ScaledVecchia is not fitted yet; call fit or load first.")
         return self.fits_
+
+    def _failures(self, executor: Executor | None, outputs: Sequence[int] = ()) -> Failures:
+        executor = executor or executor_for(self.n_jobs, self._fitted()[0].process.cells.dataset)
+        return self._learned.failures(outputs, executor, self.work_dir)
+
+    def _failure_chance(self, executor: Executor, shelf: Shelf) -> Callable[[Floats], Floats]:
+        allowed = self.drop_failed or self.failed_values is not None
+        return self._failures(executor).asked(allowed).chance(executor, shelf)
 
     def _samples(self) -> list[Sampled]:
         return [fit.sampled for fit in self.fits_ if fit.sampled]
@@ -245,9 +273,7 @@ class FittedEmulator:
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
 
 
-def load_to_predict(
-    path: str | Path, n_jobs: int, work_dir: Path, **settings: Any
-) -> FittedEmulator:
+def load_to_predict(path: Name, n_jobs: int, work_dir: Path, **settings: Any) -> FittedEmulator:
     """Open a saved model for prediction alone, with any of its settings changed."""
     model = FittedEmulator()
     model.n_jobs, model.work_dir = n_jobs, work_dir

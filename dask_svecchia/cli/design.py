@@ -6,7 +6,7 @@ import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.values import WHOLE, names
 
 
@@ -16,6 +16,8 @@ from dask_svecchia.cli.values import WHOLE, names
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")
 @domain.bounds
 @domain.distributions
+@domain.kinds
+@domain.risk
 @click.option(
     "--outputs", multiple=True, metavar="A,B", help="The outputs to serve.  [default: all]"
 )
@@ -47,9 +49,12 @@ def command(
     served = names(outputs) if outputs else None
     with placement.open(out) as site:
         emulator = site.load(model)
-        check_output(out, "table", columns=emulator.inputs_, overwrite=overwrite, sources=[model])
+        inputs = processes_of(emulator).inputs_
+        check_output(out, "table", columns=inputs, overwrite=overwrite, sources=[model])
         runs = next_runs(
             emulator, outputs=served, random_state=seed, executor=site.executor, **request
         )
+    console.notes(notes := runs.attrs["notes"])
     write_table(runs, out, overwrite)
-    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", {"out": out, "runs": len(runs)})
+    facts = {"out": out, "runs": len(runs), "notes": notes}
+    console.result(f"Wrote {counted(len(runs), 'run')} to {out}.", facts)

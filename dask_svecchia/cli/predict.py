@@ -7,7 +7,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
@@ -21,6 +21,7 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--seed", type=WHOLE, default=0, show_default=True, help="Seeds the samples.")
 @click.option("--grouped", is_flag=True, help="Faster when queries far outnumber runs.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
+@click.option("--failure", is_flag=True, help="Also write the probability that a run fails.")
 @options.some_settings("m_predict")
 @options.reading_text
 @options.placement
@@ -35,6 +36,7 @@ def command(
     seed: int,
     grouped: bool,
     no_noise: bool,
+    failure: bool,
     settings: dict[str, Any],
     reading: Reading,
     placement: Placement,
@@ -44,16 +46,15 @@ def command(
     """Predict with a saved model.
 
     DATA has a row for each query; its columns are matched to the inputs by name. OUT is a table
-    such as predictions.csv, or a .zarr store, and gets the same rows in the same order.
+    such as predictions.csv, or a .zarr store, and gets the same rows in the same order. A store
+    keeps the dimensions of fields, and a table has columns for each cell.
     """
     from dask_svecchia.storage.writers import check_output
 
     check_output(out, "predictions", overwrite=overwrite, sources=[model, *reading.sources(data)])
     with placement.open(out) as site:
-        from dask_svecchia.fitted import load_to_predict
-
-        emulator = load_to_predict(model, **settings, **site.settings)
-        queries = reading.queries(data, emulator, site)
+        emulator = _load(model, **settings, **site.settings)
+        queries = reading.queries(data, processes_of(emulator), site)
         notes = list(queries.notes)
         if samples > 0 and not joint:
             notes.append("Samples are independent from row to row; --joint correlates them.")
@@ -65,6 +66,7 @@ def command(
             samples=samples,
             noise=not no_noise,
             grouped=grouped,
+            failure=failure,
             random_state=seed,
             overwrite=overwrite,
             executor=site.executor,
@@ -81,9 +83,20 @@ def command(
             "rows": rows,
             "outside": outside,
             "outside_in": inputs,
-            "outputs": emulator.outputs_,
+            "outputs": getattr(emulator, "outputs_", None) or [emulator.basis_.mean.name],
             "joint": joint,
             "samples": samples,
             "notes": notes,
         },
     )
+
+
+def _load(model: str, **settings: Any) -> Any:
+    from dask_svecchia.fitted import load_to_predict
+    from dask_svecchia.storage.manifest import stored_kind
+
+    if stored_kind(model) != "fields":
+        return load_to_predict(model, **settings)
+    from dask_svecchia.studies.fields.fitted import load_fields_to_predict
+
+    return load_fields_to_predict(model, **settings)

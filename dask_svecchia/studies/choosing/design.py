@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 from dask_svecchia.arrays import Floats, spans
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.kdtree import KDTree
@@ -16,16 +16,22 @@ from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, position
-from dask_svecchia.studies.probing import placed
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
+from dask_svecchia.studies.probing import Risk, components_of, placed
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
 _FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
+_SAME = 1e-26  # a squared distance that is only rounding
 _BLOCK, _SAMPLE = 4096, 256
 
 
 def latin_hypercube(
-    bounds: Bounds, runs: int, *, distributions: Distributions = None, random_state: int | None = 0
+    bounds: Bounds,
+    runs: int,
+    *,
+    distributions: Distributions = None,
+    kinds: Kinds = None,
+    random_state: int | None = 0,
 ) -> pd.DataFrame:
     """The first stage: each of `runs` equally likely strata of each input holds one run.
 
@@ -37,6 +43,9 @@ def latin_hypercube(
         The paper spends a tenth of its budget here.
     distributions : dict, optional
         By name, SciPy distributions of further inputs.
+    kinds : dict, optional
+        By name, "whole" or a list of values; and for fractions, their sum, as ``{"a+b+c": 1}``.
+        Lists and fractions need no bounds.
     random_state : int or None
 
     Examples
@@ -44,19 +53,21 @@ def latin_hypercube(
     >>> sorted(latin_hypercube({"mass": (0, 4), "angle": (0, 90)}, 4).mass.astype(int))
     [0, 1, 2, 3]
     """
-    domain, runs = Domain.given(bounds, distributions), whole(runs, "runs", 1)
+    domain, runs = Domain.given(bounds, distributions, kinds), whole(runs, "runs", 1)
     check_memory(32 * runs * len(domain.names), f"{runs:,} runs", "ask for fewer at a time")
-    return pd.DataFrame(hypercube(domain, runs, (seed_of(random_state),)), columns=domain.names)
+    return domain.frame(hypercube(domain, runs, (seed_of(random_state),)))
 
 
 def next_runs(
-    model: ScaledVecchia,
+    model: Any,
     runs: int,
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    kinds: Kinds = None,
     outputs: Sequence[str] | str | None = None,
     oversample: int = 20,
+    risk: float = 0.25,
     random_state: int | None = 0,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
@@ -67,17 +78,21 @@ def next_runs(
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
+        The components of a field count by their shares of its variance.
     runs : int
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
-    distributions : dict, optional
-        By name, SciPy distributions from which to draw the candidates.
+    distributions, kinds : optional
+        As in `sobol_indices`. They shape the candidates.
     outputs : names, optional
         The outputs to serve, by default all. Their squared distances are added, each scaled so
         that the training box has the same size.
     oversample : int
         Candidates for each new run, and for each of up to 10,000 runs already made.
+    risk : float
+        If some runs failed, the greatest chance of failure to accept, beyond what no choice of
+        inputs avoids. 1 ignores where runs fail.
     random_state : int or None
     executor : Executor, optional
         Shares the search for each candidate's nearest run.
@@ -86,30 +101,36 @@ def next_runs(
     -------
     DataFrame
         A column for each input, in the user's units. Any leading rows are a design too.
+        ``attrs["notes"]`` says what was taken from the runs.
     """
-    domain, runs = Domain.of(model, bounds, distributions), whole(runs, "runs", 1)
+    model, flat = components_of(model)
+    domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
     names = [outputs] if isinstance(outputs, str) else outputs
     chosen = model.outputs_ if names is None else names
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
-    maps = [model.fits_[position(model.outputs_, n, "output")].parameters.inputs for n in chosen]
+    served = [position(model.outputs_, name, "output") for name in chosen]
+    maps = [model.fits_[k].parameters.inputs for k in served]
     cells = model.fits_[0].process.cells.dataset
     count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
     remedy = "ask for fewer runs at a time, or lower oversample"
     check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
-    domain.warn_empty(model, "most new runs will go there")
     candidates = hypercube(domain, count, (seed_of(random_state), cells.size))
+    danger = Risk.of(model, candidates, risk, executor, served)
+    candidates, domain = candidates[danger.safe], domain.noting(danger.notes)
+    domain.warn_empty(model, "most new runs will go there", x=candidates)
     # The runs may lie where no candidate does, and the metric must see that direction too.
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
-    metric = _Metric.of(maps, domain, sample)
+    weights = np.sqrt(flat.shares[served]) if flat else np.ones(len(maps))
+    metric = _Metric.of(maps, weights, domain, sample)
     initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
-    order, squares = KDTree(metric(candidates)).farthest_first(initial, runs)
-    if not squares[-1] > 0:
+    order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
+    if (distinct := np.count_nonzero(squares > _SAME)) < runs:
         raise InputError(
-            f"These inputs allow only {np.count_nonzero(squares > 0):,} new distinct runs; ask for "
-            "fewer, or let the inputs take more values."
+            f"These inputs allow only {distinct:,} new distinct runs; ask for fewer, or let the "
+            f"inputs take more values. {' '.join(domain.notes)}".strip()
         )
-    return pd.DataFrame(candidates[order], columns=domain.names)
+    return domain.frame(candidates[order])
 
 
 def hypercube(domain: Domain, runs: int, seed: tuple[int, ...]) -> Floats:
@@ -127,8 +148,11 @@ class _Metric:
     rotation: Floats | None = None
 
     @classmethod
-    def of(cls, maps: Sequence[InputMap], domain: Domain, sample: Floats) -> "_Metric":
-        live = [m.stretched(1 / np.linalg.norm(m.relevance)) for m in maps if m.relevance.any()]
+    def of(
+        cls, maps: Sequence[InputMap], weights: Floats, domain: Domain, sample: Floats
+    ) -> "_Metric":
+        sizes = (np.linalg.norm(m.relevance) for m in maps)
+        live = [m.stretched(w / s) for m, w, s in zip(maps, weights, sizes, strict=True) if s]
         width = domain.high - domain.low
         unseen = (width > 0) & ~np.any([m.relevance for m in maps], axis=0)
         if unseen.any():

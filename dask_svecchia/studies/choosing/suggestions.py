@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from dask_svecchia.arrays import Floats, spans
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
@@ -17,6 +16,7 @@ from dask_svecchia.geometry.forest import Cell
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.predict.extrapolation import outside
 from dask_svecchia.gp.predict.queries import checked
@@ -29,8 +29,8 @@ from dask_svecchia.storage.shelf import MEMORY
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Domain, position
-from dask_svecchia.studies.probing import predictor_of, queries
+from dask_svecchia.studies.domain import Bounds, Domain, Kinds, position
+from dask_svecchia.studies.probing import Risk, predictor_of, queries
 
 MOST_BATCH = 1000
 APART = 1e-3
@@ -44,14 +44,16 @@ _BLOCK = 256
 
 
 def suggest_runs(
-    model: ScaledVecchia,
+    model: Any,
     runs: int = 1,
     *,
     output: str | None = None,
     maximize: bool = False,
     bounds: Bounds = None,
+    kinds: Kinds = None,
     pending: Any = None,
     candidates: int = 4096,
+    risk: float = 0.25,
     random_state: int | None = 0,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
@@ -59,24 +61,30 @@ def suggest_runs(
 
     The best of a Latin hypercube of candidates, and the best runs, are refined by a shrinking
     random search. Each choice, and each pending run, is then believed to return its predicted
-    value, which takes away the uncertainty around it. No point is chosen whose nearest run failed,
-    unless all are so. The value to beat is the best prediction at a run within the bounds, so that
-    a lucky error in a noisy run does not set it.
+    value, which takes away the uncertainty around it. The value to beat is the best prediction at a
+    run within the bounds, so that a lucky error in a noisy run does not set it.
+
+    If some runs failed, the improvement is weighted by the chance of success. No point is chosen
+    that is riskier than `risk` or whose nearest run failed, unless all are so.
 
     Parameters
     ----------
-    model : ScaledVecchia
+    model : ScaledVecchia or FieldEmulator
         Fit it with ``drop_failed=True`` if some runs failed.
     runs : int
         The size of the batch, at most 1,000.
     output : str, optional
-        Needed if the model has several.
+        Needed if the model has several. Of a field it is one cell, which is then fitted alone.
     maximize : bool
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
+    kinds : optional
+        As in `sobol_indices`.
     pending : (n, inputs), optional
         Runs that are under way, of any kind that `predict` takes.
     candidates : int
+    risk : float
+        As in `next_runs`.
     random_state : int or None
     executor : Executor, optional
         Shares the valuing of the candidates. The refinement runs on local threads.
@@ -84,9 +92,14 @@ def suggest_runs(
     Returns
     -------
     DataFrame
-        A column for each input, in the user's units.
+        A column for each input, in the user's units, and notes as from `next_runs`.
     """
-    domain, runs = Domain.of(model, bounds), whole(runs, "runs", 1, MOST_BATCH)
+    if hasattr(model, "_cell_model"):
+        model, output = model._cell_model(output, executor), None
+    domain, runs = (
+        Domain.of(model, bounds, None, kinds, executor),
+        whole(runs, "runs", 1, MOST_BATCH),
+    )
     count = whole(candidates, "candidates", 1)
     check_memory(count * (32 * len(domain.names) + 100), f"{count:,} candidates", "ask for fewer")
     if output is None and len(model.outputs_) > 1:
@@ -101,17 +114,23 @@ def suggest_runs(
     seed = (seed_of(random_state), cells.size, len(taken))
     generator, sign = np.random.default_rng((*seed, 1)), 1.0 if maximize else -1.0
 
+    pool = hypercube(domain, count, seed)
+    danger = Risk.of(model, pool, risk, executor, [k])
+    pool, domain = pool[danger.safe], domain.noting(danger.notes)
+
     with serial_blas(), predictor_of(model, executor, k) as predictor:
         process, executor = predictor.processes[0], predictor.executor
-        found = executor.map(partial(_leaders, k, sign, domain), process.cells.dataset.pieces)
+        found = executor.map(
+            partial(_leaders, process.selection, sign, domain), process.cells.dataset.pieces
+        )
         # If no run is within the bounds, the best are moved there, to set a value within reach.
-        leaders = np.clip(_best(Runs.join(found), sign, domain).x, domain.low, domain.high)
+        leaders = domain.nearest(_best(Runs.join(found), sign, domain).x)
         unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
-        spacing = Spacing.of(cells, unit, executor, k)
-        search = _Search(process, domain, spacing, sign, -sign * np.inf, taken[:0], executor.local)
+        spacing = Spacing.of(cells, unit, executor, process.selection)
+        worst = -sign * np.inf
+        search = _Search(process, domain, spacing, danger, sign, worst, taken[:0], executor.local)
         search = search.reaching(leaders).believing(taken)
-        pool = hypercube(domain, count, seed)
         (law,) = predictor.marginals(queries(model, pool), noise=False)
         pool = pool[np.argsort(-search.value(law), kind="stable")]
         # Random points stay in the pool, in case the best all lie in one spot, or near failures.
@@ -120,7 +139,7 @@ def suggest_runs(
             for _ in range(runs):
                 search = search.believing(search.choose(pool, leaders[:2], generator))
                 advance()
-    return pd.DataFrame(search.taken[len(taken) :], columns=domain.names)
+    return domain.frame(search.taken[len(taken) :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +149,7 @@ class _Search:
     process: Process
     domain: Domain
     spacing: Spacing
+    risk: Risk
     sign: float
     best: float
     taken: Floats
@@ -174,27 +194,31 @@ class _Search:
         )
 
     def merit(self, x: Floats) -> Floats:
-        """The log improvement, but lowest for a repeat and next lowest beside a failure."""
+        """The log improvement, but lowest for a repeat and next lowest where runs fail."""
         squares, nearest = self.spacing.nearest(x)
         if len(self.taken):
             between = cdist(self.spacing.metric(x), self.spacing.metric(self.taken), "sqeuclidean")
             squares = np.minimum(squares, between.min(axis=1))
         # Of points with no prospects, the farthest from any run is the best.
         away = 1 + 1 / (1 + squares)
-        values = np.maximum(self.value(self.law(x)), -1e290 * away)
-        values = np.where(np.isfinite(nearest), values, -1e300 * away)
+        chance = np.minimum(self.risk.chance(x), 1 - 1e-12)
+        values = np.maximum(self.value(self.law(x)) + np.log1p(-chance), -1e290 * away)
+        values = np.where(np.isfinite(nearest) & (chance <= self.risk.limit), values, -1e300 * away)
         return np.where(squares < APART**2, -np.inf, values)
 
     def choose(self, pool: Floats, leaders: Floats, generator: np.random.Generator) -> Floats:
         """The (1, inputs) best point that is found."""
-        low, high = self.domain.low, self.domain.high
+        width = self.domain.high - self.domain.low
+        # Every other trial may reach the next whole number or level, however short the step.
+        least = np.outer(np.arange(_TRIALS) % 2, self.domain.grain / 2)
         top = pool[np.argsort(-self.merit(pool), kind="stable")[:_STARTS]]
         x = np.vstack([top, leaders])
         values, each = self.merit(x), np.arange(len(x))
         for step in _STEPS:
-            moves = generator.standard_normal((len(x), _TRIALS, len(low))) * step * (high - low)
-            trials = np.clip(x[:, None] + moves, low, high)
-            merits = self.merit(trials.reshape(-1, len(low))).reshape(len(x), _TRIALS)
+            moves = generator.standard_normal((len(x), *least.shape))
+            trials = x[:, None] + moves * np.maximum(step * width, least)
+            points = self.domain.nearest(trials.reshape(-1, len(width)))
+            trials, merits = points.reshape(trials.shape), self.merit(points).reshape(len(x), -1)
             winners = merits.argmax(axis=1)
             better = merits[each, winners] > values
             x[better], values[better] = trials[each, winners][better], merits[each, winners][better]
@@ -202,14 +226,13 @@ class _Search:
             raise InputError(
                 f"No point is left that is {APART:.1%} of the bounds away from every run; narrow "
                 "the bounds around the best run, or ask for fewer runs."
+                + "".join(f" {note}" for note in self.domain.notes)
             )
         return x[[values.argmax()]]
 
 
-def _leaders(output: int, sign: float, domain: Domain, piece: Piece) -> Runs:
-    runs = piece.load()
-    runs = Runs(runs.x, runs.y[:, [output]], runs.row).take(np.isfinite(runs.y[:, output]))
-    return _best(runs, sign, domain)
+def _leaders(selection: Selection, sign: float, domain: Domain, piece: Piece) -> Runs:
+    return _best(selection(piece.load()), sign, domain)
 
 
 def _best(runs: Runs, sign: float, domain: Domain) -> Runs:
