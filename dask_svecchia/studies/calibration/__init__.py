@@ -1,0 +1,1 @@
+"""Which values of the parameters agree with observations: posteriors and history matching."""

@@ -1,0 +1,108 @@
+"""What a sampler is given: a score to be made small, over points whose prior is standard normal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.execution.executor import Executor
+
+MOST_MISFITS = 512
+"""A particle keeps so many of its misfits."""
+
+_TASK_WORK = 12_000
+
+
+class Cloud(NamedTuple):
+    """Particles, with what is known of each."""
+
+    z: Floats  # (n, dims)
+    score: Floats
+    misfits: Floats  # (n, columns) smooth functions of z, from which most of the score follows
+
+    def take(self, rows: Mask | Integers | slice) -> "Cloud":
+        return Cloud(*(array[rows] for array in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """How the coordinates stand for parameters. This decides only how fast particles mix."""
+
+    bounded: Mask  # the parameter is nearer to linear in Φ(z) than in z
+    steps: tuple[Floats, ...]  # of each discrete one, the Φ(z) where it changes, from 0 to 1
+
+    def __len__(self) -> int:
+        return len(self.bounded)
+
+    def plain(self, z: Floats) -> Floats:
+        """Coordinates in which a simulator is smooth."""
+        v = np.where(self.bounded, ndtr(z), z)
+        for k, edges in enumerate(self.steps):
+            if len(edges):
+                v[:, k] = np.searchsorted(edges[1:-1], ndtr(z[:, k]))
+        return v
+
+
+class Target(Protocol):
+    """A picklable function of a batch of points."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def work(self) -> float:
+        """The cost of one point, from the problem's sizes: roughly, microseconds."""
+
+    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
+        """The scores and the misfits."""
+
+    def combine(self, misfits: Floats) -> Floats:
+        """The part of the score that follows from the misfits."""
+
+
+def in_batches(
+    function: Callable[[Floats], tuple[Floats, ...]], x: Floats, work: float, executor: Executor
+) -> list[Floats]:
+    """`function` of the rows of `x`, as tasks whose size depends on the `work` of a row alone."""
+    size = int(np.clip(_TASK_WORK / work, 32, 4096))
+    parts = executor.map(function, [x[rows] for rows in spans(len(x), size)])
+    return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+
+def evaluate(target: Target, z: Floats, executor: Executor) -> Cloud:
+    """Score one point or more. One that cannot be scored is ruled out."""
+    score, misfits = in_batches(target, z, target.work, executor)
+    return Cloud(z, np.where(np.isnan(score), np.inf, score), misfits)
+
+
+def thinned(misfits: Floats) -> Floats:
+    """At most `MOST_MISFITS` of the columns, evenly spaced."""
+    return misfits[:, :: -(-misfits.shape[1] // MOST_MISFITS)]
+
+
+class Tempered(NamedTuple):
+    """The prior times exp(−power × score)."""
+
+    power: float
+
+    def log_density(self, score: Floats) -> Floats:
+        return -self.power * score
+
+    def softened(self, score: Floats, error: float) -> Floats:
+        """The same, for scores that are only known to within `error`. It is never −∞."""
+        return -self.power * score
+
+
+class Below(NamedTuple):
+    """The prior, where the score is at most `level`."""
+
+    level: float
+
+    def log_density(self, score: Floats) -> Floats:
+        return np.where(score <= self.level, 0.0, -np.inf)
+
+    def softened(self, score: Floats, error: float) -> Floats:
+        return -np.logaddexp(0, 2 * (score - self.level) / (error + 1e-3 * self.level))
