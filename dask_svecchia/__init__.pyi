@@ -11,13 +11,19 @@ from .storage.datasets import open_runs as open_runs
 from .storage.runs import Dataset as Dataset
 from .storage.writers import write_runs as write_runs
 from .studies.batch.driver import emulate_batch as emulate_batch
+from .studies.calibration.calibrating import calibrate as calibrate
+from .studies.calibration.matching import history_match as history_match
 from .studies.choosing.design import latin_hypercube as latin_hypercube, next_runs as next_runs
 from .studies.choosing.improvement import log_expected_improvement as log_expected_improvement
 from .studies.choosing.optimizer import Optimizer as Optimizer
 from .studies.choosing.suggestions import suggest_runs as suggest_runs
 from .studies.fields.basis import compress as compress
 from .studies.fields.emulator import FieldEmulator as FieldEmulator
-from .studies.report import write_report as write_report, write_sweep_report as write_sweep_report
+from .studies.report import (
+    write_calibration_report as write_calibration_report,
+    write_report as write_report,
+    write_sweep_report as write_sweep_report,
+)
 from .studies.scores import score as score
 from .studies.sensitivity import main_effects as main_effects, sobol_indices as sobol_indices
 from .studies.sweep.driver import cross_validate as cross_validate

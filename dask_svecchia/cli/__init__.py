@@ -16,7 +16,7 @@ from dask_svecchia.version import __version__
 
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),
-    *("cv", "batch", "design", "suggest", "sensitivity", "report"),
+    *("cv", "batch", "design", "suggest", "sensitivity", "calibrate", "match", "report"),
 )
 
 _FAILED, _INTERRUPTED = 1, 130

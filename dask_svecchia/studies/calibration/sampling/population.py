@@ -24,15 +24,12 @@ from dask_svecchia.studies.calibration.sampling.target import (
 ON_THE_WAY, AT_THE_END = 0.4, 0.15
 """The correlation with their starts that particles may keep."""
 
-_COSTLY = 120.0  # the work of a point past which a guide pays
+COSTLY = 120.0
+"""The work of a point past which a guide pays."""
+
 _MOST_PLAIN, _MOST_GUIDED = 60, 8  # moves on the way; at the end, `_PATIENCE` times as many
 _PATIENCE = 4
 _MISLED = 0.2  # a guide that gets fewer of its moves accepted has only every other turn
-
-
-def particles_for(work: float) -> int:
-    """How many particles to use, when a point costs so much."""
-    return 2000 if work < _COSTLY else 1000 if work < 40 * _COSTLY else 500
 
 
 def first_gains() -> Floats:
@@ -56,7 +53,7 @@ class Mover:
         halves = [slice(0, n // 2), slice(n // 2, n)]
         # A half with next to no weight has nothing to give, and starts again from the whole.
         sources = [h if weights[h].sum() > 0.1 * weights.sum() else slice(0, n) for h in halves]
-        costly = self.target.work > _COSTLY
+        costly = self.target.work > COSTLY
         teams = [
             _Team(
                 half,

@@ -6,7 +6,7 @@ A stage depends only on the state before it and on the seed, so a run can go on 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,20 +14,26 @@ from scipy.special import logsumexp
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.model.settings import whole
+from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
 from dask_svecchia.studies.calibration.sampling.population import (
     AT_THE_END,
+    COSTLY,
     ON_THE_WAY,
     Mover,
     first_gains,
 )
 from dask_svecchia.studies.calibration.sampling.target import (
+    MOST_MISFITS,
     Below,
     Cloud,
     Target,
     Tempered,
     evaluate,
 )
+
+Settled = TypeVar("Settled", bound=Target)
 
 MOST_STAGES = 200
 _KEPT, _SURVIVING = 0.4, 0.25  # the effective share of the particles that a stage leaves
@@ -87,20 +93,37 @@ class Run:
         log_mass = state.log_mass + float(logsumexp(weights)) - math.log(len(weights))
         return State(*cloud, gains, number, goal[0], log_mass, state.anchors, state.kept)
 
-    def draw(self, state: State, target: Target, goal: Tempered | Below, count: int) -> State:
-        """Keep the particles, time after time, until there are `count` draws."""
+    def draw(
+        self, state: State, target: Target, goal: Tempered | Below, count: int
+    ) -> tuple[State, Floats]:
+        """Keep the particles, time after time, until there are `count` draws.
+
+        A particle's draws are side by side, as are its relatives', so that they read as a chain.
+        """
         rounds = -(-count // len(state.z))
-        with stage("Drawing", rounds - len(state.kept)) as advance:
+        with stage("Drawing", max(rounds - len(state.kept), 0)) as advance:
             while len(state.kept) < rounds:
                 state = self.step(state, target, goal, np.zeros(len(state.z)), AT_THE_END)
                 self.save(state := state._replace(kept=np.vstack([state.kept, state.z[None]])))
                 advance()
-        return state
+        z = state.kept[:rounds].swapaxes(0, 1).reshape(-1, state.z.shape[1])
+        return state, z[np.arange(count) * len(z) // count]
+
+
+def particles_for(target: Target, given: int | None) -> int:
+    """An even number: as many as were asked for, or else fewer if they cost more."""
+    if given is None:
+        usual = 2000 if target.work < COSTLY else 1000 if target.work < 40 * COSTLY else 500
+        return max(usual, 20 * len(target.space))
+    count = (whole(given, "particles", 100) + 1) // 2 * 2
+    size = 32 * count * (MOST_MISFITS + len(target.space) ** 2)
+    check_memory(size, f"{count:,} particles", "ask for fewer")
+    return count
 
 
 def temper(
-    run: Run, state: State, target: Target, settle: Callable[[Floats], Target]
-) -> tuple[State, Target]:
+    run: Run, state: State, target: Settled, settle: Callable[[Floats], Settled]
+) -> tuple[State, Settled]:
     """Raise the power on the likelihood to 1, each time as far as the particles can bear.
 
     `settle(z)` gives the target once it is known that the posterior is about z.

@@ -1,0 +1,75 @@
+"""`svecchia match`."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dask_svecchia.cli import observing
+from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.values import WHOLE
+
+
+@click.command()
+@observing.with_options(
+    click.option("--runs", type=WHOLE, help="Next runs to write.  [default: 10 a parameter]"),
+    click.option(
+        "--threshold", default=3.0, show_default=True, help="The misfit that rules a value out."
+    ),
+    click.option(
+        "--rank",
+        type=WHOLE,
+        help="Judge by the N-th largest misfit.  [default: 1, or more past 18 observations]",
+    ),
+    click.option("--after", metavar="DIR", help="The wave before, whose region this one refines."),
+)
+def command(
+    model: tuple[str, ...],
+    observations: str,
+    out: str,
+    runs: int | None,
+    threshold: float,
+    rank: int | None,
+    after: str | None,
+    no_noise: bool,
+    particles: int | None,
+    seed: int,
+    placement: Placement,
+    overwrite: bool,
+    console: Console,
+    **beliefs: Any,
+) -> None:
+    """Rule out values that cannot give the measurements, and choose runs among the rest.
+
+    MODEL and OBSERVATIONS are as for 'svecchia calibrate'. For the next wave, make the runs in
+    next.csv, fit them as a new model, and match that with --after.
+    """
+    from dask_svecchia.errors import InputError
+    from dask_svecchia.gp.model.settings import whole
+
+    paths, runs = observing.model_paths(model), None if runs is None else whole(runs, "--runs", 1)
+    observing.check_folder(out, [*paths.values(), observations], overwrite)
+    if after is not None and Path(after).resolve() == Path(out).resolve():
+        raise InputError(f"{out} holds the wave before; give each wave a folder of its own.")
+    with placement.open(out) as site:
+        from dask_svecchia.storage.writers import write_table
+        from dask_svecchia.studies.calibration import waves
+        from dask_svecchia.studies.calibration.implausibility import Wave
+        from dask_svecchia.studies.calibration.matching import match_waves
+        from dask_svecchia.studies.calibration.prior import Beliefs
+
+        load = partial(observing.load_models, site=site)
+        entries, earlier = ([], []) if after is None else waves.read(after, load)
+        rule = threshold, rank, not no_noise
+        wave = Wave.of(load(paths), observations, Beliefs(**beliefs), *rule)
+        match = match_waves([*earlier, wave], particles, out, overwrite, seed, site.executor)
+        waves.write(out, entries, wave, paths)
+        if not match.empty:
+            write_table(match.sample(runs, executor=site.executor), Path(out, "next.csv"), True)
+    console.notes(match.prior.notes)
+    text, facts = observing.finish(match, out, overwrite)
+    head = "Nothing remains." if match.empty else f"{match.share} of the prior remains."
+    facts |= {"fraction": match.fraction, "least": match.least, "rank": match.rank}
+    console.result(f"{head} {match.rule}\n{text}", facts | {"waves": len(match.waves)})

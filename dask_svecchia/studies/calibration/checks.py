@@ -1,0 +1,127 @@
+"""What a user must be told of a posterior."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtri
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.studies.calibration.blocks import whitened
+from dask_svecchia.studies.calibration.comparison import Compared, Rows, beside, in_conflict
+from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.linearising import Linear
+from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.prior import Prior
+from dask_svecchia.studies.calibration.sampling.target import in_batches
+
+DOMINANT = 0.5
+"""Past this share of the uncertainty, the emulator's error is what limits the result."""
+
+_RARE = 1e-3  # a misfit that chance gives less often than this is a conflict
+_MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 0.2
+_TAIL = 0.005
+
+
+class Agreement(NamedTuple):
+    """How the posterior's predictions stand to the observations."""
+
+    table: pd.DataFrame
+    chance: float  # of errors as large as those that are left
+    conflicts: list[int]  # the rows' positions
+    complaint: str | None
+    emulator_share: float
+
+
+def agreement(
+    observed: Observations, likelihood: Likelihood, z: Floats, executor: Executor
+) -> Agreement:
+    """From some of the draws `z`."""
+    rows, owner = Rows.of(observed), np.empty(len(observed), int)
+    for k, each in enumerate(observed.series):
+        owner[each.rows] = k
+    z, scales = rows.few(z), observed.by_row("scales")
+    earlier = z.copy()  # with the discrepancy that was found, so that only the parameters differ
+    earlier[:, : len(likelihood.prior)] = likelihood.prior.normals[: len(z)]
+    look = partial(_look, likelihood, rows, owner, scales)
+    found = [in_batches(look, each, likelihood.work + rows.work, executor) for each in (earlier, z)]
+    before, after = (Compared(*each[:3]) for each in found)
+    squares, estimated, *linear = found[1][3:]
+    table = beside(observed, before, after)
+    table["discrepancy"] = np.hypot(observed.discrepancy, np.median(estimated, axis=0))
+
+    n = len(observed)
+    chance = float(chdtrc(n, squares + sum(block.leftover for block in likelihood.blocks)).mean())
+    limit, sizes = -ndtri(_RARE / (2 * n)), np.quantile(abs(after.misfit), 0.1, axis=0)
+    conflicts, complaint = [], None
+    if chance < _RARE or sizes.max() > limit:
+        conflicts = np.flatnonzero(sizes >= min(max(3, limit - 1), sizes.max() / 2)).tolist()
+        complaint = (
+            "No values of the parameters explain the observations, so the posterior is not to be "
+            f"believed. {in_conflict(observed, conflicts, before, after, 3)} Check those values "
+            "and their std, widen the bounds, or allow a discrepancy."
+        )
+    share = _emulator_share(likelihood, z, Linear(*linear))
+    return Agreement(table, chance, conflicts, complaint, share)
+
+
+def _look(
+    likelihood: Likelihood, rows: Rows, owner: Floats, scales: Floats, z: Floats
+) -> tuple[Floats, ...]:
+    laws = likelihood.forward.laws(likelihood.prior(z))
+    linear, sizes = likelihood.linear(z, laws), likelihood.discrepancy(z)[0]
+    estimated = (sizes[:, owner] if sizes.size else np.zeros((len(z), 1))) * scales
+    squares = np.sum(likelihood.misfits(z, linear)[0] ** 2, axis=1)
+    return *rows.compared(laws, linear, estimated**2), squares, estimated, *linear
+
+
+def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
+    """How much of the posterior's variance a perfect emulator would remove, roughly.
+
+    The draws' predictions scatter as far as the errors let them. Along each direction of that
+    scatter, the emulator has some share of those errors.
+    """
+    scatter, gaps = np.zeros(2), likelihood.discrepancy(z[:64])
+    for block in likelihood.blocks:
+        residual = block.residual(linear.mean)
+        residual = (residual - residual.mean(axis=0))[:64]
+        others = block.others(*gaps)
+        whole = block.emulator(linear.deviation[:64]) + others
+        scatter += [np.sum(whitened(each, residual)[0] ** 2) for each in (whole, others)]
+    return float(1 - scatter[0] / scatter[1]) if scatter[1] else 0.0
+
+
+def unconverged(power: float, summary: pd.DataFrame, draws: int) -> str | None:
+    """Says so, if the draws cannot be taken for the posterior."""
+    remedy = "Try more particles (--particles), narrower bounds, or fewer parameters."
+    if power < 1:
+        return (
+            f"The sampler has not converged: it gave the observations only {power:.2g} of their "
+            f"weight. Check the units of std. {remedy}"
+        )
+    poor = (summary["r_hat"] > _MOST_R_HAT) | (summary["ess"] < _LEAST_EFFECTIVE * draws)
+    if not poor.any():
+        return None
+    return (
+        f"The sampler has not converged for {', '.join(summary.index[poor][:8])}: the {draws:,} "
+        f"draws are worth {summary['ess'].min():,.0f}, and R-hat reaches "
+        f"{summary['r_hat'].max():.2f}. {remedy}"
+    )
+
+
+def pressed(prior: Prior, theta: Floats) -> dict[str, str]:
+    """By parameter, the end of its prior against which the draws are piled."""
+    found = {}
+    for k in prior.free:
+        values, sample = theta[:, k], prior.sample[:, k]
+        if len(np.unique(sample)) < 8:  # each of a few levels is a proper answer
+            continue
+        for side, end, word in zip((1, -1), prior.ends[k], ("lower", "upper"), strict=True):
+            beyond = np.mean(side * sample < side * np.median(values))
+            if np.isinf(end) and beyond < _TAIL:
+                found[prior.names[k]] = f"the far {word} tail of its prior"
+            elif beyond < 0.2 and abs(values.mean() - end) <= 2 * values.std():
+                found[prior.names[k]] = f"its {word} bound, {end:.4g}"
+    return found

@@ -1,0 +1,134 @@
+"""The processes' laws at every observed point, for a batch of values of the parameters."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.predict.predictor import Predictor
+from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.studies.calibration.linearising import Linear, linearised
+from dask_svecchia.studies.calibration.observations import Observations, Series
+from dask_svecchia.studies.probing import predictor_of
+
+_OWN_SHARE = 1e-4  # of each error is independent of the rest, however smooth the process is
+
+
+class Probe(NamedTuple):
+    """One process at the observed controls."""
+
+    process: Process
+    inputs: tuple[str, ...]
+    points: Floats
+    parameter: Integers  # which one each input is, or -1 for a control
+    queries: slice
+
+    def x(self, theta: Floats) -> Floats:
+        """(n × points, inputs)."""
+        x = np.where(self.parameter < 0, self.points, theta[:, None, self.parameter])
+        return x.reshape(-1, len(self.inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """It is small to pickle, since any workers read the runs from a shelf."""
+
+    probes: tuple[Probe, ...]
+    noise: bool
+    # What the observations alone say of each query, which is where its transform is made straight.
+    aims: Floats
+    leeways: Floats
+
+    @classmethod
+    @contextmanager
+    def opened(
+        cls, observed: Observations, names: Sequence[str], noise: bool, executor: Executor
+    ) -> Iterator["Forward"]:
+        """For parameters in the order of `names`."""
+        with ExitStack() as stack:
+            models = [member.model for member in observed.members]
+            predictors = [stack.enter_context(predictor_of(each, executor)) for each in models]
+            probes = []
+            for each in observed.series:
+                inputs, count = models[each.member].inputs_, len(each.points)
+                which = np.array([-1 if n in observed.controls else names.index(n) for n in inputs])
+                for i, k in enumerate(each.processes):
+                    start = each.queries.start + i * count
+                    process, queries = (
+                        predictors[each.member].processes[k],
+                        slice(start, start + count),
+                    )
+                    probes.append(Probe(process, inputs, each.points, which, queries))
+            aims = zip(*(_aims(observed, each) for each in observed.series), strict=True)
+            yield cls(tuple(probes), noise, *map(np.concatenate, aims))
+
+    @property
+    def work(self) -> float:
+        return sum(len(probe.points) * (2 + probe.process.m**2 / 220) for probe in self.probes)
+
+    def laws(self, theta: Floats) -> list[Marginals]:
+        """Those of each probe, row by row of `theta` and then by point."""
+        return [laws_at(probe.process, probe.x(theta), self.noise) for probe in self.probes]
+
+    def linear(self, laws: list[Marginals], more: Floats | float) -> Linear:
+        """As (n, queries) normal laws, if the observations have `more` variance than known."""
+        leeways, parts = np.sqrt(self.leeways**2 + more), []
+        for probe, law in zip(self.probes, laws, strict=True):
+            shape = -1, len(probe.points)
+            law = replace(law, location=law.location.reshape(shape), scale=law.scale.reshape(shape))
+            parts.append(linearised(law, self.aims[probe.queries], leeways[..., probe.queries]))
+        return Linear(*map(np.hstack, zip(*parts, strict=True)))
+
+    def failure(self, theta: Floats) -> Floats:
+        """The probability that the simulator fails at each row. Models know of no failures."""
+        return np.zeros(len(theta))
+
+    def correlation(self, theta: Floats, k: int) -> Floats:
+        """The root of the mean correlation, over `theta`, of the errors at probe k's points."""
+        probe = self.probes[k]
+        count = len(probe.points)
+        predictor, total = Predictor([probe.process], INLINE, MEMORY), np.zeros((count, count))
+        for x in np.split(probe.x(theta), len(theta)) if count > 1 else ():
+            law = predictor.joint(as_queries(x, probe.inputs, by_name=False), self.noise)[0]
+            # Without the transform, whose slope may be 0, the correlations are the same.
+            straight = replace(law.output, warp=None, floor=-np.inf, ceiling=np.inf)
+            covariance = replace(law, output=straight).linear(np.eye(count))[1]
+            roots = np.sqrt(np.diag(covariance)) + 1e-150
+            total += covariance / np.outer(roots, roots) * (1 - _OWN_SHARE) / len(theta)
+        np.fill_diagonal(total, 1.0)
+        return np.asarray(np.linalg.cholesky(total), float)
+
+
+def laws_at(process: Process, x: Floats, noise: bool) -> Marginals:
+    """Independent predictions, made on the spot."""
+    blocks = (process.predict(x[rows]) for rows in spans(len(x), process.block_rows))
+    parts = [process.marginals(moments, noise) for moments in blocks]
+    location = np.concatenate([part.location for part in parts])
+    return Marginals(location, np.concatenate([part.scale for part in parts]), parts[0].output)
+
+
+def _aims(observed: Observations, series: Series) -> tuple[Floats, Floats]:
+    """Least squares, with a faint prior for what gaps in a field leave unknown."""
+    member, rows = observed.members[series.member], series.rows
+    variance = observed.std[rows] ** 2 + observed.discrepancy[rows] ** 2
+    roots = np.sqrt(variance + member.truncation[series.cell])
+    spreads = member.spreads[series.processes]
+    centres = np.array([member.model.fits_[k].held_out.y.mean() for k in series.processes])
+    loadings = member.loadings[np.ix_(series.cell, series.processes)]
+    left = (observed.value[rows] - member.offsets[series.cell] - loadings @ centres) / roots
+    design = loadings * spreads / roots[:, None]
+    aims, leeways = np.empty((2, len(spreads), len(series.points)))
+    for point in range(len(series.points)):
+        here = design[series.point == point]
+        sizes, vectors = np.linalg.eigh(here.T @ here)
+        covariance = vectors / (np.maximum(sizes, 1e-14 * sizes[-1]) + 1e-6) @ vectors.T
+        aims[:, point] = centres + spreads * (covariance @ (left[series.point == point] @ here))
+        leeways[:, point] = spreads * np.sqrt(np.diag(covariance))
+    return aims.ravel(), leeways.ravel()

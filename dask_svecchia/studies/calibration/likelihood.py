@@ -1,0 +1,99 @@
+"""The likelihood of the parameters: observation error, the emulator's error, and discrepancy."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.progress import compiling_only, shown_on
+from dask_svecchia.studies.calibration.blocks import Block, blocks_of, whitened
+from dask_svecchia.studies.calibration.discrepancy import Discrepancy
+from dask_svecchia.studies.calibration.forward import Forward
+from dask_svecchia.studies.calibration.linearising import Linear
+from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.prior import Prior
+from dask_svecchia.studies.calibration.sampling.target import Space, thinned
+
+_ANCHORS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A target whose score is minus the log-likelihood.
+
+    The emulator's deviations are those at each particle. The correlation of its errors among the
+    points of one output costs a joint prediction, so it is the mean over a few particles.
+    """
+
+    prior: Prior
+    forward: Forward
+    discrepancy: Discrepancy
+    blocks: tuple[Block, ...]
+    constant: float
+    spreads: sparse.csr_array  # (series, queries) the variance that a gap of size 1 adds
+
+    @classmethod
+    def of(
+        cls, observed: Observations, prior: Prior, forward: Forward, discrepancy: Discrepancy
+    ) -> "Likelihood":
+        """It must be `settled` before it is used."""
+        blocks = blocks_of(observed, discrepancy)
+        terms = sum(block.leftover + block.log_determinant for block in blocks)
+        constant = (terms + len(observed) * math.log(2 * math.pi)) / 2
+        rows = (
+            np.repeat(observed.members[s.member].spreads[s.processes] ** 2, len(s.points))[None]
+            for s in observed.series
+        )
+        spreads = sparse.csr_array(sparse.block_diag(list(rows)))[: len(discrepancy.gaps)]
+        return cls(prior, forward, discrepancy, tuple(blocks), constant, spreads)
+
+    def settled(self, z: Floats, executor: Executor) -> "Likelihood":
+        """With the correlations that hold about these particles; itself, if nothing changes."""
+        probes = self.forward.probes
+        lone = all(len(probe.points) == 1 for probe in probes)
+        if lone and self.blocks[0].root is not None:
+            return self
+        theta = self.prior(z[:: max(1, len(z) // _ANCHORS)][:_ANCHORS])
+        correlation = partial(self.forward.correlation, theta)
+        with shown_on(compiling_only()):
+            roots = (INLINE if lone else executor).map(correlation, range(len(probes)))
+        whole = sparse.csr_array(sparse.block_diag(roots))
+        return replace(self, blocks=tuple(block.correlated(whole) for block in self.blocks))
+
+    @cached_property
+    def space(self) -> Space:
+        return self.discrepancy.beside(self.prior.space)
+
+    @property
+    def work(self) -> float:
+        return self.forward.work + sum(block.work for block in self.blocks)
+
+    def linear(self, z: Floats, laws: list[Marginals]) -> Linear:
+        """The predictions at `z` as normal laws."""
+        return self.forward.linear(laws, self.discrepancy(z)[0] ** 2 @ self.spreads)
+
+    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
+        theta = self.prior(z)
+        linear = self.linear(z, self.forward.laws(theta))
+        misfits, volume = self.misfits(z, linear)
+        # Reality did not crash, which counts as one more observation.
+        survival = np.log1p(-np.minimum(self.forward.failure(theta), 1 - 1e-12))
+        score = self.combine(misfits) + volume + self.constant - linear.excess.sum(axis=1)
+        return score - survival, thinned(misfits)
+
+    def misfits(self, z: Floats, linear: Linear) -> tuple[Floats, Floats]:
+        """Errors that are standard normal if all is well, and half the log-determinant."""
+        gaps = self.discrepancy(z)
+        parts = [
+            whitened(b.emulator(linear.deviation) + b.others(*gaps), b.residual(linear.mean))
+            for b in self.blocks
+        ]
+        return np.hstack([misfits for misfits, _ in parts]), sum(volume for _, volume in parts)
+
+    def combine(self, misfits: Floats) -> Floats:
+        return np.einsum("ij,ij->i", misfits, misfits) / 2

@@ -1,0 +1,119 @@
+"""History matching: rule out the values of the parameters that cannot give the observations."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.model.settings import seed_of
+from dask_svecchia.storage.writers import write_table
+from dask_svecchia.studies.calibration.checkpoint import checkpoint_in
+from dask_svecchia.studies.calibration.comparison import Compared
+from dask_svecchia.studies.calibration.implausibility import Implausibility, Wave
+from dask_svecchia.studies.calibration.match import Match
+from dask_svecchia.studies.calibration.members import Models
+from dask_svecchia.studies.calibration.prior import Beliefs, Prior
+from dask_svecchia.studies.calibration.sampling.stages import Run, descend, particles_for
+from dask_svecchia.studies.calibration.sampling.target import in_batches
+from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.probing import placed
+
+
+def history_match(
+    model: Models,
+    observations: Any,
+    threshold: float = 3.0,
+    *,
+    rank: int | None = None,
+    previous: Match | None = None,
+    bounds: Bounds = None,
+    distributions: Distributions = None,
+    kinds: Kinds = None,
+    noise: bool = True,
+    particles: int | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    random_state: int | None = 0,
+    executor: Executor | None = None,
+) -> Match:
+    """Find the values of the parameters that the observations do not rule out.
+
+    A row's misfit is |value − prediction| / √(std² + discrepancy² + the emulator's variance).
+    A value's implausibility is the `rank`-th largest of its misfits.
+
+    Parameters
+    ----------
+    model, observations
+        As in `calibrate`.
+    threshold : float
+        Values of greater implausibility are ruled out.
+    rank : int, optional
+        By default 1 for up to 18 observations. With more, it is the least at which chance alone
+        would take the true values over 3 less than one time in twenty.
+    previous : Match, optional
+        The wave before. What it ruled out stays so, and its prior is kept but for what is given.
+    bounds, distributions, kinds, noise, particles, out, overwrite, random_state, executor
+        As in `calibrate`.
+
+    Examples
+    --------
+    >>> import dask_svecchia as sv
+    >>> runs = sv.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 30)
+    >>> gp = sv.ScaledVecchia(warping=None).fit(runs, runs.a + runs.b)
+    >>> match = history_match(gp, {"value": [1.0], "std": [0.02]}, bounds=[(0, 1), (0, 1)])
+    >>> round(match.fraction, 1), match.sample(20).shape
+    (0.1, (20, 2))
+    """
+    if not isinstance(previous, Match | None):
+        raise InputError(f"previous is a {type(previous).__name__}; pass the last wave's match.")
+    beliefs = Beliefs(bounds, distributions, kinds)
+    wave = Wave.of(model, observations, beliefs, threshold, rank, noise)
+    waves = [*(previous.waves if previous else ()), wave]
+    return match_waves(waves, particles, out, overwrite, random_state, executor)
+
+
+@serial_blas()
+def match_waves(
+    waves: Sequence[Wave],
+    particles: int | None,
+    out: str | Path | None,
+    overwrite: bool,
+    random_state: int | None,
+    executor: Executor | None,
+) -> Match:
+    """`history_match`, for waves that have been checked."""
+    seed, executor = seed_of(random_state), placed(waves[-1].observed.members[0].model, executor)
+    prior = Prior.of([w.observed for w in waves], [w.beliefs for w in waves], executor)
+    with Implausibility.opened(waves, prior, executor) as target:
+        count = particles_for(target, particles)
+        models, observed, *rule = waves[-1].fingerprint
+        recipe = {
+            "the models": models,
+            "the observations": observed,
+            "the earlier waves": [wave.fingerprint for wave in waves[:-1]],
+            "the prior": prior.fingerprint,
+            "the settings": [*rule, count, seed],
+        }
+        with checkpoint_in(out, "match", recipe, overwrite) as (state, save):
+            run = Run(seed, count, executor, save)
+            state = descend(run, state or run.start(target, np.inf), target, target.threshold)
+            compared = []
+            for judge in target.judges:
+                found = prior(judge.rows.few(state.z))
+                before, after = (
+                    Compared(*in_batches(judge.compared, theta, target.work, executor))
+                    for theta in (prior.sample[: len(found)], found)
+                )
+                compared.append((before, after))
+            match = Match(tuple(waves), prior, state, seed, tuple(compared))
+            if out is not None:
+                for name, table in ("summary", match.summary()), ("predictions", match.predictions):
+                    write_table(table.reset_index(), Path(out, f"{name}.csv"), overwrite)
+    for text in match.warnings.values():
+        warnings.warn(text, EmulatorWarning, stacklevel=4)
+    return match

@@ -1,0 +1,90 @@
+"""What posteriors and plausible regions have in common: a table of parameters, and next runs."""
+
+import numpy as np
+import pandas as pd
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.gp.model.settings import whole
+from dask_svecchia.gp.predict.extrapolation import far_share, outside, shortfall
+from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.prior import Prior
+
+CANDIDATES = 8
+"""Next runs are picked from so many times as many points. With more, all would lie on the rim."""
+
+_RUNS_FOR_EACH, _MUCH = 10, 0.25
+
+
+def described(prior: Prior, theta: Floats, level: float) -> pd.DataFrame:
+    """Each parameter's mean, deviation and central interval, and the share of its width left."""
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.9.")
+    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    low, median, high = np.quantile(theta, shares, axis=0, method="inverted_cdf")
+    # About the median, so that a fixed parameter has exactly its value and no deviation.
+    mean, std = median + (theta - median).mean(axis=0), (theta - median).std(axis=0)
+    left = np.full(len(std), np.nan)
+    left[prior.free] = std[prior.free] / prior.sample[:, prior.free].std(axis=0)
+    columns = {"mean": mean, "std": std, "low": low, "median": median, "high": high}
+    return pd.DataFrame(columns | {"width_left": left}, pd.Index(prior.names, name="parameter"))
+
+
+def runs_for(prior: Prior, theta: Floats, given: int | None) -> int:
+    """How many next runs to choose among `theta`."""
+    usual = min(_RUNS_FOR_EACH * len(prior.free), len(np.unique(theta, axis=0)))
+    return usual if given is None else whole(given, "runs", 1)
+
+
+def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) -> pd.DataFrame:
+    """Rows of `theta`, each the farthest from those before it, at the observed controls in turn."""
+    columns = [name for name in observed.controls if name not in prior.names]
+    settings = observed.table[columns].drop_duplicates().ffill().bfill().drop_duplicates()
+    settings = settings.to_numpy(float) if columns else np.empty((1, 0))
+    settings = settings[_farthest_first(settings, len(settings))]
+    theta = theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])]
+    if runs > len(theta) * len(settings):
+        raise InputError(
+            f"Only {len(theta) * len(settings):,} distinct runs were found there; ask for fewer, "
+            "or let the parameters take more values."
+        )
+    theta = theta[np.random.default_rng(0).permutation(len(theta))[: CANDIDATES * runs]]
+    theta, turn = theta[_farthest_first(theta, min(runs, len(theta)))], np.arange(runs)
+    frame = prior.frame(theta[turn % len(theta)])
+    frame[columns] = settings[(turn % len(theta) + turn // len(theta)) % len(settings)]
+    inputs = [name for member in observed.members for name in member.model.inputs_]
+    return frame[list(dict.fromkeys([*inputs, *frame]))]
+
+
+def _farthest_first(x: Floats, count: int) -> list[int]:
+    """In units of the points' own spread, so that a thin region is filled across as well."""
+    varies = np.ptp(x, axis=0) > 0
+    if not varies.any():
+        return [0]
+    scaled = (x - x.mean(axis=0))[:, varies] / x[:, varies].std(axis=0)
+    white, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    points = np.ascontiguousarray(white[:, sizes > 1e-9 * sizes[0]])
+    return list(KDTree(points).farthest_first(np.full(len(x), np.inf), count)[0])
+
+
+def extrapolated(observed: Observations, prior: Prior, theta: Floats) -> str | None:
+    """Says so, if many of these values lie where a model has no runs."""
+    for i, member in enumerate(observed.members):
+        model, points = member.model, next(s.points for s in observed.series if s.member == i)
+        x = points[np.arange(len(theta)) % len(points)]
+        own = [k for k, name in enumerate(model.inputs_) if name not in observed.controls]
+        x[:, own] = theta[:, [prior.names.index(model.inputs_[k]) for k in own]]
+        slack = shortfall(model.fits_[0].record.runs)
+        beyond = [outside(x[:, [k]], model.bounds_[[k]], slack).mean() for k in own]
+        if own and max(beyond) > _MUCH:
+            name = model.inputs_[own[int(np.argmax(beyond))]]
+            share, where = max(beyond), f"outside the training box in {name}"
+        else:
+            share, where = far_share(x, model._samples()[:8]), "far from every run"
+        if share > _MUCH:
+            return (
+                f"About {share:.0%} of the values found lie {where}, so they rest on "
+                "extrapolation; add runs there, or narrow the bounds."
+            )
+    return None

@@ -1,0 +1,186 @@
+"""The result of a calibration."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.storage.writers import write_table
+from dask_svecchia.studies.calibration import checks, predicting
+from dask_svecchia.studies.calibration.comparison import Rows
+from dask_svecchia.studies.calibration.discrepancy import LENGTHS
+from dask_svecchia.studies.calibration.forward import Forward
+from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
+from dask_svecchia.studies.calibration.prior import Prior
+from dask_svecchia.studies.calibration.sampling.convergence import CHAINS, diagnose
+from dask_svecchia.studies.probing import placed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What observations say of a simulator's parameters.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        Equally weighted, with a column for each parameter.
+    predictions : DataFrame
+        Each observation beside what the prior and the posterior predict for it.
+    warnings : dict
+        Whatever deserves a second look, under the keys "convergence", "conflict", "bounds",
+        "emulator" and "extrapolation".
+    conflicts : list
+        The rows of the observations that cannot be explained.
+    emulator_share : float
+        Roughly, the share of the posterior's variance that a perfect emulator would remove.
+    log_evidence : float
+        The logarithm of the density of the observations under the prior, to within about 1.
+    """
+
+    observed: Observations
+    likelihood: Likelihood  # its processes' runs may have been on a shelf that is gone
+    z: Floats
+    power: float
+    log_evidence: float
+    agreement: checks.Agreement = field(repr=False)
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([f"Posterior of {len(self.z):,} draws", table, *self.warnings.values()])
+
+    @property
+    def prior(self) -> Prior:
+        return self.likelihood.prior
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        return self.prior.frame(self.theta.copy())
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The draws as an array."""
+        return self.prior(self.z)
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return self.agreement.table
+
+    @property
+    def conflicts(self) -> list[int]:
+        return list(self.predictions.index[self.agreement.conflicts])
+
+    @property
+    def emulator_share(self) -> float:
+        return self.agreement.emulator_share
+
+    @property
+    def converged(self) -> bool:
+        return "convergence" not in self.warnings
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each parameter.
+
+        It has the `mean` and `std`; the `low` end, `median` and `high` end of the central interval
+        of this `level`; `width_left`, which is the deviation over the prior's; and the diagnostics
+        `ess`, the number of independent draws that these are worth, and `r_hat`, which is near 1.
+        """
+        table = described(self.prior, self.theta, level)
+        table[["ess", "r_hat"]] = [diagnose(values) for values in self.theta.T]
+        return table
+
+    @cached_property
+    def discrepancy(self) -> pd.DataFrame:
+        """Draws of an estimated discrepancy's `length`, and of its deviation for each output."""
+        estimated, table = self.likelihood.discrepancy, self.observed.table
+        if not len(estimated):
+            return pd.DataFrame(index=range(len(self.z)))
+        sizes, lengths = estimated(self.z)
+        scales, columns = self.observed.by_row("scales"), {"length": LENGTHS[lengths]}
+        for series, size in zip(self.observed.series, sizes.T, strict=True):
+            outputs = table["output"].iloc[series.rows]
+            for name, scale in pd.Series(scales[series.rows], outputs).groupby(level=0):
+                columns[f"std of {name}"] = size * scale.mean()
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def warnings(self) -> dict[str, str]:
+        piled = [f"{n} on {end}" for n, end in checks.pressed(self.prior, self.theta).items()]
+        found = {
+            "convergence": checks.unconverged(self.power, self.summary(), len(self.z)),
+            "conflict": self.agreement.complaint,
+            "bounds": f"The posterior presses {'; '.join(piled)}. The best values may lie beyond; "
+            "if such values are possible, widen the prior and add runs there." * bool(piled),
+            "emulator": f"The emulator's error makes up about {min(self.emulator_share, 0.99):.0%} "
+            "of the uncertainty, so more runs of the simulator would sharpen the result; "
+            "next_runs() proposes them (next.csv)." * (self.emulator_share > checks.DOMINANT),
+            "extrapolation": extrapolated(self.observed, self.prior, self.theta),
+        }
+        return {kind: text for kind, text in found.items() if text}
+
+    def predict(
+        self,
+        T: Any = None,
+        return_std: bool = False,
+        *,
+        discrepancy: bool = True,
+        executor: Executor | None = None,
+    ) -> Any:
+        """The outputs at the controls `T`, averaged over up to 256 of the draws.
+
+        Parameters
+        ----------
+        T : (n, controls)
+            Named columns are matched by name. Leave it out if there are no controls.
+        return_std : bool
+            The deviation covers the parameters and the emulator, but no error of measurement.
+        discrepancy : bool
+            Add an estimated discrepancy, to predict reality and not the simulator.
+
+        Returns
+        -------
+        As the model's own `predict`; for several models, a dictionary of those by name.
+        """
+        observed, noise = self.observed, self.likelihood.forward.noise
+        executor = placed(observed.members[0].model, executor)
+        controls, z = predicting.controls_of(T, observed), Rows.of(observed).few(self.z)
+        with Forward.opened(observed, self.prior.names, noise, executor) as forward:
+            likelihood = replace(self.likelihood, forward=forward)
+            corrections = predicting.corrections(observed, likelihood, z, executor)
+        draws, found = self.prior.frame(self.prior(z)), {}
+        for member, own in zip(observed.members, corrections, strict=True):
+            moments = predicting.predicted(
+                member, controls, draws, own * discrepancy, noise, executor
+            )
+            found[member.name] = predicting.shaped(member, *moments, return_std)
+        return found.get("", found)
+
+    def next_runs(self, runs: int | None = None) -> pd.DataFrame:
+        """Runs that would shrink the emulator's error where it matters: over the posterior.
+
+        By default there are ten for each free parameter. Any leading rows are a design too.
+        """
+        count = runs_for(self.prior, self.theta, runs)
+        return spread_runs(self.observed, self.prior, self.theta, count)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ takes them, in four chains. It needs that package."""
+        import arviz
+
+        length = len(self.z) // CHAINS
+        table = pd.concat([self.draws.iloc[:, self.prior.free], self.discrepancy], axis=1)
+        chains = {n: c.to_numpy()[: CHAINS * length].reshape(CHAINS, -1) for n, c in table.items()}
+        return arviz.convert_to_datatree(arviz.dict_to_dataset(chains))
+
+    def _write(self, folder: Path, overwrite: bool) -> None:
+        tables = {"draws": self.draws, "summary": self.summary().reset_index()}
+        tables["predictions"] = self.predictions.reset_index()
+        if "emulator" in self.warnings:
+            tables["next"] = self.next_runs()
+        for name, table in tables.items():
+            write_table(table, folder / f"{name}.csv", overwrite)

@@ -1,0 +1,134 @@
+"""Outputs at new controls, over the draws of the parameters and of any discrepancy."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.predict.extrapolation import warn_outside
+from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.schema import RUN
+from dask_svecchia.studies.calibration.discrepancy import Gap
+from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.members import Member
+from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.sampling.target import in_batches
+from dask_svecchia.studies.calibration.table import columns_of
+from dask_svecchia.studies.probing import predictor_of, queries
+
+_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A draw of one series' discrepancy for each draw of the parameters."""
+
+    gap: Gap
+    cells: Integers
+    normals: Floats  # (draws, knots)
+    sizes: Floats
+    lengths: Integers
+
+    def at(self, x: Floats) -> tuple[Floats, Floats]:
+        """The (draws, cells) mean at one row of inputs, and the variance that the knots leave."""
+        mean, left = np.empty((2, len(self.sizes), len(self.cells)))
+        for length in np.unique(self.lengths).tolist():
+            roots = self.gap.roots(np.tile(x, (len(self.cells), 1)), self.cells, length)
+            mean[self.lengths == length] = self.normals[self.lengths == length] @ roots.T
+            left[self.lengths == length] = self.gap.member.scales[self.cells] ** 2 - np.sum(
+                roots**2, 1
+            )
+        return mean * self.sizes[:, None], np.maximum(left, 0) * self.sizes[:, None] ** 2
+
+
+def corrections(
+    observed: Observations, likelihood: Likelihood, z: Floats, executor: Executor
+) -> list[list[Correction]]:
+    """Each member's, given the observations, at the particles `z`."""
+    found: list[list[Correction]] = [[] for _ in observed.members]
+    if not len(likelihood.discrepancy):
+        return found
+    mean, deviation, _ = in_batches(partial(_linear, likelihood), z, likelihood.work, executor)
+    sizes, lengths = likelihood.discrepancy(z)
+    generator = np.random.default_rng(0)
+    for block in likelihood.blocks:
+        covariance = block.emulator(deviation) + block.others(sizes, lengths)
+        for k, roots in block.gaps.items():
+            loadings = roots[lengths] * sizes[:, k, None, None]
+            gains = np.linalg.solve(covariance, loadings).mT
+            left, axes = np.linalg.eigh(np.eye(roots.shape[2]) - gains @ loadings)
+            noise = np.sqrt(np.maximum(left, 0)) * generator.standard_normal(left.shape)
+            normals = gains @ block.residual(mean)[..., None] + axes @ noise[..., None]
+            series, gap = observed.series[k], likelihood.discrepancy.gaps[k]
+            cells = np.flatnonzero(np.isfinite(gap.member.offsets))
+            cells = series.processes if gap.member.basis is None else cells
+            found[series.member].append(
+                Correction(gap, cells, normals[..., 0], sizes[:, k], lengths)
+            )
+    return found
+
+
+def _linear(likelihood: Likelihood, z: Floats) -> tuple[Floats, ...]:
+    return likelihood.linear(z, likelihood.forward.laws(likelihood.prior(z)))
+
+
+def controls_of(T: Any, observed: Observations) -> pd.DataFrame:
+    """The user's rows of controls. Without controls there is one row."""
+    if T is None and observed.controls:
+        raise InputError(f"T is missing; pass a table of the controls {list(observed.controls)}.")
+    x = np.empty((1, 0)) if T is None else columns_of(T, observed.controls, {})
+    return pd.DataFrame(x, columns=observed.controls)
+
+
+def predicted(
+    member: Member,
+    controls: pd.DataFrame,
+    draws: pd.DataFrame,
+    corrected: list[Correction],
+    noise: bool,
+    executor: Executor,
+) -> tuple[Floats, Floats]:
+    """The (rows, cells) means and deviations."""
+    model, count = member.model, len(draws)
+    check_memory(16 * len(controls) * len(member.offsets), "These predictions", "ask for fewer")
+    given = controls.reindex(columns=model.inputs_).to_numpy(float)
+    drawn = draws.reindex(columns=model.inputs_).to_numpy(float)
+    middles = np.where(np.isnan(given), model.bounds_.mean(axis=1), given)
+    warn_outside(model.bounds_, model.fits_[0].record.runs, queries(model, middles))
+    mean, std = np.empty((2, len(given), len(member.offsets)))
+    with predictor_of(model, executor) as predictor:
+        for span in spans(len(given), max(1, _AT_ONCE // count)):
+            x = np.where(np.isnan(given[span, None]), drawn, given[span, None])
+            laws = predictor.marginals(queries(model, x.reshape(-1, x.shape[2])), noise)
+            means = np.stack([law.mean.reshape(-1, count) for law in laws], axis=-1)
+            errors = np.stack([law.std.reshape(-1, count) for law in laws], axis=-1)
+            for i, scores, deviations in zip(
+                range(span.start, span.stop), means, errors, strict=True
+            ):
+                values = scores @ member.loadings.T + member.offsets
+                variance = member.loadings**2 @ np.mean(deviations**2, axis=0) + member.truncation
+                for each in corrected:
+                    shift, left = each.at(given[i])
+                    values[:, each.cells] += shift
+                    variance[each.cells] += left.mean(axis=0)
+                mean[i], std[i] = values.mean(axis=0), np.sqrt(variance + values.var(axis=0))
+    return mean, std
+
+
+def shaped(member: Member, mean: Floats, std: Floats, return_std: bool) -> Any:
+    """As the model's own `predict` gives them."""
+    if member.basis is None:
+        mean, std = (member.model._by_output(list(each.T), 1) for each in (mean, std))
+        return (mean, std) if return_std else mean
+    field = member.basis.mean
+    runs = field.expand_dims({RUN: len(mean)})
+    pairs = {f"{field.name}_mean": mean, f"{field.name}_std": std}
+    return xr.Dataset(
+        {n: runs.copy(data=values.reshape(runs.shape)) for n, values in pairs.items()}
+    )
