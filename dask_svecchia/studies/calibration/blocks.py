@@ -44,6 +44,7 @@ class Block:
 
     def emulator(self, deviation: Floats) -> Floats:
         """(n, data, data) B S Bᵀ."""
+        assert self.root is not None
         roots = self.weights * deviation[:, None, self.queries] @ self.root
         return np.asarray(roots @ roots.mT)
 
@@ -58,7 +59,7 @@ class Block:
 
 
 def whitened(covariance: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """L⁻¹ residual and log |L|, for many covariances L Lᵀ ⪰ I at once.
+    """L⁻¹ residual and the diagonal of L, for many covariances L Lᵀ ⪰ I at once.
 
     NumPy has no triangular solve for stacks, but a factor's last row is one.
     """
@@ -69,7 +70,7 @@ def whitened(covariance: Floats, residual: Floats) -> tuple[Floats, Floats]:
     bordered[:, size, size] = 4 * np.sum(residual**2, axis=1) + 1
     np.einsum("nii->ni", bordered)[:] *= 1 + 1e-13 * size
     factor = np.linalg.cholesky(bordered)
-    return factor[:, size, :size], np.log(np.einsum("nii->ni", factor)[:, :size]).sum(axis=1)
+    return factor[:, size, :size], np.einsum("nii->ni", factor)[:, :size]
 
 
 def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[Block]:

@@ -20,8 +20,7 @@ from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.posterior import Posterior
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, temper
-from dask_svecchia.studies.calibration.sampling.target import Tempered
+from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, sharpen
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
 from dask_svecchia.studies.probing import placed
 
@@ -109,12 +108,12 @@ def calibrate(
                 Run(seed, count, executor, save),
                 likelihood.settled(prior.normals, executor),
             )
-            state = state or run.start(first, 0.0)
-            state, likelihood = temper(run, state, first, partial(first.settled, executor=executor))
-            state, z = run.draw(state, likelihood, Tempered(state.reached), draws)
+            state = state or run.start(first)
+            state, likelihood = sharpen(run, state, first, partial(first.settled, executor=executor))
+            state, z = run.draw(state, likelihood, state.posterior, draws)
             with stage("Comparing with the observations"):
                 agreed = agreement(observed, likelihood, z, executor)
-            posterior = Posterior(observed, likelihood, z, state.reached, state.log_mass, agreed)
+            posterior = Posterior(observed, likelihood, z, state.posterior, agreed)
             if out is not None:
                 posterior._write(Path(out), overwrite)
     for text in posterior.warnings.values():

@@ -53,7 +53,7 @@ def describe(member: Member, cells: Integers) -> tuple[list[str], pd.DataFrame]:
     field = member.basis.mean
     places = zip(field.dims, np.unravel_index(cells, field.shape), strict=True)
     frame = pd.DataFrame({str(dim): field[dim].to_numpy()[index] for dim, index in places})
-    names = frame.pop(OUTPUT) if field.dims == (OUTPUT,) else [field.name] * len(cells)
+    names = frame.pop(OUTPUT) if field.dims == (OUTPUT,) else [str(field.name)] * len(cells)
     return [member.called(str(name)) for name in names], frame
 
 

@@ -1,13 +1,13 @@
 """What a user must be told of a posterior."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.calibration.blocks import whitened
 from dask_svecchia.studies.calibration.comparison import Compared, Rows, beside, in_conflict
@@ -68,12 +68,12 @@ def agreement(
 
 
 def _look(
-    likelihood: Likelihood, rows: Rows, owner: Floats, scales: Floats, z: Floats
+    likelihood: Likelihood, rows: Rows, owner: Integers, scales: Floats, z: Floats
 ) -> tuple[Floats, ...]:
     laws = likelihood.forward.laws(likelihood.prior(z))
     linear, sizes = likelihood.linear(z, laws), likelihood.discrepancy(z)[0]
     estimated = (sizes[:, owner] if sizes.size else np.zeros((len(z), 1))) * scales
-    squares = np.sum(likelihood.misfits(z, linear)[0] ** 2, axis=1)
+    squares = np.sum(likelihood.errors(z, linear)[0] ** 2, axis=1)
     return *rows.compared(laws, linear, estimated**2), squares, estimated, *linear
 
 
@@ -93,12 +93,12 @@ def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
     return float(1 - scatter[0] / scatter[1]) if scatter[1] else 0.0
 
 
-def unconverged(power: float, summary: pd.DataFrame, draws: int) -> str | None:
+def unconverged(blurred: Any, summary: pd.DataFrame, draws: int) -> str | None:
     """Says so, if the draws cannot be taken for the posterior."""
     remedy = "Try more particles (--particles), narrower bounds, or fewer parameters."
-    if power < 1:
+    if blurred:
         return (
-            f"The sampler has not converged: it gave the observations only {power:.2g} of their "
+            "The sampler has not converged: it gave up before the observations had their full "
             f"weight. Check the units of std. {remedy}"
         )
     poor = (summary["r_hat"] > _MOST_R_HAT) | (summary["ess"] < _LEAST_EFFECTIVE * draws)

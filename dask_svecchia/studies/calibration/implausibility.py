@@ -18,11 +18,12 @@ from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.calibration.sampling.target import MOST_MISFITS, Space
+from dask_svecchia.studies.calibration.sampling.target import Space
 
 USUAL, RISK = 3.0, 0.05
 """At the usual threshold, the default rank rules out the truth at most so often."""
 
+_MOST_KEPT = 512  # of its misfits in a wave, by each particle
 _LIKELY = 0.5  # a run that fails with more than this probability is ruled out
 
 
@@ -101,7 +102,7 @@ class Implausibility:
                 forward = stack.enter_context(
                     Forward.opened(observed, prior.names, noise, executor)
                 )
-                stride = -(-len(observed) // MOST_MISFITS)
+                stride = -(-len(observed) // _MOST_KEPT)
                 judges.append(Judge(forward, Rows.of(observed), rank, threshold / own, stride))
             yield cls(prior, tuple(judges), threshold)
 

@@ -17,7 +17,8 @@ from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.sampling.target import Space, thinned
+from dask_svecchia.studies.calibration.sampling.goals import normal_score
+from dask_svecchia.studies.calibration.sampling.target import Space
 
 _ANCHORS = 16
 
@@ -80,20 +81,20 @@ class Likelihood:
     def __call__(self, z: Floats) -> tuple[Floats, Floats]:
         theta = self.prior(z)
         linear = self.linear(z, self.forward.laws(theta))
-        misfits, volume = self.misfits(z, linear)
+        white, deviations = self.errors(z, linear)
+        misfits = np.hstack([white * deviations, 2 * np.log(deviations)])
         # Reality did not crash, which counts as one more observation.
         survival = np.log1p(-np.minimum(self.forward.failure(theta), 1 - 1e-12))
-        score = self.combine(misfits) + volume + self.constant - linear.excess.sum(axis=1)
-        return score - survival, thinned(misfits)
+        return self.combine(misfits) + self.constant - linear.excess.sum(axis=1) - survival, misfits
 
-    def misfits(self, z: Floats, linear: Linear) -> tuple[Floats, Floats]:
-        """Errors that are standard normal if all is well, and half the log-determinant."""
+    def errors(self, z: Floats, linear: Linear) -> tuple[Floats, ...]:
+        """Each error given those before it, standardised; and its deviation."""
         gaps = self.discrepancy(z)
         parts = [
             whitened(b.emulator(linear.deviation) + b.others(*gaps), b.residual(linear.mean))
             for b in self.blocks
         ]
-        return np.hstack([misfits for misfits, _ in parts]), sum(volume for _, volume in parts)
+        return tuple(map(np.hstack, zip(*parts, strict=True)))
 
     def combine(self, misfits: Floats) -> Floats:
-        return np.einsum("ij,ij->i", misfits, misfits) / 2
+        return normal_score(misfits)

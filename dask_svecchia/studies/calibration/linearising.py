@@ -14,7 +14,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.transforms import OutputMap
 
-_HALVINGS = 10
+_HALVINGS = 8
 
 
 class Linear(NamedTuple):

@@ -27,7 +27,8 @@ from dask_svecchia.studies.calibration.outcome import (
 from dask_svecchia.studies.calibration.prior import Prior
 from dask_svecchia.studies.calibration.sampling.convergence import diagnose
 from dask_svecchia.studies.calibration.sampling.stages import Run, State
-from dask_svecchia.studies.calibration.sampling.target import Below, in_batches
+from dask_svecchia.studies.calibration.sampling.goals import Below
+from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
 from dask_svecchia.studies.probing import placed
 
@@ -81,11 +82,11 @@ class Match:
 
     @property
     def empty(self) -> bool:
-        return self.state.reached > self.threshold
+        return self.state.level > self.threshold
 
     @property
     def fraction(self) -> float:
-        return 0.0 if self.empty else math.exp(self.state.log_mass)
+        return 0.0 if self.empty else math.exp(self.state.log_share)
 
     @property
     def share(self) -> str:

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
@@ -101,7 +99,7 @@ def match_waves(
         }
         with checkpoint_in(out, "match", recipe, overwrite) as (state, save):
             run = Run(seed, count, executor, save)
-            state = descend(run, state or run.start(target, np.inf), target, target.threshold)
+            state = descend(run, state or run.start(target), target, target.threshold)
             compared = []
             for judge in target.judges:
                 found = prior(judge.rows.few(state.z))

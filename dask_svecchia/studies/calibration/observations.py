@@ -59,10 +59,8 @@ class Observations:
         if masked.all():
             sheet.refuse(masked, "is where the field is masked", "give values where it is not")
         sheet.warn(masked, "is where the field is masked", "it is left out")
-        sheet, value, owners, cells = (
-            sheet.take(~masked),
-            *(a[~masked] for a in (value, owners, cells)),
-        )
+        sheet, kept = sheet.take(~masked), ~masked
+        value, owners, cells = value[kept], owners[kept], cells[kept]
         if idle := [m.name for i, m in enumerate(members) if i not in owners]:
             raise InputError(f"No observation is of the model {idle[0]!r}; leave it out.")
         rows = sheet.frame.index.to_numpy()

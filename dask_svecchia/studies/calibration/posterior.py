@@ -19,6 +19,7 @@ from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
 from dask_svecchia.studies.calibration.prior import Prior
 from dask_svecchia.studies.calibration.sampling.convergence import CHAINS, diagnose
+from dask_svecchia.studies.calibration.sampling.goals import Blurred
 from dask_svecchia.studies.probing import placed
 
 
@@ -46,8 +47,7 @@ class Posterior:
     observed: Observations
     likelihood: Likelihood  # its processes' runs may have been on a shelf that is gone
     z: Floats
-    power: float
-    log_evidence: float
+    reached: Blurred  # it has no blur, unless the sampler gave up
     agreement: checks.Agreement = field(repr=False)
 
     def __repr__(self) -> str:
@@ -78,6 +78,10 @@ class Posterior:
     @property
     def emulator_share(self) -> float:
         return self.agreement.emulator_share
+
+    @property
+    def log_evidence(self) -> float:
+        return float(self.reached.masses.mean())
 
     @property
     def converged(self) -> bool:
@@ -112,7 +116,7 @@ class Posterior:
     def warnings(self) -> dict[str, str]:
         piled = [f"{n} on {end}" for n, end in checks.pressed(self.prior, self.theta).items()]
         found = {
-            "convergence": checks.unconverged(self.power, self.summary(), len(self.z)),
+            "convergence": checks.unconverged(self.reached.blurs.any(), self.summary(), len(self.z)),
             "conflict": self.agreement.complaint,
             "bounds": f"The posterior presses {'; '.join(piled)}. The best values may lie beyond; "
             "if such values are possible, widen the prior and add runs there." * bool(piled),
@@ -175,7 +179,7 @@ class Posterior:
         length = len(self.z) // CHAINS
         table = pd.concat([self.draws.iloc[:, self.prior.free], self.discrepancy], axis=1)
         chains = {n: c.to_numpy()[: CHAINS * length].reshape(CHAINS, -1) for n, c in table.items()}
-        return arviz.convert_to_datatree(arviz.dict_to_dataset(chains))
+        return arviz.convert_to_dataset(chains)
 
     def _write(self, folder: Path, overwrite: bool) -> None:
         tables = {"draws": self.draws, "summary": self.summary().reset_index()}

@@ -66,8 +66,8 @@ def corrections(
             noise = np.sqrt(np.maximum(left, 0)) * generator.standard_normal(left.shape)
             normals = gains @ block.residual(mean)[..., None] + axes @ noise[..., None]
             series, gap = observed.series[k], likelihood.discrepancy.gaps[k]
-            cells = np.flatnonzero(np.isfinite(gap.member.offsets))
-            cells = series.processes if gap.member.basis is None else cells
+            unmasked = np.flatnonzero(np.isfinite(gap.member.offsets))
+            cells = series.processes if gap.member.basis is None else unmasked
             found[series.member].append(
                 Correction(gap, cells, normals[..., 0], sizes[:, k], lengths)
             )

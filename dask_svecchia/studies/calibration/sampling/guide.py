@@ -1,15 +1,16 @@
-"""A quick guess at the score, which steers particles between the costly evaluations."""
+"""A quick guess at the energy, which steers particles between the costly evaluations."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.studies.calibration.sampling.goals import Goal
 from dask_svecchia.studies.calibration.sampling.mixture import root_of
 from dask_svecchia.studies.calibration.sampling.target import Cloud, Target
 
-_MOST_POINTS = 400
-_SHAPES = ((0.15, 1.0), (2.0, 0.05))  # the sharpness and the height of the kernel's bump
+MOST_POINTS = 600
+_SHAPES = ((0.15, 1.0), (1.5, 0.1))  # the sharpness and the height of the kernel's bump
 _RIDGES = 10.0 ** np.arange(-10, 2)
 
 
@@ -18,44 +19,44 @@ class Guide:
     """Kernel ridge regression of each misfit, and of what they leave of the score."""
 
     target: Target
+    goal: Goal
     centre: Floats
     whitener: Floats
     points: Floats
     shape: tuple[float, float]
     coefficients: Floats
     offsets: Floats
-    least: float  # no guess is better than the best score seen, so none lures particles far off
+    least: float  # no guess is better than the best energy seen, so none lures particles far off
     error: float  # the typical one, at points left out
 
     @classmethod
-    def of(cls, target: Target, cloud: Cloud, weights: Floats) -> "Guide":
-        """From the distinct particles, judged where they have weight."""
-        distinct = np.unique(cloud.z[:, 0], return_index=True)[1]
-        distinct = distinct[np.isfinite(cloud.score[distinct])]
-        rows = distinct[np.argsort(cloud.score[distinct], kind="stable")[:_MOST_POINTS]]
-        cloud, weights = cloud.take(rows), weights[rows] / weights[rows].sum()
-        v = target.space.plain(cloud.z)
+    def of(cls, target: Target, goal: Goal, cloud: Cloud) -> "Guide":
+        """From the first distinct points of `cloud`."""
+        distinct = np.sort(np.unique(cloud.z.sum(axis=1), return_index=True)[1])
+        cloud = cloud.take(distinct[np.isfinite(cloud.score[distinct])][:MOST_POINTS])
+        v, energy = target.space.plain(cloud.z), goal.energy(cloud.score, cloud.misfits)
         centre, dims = v.mean(axis=0), v.shape[1]
         spread = (v - centre).T @ (v - centre) / len(v) + np.diag(1e-2 * (np.ptp(v, axis=0) == 0))
-        whitener = np.linalg.inv(root_of(spread * dims)).T
+        whitener = np.asarray(np.linalg.inv(root_of(spread * dims)).T, float)
         points = (v - centre) @ whitener
         values = np.column_stack([cloud.misfits, cloud.score - target.combine(cloud.misfits)])
         offsets, guides = values.mean(axis=0), []
         for shape in _SHAPES:
-            coefficients, missed = _ridge(_kernel(points, points, shape), values - offsets, weights)
-            error = float(weights @ abs(_score(target, values - missed) - cloud.score))
-            fitted = shape, coefficients, offsets, float(cloud.score.min()), error
-            guides.append(cls(target, centre, whitener, points, *fitted))
+            coefficients, missed = _ridge(_kernel(points, points, shape), values - offsets)
+            error = float(np.median(abs(_energy(target, goal, values - missed) - energy)))
+            fitted = shape, coefficients, offsets, float(energy.min()), error
+            guides.append(cls(target, goal, centre, whitener, points, *fitted))
         return min(guides, key=lambda guide: guide.error)
 
-    def __call__(self, z: Floats) -> Floats:
+    def log_density(self, z: Floats) -> Floats:
         x = (self.target.space.plain(z) - self.centre) @ self.whitener
         values = _kernel(x, self.points, self.shape) @ self.coefficients + self.offsets
-        return np.maximum(_score(self.target, values), self.least)
+        energy = np.maximum(_energy(self.target, self.goal, values), self.least)
+        return self.goal.softened(energy, self.error)
 
 
-def _score(target: Target, values: Floats) -> Floats:
-    return target.combine(values[:, :-1]) + values[:, -1]
+def _energy(target: Target, goal: Goal, values: Floats) -> Floats:
+    return goal.energy(target.combine(values[:, :-1]) + values[:, -1], values[:, :-1])
 
 
 def _kernel(a: Floats, b: Floats, shape: tuple[float, float]) -> Floats:
@@ -72,7 +73,7 @@ def _kernel(a: Floats, b: Floats, shape: tuple[float, float]) -> Floats:
     return bump
 
 
-def _ridge(kernel: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _ridge(kernel: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Coefficients and leave-one-out errors, each column under the ridge that suits it best."""
     sizes, vectors = np.linalg.eigh(kernel)
     turned, squares = vectors.T @ values, vectors**2
@@ -82,7 +83,7 @@ def _ridge(kernel: Floats, values: Floats, weights: Floats) -> tuple[Floats, Flo
         inverse = 1 / (np.maximum(sizes, 0) + ridge)
         coefficients = vectors @ (turned * inverse[:, None])
         errors = coefficients / (squares @ inverse)[:, None]
-        better = (loss := weights @ abs(errors)) < least
+        better = (loss := abs(errors).sum(axis=0)) < least
         best[:, better], missed[:, better] = coefficients[:, better], errors[:, better]
         least = np.minimum(least, loss)
     return best, missed

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 
-_MOST_PARTS, _SWEEPS = 16, 6
+_MOST_PARTS, _SWEEPS = 32, 6
 _WIDER = 1.1  # a proposal should reach a little past its target
 
 

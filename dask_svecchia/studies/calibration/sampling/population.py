@@ -9,17 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.studies.calibration.sampling.guide import Guide
+from dask_svecchia.studies.calibration.sampling.goals import Goal
+from dask_svecchia.studies.calibration.sampling.guide import MOST_POINTS, Guide
 from dask_svecchia.studies.calibration.sampling.proposals import KINDS, Proposal, proposals
-from dask_svecchia.studies.calibration.sampling.target import (
-    Below,
-    Cloud,
-    Target,
-    Tempered,
-    evaluate,
-)
+from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
 
 ON_THE_WAY, AT_THE_END = 0.4, 0.15
 """The correlation with their starts that particles may keep."""
@@ -29,12 +24,23 @@ COSTLY = 120.0
 
 _MOST_PLAIN, _MOST_GUIDED = 60, 8  # moves on the way; at the end, `_PATIENCE` times as many
 _PATIENCE = 4
-_MISLED = 0.2  # a guide that gets fewer of its moves accepted has only every other turn
+_REMEMBERED = 8  # proposals are learned again from so many earlier positions of the other half
+_WANTED = 0.35  # walks shorten while fewer than this share of them are accepted
 
 
-def first_gains() -> Floats:
-    """Hopeful values of how far each kind of proposal gets, so that each is tried."""
-    return np.full(KINDS, 0.5)
+def first_habits() -> Floats:
+    """Hopeful values of how far each kind of proposal gets, and then of how long a walk can be."""
+    return np.append(np.full(KINDS, 0.5), 1.0)
+
+
+@dataclass(eq=False)
+class _Team:
+    """One half, and what it has learned from the other."""
+
+    rows: slice
+    proposals: list[Proposal]
+    seen: Cloud  # the latest points first
+    guide: Guide | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +48,35 @@ class Mover:
     """Markov moves that keep the law `goal`."""
 
     target: Target
-    goal: Tempered | Below
+    goal: Goal
     executor: Executor
     generator: np.random.Generator
-    gains: Floats  # the running mean square jump of each kind of proposal; updated in place
+    habits: Floats  # see `first_habits`; they are updated in place
 
     def renew(self, cloud: Cloud, log_weights: Floats, memory: float) -> Cloud:
         """Equally weighted particles, whose correlation with their parents is below `memory`."""
         n, weights = len(cloud.z), np.exp(log_weights - log_weights.max())
-        halves = [slice(0, n // 2), slice(n // 2, n)]
+        halves, bounded = [slice(0, n // 2), slice(n // 2, n)], self.target.space.bounded
         # A half with next to no weight has nothing to give, and starts again from the whole.
         sources = [h if weights[h].sum() > 0.1 * weights.sum() else slice(0, n) for h in halves]
-        costly = self.target.work > COSTLY
         teams = [
-            _Team(
-                half,
-                proposals(cloud.z[other], weights[other], self.target.space.bounded),
-                Guide.of(self.target, cloud.take(other), weights[other]) if costly else None,
-            )
+            _Team(half, proposals(cloud.z[other], weights[other], bounded), cloud.take(other))
             for half, other in zip(halves, sources[::-1], strict=True)
         ]
         parents = [source.start + self._resampled(weights[source], n // 2) for source in sources]
         start, cloud = (cloud.take(np.concatenate(parents)) for _ in range(2))
-        most = (_MOST_GUIDED if costly else _MOST_PLAIN) * (_PATIENCE if memory < ON_THE_WAY else 1)
-        scale, accepted = 1 / (start.z.std(axis=0) + 1e-12), 1.0
-        for turn in range(most):
-            if costly and (accepted > _MISLED or turn % 2 == 0):
-                accepted = self._guided_move(cloud, teams, scale)
-            else:
-                self._plain_move(cloud, teams, scale)
+        costly, scale = self.target.work > COSTLY, 1 / (start.z.std(axis=0) + 1e-12)
+        history: list[Floats] = []
+        move, most = (self._guided, _MOST_GUIDED) if costly else (self._plain, _MOST_PLAIN)
+        for turn in range(1, 1 + most * (_PATIENCE if memory < ON_THE_WAY else 1)):
+            move(cloud, teams, scale)
             if _memory(start, cloud) < memory:
                 break
+            if turn % (most // 4) == 0:
+                history = [*history[1 - _REMEMBERED :], cloud.z.copy()]
+                for team, other in zip(teams, halves[::-1], strict=True):
+                    z = np.unique(np.vstack([each[other] for each in history]), axis=0)
+                    team.proposals, team.guide = proposals(z, np.ones(len(z)), bounded), None
         return cloud
 
     def _resampled(self, weights: Floats, n: int) -> Integers:
@@ -81,13 +85,13 @@ class Mover:
         return np.searchsorted(total, (np.arange(n) + self.generator.random()) / n * total[-1])
 
     def _kinds(self, count: int) -> list[int]:
-        odds = self.gains + 0.03 * self.gains.sum() + 1e-12
+        odds = self.habits[:KINDS] + 0.03 * self.habits[:KINDS].sum() + 1e-12
         return self.generator.choice(KINDS, count, p=odds / odds.sum()).tolist()
 
     def _learn(self, kind: int, jumps: Floats) -> None:
-        self.gains[kind] += 0.6 * (np.mean(jumps**2) - self.gains[kind])
+        self.habits[kind] += 0.6 * (np.mean(jumps**2) - self.habits[kind])
 
-    def _plain_move(self, cloud: Cloud, teams: list["_Team"], scale: Floats) -> None:
+    def _plain(self, cloud: Cloud, teams: list[_Team], scale: Floats) -> None:
         kinds, before = self._kinds(2), cloud.z.copy()
         moves = [
             team.proposals[kind](cloud.z[team.rows], self.generator)
@@ -97,47 +101,48 @@ class Mover:
         for team, kind in zip(teams, kinds, strict=True):
             self._learn(kind, (cloud.z - before)[team.rows] * scale)
 
-    def _guided_move(self, cloud: Cloud, teams: list["_Team"], scale: Floats) -> float:
-        """Walk under the guide, and then accept or refuse the whole walk by the true score.
+    def _guided(self, cloud: Cloud, teams: list[_Team], scale: Floats) -> None:
+        """Walk under the guide, and then accept or refuse the whole walk by the true energy.
 
         The steps read the same backwards, so the walk is reversible and the guide's errors cancel.
+        Refused walks show the other half's guide where it would be wrong.
         """
         walks = [self._walk(cloud.z[team.rows].copy(), team, scale) for team in teams]
-        return self._judge(cloud, *map(np.concatenate, zip(*walks, strict=True)))
+        rows, tried, taken = self._judge(cloud, *map(np.concatenate, zip(*walks, strict=True)))
+        first = rows < teams[1].rows.start
+        for team, theirs in zip(teams, (~first, first), strict=True):
+            fresh = self.generator.permutation(np.flatnonzero(theirs))[: MOST_POINTS // 2]
+            both = zip(tried.take(fresh), team.seen, strict=True)
+            team.seen = Cloud(*(np.concatenate(each)[: 2 * MOST_POINTS] for each in both))
+        factor = np.clip(taken.sum() / max(len(taken), 1) / _WANTED, 0.5, 2)
+        self.habits[KINDS] = np.clip(self.habits[KINDS] * factor, 0.1, 1)
 
-    def _walk(self, z: Floats, team: "_Team", scale: Floats) -> tuple[Floats, Floats]:
-        guide = team.guide
-        assert guide is not None
-        kinds = self._kinds(int(np.clip(self.target.work / 60, 4, 40)))
-        first = self.goal.softened(guide(z), guide.error)
+    def _walk(self, z: Floats, team: _Team, scale: Floats) -> tuple[Floats, Floats]:
+        guide = team.guide = team.guide or Guide.of(self.target, self.goal, team.seen)
+        longest = np.clip(self.target.work / 60, 4, 40)
+        kinds = self._kinds(max(2, round(longest * self.habits[KINDS])))
+        first = guide.log_density(z)
         height = first.copy()
         for kind in [*kinds, *kinds[-2::-1]]:
             new, ratio = team.proposals[kind](z, self.generator)
             heights, inside = np.full(len(z), -np.inf), ratio > -np.inf
-            heights[inside] = self.goal.softened(guide(new[inside]), guide.error)
+            heights[inside] = guide.log_density(new[inside])
             taken = ratio + heights - height > -self.generator.standard_exponential(len(z))
             self._learn(kind, (new - z) * taken[:, None] * scale)
             z[taken], height[taken] = new[taken], heights[taken]
         return z, first - height
 
-    def _judge(self, cloud: Cloud, new: Floats, ratio: Floats) -> float:
-        """Metropolis's rule, in place. It gives the share of the particles that moved."""
+    def _judge(self, cloud: Cloud, new: Floats, ratio: Floats) -> tuple[Integers, Cloud, Mask]:
+        """Metropolis's rule, in place. It gives who tried a move, to where, and whether it held."""
         bar = -self.generator.standard_exponential(len(new))
         rows = np.flatnonzero((ratio > -np.inf) & (new != cloud.z).any(axis=1))
-        if not len(rows):
-            return 0.0
-        tried, density = evaluate(self.target, new[rows], self.executor), self.goal.log_density
-        taken = ratio[rows] + density(tried.score) - density(cloud.score[rows]) > bar[rows]
+        old = cloud.take(rows)
+        tried = evaluate(self.target, new[rows], self.executor) if len(rows) else old
+        before, after = (self.goal.log_density(self.goal.energy(*c[1:])) for c in (old, tried))
+        taken = ratio[rows] + after - before > bar[rows]
         for array, values in zip(cloud, tried, strict=True):
             array[rows[taken]] = values[taken]
-        return np.count_nonzero(taken) / len(new)
-
-
-@dataclass(frozen=True, eq=False)
-class _Team:
-    rows: slice
-    proposals: list[Proposal]
-    guide: Guide | None
+        return rows, tried, taken
 
 
 def _memory(start: Cloud, now: Cloud) -> float:

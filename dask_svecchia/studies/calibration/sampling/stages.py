@@ -22,22 +22,16 @@ from dask_svecchia.studies.calibration.sampling.population import (
     COSTLY,
     ON_THE_WAY,
     Mover,
-    first_gains,
+    first_habits,
 )
-from dask_svecchia.studies.calibration.sampling.target import (
-    MOST_MISFITS,
-    Below,
-    Cloud,
-    Target,
-    Tempered,
-    evaluate,
-)
+from dask_svecchia.studies.calibration.sampling.goals import Below, Blurred, Goal
+from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
 
 Settled = TypeVar("Settled", bound=Target)
 
 MOST_STAGES = 200
 _KEPT, _SURVIVING = 0.4, 0.25  # the effective share of the particles that a stage leaves
-_NEAR = 0.2  # at this power the particles are near enough to the posterior to settle the target
+_NEAR = 4.0  # the target is settled at this blur, since the posterior is then near
 _STALLED = 0.02
 
 
@@ -47,16 +41,24 @@ class State(NamedTuple):
     z: Floats
     score: Floats
     misfits: Floats
-    gains: Floats
+    habits: Floats
     stages: int
-    reached: float  # the power on the likelihood, or the level of the score
-    log_mass: float  # the logarithm of the evidence, or of the share of the prior that is left
+    level: float  # of the score, when descending
+    log_share: float  # of the prior that is below that
+    blurs: Floats  # these three are the `Blurred` goal, when sharpening
+    masses: Floats
+    reach: Floats
     anchors: Floats  # the points about which the target was settled, once it has been
     kept: Floats  # (rounds, particles, dims) the draws so far
 
     @property
     def cloud(self) -> Cloud:
         return Cloud(self.z, self.score, self.misfits)
+
+    @property
+    def posterior(self) -> Blurred:
+        """As far as it has been sharpened."""
+        return Blurred(self.blurs, self.masses, self.reach)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Run:
     def generator(self, number: int) -> np.random.Generator:
         return np.random.default_rng((self.seed, number))
 
-    def start(self, target: Target, reached: float) -> State:
+    def start(self, target: Target) -> State:
         """Particles from the prior."""
         z = self.generator(0).standard_normal((self.particles, len(target.space)))
         with stage("Trying the prior"):
@@ -81,20 +83,20 @@ class Run:
                 "No value of the parameters has a finite misfit; check the observations' units "
                 "and the bounds."
             )
-        return State(*cloud, first_gains(), 0, reached, 0.0, z[:0], z[None][:0])
+        goals = np.inf, 0.0, np.full(2, np.inf), np.zeros(2), np.empty(0)
+        return State(*cloud, first_habits(), 0, *goals, z[:0], z[None][:0])
 
     def step(
-        self, state: State, target: Target, goal: Tempered | Below, weights: Floats, memory: float
+        self, state: State, target: Target, goal: Goal, weights: Floats, memory: float
     ) -> State:
         """The next state, given the logarithms of the particles' weights under `goal`."""
-        number, gains = state.stages + 1, state.gains.copy()
-        mover = Mover(target, goal, self.executor, self.generator(number), gains)
+        number, habits = state.stages + 1, state.habits.copy()
+        mover = Mover(target, goal, self.executor, self.generator(number), habits)
         cloud = mover.renew(state.cloud, weights, memory)
-        log_mass = state.log_mass + float(logsumexp(weights)) - math.log(len(weights))
-        return State(*cloud, gains, number, goal[0], log_mass, state.anchors, state.kept)
+        return state._replace(**cloud._asdict(), habits=habits, stages=number)
 
     def draw(
-        self, state: State, target: Target, goal: Tempered | Below, count: int
+        self, state: State, target: Target, goal: Goal, count: int
     ) -> tuple[State, Floats]:
         """Keep the particles, time after time, until there are `count` draws.
 
@@ -116,52 +118,59 @@ def particles_for(target: Target, given: int | None) -> int:
         usual = 2000 if target.work < COSTLY else 1000 if target.work < 40 * COSTLY else 500
         return max(usual, 20 * len(target.space))
     count = (whole(given, "particles", 100) + 1) // 2 * 2
-    size = 32 * count * (MOST_MISFITS + len(target.space) ** 2)
+    size = 32 * count * (1024 + len(target.space) ** 2)
     check_memory(size, f"{count:,} particles", "ask for fewer")
     return count
 
 
-def temper(
+def sharpen(
     run: Run, state: State, target: Settled, settle: Callable[[Floats], Settled]
 ) -> tuple[State, Settled]:
-    """Raise the power on the likelihood to 1, each time as far as the particles can bear.
+    """Take the blur off the observations, each time as much as the particles can bear.
 
     `settle(z)` gives the target once it is known that the posterior is about z.
     """
+    if not state.stages:
+        errors, logs = np.hsplit(state.misfits[np.isfinite(state.score)], 2)
+        squares, variances = np.median([errors**2 + np.exp(logs), np.exp(logs)], axis=1)
+        state = state._replace(reach=squares / np.median(squares / variances))
     target = settle(state.anchors) if len(state.anchors) else target
     with stage("Closing in on the posterior") as advance:
-        while (state.reached < 1 or not len(state.anchors)) and state.stages < MOST_STAGES:
-            weights = np.zeros(len(state.z))
-            if state.reached >= _NEAR and not len(state.anchors):
+        while (state.blurs.any() or not len(state.anchors)) and state.stages < MOST_STAGES:
+            before = state.posterior.energy(state.score, state.misfits)
+            before[np.isinf(before)] = 0
+            if state.blurs.min() < _NEAR and not len(state.anchors):
                 state, settled = state._replace(anchors=state.z), settle(state.z)
                 if settled is not target:
                     target, cloud = settled, evaluate(settled, state.z, run.executor)
-                    weights = state.reached * (state.score - cloud.score)
-                    state = state._replace(score=cloud.score, misfits=cloud.misfits)
-                elif state.reached == 1:
+                    state = state._replace(**cloud._asdict())
+                elif not state.blurs.any():
                     break
-            power = _next_power(state.score, weights, state.reached)
-            weights -= (power - state.reached) * state.score
-            run.save(state := run.step(state, target, Tempered(power), weights, ON_THE_WAY))
+            blurs, masses = np.transpose([_sharper(state, k, before) for k in (0, 1)])
+            state = state._replace(blurs=blurs, masses=masses)
+            weights = before - state.posterior.energy(state.score, state.misfits)
+            run.save(state := run.step(state, target, state.posterior, weights, ON_THE_WAY))
             advance()
     return state, target
 
 
-def _next_power(score: Floats, weights: Floats, power: float) -> float:
-    def effective(rise: float) -> float:
-        logs = weights - rise * score
+def _sharper(state: State, path: int, before: Floats) -> tuple[float, float]:
+    """The least blur that leaves `_KEPT` of a path's particles, and the path's mass there."""
+
+    def weights(blur: float) -> Floats:
+        return before - state.posterior.path(path, blur, state.score, state.misfits)
+
+    def effective(blur: float) -> float:
+        logs = weights(blur)
         return float(np.exp(2 * logsumexp(logs) - logsumexp(2 * logs)))
 
-    if power == 1:
-        return power
-    low, high = 1e-300, 1 - power
-    wanted = _KEPT * effective(low)
-    if effective(high) >= wanted:
-        return 1.0
-    while high > 1.01 * low:
-        middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (middle, high) if effective(middle) >= wanted else (low, middle)
-    return power + low
+    low, high = 0.0, min(state.blurs[path], 1e30)
+    if effective(low) < (wanted := _KEPT * effective(state.blurs[path])):
+        low = min(1e-12, high)
+        while high > 1.01 * low:
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (low, middle) if effective(middle) >= wanted else (middle, high)
+    return low, float(logsumexp(weights(low))) - math.log(len(before))
 
 
 def descend(run: Run, state: State, target: Target, threshold: float) -> State:
@@ -171,15 +180,17 @@ def descend(run: Run, state: State, target: Target, threshold: float) -> State:
     of the prior that is left. This is subset simulation.
     """
     with stage("Closing in on the region") as advance:
-        while state.reached > threshold and state.stages < MOST_STAGES:
+        while state.level > threshold and state.stages < MOST_STAGES:
             ranked = np.sort(state.score[np.isfinite(state.score)])
             level = max(ranked[int(_SURVIVING * len(ranked))], threshold)
-            if level >= state.reached:  # a plateau, which any particle below it leads off
+            if level >= state.level:  # a plateau, which any particle below it leads off
                 level = max(ranked[ranked < level].max(initial=ranked[0]), threshold)
             if level > threshold and ranked[-1] - ranked[0] <= _STALLED * (ranked[0] - threshold):
                 break
             goal = Below(float(level))
             weights = goal.log_density(state.score)
+            share = state.log_share + math.log(np.mean(weights == 0))
+            state = state._replace(level=goal.level, log_share=share)
             run.save(state := run.step(state, target, goal, weights, ON_THE_WAY))
             advance()
     return state

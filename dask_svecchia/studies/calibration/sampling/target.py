@@ -10,10 +10,7 @@ from scipy.special import ndtr
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
 
-MOST_MISFITS = 512
-"""A particle keeps so many of its misfits."""
-
-_TASK_WORK = 12_000
+_TASK_WORK = 120_000
 
 
 class Cloud(NamedTuple):
@@ -76,33 +73,3 @@ def evaluate(target: Target, z: Floats, executor: Executor) -> Cloud:
     """Score one point or more. One that cannot be scored is ruled out."""
     score, misfits = in_batches(target, z, target.work, executor)
     return Cloud(z, np.where(np.isnan(score), np.inf, score), misfits)
-
-
-def thinned(misfits: Floats) -> Floats:
-    """At most `MOST_MISFITS` of the columns, evenly spaced."""
-    return misfits[:, :: -(-misfits.shape[1] // MOST_MISFITS)]
-
-
-class Tempered(NamedTuple):
-    """The prior times exp(−power × score)."""
-
-    power: float
-
-    def log_density(self, score: Floats) -> Floats:
-        return -self.power * score
-
-    def softened(self, score: Floats, error: float) -> Floats:
-        """The same, for scores that are only known to within `error`. It is never −∞."""
-        return -self.power * score
-
-
-class Below(NamedTuple):
-    """The prior, where the score is at most `level`."""
-
-    level: float
-
-    def log_density(self, score: Floats) -> Floats:
-        return np.where(score <= self.level, 0.0, -np.inf)
-
-    def softened(self, score: Floats, error: float) -> Floats:
-        return -np.logaddexp(0, 2 * (score - self.level) / (error + 1e-3 * self.level))
