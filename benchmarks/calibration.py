@@ -59,7 +59,10 @@ def linear_case(threads):
     y = A @ [0.55, 0.4, 0.6] + np.random.default_rng(0).normal(0, std, len(times))
     covariance = np.linalg.inv(A.T @ A / std**2 + np.eye(3) / width**2)
     mean = covariance @ (A.T @ y / std**2 + centre / width**2)
-    seen, prior = {"t": times, "value": y, "std": std}, dict.fromkeys(UNIT, stats.norm(centre, width))
+    seen, prior = (
+        {"t": times, "value": y, "std": std},
+        dict.fromkeys(UNIT, stats.norm(centre, width)),
+    )
 
     def errors(seed):
         draws = sv.calibrate(model, seen, distributions=prior, random_state=seed).draws

@@ -54,7 +54,9 @@ class Surmise:
             def rnd(n):
                 return generator.random((n, dims))
 
-        self.calibrator = partial(surmise.calibrator, self.rows, thetaprior=Prior, emu=self.emulator)
+        self.calibrator = partial(
+            surmise.calibrator, self.rows, thetaprior=Prior, emu=self.emulator
+        )
 
     def unit(self, X):
         return ((X - self.low) / self.width).to_numpy()

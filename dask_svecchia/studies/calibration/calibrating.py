@@ -109,7 +109,9 @@ def calibrate(
                 likelihood.settled(prior.normals, executor),
             )
             state = state or run.start(first)
-            state, likelihood = sharpen(run, state, first, partial(first.settled, executor=executor))
+            state, likelihood = sharpen(
+                run, state, first, partial(first.settled, executor=executor)
+            )
             state, z = run.draw(state, likelihood, state.posterior, draws)
             with stage("Comparing with the observations"):
                 agreed = agreement(observed, likelihood, z, executor)

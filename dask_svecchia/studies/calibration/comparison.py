@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
@@ -86,14 +86,19 @@ def beside(observed: Observations, before: Compared, after: Compared) -> pd.Data
     return table.assign(**columns).rename_axis("row")
 
 
+def beyond_reach(before: Compared, after: Compared, limit: float) -> Mask:
+    """The rows that every prediction misses by more than `limit`, and on the same side."""
+    both = np.vstack([before.misfit, after.misfit])
+    return np.asarray((both.min(axis=0) > limit) | (both.max(axis=0) < -limit))
+
+
 def in_conflict(
     observed: Observations, rows: list[int], before: Compared, after: Compared, limit: float
 ) -> str:
     """These rows in words, the worst first, and whether any could be matched alone."""
     misfit = np.median(after.misfit, axis=0)
     rows = sorted(rows, key=lambda i: -abs(misfit[i]))
-    both = np.vstack([before.misfit, after.misfit])
-    beyond = (both.min(axis=0) > limit) | (both.max(axis=0) < -limit)
+    beyond = beyond_reach(before, after, limit)
     parts = [
         f"{observed.label(i)} is {abs(misfit[i]):,.1f} deviations too "
         f"{'high' if misfit[i] > 0 else 'low'}{', beyond every value tried' * bool(beyond[i])}"

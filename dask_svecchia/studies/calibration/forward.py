@@ -1,6 +1,6 @@
 """The processes' laws at every observed point, for a batch of values of the parameters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,22 +18,33 @@ from dask_svecchia.studies.calibration.linearising import Linear, linearised
 from dask_svecchia.studies.calibration.observations import Observations, Series
 from dask_svecchia.studies.probing import predictor_of
 
+_TRIED = 4  # settings of the controls at which failure is looked for
 _OWN_SHARE = 1e-4  # of each error is independent of the rest, however smooth the process is
+
+
+class Points(NamedTuple):
+    """Observed controls of one model."""
+
+    inputs: tuple[str, ...]
+    controls: Floats  # (points, inputs)
+    parameter: Integers  # which one each input is, or -1 for a control
+
+    def x(self, theta: Floats) -> Floats:
+        """(n × points, inputs)."""
+        x = np.where(self.parameter < 0, self.controls, theta[:, None, self.parameter])
+        return x.reshape(-1, len(self.inputs))
 
 
 class Probe(NamedTuple):
     """One process at the observed controls."""
 
     process: Process
-    inputs: tuple[str, ...]
-    points: Floats
-    parameter: Integers  # which one each input is, or -1 for a control
+    points: Points
     queries: slice
 
-    def x(self, theta: Floats) -> Floats:
-        """(n × points, inputs)."""
-        x = np.where(self.parameter < 0, self.points, theta[:, None, self.parameter])
-        return x.reshape(-1, len(self.inputs))
+    @property
+    def size(self) -> int:
+        return len(self.points.controls)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +52,7 @@ class Forward:
     """It is small to pickle, since any workers read the runs from a shelf."""
 
     probes: tuple[Probe, ...]
+    hazards: tuple[tuple[Callable[[Floats], Floats], Points], ...]  # where failures are foreseen
     noise: bool
     # What the observations alone say of each query, which is where its transform is made straight.
     aims: Floats
@@ -55,48 +67,54 @@ class Forward:
         with ExitStack() as stack:
             models = [member.model for member in observed.members]
             predictors = [stack.enter_context(predictor_of(each, executor)) for each in models]
-            probes = []
-            for each in observed.series:
-                inputs, count = models[each.member].inputs_, len(each.points)
+            probes, hazards = [], []
+            for i, (model, predictor) in enumerate(zip(models, predictors, strict=True)):
+                own, inputs = [s for s in observed.series if s.member == i], model.inputs_
                 which = np.array([-1 if n in observed.controls else names.index(n) for n in inputs])
-                for i, k in enumerate(each.processes):
-                    start = each.queries.start + i * count
-                    process, queries = (
-                        predictors[each.member].processes[k],
-                        slice(start, start + count),
-                    )
-                    probes.append(Probe(process, inputs, each.points, which, queries))
+                for each in own:
+                    points, count = Points(inputs, each.points, which), len(each.points)
+                    starts = range(each.queries.start, each.queries.stop, count)
+                    for k, start in zip(each.processes, starts, strict=True):
+                        queries = slice(start, start + count)
+                        probes.append(Probe(predictor.processes[k], points, queries))
+                failures = model._failures(executor, [k for s in own for k in s.processes.tolist()])
+                if failures.facts()["foreseen"]:
+                    every = np.unique(np.nan_to_num(np.vstack([s.points for s in own])), axis=0)
+                    few = every[np.unique(np.linspace(0, len(every) - 1, _TRIED).astype(int))]
+                    chance = failures.chance(executor, predictor.shelf)
+                    hazards.append((chance, Points(inputs, few, which)))
             aims = zip(*(_aims(observed, each) for each in observed.series), strict=True)
-            yield cls(tuple(probes), noise, *map(np.concatenate, aims))
+            yield cls(tuple(probes), tuple(hazards), noise, *map(np.concatenate, aims))
 
     @property
     def work(self) -> float:
-        return sum(len(probe.points) * (2 + probe.process.m**2 / 220) for probe in self.probes)
+        return sum(probe.size * (2 + probe.process.m**2 / 220) for probe in self.probes)
 
     def laws(self, theta: Floats) -> list[Marginals]:
         """Those of each probe, row by row of `theta` and then by point."""
-        return [laws_at(probe.process, probe.x(theta), self.noise) for probe in self.probes]
+        return [laws_at(probe.process, probe.points.x(theta), self.noise) for probe in self.probes]
 
     def linear(self, laws: list[Marginals], more: Floats | float) -> Linear:
         """As (n, queries) normal laws, if the observations have `more` variance than known."""
         leeways, parts = np.sqrt(self.leeways**2 + more), []
         for probe, law in zip(self.probes, laws, strict=True):
-            shape = -1, len(probe.points)
+            shape = -1, probe.size
             law = replace(law, location=law.location.reshape(shape), scale=law.scale.reshape(shape))
             parts.append(linearised(law, self.aims[probe.queries], leeways[..., probe.queries]))
         return Linear(*map(np.hstack, zip(*parts, strict=True)))
 
     def failure(self, theta: Floats) -> Floats:
-        """The probability that the simulator fails at each row. Models know of no failures."""
-        return np.zeros(len(theta))
+        """The chance that the likeliest to fail of the observed runs would, at each row."""
+        chances = [chance(at.x(theta)).reshape(len(theta), -1) for chance, at in self.hazards]
+        return np.hstack([np.zeros((len(theta), 1)), *chances]).max(axis=1)
 
     def correlation(self, theta: Floats, k: int) -> Floats:
         """The root of the mean correlation, over `theta`, of the errors at probe k's points."""
         probe = self.probes[k]
-        count = len(probe.points)
+        count = probe.size
         predictor, total = Predictor([probe.process], INLINE, MEMORY), np.zeros((count, count))
-        for x in np.split(probe.x(theta), len(theta)) if count > 1 else ():
-            law = predictor.joint(as_queries(x, probe.inputs, by_name=False), self.noise)[0]
+        for x in np.split(probe.points.x(theta), len(theta)) if count > 1 else ():
+            law = predictor.joint(as_queries(x, probe.points.inputs, by_name=False), self.noise)[0]
             # Without the transform, whose slope may be 0, the correlations are the same.
             straight = replace(law.output, warp=None, floor=-np.inf, ceiling=np.inf)
             covariance = replace(law, output=straight).linear(np.eye(count))[1]

@@ -56,7 +56,7 @@ class Likelihood:
     def settled(self, z: Floats, executor: Executor) -> "Likelihood":
         """With the correlations that hold about these particles; itself, if nothing changes."""
         probes = self.forward.probes
-        lone = all(len(probe.points) == 1 for probe in probes)
+        lone = all(probe.size == 1 for probe in probes)
         if lone and self.blocks[0].root is not None:
             return self
         theta = self.prior(z[:: max(1, len(z) // _ANCHORS)][:_ANCHORS])

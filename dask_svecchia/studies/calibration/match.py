@@ -14,7 +14,7 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.memory import is_plain
-from dask_svecchia.studies.calibration.comparison import Compared, beside, in_conflict
+from dask_svecchia.studies.calibration.comparison import Compared, beside, beyond_reach, in_conflict
 from dask_svecchia.studies.calibration.implausibility import RISK, Implausibility, Wave
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import (
@@ -189,9 +189,10 @@ class Match:
         return spread_runs(self.observed, self.prior, theta, runs)
 
     def _culprits(self, wave: int) -> list[int]:
-        """The rows that are over the threshold at a fair share of the best points."""
-        over = abs(self.compared[wave][1].misfit) > self.waves[wave].threshold
-        return np.flatnonzero(self.empty & (over.mean(axis=0) > 0.2)).tolist()
+        """The rows that keep the least implausibility up, or that nothing matched even alone."""
+        (before, after), own = self.compared[wave], self.waves[wave].threshold
+        binding = np.mean(abs(after.misfit) / own > 0.9 * self.least / self.threshold, axis=0) > 0.3
+        return np.flatnonzero(self.empty & (binding | beyond_reach(before, after, own))).tolist()
 
     def _why_empty(self) -> str:
         causes = [

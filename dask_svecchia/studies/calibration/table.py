@@ -106,7 +106,9 @@ class Sheet:
 
 def _rows_of(dataset: xr.Dataset) -> pd.DataFrame:
     if not dataset.dims:
-        return pd.DataFrame({name: [each.to_numpy()[()]] for name, each in dataset.variables.items()})
+        return pd.DataFrame(
+            {name: [each.to_numpy()[()]] for name, each in dataset.variables.items()}
+        )
     return dataset.to_dataframe().reset_index()
 
 

@@ -38,7 +38,12 @@ def plot_pairs(prior: pd.DataFrame, found: pd.DataFrame, close: bool, *, ax: "Ax
             ax.stairs(tops, edges, baseline=-i, fill=True, color=colour, alpha=alpha, linewidth=0)
             for j in range(i):
                 x, y = shown[(abs(shown[:, [j, i]] - 0.5) <= 0.5).all(axis=1)][:, [j, i]].T
-                style: dict[str, Any] = {"s": 14 / count, "color": colour, "alpha": alpha, "linewidths": 0}
+                style: dict[str, Any] = {
+                    "s": 14 / count,
+                    "color": colour,
+                    "alpha": alpha,
+                    "linewidths": 0,
+                }
                 ax.scatter(j + x * _PANEL, y * _PANEL - i, rasterized=True, **style)
     _frame_panels(ax, list(found), ends)
 
@@ -91,5 +96,9 @@ def plot_curve(table: pd.DataFrame, along: str, *, ax: "Axes") -> None:
     band = table["predicted"] - below, table["predicted"] + above
     ax.fill_between(x, *band, color=plots._INK, alpha=0.4, linewidth=0)
     ax.plot(x, table["predicted"], color=plots._INK, linewidth=1)
-    style: dict[str, Any] = {"color": "#14181c", "markersize": 3 if len(x) < 60 else 1, "linewidth": 0.6}
+    style: dict[str, Any] = {
+        "color": "#14181c",
+        "markersize": 3 if len(x) < 60 else 1,
+        "linewidth": 0.6,
+    }
     ax.errorbar(x, table["value"], 1.645 * table["std"], fmt="o", rasterized=len(x) > 300, **style)

@@ -113,7 +113,9 @@ def test_a_poor_emulator_is_blamed_and_its_next_runs_help(rough):
     assert list(new) == ["a", "t"] and {*new.t} == {*t} and new.a.nunique() == 12
     better = first.observed.members[0].model.update(new, np.sin(5 * new.t + new.a) + 2 * new.a)
     second = sv.calibrate(better, table, **QUICK)
-    assert second.draws.a.std() < first.draws.a.std() / 3 and second.emulator_share < 0.5
+    perfect = 0.01 / np.linalg.norm(np.cos(5 * t + 0.5) + 2)
+    assert second.draws.a.std() == pytest.approx(perfect, rel=0.15)
+    assert first.draws.a.std() > 2 * perfect and "emulator" not in second.warnings
 
 
 def test_the_posterior_keeps_away_from_failures():
@@ -125,10 +127,10 @@ def test_the_posterior_keeps_away_from_failures():
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "value"), [(stages, "MOST_STAGES", 1), (population.Mover, "_judge", print)]
+    ("module", "name", "value"), [(stages, "MOST_STAGES", 1), (population.Mover, "_judge", lambda *_: None)]
 )
 def test_a_sampler_that_gives_up_or_sticks_says_so(line, seen, monkeypatch, module, name, value):
-    monkeypatch.setattr(module, name, value if name == "MOST_STAGES" else lambda *_: None)
+    monkeypatch.setattr(module, name, value)
     with pytest.warns(EmulatorWarning) as said:
         assert not sv.calibrate(line, seen, **QUICK).converged
     assert "has not converged" in str(said[0].message)
@@ -144,7 +146,7 @@ def test_a_killed_run_resumes_to_the_same_draws(line, seen, tmp_path, monkeypatc
         return step(self, state, *rest)
 
     monkeypatch.setattr(stages.Run, "step", counted)
-    fatal, whole = 0, None
+    fatal = 0
     whole = sv.calibrate(line, seen, **QUICK).draws
     total = len(calls)
     for fatal in (2, total):

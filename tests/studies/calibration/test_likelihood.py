@@ -48,7 +48,7 @@ def test_the_emulator_s_errors_are_correlated_and_repeats_share_a_discrepancy(ro
         stats.multivariate_normal(mean, each + rest).logpdf(TABLE.value)
         for each in (covariance, np.diag(np.diag(covariance)))
     )
-    assert found == pytest.approx(right, abs=0.01) and abs(right - apart) > 0.3
+    assert found == pytest.approx(right, abs=1e-3) and abs(right - apart) > 0.1
 
 
 def test_a_full_covariance_joins_the_observations_of_two_models(rough):

@@ -70,7 +70,7 @@ def test_tables_that_cannot_be_matched_are_refused(line, curves, seen):
         (line, seen[:0], "no rows"),
         (line, np.ones((4, 3)), "pass a DataFrame"),
         (curves, {"value": [1.0], "std": 1}, "Row 0 .* add a column called x"),
-        (curves, {"x": [0.5, 0.52], "value": 1, "std": 1}, "Row 1 .* the nearest is 0.5"),
+        (curves, {"x": [0.5, 0.52], "value": 1, "std": 1}, "Row 1 .*the nearest is 0.5"),
         ("model.zarr", seen, "is a str"),
     ]
     for model, table, cause in cases:

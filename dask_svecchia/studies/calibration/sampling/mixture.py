@@ -33,7 +33,7 @@ class Mixture:
         Two modes side by side may need four parts before any gain shows, so one failure is let go.
         """
         weights, dims = weights / weights.sum(), x.shape[1]
-        count, spread = 1 / np.sum(weights**2), np.atleast_2d(np.cov(x.T))
+        count, spread = 1 / np.sum(weights**2), np.atleast_2d(np.cov(x.T, bias=True))
         x, weights = x[weights > 1e-9], weights[weights > 1e-9]
         found = best = cls._from_members(x, weights[None], count, spread)
         price, failures = (dims + 1) * (dims + 2) / 2 * 1.5 / count, 0

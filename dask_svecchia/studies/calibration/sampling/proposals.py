@@ -44,7 +44,7 @@ def proposals(z: Floats, weights: Floats, bounded: Mask) -> list[Proposal]:
     for chart in (_Chart(np.zeros_like(bounded)), _Chart(bounded)):
         mixture = Mixture.of(chart(z), weights)
         found += [partial(_within, chart, mixture, size) for size in _SIZES]
-    others = chart(z[weights >= min(weights.mean() / 4, np.sort(weights)[-8])])
+    others = chart(z[weights >= min(weights.mean() / 4, np.sort(weights)[-8:][0])])
     found += [partial(_by_difference, chart, others, stride) for stride in _STRIDES]
     return [*found, _one_afresh]
 

@@ -95,9 +95,7 @@ class Run:
         cloud = mover.renew(state.cloud, weights, memory)
         return state._replace(**cloud._asdict(), habits=habits, stages=number)
 
-    def draw(
-        self, state: State, target: Target, goal: Goal, count: int
-    ) -> tuple[State, Floats]:
+    def draw(self, state: State, target: Target, goal: Goal, count: int) -> tuple[State, Floats]:
         """Keep the particles, time after time, until there are `count` draws.
 
         A particle's draws are side by side, as are its relatives', so that they read as a chain.
