@@ -97,7 +97,7 @@ def two_mode_case(threads):
 
 def small_region_case(threads):
     """Six outputs that each leave a tenth of the box."""
-    bounds = {name: (0, 1) for name in "abcdef"}
+    bounds = dict.fromkeys("abcdef", (0, 1))
     model = fitted(lambda X: X.add_prefix("y_"), bounds, 30, threads, **PAPER)
     seen = {"output": model.outputs_, "value": 0.4, "std": 0.05 / 3}
 
@@ -174,7 +174,7 @@ PROBLEMS = {"control": with_a_control, "outputs": with_outputs, "field": with_a_
 @click.option("--runs", "sizes", type=int, multiple=True, default=(30, 150), show_default=True)
 @count("--truths", 200)
 @count("--designs", 10, "The truths are shared among so many emulators.")
-@count("--particles", 400, "And as many draws.")
+@count("--particles", 300, "And as many draws.")
 @click.pass_obj
 def honesty(threads, problems, sizes, truths, designs, particles):
     """How often 90% intervals hold a truth drawn from the prior, and a match rules it out."""
@@ -189,12 +189,13 @@ def honesty(threads, problems, sizes, truths, designs, particles):
                 seen["value"] += generator.normal(0, seen["std"])
                 shared = {"bounds": bounds, "random_state": case}
                 found = sv.calibrate(model, seen, particles=particles, draws=particles, **shared)
-                match = sv.history_match(model, seen, particles=100, **shared)
+                # Implausibility does not depend on the threshold, and this one needs no search.
+                match = sv.history_match(model, seen, 1e9, particles=100, **shared)
                 summary = found.summary()
                 held = {n: summary.low[n] <= value <= summary.high[n] for n, value in truth.items()}
                 outcomes.append(
                     {"coverage": np.mean([*held.values()]), **held}
-                    | {"ruled_out": match.implausibility(truth)[0] > match.threshold}
+                    | {"ruled_out": match.implausibility(truth)[0] > 3}
                     | {"conflicts": bool(found.conflicts), "unconverged": not found.converged}
                     | {"emulator_share": found.emulator_share}
                 )

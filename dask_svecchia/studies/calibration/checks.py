@@ -22,7 +22,7 @@ DOMINANT = 0.5
 
 _RARE = 1e-3  # a misfit that chance gives less often than this is a conflict
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 0.2
-_TAIL = 0.005
+_TAIL, _VAGUE = 0.005, 2.0
 
 
 class Agreement(NamedTuple):
@@ -33,6 +33,7 @@ class Agreement(NamedTuple):
     conflicts: list[int]  # the rows' positions
     complaint: str | None
     emulator_share: float
+    vagueness: float  # the emulator's usual deviation at the draws, over that under the prior
 
 
 def agreement(
@@ -48,7 +49,8 @@ def agreement(
     look = partial(_look, likelihood, rows, owner, scales)
     found = [in_batches(look, each, likelihood.work + rows.work, executor) for each in (earlier, z)]
     before, after = (Compared(*each[:3]) for each in found)
-    squares, estimated, *linear = found[1][3:]
+    doubts, squares, estimated, *linear = found[1][3:]
+    usual = np.median(found[0][3], axis=0) + 1e-150
     table = beside(observed, before, after)
     table["discrepancy"] = np.hypot(observed.discrepancy, np.median(estimated, axis=0))
 
@@ -64,7 +66,8 @@ def agreement(
             "and their std, widen the bounds, or allow a discrepancy."
         )
     share = _emulator_share(likelihood, z, Linear(*linear))
-    return Agreement(table, chance, conflicts, complaint, share)
+    vagueness = float(np.median(np.median(doubts, axis=0) / usual))
+    return Agreement(table, chance, conflicts, complaint, share, vagueness)
 
 
 def _look(
@@ -74,7 +77,8 @@ def _look(
     linear, sizes = likelihood.linear(z, laws), likelihood.discrepancy(z)[0]
     estimated = (sizes[:, owner] if sizes.size else np.zeros((len(z), 1))) * scales
     squares = np.sum(likelihood.errors(z, linear)[0] ** 2, axis=1)
-    return *rows.compared(laws, linear, estimated**2), squares, estimated, *linear
+    doubts = np.hstack([law.scale.reshape(len(z), -1) for law in laws])
+    return *rows.compared(laws, linear, estimated**2), doubts, squares, estimated, *linear
 
 
 def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
@@ -109,6 +113,24 @@ def unconverged(blurred: Any, summary: pd.DataFrame, draws: int) -> str | None:
         f"draws are worth {summary['ess'].min():,.0f}, and R-hat reaches "
         f"{summary['r_hat'].max():.2f}. {remedy}"
     )
+
+
+def of_emulator(agreed: Agreement) -> dict[str, str]:
+    """What is to be said if the emulator's error limits the result."""
+    if agreed.emulator_share <= DOMINANT:
+        return {}
+    said = {
+        "emulator": f"The emulator's error makes up about {min(agreed.emulator_share, 0.99):.0%} "
+        "of the uncertainty, so more runs of the simulator would sharpen the result; next_runs() "
+        "proposes them (next.csv)."
+    }
+    if agreed.vagueness > _VAGUE:
+        said["vague"] = (
+            f"The posterior lies where the emulator is {agreed.vagueness:.1f} times as unsure as "
+            "usual. That error may be hiding a conflict between simulator and observations; allow "
+            "a discrepancy (--discrepancy estimate), or add runs there."
+        )
+    return said
 
 
 def pressed(prior: Prior, theta: Floats) -> dict[str, str]:

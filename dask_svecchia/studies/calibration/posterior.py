@@ -35,7 +35,7 @@ class Posterior:
         Each observation beside what the prior and the posterior predict for it.
     warnings : dict
         Whatever deserves a second look, under the keys "convergence", "conflict", "bounds",
-        "emulator" and "extrapolation".
+        "emulator", "vague" and "extrapolation".
     conflicts : list
         The rows of the observations that cannot be explained.
     emulator_share : float
@@ -122,9 +122,7 @@ class Posterior:
             "conflict": self.agreement.complaint,
             "bounds": f"The posterior presses {'; '.join(piled)}. The best values may lie beyond; "
             "if such values are possible, widen the prior and add runs there." * bool(piled),
-            "emulator": f"The emulator's error makes up about {min(self.emulator_share, 0.99):.0%} "
-            "of the uncertainty, so more runs of the simulator would sharpen the result; "
-            "next_runs() proposes them (next.csv)." * (self.emulator_share > checks.DOMINANT),
+            **checks.of_emulator(self.agreement),
             "extrapolation": extrapolated(self.observed, self.prior, self.theta),
         }
         return {kind: text for kind, text in found.items() if text}

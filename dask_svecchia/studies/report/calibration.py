@@ -28,6 +28,7 @@ _HEADLINES: dict[str, tuple[Grade, str]] = {
     "empty": ("poor", "Nothing remains"),
     "bounds": ("fair", "Pressed against the prior's edge"),
     "emulator": ("fair", "The emulator limits the result"),
+    "vague": ("fair", "A conflict may be hidden"),
     "extrapolation": ("fair", "Beyond the runs"),
     "risk": ("fair", "The truth may have been ruled out"),
 }

@@ -127,7 +127,8 @@ def test_the_posterior_keeps_away_from_failures():
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "value"), [(stages, "MOST_STAGES", 1), (population.Mover, "_judge", lambda *_: None)]
+    ("module", "name", "value"),
+    [(stages, "MOST_STAGES", 1), (population.Mover, "_judge", lambda *_: None)],
 )
 def test_a_sampler_that_gives_up_or_sticks_says_so(line, seen, monkeypatch, module, name, value):
     monkeypatch.setattr(module, name, value)

@@ -9,7 +9,7 @@ from dask_svecchia.studies.calibration.sampling.goals import Goal
 from dask_svecchia.studies.calibration.sampling.mixture import root_of
 from dask_svecchia.studies.calibration.sampling.target import Cloud, Target
 
-MOST_POINTS = 600
+_TRIAL = 250  # points on which the forms are compared
 _SHAPES = ((0.15, 1.0), (1.5, 0.1))  # the sharpness and the height of the kernel's bump
 _RIDGES = 10.0 ** np.arange(-10, 2)
 
@@ -23,6 +23,7 @@ class Guide:
     centre: Floats
     whitener: Floats
     points: Floats
+    flat: bool
     shape: tuple[float, float]
     coefficients: Floats
     offsets: Floats
@@ -30,26 +31,33 @@ class Guide:
     error: float  # the typical one, at points left out
 
     @classmethod
-    def of(cls, target: Target, goal: Goal, cloud: Cloud) -> "Guide":
-        """From the first distinct points of `cloud`."""
+    def of(cls, target: Target, goal: Goal, cloud: Cloud, most: int) -> "Guide":
+        """From the first distinct points of `cloud`, in the form that suits some of them best."""
         distinct = np.sort(np.unique(cloud.z.sum(axis=1), return_index=True)[1])
-        cloud = cloud.take(distinct[np.isfinite(cloud.score[distinct])][:MOST_POINTS])
-        v, energy = target.space.plain(cloud.z), goal.energy(cloud.score, cloud.misfits)
+        cloud = cloud.take(distinct[np.isfinite(cloud.score[distinct])][:most])
+        few = cloud.take(slice(None, None, -(-len(cloud.z) // _TRIAL)))
+        trials = (cls._fit(target, goal, few, flat, s) for flat in (True, False) for s in _SHAPES)
+        best = min(trials, key=lambda guide: guide.error)
+        return cls._fit(target, goal, cloud, best.flat, best.shape)
+
+    @classmethod
+    def _fit(
+        cls, target: Target, goal: Goal, cloud: Cloud, flat: bool, shape: tuple[float, float]
+    ) -> "Guide":
+        v, energy = target.space.smooth(cloud.z, flat), goal.energy(cloud.score, cloud.misfits)
         centre, dims = v.mean(axis=0), v.shape[1]
         spread = (v - centre).T @ (v - centre) / len(v) + np.diag(1e-2 * (np.ptp(v, axis=0) == 0))
         whitener = np.asarray(np.linalg.inv(root_of(spread * dims)).T, float)
         points = (v - centre) @ whitener
         values = np.column_stack([cloud.misfits, cloud.score - target.combine(cloud.misfits)])
-        offsets, guides = values.mean(axis=0), []
-        for shape in _SHAPES:
-            coefficients, missed = _ridge(_kernel(points, points, shape), values - offsets)
-            error = float(np.median(abs(_energy(target, goal, values - missed) - energy)))
-            fitted = shape, coefficients, offsets, float(energy.min()), error
-            guides.append(cls(target, goal, centre, whitener, points, *fitted))
-        return min(guides, key=lambda guide: guide.error)
+        offsets = values.mean(axis=0)
+        coefficients, missed = _ridge(_kernel(points, points, shape), values - offsets)
+        error = float(np.median(abs(_energy(target, goal, values - missed) - energy)))
+        fitted = coefficients, offsets, float(energy.min()), error
+        return cls(target, goal, centre, whitener, points, flat, shape, *fitted)
 
     def log_density(self, z: Floats) -> Floats:
-        x = (self.target.space.plain(z) - self.centre) @ self.whitener
+        x = (self.target.space.smooth(z, self.flat) - self.centre) @ self.whitener
         values = _kernel(x, self.points, self.shape) @ self.coefficients + self.offsets
         energy = np.maximum(_energy(self.target, self.goal, values), self.least)
         return self.goal.softened(energy, self.error)

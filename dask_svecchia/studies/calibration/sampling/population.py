@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.calibration.sampling.goals import Goal
-from dask_svecchia.studies.calibration.sampling.guide import MOST_POINTS, Guide
+from dask_svecchia.studies.calibration.sampling.guide import Guide
 from dask_svecchia.studies.calibration.sampling.proposals import KINDS, Proposal, proposals
 from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
 
@@ -23,9 +23,10 @@ COSTLY = 120.0
 """The work of a point past which a guide pays."""
 
 _MOST_PLAIN, _MOST_GUIDED = 60, 8  # moves on the way; at the end, `_PATIENCE` times as many
-_PATIENCE = 4
+_PATIENCE = 8
+_TAUGHT = 600  # the points from which a guide learns; twice as many if mixing is slow
 _REMEMBERED = 8  # proposals are learned again from so many earlier positions of the other half
-_WANTED = 0.35  # walks shorten while fewer than this share of them are accepted
+_WANTED = 0.15  # walks shorten while fewer than this share of them are accepted
 
 
 def first_habits() -> Floats:
@@ -41,6 +42,7 @@ class _Team:
     proposals: list[Proposal]
     seen: Cloud  # the latest points first
     guide: Guide | None = None
+    most: int = _TAUGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +74,12 @@ class Mover:
             move(cloud, teams, scale)
             if _memory(start, cloud) < memory:
                 break
-            if turn % (most // 4) == 0:
+            if turn % (most // (4 if turn < most else 2)) == 0:
                 history = [*history[1 - _REMEMBERED :], cloud.z.copy()]
                 for team, other in zip(teams, halves[::-1], strict=True):
                     z = np.unique(np.vstack([each[other] for each in history]), axis=0)
                     team.proposals, team.guide = proposals(z, np.ones(len(z)), bounded), None
+                    team.most = _TAUGHT * (1 if turn < most else 2)
         return cloud
 
     def _resampled(self, weights: Floats, n: int) -> Integers:
@@ -111,14 +114,14 @@ class Mover:
         rows, tried, taken = self._judge(cloud, *map(np.concatenate, zip(*walks, strict=True)))
         first = rows < teams[1].rows.start
         for team, theirs in zip(teams, (~first, first), strict=True):
-            fresh = self.generator.permutation(np.flatnonzero(theirs))[: MOST_POINTS // 2]
+            fresh = self.generator.permutation(np.flatnonzero(theirs))[: _TAUGHT // 2]
             both = zip(tried.take(fresh), team.seen, strict=True)
-            team.seen = Cloud(*(np.concatenate(each)[: 2 * MOST_POINTS] for each in both))
+            team.seen = Cloud(*(np.concatenate(each)[: 2 * _TAUGHT] for each in both))
         factor = np.clip(taken.sum() / max(len(taken), 1) / _WANTED, 0.5, 2)
         self.habits[KINDS] = np.clip(self.habits[KINDS] * factor, 0.1, 1)
 
     def _walk(self, z: Floats, team: _Team, scale: Floats) -> tuple[Floats, Floats]:
-        guide = team.guide = team.guide or Guide.of(self.target, self.goal, team.seen)
+        guide = team.guide = team.guide or Guide.of(self.target, self.goal, team.seen, team.most)
         longest = np.clip(self.target.work / 60, 4, 40)
         kinds = self._kinds(max(2, round(longest * self.habits[KINDS])))
         first = guide.log_density(z)

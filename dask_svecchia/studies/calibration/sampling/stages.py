@@ -17,6 +17,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
+from dask_svecchia.studies.calibration.sampling.goals import Below, Blurred, Goal
 from dask_svecchia.studies.calibration.sampling.population import (
     AT_THE_END,
     COSTLY,
@@ -24,7 +25,6 @@ from dask_svecchia.studies.calibration.sampling.population import (
     Mover,
     first_habits,
 )
-from dask_svecchia.studies.calibration.sampling.goals import Below, Blurred, Goal
 from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
 
 Settled = TypeVar("Settled", bound=Target)

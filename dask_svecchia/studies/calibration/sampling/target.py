@@ -34,9 +34,9 @@ class Space:
     def __len__(self) -> int:
         return len(self.bounded)
 
-    def plain(self, z: Floats) -> Floats:
-        """Coordinates in which a simulator is smooth."""
-        v = np.where(self.bounded, ndtr(z), z)
+    def smooth(self, z: Floats, flat: bool) -> Floats:
+        """Coordinates in which a simulator is smooth. Unless `flat`, they stretch the bounds."""
+        v = np.where(self.bounded, ndtr(z), z) if flat else z.copy()
         for k, edges in enumerate(self.steps):
             if len(edges):
                 v[:, k] = np.searchsorted(edges[1:-1], ndtr(z[:, k]))
