@@ -171,7 +171,7 @@ PROBLEMS = {"control": with_a_control, "outputs": with_outputs, "field": with_a_
 
 @main.command()
 @click.option("--problem", "problems", type=click.Choice(PROBLEMS), multiple=True)
-@click.option("--runs", "sizes", type=int, multiple=True, default=(30, 150), show_default=True)
+@click.option("--runs", "sizes", type=int, multiple=True, default=(30, 100), show_default=True)
 @count("--truths", 200)
 @count("--designs", 10, "The truths are shared among so many emulators.")
 @count("--particles", 300, "And as many draws.")

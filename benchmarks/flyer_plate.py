@@ -81,10 +81,11 @@ def held_out(name, mean, std, Y):
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--method", default="PCGP", show_default=True, help="surmise's emulator.")
-@count("--steps", 30_000, "Of surmise's samplers.")
+@count("--steps", 20_000, "Of surmise's samplers.")
+@click.option("--discrepancy", default=0.0, help="A deviation in m/s, allowed to both.")
 @click.option("--emulators", is_flag=True, help="Only score both on every tenth run, held out.")
 @click.pass_obj
-def flyer(threads, folder, method, steps, emulators):
+def flyer(threads, folder, method, steps, discrepancy, emulators):
     """Posteriors and effective draws a second, beside surmise's. FOLDER holds the Al-5083 files."""
     from threadpoolctl import threadpool_limits
 
@@ -100,7 +101,7 @@ def flyer(threads, folder, method, steps, emulators):
         show([held_out(name, *each, Y[test]) for name, each in predictions.items()])
         return
 
-    seen = {"output": Y.columns, "value": y, "std": np.sqrt(0.01 * y)}
+    seen = {"output": Y.columns, "value": y, "std": np.sqrt(0.01 * y), "discrepancy": discrepancy}
     posterior, clock = clocked(lambda: sv.calibrate(ours, seen))
     found = {"ours": (posterior.draws, clock)}
     # Its random walk is given the steps that suit our posterior, which a user would have to find.
@@ -109,11 +110,11 @@ def flyer(threads, folder, method, steps, emulators):
     tempering = {"sampler": "PTLMC", "nChains": 8, "nTemperatures": 4, "maxTemperature": 30}
     samplers = {
         "random walk": walk | {"nSamples": steps, "nBurnSamples": steps // 10},
-        "PTLMC": tempering | {"samplesPerChain": steps // 40, "nSamples": steps // 40 * 8},
+        "PTLMC": tempering | {"samplesPerChain": steps // 100, "nSamples": steps // 100 * 8},
     }
     for name, sampler in samplers.items():
         with warnings.catch_warnings():
-            found[name] = clocked(partial(theirs.draws, y, 0.01 * y, sampler))
+            found[name] = clocked(partial(theirs.draws, y, 0.01 * y + discrepancy**2, sampler))
     rows = []
     for name, (draws, clock) in found.items():
         sizes, r_hats = np.transpose([diagnose(column) for column in draws.to_numpy().T])

@@ -106,7 +106,7 @@ def calibrate(
         with checkpoint_in(out, "calibration", recipe, overwrite) as (state, save):
             run, first = (
                 Run(seed, count, executor, save),
-                likelihood.settled(prior.normals, executor),
+                likelihood.settled(prior.normals[:4], executor),
             )
             state = state or run.start(first)
             state, likelihood = sharpen(

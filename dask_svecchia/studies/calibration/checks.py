@@ -1,7 +1,7 @@
 """What a user must be told of a posterior."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,6 @@ class Agreement(NamedTuple):
     """How the posterior's predictions stand to the observations."""
 
     table: pd.DataFrame
-    chance: float  # of errors as large as those that are left
     conflicts: list[int]  # the rows' positions
     complaint: str | None
     emulator_share: float
@@ -67,7 +66,7 @@ def agreement(
         )
     share = _emulator_share(likelihood, z, Linear(*linear))
     vagueness = float(np.median(np.median(doubts, axis=0) / usual))
-    return Agreement(table, chance, conflicts, complaint, share, vagueness)
+    return Agreement(table, conflicts, complaint, share, vagueness)
 
 
 def _look(
@@ -97,7 +96,7 @@ def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
     return float(1 - scatter[0] / scatter[1]) if scatter[1] else 0.0
 
 
-def unconverged(blurred: Any, summary: pd.DataFrame, draws: int) -> str | None:
+def unconverged(blurred: bool, summary: pd.DataFrame, draws: int) -> str | None:
     """Says so, if the draws cannot be taken for the posterior."""
     remedy = "Try more particles (--particles), narrower bounds, or fewer parameters."
     if blurred:
@@ -117,7 +116,7 @@ def unconverged(blurred: Any, summary: pd.DataFrame, draws: int) -> str | None:
 
 def of_emulator(agreed: Agreement) -> dict[str, str]:
     """What is to be said if the emulator's error limits the result."""
-    if agreed.emulator_share <= DOMINANT:
+    if agreed.emulator_share <= DOMINANT or agreed.complaint:
         return {}
     said = {
         "emulator": f"The emulator's error makes up about {min(agreed.emulator_share, 0.99):.0%} "

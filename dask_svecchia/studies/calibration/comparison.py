@@ -100,7 +100,7 @@ def in_conflict(
     rows = sorted(rows, key=lambda i: -abs(misfit[i]))
     beyond = beyond_reach(before, after, limit)
     parts = [
-        f"{observed.label(i)} is {abs(misfit[i]):,.1f} deviations too "
+        f"{observed.label(i)} is {float(f'{abs(misfit[i]):.2g}'):g} deviations too "
         f"{'high' if misfit[i] > 0 else 'low'}{', beyond every value tried' * bool(beyond[i])}"
         for i in rows[:6]
     ]

@@ -1,6 +1,7 @@
 """Checked observations, each a weighted sum of some processes at some control inputs."""
 
 import warnings
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -117,7 +118,8 @@ class Observations:
         places = [
             (each.member, each.rows, each.points, each.point, each.cell) for each in self.series
         ]
-        return digest(places, self.value, self.std, self.discrepancy, self.covariance)
+        matrix = b"" if self.covariance is None else self.covariance.tobytes()
+        return digest(places, self.value, self.std, self.discrepancy, zlib.crc32(matrix))
 
 
 def _of_cells(members: Sequence[Member], owners: Integers, cells: Integers, name: str) -> Floats:

@@ -117,7 +117,7 @@ class Posterior:
         piled = [f"{n} on {end}" for n, end in checks.pressed(self.prior, self.theta).items()]
         found = {
             "convergence": checks.unconverged(
-                self.reached.blurs.any(), self.summary(), len(self.z)
+                any(self.reached.blurs), self.summary(), len(self.z)
             ),
             "conflict": self.agreement.complaint,
             "bounds": f"The posterior presses {'; '.join(piled)}. The best values may lie beyond; "

@@ -159,8 +159,8 @@ def _sharper(state: State, path: int, before: Floats) -> tuple[float, float]:
         return before - state.posterior.path(path, blur, state.score, state.misfits)
 
     def effective(blur: float) -> float:
-        logs = weights(blur)
-        return float(np.exp(2 * logsumexp(logs) - logsumexp(2 * logs)))
+        odds = np.exp((logs := weights(blur)) - logs.max())
+        return float(odds.sum() ** 2 / (odds @ odds))
 
     low, high = 0.0, min(state.blurs[path], 1e30)
     if effective(low) < (wanted := _KEPT * effective(state.blurs[path])):
