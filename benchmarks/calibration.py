@@ -174,7 +174,7 @@ PROBLEMS = {"control": with_a_control, "outputs": with_outputs, "field": with_a_
 @click.option("--runs", "sizes", type=int, multiple=True, default=(30, 100), show_default=True)
 @count("--truths", 200)
 @count("--designs", 10, "The truths are shared among so many emulators.")
-@count("--particles", 300, "And as many draws.")
+@count("--particles", 200, "And as many draws.")
 @click.pass_obj
 def honesty(threads, problems, sizes, truths, designs, particles):
     """How often 90% intervals hold a truth drawn from the prior, and a match rules it out."""

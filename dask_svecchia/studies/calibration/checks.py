@@ -22,7 +22,7 @@ DOMINANT = 0.5
 
 _RARE = 1e-3  # a misfit that chance gives less often than this is a conflict
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 0.2
-_TAIL, _VAGUE = 0.005, 2.0
+_TAIL, _VAGUE = 0.005, 3.0
 
 
 class Agreement(NamedTuple):
@@ -32,7 +32,7 @@ class Agreement(NamedTuple):
     conflicts: list[int]  # the rows' positions
     complaint: str | None
     emulator_share: float
-    vagueness: float  # the emulator's usual deviation at the draws, over that under the prior
+    vagueness: float  # the emulator's deviation at the draws over its usual one; upper quartile
 
 
 def agreement(
@@ -65,7 +65,7 @@ def agreement(
             "and their std, widen the bounds, or allow a discrepancy."
         )
     share = _emulator_share(likelihood, z, Linear(*linear))
-    vagueness = float(np.median(np.median(doubts, axis=0) / usual))
+    vagueness = float(np.quantile(np.median(doubts, axis=0) / usual, 0.75))
     return Agreement(table, conflicts, complaint, share, vagueness)
 
 
@@ -125,9 +125,9 @@ def of_emulator(agreed: Agreement) -> dict[str, str]:
     }
     if agreed.vagueness > _VAGUE:
         said["vague"] = (
-            f"The posterior lies where the emulator is {agreed.vagueness:.1f} times as unsure as "
-            "usual. That error may be hiding a conflict between simulator and observations; allow "
-            "a discrepancy (--discrepancy estimate), or add runs there."
+            f"The posterior lies where the emulator is {agreed.vagueness:.0f} times as unsure as "
+            "usual, for some rows. That error may be hiding a conflict between simulator and "
+            "observations; allow a discrepancy (--discrepancy estimate), or add runs there."
         )
     return said
 

@@ -110,7 +110,7 @@ class Observations:
     def label(self, i: int) -> str:
         """A row in words."""
         output, *rest = self.table.iloc[i].dropna().items()
-        at = ", ".join(f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={v}" for n, v in rest)
+        at = ", ".join(f"{n}={v:.5g}" if isinstance(v, float) else f"{n}={v}" for n, v in rest)
         return f"row {self.table.index[i]} ({output[1]}{' at ' * bool(at)}{at})"
 
     @property

@@ -102,7 +102,7 @@ def _of_posterior(posterior: Posterior) -> dict[str, Any]:
         )
         findings.append(Finding("good", "Converged", evidence))
     if posterior.emulator_share <= DOMINANT:
-        evidence = f"Its error makes up about {posterior.emulator_share:.0%} of the uncertainty."
+        evidence = f"Its error makes up {_about(posterior.emulator_share)} of the uncertainty."
         findings.append(Finding("good", "The emulator is good enough", evidence))
     gaps = posterior.discrepancy.quantile([0.05, 0.5, 0.95]) if posterior.discrepancy.size else {}
     return {
@@ -126,7 +126,7 @@ def _of_match(match: Match) -> dict[str, Any]:
                 "Another wave would help",
                 "Make the next runs, fit them, and match again.",
             )
-        evidence = f"The emulator's error is about {match.emulator_share:.0%} of the variance here."
+        evidence = f"The emulator's error is {_about(match.emulator_share)} of the variance here."
         findings.append(Finding("fair" if more else "good", headline, f"{evidence} {advice}"))
     result = "least implausible values" if match.empty else "region that remains"
     return {"title": "History match", "result": result, "findings": findings, "gaps": {}}
@@ -155,6 +155,10 @@ def _curves(table: pd.DataFrame, places: int) -> list[str]:
         if len(varying) == 1 and rows[varying[0]].dtype.kind in "iuf":
             found.append((rows, varying[0]))
     return [picture(drawn.plot_curve, *each) for each in found[:MOST_SECTIONS]]
+
+
+def _about(share: float) -> str:
+    return "under 1%" if share < 0.01 else f"about {min(share, 0.99):.0%}"
 
 
 def _digits(value: float, error: float) -> int:

@@ -83,7 +83,7 @@ def plot_misfits(table: pd.DataFrame, names: list[str], *, ax: "Axes") -> None:
     for x, line in ((-3, ":"), (0, "-"), (3, ":")):
         ax.axvline(x, color=plots._GUIDE, linewidth=0.7, linestyle=line)
     ax.set_xlim(-reach, reach)
-    plots._name_rows(ax, [plots._short(name, 40) for name in names])
+    plots._name_rows(ax, [plots._short(name, 52) for name in names])
 
 
 def plot_curve(table: pd.DataFrame, along: str, *, ax: "Axes") -> None:
