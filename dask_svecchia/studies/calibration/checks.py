@@ -96,7 +96,7 @@ def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
     return float(1 - scatter[0] / scatter[1]) if scatter[1] else 0.0
 
 
-def unconverged(blurred: bool, summary: pd.DataFrame, draws: int) -> str | None:
+def unconverged(blurred: bool, summary: pd.DataFrame, z: Floats) -> str | None:
     """Says so, if the draws cannot be taken for the posterior."""
     remedy = "Try more particles (--particles), narrower bounds, or fewer parameters."
     if blurred:
@@ -104,6 +104,9 @@ def unconverged(blurred: bool, summary: pd.DataFrame, draws: int) -> str | None:
             "The sampler has not converged: it gave up before the observations had their full "
             f"weight. Check the units of std. {remedy}"
         )
+    draws, distinct = len(z), len(np.unique(z, axis=0))
+    if distinct < _LEAST_EFFECTIVE * draws:  # copies of one point would have no diagnostics at all
+        return f"The sampler has not converged: only {distinct:,} draws are distinct. {remedy}"
     poor = (summary["r_hat"] > _MOST_R_HAT) | (summary["ess"] < _LEAST_EFFECTIVE * draws)
     if not poor.any():
         return None

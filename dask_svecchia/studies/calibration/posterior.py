@@ -116,7 +116,7 @@ class Posterior:
     def warnings(self) -> dict[str, str]:
         piled = [f"{n} on {end}" for n, end in checks.pressed(self.prior, self.theta).items()]
         found = {
-            "convergence": checks.unconverged(any(self.reached.blurs), self.summary(), len(self.z)),
+            "convergence": checks.unconverged(any(self.reached.blurs), self.summary(), self.z),
             "conflict": self.agreement.complaint,
             "bounds": f"The posterior presses {'; '.join(piled)}. The best values may lie beyond; "
             "if such values are possible, widen the prior and add runs there." * bool(piled),

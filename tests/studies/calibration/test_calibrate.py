@@ -120,8 +120,8 @@ def test_a_poor_emulator_is_blamed_and_its_next_runs_help(rough):
 
 def test_the_posterior_keeps_away_from_failures():
     X = sv.latin_hypercube(BOX, 80)
-    model = plain(drop_failed=True).fit(X, X.a.where(X.b < 0.6))
-    table = {"value": [0.5], "std": 0.02}
+    model = plain(drop_failed=True).fit(X, (2 * X.a).where(X.b < 0.6).rename("y"))
+    table = {"value": [1.0], "std": 0.04}
     assert np.mean(sv.calibrate(model, table, **QUICK).draws.b > 0.75) < 0.05
     assert sv.history_match(model, table, particles=200).sample(20).b.max() < 0.7
 

@@ -83,8 +83,8 @@ class Run:
                 "No value of the parameters has a finite misfit; check the observations' units "
                 "and the bounds."
             )
-        goals = np.inf, 0.0, np.full(2, np.inf), np.zeros(2), np.empty(0)
-        return State(*cloud, first_habits(), 0, *goals, z[:0], z[None][:0])
+        prior = Blurred(np.full(2, np.inf), np.zeros(2), np.empty(0))
+        return State(*cloud, first_habits(), 0, np.inf, 0.0, *prior, z[:0], z[None][:0])
 
     def step(
         self, state: State, target: Target, goal: Goal, weights: Floats, memory: float
