@@ -1,3 +1,4 @@
+from .classifier import VecchiaClassifier as VecchiaClassifier
 from .display import show_progress as show_progress
 from .emulator import ScaledVecchia as ScaledVecchia, load as load
 from .errors import EmulatorWarning as EmulatorWarning, SvecchiaError as SvecchiaError

@@ -117,6 +117,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
             cells = replace(cells, dataset=replace(cells.dataset, pieces=(), shelf=None))
         self._fitted = fitted, cells, rule
         self.classes_, self.inputs_, self.n_features_in_ = classes, runs.inputs, inputs
+        self._categories = runs.categories
         self.relevance_, self.held_out_ = fitted.relevance, fitted.skill()
         self.__dict__.pop("feature_names_in_", None)
         if runs.named:
@@ -128,7 +129,10 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         fitted, cells, rule = self._fitted
         named = hasattr(self, "feature_names_in_")
-        queries = as_queries(X, self.inputs_, by_name=named, work_dir=self.work_dir)
+        levelled = [replace(category, found=False) for category in self._categories]
+        queries = as_queries(
+            X, self.inputs_, by_name=named, work_dir=self.work_dir, categories=levelled
+        )
         executor = executor or executor_for(self.n_jobs, queries, cells.dataset)
         with shelf_for(self.work_dir, executor) as shelf:
             second = chances(fitted.placed(cells, rule, executor, shelf), queries, executor)

@@ -1,7 +1,7 @@
 """The estimator. It validates, delegates, and holds no algebra."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,9 +18,9 @@ from dask_svecchia.gp.classify.stored import to_arrays
 from dask_svecchia.gp.fit.adding_runs import add_runs
 from dask_svecchia.gp.fit.driver import fit_all
 from dask_svecchia.gp.model.parameters import Trend
-from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.settings import Settings, named_categories
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import as_runs, like_runs
+from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name, Place
 
 
@@ -80,6 +80,12 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
     effort : "quick", "standard" or "thorough"
         How much to spend on a learned trend, which is kept only where it helps on held-out runs:
         nothing, a few times the rest of the fit, or ten times that. The paper's model has none.
+    categorical : "auto", names or positions, or None
+        Inputs that take one of some levels. Text and pandas categories are found in any case, and
+        a list names further ones. With None, text is no input.
+    fidelity : name or position, optional
+        The input that ranks the runs, from the cheapest to the best. Queries may leave it out,
+        which means the best.
 
     Attributes
     ----------
@@ -94,7 +100,9 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         For "ranges", "variance", "nugget" and "nu".
     inputs_, outputs_ : tuple of str
     bounds_ : (inputs, 2)
-        The training box.
+        The training box. It holds the best fidelity alone, and the positions of levels of text.
+    categories_ : dict
+        The levels of each categorical input, and of any fidelity from the cheapest.
     fits_ : tuple of Fit
         Each output's process, record and held-out predictions.
 
@@ -134,6 +142,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         output_bounds: tuple[float | None, float | None] | None = None,
         failed_values: ArrayLike | None = None,
         effort: str = "standard",
+        categorical: str | Sequence[str | int] | None = "auto",
+        fidelity: str | int | None = None,
     ) -> None:
         self.nu = nu
         self.nugget = nugget
@@ -157,6 +167,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         self.output_bounds = output_bounds
         self.failed_values = failed_values
         self.effort = effort
+        self.categorical = categorical
+        self.fidelity = fidelity
 
     def fit(
         self,
@@ -186,8 +198,9 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
             Where to run, here and in the other methods. By default it is an active
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
-        runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir)
-        settings = Settings.checked(self.get_params(), len(runs.inputs))
+        named = named_categories(self.get_params())
+        runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
+        settings = Settings.checked(self.get_params(), runs)
         executor = executor or executor_for(self.n_jobs, runs)
         shelf = shelf_for(self.work_dir, executor, runs)
         fits, self.failures_ = fit_all(runs, settings, executor, shelf, skip_failed)
@@ -208,11 +221,12 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
 
         The covariance and transforms are kept, or with `refit` estimated again from where they
         are. The trend's coefficients and the variance correction follow all the runs either way.
-        If the runs widen an input that was constant or idle, the model is fitted afresh.
+        If the runs widen an input that was constant or idle, or bring a new level, the model
+        is fitted afresh.
         """
         old = self._fitted()[0].process.cells.dataset
-        runs = like_runs(as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir), old)
-        settings = Settings.checked(self.get_params(), len(old.inputs))
+        runs = self._like_runs(X, y, True, noise=noise, groups=groups, work_dir=self.work_dir)
+        settings = Settings.checked(self.get_params(), old)
         if settings.trend != self.fits_[0].parameters.trend:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
@@ -244,6 +258,8 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
         for name in ("ranges", "failed_values"):
             if settings[name] is not None:
                 settings[name] = np.asarray(settings[name], float)
+        if not isinstance(settings["categorical"], str | None):
+            settings["categorical"] = np.ravel(np.array(settings["categorical"], object)).tolist()
         if settings["output_bounds"] is not None:
             settings["output_bounds"] = tuple(settings["output_bounds"])
         if not isinstance(settings["random_state"], int | np.integer):
@@ -252,7 +268,7 @@ class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstima
 
     def _warn(self) -> Self:
         for fit in self.fits_ if self._warns else ():
-            for message in fit.record.warnings:
+            for message in fit.warnings:
                 warnings.warn(message, EmulatorWarning, stacklevel=3)
         return self
 

@@ -1,18 +1,21 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.classify.failures import Failures, Learned
 from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
+from dask_svecchia.gp.levelled import categories_of, in_order, processes_for
 from dask_svecchia.gp.model.footprint import Sampled
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.parameters import Trend
@@ -22,12 +25,13 @@ from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.memory import as_queries, runs_like
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.wanted import surmises
 
 
 class Written(NamedTuple):
@@ -108,6 +112,15 @@ class FittedEmulator:
         gradients = predictor.gradients(queries)
         return gradients[:, 0] if self._flat else gradients
 
+    def predict_noise(self, X: Any, *, executor: Executor | None = None) -> Floats:
+        """The deviation of one run about the mean response at each row, shaped like `y`.
+
+        It is the simulator's own scatter, which more runs would not lower. The emulator's error is
+        the deviation that `predict` gives with ``noise=False``.
+        """
+        predictor, queries = self._predictor(X, executor)
+        return self._by_output([*predictor.noises(queries).T], 1)  # type: ignore[no-any-return]
+
     def predict_failure(self, X: Any, *, executor: Executor | None = None) -> Floats:
         """The (n,) probabilities that a run at each row of `X` lacks any of the outputs.
 
@@ -145,7 +158,7 @@ class FittedEmulator:
             raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
         check_output(path, "predictions", overwrite=overwrite)
         predictor, queries = self._predictor(X, executor, joint=joint, warn=False)
-        count = extrapolation.count(self.bounds_, queries, predictor.executor)
+        count = extrapolation.count(self._box, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
             chance = self._failure_chance(predictor.executor, predictor.shelf) if failure else None
@@ -166,16 +179,18 @@ class FittedEmulator:
         They lie outside the training box; or within it but far from every run, as in a hole or
         off a simplex; or where a long tail of the predicted law decides its mean.
         """
-        x = self._queries(X).load().x
-        found = extrapolation.outside(x, self.bounds_)
+        queries = self._queries(X)
+        x = queries.load().x
+        found = extrapolation.outside(x, self._box)
         usable = np.isfinite(x).all(axis=1)
         for fit in self.fits_:
             rows = np.flatnonzero(~found & usable)
             if fit.sampled and len(rows):
-                found[rows] = extrapolation.far(x[rows], fit.sampled, fit.process)
+                found[rows] = extrapolation.far(x[rows], fit.sampled, fit.levels[0].process)
         rows = np.flatnonzero(~found & usable)
         if len(rows) and any(fit.parameters.output.warp for fit in self.fits_):
-            predictor, queries = self._predictor(x[rows], None, warn=False)
+            some = replace(self._points(x[rows]), lacking=queries.lacking)
+            predictor, queries = self._predictor(some, None, warn=False)
             found[rows] = np.any([law.lopsided for law in predictor.marginals(queries)], axis=0)
         return found
 
@@ -221,6 +236,11 @@ class FittedEmulator:
             self.feature_names_in_ = np.array(runs.inputs, object)
         low, high = (np.array([getattr(f.record, end) for f in fits]) for end in ("low", "high"))
         self.bounds_ = np.column_stack([low.min(axis=0), high.max(axis=0)])
+        self._categories = categories_of(self.fits_)
+        self.categories_ = {runs.inputs[c.input]: in_order(c, fits) for c in self._categories}
+        self._box = self.bounds_.copy()
+        for category in self._categories:
+            self._box[category.input] = category.codes.min(), category.codes.max()
         values, errors = (list(map(f, fits)) for f in (summary.estimates, summary.standard_errors))
         for name in values[0]:
             setattr(self, f"{name}_", self._by_output([each[name] for each in values], 0))
@@ -258,15 +278,28 @@ class FittedEmulator:
             constants=constants,
             work_dir=self.work_dir,
             warn=warn,
+            categories=self._categories,
         )
+
+    def _points(self, x: Floats) -> Dataset:
+        """Queries whose categories already have the model's codes."""
+        return replace(as_queries(x, self.inputs_, by_name=False), categories=self._categories)
+
+    def _like_runs(self, X: Any, y: Any, grow: bool = False, **more: Any) -> Dataset:
+        """More runs with the model's columns. Those for testing may lack what queries may."""
+        old = self._fitted()[0].process.cells.dataset
+        return runs_like(old, X, y, None if grow else self._categories, **more)
 
     def _predictor(
         self, X: Any, executor: Executor | None, joint: bool = False, warn: bool = True
     ) -> tuple[Predictor, Dataset]:
-        queries, processes = self._queries(X, warn), [fit.process for fit in self.fits_]
+        queries = self._queries(X, warn)
+        processes = processes_for(self.fits_, queries)
+        for message in surmises(queries):
+            warnings.warn(message, EmulatorWarning, stacklevel=3)
         executor = executor or executor_for(self.n_jobs, queries, processes[0].cells.dataset)
         if warn and queries.in_memory:
-            extrapolation.warn_outside(self.bounds_, self.fits_[0].record.runs, queries)
+            extrapolation.warn_outside(self._box, self.fits_[0].levels[0].record.runs, queries)
             extrapolation.warn_far(self._samples(), queries)
         shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)

@@ -3,6 +3,7 @@
 from dask_svecchia.errors import InputError
 
 MOST_INPUTS = 1000
+MOST_LEVELS = 1000
 MOST_SHARING = 64
 MOST_NEIGHBORS = 2000
 """A block of so many takes about 130 MB a thread."""

@@ -70,7 +70,7 @@ def command(
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below
         batch = emulate_batch(
-            open_sources(data, reading, site, console),
+            open_sources(data, reading.under(settings), site, console),
             queries,
             out,
             estimator=ScaledVecchia(**settings, work_dir=placement.work_dir),

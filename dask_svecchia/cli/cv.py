@@ -60,6 +60,7 @@ def command(
     if fields.path and len(data) > 1:
         raise InputError("--fields is for one data set; run a sweep for each.")
     values = _grid(grid, settings | fields.settings, _FIELD_SETTINGS if fields.path else {})
+    reading = reading.under(settings)
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
     check_sources(data, reading, written.values(), fields.paths)
     with placement.open(out) as site:

@@ -31,8 +31,11 @@ def _by_name(parser: Callable[[str], Any], alone: str | None = None) -> Callable
     return read
 
 
-def _ends(text: str) -> float | list[float]:
-    ends = [number(part) for part in text.split(":")]
+def _ends(text: str) -> Any:
+    """Numbers, or the levels of a category."""
+    from dask_svecchia.storage.readers.cells import is_words
+
+    ends = [part.strip() if is_words(part) else number(part) for part in text.split(":")]
     return ends[0] if len(ends) == 1 else ends
 
 
@@ -75,8 +78,8 @@ kinds = click.option(
     multiple=True,
     metavar="NAME=KIND",
     callback=_by_name(either(_ends, real="real", whole="whole"), "real"),
-    help="What an input can be: real, whole, or values such as 1:2:5. For fractions, a+b+c=1. "
-    "Just 'real' frees every input.  [default: as in the runs]",
+    help="What an input can be: real, whole, or values such as 1:2:5 or tin:gold. For fractions, "
+    "a+b+c=1. Just 'real' frees every input.  [default: as in the runs]",
 )
 risk = click.option(
     "--risk",

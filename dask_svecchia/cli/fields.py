@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Site
-from dask_svecchia.cli.reading import Reading
+from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dask_svecchia.studies.fields.emulator import FieldEmulator
     from dask_svecchia.studies.fields.pairs import Paired
 
-_ROLES = ("inputs", "exclude", "group")
+_ROLES = ("inputs", "exclude", "group", "categorical")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ class Fields:
             flag = extra.pop().replace("_", "-")
             raise InputError(f"--{flag} cannot go with --fields; leave it out.")
         if model and hasattr(model.model_, "feature_names_in_"):
-            reading = Reading({"inputs": model.model_.inputs_, **reading.given})
+            known = {k: v for k, v in columns_of(model.model_).items() if k != "outputs"}
+            reading = Reading(known | reading.given)
         opened = self._gridded if is_gridded(self.path) else self._tabled
         paired, notes = opened(design, reading, site, model)
         console.notes([*notes, *paired.runs.notes])
@@ -121,7 +122,9 @@ class Fields:
                     f"{self.path} holds the inputs too; name its fields with --outputs."
                 )
             return Paired.of(both, None, self.variable, self.dim), ()
-        text = {k: v for k, v in given.items() if k not in (*_ROLES, "sheet")}
+        text = {
+            k: v for k, v in given.items() if k not in (*_ROLES, "sheet", "file_column", "optional")
+        }
         fields: Any = open_path(
             self.path, outputs=columns, shelf=reading.shelf(self.paths, site), **text
         )

@@ -42,6 +42,7 @@ def command(
     from dask_svecchia.storage.atomic import check_destination
     from dask_svecchia.storage.places import local_path
 
+    reading = reading.under(settings)
     sources = reading.sources([*data, *fields.paths])
     check_destination(
         model, "fields" if fields.path else "model", overwrite=overwrite, sources=sources

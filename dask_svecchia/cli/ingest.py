@@ -1,6 +1,7 @@
 """`svecchia ingest`."""
 
 import textwrap
+from typing import Any
 
 import click
 
@@ -14,6 +15,7 @@ from dask_svecchia.cli.reading import Reading
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.argument("store")
 @options.reading
+@options.some_settings("categorical")
 @options.placement
 @options.overwrite
 @options.console
@@ -21,6 +23,7 @@ def command(
     files: tuple[str, ...],
     store: str,
     reading: Reading,
+    settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
     console: Console,
@@ -37,7 +40,7 @@ def command(
         raise click.UsageError(f"STORE is {store}; give last a path that ends in .zarr.")
     check_output(store, "runs", overwrite=overwrite, sources=reading.sources(files))
     with placement.open(store, kernels=False) as site:
-        runs = reading.runs(files, site)
+        runs = reading.under(settings).runs(files, site)
         console.notes(notes := runs.notes + runs.cautions)
         write_runs(runs, store, executor=site.executor, overwrite=overwrite)
     roles = {"inputs": runs.inputs, "outputs": runs.outputs}

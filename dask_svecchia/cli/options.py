@@ -96,6 +96,7 @@ _TEXT = [
     _option("--decimal", metavar=".|,", help="The decimal mark."),
     _option("--header/--no-header", default=None, help="Whether there is a line of names."),
     _option("--sheet", metavar="NAME", help="A workbook's sheet, or a group or struct of arrays."),
+    _option("--file-column", metavar="NAME", help="Add an input that holds each file's name."),
 ]
 
 reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])

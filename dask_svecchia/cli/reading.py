@@ -1,6 +1,6 @@
 """Open the files that a command was given, as its options say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +34,14 @@ class Reading:
             given["delimiter"] = _DELIMITERS.get(given["delimiter"].lower(), given["delimiter"])
         return cls(given)
 
+    def under(self, settings: Mapping[str, Any]) -> "Reading":
+        """With the columns that these settings of the estimator name as having levels."""
+        from dask_svecchia.gp.model.settings import LATER_SETTINGS, named_categories
+
+        return Reading(
+            {**self.given, "categorical": named_categories({**LATER_SETTINGS, **settings})}
+        )
+
     def sources(self, paths: Sequence[str]) -> list["Place"]:
         """Every file that will be read, and so must not be written. It is an error if one lacks."""
         from dask_svecchia.storage.places import expand_paths
@@ -57,6 +65,7 @@ class Reading:
             outputs=model.outputs_,
             by_name=hasattr(model, "feature_names_in_"),
             constants=constant_inputs(model.inputs_, model.bounds_),
+            categories=model._categories,
             shelf=self.shelf(paths, site),
             **self.given,
         )
@@ -72,7 +81,10 @@ class Reading:
 def columns_of(model: "FittedEmulator") -> dict[str, Any]:
     """The model's names, unless they say no more than that its inputs come first."""
     from dask_svecchia.storage.readers.table import numbered
+    from dask_svecchia.storage.wanted import Wanted
 
+    wanted = Wanted(model.inputs_, {}, model._categories)
     if hasattr(model, "feature_names_in_") or model.inputs_ != numbered("x", len(model.inputs_)):
-        return {"inputs": model.inputs_, "outputs": model.outputs_}
-    return {}
+        names = {"inputs": model.inputs_, "outputs": model.outputs_}
+        return names | {"categorical": wanted.texts, "optional": wanted.optional}
+    return {"categorical": wanted.texts or None}

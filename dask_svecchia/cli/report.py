@@ -95,4 +95,4 @@ def command(
 def _warnings(emulator: Any) -> list[str]:
     if hasattr(emulator, "basis_"):
         return emulator.summary().facts["warnings"]
-    return [warning for fit in emulator.fits_ for warning in fit.record.warnings]
+    return [warning for fit in emulator.fits_ for warning in fit.warnings]

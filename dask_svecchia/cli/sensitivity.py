@@ -68,7 +68,10 @@ def command(
         emulator, tables = site.load(model), {}
         inner = processes_of(emulator)
         ends = zip(inner.inputs_, inner.bounds_, strict=True)
-        if constant := ", ".join(name for name, (low, high) in ends if low == high):
+        fixed = (
+            name for name, (low, high) in ends if low == high and name not in inner.categories_
+        )
+        if constant := ", ".join(fixed):
             console.notes([f"Constant in every run, so their effects are unknown: {constant}."])
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
         shared |= {"kinds": kinds, "random_state": seed, "executor": site.executor}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from dask_svecchia.cli.values import Parsed, Parser, either, ends, number, numbers, whole
+from dask_svecchia.cli.values import Parsed, Parser, either, ends, names, number, numbers, whole
 from dask_svecchia.errors import InputError
 
 
@@ -16,6 +16,10 @@ class _Setting(NamedTuple):
     parser: Parser
     shape: str | None  # how its value is shown in the help; None for a switch
     help: str
+
+
+def _columns(text: str) -> list[str]:
+    return list(names([text]))
 
 
 def _words(*words: str) -> Parser:
@@ -72,6 +76,14 @@ SETTINGS = {
         _words("quick", "standard", "thorough"),
         "quick|standard|thorough",
         "How much to spend on a learned trend; quick has none.",
+    ),
+    "categorical": _Setting(
+        either(_columns, auto="auto", none=None),
+        "A,B|auto|none",
+        "Inputs that have levels, beside the text that is found; none leaves out all text.",
+    ),
+    "fidelity": _Setting(
+        either(str.strip, none=None), "COLUMN", "The input that ranks runs, from cheapest to best."
     ),
 }
 """Every parameter of `ScaledVecchia` but `n_jobs` and `work_dir`, which say where it runs."""

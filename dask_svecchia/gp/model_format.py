@@ -2,7 +2,8 @@
 
 import base64
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
@@ -16,6 +17,7 @@ from dask_svecchia.gp.fit.judge import Trial
 from dask_svecchia.gp.fit.problem import HeldOut
 from dask_svecchia.gp.fit.record import Fit, Record
 from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.coordinates import Coordinates
 from dask_svecchia.gp.model.definition import Model
 from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.footprint import Footprint, View
@@ -23,6 +25,8 @@ from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.network import Network
 from dask_svecchia.gp.model.learned.trend import Learned, Withheld
 from dask_svecchia.gp.model.levels import Gaps
+from dask_svecchia.gp.model.lower import Lower
+from dask_svecchia.gp.model.noise_law import NoiseLaw
 from dask_svecchia.gp.model.parameters import Parameters, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.pile import Pile
@@ -46,9 +50,11 @@ SCHEMA = {
         calibration="correction",
     ),
     "parameters": _kind(
-        Parameters, "inputs", "output", "trend", "nu", "variance", "nugget", "beta"
+        Parameters, "inputs", "output", "trend", "nu", "variance", "nugget", "beta", "noise_law"
     ),
-    "input_map": _kind(InputMap, "low", "span", "scales"),
+    "noise_law": _kind(NoiseLaw, "terms", "coefficients", "low", "high"),
+    "coordinates": _kind(Coordinates, "input", "codes", "shares", "places", "further", "own"),
+    "input_map": _kind(InputMap, "low", "span", "scales", "categories"),
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),
     "learned": _kind(Learned, "members", "warped", "beta", "withheld", "effects", "weight", "left"),
@@ -107,7 +113,8 @@ def _from_format_1(output: dict[str, Any]) -> None:
     _gather_parts(output)
     model = output["model"]
     model |= {"pile": None, "learned": None, "dense": False}
-    output["failed_values"] = []
+    output |= {"failed_values": [], "level": None, "lower": None, "link": None}
+    model["parameters"]["noise_law"], model["parameters"]["inputs"]["categories"] = None, []
     model["calibration"] |= {"sparsity": None, "gaps": [], "drift": None, "fallback": None}
     model["parameters"]["output"] |= encode({"floor": -math.inf, "ceiling": math.inf})
     output["record"] |= {"between_levels": 0.0, "doubts": [], "footprint": None}
@@ -120,38 +127,68 @@ MIGRATIONS = (_from_format_1,)
 def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
     """The fits of all the outputs of one set of cells, with any other plain `content`."""
     cells = fits[0].process.cells
-    outputs = [
-        {"model": fit.process.model, "record": fit.record, "held_out": len(fit.held_out.y)}
-        | {"failed_values": fit.process.selection.failed_values}
-        for fit in fits
-    ]
-    held_out = np.vstack([np.column_stack(attrgetter(*_HELD_OUT, "x")(f.held_out)) for f in fits])
-    content = encode({**content, "outputs": outputs})
+    held = (attrgetter(*_HELD_OUT, "x")(level.held_out) for fit in fits for level in fit.levels)
+    content = encode({**content, "outputs": [*map(_entries, fits)]})
+    held_out = np.vstack([*map(np.column_stack, held)])
     return StoredModel(cells.dataset, cells.low, cells.high, held_out, content)
+
+
+def _entries(fit: Fit) -> dict[str, Any]:
+    selection, link = fit.process.selection, fit.parameters.trend.lower
+    return {
+        "model": fit.process.model,
+        "record": fit.record,
+        "held_out": len(fit.held_out.y),
+        "failed_values": selection.failed_values,
+        "level": selection.level,
+        "lower": fit.lower and _entries(fit.lower),
+        "link": link and {"gain": link.gain, "free": link.free},
+    }
 
 
 def from_store(stored: StoredModel, trend: Trend, executor: Executor) -> list[Fit]:
     """The fits that `to_store` was given. Their trend is passed in, since it may be a function."""
-    cells, fits, start = Cells(stored.cells, stored.low, stored.high), [], 0
+    cells, fits, rows = Cells(stored.cells, stored.low, stored.high), [], stored.held_out
     for k, written in enumerate(stored.content["outputs"]):
         for migrate in MIGRATIONS[stored.version - 1 :]:
             migrate(written)
-        output = decode(written, trend)
-        rows: Floats = stored.held_out[start : start + output["held_out"]]
-        start += len(rows)
-        columns: dict[str, Any] = dict(
-            zip(_HELD_OUT, rows.T, strict=False), x=rows[:, len(_HELD_OUT) :]
-        )
-        held_out = HeldOut(**columns | {"row": columns["row"].astype(np.int64)})
-        selection = Selection(k, failed_values=output["failed_values"])
-        process = Process.of(output["model"], cells, selection, executor)
-        fits.append(Fit(process, output["record"], held_out))
+        fit = None
+        for level in _levels(decode(written, trend)):
+            own, rows = np.split(rows, [level["held_out"]])
+            selection = Selection(k, failed_values=level["failed_values"], level=level["level"])
+            process = Process.of(_linked(level, fit), cells, selection, executor)
+            fit = Fit(process, level["record"], _held_out(own), fit)
+        assert fit is not None
+        fits.append(fit)
     return fits
+
+
+def _levels(output: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """From the cheapest fidelity up."""
+    if output["lower"]:
+        yield from _levels(output["lower"])
+    yield output
+
+
+def _linked(level: dict[str, Any], below: Fit | None) -> Model:
+    model: Model = level["model"]
+    if not (below and level["link"]):
+        return model
+    lower = Lower(below.process, model.parameters.output, **level["link"])
+    parameters = replace(model.parameters, trend=replace(model.parameters.trend, lower=lower))
+    return replace(model, parameters=parameters)
+
+
+def _held_out(rows: Floats) -> HeldOut:
+    columns: dict[str, Any] = dict(zip(_HELD_OUT, rows.T, strict=False))
+    return HeldOut(
+        **columns | {"row": columns["row"].astype(np.int64), "x": rows[:, len(_HELD_OUT) :]}
+    )
 
 
 def check_trend(fits: Sequence[Fit]) -> None:
     """Refuse a callable trend that is not the one the fits were made with."""
-    for fit in fits:
+    for fit in (each.levels[0] for each in fits):
         parameters, probe = fit.parameters, fit.record.trend_probe
         basis = parameters.trend.basis(fit.held_out.x[: len(probe)], parameters.inputs)
         if basis.shape[1] != len(parameters.beta) or not np.allclose(

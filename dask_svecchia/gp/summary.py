@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.fit.remarks import STILL_IMPROVING
+from dask_svecchia.gp.model.coordinates import Coordinates
 from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.storage.category import Category, by_input, label_of, listed
 
 _SHOWN_INPUTS, _BAR = 20, 20
 
@@ -86,6 +88,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
     y, laws = fit.held_out.y, fit.held_out_marginals
     low, high = laws.interval()
     slope = np.median(parameters.output.slope(y))
+    loudness = np.broadcast_to(parameters.loudness(fit.held_out.x), len(y))
+    noises = np.sqrt(parameters.nugget * model.variance * loudness) / parameters.output.slope(y)
     rmse = np.sqrt(np.mean((laws.mean - y) ** 2))
     return {
         "runs": record.runs,
@@ -95,7 +99,13 @@ def _facts(fit: Fit) -> dict[str, Any]:
         **values,
         "stopped": record.stopped,
         "standard_errors": errors,
-        "noise_std": math.sqrt(parameters.nugget * model.variance) / slope,
+        "noise_std": math.sqrt(parameters.nugget * model.variance * np.median(loudness)) / slope,
+        "noise_varies": (law := parameters.noise_law)
+        and {"inputs": [inputs[k] for k in law.inputs], "std": np.quantile(noises, [0.01, 0.99])},
+        "categories": {
+            inputs[c.input]: _levels(fit, c) for c in fit.levels[0].parameters.inputs.categories
+        },
+        "fidelity": _fidelity(fit),
         "known_noise": model.known_noise,
         "transforms": [name for name, part in PARTS.items() if part.values(parameters)],
         "learned_trend": model.learned and _learned(model.learned),
@@ -113,10 +123,59 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "log_score": -np.mean(laws.log_density(y)),
         },
         "trials": [asdict(trial) for trial in record.trials],
-        "notes": record.notes,
-        "warnings": record.warnings,
+        "notes": list(dict.fromkeys(note for each in fit.levels for note in each.record.notes)),
+        "warnings": fit.warnings,
         "doubts": record.doubts,
     }
+
+
+def _named(fit: Fit, k: int, codes: Floats) -> list[Any]:
+    category = by_input(fit.process.cells.dataset.categories).get(k, Category(k))
+    return list(category.shown(codes))
+
+
+def _levels(fit: Fit, category: Coordinates) -> list[Any]:
+    """In the order of their places, in which like levels are neighbours."""
+    return _named(fit, category.input, category.codes[np.argsort(category.places, kind="stable")])
+
+
+def _fidelity(fit: Fit) -> dict[str, Any] | None:
+    if (level := fit.process.selection.level) is None:
+        return None
+    return {
+        "input": fit.process.cells.dataset.inputs[level[0]],
+        "level": _named(fit, level[0], np.array(level[1:]))[0],
+        "gain": fit.process.model.gain,
+        "lower": fit.lower and _facts(fit.lower),
+    }
+
+
+def _parts(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Rows on the parts that come with the data."""
+    for name, levels in facts["categories"].items():
+        yield (
+            "Category",
+            f"{name} has {len(levels)} levels; like ones are together in: {listed(levels)}",
+        )
+    while (rank := facts["fidelity"]) and (lower := rank["lower"]):
+        ours, theirs = (
+            f"{rank['input']} {label_of(f['fidelity']['level'])}" for f in (facts, lower)
+        )
+        error = f"held-out RMSE {lower['held_out']['rmse']:.3g}"
+        cheap = f"{lower['runs']:,} runs at {theirs} ({error})"
+        how = f"are emulated as {rank['gain']:.3g} times the emulator of {cheap}, plus a correction"
+        how = how if rank["gain"] else f"do better without the {cheap}"
+        yield "Fidelity", f"the {facts['runs']:,} runs at {ours} {how}"
+        facts = lower
+
+
+def _noise(facts: dict[str, Any]) -> str:
+    if varying := facts["noise_varies"]:
+        (low, high), along = varying["std"], ", ".join(varying["inputs"])
+        return f"standard deviation from {low:.2g} to {high:.2g}, changing with {along}"
+    return (
+        f"standard deviation {facts['noise_std']:.3g}" + " beyond the known" * facts["known_noise"]
+    )
 
 
 def _learned(learned: Learned) -> dict[str, Any]:
@@ -158,11 +217,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
             f"RMSE {held['rmse']:.3g}{share} ({held['runs']:,} runs left out in turn)",
         ),
         ("95% intervals", f"cover {100 * held['coverage']:.1f}% of them"),
-        (
-            "Noise",
-            f"standard deviation {facts['noise_std']:.3g}"
-            + " beyond the known" * facts["known_noise"],
-        ),
+        ("Noise", _noise(facts)),
+        *_parts(facts),
         ("Model", "; ".join([kind, *(PARTS[each].label for each in facts["transforms"]), *every])),
         *([("Learned trend", _trend(facts["learned_trend"]))] if facts["learned_trend"] else []),
         (
@@ -176,7 +232,8 @@ def _words(name: str, facts: dict[str, Any]) -> str:
         rows.append(("No gain from", ", ".join(refused)))
     rows += [("Note", note) for note in facts["notes"]]
     rows += [("Warning", warning) for warning in facts["warnings"]]
-    lines = [f"{name}: {facts['runs']:,} runs, {len(relevance)} inputs"]
+    runs = f"{facts['runs']:,} runs" + " at the best fidelity" * bool(facts["fidelity"])
+    lines = [f"{name}: {runs}, {len(relevance)} inputs"]
     for label, text in rows:
         lines.append(
             textwrap.fill(text, 98, initial_indent=f"  {label:<16}", subsequent_indent=" " * 18)

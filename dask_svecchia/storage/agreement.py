@@ -39,8 +39,8 @@ def disagreements(
     names = shorten(", ".join(dataset.outputs[k] for k in found), 100)
     return (
         f"{DISAGREE}, in {names}: {dataset.outputs[k]} is {example}. They are pooled as noisy "
-        "replicates. If they differ in a setting, add it as a column, or fit each apart "
-        "(svecchia batch).",
+        "replicates. If they differ in a setting, add it as a column (--file-column NAME), or fit "
+        "each apart (svecchia batch).",
     )
 
 

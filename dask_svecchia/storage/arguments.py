@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,16 +33,19 @@ def as_inputs(X: Any) -> Labelled:
     return x
 
 
-def cautions_on_ids(x: Labelled) -> tuple[str, ...]:
-    """A caution for each column that a file's reader would have left out as an id."""
+def cautions_on_ids(x: Labelled, levelled: Collection[str | int] = ()) -> tuple[str, ...]:
+    """A caution for each column that a file's reader would have left out as an id.
+
+    The `levelled` ones, by name or position, are known to be inputs.
+    """
     if not (x.names and isinstance(x.values, np.ndarray)):
         return ()
     return tuple(
         f"The input {column.name!r} looks like an id; if it is one, drop it from X"
         + ", and pass it as groups" * column.shared
         + "."
-        for column in map(describe, x.names, x.values[:SAMPLE_ROWS].T)
-        if column.kind == "id"
+        for k, column in enumerate(map(describe, x.names, x.values[:SAMPLE_ROWS].T))
+        if column.kind == "id" and k not in levelled and column.name not in levelled
     )
 
 

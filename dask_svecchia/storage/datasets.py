@@ -1,6 +1,7 @@
 """Open users' files as data sets of runs or of queries."""
 
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.agreement import disagreements
-from dask_svecchia.storage.pieces import completed
+from dask_svecchia.storage.category import Category
+from dask_svecchia.storage.coding import settled
 from dask_svecchia.storage.places import Paths, expand_paths
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch
 from dask_svecchia.storage.readers.folders import open_all
@@ -18,15 +20,18 @@ from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.selection import (
     Names,
     Selection,
+    by_position,
     each_name,
     given_inputs,
     notes_on_constants,
     select_queries,
     select_runs,
 )
-from dask_svecchia.storage.readers.table import Table, Window
+from dask_svecchia.storage.readers.table import Pick, Table, Window
+from dask_svecchia.storage.readers.vocabulary import Vocabulary
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
 from dask_svecchia.storage.shelf import MEMORY, Shelf
+from dask_svecchia.storage.wanted import Wanted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,6 +53,9 @@ def open_runs(
     header: bool | None = None,
     sheet: str | int | None = None,
     outputs_sheet: str | int | None = None,
+    categorical: Names | None = (),
+    file_column: str | None = None,
+    optional: Collection[str] = (),
 ) -> Dataset:
     """Open simulator runs held in text, Excel, Parquet, NumPy, MATLAB, HDF5, NetCDF or Zarr.
 
@@ -58,7 +66,8 @@ def open_runs(
     paths : path, URL, glob pattern, or several
         Read in turn as one data set, with their columns matched by name.
     inputs : names, optional
-        By default, every column that has no other role and is neither text nor an id.
+        By default, every column that has no other role and is no id. Text is a category if it has
+        a few levels that recur.
     outputs : names, optional
         By default the last column, or all of a runs store's `y`, or all of `outputs_from`.
     exclude : names
@@ -78,6 +87,12 @@ def open_runs(
         A workbook's sheet, by name or counting from 1; or the group or struct that holds the runs.
     outputs_sheet : str or int, optional
         Another that holds the outputs, row for row: in `outputs_from`, or else in `paths`.
+    categorical : names or None
+        Further inputs, whose text is a category however it looks. None leaves out all text.
+    file_column : str, optional
+        Add an input of this name: a category that holds the name of each run's file.
+    optional : names
+        Those of `inputs` and `categorical` that the files may lack.
 
     Returns
     -------
@@ -94,13 +109,19 @@ def open_runs(
         encoding, delimiter, decimal, header, sheet, (*(inputs or ()), *(outputs or ()))
     )
     places = expand_paths(paths)
-    table = open_all(places, options)
+    table = open_all(places, options, file_column)
     if outputs_from is not None or outputs_sheet is not None:
         options = options if outputs_sheet is None else replace(options, sheet=outputs_sheet)
         table = beside(table, open_all(places if outputs_from is None else outputs_from, options))
     elif outputs is not None and not (outputs or table.named):  # then the last column is no y
         table = replace(table, columns=tuple(columns_as(table, "x")))
-    return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
+    if optional and inputs:
+        inputs = [*given_inputs(table, inputs, optional)]
+        categorical = [name for name in each_name(categorical or ()) if name in inputs]
+    if file_column is not None:
+        categorical = [*each_name(categorical or ()), file_column]
+    selection = select_runs(table, inputs, outputs, exclude, noise, group, categorical)
+    return _dataset(table, selection, shelf)
 
 
 def open_queries(
@@ -116,6 +137,8 @@ def open_queries(
     decimal: str | None = None,
     header: bool | None = None,
     sheet: str | int | None = None,
+    categories: Sequence[Category] = (),
+    file_column: str | None = None,
 ) -> Dataset:
     """Open the points at which to predict. Other arguments are as in `open_runs`.
 
@@ -128,17 +151,24 @@ def open_queries(
         exactly the inputs, or the inputs followed by the outputs.
     constants : mapping, optional
         The value of each input that never varied. Columns matched by name may lack these.
+    categories : sequence of Category
+        Those of the inputs that have levels.
 
     Returns
     -------
     Dataset
         With columns in the order of `inputs`, and no outputs. It may have no rows.
     """
-    table = open_all(paths, Options(encoding, delimiter, decimal, header, sheet))
-    constants = constants if constants and by_name and table.named else {}
-    given = given_inputs(table, inputs, constants)
-    queries = _dataset(table, select_queries(table, given, outputs, by_name), shelf, given)
-    return completed(queries, inputs, constants)
+    table = open_all(paths, Options(encoding, delimiter, decimal, header, sheet), file_column)
+    named = by_name and table.named
+    wanted = Wanted(tuple(inputs), constants if constants and named else {}, categories)
+    given = given_inputs(table, inputs, wanted.optional)
+    if not named:
+        worded = not wanted.texts or any(column.kind == "category" for column in table.columns)
+        width = len(by_position(table, bool(wanted.texts)))
+        given = wanted.fitting(width, width - len(outputs), worded=worded)
+    selection = select_queries(table, given, outputs, by_name, wanted.texts)
+    return wanted.completed(_dataset(table, selection, shelf, given))
 
 
 def open_outputs(
@@ -159,6 +189,7 @@ def from_xarray(
     noise: Names | None = None,
     group: str | None = None,
     shelf: Shelf = MEMORY,
+    categorical: Names | None = (),
 ) -> Dataset:
     """Read the runs in an xarray Dataset. Other arguments are as in `open_runs`.
 
@@ -178,7 +209,8 @@ def from_xarray(
     from dask_svecchia.storage.readers.labelled import open_xarray
 
     table = open_xarray(dataset)
-    return _dataset(table, select_runs(table, inputs, outputs, exclude, noise, group), shelf)
+    selection = select_runs(table, inputs, outputs, exclude, noise, group, categorical)
+    return _dataset(table, selection, shelf)
 
 
 @dataclass(frozen=True)
@@ -200,7 +232,8 @@ class _StoredPiece:
 def _dataset(
     table: Table, selection: Selection, shelf: Shelf, inputs: tuple[str, ...] | None = None
 ) -> Dataset:
-    picks = selection.picks
+    read = _vocabularies(table, selection)
+    picks = selection.picks(read)
     edges = tuple(accumulate(map(len, (selection.inputs, selection.outputs, selection.noise))))
     pieces: list[Piece] = []
     row = 0
@@ -219,6 +252,7 @@ def _dataset(
     notes = [*table.notes, *selection.notes]
     if selection.outputs and row > 1:
         fixed = [i for i, same in zip(selection.inputs, low == high, strict=False) if same]
+        fixed = [i for i in fixed if i not in selection.texts]
         notes += notes_on_constants(table, fixed)
     shelved = table.windows is None and shelf.on_disk
     dataset = Dataset(
@@ -231,8 +265,26 @@ def _dataset(
         cautions=tuple(selection.cautions),
         shelf=shelf if shelved else None,
     )
+    found = [k for k, i in enumerate(selection.inputs) if i in selection.found]
+    dataset = settled(dataset, read, found) if read else dataset
     doubts = disagreements(dataset, table.files(), thorough=table.windows is None)
     return replace(dataset, cautions=dataset.cautions + doubts)
+
+
+def _vocabularies(table: Table, selection: Selection) -> dict[int, Vocabulary]:
+    """For each input of text. Tasks that read for themselves need every level beforehand."""
+    read = {}
+    for k, i in enumerate(selection.inputs):
+        if i in selection.texts:
+            read[k] = vocabulary = Vocabulary(uuid.uuid4().hex)
+            if table.windows is None:
+                continue
+            for level in (listed := table.columns[i].levels):
+                vocabulary(level)
+            for _ in () if listed else table.blocks([Pick(i, vocabulary)]):
+                if vocabulary.full:
+                    break
+    return read
 
 
 def _as_runs(block: Floats, edges: Sequence[int], first_row: int) -> Runs:

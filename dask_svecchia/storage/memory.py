@@ -21,8 +21,12 @@ from dask_svecchia.storage.arguments import (
     check_rows,
     distinct,
 )
+from dask_svecchia.storage.category import Category
+from dask_svecchia.storage.coding import cautions_on_gaps, matched
 from dask_svecchia.storage.datasets import from_xarray, open_queries, open_runs
-from dask_svecchia.storage.pieces import ColumnsPiece, array_piece, completed
+from dask_svecchia.storage.frames import encoded
+from dask_svecchia.storage.pieces import array_piece, with_inputs
+from dask_svecchia.storage.readers.folders import open_all
 from dask_svecchia.storage.readers.objects import (
     Labelled,
     column_labels,
@@ -30,9 +34,11 @@ from dask_svecchia.storage.readers.objects import (
     take_columns,
     unpack,
 )
-from dask_svecchia.storage.readers.selection import find_inputs, given_inputs
-from dask_svecchia.storage.readers.table import Column, Table, numbered
+from dask_svecchia.storage.readers.options import Options
+from dask_svecchia.storage.readers.selection import find_inputs, given_inputs, heading
+from dask_svecchia.storage.readers.table import numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
+from dask_svecchia.storage.wanted import Wanted
 
 WorkDir: TypeAlias = str | Path | None
 
@@ -57,7 +63,13 @@ def is_plain(X: Any) -> bool:
 
 
 def as_runs(
-    X: Any, y: Any = None, *, noise: Any = None, groups: Any = None, work_dir: WorkDir = None
+    X: Any,
+    y: Any = None,
+    *,
+    noise: Any = None,
+    groups: Any = None,
+    work_dir: WorkDir = None,
+    categorical: Sequence[str | int] | None = (),
 ) -> Dataset:
     """Training runs as a data set. Dask and Zarr data stay out of memory, and NaN passes through.
 
@@ -73,6 +85,8 @@ def as_runs(
         Numbers or text. Runs with equal labels are held out together.
     work_dir : path, optional
         Where Dask collections go that must be computed at once. See `compute_once`.
+    categorical : names or positions, or None
+        Inputs whose text is a category however it looks. With None, no text is one.
 
     Raises
     ------
@@ -85,16 +99,20 @@ def as_runs(
     >>> runs.inputs, runs.outputs, runs.size
     (('x0', 'x1'), ('y',), 2)
     """
+    categories: tuple[Category, ...] = ()
+    if not (_is_paths(X) or (y is None and is_a(X, "xarray", "Dataset"))):
+        X, categories = encoded(X if is_a(X, "xarray", "Dataset") else unpack(X, "X"), categorical)
     arguments, _ = together({"X": X, "y": y, "noise": noise, "groups": groups}, work_dir)
     X, y, noise, groups = arguments.values()
+    texts = None if categorical is None else [n for n in categorical if isinstance(n, str)]
     if _is_paths(X):
         if y is None or isinstance(y, str | os.PathLike):
-            X, y = open_runs(X, outputs_from=y), None
+            X, y = open_runs(X, outputs_from=y, categorical=texts), None
         else:
-            X = open_runs(X, outputs=())
+            X = open_runs(X, outputs=(), categorical=texts)
             X = X if X.named else replace(X, inputs=numbered("x", len(X.inputs)))
     elif y is None and is_a(X, "xarray", "Dataset"):
-        X = from_xarray(X)
+        X = from_xarray(X, categorical=texts)
 
     given: dict[str, Labelled] = {}
     if isinstance(X, Dataset):
@@ -103,7 +121,11 @@ def as_runs(
         x = given["x"] = as_inputs(unpack(X, "X"))
         size, width = x.values.shape
         names = distinct(x.names, "X") or numbered("x", width)
-        dataset = Dataset(names, (), (), named=bool(x.names), cautions=cautions_on_ids(x))
+        levelled = {*(each.input for each in categories), *(categorical or ())}
+        cautions = cautions_on_ids(x, levelled) + cautions_on_gaps(names, categories)
+        dataset = Dataset(
+            names, (), (), named=bool(x.names), cautions=cautions, categories=categories
+        )
     if y is not None:
         if dataset.outputs:
             raise InputError(f"X already holds the outputs {list(dataset.outputs)}; leave out y.")
@@ -129,6 +151,7 @@ def as_queries(
     constants: Mapping[str, float] | None = None,
     work_dir: WorkDir = None,
     warn: bool = True,
+    categories: Sequence[Category] = (),
 ) -> Dataset:
     """The points at which to predict, as a data set with the columns `inputs` and no outputs.
 
@@ -141,48 +164,61 @@ def as_queries(
     by_name : bool
         Find the inputs by name if `X` has names, and ignore its other columns. Otherwise `X`
         must have exactly the inputs, in order.
-    constants, work_dir : optional
+    constants, categories, work_dir : optional
         As in `open_queries` and `as_runs`.
     warn : bool
         Warn if the caller could not match results to the rows of `X`.
     """
-    inputs, constants = tuple(inputs), constants if constants and by_name else {}
-    if is_plain(X):
-        return _queries(X, inputs)
+    wanted = Wanted(tuple(inputs), constants if constants and by_name else {}, categories)
     if _is_paths(X):
-        return open_queries(X, inputs, by_name=by_name, constants=constants)
+        return open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)
     if isinstance(X, Dataset):
-        given = given_inputs(_heading(X.inputs), inputs, constants if X.named else ())
-        return completed(_requeried(X, given, by_name), inputs, constants)
-    given, read = inputs, _queries
+        given = wanted.fitting(len(X.inputs))
+        if by_name and X.named:
+            given = given_inputs(heading(X.inputs), inputs, wanted.optional)
+        return wanted.completed(_requeried(X, given, by_name))
+    shuffled = False
     if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
         labels = [label for a in X.values() if a.ndim == 2 for label in column_labels(a) or ()]
-        names: Any = [*map(str, X.variables), *labels]
-        given, read = given_inputs(_heading(names), inputs, constants), _vectors
+        given = given_inputs(heading([*map(str, X.variables), *labels]), inputs, wanted.optional)
+        arguments, shuffled = together({"X": X}, work_dir)
+        texts = [name for name in wanted.texts if name in given]
+        queries = from_xarray(arguments["X"], inputs=given, outputs=(), categorical=texts)
+        queries = replace(queries, inputs=given)
     else:
-        X = unpack(X, "X")
-        names = column_labels(X)
-        if by_name and names and names != inputs and X.ndim == 2:
-            given = given_inputs(_heading(names), inputs, constants)
-            X = take_columns(X, _positions(names, given))
-    arguments, shuffled = together({"X": X}, work_dir)
+        queries, shuffled = _tabled(X, wanted, by_name, work_dir)
     if shuffled and warn:
         warnings.warn(_SHUFFLED, EmulatorWarning, stacklevel=5)
-    return replace(completed(read(arguments["X"], given), inputs, constants), shuffled=shuffled)
+    return replace(wanted.completed(queries), shuffled=shuffled)
 
 
-def _queries(X: Any, inputs: tuple[str, ...]) -> Dataset:
+def _tabled(X: Any, wanted: Wanted, by_name: bool, work_dir: WorkDir) -> tuple[Dataset, bool]:
+    """Queries with those of the inputs that an array or a frame has; and if they are shuffled."""
+    given, shuffled = None, False
+    if not (plain := is_plain(X)):
+        X = unpack(X, "X")
+        if by_name and (names := column_labels(X)) and X.ndim == 2:
+            given = given_inputs(heading(names), wanted.inputs, wanted.optional)
+            X = X if names == given else take_columns(X, _positions(names, given))
+    X, categories = encoded(X, range(len(wanted.inputs)) if wanted.categories else None)
+    if not plain:
+        arguments, shuffled = together({"X": X}, work_dir)
+        X = arguments["X"]
     x = as_inputs(X).values
-    _check_width(x.shape[1], inputs)
-    return _with_arrays(Dataset(inputs, (), ()), {"x": x}, len(x))
+    given = given or wanted.fitting(x.shape[1], worded=bool(categories) or not wanted.texts)
+    _check_width(x.shape[1], given)
+    return _with_arrays(Dataset(given, (), (), categories=categories), {"x": x}, len(x)), shuffled
 
 
-def _vectors(X: Any, inputs: tuple[str, ...]) -> Dataset:
-    return replace(from_xarray(X, inputs=inputs, outputs=()), inputs=inputs)
+def like_runs(new: Dataset, old: Dataset, grow: bool = False) -> Dataset:
+    """`new` with the columns of `old`: found by name if both have names, else by position.
+
+    Its categories get the codes of those of `old`, which may `grow` new levels.
+    """
+    return matched(_like(new, old), old.categories, grow)
 
 
-def like_runs(new: Dataset, old: Dataset) -> Dataset:
-    """`new` with the columns of `old`: found by name if both have names, else by position."""
+def _like(new: Dataset, old: Dataset) -> Dataset:
     inputs = list(range(len(old.inputs)))
     if new.named and old.named:
         inputs = _positions(new.inputs, old.inputs)
@@ -196,8 +232,31 @@ def like_runs(new: Dataset, old: Dataset) -> Dataset:
         raise InputError(
             f"The new runs have the outputs {list(new.outputs)}; pass {list(old.outputs)}."
         )
-    pieces = tuple(ColumnsPiece(piece, tuple(inputs), tuple(outputs)) for piece in new.pieces)
-    return replace(new, inputs=old.inputs, outputs=old.outputs, pieces=pieces)
+    return replace(with_inputs(new, inputs, outputs), inputs=old.inputs, outputs=old.outputs)
+
+
+def runs_like(
+    old: Dataset, X: Any, y: Any, categories: Sequence[Category] | None, **more: Any
+) -> Dataset:
+    """`as_runs`, with the columns of `old`.
+
+    Given the model's `categories`, they are runs to test on, which may lack what queries may.
+    Otherwise they may bring new levels.
+    """
+    texts = [c.input for c in old.categories if c.is_text]
+    if _is_paths(X) and old.named and texts:
+        present = given_inputs(open_all(X, Options()), old.inputs, old.inputs)
+        named: Any = [old.inputs[k] for k in texts if old.inputs[k] in present]
+    else:
+        named = [old.inputs[k] for k in texts] if old.named and not is_plain(X) else texts
+    new = as_runs(X, y, categorical=named if texts else None if _is_paths(X) else (), **more)
+    if categories is None:
+        return like_runs(new, old, grow=True)
+    wanted = Wanted(old.inputs, {}, categories)
+    given = wanted.fitting(len(new.inputs))
+    if new.named and old.named:
+        given = given_inputs(heading(new.inputs), old.inputs, wanted.optional)
+    return wanted.completed(_like(new, replace(old, inputs=given)))
 
 
 def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, Any], bool]:
@@ -223,11 +282,7 @@ def _check_width(width: int, inputs: Sequence[str]) -> None:
 
 
 def _positions(names: Sequence[str], inputs: Sequence[str]) -> list[int]:
-    return find_inputs(_heading(names), inputs)
-
-
-def _heading(names: Sequence[str]) -> Table:
-    return Table("X", tuple(map(Column, names)), lambda _: iter(()))
+    return find_inputs(heading(names), inputs)
 
 
 def _grouped(dataset: Dataset) -> Dataset:
@@ -244,8 +299,7 @@ def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Data
         positions = list(range(len(inputs)))
     if not dataset.outputs and positions == list(range(len(dataset.inputs))):
         return replace(dataset, inputs=inputs)
-    pieces = tuple(ColumnsPiece(piece, tuple(positions)) for piece in dataset.pieces)
-    return replace(dataset, inputs=inputs, outputs=(), pieces=pieces)
+    return replace(with_inputs(dataset, positions), inputs=inputs)
 
 
 def _with_arrays(dataset: Dataset, arrays: Mapping[str, Any], size: int) -> Dataset:

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from dask_svecchia.errors import StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.places import Name, Place
@@ -77,6 +78,7 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
             outputs=model.cells.outputs,
             named=model.cells.named,
             cautions=model.cells.cautions,
+            categories=[*map(asdict, model.cells.categories)],
             fields=fields,
             sizes=[piece.size for piece in pieces],
             checksums=checksums,
@@ -100,7 +102,11 @@ def read_model(path: Name) -> StoredModel:
         pieces = [ShelvedPiece.of(piece.load(), MEMORY) for piece in pieces]
     names = tuple(manifest["inputs"]), tuple(manifest["outputs"])
     cautions = tuple(manifest.get("cautions", ()))
-    cells = Dataset(*names, tuple(pieces), single, manifest["named"], cautions=cautions)
+    listed = manifest.get("categories", ())
+    categories = tuple(Category(**each | {"levels": tuple(each["levels"])}) for each in listed)
+    cells = Dataset(
+        *names, tuple(pieces), single, manifest["named"], cautions=cautions, categories=categories
+    )
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     held_out = read_array(path, schema.HELD_OUT.name)
     failures = _read_failures(path, dict(manifest.get("failures", ())))

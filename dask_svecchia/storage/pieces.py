@@ -38,16 +38,30 @@ def constant_inputs(inputs: Sequence[str], box: Floats) -> dict[str, float]:
     return {name: low for name, (low, high) in zip(inputs, box, strict=True) if low == high}
 
 
-def completed(queries: Dataset, inputs: Sequence[str], constants: Mapping[str, float]) -> Dataset:
-    """`queries` with all of `inputs`. Those that they lack take their value from `constants`."""
-    added = {name: float(constants[name]) for name in inputs if name not in queries.inputs}
-    if not added:
-        return queries
-    order = tuple(map([*queries.inputs, *added].index, inputs))
-    pieces = tuple(ColumnsPiece(p, order, (), tuple(added.values())) for p in queries.pieces)
-    values = ", ".join(f"{name} = {value:g}" for name, value in added.items())
-    note = f"The queries lack inputs that were constant in the runs; took {values}."
-    return replace(queries, inputs=tuple(inputs), pieces=pieces, notes=(*queries.notes, note))
+def with_inputs(
+    dataset: Dataset,
+    inputs: Sequence[int],
+    outputs: Sequence[int] = (),
+    constants: Mapping[str, float] | None = None,
+) -> Dataset:
+    """Some of its columns. `constants` count as more inputs, after its own."""
+    inputs, outputs, constants = tuple(inputs), tuple(outputs), constants or {}
+    names, values = [*dataset.inputs, *constants], tuple(constants.values())
+    kept = (each for each in dataset.categories if each.input in inputs)
+    return replace(
+        dataset,
+        inputs=tuple(names[k] for k in inputs),
+        outputs=tuple(dataset.outputs[k] for k in outputs),
+        pieces=tuple(ColumnsPiece(piece, inputs, outputs, values) for piece in dataset.pieces),
+        categories=tuple(replace(each, input=inputs.index(each.input)) for each in kept),
+        lacking=tuple(inputs.index(k) for k in dataset.lacking if k in inputs),
+    )
+
+
+def held_at(queries: Dataset, k: int, value: float) -> Dataset:
+    """With one input at this value in every row."""
+    order = [len(queries.inputs) if i == k else i for i in range(len(queries.inputs))]
+    return with_inputs(queries, order, constants={queries.inputs[k]: value})
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.shelf import Parcel, Shelf
 
 PIECE_BYTES = 2**25
@@ -87,6 +88,9 @@ class Dataset:
     cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
     shelf: Shelf | None = field(default=None, compare=False)  # keeps the pieces' files alive
     shuffled: bool = False  # the rows are in an order that their owner cannot have again
+    categories: tuple[Category, ...] = ()
+    lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over
+    surmises: tuple[str, ...] = ()  # what else was assumed of queries, which deserves a warning
 
     @property
     def size(self) -> int:

@@ -8,6 +8,9 @@ MODEL_VERSION = 2
 RUNS_VERSION = 1
 PREDICTIONS_VERSION = 1
 
+LEVELS = "svecchia_levels"
+"""The attribute of a runs store that lists the levels of each input of text, as JSON."""
+
 
 class Variable(NamedTuple):
     """An array of a Zarr store, and how its columns are named in a table."""

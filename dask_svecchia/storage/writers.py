@@ -1,6 +1,7 @@
 """Write runs, predictions and small tables, in the format that the path's ending names."""
 
 import itertools
+import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.progress import stage
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, replacing
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name
@@ -52,14 +54,17 @@ def write_runs(
     first = dataset.pieces[0].load() if dataset.pieces else dataset.load()
     variables = {key: v for key, v in schema.RUNS.items() if key in first.arrays()}
     labels = {schema.INPUT: dataset.inputs, schema.OUTPUT: dataset.outputs}
-    contents = _Contents(variables, labels, even_chunks(dataset, piece_rows(_width(first))))
+    contents = _Contents(
+        variables, labels, even_chunks(dataset, piece_rows(_width(first))), dataset.categories
+    )
     del first
     if _kind(path, "runs") == "runs":
         with replacing(path, "runs", overwrite=overwrite) as store:
             contents.write_store(store, "runs", executor)
             # NetCDF, to which users may convert the store, takes only numbers and plain text.
             named, cautions = int(dataset.named), "\n".join(dataset.cautions)
-            write_manifest(store, "runs", schema.RUNS_VERSION, named=named, cautions=cautions)
+            facts = {"named": named, "cautions": cautions} | _levels(dataset)
+            write_manifest(store, "runs", schema.RUNS_VERSION, **facts)
     else:
         names = contents.column_names()
         with replacing(path, "table", overwrite=overwrite, recognize=_with_columns(names)) as file:
@@ -105,14 +110,14 @@ def write_predictions(
         variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
         rows = even_chunks(queries, chunks[0].size) if chunks else []
         chunks = [Beside(*pair) for pair in zip(rows, chunks, strict=True)]
-    contents = _Contents(variables, labels, chunks)
+    contents = _Contents(variables, labels, chunks, queries.categories if queries else ())
     kind = _kind(path, "predictions")
     with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:
         if kind == "table":
             write_batches(new, contents.column_names(), contents.batches())
         else:
             contents.write_store(new, kind, executor)
-            write_manifest(new, kind, schema.PREDICTIONS_VERSION)
+            write_manifest(new, kind, schema.PREDICTIONS_VERSION, **_levels(queries))
 
 
 def write_table(frame: "pd.DataFrame", path: str | Path, overwrite: bool = False) -> None:
@@ -167,6 +172,7 @@ class _Contents:
     variables: Mapping[str, Variable]
     labels: Mapping[str, Sequence[Any]]
     chunks: Sequence[Chunk]
+    categories: Sequence[Category]  # of the inputs, whose levels a table names
 
     def column_names(self) -> list[str]:
         return [
@@ -180,8 +186,10 @@ class _Contents:
             for chunk in self.chunks:
                 arrays = chunk.load()
                 if chunk.size:
-                    matrices = (arrays[key].reshape(chunk.size, -1) for key in self.variables)
-                    yield [column for matrix in matrices for column in matrix.T]
+                    columns = {k: [*arrays[k].reshape(chunk.size, -1).T] for k in self.variables}
+                    for each in self.categories:
+                        columns["x"][each.input] = each.shown(columns["x"][each.input])
+                    yield [column for matrix in columns.values() for column in matrix]
                 advance()
 
     def write_store(self, store: Path, kind: Kind, executor: Executor) -> None:
@@ -209,6 +217,14 @@ def _write_chunk(store: Path, variables: Mapping[str, Variable], placed: tuple[i
     arrays = chunk.load()
     for key, variable in variables.items():
         write_rows(store, variable.name, start, arrays[key])
+
+
+def _levels(dataset: Dataset | None) -> dict[str, Any]:
+    """The manifest's entry for `schema.LEVELS`, if any input is text."""
+    if dataset is None:
+        return {}
+    levels = {dataset.inputs[c.input]: c.levels for c in dataset.categories if c.is_text}
+    return {"levels": json.dumps(levels)} if levels else {}
 
 
 def _width(runs: Runs) -> int:

@@ -20,7 +20,6 @@ from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import MEMORY
 from dask_svecchia.studies.flat_basis import FlatBasis, steadied
@@ -43,7 +42,7 @@ def components_of(model: Any) -> tuple[ScaledVecchia, FlatBasis | None]:
 
 def queries(model: ScaledVecchia, x: Floats) -> Dataset:
     """Points with the model's columns, as a data set."""
-    return as_queries(x, model.inputs_, by_name=False)
+    return model._points(x)
 
 
 @contextmanager

@@ -41,7 +41,7 @@ class Failures:
     def of(cls, fits: Sequence[Fit], executor: Executor, shelf: Shelf) -> "Failures":
         cells, rule, count = fits[0].process.cells, _rule(fits), 0
         executor = executor.local if cells.dataset.in_memory else executor
-        if any(fit.record.failed for fit in fits):
+        if any(fit.failed for fit in fits):
             count = count_positive([Source(p, rule) for p in cells.dataset.pieces], executor)
         if count in (0, cells.dataset.size):
             return cls(cells, rule, count, None)
@@ -112,7 +112,7 @@ class Learned:
         """Of runs that lack any of these outputs; if none is named, any at all."""
         every = tuple(range(len(self.fits)))
         wanted, whole = tuple(sorted({*outputs})) or every, self._known.get(every)
-        if whole and any(self.fits[k].record.failed == whole.count for k in wanted):
+        if whole and any(self.fits[k].failed == whole.count for k in wanted):
             return whole
         if wanted not in self._known:
             with shelf_for(work_dir, executor, self.cells.dataset) as shelf:

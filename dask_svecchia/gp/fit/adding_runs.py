@@ -12,7 +12,7 @@ from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.driver import fit_output, make_cells
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit
-from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.fit.starts import Resumed, Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.gp.model.settings import Settings
@@ -52,15 +52,23 @@ def add_runs(
             *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
         )
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
-        dataset = replace(old, pieces=pieces, cautions=cautions)
+        dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
         cells = make_cells(dataset, settings, executor, shelf)
         fit = partial(fit_output, dataset, cells, settings, executor, shelf)
         found = []
         for k, before in enumerate(fits):
-            learned = None if refit else before.process.model.learned
-            after = fit(Selection(k), partial(_resume, before, refit), learned)
-            found.append(_with_history(after, before, refit))
+            after = fit(Selection(k), partial(_resumed, before.levels[0], refit))
+            found.append(_with_history(after, before.levels[0], refit))
         return found
+
+
+def _resumed(before: Fit, refit: bool, problem: Problem) -> Resumed:
+    """For the cheapest fidelity. Any others are fitted afresh on top of it."""
+    known = {each.input: each.codes for each in before.parameters.inputs.categories}
+    same = all(np.array_equal(known.get(k, ()), each[0]) for k, each in problem.counts.items())
+    if not same or problem.selection.level != before.process.selection.level:
+        return Resumed()
+    return Resumed(_resume(before, refit, problem), None if refit else before.process.model.learned)
 
 
 def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
@@ -93,6 +101,8 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
 
 def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
     """`after`, remembering how the form of its model, and any kept parameters, were found."""
+    if after.lower:
+        return replace(after, lower=_with_history(after.lower, before, refit))
     if not after.record.resumed:
         return after
     estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]

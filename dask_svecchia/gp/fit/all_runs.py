@@ -6,6 +6,7 @@ from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Losses, best_diagonal
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.stages import Estimation
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.dense import MOST_DENSE
 from dask_svecchia.gp.model.process import Process
 
@@ -52,12 +53,17 @@ def with_all_runs(
     return Estimation(found, trials, estimation.size), process
 
 
+def _movable(found: Estimate) -> Free:
+    free = found.free.changed(output_bend=[], output_power=[])
+    return free.changed(bend=[], places=[]) if found.parameters.noise_law else free
+
+
 def _polished(problem: Problem, estimation: Estimation, budget: float) -> Estimate:
     """With the covariance moved up the exact likelihood. The output's warp stays as it is."""
     found, steps = estimation.estimate, problem.settings.max_iter
-    objective = problem.on_sample(estimation.size, found.parameters.inputs.relevance > 0)
+    objective = problem.on_sample(estimation.size, found.parameters.active)
     objective = replace(objective, conditioner=replace(objective.conditioner, whole=True))
-    moving, label = found.free.changed(output_bend=[], output_power=[]), f"Trying {TRIALS['exact']}"
+    moving, label = _movable(found), f"Trying {TRIALS['exact']}"
     end = maximise(
         objective, found.parameters, moving, steps, level=_LEVEL, budget=budget, label=label
     )

@@ -11,7 +11,7 @@ from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
-from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts import FURTHER, PARTS
 from dask_svecchia.gp.model.parts.part import Part
 
 ROUGH = 0.002
@@ -21,6 +21,8 @@ _BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second budget
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
+_MOST_FURTHER = 2  # coordinates of a level, beside its place
+_MANY = 40  # so many coordinates of levels move only where they must, since each step costs much
 
 
 def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estimate, list[Trial]]:
@@ -28,6 +30,9 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
     settings, search = problem.settings, _Search(problem, objective, judge)
     if settings.choose_nu:  # transforms are found best under a smooth covariance
         search.try_smoothness([2.5], [math.inf])
+    for _ in range(_MOST_FURTHER if problem.counts else 0):
+        if not search.try_part(FURTHER):
+            break
     for name in settings.parts if settings.choose_warping else ():
         # A warp would stretch a pile of equal outputs into a spike of unlimited likelihood.
         spike = PARTS[name].moves_output and problem.piled.any()
@@ -54,8 +59,8 @@ class _Search:
     judge: Judge
     refused: dict[str | None, Estimate] = field(default_factory=dict)  # by the part's name
 
-    def try_part(self, part: Part) -> None:
-        """Add it to the refused candidate that it `pays_with`, or else to the best so far."""
+    def try_part(self, part: Part) -> bool:
+        """Whether it stays, on the refused candidate that it `pays_with` or on the best so far."""
         judge, bases = self.judge, [([part], self.judge.best.estimate)]
         if part.pays_with in self.refused:
             bases.insert(0, ([PARTS[str(part.pays_with)], part], self.refused[part.pays_with]))
@@ -64,19 +69,23 @@ class _Search:
             added = len(start.free.names) - len(old.free.names)
             if part.limits and not added:  # nothing here for it to move
                 continue
-            new = self._fit(old, start, start.free, _BUDGET, part.description)
+            moving = start.free
+            if part is not FURTHER and len(moving["places"]) + len(moving["further"]) > _MANY:
+                moving = moving.changed(places=[], further=[])
+            new = self._fit(old, start, moving, _BUDGET, part.description)
             if (gain := new.likelihood.value - old.likelihood.value) <= added:
                 judge.hear(None, part.name, part.description)
                 continue
             scored, climbing = judge.score(new), not new.converged
             if climbing and gain > _PROMISING * old.likelihood.runs and not judge.prefers(scored):
-                new = self._fit(new, new.as_start(), new.free, _BUDGET, part.description)
+                new = self._fit(new, new.as_start(), moving, _BUDGET, part.description)
                 scored = judge.score(new)
             words = " with ".join(each.description for each in parts)
             if judge.hear(scored, "+".join(each.name for each in parts), words):
                 self.refused.clear()
-                return
+                return True
             self.refused[part.name] = new
+        return False
 
     def try_smoothness(self, *walks: Sequence[float]) -> None:
         """Take the steps of a walk while they help; or, if its first does not, of the next walk.
@@ -91,7 +100,7 @@ class _Search:
                 start = starts.with_smoothness(old.as_start(), nu)
                 start = start if old.free.parts else starts.loosened(start)
                 words = "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
-                moving = Free({name: old.free[name] for name in ("ranges", "nugget", "variance")})
+                moving = Free({n: old.free[n] for n in ("ranges", "own", "nugget", "variance")})
                 new = self._fit(old, start, moving, _NU_BUDGET, words)
                 loss = (old.likelihood.value - new.likelihood.value) / old.likelihood.runs
                 scored = None if loss > _HOPELESS else self.judge.score(new)

@@ -11,19 +11,20 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
-from dask_svecchia.gp.fit import remarks, starts
+from dask_svecchia.gp.fit import fidelity, remarks, starts
 from dask_svecchia.gp.fit.all_runs import with_all_runs
+from dask_svecchia.gp.fit.census import with_every_level
 from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
 from dask_svecchia.gp.fit.learning.search import with_kept, with_learned
+from dask_svecchia.gp.fit.noise import with_noise_law
 from dask_svecchia.gp.fit.pile import with_pile
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
 from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
-from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.fit.starts import Resumed, Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
-from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Selection, draw, finite, scan
 from dask_svecchia.gp.model.transforms import InputMap
@@ -59,13 +60,17 @@ def fit_all(
         cells = replace(
             cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
         )
-    kept = []
-    for k, fit in enumerate(fits.values()):
-        # A worker returns a copy of the cells, which would not keep their files alive.
-        selection = replace(fit.process.selection, output=k)
-        process = replace(fit.process, cells=cells, selection=selection)
-        kept.append(replace(fit, process=process))
-    return kept, failures
+    return [_attached(fit, cells, k) for k, fit in enumerate(fits.values())], failures
+
+
+def _attached(fit: Fit, cells: Cells, output: int) -> Fit:
+    """A worker returns a copy of the cells, which would not keep their files alive."""
+    selection, lower = replace(fit.process.selection, output=output), None
+    process = replace(fit.process, cells=cells, selection=selection)
+    if fit.lower:
+        lower = _attached(fit.lower, cells, output)
+        process = process.over(lower.process)
+    return replace(fit, process=process, lower=lower)
 
 
 def _attempt(skip_failed: bool, *arguments: Any) -> Fit | str:
@@ -98,25 +103,35 @@ def fit_output(
     executor: Executor,
     shelf: Shelf,
     selection: Selection,
-    resume: Callable[[Problem], Start | None] | None = None,
-    learned: Learned | None = None,
+    resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
-    If `resume` gives a start, the form of its model is kept and not chosen again, and any
-    `learned` trend is not trained again.
+    Each fidelity builds on the one below it.
     """
-    size = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values())
-    problem = _problem(dataset, cells, settings, executor, selection, size)
-    extent = problem.extent
-    if extent.size < 2 and settings.variance is None:
-        raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
+    size, fit = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values()), None
+    for level in fidelity.levels(dataset, settings, selection, executor):
+        problem = _problem(
+            dataset, cells, settings, executor, replace(selection, level=level), size
+        )
+        if problem.extent.size < 2 and settings.variance is None:
+            raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
+        if fit is None:
+            fit = _fit_level(shelf, problem, resume(problem))
+        else:
+            fit = fidelity.built_on(fit, problem, partial(_fit_level, shelf))
+    assert fit is not None
+    return fit
+
+
+def _fit_level(shelf: Shelf, problem: Problem, earlier: Resumed) -> Fit:
+    settings, extent = problem.settings, problem.extent
     _check_bounds(problem)
     repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
-    start = resumed = resume and resume(problem)
+    start, resumed, learned = earlier.start, earlier.start, earlier.learned
     flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
-    if flat and settings.variance is None:
-        start = starts.plain(problem, np.zeros(len(dataset.inputs), bool))
+    if flat and settings.variance is None and not problem.lower:
+        start = starts.plain(problem, np.zeros(len(extent.low) - 1, bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
 
     found = _finish(shelf, repeats, problem, start)
@@ -132,8 +147,10 @@ def fit_output(
 
 def _finish(shelf: Shelf, repeats: int, problem: Problem, start: Start | None) -> Corrected:
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
-    estimation, sites = estimate(problem, shelf, start), problem.extent.size - repeats
-    return corrected(problem, *with_all_runs(problem, estimation, sites))
+    if start and start.free.names:
+        start = Start(replace(start.parameters, noise_law=None), start.free)
+    estimation = with_noise_law(problem, estimate(problem, shelf, start), shelf)
+    return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
 
 
 def _check_bounds(problem: Problem) -> None:
@@ -161,7 +178,8 @@ def _problem(
     memory = size * (24 * settings.m_fit + 200 * len(dataset.inputs))
     check_memory(memory, f"A sample of {size:,} runs", "use n_fit=None, which streams every run")
     sample = draw(dataset, selection, extent, size, settings.seed, executor)
-    return Problem(cells, selection, extent, sample, settings, executor)
+    sample, counts = with_every_level(dataset, selection, sample, extent, settings, executor)
+    return Problem(cells, selection, extent, sample, settings, executor, counts)
 
 
 def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap | None:
@@ -179,7 +197,8 @@ def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap
         start = starts.plain(problem, active)
         if settings.method == "scaled" and problem.extent.varies[-1]:
             objective = problem.on_sample(_PILOT_SIZE, active)
-            found = maximise(objective, *start, _PILOT_STEPS, label="Estimating pilot ranges")
+            moving, label = start.free.changed(places=[]), "Estimating pilot ranges"
+            found = maximise(objective, start.parameters, moving, _PILOT_STEPS, label=label)
             start = found.as_start()
         maps.append(start.parameters.inputs)
     if not maps:

@@ -23,7 +23,7 @@ from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.variance_correction import Moments
 
-_CLEARLY = 10.0  # nats of likelihood, beyond one for each added parameter
+CLEARLY = 10.0  # nats of likelihood, beyond one for each added parameter
 _NEGLIGIBLE = 0.1  # of the squared error: levels that add less are not read again
 
 
@@ -152,4 +152,4 @@ class Judge:
             each.estimate.likelihood.value - len(each.estimate.free.names)
             for each in (self.best, new)
         )
-        return bool(after - before > _CLEARLY)
+        return bool(after - before > CLEARLY)

@@ -1,8 +1,8 @@
 """One output's data and settings, and the steps that every stage of a fit takes with them."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.definition import Model
 from dask_svecchia.gp.model.levels import find_levels
+from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.process import Process
@@ -88,6 +89,8 @@ class Problem:
     sample: Runs
     settings: Settings
     executor: Executor
+    counts: Mapping[int, Floats] = field(default_factory=dict)  # each category's (codes, runs)
+    lower: Lower | None = None  # the cheaper level, if there is one to build on
 
     @property
     def name(self) -> str:
@@ -109,7 +112,8 @@ class Problem:
         """The inputs that were run at few levels, and the ends of those. Repeats count once."""
         if not self.extent.varies[-1]:
             return {}
-        return find_levels(np.unique(self.sample.x, axis=0))
+        levels = find_levels(np.unique(self.sample.x, axis=0))
+        return {k: ends for k, ends in levels.items() if k not in self.counts}
 
     @cached_property
     def piled(self) -> Mask:
@@ -129,7 +133,7 @@ class Problem:
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
-        if self.settings.trend.form not in ("zero", "constant"):  # the trend sees every input
+        if self.lower or self.settings.trend.form not in ("zero", "constant"):  # they see them all
             active = active | self.extent.varies[:-1]
         low, span = self.extent.low, self.extent.span
         return Merger(low[:-1], span[:-1], active, span[-1], bool(self.settings.nugget))
@@ -154,13 +158,12 @@ class Problem:
         low_rank = settings.method == "lowrank"
         sharing = 1 if low_rank else settings.sharing
         conditioner = Conditioner(cells, selection, self.merger(active), m, sharing, low_rank)
-        return Objective(
-            conditioner, settings.method == "scaled", self.known_noise, executor, shelf
-        )
+        outside = self.known_noise or self.lower is not None
+        return Objective(conditioner, settings.method == "scaled", outside, executor, shelf)
 
     def process(self, parameters: Parameters) -> Process:
         """The uncorrected process with these parameters, given every run."""
-        settings, merger = self.settings, self.merger(parameters.inputs.relevance > 0)
+        settings, merger = self.settings, self.merger(parameters.active)
         m = settings.m_predict
         model = Model(parameters, merger, m, self.known_noise, settings.method == "scaled")
         if settings.method == "lowrank":
@@ -179,7 +182,7 @@ class Problem:
         """Some runs of the sample, each as a site of its own."""
         runs = self.sample.take(rows)
         runs = runs.take(tree_order(parameters.inputs(runs.x)))
-        return self.merger(parameters.inputs.relevance > 0).separate(runs)
+        return self.merger(parameters.active).separate(runs)
 
     def groups(self, rows: Floats | Integers) -> Integers | None:
         """The group of each of these rows of the sample, if the runs are `grouped`."""

@@ -51,6 +51,22 @@ class Fit:
     process: Process
     record: Record
     held_out: HeldOut
+    lower: "Fit | None" = None  # of the next cheaper fidelity
+
+    @property
+    def levels(self) -> "list[Fit]":
+        """The fits of all its fidelities, from the cheapest to itself."""
+        return [*self.lower.levels, self] if self.lower else [self]
+
+    @property
+    def failed(self) -> int:
+        """The runs that failed, at any fidelity."""
+        return sum(level.record.failed for level in self.levels)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of all its fidelities."""
+        return list(dict.fromkeys(each for level in self.levels for each in level.record.warnings))
 
     @property
     def parameters(self) -> Parameters:
@@ -63,7 +79,9 @@ class Fit:
 
     @cached_property
     def sampled(self) -> Sampled | None:
-        """Tells queries that are far from the held-out runs."""
+        """Tells queries that are far from the held-out runs of the cheapest fidelity."""
+        if self.lower:
+            return self.lower.sampled
         footprint = self.record.footprint
         return None if footprint is None else Sampled(footprint, self.held_out.x)
 

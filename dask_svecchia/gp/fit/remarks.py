@@ -36,9 +36,9 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
         notes.append("Runs were held out with their groups, so errors are those of new groups.")
     if not extent.varies[-1]:
         return [*notes, f"The output is constant, at {extent.low[-1]:.10g}."]
-    if not varies.all():
+    if (constant := ~varies & (np.arange(len(names)) != problem.settings.fidelity)).any():
         notes.append(
-            f"Constant inputs, whose effect cannot be learned: {', '.join(names[~varies])}."
+            f"Constant inputs, whose effect cannot be learned: {', '.join(names[constant])}."
         )
     if (idle := varies & (model.relevance == 0)).any():
         notes.append(
@@ -71,9 +71,9 @@ def doubts(problem: Problem, found: Corrected) -> list[str]:
     data, sample, held = problem.cells.dataset, problem.sample, found.held_out
     sentinels = sentinel_warning(problem, held.y, found.laws.quantile(0.5) - held.y)
     doubts = [sentinels] if sentinels else []
-    copies, results = (
-        [data.inputs[k] for k in each] for each in results_among(sample.x, sample.y[:, 0])
-    )
+    numbers = np.setdiff1d(range(len(data.inputs)), [*problem.counts])
+    suspects = results_among(sample.x[:, numbers], sample.y[:, 0])
+    copies, results = ([data.inputs[k] for k in numbers[each]] for each in suspects)
     if problem.name in data.inputs and np.array_equal(
         sample.x[:, data.inputs.index(problem.name)], sample.y[:, 0]
     ):
@@ -110,7 +110,11 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
             f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its held-out "
             "error; a larger max_iter, a nugget or another nu may help."
         )
-    if problem.extent.varies[-1] and found.rmse > _USELESS * np.std(found.held_out.y):
+    if (
+        problem.extent.varies[-1]
+        and not problem.lower
+        and found.rmse > _USELESS * np.std(found.held_out.y)
+    ):
         warnings.append(
             f"The emulator of {problem.name} does no better than the mean on held-out runs; add "
             "runs, check the columns, or leave out inputs that cannot matter."

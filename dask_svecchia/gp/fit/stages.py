@@ -50,7 +50,7 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     if start is None:
         objective, found, trials = _shape(problem, min(size, PILOT_RUNS))
         start, steps = found.as_start(), found.iterations
-    active = start.parameters.inputs.relevance > 0
+    active = start.parameters.active
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
     level = np.interp(size, *_LEVEL) if start.free.parts else 0.0
@@ -105,7 +105,7 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
             if judge.hear(judge.score(logged), name, starts.LOGS[name]):
                 objective, logs = other, [*logs, name]
         found, trials = choose(problem, objective, judge)
-    if settings.parts and "ranges" in found.free and found.parameters.inputs.monotone:
+    if settings.parts and "ranges" in found.free and found.parameters.inputs.mixing is None:
         idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
         if idle.any():
             start = starts.without_inputs(found.as_start(), idle)

@@ -11,8 +11,10 @@ from dask_svecchia.arrays import Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.likelihood.free_parameters import Free
+from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.parts.categories import estimated, with_categories
 from dask_svecchia.gp.model.parts.part import Clues, Part
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Extent
@@ -32,6 +34,13 @@ class Start(NamedTuple):
 
     parameters: Parameters
     free: Free
+
+
+class Resumed(NamedTuple):
+    """With a start, the form of its model is not chosen again, nor a learned trend trained."""
+
+    start: Start | None = None
+    learned: Learned | None = None
 
 
 def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
@@ -56,19 +65,25 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
     scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
     output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * abs(output.span))
+    trend = replace(settings.trend, lower=problem.lower and replace(problem.lower, output=output))
     parameters = Parameters(
         inputs,
         output,
-        settings.trend,
+        trend,
         nu,
         1.0 if settings.variance is None else settings.variance / output.scale**2,
         0.01 if settings.nugget is None else settings.nugget,
-        settings.trend.fitted(sample.x, inputs, output(y)),
+        np.empty(0),
     )
+    if problem.counts:
+        parameters = with_categories(parameters, problem.counts, problem.sample)
+    parameters = replace(parameters, beta=trend.fitted(sample.x, parameters.inputs, output(y)))
     fixed = {"nu": settings.nu, "nugget": settings.nugget, "variance": settings.variance}
     free = Free().changed(**{name: [0] for name, value in fixed.items() if value is None})
     if settings.ranges is None:
         free = free.changed(ranges=np.flatnonzero(active))
+    if problem.counts:
+        free = free.changed(**estimated(parameters.inputs))
     return Start(parameters, free)
 
 
@@ -104,6 +119,10 @@ def without_inputs(start: Start, idle: Mask) -> Start:
     inputs = replace(start.parameters.inputs, scales=start.parameters.inputs.scales * ~idle)
     bend = start.free["bend"]
     free = start.free.changed(ranges=np.flatnonzero(inputs.scales), bend=bend[~idle[bend]])
+    if any(idle[each.input] for each in inputs.categories):
+        categories = (each.idle() if idle[each.input] else each for each in inputs.categories)
+        inputs = replace(inputs, categories=tuple(categories))
+        free = free.changed(**estimated(inputs))
     return Start(replace(start.parameters, inputs=inputs), free)
 
 
@@ -142,7 +161,7 @@ def possible_logs(problem: Problem) -> list[str]:
     decades = _decades(problem)
     inputs = (decades[:-1] & (problem.extent.low[:-1] > 0)).any()
     return [
-        *["log"] * bool(decades[-1] and not problem.known_noise),
+        *["log"] * bool(decades[-1] and not (problem.known_noise or problem.lower)),
         *["log inputs"] * bool(inputs),
     ]
 
@@ -152,6 +171,7 @@ def _decades(problem: Problem) -> Mask:
     low, high, sample = problem.extent.low, problem.extent.high, problem.sample
     near, far = np.sort(abs(np.array([low, high])), axis=0)
     lopsided = np.median(abs(np.hstack([sample.x, sample.y])), axis=0) < far / 5
+    lopsided[[*problem.counts]] = False
     return np.asarray(
         lopsided & (far / 1e250 < near) & (near < far / 50) & ((low > 0) | (high < 0))
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.model.parameters import Limits, Parameters
-from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts import ESTIMATED
 from dask_svecchia.gp.model.parts.part import Part
 
 _RANGES = {"ranges": Limits(-25.0, 30.0, 1.5, 0.0)}
@@ -41,7 +41,7 @@ class Free:
     @property
     def parts(self) -> list[Part]:
         """The optional parts of which anything is estimated, in the order of the vector."""
-        return [p for p in reversed(PARTS.values()) if any(name in self for name in p.limits)]
+        return [p for p in ESTIMATED if any(name in self for name in p.limits)]
 
     @property
     def limits(self) -> dict[str, Limits]:

@@ -162,9 +162,7 @@ class Objective:
         fixed = self.conditioner.whole or not self.scaled
         if fixed or inputs is self._ordered_by or self._ordered_by is None:
             return 0.0
-        pairs = (
-            np.random.default_rng(0).random((2, 256, len(inputs.low))) * inputs.span + inputs.low
-        )
+        pairs = inputs.raw(np.random.default_rng(0).random((2, 256, len(inputs.low))))
         old, new = (
             np.linalg.norm(metric(pairs[0]) - metric(pairs[1]), axis=1) + 1e-300
             for metric in (self._ordered_by, inputs)

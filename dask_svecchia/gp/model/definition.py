@@ -60,21 +60,35 @@ class Model:
 
     @property
     def relevance(self) -> Floats:
-        """That of the covariance. An input that acts through a learned trend alone gets its due."""
+        """That of the covariance. Inputs that act through the trend alone get their due."""
         own = self.parameters.inputs.relevance
+        if lower := self.parameters.trend.lower:
+            return np.where(lower.process.model.relevance > 0, lower.process.model.relevance, own)
         if self.learned is None or not (seen := self.learned.effects[own > 0].sum()):
             return own
         return np.where(own > 0, own, self.learned.effects * (own.sum() / seen))
 
-    def trend(self, x: Floats) -> tuple[Floats, Floats]:
-        """The trend of the transformed output, with any learned one; and the variance that adds."""
+    @property
+    def gain(self) -> float:
+        """What multiplies any cheaper level in the trend."""
+        trend, learned = self.parameters.trend, self.learned
+        own = trend.gain(self.parameters.beta)
+        return own + learned.weight * (trend.gain(learned.beta) - own) if learned else own
+
+    def trend(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """The trend of the transformed output, and the variances that two of its parts add.
+
+        Those are any learned trend, and any cheaper level.
+        """
+        parameters, none = self.parameters.knowing(x), np.zeros(len(x))
+        lower = self.gain**2 * parameters.trend.lower(x)[1] if parameters.trend.lower else none
         if self.learned is None:
-            return self.parameters.mean(x), np.zeros(len(x))
-        added, steps, spread = self.learned(self.parameters, x)
-        return self.parameters.mean(x) + added, steps + spread
+            return parameters.mean(x), none, lower
+        added, steps, spread = self.learned(parameters, x)
+        return parameters.mean(x) + added, steps + spread, lower
 
     def trend_gradient(self, x: Floats) -> Floats:
-        """Its derivatives by x."""
+        """Its derivatives by x, but for those of a cheaper level."""
         own = self.parameters.trend.gradient(x, self.parameters.inputs, self.parameters.beta)
         return own if self.learned is None else own + self.learned.gradient(self.parameters, x)
 
@@ -88,6 +102,7 @@ class Model:
         sites, parameters = self._sites(selection(piece.load())), self.parameters
         if self.knots is not None:
             sites = sites.take(np.isin(sites.code, self.knots))
+        parameters = parameters.knowing(sites.x)
         values, nuggets = parameters.output(sites.y), parameters.nuggets(sites)
         if self.pile is not None:
             piled = np.isin(sites.row, self.pile.rows)

@@ -1,13 +1,15 @@
 """A process's parameters, and the basis of its mean."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError
+from dask_svecchia.gp.model.lower import Lower
+from dask_svecchia.gp.model.noise_law import NoiseLaw
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.transforms import InputMap, OutputMap
 
@@ -19,6 +21,7 @@ class Trend:
     """One of `NAMED`, or a function from (n, inputs) in the user's units to (n, terms)."""
 
     form: str | Callable[[Floats], Any]
+    lower: Lower | None = field(default=None, compare=False)  # a further term
 
     @property
     def has_intercept(self) -> bool:
@@ -27,6 +30,21 @@ class Trend:
 
     def basis(self, x: Floats, inputs: InputMap) -> Floats:
         """The terms at `x`. Linear ones are of the unit box, which keeps them well conditioned."""
+        own = self._own(x, inputs)
+        return np.column_stack([own, self.lower(x)[0]]) if self.lower and self.lower.free else own
+
+    def offset(self, x: Floats) -> Floats | float:
+        """The part of the trend that has no coefficient to estimate."""
+        return self.lower.gain * self.lower(x)[0] if self.lower and not self.lower.free else 0.0
+
+    def gain(self, beta: Floats) -> float:
+        """What multiplies any cheaper level."""
+        return 0.0 if not self.lower else float(beta[-1]) if self.lower.free else self.lower.gain
+
+    def _own_part(self, beta: Floats) -> Floats:
+        return beta[:-1] if self.lower and self.lower.free else beta
+
+    def _own(self, x: Floats, inputs: InputMap) -> Floats:
         if callable(self.form):
             return _checked(self.form(x), len(x))
         ones = np.ones((len(x), int(self.has_intercept)))
@@ -34,13 +52,13 @@ class Trend:
 
     def fitted(self, x: Floats, inputs: InputMap, values: Floats) -> Floats:
         """The ordinary least-squares coefficients."""
-        basis = self.basis(x, inputs)
+        basis, values = self.basis(x, inputs), values - self.offset(x)
         norms = np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
         return np.asarray(np.linalg.lstsq(basis / norms, values)[0] / norms, float)
 
     def coefficients(self, beta: Floats, inputs: InputMap, output: OutputMap) -> Floats:
         """`beta` in the user's units."""
-        beta = beta * output.scale
+        beta = self._own_part(beta) * output.scale
         if self.form == "linear":
             beta[1:] /= inputs.span
             beta[0] -= beta[1:] @ (inputs.low + inputs.span / 2)
@@ -49,13 +67,14 @@ class Trend:
         return beta
 
     def gradient(self, x: Floats, inputs: InputMap, beta: Floats) -> Floats:
-        """The trend's derivatives by x; by central differences if it is the user's function."""
+        """The derivatives by x of its own terms; by central differences for a user's function."""
+        beta = self._own_part(beta)
         if not callable(self.form):
             slopes = beta[1:] / inputs.span if self.form == "linear" else 0.0
             return np.zeros_like(x) + slopes
         steps = 1e-6 * inputs.span
         rises = [
-            (self.basis(x + s, inputs) - self.basis(x - s, inputs)) @ beta for s in np.diag(steps)
+            (self._own(x + s, inputs) - self._own(x - s, inputs)) @ beta for s in np.diag(steps)
         ]
         return np.column_stack(rises) / (2 * steps)
 
@@ -87,18 +106,42 @@ class Parameters:
     variance: float
     nugget: float
     beta: Floats
+    noise_law: NoiseLaw | None = None  # it multiplies the nugget
+
+    @property
+    def active(self) -> Mask:
+        """The inputs that tell one site from another."""
+        active = self.inputs.relevance > 0
+        active[self.noise_law.inputs if self.noise_law else []] = True
+        return active
+
+    def knowing(self, x: Floats) -> "Parameters":
+        """The same, but any cheaper level is predicted at `x` only once."""
+        if (lower := self.trend.lower) is None:
+            return self
+        return replace(self, trend=replace(self.trend, lower=lower.knowing(x)))
 
     def mean(self, x: Floats) -> Floats:
         """The trend at `x`."""
-        return (self.trend.basis(x, self.inputs) * self.beta).sum(axis=1)
+        return (self.trend.basis(x, self.inputs) * self.beta).sum(axis=1) + self.trend.offset(x)
+
+    def loudness(self, x: Floats) -> Floats | float:
+        """The factor on the nugget."""
+        return self.noise_law(self.inputs.warped(x)) if self.noise_law else 1.0
 
     def known_noise(self, sites: Sites) -> Floats:
         """The sites' known noise variances, in the units of t."""
         return sites.noise * self.output.slope(sites.y) ** 2 if sites.noise.any() else sites.noise
 
+    def outside_noise(self, sites: Sites) -> Floats:
+        """Those, and the variance of the error that a cheaper level brings in."""
+        known, lower = self.known_noise(sites), self.trend.lower
+        return known + lower.gain**2 * lower(sites.x)[1] if lower else known
+
     def nuggets(self, sites: Sites) -> Floats:
         """All the noise of each site, as a share of the variance."""
-        return self.nugget / sites.runs + self.known_noise(sites) / self.variance
+        nuggets = self.nugget * self.loudness(sites.x) / sites.runs
+        return nuggets + self.outside_noise(sites) / self.variance
 
 
 class Limits(NamedTuple):

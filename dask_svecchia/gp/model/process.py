@@ -14,6 +14,7 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.model.definition import Model, Pool
 from dask_svecchia.gp.model.dense import Dense
 from dask_svecchia.gp.model.learned.trend import Learned
+from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.repeats import Sites
@@ -41,6 +42,22 @@ class Process:
         boxes = zip(cells.dataset.pieces, *cells.boxes(model.metric, executor), strict=True)
         forest = (Cell(low, high, partial(model.locate, selection, p)) for p, low, high in boxes)
         return cls(model, cells, selection, tuple(forest))
+
+    def on(self, cells: Cells, executor: Executor) -> "Process":
+        """With a copy of its cells, which any cheaper level takes too."""
+        lower = self.model.parameters.trend.lower
+        model = (self.over(lower.process.on(cells, executor)) if lower else self).model
+        return Process.of(model, cells, self.selection, executor)
+
+    def over(self, cheaper: "Process") -> "Process":
+        """With an equal process in place of that of any cheaper level."""
+        parameters = self.model.parameters
+        if (lower := parameters.trend.lower) is None:
+            return self
+        trend = replace(
+            parameters.trend, lower=Lower(cheaper, lower.output, lower.gain, lower.free)
+        )
+        return self.changed(parameters=replace(parameters, trend=trend))
 
     def changed(self, **settings: Any) -> "Process":
         """With other settings of its model, among those that do not change its trees."""
@@ -79,15 +96,19 @@ class Process:
     @property
     def block_rows(self) -> int:
         """How many queries to predict at once."""
-        return block_rows(
-            self.model.m, len(self.model.parameters.inputs.axes) + len(Pool._fields) - 1
-        )
+        return block_rows(self.model.m, self.model.parameters.inputs.dims + len(Pool._fields) - 1)
 
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
         output = self.model.parameters.output
         scale = np.sqrt(self.model.correction.variance(moments, noise))
         return Marginals(moments.mean, np.hypot(scale, output.doubt(moments.mean, scale)), output)
+
+    def noise(self, moments: Moments) -> Floats:
+        """The deviation of one run about the mean response, in the user's units."""
+        scale = np.sqrt(self.model.correction(moments) * moments.nugget + moments.known)
+        laws = Marginals(moments.mean, np.maximum(scale, 1e-150), self.model.parameters.output)
+        return np.where(scale > 0, laws.std, 0.0)
 
     def neighbors(self, x: Floats) -> Neighbors:
         """Each query's nearest sites."""
@@ -181,15 +202,16 @@ class Process:
     def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""
         parameters, variance = self.model.parameters, self.model.variance
-        trend, doubt = self.model.trend(x)
+        trend, learned, lower = self.model.trend(x)
+        nugget = parameters.nugget * self.model.nugget_share * variance
         return Moments(
             found.mean + trend,
             found.variance * variance,
-            np.full(len(x), parameters.nugget * self.model.nugget_share * variance),
+            np.full(len(x), nugget) * parameters.loudness(x),
             known,
             found.roughness / variance,
             parameters.inputs.warped(x),
-            doubt,
+            learned + lower,
         )
 
 

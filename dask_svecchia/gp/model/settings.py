@@ -14,10 +14,18 @@ from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
 from dask_svecchia.gp.model.parameters import NAMED, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
+from dask_svecchia.storage.readers.selection import input_called
+from dask_svecchia.storage.runs import Dataset
 
 METHODS = ("scaled", "unscaled", "lowrank")
 EFFORTS = {"quick": 0, "standard": 1, "thorough": 10}
-LATER_SETTINGS = {"output_bounds": None, "failed_values": None, "effort": "standard"}
+LATER_SETTINGS = {
+    "output_bounds": None,
+    "failed_values": None,
+    "effort": "standard",
+    "categorical": "auto",
+    "fidelity": None,
+}
 """Those that stored work may lack, each with the value that leaves that work as it was."""
 
 _LEAST_SMOOTHNESS = 0.05
@@ -51,6 +59,8 @@ class Settings:
     failed_values: tuple[float, ...]
     extended: bool  # it need not be the paper's model, and may condition on every run
     effort: int  # the work for a learned trend, in standard budgets; 0 if there is to be none
+    categories: tuple[int, ...]  # the inputs that have levels, but for any fidelity
+    fidelity: int | None
 
     @property
     def revision(self) -> int:
@@ -59,15 +69,16 @@ class Settings:
         return 2 if chooses else 1
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any], inputs: int) -> "Settings":
-        """From the estimator's parameters, for data with so many inputs."""
+    def checked(cls, given: Mapping[str, Any], runs: Dataset) -> "Settings":
+        """From the estimator's parameters, for these runs."""
+        inputs, (categories, fidelity) = len(runs.inputs), _levelled(given, runs)
         if inputs > MOST_INPUTS:
             raise InputError(
                 f"The data have {inputs:,} inputs, over the limit of {MOST_INPUTS:,}; check which "
                 "columns are outputs, or screen the inputs first."
             )
         nu = _nu(given["nu"])
-        ranges = None if given["ranges"] is None else _ranges(given["ranges"], inputs)
+        ranges = None if given["ranges"] is None else _ranges(given["ranges"], runs, fidelity)
         variance = _number(given, "variance", None, positive=True)
         parts, box_cox = _warping(given["warping"])
         automatic = _is(given["warping"], "auto")
@@ -101,6 +112,8 @@ class Settings:
             failed_values=failed,
             effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))] * extended,
             extended=extended,
+            categories=categories,
+            fidelity=fidelity,
         )
 
 
@@ -164,9 +177,39 @@ def _nu(value: Any) -> float | None:
     )
 
 
-def _ranges(value: Any, inputs: int) -> Floats:
+def named_categories(given: Mapping[str, Any]) -> list[str | int] | None:
+    """The columns that the parameters `categorical` and `fidelity` name. None if text is none."""
+    value, fidelity = given["categorical"], given["fidelity"]
+    if value is None and fidelity is None:
+        return None
+    named = (
+        [] if value is None or _is(value, "auto") else np.ravel(np.array(value, object)).tolist()
+    )
+    for setting, names in (
+        ("categorical", named),
+        ("fidelity", [fidelity] * (fidelity is not None)),
+    ):
+        if any(isinstance(n, bool) or not isinstance(n, str | int | np.integer) for n in names):
+            raise InputError(f"{setting} is {given[setting]!r}; pass names or positions of inputs.")
+    return [*named, *[fidelity] * (fidelity is not None)]
+
+
+def _levelled(given: Mapping[str, Any], runs: Dataset) -> tuple[tuple[int, ...], int | None]:
+    named = [input_called(runs.inputs, name) for name in named_categories(given) or ()]
+    fidelity = None if given["fidelity"] is None else named[-1]
+    if fidelity is not None and len(runs.inputs) == 1:
+        raise InputError("The fidelity is the only input; pass the simulator's inputs with it.")
+    return tuple(sorted({*named, *(each.input for each in runs.categories)} - {fidelity})), fidelity
+
+
+def _ranges(value: Any, runs: Dataset, fidelity: int | None) -> Floats:
+    """Those of a fidelity, and of categories that were found, may be left out."""
+    inputs = len(runs.inputs)
+    spare = {fidelity, *(category.input for category in runs.categories if category.found)}
+    ranges, given = np.full(inputs, np.inf), [k for k in range(inputs) if k not in spare]
     try:
-        ranges = np.broadcast_to(np.asarray(value, float), inputs).copy()
+        ranges[given if np.shape(value) == (len(given),) else slice(None)] = value
+        ranges[[fidelity] if fidelity is not None else []] = np.inf
     except (TypeError, ValueError):
         raise InputError(
             f"ranges is {value!r}; pass one number, or one for each of the {inputs} inputs."

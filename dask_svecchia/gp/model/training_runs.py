@@ -23,10 +23,25 @@ class Selection:
     output: int
     keep: Callable[[Runs], Mask] | None = None
     failed_values: tuple[float, ...] = ()  # outputs that stand for a failure
+    level: tuple[int, float] | None = None  # the input that is a fidelity, and its one value
 
     def __call__(self, runs: Runs) -> Runs:
+        return finite(self.column(runs), self.mask(runs))
+
+    def mask(self, runs: Runs) -> Mask | None:
+        """Which are meant, whether or not they failed; None for all."""
         mask = None if self.keep is None else self.keep(runs)
-        return finite(self.column(runs), mask)
+        if self.level is None:
+            return mask
+        return np.asarray(
+            (runs.x[:, self.level[0]] == self.level[1]) & (True if mask is None else mask)
+        )
+
+    def moved(self, x: Floats) -> Floats:
+        """Points moved to its level."""
+        if self.level is None:
+            return x
+        return np.where(np.arange(x.shape[1]) == self.level[0], self.level[1], x)
 
     def narrowed(self, keep: Callable[[Runs], Mask]) -> "Selection":
         """Those of its runs that `keep` allows too."""
@@ -137,7 +152,7 @@ def _scan(
     selection: Selection, columns: tuple[str, ...], drop_failed: bool, piece: Piece
 ) -> tuple[int, int, Floats, Floats] | InputError:
     runs = piece.load()
-    runs = selection.column(runs if selection.keep is None else runs.take(selection.keep(runs)))
+    runs = selection.column(runs if (mask := selection.mask(runs)) is None else runs.take(mask))
     good = finite(runs)
     try:
         if len(good.row) < len(runs.row) and not drop_failed:

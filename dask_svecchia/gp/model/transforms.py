@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.gp.model.coordinates import Coordinates
 
 BEND_LIMITS = (-18.0, 40.0)
 POWER_LIMITS = (-2.5, 2.5)
@@ -95,7 +96,8 @@ class InputMap:
     """Inputs go to the unit box, through a warp each, and through a linear map.
 
     With w the warped inputs, z = w (diag(1) + mixing) diag(scales). `mixing` may have more columns
-    than there are inputs. An input with a scale of 0 has no coordinate of its own.
+    than there are inputs. An input with a scale of 0 has no coordinate of its own. In the unit box
+    a category stands at the place of its level, and its other coordinates come last in z.
     """
 
     low: Floats
@@ -103,20 +105,48 @@ class InputMap:
     scales: Floats  # one over each range, in the unit box; 1 for the extra columns of `mixing`
     warp: Warp | None = None
     mixing: Floats | None = None
+    categories: tuple[Coordinates, ...] = ()
 
     def __call__(self, x: Floats) -> Floats:
         """The scaled coordinates z."""
-        return self.project(self.warped(x))
+        return self.project(self.warped(x), x)
 
     def unit(self, x: Floats) -> Floats:
         u = x - self.low
         u /= self.span
+        for category in self.categories:
+            u[:, category.input] = category.place(x)
         return np.clip(u, -_FARTHEST, _FARTHEST, out=u)
 
     def warped(self, x: Floats) -> Floats:
         return self.unit(x) if self.warp is None else self.warp(self.unit(x))
 
-    def project(self, w: Floats) -> Floats:
+    def raw(self, u: Floats) -> Floats:
+        """Inputs that are spread over the training box as `u` is over the unit box."""
+        x = u * self.span + self.low
+        for each in self.categories:
+            x[..., each.input] = each.codes[(u[..., each.input] * len(each.codes)).astype(int)]
+        return x
+
+    def project(self, w: Floats, x: Floats) -> Floats:
+        extras = [each.extra(x, self.scales[each.input]) for each in self.categories]
+        return np.hstack([self._linear(w), *extras]) if extras else self._linear(w)
+
+    def pulled(self, by_z: Floats) -> Floats:
+        """Derivatives by z, as those by the warped inputs."""
+        return by_z[:, : len(self.axes)] @ self.matrix.T
+
+    @cached_property
+    def dims(self) -> int:
+        """The number of coordinates of z."""
+        return self(self.low[None]).shape[1] if self.categories else len(self.axes)
+
+    @property
+    def continuous(self) -> Mask:
+        """The inputs that are no category."""
+        return ~np.isin(np.arange(len(self.low)), [each.input for each in self.categories])
+
+    def _linear(self, w: Floats) -> Floats:
         if self.mixing is not None:  # not BLAS, whose rounding depends on the other rows
             return np.einsum("ij,jk->ik", w, self.matrix)
         whole = len(self.axes) == w.shape[1]
@@ -137,11 +167,14 @@ class InputMap:
     @property
     def relevance(self) -> Floats:
         """How far z moves as each input crosses the training box."""
-        return np.linalg.norm(self.matrix, axis=1)
+        relevance = np.linalg.norm(self.matrix, axis=1)
+        for category in self.categories:
+            relevance[category.input] = category.width(relevance[category.input])
+        return relevance
 
     @property
     def monotone(self) -> bool:
-        return self.mixing is None
+        return self.mixing is None and not self.categories
 
     def metric(self, scaled: bool) -> "InputMap":
         """The space of order and neighbours: this map, or else the unit box alone."""
@@ -149,7 +182,8 @@ class InputMap:
 
     def stretched(self, factor: float) -> "InputMap":
         """The same map with every distance multiplied by `factor`."""
-        return replace(self, scales=self.scales * factor)
+        categories = tuple(category.stretched(factor) for category in self.categories)
+        return replace(self, scales=self.scales * factor, categories=categories)
 
     def slope(self, x: Floats) -> Floats:
         """The derivative of each warped input by its raw one."""

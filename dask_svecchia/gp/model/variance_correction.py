@@ -25,7 +25,9 @@ class Moments(NamedTuple):
     known: Floats  # that of the known noise
     roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
     place: Floats  # (n, inputs) the warped inputs, which span [0, 1] over the training box
-    doubt: Floats  # the variance that a learned trend adds, which is not corrected
+    doubt: (
+        Floats  # the variance that a learned trend or a cheaper level adds, which is not corrected
+    )
 
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))

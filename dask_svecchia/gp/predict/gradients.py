@@ -21,7 +21,7 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
     whose derivative is −2 (∂k)·K⁻¹k, and with the profile and sparsity of its correction.
     """
     model, parameters = process.model, process.model.parameters
-    gradient = _through_covariances(process, x, DUAL) + model.trend_gradient(x)
+    gradient = _of_location(process, x)
     if parameters.output.linear:
         return gradient * parameters.output.scale
     moments, correction = process.predict(x), model.correction
@@ -32,6 +32,9 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
         by_base += fallback.factor * (base > fallback.limit)
     by_variance = -2 * model.variance * by_base[:, None] * _through_covariances(process, x, WEIGHTS)
     by_variance += base[:, None] * by_place * parameters.inputs.slope(x)
+    if law := parameters.noise_law:
+        by_loudness = (by_base * moments.nugget / law(moments.place))[:, None]
+        by_variance += by_loudness * law.gradient(moments.place) * parameters.inputs.slope(x)
     marginals = process.marginals(moments)
     by_scale = by_variance / marginals.scale[:, None] / 2
     for gaps in model.correction.gaps:
@@ -39,6 +42,17 @@ def mean_gradient(process: Process, x: Floats) -> Floats:
         slope *= np.broadcast_to(parameters.inputs.slope(x), x.shape)[:, gaps.input]
         by_scale[:, gaps.input] += deviation * slope / marginals.scale
     return marginals.mean_gradient(gradient, by_scale)
+
+
+def _of_location(process: Process, x: Floats) -> Floats:
+    """The gradient of the transformed mean."""
+    model = process.model
+    gradient = _through_covariances(process, x, DUAL) + model.trend_gradient(x)
+    if lower := model.parameters.trend.lower:
+        below = lower.process.selection.moved(x)
+        pull = model.gain * lower.carried(lower.process.means(below))[1]
+        gradient += pull[:, None] * _of_location(lower.process, below)
+    return gradient
 
 
 def _through_covariances(process: Process, x: Floats, want: int) -> Floats:
@@ -50,7 +64,7 @@ def _through_covariances(process: Process, x: Floats, want: int) -> Floats:
         gaps = z[rows, None] - runs
         slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
         by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights * slopes, gaps)
-    return by_z @ parameters.inputs.matrix.T * parameters.inputs.slope(x)
+    return parameters.inputs.pulled(by_z) * parameters.inputs.slope(x)
 
 
 def _weighted(

@@ -1,7 +1,7 @@
 """The joint predictive law of many queries: means, deviations, samples and linear summaries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +36,8 @@ class JointLaw:
     output: OutputMap
     noise: bool
     executor: Executor
+    lower: "JointLaw | None" = None  # of a cheaper level's process, whose errors it shares
+    pull: Floats | float = 0.0  # how far each query moves with that
 
     def __len__(self) -> int:
         return len(self.factor.order)
@@ -75,6 +77,8 @@ class JointLaw:
                 own -= self.factor.solve(own.copy())
                 variance += np.einsum("ij,ij->i", own, own) / STD_SAMPLES
         variance += sum(deviations**2 for deviations, _ in self._shared)
+        if self.lower is not None:
+            variance += (self.pull * self.lower.std) ** 2
         return Marginals(self._location, np.sqrt(variance + self._noise), self.output)
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
@@ -84,6 +88,8 @@ class JointLaw:
         generator = np.random.default_rng(seed_of(random_state))
         draws = self.factor.solve(self._innovations(generator, k))
         common = [generator.standard_normal((which.max() + 1, k)) for _, which in self._shared]
+        if self.lower is not None:
+            draws += ((self.lower.sample(k, generator).T - self.lower.mean) * self.pull).T
         for rows in spans(n, max(1, 2**20 // max(k, 1))):
             part = draws[rows] + self._location[rows, None]
             for (deviations, which), errors in zip(self._shared, common, strict=True):
@@ -118,7 +124,19 @@ class JointLaw:
         for deviations, which in self._shared:
             sums = np.array([np.bincount(which, row * deviations) for row in scaled], ndmin=2)
             covariance += sums @ sums.T
+        if self.lower is not None:
+            covariance += self.lower.linear(scaled * self.pull)[1]
         return (mean, covariance) if len(shape) == 2 else (mean[0], covariance[0, 0])
+
+    def widened(self, location: Floats, deviations: Floats) -> "JointLaw":
+        """About another `location`, and with one more error that all the queries share."""
+        factor = replace(
+            self.factor,
+            trend=self.factor.trend + (location - self._location),
+            shared=np.column_stack([self.factor.shared, deviations]),
+            labels=np.pad(self.factor.labels, ((0, 0), (0, 1))),
+        )
+        return replace(self, factor=factor)
 
     def inverse_cholesky(self) -> "csr_array":
         """The sparse U whose UᵀU is the precision of the noise-free, transformed output.

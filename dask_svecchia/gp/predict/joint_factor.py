@@ -124,7 +124,8 @@ def _condition(
         alone = process.predict(x)
     factor = model.correction(alone)
     noise = factor * moments.nugget + alone.known
-    vectors = [model.trend(x)[0], found.mean, factor * moments.variance, noise]
+    trend, learned, _ = model.trend(x)
+    vectors = [trend, found.mean, factor * moments.variance, noise]
     if model.dense:  # every run gives the mean and the size of the error, and neighbours its shape
         near = process.condition(x, *search(process.forest, model.metric(x), process.m)[:2])
         gain = np.minimum(alone.variance / (near.variance * model.variance), 1)
@@ -132,7 +133,7 @@ def _condition(
     vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]
     vectors += [gaps(moments.place)[0] for gaps in model.correction.gaps]
     if model.learned:
-        vectors.append(np.sqrt(moments.doubt))
+        vectors.append(np.sqrt(learned))
     if drift:
         whole = factor * (alone.variance + alone.nugget) + alone.known
         vectors.append(drift.loadings(moments.place) * np.sqrt(whole)[:, None])

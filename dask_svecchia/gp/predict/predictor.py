@@ -1,7 +1,7 @@
 """Predict several outputs at a data set of queries, into memory or into a file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,12 +11,14 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.transforms import OutputMap
+from dask_svecchia.gp.predict.blend import Blend
 from dask_svecchia.gp.predict.gradients import mean_gradient
 from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.joint_factor import factorize
 from dask_svecchia.gp.predict.queries import Chunk, Columns, checked, joined, map_queries
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage import writers
+from dask_svecchia.storage.pieces import held_at
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import Parcel, Shelf
 
@@ -44,7 +46,7 @@ class Predictor:
         """For processes that share their cells, which are put where any workers can see them."""
         if executor.remote and (cells := processes[0].cells).dataset.in_memory:
             cells = cells.moved_to(shelf)
-            processes = [Process.of(p.model, cells, p.selection, executor) for p in processes]
+            processes = [process.on(cells, executor) for process in processes]
         if m != processes[0].model.m:
             processes = [process.changed(m=m) for process in processes]
         return cls(processes, executor, shelf, cell_size)
@@ -59,6 +61,10 @@ class Predictor:
         return [
             Marginals(laws["location"][:, k], laws["scale"][:, k], o) for k, o in enumerate(outputs)
         ]
+
+    def noises(self, queries: Dataset) -> Floats:
+        """The (n, outputs) deviations of one run about the mean response."""
+        return self._collect(partial(_noises, self.processes), queries, 1, False)["noise"]
 
     def gradients(self, queries: Dataset) -> Floats:
         """The (n, outputs, inputs) derivatives of the means."""
@@ -91,18 +97,24 @@ class Predictor:
             f"The vectors of a joint law of {queries.size:,} points",
             "predict them independently, or in parts",
         )
-        executor, local = self.executor, self.executor.local
-        return JointLaws(
-            [
-                JointLaw(
-                    factorize(process, queries, executor, self.shelf, self.cell_size),
-                    process.model.parameters.output,
-                    noise,
-                    local,
-                )
-                for process in self.processes
-            ]
-        )
+        return JointLaws([self._joint(process, queries, noise) for process in self.processes])
+
+    def _joint(self, process: Process, queries: Dataset, noise: bool) -> JointLaw:
+        """A blend is the law of one of its parts, moved to its own mean and widened."""
+        if isinstance(process, Blend):
+            law = self._joint(process.one(queries), queries, noise)
+            if not len(process.columns) or not len(law):
+                return law
+            found = self._collect(process.spread, queries, 2, False)
+            return law.widened(found["mean"], found["between"])
+        factor = factorize(process, queries, self.executor, self.shelf, self.cell_size)
+        law = JointLaw(factor, process.model.parameters.output, noise, self.executor.local)
+        if (lower := process.model.parameters.trend.lower) is None:
+            return law
+        assert lower.process.selection.level is not None
+        below = self._joint(lower.process, held_at(queries, *lower.process.selection.level), False)
+        below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
+        return replace(law, lower=below, pull=process.model.gain * lower.carried(below.mean)[1])
 
     def _map(
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
@@ -192,8 +204,18 @@ def _laws(
     return {"location": location, "scale": scale}
 
 
+def _noises(processes: Sequence[Process], x: Floats) -> Columns:
+    noise = np.zeros((len(x), len(processes)))
+    for k, process in enumerate(processes if len(x) else ()):
+        noise[:, k] = process.noise(process.predict(x))
+    return {"noise": noise}
+
+
 def _gradients(processes: Sequence[Process], x: Floats) -> Columns:
     gradient = np.zeros((len(x), len(processes), x.shape[1]))
     for k, process in enumerate(processes if len(x) else ()):
-        gradient[:, k] = mean_gradient(process, x)
+        parts = process.parts(x) if isinstance(process, Blend) else [(process, slice(None), x, 1.0)]
+        for part, rows, points, weight in parts:
+            continuous = part.model.parameters.inputs.continuous
+            gradient[rows, k] += weight * mean_gradient(part, points) * continuous
     return {"gradient": gradient}

@@ -56,6 +56,7 @@ def stack(tables: Sequence[Table]) -> Table:
 
     return replace(
         first,
+        columns=tuple(column._replace(levels=()) for column in first.columns),  # the others' differ
         blocks=blocks,
         windows=windows if all(table.windows for table in tables) else None,
         notes=tuple(notes),
@@ -120,7 +121,8 @@ def rebatch(blocks: Iterable[Floats], rows: int) -> Iterator[Floats]:
 def columns_as(table: Table, letter: str) -> list[Column]:
     """The columns as inputs ("x") or as outputs ("y"), numbered if they have no names."""
     lone_output = letter == "y" and len(table.columns) == 1
-    made_up = ("y",) if lone_output else numbered(letter, len(table.columns))
+    own = [column.name for column in table.columns if column.added]
+    made_up = (*own, *(("y",) if lone_output else numbered(letter, len(table.columns) - len(own))))
     role: Literal["input", "output"] = "input" if letter == "x" else "output"
     # A runs store holds both, and says which is which.
     declared = {column.role for column in table.columns} >= {"input", "output"}

@@ -14,15 +14,17 @@ from dask_svecchia.storage.places import Paths, Place, expand_paths
 from dask_svecchia.storage.readers.combine import stack
 from dask_svecchia.storage.readers.formats import PARQUET, format_of, is_zarr, open_table
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.table import Pick, Table, convert_block, describe
+from dask_svecchia.storage.readers.selection import fold
+from dask_svecchia.storage.readers.table import Column, Pick, Table, convert_block, describe
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def open_all(paths: Paths, options: Options) -> Table:
+def open_all(paths: Paths, options: Options, file_column: str | None = None) -> Table:
     """The files and folders that `paths` name, as one table.
 
     A key is a column if it lies inside a folder that was named, or differs between the files.
+    A `file_column` holds the name of each run's file, without its ending.
     """
     found = [(file, top) for top in expand_paths(paths) for file in _members(top)]
     keys = [_keys(file.name) if _keyed(file) else {} for file, _ in found]
@@ -31,7 +33,31 @@ def open_all(paths: Paths, options: Options) -> Table:
     for (file, _), own in zip(found, keys, strict=True):
         told = {k: v for k, v in own.items() if k in inside or any(o.get(k, v) != v for o in keys)}
         tables.append(_with_keys(open_table(file, options), told))
+    if file_column is not None:
+        names = _names([top for _, top in found])
+        tables = [_with_name(*each, file_column) for each in zip(tables, names, strict=True)]
     return stack(tables)
+
+
+def _names(places: Sequence[Place]) -> list[str]:
+    """Each one's name without its ending; or, if they share that, its path where they differ."""
+    paths = [PurePosixPath(place.name.replace("\\", "/").removesuffix(".gz")) for place in places]
+    if len({path.stem for path in paths}) == len({*paths}):
+        return [path.stem for path in paths]
+    alike = [len({*each}) == 1 for each in zip(*(path.parts for path in paths), strict=False)]
+    shared = [*alike, False].index(False)
+    return ["/".join(path.parts[shared:]) for path in paths]
+
+
+def _with_name(table: Table, name: str, column: str) -> Table:
+    if any(fold(each.name) == fold(column) for each in table.columns):
+        raise InputError(
+            f"{table.source} already has a column {column!r}; choose another file_column "
+            "(--file-column)."
+        )
+    table = _with_keys(table, {column: name})
+    first = Column(column, "category", worded=True, added=True)
+    return replace(table, columns=(first, *table.columns[1:]), windows=None)
 
 
 def _members(place: Place) -> list[Place]:

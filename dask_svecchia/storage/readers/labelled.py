@@ -1,8 +1,9 @@
 """xarray Datasets as tables: in memory, in NetCDF files, or from any other opener."""
 
 import itertools
+import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +15,12 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.readers.conventions import masked
 from dask_svecchia.storage.readers.objects import own_tasks
 from dask_svecchia.storage.readers.table import (
     SAMPLE_ROWS,
+    Coding,
     Column,
     Pick,
     Table,
@@ -64,6 +67,11 @@ class _Address(NamedTuple):
     name: str
     variable: Any
     offset: int
+    levels: tuple[str, ...] = ()  # if it holds their positions
+
+    def values(self, matrix: NDArray[Any]) -> NDArray[Any]:
+        column = matrix[:, self.offset]
+        return Category(0, self.levels).shown(column) if self.levels else column
 
 
 @dataclass(frozen=True)
@@ -71,7 +79,7 @@ class _Window:
     source: str
     opener: Opener
     dimension: Any
-    wanted: tuple[tuple[_Address, bool], ...]
+    wanted: tuple[tuple[_Address, Coding], ...]
     start: int
     size: int
     origin: int = 0  # the first row that `opener` gives
@@ -97,7 +105,7 @@ class _Window:
     def read(self) -> Floats:
         with self.opener() as dataset:
             values = _matrices([dataset[n] for n in self.variables], self.dimension, self.rows)
-        columns = ((a.name, values[a.variable][:, a.offset], coded) for a, coded in self.wanted)
+        columns = ((a.name, a.values(values[a.variable]), coded) for a, coded in self.wanted)
         return convert_block(self.source, self.start, columns)
 
 
@@ -107,7 +115,8 @@ def labelled_table(source: str, opener: Opener, *, ordered: bool = True) -> Tabl
         dimension = _run_dimension(source, dataset)
         names = [*dataset.coords, *(dataset if ordered else sorted(dataset, key=str))]
         arrays = [dataset[name] for name in names if dimension in dataset[name].dims]
-        found = [pair for array in arrays for pair in _columns(array, dimension)]
+        levels = json.loads(dataset.attrs.get(schema.LEVELS, "{}"))
+        found = [pair for array in arrays for pair in _columns(array, dimension, levels)]
         size, step = dataset.sizes[dimension], piece_rows(len(found))
         chunk = arrays[-1].encoding.get("preferred_chunks", {}).get(dimension, 1)
     step = step // chunk * chunk or step  # whole chunks, so that each is decoded once
@@ -138,7 +147,9 @@ def _run_dimension(source: str, dataset: xr.Dataset) -> Any:
     return leading.pop()
 
 
-def _columns(array: xr.DataArray, dimension: Any) -> Iterator[tuple[Column, _Address]]:
+def _columns(
+    array: xr.DataArray, dimension: Any, levels: Mapping[str, list[str]]
+) -> Iterator[tuple[Column, _Address]]:
     """A column for a vector; for a matrix or a field, one for each of a run's values."""
     name = str(array.name)
     if array.ndim == 1:
@@ -154,7 +165,9 @@ def _columns(array: xr.DataArray, dimension: Any) -> Iterator[tuple[Column, _Add
     for offset, label in enumerate(itertools.product(*labels)):
         title = pattern.replace("{}", "_".join(label))
         column = Column(title, kind, "input" if is_input else "output", name)
-        yield column, _Address(title, array.name, offset)
+        if own := tuple(levels.get(title, ()) if is_input else ()):
+            column = column._replace(kind="category", worded=True, levels=own)
+        yield column, _Address(title, array.name, offset, own)
 
 
 def _label(value: Any) -> str:

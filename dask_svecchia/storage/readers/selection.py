@@ -4,16 +4,18 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
-from dask_svecchia.storage.readers.table import Pick, Table, numbered
+from dask_svecchia.storage.readers.table import Column, Pick, Table, numbered
+from dask_svecchia.storage.readers.vocabulary import Vocabulary
 
 Names: TypeAlias = str | Iterable[str]
 
 _UNITS = re.compile(r"\s*[(\[].*[)\]]$")
+_TEXT = ("category", "text")
 
 
 class Selection(NamedTuple):
@@ -25,12 +27,14 @@ class Selection(NamedTuple):
     group: Sequence[int] = ()  # at most one
     notes: Sequence[str] = ()
     cautions: Sequence[str] = ()
+    texts: Sequence[int] = ()  # the inputs that are read as levels
+    found: Sequence[int] = ()  # those of them that nobody named
 
-    @property
-    def picks(self) -> list[Pick]:
-        """What to read, in the order of the fields."""
-        numbers = [Pick(i) for i in (*self.inputs, *self.outputs, *self.noise)]
-        return numbers + [Pick(i, coded=True) for i in self.group]
+    def picks(self, read: Mapping[int, Vocabulary]) -> list[Pick]:
+        """What to read, in the order of the fields. Some inputs are `read` as levels."""
+        inputs = [Pick(i, read.get(k, False)) for k, i in enumerate(self.inputs)]
+        numbers = [Pick(i) for i in (*self.outputs, *self.noise)]
+        return inputs + numbers + [Pick(i, coded=True) for i in self.group]
 
 
 def fold(name: str) -> str:
@@ -47,6 +51,20 @@ def find_column(table: Table, name: str) -> int:
     if not matches:
         raise _unknown(table, name)
     return matches[0]
+
+
+def heading(names: Sequence[str]) -> Table:
+    """A table with these columns, and no rows."""
+    return Table("X", tuple(map(Column, names)), lambda _: iter(()))
+
+
+def input_called(inputs: Sequence[str], name: str | int) -> int:
+    """The position of an input, given its name or its position."""
+    if isinstance(name, str):
+        return _find(heading(inputs), name)[0]
+    if not -len(inputs) <= name < len(inputs):
+        raise InputError(f"There is no input {name}, since there are {len(inputs)}; count from 0.")
+    return int(name) % len(inputs)
 
 
 def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
@@ -74,18 +92,22 @@ def select_runs(
     exclude: Names,
     noise: Names | None,
     group: str | None,
+    categorical: Names | None = (),
 ) -> Selection:
-    """Give each column the role asked for it, or else its usual one."""
+    """Give each column the role asked for it, or else its usual one.
+
+    Text that may be a category is an input, unless `categorical` is None.
+    """
     columns = table.columns
     notes: list[str] = []
     excluded = {
         i for name in each_name(exclude) for i in _matches(table, name) or _find(table, name)
     }
-    x, y, variances, codes = (
+    x, y, variances, codes, levelled = (
         [i for i in _find(table, names or ()) if i not in excluded]
-        for names in (inputs, outputs, noise, group)
+        for names in (inputs, outputs, noise, group, categorical)
     )
-    spoken_for = {*excluded, *x, *y, *variances, *codes}
+    spoken_for = {*excluded, *x, *y, *variances, *codes, *levelled}
     free = [i for i in range(len(columns)) if i not in spoken_for]
 
     # The noise and group columns that `write_runs` keeps are known by their names.
@@ -98,11 +120,14 @@ def select_runs(
 
     if outputs is None:
         y = _usual_outputs(table, usable, notes)
+    found = []
     if inputs is None:
-        x = [i for i in usable if i not in y and columns[i].role != "output"]
+        found = [i for i in free if columns[i].kind == "category" and categorical is not None]
+        x = [i for i in sorted({*usable, *found}) if i not in y and columns[i].role != "output"]
         notes += _notes_on_inputs(table, x, codes)
+    x = sorted({*x, *levelled}) if inputs is None else x + [i for i in levelled if i not in x]
     if inputs is None or outputs is None:
-        notes += _notes_on_left_out(table, free)
+        notes += _notes_on_left_out(table, [i for i in free if i not in x])
     if noise is None and any(noise_of[i] is not None for i in y):
         variances = [position for i in y if (position := noise_of[i]) is not None]
         notes.append(f"Took {_listed(table, variances)} as known noise variances.")
@@ -115,21 +140,42 @@ def select_runs(
             f"{table.source} has no column left for the inputs; check the choice of columns, or "
             "if it holds only outputs, pass it as outputs_from (--outputs-from)."
         )
-    selection = Selection(x, y, variances, codes, notes, () if codes else _cautions(table, free))
+    texts = [i for i in x if columns[i].kind in _TEXT or (i in levelled and columns[i].worded)]
+    cautions = () if codes else _cautions(table, free)
+    selection = Selection(x, y, variances, codes, notes, cautions, texts, found)
     _check(table, selection)
     return selection
 
 
 def select_queries(
-    table: Table, inputs: Sequence[str], outputs: Sequence[str], by_name: bool
+    table: Table,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    by_name: bool,
+    texts: Collection[str] = (),
 ) -> Selection:
-    """Find a model's inputs among the columns, by name or else by position."""
+    """Find a model's inputs among the columns, by name or else by position. Some are `texts`."""
+    selection = _queries(table, inputs, outputs, by_name, bool({*texts} & {*inputs}))
+    placed = zip(inputs, selection.inputs, strict=True)
+    return selection._replace(texts=[i for name, i in placed if name in texts])
+
+
+def by_position(table: Table, worded: bool) -> list[int]:
+    """The columns that count when they are matched by position."""
+    usable = [
+        i for i, c in enumerate(table.columns) if c.fittable or (worded and c.kind == "category")
+    ]
+    return [i for i in usable if table.columns[i].role == "input"] or usable
+
+
+def _queries(
+    table: Table, inputs: Sequence[str], outputs: Sequence[str], by_name: bool, worded: bool
+) -> Selection:
     # Made-up names are positions, so they place the inputs in a file laid out as the runs were.
     as_trained = not by_name and {*inputs, *outputs} == {c.name for c in table.columns}
     if by_name and table.named:
         return Selection(find_inputs(table, inputs))
-    usable = [i for i, column in enumerate(table.columns) if column.fittable]
-    usable = [i for i in usable if table.columns[i].role == "input"] or usable
+    usable = by_position(table, worded)
     if not (table.ordered or any(column.role == "input" for column in table.columns)):
         return Selection(find_inputs(table, inputs))  # there are no positions to go by
     # If training skipped a column, one more than the inputs is as likely that as an output.
@@ -145,7 +191,8 @@ def select_queries(
             f"{_shortened(inputs)}."
         )
     note = f"Matched the columns of {table.source} to the inputs by position."
-    return Selection(positions, notes=[note, *_notes_on_left_out(table, range(len(table.columns)))])
+    others = [i for i in range(len(table.columns)) if i not in positions]
+    return Selection(positions, notes=[note, *_notes_on_left_out(table, others)])
 
 
 def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
@@ -220,7 +267,9 @@ def _notes_on_inputs(table: Table, inputs: Sequence[int], group: Sequence[int]) 
 
 def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
     reasons = {
-        "text": "text cannot be fitted",
+        "text": "text that looks like an id, a date or a remark is not an input. To fit it, name "
+        "it in categorical (--categorical)",
+        "category": "it is text, and is not among the inputs",
         "id": "an id is not an input. To fit one, name it in inputs (--inputs)",
     }
     return [

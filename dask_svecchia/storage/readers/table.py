@@ -2,8 +2,9 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
-from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing, is_words
+from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing, is_number, is_words
+from dask_svecchia.storage.readers.vocabulary import Vocabulary
 
 SAMPLE_ROWS = 1000
 """How many leading rows are looked at to describe a column."""
@@ -23,6 +25,12 @@ _COUNTED = "file|run|case|job|sim|simulation|sample|row|record|trial|experiment|
 _ID_NAME = re.compile(
     rf"(.* )?id|({_COUNTED})( ?(id|idx|index|no|nr|num|number))?|index|idx|unnamed \d+"
 )
+_REMARK_NAME = re.compile(r"(.* )?(status|outcome|message|error|warning|comment|note|remark)s?")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}|\d\d?:\d\d")
+_SURELY_DISTINCT = 50  # so many cells, no two alike, are no category
+
+
+Coding = bool | Vocabulary
 
 
 class Column(NamedTuple):
@@ -30,14 +38,18 @@ class Column(NamedTuple):
 
     A "counter" rises by one each row. That is all that marks some ids, but a time step or a
     one-dimensional grid looks the same, so it is fitted, with a note. "other" is a column that
-    is left out without one.
+    is left out without one. A "category" is text that may be an input; ids, dates and remarks on
+    how a run went are mere "text".
     """
 
     name: str
-    kind: Literal["number", "counter", "id", "text", "other"] = "number"
+    kind: Literal["number", "counter", "id", "category", "text", "other"] = "number"
     role: Literal["input", "output"] | None = None  # if the file says which it is
     variable: str | None = None  # the array that it is part of, whose name selects it too
     shared: bool = False  # it is an id that several rows have in common
+    worded: bool = False  # some of its cells are no numbers
+    levels: tuple[str, ...] = ()  # those of a category, if the file lists them
+    added: bool = False  # it was put before the file's own, and has a name even if they do not
 
     @property
     def fittable(self) -> bool:
@@ -46,10 +58,10 @@ class Column(NamedTuple):
 
 
 class Pick(NamedTuple):
-    """A column to read, as numbers or as group codes."""
+    """A column to read, as numbers, as group codes, or as the levels of a vocabulary."""
 
     position: int
-    coded: bool = False
+    coded: Coding = False
 
 
 class Window(Protocol):
@@ -97,46 +109,63 @@ def describe(
     name: str, sample: NDArray[Any], notation: Notation = POINT, *, index: bool = False
 ) -> Column:
     """Classify a column from its first values. `index` says that it labels the rows."""
+    words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    worded = False
     if sample.dtype.kind not in "biuf":
-        cells = [cell for cell in _as_text(sample) if not is_missing(cell)]
-        if cells and all(map(is_words, cells)):
-            return Column(name, "text")
+        every = _as_text(sample)
+        cells = [cell for cell in every if not is_missing(cell)]
+        distinct = {cell: is_words(cell) for cell in {*cells}}
+        if not (index or _ID_NAME.fullmatch(words)) and _recurs(words, every, distinct):
+            return Column(name, "category", worded=True)
+        if cells and all(distinct.values()):
+            return Column(name, "text", worded=True)
+        worded = not all(map(is_number, distinct))
         sample = np.array([notation.parse(cell) for cell in cells], float)
     values = sample[np.isfinite(sample)].astype(float)
     whole = bool(np.all(values == np.round(values)))
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    if whole and (index or _ID_NAME.fullmatch(" ".join(words))):
-        return Column(name, "id", shared=1 < len(np.unique(values)) < len(values))
+    if whole and (index or _ID_NAME.fullmatch(words)):
+        return Column(name, "id", shared=1 < len(np.unique(values)) < len(values), worded=worded)
     counts = whole and len(values) >= 10 and bool(np.all(np.diff(values) == 1))
-    return Column(name, "counter" if counts else "number")
+    return Column(name, "counter" if counts else "number", worded=worded)
+
+
+def _recurs(name: str, cells: Sequence[str], wordy: Mapping[str, bool]) -> bool:
+    """Whether these cells may be levels. `wordy` tells which of the distinct ones are words."""
+    words = sum(wordy.values()) > len(wordy) / 2 and not any(map(_DATE.match, wordy))
+    remarks = _REMARK_NAME.fullmatch(name) or sum(map(bool, map(str.strip, cells))) < len(cells) / 2
+    return words and not remarks and not _SURELY_DISTINCT <= len(cells) == len(wordy)
 
 
 def convert(
-    values: NDArray[Any], coded: bool, place: Callable[[int], str], notation: Notation = POINT
+    values: NDArray[Any], coded: Coding, place: Callable[[int], str], notation: Notation = POINT
 ) -> Floats:
-    """A column as numbers, or as group codes. `place(i)` says where its `i`th value is."""
+    """A column as numbers, or as codes. `place(i)` says where its `i`th value is."""
     if values.dtype.kind in "biuf" and not coded:
         return values.astype(np.float64)
     cells = _as_text(values)
-    meaning = {cell: _code(cell, notation) if coded else notation.parse(cell) for cell in {*cells}}
+    read = partial(_code, notation=notation) if coded else notation.parse
+    meaning = {c: (coded if isinstance(coded, Vocabulary) else read)(c) for c in {*cells}}
     numbers = [meaning[cell] for cell in cells]
     if None not in meaning.values():
         return np.array(numbers, np.float64)
     bad = numbers.index(None)
     if coded:
         raise InputError(f"{place(bad)} is empty; give every run a group.")
-    remedy = "correct the cell, empty it if the run failed, or exclude the column"
+    remedy = (
+        "correct the cell, empty it if the run failed, exclude the column, or name it as a "
+        "category (--categorical)"
+    )
     if re.fullmatch(r"[-+\d.,eE]*[.,][-+\d.,eE]*", cells[bad].strip()):
         remedy = "correct the cell, or name the decimal mark with decimal (--decimal)"
     raise InputError(f"{place(bad)} holds {cells[bad][:40]!r}, which is not a number; {remedy}.")
 
 
 def convert_block(
-    source: str, start: int, columns: Iterable[tuple[str, NDArray[Any], bool]]
+    source: str, start: int, columns: Iterable[tuple[str, NDArray[Any], Coding]]
 ) -> Floats:
     """Rows from `start` on of typed columns, each `(name, values, coded)`, side by side."""
 
-    def converted(name: str, values: NDArray[Any], coded: bool) -> Floats:
+    def converted(name: str, values: NDArray[Any], coded: Coding) -> Floats:
         return convert(values, coded, lambda i: f"Row {start + i}, column {name!r} of {source}")
 
     return np.column_stack([converted(*column) for column in columns])
@@ -144,7 +173,11 @@ def convert_block(
 
 def _as_text(values: NDArray[Any]) -> list[str]:
     items = values if values.dtype.kind in "mM" else values.tolist()  # tolist makes times integers
-    return [item.decode("latin-1") if isinstance(item, bytes) else str(item) for item in items]
+    return [_text(item) for item in items]
+
+
+def _text(item: Any) -> str:
+    return "" if item is None else item.decode("latin-1") if isinstance(item, bytes) else str(item)
 
 
 def _code(cell: str, notation: Notation) -> float | None:

@@ -124,9 +124,9 @@ def emulate_batch(
         )
     ledger = Ledger(local_path(out).absolute(), "batch", BATCH_VERSION)
     with ledger.held(overwrite, base["work_dir"]) as shelf:
-        datasets = {name: opened(source, shelf) for name, source in sources.items()}
+        datasets = {name: opened(source, shelf, base) for name, source in sources.items()}
         points, amounts = open_request(
-            queries, composition, datasets, mix, shelf, text_options or {}
+            queries, composition, datasets, mix, shelf, text_options or {}, base["fidelity"]
         )
         if not points.size:
             raise InputError("There are no queries; pass at least one row.")
@@ -174,7 +174,7 @@ def _begin(
     asked = {"the queries": Fingerprint.of(queries, executor).inputs, **request}
     parts, recipe = {}, dict(asked)
     for each in everyone:
-        method = Settings.checked(each.parameters, len(each.runs.inputs)).revision
+        method = Settings.checked(each.parameters, each.runs).revision
         found = Fingerprint.of(each.runs, executor)
         settings = found.settings(each.parameters, slice(None))
         model = digest(found.outputs, settings)

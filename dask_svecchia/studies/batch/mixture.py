@@ -13,8 +13,11 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.storage import schema
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
 from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.pieces import with_inputs
+from dask_svecchia.storage.readers.selection import input_called
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
@@ -28,6 +31,7 @@ def open_request(
     mix: bool,
     shelf: Shelf,
     text_options: Mapping[str, Any],
+    fidelity: str | int | None = None,
 ) -> tuple[Dataset, Dataset | None]:
     """The inputs that any species needs, and with `mix` the amount of each species."""
     species, by_name = tuple(datasets), all(runs.named for runs in datasets.values())
@@ -37,12 +41,25 @@ def open_request(
             "The species differ in their inputs, and some have no column names; name the columns."
         )
 
+    spare = {runs.inputs[c.input] for runs in datasets.values() for c in runs.categories if c.found}
+    spare |= {inputs[input_called(inputs, fidelity)]} if fidelity is not None else set()
+    texts = {
+        runs.inputs[c.input] for runs in datasets.values() for c in runs.categories if c.is_text
+    }
+
     def columns(table: Any, names: Sequence[str], by_name: bool) -> Dataset:
+        """Without those that are spare and absent, for which each model has its own rule."""
+        levelled = [
+            Category(k, found=n in spare) for k, n in enumerate(names) if n in texts | spare
+        ]
+        given: dict[str, Any] = {"by_name": by_name, "categories": levelled}
         if is_path(table):
-            found = open_queries(table, names, by_name=by_name, shelf=shelf, **text_options)
+            found = open_queries(table, names, shelf=shelf, **given, **text_options)
         else:
             table = _frame(table) if isinstance(table, dict) else table
-            found = as_queries(table, names, by_name=by_name, work_dir=shelf.work_dir)
+            found = as_queries(table, names, work_dir=shelf.work_dir, **given)
+        if found.lacking:
+            found = with_inputs(found, [k for k in range(len(names)) if k not in found.lacking])
         return replace(found, named=True)
 
     if not mix:

@@ -66,7 +66,7 @@ class Species:
             queries, self.predictions, **request, random_state=seed, executor=executor
         )
         for fit in model.fits_:  # a worker may have made the fit, and warned unheard
-            for message in fit.record.warnings:
+            for message in fit.warnings:
                 warnings.warn(f"{self.name}: {message}", EmulatorWarning, stacklevel=2)
         if written.outside:
             warnings.warn(

@@ -104,6 +104,10 @@ def _knots(member: Member, series: Series) -> tuple[Integers, Floats]:
 def _places(member: Member, controls: Integers, x: Floats, cells: Integers) -> Floats:
     low, high = member.model.bounds_[controls].T
     columns = [np.zeros(len(x)), *((x[:, controls] - low) / np.where(high > low, high - low, 1)).T]
+    for category in member.model._categories:  # each level has a discrepancy of its own
+        if category.input in controls:
+            ranks = np.searchsorted(category.codes, x[:, category.input])
+            columns[1 + controls.tolist().index(category.input)] = _APART * ranks
     if member.basis is not None:
         field = member.basis.mean
         for dim, index in zip(field.dims, np.unravel_index(cells, field.shape), strict=True):

@@ -164,7 +164,9 @@ class Match:
         if is_plain(T) and np.shape(T)[1:] == (len(model.inputs_),) != (len(names),):
             T = pd.DataFrame(np.asarray(T), columns=model.inputs_)
         fixed = np.setdiff1d(range(len(names)), self.prior.free)
-        theta = columns_of(T, names, {names[k]: self.prior.sample[0, k] for k in fixed})
+        theta = columns_of(
+            T, names, {names[k]: self.prior.sample[0, k] for k in fixed}, self.prior.categories
+        )
         if not len(theta):
             return np.empty(0)
         executor = placed(model, executor)

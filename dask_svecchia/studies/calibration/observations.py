@@ -14,6 +14,7 @@ from scipy import sparse
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.gp.predict.extrapolation import shortfall
+from dask_svecchia.storage.category import by_input, listed
 from dask_svecchia.studies.calibration.cells import describe, locate
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.table import Sheet, covariance_of
@@ -75,7 +76,9 @@ class Observations:
             own = np.flatnonzero(owners == i)
             x = _control_values(sheet.take(own), member, controls)
             names, table = describe(member, cells[own])
-            table = table.assign(**{n: x[:, k] for k, n in enumerate(member.model.inputs_)})
+            inputs, levels = member.model.inputs_, member.model._categories
+            table = table.assign(**{name: x[:, k] for k, name in enumerate(inputs)})
+            table = table.assign(**{inputs[c.input]: c.shown(x[:, c.input]) for c in levels})
             tables.append(table.dropna(axis=1).assign(output=names).set_index(rows[own]))
             for part in _apart(member, cells[own]):
                 start = series[-1].queries.stop if series else 0
@@ -187,11 +190,20 @@ def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> F
     model = member.model
     x = np.full((len(sheet), len(model.inputs_)), np.nan)
     for k, (name, (low, high)) in enumerate(zip(model.inputs_, model.bounds_, strict=True)):
-        if name in controls:
+        if name in controls and (category := by_input(model._categories).get(k)):
+            cells = sheet.texts(controls[name])
+            x[:, k] = np.array([*map(category.find, cells)], float)
+            best = category.default
+            levels = category.levels if best is None else category.shown(np.array([best]))
+            bad = np.isnan(x[:, k]) if best is None else x[:, k] != best
+            sheet.refuse(
+                bad, f"has the {name} {cells[bad.argmax()]!r}", f"choose from {listed(levels)}"
+            )
+        elif name in controls:
             x[:, k] = values = sheet.numbers(controls[name])
             remedy = "give a control in every row, or remove its column to calibrate it"
             sheet.refuse(~np.isfinite(values), f"has a missing {name}", remedy)
-            slack = min(shortfall(model.fits_[0].record.runs), 0.05) * (high - low)
+            slack = min(shortfall(model.fits_[0].levels[0].record.runs), 0.05) * (high - low)
             outside = (values < low - slack) | (values > high + slack)
             sheet.warn(
                 outside,

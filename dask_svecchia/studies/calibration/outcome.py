@@ -28,7 +28,13 @@ def described(prior: Prior, theta: Floats, level: float) -> pd.DataFrame:
     left = np.full(len(std), np.nan)
     left[prior.free] = std[prior.free] / prior.sample[:, prior.free].std(axis=0)
     columns = {"mean": mean, "std": std, "low": low, "median": median, "high": high}
-    return pd.DataFrame(columns | {"width_left": left}, pd.Index(prior.names, name="parameter"))
+    table = pd.DataFrame(columns | {"width_left": left}, pd.Index(prior.names, name="parameter"))
+    for each in prior.categories:  # levels have no mean, so the likeliest stands in a column apart
+        shares = np.bincount(theta[:, each.input].astype(int)) / len(theta)
+        name = prior.names[each.input]
+        table.loc[name, [*columns]] = np.nan
+        table.loc[name, ["level", "chance"]] = each.levels[shares.argmax()], shares.max()
+    return table
 
 
 def runs_for(prior: Prior, theta: Floats, given: int | None) -> int:
@@ -40,9 +46,9 @@ def runs_for(prior: Prior, theta: Floats, given: int | None) -> int:
 def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) -> pd.DataFrame:
     """Rows of `theta`, each the farthest from those before it, at the observed controls in turn."""
     columns = [name for name in observed.controls if name not in prior.names]
-    settings = observed.table[columns].drop_duplicates().ffill().bfill().drop_duplicates()
-    settings = settings.to_numpy(float) if columns else np.empty((1, 0))
-    settings = settings[_farthest_first(settings, len(settings))]
+    given = observed.table[columns].drop_duplicates().ffill().bfill().drop_duplicates()
+    numbers = given.apply(lambda c: c if c.dtype.kind == "f" else pd.factorize(c)[0])
+    settings = _farthest_first(numbers.to_numpy(float), len(given)) if columns else [0]
     theta = theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])]
     if runs > len(theta) * len(settings):
         raise InputError(
@@ -52,7 +58,8 @@ def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) 
     theta = theta[np.random.default_rng(0).permutation(len(theta))[: CANDIDATES * runs]]
     theta, turn = theta[_farthest_first(theta, min(runs, len(theta)))], np.arange(runs)
     frame = prior.frame(theta[turn % len(theta)])
-    frame[columns] = settings[(turn % len(theta) + turn // len(theta)) % len(settings)]
+    rows = np.take(settings, (turn % len(theta) + turn // len(theta)) % len(settings))
+    frame = frame.assign(**{name: given[name].to_numpy()[rows] for name in columns})
     inputs = [name for member in observed.members for name in member.model.inputs_]
     return frame[list(dict.fromkeys([*inputs, *frame]))]
 

@@ -154,7 +154,7 @@ class Posterior:
         with Forward.opened(observed, self.prior.names, noise, executor) as forward:
             likelihood = replace(self.likelihood, forward=forward)
             corrections = predicting.corrections(observed, likelihood, z, executor)
-        draws, found = self.prior.frame(self.prior(z)), {}
+        draws, found = self.prior.coded(self.prior(z)), {}
         for member, own in zip(observed.members, corrections, strict=True):
             moments = predicting.predicted(
                 member, controls, draws, own * discrepancy, noise, executor

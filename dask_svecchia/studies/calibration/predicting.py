@@ -18,6 +18,7 @@ from dask_svecchia.studies.calibration.discrepancy import Gap
 from dask_svecchia.studies.calibration.likelihood import Likelihood
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.observations import Observations
+from dask_svecchia.studies.calibration.prior import texts_of
 from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
 from dask_svecchia.studies.probing import predictor_of, queries
@@ -82,7 +83,8 @@ def controls_of(T: Any, observed: Observations) -> pd.DataFrame:
     """The user's rows of controls. Without controls there is one row."""
     if T is None and observed.controls:
         raise InputError(f"T is missing; pass a table of the controls {list(observed.controls)}.")
-    x = np.empty((1, 0)) if T is None else columns_of(T, observed.controls, {})
+    texts = texts_of([observed], observed.controls)
+    x = np.empty((1, 0)) if T is None else columns_of(T, observed.controls, {}, texts)
     return pd.DataFrame(x, columns=observed.controls)
 
 

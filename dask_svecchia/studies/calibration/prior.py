@@ -13,6 +13,7 @@ from scipy.stats import qmc
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.storage.category import Category
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.sampling.target import Space
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
@@ -45,6 +46,7 @@ class Prior:
     names: tuple[str, ...]
     held: Floats  # the value of each that is fixed
     parts: tuple[Part, ...]
+    categories: tuple[Category, ...] = ()  # the parameters that are text
 
     @classmethod
     def of(
@@ -64,6 +66,9 @@ class Prior:
             done.update(own)
             boxed = dict(zip(model.inputs_, model.bounds_.tolist(), strict=True))
             others = {name: box[0] for name, box in boxed.items() if name not in own}
+            for each in model._categories:
+                if (name := model.inputs_[each.input]) in others:
+                    others[name] = each.shown(np.array([others[name]]))[0]
             narrowed = [n for n in own if boxes[n] != boxed[n] and n not in laws | bounds]
             request = (
                 others | {n: _shared(n, *boxes[n]) for n in narrowed} | _among(bounds, own),
@@ -71,13 +76,13 @@ class Prior:
                 dict.fromkeys(others, REAL) | _among(kinds, own),
             )
             inputs, parameters = (np.array([*map(of.index, own)], int) for of in ([*boxed], names))
-            asked = Request.of(model.inputs_, model.bounds_, *request)
+            asked = Request.of(model.inputs_, model.bounds_, *request, model._categories)
             if asked.lists or np.ptp(asked.box, axis=1).any():
                 parts.append(Part(Domain.of(model, *request, executor), inputs, parameters))
             held[parameters] = asked.box[inputs, 0]
         if not parts:
             raise InputError("Every parameter is held fixed; give bounds to at least one.")
-        return cls(tuple(names), held, tuple(parts))
+        return cls(tuple(names), held, tuple(parts), texts_of(waves, names))
 
     def __len__(self) -> int:
         """The number of normals."""
@@ -89,6 +94,11 @@ class Prior:
 
     def frame(self, theta: Floats) -> pd.DataFrame:
         """Values as the user sees them."""
+        levels = {self.names[c.input]: c.shown(theta[:, c.input]) for c in self.categories}
+        return self.coded(theta).assign(**levels)
+
+    def coded(self, theta: Floats) -> pd.DataFrame:
+        """With the positions of the levels of text."""
         return pd.DataFrame(theta, columns=self.names)
 
     @property
@@ -146,6 +156,21 @@ class Prior:
             stop = start + len(domain.free)
             theta[:, parameters], start = domain(u[:, start:stop])[:, inputs], stop
         return theta
+
+
+def texts_of(waves: Sequence[Observations], names: Sequence[str]) -> tuple[Category, ...]:
+    """Those of `names` that are text. Models that share one must share its levels."""
+    found: dict[str, Category] = {}
+    for model in (member.model for wave in waves for member in wave.members):
+        for each in model._categories:
+            if (name := model.inputs_[each.input]) in names and each.is_text:
+                own = Category(names.index(name), each.levels, default=each.default)
+                if found.setdefault(name, own) != own:
+                    raise InputError(
+                        f"The models differ in the levels of {name!r}; fit each to runs at all of "
+                        "them, or give the levels numbers."
+                    )
+    return tuple(found.values())
 
 
 def _boxes(waves: Sequence[Observations]) -> dict[str, list[float]]:

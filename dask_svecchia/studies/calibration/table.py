@@ -13,6 +13,7 @@ import xarray as xr
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_outputs
 from dask_svecchia.storage.memory import as_queries, is_plain
 from dask_svecchia.storage.places import Place, expand_paths
@@ -177,7 +178,12 @@ def covariance_of(covariance: Any, sheet: Sheet) -> Floats:
     return matrix
 
 
-def columns_of(T: Any, names: Sequence[str], constants: Mapping[str, float]) -> Floats:
+def columns_of(
+    T: Any,
+    names: Sequence[str],
+    constants: Mapping[str, float],
+    categories: Sequence[Category] = (),
+) -> Floats:
     """(n, names) from a table or a file with at least those columns, or an array of just them.
 
     Named columns may lack the `constants`.
@@ -187,10 +193,13 @@ def columns_of(T: Any, names: Sequence[str], constants: Mapping[str, float]) -> 
     if not names:
         return np.empty((len(T), 0))
     if is_plain(T):
-        x = np.asarray(T, float)
+        x = np.asarray(T, object if categories else float)
         T = x.reshape(-1, len(names)) if x.ndim == 1 and len(names) in (1, len(x)) else x
         if T.shape[1:] != (len(names),):
             raise InputError(f"T has shape {x.shape}; give it the columns {', '.join(names)}.")
     return checked(
-        names, as_queries(T, names, by_name=True, constants=constants, warn=False).load()
+        names,
+        as_queries(
+            T, names, by_name=True, constants=constants, warn=False, categories=categories
+        ).load(),
     ).x

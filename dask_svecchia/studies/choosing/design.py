@@ -45,7 +45,7 @@ def latin_hypercube(
         By name, SciPy distributions of further inputs.
     kinds : dict, optional
         By name, "whole" or a list of values; and for fractions, their sum, as ``{"a+b+c": 1}``.
-        Lists and fractions need no bounds.
+        A list may be of text. Lists and fractions need no bounds.
     random_state : int or None
 
     Examples
@@ -123,7 +123,8 @@ def next_runs(
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
     weights = np.sqrt(flat.shares[served]) if flat else np.ones(len(maps))
     metric = _Metric.of(maps, weights, domain, sample)
-    initial, _ = Spacing.of(cells, metric, placed(model, executor)).nearest(candidates)
+    spacing = Spacing.of(cells, metric, placed(model, executor), model.fits_[0].process.selection)
+    initial, _ = spacing.nearest(candidates)
     order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
     if (distinct := np.count_nonzero(squares > _SAME)) < runs:
         raise InputError(

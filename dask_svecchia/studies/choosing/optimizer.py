@@ -89,6 +89,11 @@ class Optimizer:
         random_state: int | None = 0,
     ) -> None:
         domain = Domain.given(bounds, kinds=kinds)
+        if domain.categories:
+            raise InputError(
+                "An Optimizer keeps numbers alone; number the levels of a category, list those in "
+                'kinds, and name it in settings={"categorical": [...]}.'
+            )
         if reserved := {"value", "status"} & set(domain.names):
             raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
         initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
@@ -100,7 +105,7 @@ class Optimizer:
             "bounds": {name: [low, high] if low < high else low for name, low, high in ends},
             "maximize": bool(maximize),
             "initial": whole(initial, "initial", 2),
-            "settings": storable(settings or {}, len(domain.names)),
+            "settings": storable(settings or {}, domain.names),
             "seed": seed_of(random_state),
             "runs": [],
         }

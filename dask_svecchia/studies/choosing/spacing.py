@@ -10,6 +10,7 @@ from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.geometry.partition import bounds
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece
 
@@ -34,7 +35,8 @@ class Spacing:
         executor = executor.local if cells.in_memory else executor
         loads = [partial(_locate, metric, selection, piece) for piece in cells.pieces if piece.size]
         boxes = executor.map(_box, loads)
-        forest = tuple(Cell(*box, load) for box, load in zip(boxes, loads, strict=True))
+        every = (Cell(*box, load) for box, load in zip(boxes, loads, strict=True))
+        forest = tuple(cell for cell in every if np.isfinite(cell.low).all())
         return cls(metric, forest, executor)
 
     def nearest(self, x: Floats) -> tuple[Floats, Floats]:
@@ -49,13 +51,14 @@ class Spacing:
 
 
 def _locate(metric: Metric, selection: Selection, piece: Piece) -> Located:
-    runs = selection.column(piece.load())
+    runs = piece.load()
+    runs = selection.column(runs if (mask := selection.mask(runs)) is None else runs.take(mask))
     return Located(metric(runs.x), runs.row.astype(float), runs.y)
 
 
 def _box(load: Callable[[], Located]) -> tuple[Floats, Floats]:
     points = load().points
-    return points.min(axis=0), points.max(axis=0)
+    return bounds(points)
 
 
 def _nearest(forest: tuple[Cell, ...], z: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.storage.readers.objects import as_floats
+from dask_svecchia.storage.runs import Dataset
 
 VERSION = 1
 KIND = "svecchia optimization"
@@ -53,11 +54,11 @@ def results_of(values: ArrayLike, count: int) -> list[dict[str, Any]]:
     return [{"status": DONE, "value": v} if math.isfinite(v) else failed for v in numbers]
 
 
-def storable(settings: Mapping[str, Any], inputs: int) -> dict[str, Any]:
+def storable(settings: Mapping[str, Any], inputs: Sequence[str]) -> dict[str, Any]:
     """The settings as JSON gives them back, checked now and not after the first batch."""
     try:
         plain = json.loads(json.dumps(dict(settings)))
-        Settings.checked(ScaledVecchia(**plain).get_params(), inputs)
+        Settings.checked(ScaledVecchia(**plain).get_params(), Dataset(tuple(inputs), (), ()))
     except TypeError as error:
         raise InputError(
             f"The settings cannot be used ({error}); pass arguments of ScaledVecchia that are "

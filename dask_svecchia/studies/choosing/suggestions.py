@@ -22,8 +22,6 @@ from dask_svecchia.gp.predict.extrapolation import outside
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
-from dask_svecchia.storage.memory import as_queries
-from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
 from dask_svecchia.storage.shelf import MEMORY
 from dask_svecchia.studies.choosing.design import hypercube
@@ -108,9 +106,7 @@ def suggest_runs(
     cells = model.fits_[k].process.cells.dataset
     taken = np.empty((0, len(domain.names)))
     if pending is not None:
-        constants = constant_inputs(model.inputs_, model.bounds_)
-        given = as_queries(pending, model.inputs_, by_name=cells.named, constants=constants)
-        taken = checked(model.inputs_, given.load()).x
+        taken = checked(model.inputs_, model._queries(pending).load()).x
     seed = (seed_of(random_state), cells.size, len(taken))
     generator, sign = np.random.default_rng((*seed, 1)), 1.0 if maximize else -1.0
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.category import Category, by_input, label_of
 from dask_svecchia.studies.domain.factors import Columns
 
 Bounds: TypeAlias = Mapping[str, Any] | ArrayLike | None
@@ -41,6 +42,7 @@ class Request:
     words: dict[int, str] = field(default_factory=dict)  # REAL or WHOLE
     lists: dict[int, Floats] = field(default_factory=dict)
     sums: dict[Columns, float] = field(default_factory=dict)
+    categories: dict[int, Category] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -50,13 +52,30 @@ class Request:
         bounds: Bounds,
         distributions: Distributions,
         kinds: Kinds,
+        categories: Sequence[Category] = (),
     ) -> "Request":
-        self = cls(tuple(names), box.copy())
+        self = cls(tuple(names), box.copy(), categories=by_input(categories))
         self._bound(bounds)
         self._distribute(distributions)
         for key, kind in _by_name(kinds, "kinds", REAL, self.names).items():
             self._declare(key, kind)
+        for i, category in self.categories.items():
+            self._restrict(i, category)
         return self
+
+    def _restrict(self, i: int, category: Category) -> None:
+        """A category takes its levels, and a fidelity the best."""
+        name, best = self.names[i], category.default
+        if best is not None:
+            if i in {*self.laws, *self.lists} or (self.box[i] != best).any():
+                raise InputError(f"Studies are of the best fidelity; leave {name!r} out of theirs.")
+        elif i in self.laws:
+            raise InputError(
+                f"{name!r} is a category, and has no distribution; list some of its levels in "
+                'kinds, or pass "runs" for their shares of the runs.'
+            )
+        elif i not in self.lists and self.box[i, 0] != self.box[i, 1]:
+            self.lists[i] = category.codes
 
     def _bound(self, bounds: Bounds) -> None:
         if bounds is not None and not isinstance(bounds, Mapping):
@@ -68,6 +87,12 @@ class Request:
             bounds = dict(zip(self.names, rows, strict=True))
         for name, entry in (bounds or {}).items():
             i = self._fresh(name)
+            if (category := self.categories.get(i)) and (category.is_text or not np.ndim(entry)):
+                if np.ndim(entry):
+                    raise InputError(
+                        f"{name!r} is a category; give it one level, or list some in kinds."
+                    )
+                entry = category.code(entry, name)
             self.box[i] = _ends(name, entry, self.box[i])
             self.bounded.add(i)
 
@@ -89,6 +114,10 @@ class Request:
         columns = tuple(position(self.names, name, "input") for name in terms(key, self.names))
         if isinstance(kind, str) and kind in (REAL, WHOLE):
             self.words.update(dict.fromkeys(columns, kind))
+        elif len(columns) == 1 and (category := self._category(columns[0], kind)):
+            self.lists[columns[0]] = np.unique(
+                [category.code(level, key) for level in np.ravel(kind)]
+            )
         elif len(columns) == 1:
             self.lists[columns[0]] = _listed(key, kind)
         elif not (isinstance(kind, numbers.Real) and 0 < float(kind) < math.inf):
@@ -97,6 +126,13 @@ class Request:
             raise InputError(f"A fraction of {key!r} is named twice; put each in one sum only.")
         else:
             self.sums[tuple(sorted(columns))] = float(kind)
+
+    def _category(self, i: int, kind: Any) -> Category | None:
+        """Where there are no runs, a list of text makes a category."""
+        texts = np.ndim(kind) == 1 and any(isinstance(level, str) for level in kind)
+        if texts and np.isnan(self.box[i]).all():
+            self.categories[i] = Category(i, tuple(dict.fromkeys(map(label_of, kind))))
+        return self.categories.get(i)
 
 
 def named_inputs(bounds: Bounds, distributions: Distributions, kinds: Kinds) -> list[str]:

@@ -13,6 +13,7 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.predict.extrapolation import MUCH, far_share, shortfall
 from dask_svecchia.placement import executor_for
+from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.domain.assembly import Assembly
 from dask_svecchia.studies.domain.detection import Survey
 from dask_svecchia.studies.domain.factors import Columns, Factor, Law
@@ -32,6 +33,7 @@ class Domain:
     laws: Mapping[int, Any]  # the distributions, by position
     factors: tuple[Factor, ...]
     notes: tuple[str, ...] = ()  # what was inferred from the runs, which the user should be told
+    categories: tuple[Category, ...] = ()
 
     @classmethod
     def of(
@@ -45,7 +47,9 @@ class Domain:
         """A model's training box, with inputs of the kinds in its runs, but for what is given."""
         if not hasattr(model, "fits_"):
             raise InputError("The model is not a fitted ScaledVecchia; call fit or load first.")
-        request = Request.of(model.inputs_, model.bounds_, bounds, distributions, kinds)
+        request = Request.of(
+            model.inputs_, model.bounds_, bounds, distributions, kinds, model._categories
+        )
         runs = model.fits_[0].process.cells.dataset
         return cls._assembled(
             request, Survey.of(runs, executor or executor_for(model.n_jobs, runs))
@@ -70,7 +74,8 @@ class Domain:
         if not varying:
             raise InputError("Every input is held fixed; give bounds to at least one.")
         laws = {each.columns[0]: each.law for each in varying if isinstance(each, Law)}
-        return cls(request.names, low, high, laws, tuple(varying), assembly.notes())
+        categories = tuple(request.categories.values())
+        return cls(request.names, low, high, laws, tuple(varying), assembly.notes(), categories)
 
     @property
     def free(self) -> Integers:
@@ -120,7 +125,13 @@ class Domain:
 
     def frame(self, x: Floats) -> pd.DataFrame:
         """Points as the user sees them."""
-        return self.noted(pd.DataFrame(x, columns=self.names))
+        levels = {self.names[c.input]: c.shown(x[:, c.input]) for c in self.categories}
+        return self.noted(pd.DataFrame(x, columns=self.names).assign(**levels))
+
+    def shown(self, column: int, value: float) -> Any:
+        """One value, likewise."""
+        category = by_input(self.categories).get(column, Category(column))
+        return category.shown(np.array([value]))[0]
 
     def noting(self, notes: tuple[str, ...]) -> "Domain":
         return replace(self, notes=self.notes + notes)
@@ -136,7 +147,7 @@ class Domain:
     def warn_beyond(self, model: "FittedEmulator") -> None:
         """Warn of inputs that reach farther past the runs than a design stops short of its box."""
         low, high = model.bounds_.T
-        slack = shortfall(model.fits_[0].record.runs) * (high - low)
+        slack = shortfall(model.fits_[0].levels[0].record.runs) * (high - low)
         if (beyond := (self.low < low - slack) | (self.high > high + slack)).any():
             warnings.warn(
                 f"The values of {', '.join(np.array(self.names)[beyond])} reach outside the "

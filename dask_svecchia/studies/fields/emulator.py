@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from dask_svecchia.emulator import ScaledVecchia, load
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.settings import Settings, named_categories
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.memory import as_runs
@@ -100,8 +100,9 @@ class FieldEmulator(FittedFields, BaseEstimator):
                 "A model of fields emulates their components, which output_bounds and "
                 "failed_values do not describe; leave them out, and put NaN for failed values."
             )
-        data = Paired.of(X, fields, variable, dim, groups, model.work_dir)
-        Settings.checked(model.get_params(), len(data.runs.inputs))
+        named = named_categories(model.get_params())
+        data = Paired.of(X, fields, variable, dim, groups, model.work_dir, named)
+        Settings.checked(model.get_params(), data.runs)
         executor = executor or data.executor(model.n_jobs)
         basis, labelled = compress_source(
             data.source, self.components, self.explained, self.standardize, self.mask_gaps, executor
@@ -210,6 +211,7 @@ class FieldEmulator(FittedFields, BaseEstimator):
             )
         k, runs = position(flat.labels, label, "cell"), data.load()
         cell = as_runs(runs.x, flat.mean[k] + runs.y @ flat.modes[:, k], groups=runs.group)
+        cell = replace(cell, categories=self.model_.fits_[0].process.cells.dataset.categories)
         cell = replace(cell, inputs=data.inputs, outputs=(flat.labels[k],), named=data.named)
         return clone(self.model_).fit(cell, executor=executor)
 

@@ -1,6 +1,7 @@
 """Fields together with the inputs of their runs."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ class Paired(NamedTuple):
         dim: str | None = None,
         groups: Any = None,
         work_dir: WorkDir = None,
+        categorical: Sequence[str | int] | None = (),
     ) -> "Paired":
         """From the arguments of `FieldEmulator.fit`."""
         if isinstance(X, Paired):
@@ -60,7 +62,12 @@ class Paired(NamedTuple):
         # A stand-in for the fields, so that the rows and their labels are checked.
         blank: Any = np.zeros(source.size)
         blank = blank if source.labels is None else pd.Series(blank, source.labels)
-        runs = as_runs(X, None if X is fields and isinstance(X, Dataset) else blank, groups=groups)
+        runs = as_runs(
+            X,
+            None if X is fields and isinstance(X, Dataset) else blank,
+            groups=groups,
+            categorical=categorical,
+        )
         check_memory(24 * runs.size * len(runs.inputs), "The inputs", "fit a sample of the runs")
         return cls(runs, source)
 

@@ -21,7 +21,7 @@ _SHOWN_INPUTS = 8
 
 def relevance(fits: Sequence[Fit], flat: FlatBasis) -> Floats:
     """Each input's relevance to the components, weighted by their shares."""
-    each = [fit.parameters.inputs.relevance for fit in fits]
+    each = [fit.process.model.relevance for fit in fits]
     return np.average(each, axis=0, weights=flat.shares)
 
 
@@ -46,7 +46,7 @@ class FieldSummary:
         flat, inputs = basis._flat, fits[0].process.cells.dataset.inputs
         facts = {
             "name": flat.name,
-            "runs": fits[0].record.runs,
+            "runs": sum(level.record.runs for level in fits[0].levels),
             "shape": {str(dim): size for dim, size in basis.mean.sizes.items()},
             "masked": basis.mean.size - len(flat.cells),
             "components": len(fits),

@@ -135,7 +135,7 @@ def _of_match(match: Match) -> dict[str, Any]:
 def _pairs(result: Posterior | Match, chosen: list[str]) -> dict[str, str]:
     prior = result.prior
     names = [name for name in prior.names if name in chosen]
-    before, after = (prior.frame(theta)[names] for theta in (prior.sample, result.theta))
+    before, after = (prior.coded(theta)[names] for theta in (prior.sample, result.theta))
     side = min(8.0, 2.2 + 0.9 * len(names))
     views = {"Over the range of the prior": False}
     if (after.std() < _NARROW * before.std()).any():

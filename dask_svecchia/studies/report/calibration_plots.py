@@ -27,7 +27,7 @@ def plot_pairs(prior: pd.DataFrame, found: pd.DataFrame, close: bool, *, ax: "Ax
         usual = prior.quantile([0.001, 0.999]).to_numpy()
         ends = np.array([np.minimum(ends[0], usual[0]), np.maximum(ends[1], usual[1])])
     ends = ends + np.outer([-1, 1], np.where(ends[0] < ends[1], 0, 0.5))
-    for table, colour, alpha in ((prior, _PRIOR, 0.9), (found, plots._INK, 0.65)):
+    for table, colour, alpha in ((prior, _PRIOR, 0.9), (found, plots.INK, 0.65)):
         u = (table.to_numpy() - ends[0]) / (ends[1] - ends[0])
         shown = u[generator.permutation(len(u))[:_DOTS]]
         for i in range(count):
@@ -60,7 +60,7 @@ def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         places.append((ticks - low) / (high - low) * _PANEL)
         labels.append([f"{round(tick / (high - low), 9) and tick:.8g}" for tick in ticks])
-        name = plots._short(names[i], 18)
+        name = plots.short(names[i], 18)
         ax.text(i + 0.02, _PANEL + 0.03 - i, name, weight="bold", va="bottom", **plots._LITERAL)
     across = np.concatenate([each + i for i, each in enumerate(places)])
     up = [place - i for i, each in enumerate(places) for place in each if i]
@@ -72,30 +72,30 @@ def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
 
 def plot_misfits(table: pd.DataFrame, names: list[str], *, ax: "Axes") -> None:
     """For each row of a study's `predictions`, where they lie about the observed value."""
-    plots._prepared(ax, "Predicted less observed, in deviations", "")
+    plots.prepared(ax, "Predicted less observed, in deviations", "")
     whole = np.sqrt(table["std"] ** 2 + table["discrepancy"] ** 2 + table["emulator_std"] ** 2)
     bands = table[["prior_low", "prior_high", "low", "high", "predicted"]]
     first, last, low, high, centre = bands.sub(table["value"], axis=0).div(whole, axis=0).T.values
     rows, reach = np.arange(len(table)), max(_REACH, 1.1 * abs(centre).max())
     ax.hlines(rows, first.clip(-reach, reach), last.clip(-reach, reach), _PRIOR, linewidth=7)
-    ax.hlines(rows, low.clip(-reach, reach), high.clip(-reach, reach), plots._INK, linewidth=3)
-    ax.scatter(centre, rows, 22, np.where(abs(centre) > 3, _MARK, plots._INK), zorder=3)
+    ax.hlines(rows, low.clip(-reach, reach), high.clip(-reach, reach), plots.INK, linewidth=3)
+    ax.scatter(centre, rows, 22, np.where(abs(centre) > 3, _MARK, plots.INK), zorder=3)
     for x, line in ((-3, ":"), (0, "-"), (3, ":")):
         ax.axvline(x, color=plots._GUIDE, linewidth=0.7, linestyle=line)
     ax.set_xlim(-reach, reach)
-    plots._name_rows(ax, [plots._short(name, 52) for name in names])
+    plots._name_rows(ax, [plots.short(name, 52) for name in names])
 
 
 def plot_curve(table: pd.DataFrame, along: str, *, ax: "Axes") -> None:
     """The rows of one output, against the one control or coordinate in which they differ."""
     table = table.sort_values(along)
-    plots._prepared(ax, plots._short(along, 36), plots._short(table["output"].iloc[0], 30))
+    plots.prepared(ax, plots.short(along, 36), plots.short(table["output"].iloc[0], 30))
     x, error = table[along], 1.645 * table["emulator_std"]
     ax.fill_between(x, table["prior_low"], table["prior_high"], color=_PRIOR, alpha=0.5, lw=0)
     below, above = (np.hypot(table[end] - table["predicted"], error) for end in ("low", "high"))
     band = table["predicted"] - below, table["predicted"] + above
-    ax.fill_between(x, *band, color=plots._INK, alpha=0.4, linewidth=0)
-    ax.plot(x, table["predicted"], color=plots._INK, linewidth=1)
+    ax.fill_between(x, *band, color=plots.INK, alpha=0.4, linewidth=0)
+    ax.plot(x, table["predicted"], color=plots.INK, linewidth=1)
     style: dict[str, Any] = {
         "color": "#14181c",
         "markersize": 3 if len(x) < 60 else 1,

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,6 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.training_runs import finite, without_values
-from dask_svecchia.storage.memory import as_runs, like_runs
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
 from dask_svecchia.studies.report.verdict import (
@@ -90,7 +89,7 @@ def held_out(model: ScaledVecchia) -> list[Evidence]:
 def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> list[Evidence]:
     """For each output, the test runs that did not fail."""
     training = model.fits_[0].process.cells.dataset
-    data = like_runs(as_runs(X, y), training)
+    data = model._like_runs(X, y)
     most = MOST_NUMBERS // (len(data.inputs) + len(data.outputs))
     runs = Runs.join([_thinned(most / data.size, piece) for piece in data.pieces])
     notes = []
@@ -101,7 +100,8 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
     if not usable.any(axis=0).all():
         name = model.outputs_[np.argmin(usable.any(axis=0))]
         raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
-    if outside := np.count_nonzero(model.outside(runs.x)):
+    points = replace(model._points(runs.x), lacking=data.lacking)
+    if outside := np.count_nonzero(model.outside(points)):
         notes.append(
             f"Test runs outside the training box or far from its runs, extrapolated: {outside:,}."
         )
@@ -111,7 +111,7 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
             "flatters the model; test it on new runs."
         )
         warnings.warn(notes[-1], EmulatorWarning, stacklevel=3)
-    laws = model.predict_marginals(runs.x, executor=executor)
+    laws = model.predict_marginals(points, executor=executor)
     each: Sequence[Marginals] = laws if isinstance(laws, list) else [laws]
     found = []
     for k, (name, fit, law) in enumerate(zip(model.outputs_, model.fits_, each, strict=True)):

@@ -10,7 +10,6 @@ import xarray as xr
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.storage.memory import like_runs
 from dask_svecchia.studies.fields.checks import Check, thinned
 from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.fields.fitted import score_moments
@@ -58,7 +57,9 @@ def write_field_report(
         tested=X is not None,
         verdict=verdict,
         notes=[*notes, *summary.facts["notes"]],
-        panels=panels(inner.inputs_, relevance(inner.fits_, flat), sample, worst, width=4),
+        panels=panels(
+            inner.inputs_, relevance(inner.fits_, flat), sample, worst, 4, inner._categories
+        ),
         failures=failure_section(inner, executor),
         **_pictures(model, check),
     )
@@ -73,7 +74,7 @@ def _tested(
     data, training = Paired.of(X, fields, variable), inner.fits_[0].process.cells.dataset
     executor, source = executor or data.executor(inner.n_jobs), model.basis_._matching(data.source)
     blank = np.zeros((source.size, len(training.outputs)))
-    runs = like_runs(data.scored(blank, executor), training).load()
+    runs = inner._like_runs(data.scored(blank, executor), None).load()
     runs = runs.take(np.sort(thinned(runs.row, flat, _ROOM)))
     values, notes = source.load(runs.row, executor)[:, flat.cells], []
     if len(values) < source.size:

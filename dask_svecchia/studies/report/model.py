@@ -85,7 +85,7 @@ def write_report(
         path,
         overwrite,
         title=title or f"Emulator of {about}",
-        runs=max(fit.record.runs for fit in model.fits_),
+        runs=max(sum(level.record.runs for level in fit.levels) for fit in model.fits_),
         inputs=len(model.inputs_),
         outputs=len(ranked),
         tested=X is not None,
@@ -100,11 +100,11 @@ def write_report(
 
 
 def _section(model: ScaledVecchia, each: Evidence, executor: Executor | None) -> dict[str, Any]:
-    summary, relevance = Summary.of([each.fit]), each.fit.parameters.inputs.relevance
+    summary, relevance = Summary.of([each.fit]), each.fit.process.model.relevance
     section = {
         "name": each.name,
         "verdict": each.verdict,
-        "warnings": each.fit.record.warnings,
+        "warnings": each.fit.warnings,
         "notes": (*each.notes, *each.fit.record.notes),
         "summary": str(summary),
         "panels": None,
@@ -115,14 +115,14 @@ def _section(model: ScaledVecchia, each: Evidence, executor: Executor | None) ->
     return section | {
         "scores": scores.score(each.laws, each.y),
         "noise": summary.outputs[each.name]["noise_std"],
-        "panels": panels(model.inputs_, relevance, cases, cases, width=8),
+        "panels": panels(model.inputs_, relevance, cases, cases, 8, model._categories),
         "effects": _effects(model, each, executor),
     }
 
 
 def _effects(model: ScaledVecchia, each: Evidence, executor: Executor | None) -> dict[str, str]:
     """Pictures of the largest main effects, all on one scale."""
-    if not each.fit.parameters.inputs.relevance.any():
+    if not each.fit.process.model.relevance.any():
         return {}
     alone = copy.copy(model)  # so that the outputs that are not shown cost nothing
     alone.fits_, alone.outputs_ = (each.fit,), (each.name,)

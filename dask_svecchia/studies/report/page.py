@@ -14,6 +14,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.storage.category import Category
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.verdict import percent
 from dask_svecchia.version import __version__
@@ -76,7 +77,9 @@ def picture(
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _number(value: float, digits: int = 3) -> str:
+def _number(value: float | str, digits: int = 3) -> str:
+    if isinstance(value, str):
+        return value
     return f"{value:.{digits}g}".replace("-", "−") if math.isfinite(value) else "–"
 
 
@@ -96,7 +99,12 @@ class Cases(NamedTuple):
 
 
 def panels(
-    inputs: Sequence[str], relevance: Floats, sample: Cases, worst: Cases, width: int
+    inputs: Sequence[str],
+    relevance: Floats,
+    sample: Cases,
+    worst: Cases,
+    width: int,
+    categories: Sequence[Category] = (),
 ) -> dict[str, Any]:
     """Plots of the `sample`, and a table of the largest errors of `worst`, with `width` inputs."""
     columns = np.argsort(-relevance, kind="stable")[:width]
@@ -104,6 +112,9 @@ def panels(
     picked = np.argsort(-abs(errors), kind="stable")[:_WORST_RUNS]
     ratio = abs(worst.actual[picked]).max() / (abs(errors).max() or math.inf)
     height = max(1.6, 0.8 + 0.34 * min(len(inputs), 9))
+    shown = worst.x[picked].astype(object)
+    for category in categories:
+        shown[:, category.input] = category.shown(worst.x[picked, category.input])
     return {
         "predictions": picture(plots.plot_predictions, sample.actual, sample.predicted),
         "errors": picture(plots.plot_errors, sample.standardized),
@@ -114,6 +125,7 @@ def panels(
         # Enough to show where actual and predicted part.
         "digits": min(16, 3 + math.ceil(math.log10(max(ratio, 1)))),
         "worst": [
-            Cases(*(field[i] for field in worst))._replace(x=worst.x[i, columns]) for i in picked
+            Cases(*(field[i] for field in worst))._replace(x=x[columns])
+            for i, x in zip(picked, shown, strict=True)
         ],
     }

@@ -134,8 +134,15 @@ def plot_main_effect(
     values: ArrayLike, effect: ArrayLike, name: str = "", *, ax: "Axes | None" = None
 ) -> "Axes":
     """The output's mean over the other inputs, against the `values` of the input called `name`."""
-    x, y = as_vectors(values=values, effect=effect)
+    levels = [each for each in np.ravel(np.array(values, object)) if isinstance(each, str)]
+    x, y = as_vectors(values=range(len(levels)) if levels else values, effect=effect)
     ax = prepared(ax, short(name, LONGEST_NAME), "")
+    if levels:
+        order, step = np.argsort(y), -(-len(y) // _FEW_VALUES // 2)
+        ax.plot(x, y[order], "o", color=INK, markersize=4)
+        names = [short(levels[k], 10) for k in order[::step]]
+        ax.set_xticks(x[::step], names, rotation=90, fontsize=7)
+        return ax
     ax.plot(x, y, color=INK, linewidth=1.8, marker="o" * (len(x) <= _FEW_VALUES), markersize=4)
     ax.locator_params(nbins=4)
     return ax

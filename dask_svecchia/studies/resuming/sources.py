@@ -15,7 +15,7 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import scramble
-from dask_svecchia.gp.model.settings import LATER_SETTINGS, seed_of
+from dask_svecchia.gp.model.settings import LATER_SETTINGS, named_categories, seed_of
 from dask_svecchia.gp.summary import plain_json
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
@@ -68,16 +68,18 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def opened(data: Any, shelf: Shelf) -> Dataset:
+def opened(data: Any, shelf: Shelf, parameters: Mapping[str, Any]) -> Dataset:
     """Runs from a path, (X, y), (X, y, groups), or any data that hold their own outputs."""
+    named = named_categories(parameters)
     if is_path(data):
-        return open_runs(data, shelf=shelf)
+        texts = None if named is None else [name for name in named if isinstance(name, str)]
+        return open_runs(data, shelf=shelf, categorical=texts)
     if not isinstance(data, tuple):
-        return as_runs(data, work_dir=shelf.work_dir)
+        return as_runs(data, work_dir=shelf.work_dir, categorical=named)
     if len(data) not in (2, 3):
         raise InputError(f"A data set is a tuple of {len(data)}; pass (X, y) or (X, y, groups).")
     groups = data[2] if len(data) == 3 else None
-    return as_runs(data[0], data[1], groups=groups, work_dir=shelf.work_dir)
+    return as_runs(data[0], data[1], groups=groups, work_dir=shelf.work_dir, categorical=named)
 
 
 def shared(dataset: Dataset, executor: Executor, shelf: Shelf) -> Dataset:
@@ -116,7 +118,8 @@ class Fingerprint:
         label = "Checking the data" if len(dataset.pieces) > 1 else None
         sums, finite, probes = zip(*executor.map(_hash, dataset.pieces, label), strict=True)
         first, *rest = np.sum(sums, axis=0).tolist()
-        inputs = digest(dataset.inputs, dataset.size, first)
+        levels = ((each.input, each.levels) for each in dataset.categories)
+        inputs = digest(dataset.inputs, dataset.size, first, *levels)
         outputs = (digest(inputs, *each) for each in zip(dataset.outputs, rest, strict=True))
         return cls(inputs, tuple(outputs), np.all(finite, axis=0), np.concatenate(probes))
 
@@ -127,7 +130,9 @@ class Fingerprint:
         if callable(given["trend"]):  # a function is known by its values
             plain["trend"] = digest(np.asarray(given["trend"](self.probe), float))
         for name in ("nu", "nugget", "variance", "select", "ranges", *LATER_SETTINGS):
-            if not isinstance(given[name], str | None):  # so that 0 equals 0.0
+            if name in ("categorical", "fidelity") and not isinstance(given[name], str | None):
+                plain[name] = np.array(given[name], str)
+            elif not isinstance(given[name], str | None):  # so that 0 equals 0.0
                 plain[name] = np.asarray(given[name], float)
             elif name in LATER_SETTINGS and given[name] == LATER_SETTINGS[name]:
                 del plain[name]

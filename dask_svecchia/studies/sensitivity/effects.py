@@ -70,7 +70,7 @@ def main_effects(
         np.repeat(names, len(grid)),
         # A category that is coded as flags has a row for each flag that is set.
         np.tile([domain.names[part[values.argmax()]] for part, values in grid], outputs),
-        np.tile([values.max() for _, values in grid], outputs),
+        [domain.shown(part[0], values.max()) for part, values in grid] * outputs,
         curves.T.ravel(),
         (curves - averages[-1]).T.ravel(),
     )

@@ -140,7 +140,9 @@ class _Job:
             raise InputError(
                 "Every test run of this fold failed, so it has no score; use fewer folds."
             )
-        moments = np.array(score_moments(model.model_, test.x, executor=executor, warn=False))
+        moments = np.array(
+            score_moments(model.model_, model.model_._points(test.x), executor=executor, warn=False)
+        )
         source: Source = data.source.take(test.row)
         edges = np.cumsum([0, *(block.size for block in source.blocks)])
         parts = [

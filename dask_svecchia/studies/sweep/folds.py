@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,25 +32,37 @@ class Folds:
 
     salt: int
     edges: tuple[int, ...]  # the least ticket of each fold but the first
+    size: int  # the runs of all the folds
+    level: tuple[int, float] | None = None  # of a fidelity; runs at the others are in no fold
 
     @classmethod
-    def of(cls, name: str, dataset: Dataset, count: int, seed: int, executor: Executor) -> "Folds":
+    def of(
+        cls,
+        name: str,
+        dataset: Dataset,
+        count: int,
+        seed: int,
+        executor: Executor,
+        level: tuple[int, float] | None = None,
+    ) -> "Folds":
         """`count` folds of the data set called `name`: of its groups if it has any."""
         salt = int(np.random.default_rng(seed).integers(2**63))
-        if dataset.pieces[0].load().group is None:
+        if (single := dataset.pieces[0].load().group is None) and level is None:
             _check(name, dataset.size, "runs", count)
-            return cls(salt, _row_edges(dataset.size, count, salt))
-        codes, sizes = zip(*executor.map(_groups, dataset.pieces), strict=True)
+            return cls(salt, _row_edges(dataset.size, count, salt), dataset.size)
+        codes, sizes = zip(*executor.map(partial(_groups, level), dataset.pieces), strict=True)
         tickets, index = np.unique(scramble(np.concatenate(codes) ^ salt), return_inverse=True)
-        _check(name, len(tickets), "groups", count)
+        things = ("runs" if single else "groups") + " at the best fidelity" * (level is not None)
+        _check(name, len(tickets), things, count)
         runs, steps = np.bincount(index, np.concatenate(sizes)), np.arange(1, count)
-        cuts = np.searchsorted(np.cumsum(runs) - runs / 2, steps * dataset.size / count)
+        cuts = np.searchsorted(np.cumsum(runs) - runs / 2, steps * runs.sum() / count)
         spare = np.maximum.accumulate(np.clip(cuts - steps, 0, len(tickets) - count))
-        return cls(salt, tuple(tickets[steps + spare].tolist()))
+        return cls(salt, tuple(tickets[steps + spare].tolist()), int(runs.sum()), level)
 
     def __call__(self, runs: Runs) -> Integers:
-        """The fold of each run."""
-        return np.searchsorted(np.array(self.edges, np.uint64), self.tickets(runs), side="right")
+        """The fold of each run, or -1."""
+        folds = np.searchsorted(np.array(self.edges, np.uint64), self.tickets(runs), side="right")
+        return np.where(_at(self.level, runs), folds, -1)
 
     def tickets(self, runs: Runs) -> Integers:
         return scramble((runs.row if runs.group is None else runs.group) ^ self.salt)
@@ -57,7 +70,8 @@ class Folds:
     def inside(self, fold: int, runs: Runs) -> Mask:
         """Which runs are the fold's test set."""
         tickets, edges = self.tickets(runs), (0, *self.edges, 2**64)
-        return (np.uint64(edges[fold]) <= tickets) & (tickets <= np.uint64(edges[fold + 1] - 1))
+        drawn = (np.uint64(edges[fold]) <= tickets) & (tickets <= np.uint64(edges[fold + 1] - 1))
+        return drawn & _at(self.level, runs)
 
     def outside(self, fold: int, runs: Runs) -> Mask:
         """Which runs are its training set."""
@@ -71,10 +85,14 @@ def _check(name: str, size: int, things: str, count: int) -> None:
         )
 
 
-def _groups(piece: Piece) -> tuple[Integers, Integers]:
-    group = piece.load().group
-    assert group is not None
-    return np.unique(group, return_counts=True)
+def _at(level: tuple[int, float] | None, runs: Runs) -> Mask:
+    return np.ones(len(runs.row), bool) if level is None else runs.x[:, level[0]] == level[1]
+
+
+def _groups(level: tuple[int, float] | None, piece: Piece) -> tuple[Integers, Integers]:
+    runs = piece.load()
+    codes = runs.row if runs.group is None else runs.group
+    return np.unique(codes[_at(level, runs)], return_counts=True)
 
 
 def _row_edges(n: int, count: int, salt: int) -> tuple[int, ...]:

@@ -11,8 +11,10 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.fit import fidelity
 from dask_svecchia.gp.fit.driver import make_cells
 from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.summary import plain_json
 from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset
@@ -60,7 +62,7 @@ def shown(value: Any) -> float | str:
 
 
 def _combinations(grid: Mapping[str, Any], base: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    allowed = [name for name in base if name not in (*PLACEMENT, "cell_size")]
+    allowed = [name for name in base if name not in (*PLACEMENT, "cell_size", "fidelity")]
     if not isinstance(grid, Mapping):
         raise InputError(f"The grid holds {grid!r}; pass a dict such as {{'nu': [1.5, 2.5]}}.")
     for name, values in grid.items():
@@ -97,7 +99,7 @@ class Subject:
         shelf: Shelf,
     ) -> tuple[Mapping[str, "Subject"], Executor]:
         """A subject for each data set, and where the sweep is to run."""
-        datasets = {name: opened(source, shelf) for name, source in sources.items()}
+        datasets = {name: opened(source, shelf, base) for name, source in sources.items()}
         executor = executor or executor_for(base["n_jobs"], *datasets.values())
         subjects = {
             name: cls.of(name, shared(runs, executor, shelf), base, grid, count, executor)
@@ -116,8 +118,9 @@ class Subject:
         executor: Executor,
     ) -> Self:
         given = {label: {**base, **changes} for label, changes in grid.items()}
-        settings = {label: Settings.checked(given[label], len(dataset.inputs)) for label in grid}
-        folds = Folds.of(name, dataset, count, base["random_state"], executor)
+        settings = {label: Settings.checked(given[label], dataset) for label in grid}
+        best = fidelity.levels(dataset, next(iter(settings.values())), Selection(0), executor)[-1]
+        folds = Folds.of(name, dataset, count, base["random_state"], executor, best)
         found, units = Fingerprint.of(dataset, executor), []
         for (k, output), label in product(enumerate(dataset.outputs), grid):
             plain = found.settings({**given[label], "random_state": settings[label].seed}, k)
@@ -148,7 +151,9 @@ class Subject:
 
     def facts(self) -> dict[str, Any]:
         data = self.dataset
-        return {"inputs": data.inputs, "outputs": data.outputs, "runs": data.size}
+        levels = {data.inputs[c.input]: c.levels for c in data.categories if c.is_text}
+        facts = {"inputs": data.inputs, "outputs": data.outputs, "runs": data.size}
+        return facts | ({"levels": levels} if levels else {})
 
 
 def begin(

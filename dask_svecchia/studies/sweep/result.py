@@ -185,6 +185,8 @@ class Sweep:
                 inputs, cases = self.datasets[unit.dataset]["inputs"], self._file(unit).array(name)
                 for case in [] if cases is None else cases.tolist():
                     point = dict(zip(inputs, case[len(CASE) :], strict=True))
+                    for each, levels in self.datasets[unit.dataset].get("levels", {}).items():
+                        point[each] = levels[int(point[each])]
                     rows.append((*unit[:4], int(case[0]), *case[1 : len(CASE)], point))
         return pd.DataFrame(rows, columns=[*KEYS, *CASE, "inputs"])
 

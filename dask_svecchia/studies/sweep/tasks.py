@@ -154,7 +154,7 @@ def _predict(part: _Part, fitted: _Fitted) -> _Tested | None:
     y = runs.y[:, 0]
     cases = np.column_stack([runs.row, y, laws.mean, laws.std, laws.standardized(y), runs.x])
     # Twice the share that the sample needs, so that the parts together are sure to fill it.
-    share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.dataset.size
+    share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.folds.size
     arrays = {"row": runs.row, "mean": laws.mean, "std": laws.std}
     return _Tested(
         len(y),

@@ -8,13 +8,13 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.model.learned.trend import View, Withheld, lots
 from dask_svecchia.gp.model.training_runs import Selection
-from dask_svecchia.storage.runs import Piece, Runs, piece_rows
+from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.shelf import Parcel, Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 MOST_WITHHELD = 4000
 _SHARE, _ENOUGH = 0.1, 800  # a fold's share of few runs, and how many runs the folds should hold
-_SHARD_ROWS = 2**17
+_SHARD_ROWS, _SHARD_NUMBERS = 2**17, 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ def shuffled(
 ) -> tuple[list[Shard], Withheld]:
     """Up to about `most` runs, whatever their cells; and `withheld`, with their last row."""
     size, executor, pieces = problem.extent.size, problem.executor, problem.cells.dataset.pieces
-    rows = min(_SHARD_ROWS, piece_rows(len(problem.cells.dataset.inputs) + 1) // 2)
+    rows = min(_SHARD_ROWS, _SHARD_NUMBERS // (len(problem.cells.dataset.inputs) + 2))
     executor = executor if len(pieces) > 1 else executor.local
     share, count = min(1.0, most / size), -(-min(size, most) // rows)
     with shelf.section() as scratch:

@@ -52,7 +52,10 @@ class View(NamedTuple):
 
     def __call__(self, x: Floats) -> Floats:
         inputs = self.parameters.inputs
-        return np.clip(inputs.warped(x) if self.warped else inputs.unit(x), -_BEYOND, 1 + _BEYOND)
+        u = inputs.warped(x) if self.warped else inputs.unit(x)
+        for category in inputs.categories:
+            u[:, category.input] = category.boxed(u[:, category.input])
+        return np.clip(u, -_BEYOND, 1 + _BEYOND)
 
     def slope(self, x: Floats) -> Floats:
         """The derivative of each such input by its raw one."""

@@ -1,5 +1,6 @@
 """The optional parts of the model. To add one, write its file and put it in `PARTS`."""
 
+from dask_svecchia.gp.model.parts.categories import Further, Placing
 from dask_svecchia.gp.model.parts.input_warp import InputWarp
 from dask_svecchia.gp.model.parts.linear_map import LinearMap
 from dask_svecchia.gp.model.parts.output_warp import OutputWarp
@@ -7,3 +8,7 @@ from dask_svecchia.gp.model.parts.part import Part
 
 PARTS: dict[str, Part] = {part.name: part for part in (InputWarp(), OutputWarp(), LinearMap())}
 """By name, in the order in which they are tried."""
+
+FURTHER = Further()
+ESTIMATED = (Placing(), FURTHER, *reversed(PARTS.values()))
+"""With those that come with the data and not by a setting, in the order of their parameters."""

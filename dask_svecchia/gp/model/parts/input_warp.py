@@ -21,6 +21,7 @@ class InputWarp(Part):
         """An input needs more than two values."""
         relevance, u = parameters.inputs.relevance, parameters.inputs.unit(clues.sample.x)
         usable = (relevance > 0) & (np.count_nonzero(np.diff(np.sort(u, 0), axis=0), 0) > 1)
+        usable &= parameters.inputs.continuous
         chosen = np.argsort(-relevance * usable, kind="stable")[: min(usable.sum(), _MOST_WARPED)]
         bend = np.zeros(len(usable))
         bend[chosen] = _evening(u[:, chosen])
@@ -41,7 +42,7 @@ class InputWarp(Part):
         inputs, bent = parameters.inputs, free["bend"]
         assert inputs.warp is not None
         changes = inputs.warp.by_bend(inputs.unit(x))[:, bent]
-        yield Pairs((z @ inputs.matrix.T, bent), (changes, np.arange(len(bent))))
+        yield Pairs((inputs.pulled(z), bent), (changes, np.arange(len(bent))))
 
 
 def _evening(u: Floats) -> Floats:

@@ -25,6 +25,7 @@ class Pairs(NamedTuple):
     a: tuple[Floats, Integers]  # a matrix with a row for each site, and its column for each j
     b: tuple[Floats, Integers]
     scale: Floats | float = 1.0
+    summed: bool = False  # they add up to the derivative by one parameter
 
 
 class Part(ABC):

@@ -1,0 +1,193 @@
+"""The coordinates of the levels of categories, as parts that Fisher scoring moves."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.gp.model.coordinates import Coordinates
+from dask_svecchia.gp.model.parameters import Limits, Parameters
+from dask_svecchia.gp.model.parts.part import Clues, Pairs, Part, Places, Values
+from dask_svecchia.gp.model.transforms import InputMap
+from dask_svecchia.storage.runs import Runs
+
+_OWN = 0.2  # at first, the distance along a level's own axis over that between the farthest places
+_RIDGE, _SWEEPS, _MOST_SLOPES = 0.3, 8, 30
+
+
+def with_categories(
+    parameters: Parameters, counts: Mapping[int, Floats], sample: Runs
+) -> Parameters:
+    """With first coordinates for the inputs whose (codes, runs) `counts` are given."""
+    inputs, found = parameters.inputs, []
+    for k, (codes, runs) in counts.items():
+        none = np.empty((len(codes), 0))
+        found.append(Coordinates(k, codes, runs / runs.sum(), codes * 0, none, -math.inf))
+    parameters = replace(parameters, inputs=replace(inputs, categories=tuple(found)))
+    for i, (each, likeness) in enumerate(zip(found, _likenesses(parameters, sample), strict=True)):
+        found[i] = replace(each, places=likeness[:, 0]).idle()
+        if inputs.scales[each.input] and len(each.codes) > 2:
+            found[i] = replace(found[i], own=math.log(_OWN * inputs.scales[each.input]))
+    return replace(parameters, inputs=replace(inputs, categories=tuple(found)))
+
+
+def estimated(inputs: InputMap) -> Places:
+    """What there is to estimate. The outermost places stay, since the range does their work."""
+    places, own, start = [], [], 0
+    for i, each in enumerate(inputs.categories):
+        if math.isfinite(each.own):
+            places += (start + np.sort(np.argsort(each.places, kind="stable")[1:-1])).tolist()
+            own.append(i)
+        start += len(each.codes)
+    further = np.arange(sum(each.further.size for each in inputs.categories))
+    return {"places": np.array(places, int), "own": np.array(own, int), "further": further}
+
+
+class Placing(Part):
+    """Every model of a category has it."""
+
+    name, description, label = "categories", "coordinates for the levels", "categories"
+    limits = {"places": Limits(-20.0, 20.0, 0.3, 0.0), "own": Limits(-25.0, 12.0, 1.5, 0.0)}
+
+    def start(self, parameters: Parameters, clues: Clues) -> tuple[Parameters, Places]:
+        return parameters, estimated(parameters.inputs)
+
+    def values(self, parameters: Parameters) -> Values | None:
+        if not (categories := parameters.inputs.categories):
+            return None
+        places = np.concatenate([each.places for each in categories])
+        return {"places": places, "own": np.array([each.own for each in categories])}
+
+    def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
+        assert values is not None
+        old = parameters.inputs.categories
+        places = _cut(values["places"], [len(each.codes) for each in old])
+        new = zip(old, places, values["own"].tolist(), strict=True)
+        return _having(parameters, (replace(c, places=at, own=own) for c, at, own in new))
+
+    def distances_by(
+        self, parameters: Parameters, free: Places, x: Floats, w: Floats, z: Floats
+    ) -> Iterable[Pairs]:
+        inputs, start = parameters.inputs, 0
+        pulled = inputs.pulled(z)
+        for each in inputs.categories:
+            levels = free.get("places", np.empty(0, int)) - start
+            if len(levels := levels[(levels >= 0) & (levels < len(each.codes))]):
+                along = pulled[:, [each.input]], np.zeros(len(levels), int)
+                yield Pairs(along, (_members(each, x, levels), np.arange(len(levels))))
+            start += len(each.codes)
+        for i, (each, first) in enumerate(_columns(inputs)):
+            if i in free.get("own", ()):
+                axes = first + each.further.shape[1] + np.arange(each.axes.shape[1])
+                yield Pairs((z, axes), (z, axes), summed=True)
+
+
+class Further(Part):
+    """One more coordinate, for levels that differ in more than one way."""
+
+    name, description, label = "further", "a further coordinate for the levels", ""
+    limits = {"further": Limits(-1e3, 1e3, 0.5, 0.1)}
+
+    def start(self, parameters: Parameters, clues: Clues) -> tuple[Parameters, Places]:
+        """It takes over much of the distance that the levels' own axes had."""
+        found = []
+        for each, likeness in zip(
+            parameters.inputs.categories, _likenesses(parameters, clues.sample), strict=True
+        ):
+            count = 1 + each.further.shape[1]
+            if math.isfinite(each.own) and count < min(len(each.codes) - 2, likeness.shape[1]):
+                new = likeness[:, count] / (likeness[:, count].std() or 1.0)
+                further = np.column_stack([each.further, new * math.exp(each.own) / 2])
+                found.append(replace(each, further=further, own=each.own - 0.5))
+            else:
+                found.append(each)
+        parameters = _having(parameters, found)
+        return parameters, {"further": estimated(parameters.inputs)["further"]}
+
+    def values(self, parameters: Parameters) -> Values | None:
+        if not (categories := parameters.inputs.categories):
+            return None
+        return {"further": np.concatenate([each.further.T.ravel() for each in categories])}
+
+    def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
+        assert values is not None
+        old = parameters.inputs.categories
+        new = zip(old, _cut(values["further"], [each.further.size for each in old]), strict=True)
+        return _having(
+            parameters, (replace(c, further=a.reshape(-1, len(c.codes)).T) for c, a in new)
+        )
+
+    def distances_by(
+        self, parameters: Parameters, free: Places, x: Floats, w: Floats, z: Floats
+    ) -> Iterable[Pairs]:
+        for each, first in _columns(parameters.inputs):
+            if each.further.size:
+                axes, levels = np.divmod(np.arange(each.further.size), len(each.codes))
+                yield Pairs((z, first + axes), (_members(each, x, np.unique(levels)), levels))
+
+
+def _having(parameters: Parameters, categories: Iterable[Coordinates]) -> Parameters:
+    return replace(parameters, inputs=replace(parameters.inputs, categories=tuple(categories)))
+
+
+def _cut(array: Floats, sizes: list[int]) -> list[Floats]:
+    return np.split(array, np.cumsum(sizes)[:-1])
+
+
+def _members(category: Coordinates, x: Floats, levels: Integers) -> Floats:
+    return (category.index(x)[:, None] == levels).astype(float)
+
+
+def _columns(inputs: InputMap) -> Iterator[tuple[Coordinates, int]]:
+    """Each category, and where its extra coordinates start in z."""
+    first = len(inputs.axes)
+    for each in inputs.categories:
+        yield each, first
+        first += each.further.shape[1] + each.axes.shape[1] + 1
+
+
+def _likenesses(parameters: Parameters, sample: Runs) -> list[Floats]:
+    """For each category, the principal components of how its levels depart from a common surface.
+
+    A level's departure is a regression on the inputs and on that surface. All are fitted in turn.
+    """
+    categories, y = parameters.inputs.categories, parameters.output(sample.y[:, 0])
+    u = np.delete(parameters.inputs.unit(sample.x), [each.input for each in categories], axis=1)
+    u = _standardised(u[:, np.argsort(-abs((y - y.mean()) @ _standardised(u)))[:_MOST_SLOPES]])
+    common, departures = (
+        np.column_stack([np.ones(len(y)), u, u**2 - 1]),
+        [0 * y for _ in categories],
+    )
+    inverse = np.linalg.inv(common.T @ common + _RIDGE * np.eye(common.shape[1]))
+    members = [
+        [np.flatnonzero(c.index(sample.x) == i) for i in range(len(c.codes))] for c in categories
+    ]
+    slopes: dict[int, Floats] = {}
+    for _ in range(_SWEEPS):
+        surface = common @ (inverse @ ((y - sum(departures)) @ common))
+        basis = np.column_stack([np.ones(len(y)), u / 2, _standardised(surface[:, None]) / 2])
+        ridge = _RIDGE * np.eye(basis.shape[1])
+        for i, levels in enumerate(members):
+            left = y - surface - sum(departures) + departures[i]
+            fits = (
+                np.linalg.solve(basis[r].T @ basis[r] + ridge, left[r] @ basis[r]) for r in levels
+            )
+            slopes[i] = np.array([*fits])
+            slopes[i] -= slopes[i].mean(axis=0)
+            departures[i] = 0 * y
+            for rows, own in zip(levels, slopes[i], strict=True):
+                departures[i][rows] = basis[rows] @ own
+    root = np.linalg.qr(basis, mode="r").T
+    return [_components(each @ root) for each in slopes.values()]
+
+
+def _standardised(u: Floats) -> Floats:
+    return np.asarray((u - u.mean(axis=0)) / (u.std(axis=0) + 1e-12))
+
+
+def _components(points: Floats) -> Floats:
+    """With signs that do not depend on the order of the points."""
+    scores = np.linalg.svd(points, full_matrices=False)[0]
+    return np.asarray(scores * np.where(np.sum(scores**3, axis=0) < 0, -1, 1))

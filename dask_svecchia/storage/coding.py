@@ -1,0 +1,146 @@
+"""Give the levels of categories their codes: a fixed order in runs, and a model's in queries."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.limits import MOST_LEVELS
+from dask_svecchia.storage.category import Category, by_input, label_of, listed
+from dask_svecchia.storage.pieces import with_inputs
+from dask_svecchia.storage.readers.vocabulary import Vocabulary, too_many_levels
+from dask_svecchia.storage.runs import Dataset, Piece, Runs
+
+Changes = Mapping[int, Mapping[float, float]]
+"""For some inputs, the new code in place of each old one."""
+
+
+def recoded(dataset: Dataset, changes: Changes) -> Dataset:
+    tables = tuple(
+        (k, *zip(*sorted(pairs.items()), strict=True))
+        for k, pairs in changes.items()
+        if any(old != new for old, new in pairs.items())
+    )
+    pieces = tuple(_Recoded(piece, tables) for piece in dataset.pieces)
+    return replace(dataset, pieces=pieces) if tables else dataset
+
+
+def settled(dataset: Dataset, read: Mapping[int, Vocabulary], found: Collection[int]) -> Dataset:
+    """With the inputs that were `read` as text made categories, whose levels are sorted.
+
+    One that was only `found` is left out unless it has a few levels, each of several runs.
+    """
+    changes, categories, unused, notes = {}, [], [], []
+    for k, vocabulary in read.items():
+        name, labels = dataset.inputs[k], sorted(vocabulary.codes)
+        if k in found and (vocabulary.full or not 1 < len(labels) <= dataset.size / 2):
+            unused.append(k)
+            continue
+        if vocabulary.full:
+            raise too_many_levels(name)
+        changes[k] = {vocabulary.codes[label]: float(code) for code, label in enumerate(labels)}
+        categories.append(Category(k, tuple(labels), found=k in found))
+        if k in found:
+            notes.append(
+                f"Took {name!r} as a category, with the levels {listed(labels, 6)}. If it is no "
+                "input, exclude it (--exclude)."
+            )
+    if unused:
+        names = listed([dataset.inputs[k] for k in unused])
+        notes.append(
+            f"Left out {names}: text is a category only if it has a few levels that recur. To fit "
+            "it, name it in categorical (--categorical)."
+        )
+    dataset = replace(
+        recoded(dataset, changes),
+        categories=(*dataset.categories, *categories),
+        notes=(*dataset.notes, *notes),
+        cautions=dataset.cautions + cautions_on_gaps(dataset.inputs, categories),
+    )
+    kept = [k for k in range(len(dataset.inputs)) if k not in unused]
+    return with_inputs(dataset, kept, range(len(dataset.outputs))) if unused else dataset
+
+
+def cautions_on_gaps(inputs: Sequence[str], categories: Sequence[Category]) -> tuple[str, ...]:
+    gapped = (inputs[category.input] for category in categories if "" in category.levels)
+    return tuple(
+        f"Some runs have no {name!r}; they count as a level of their own." for name in gapped
+    )
+
+
+def matched(dataset: Dataset, categories: Sequence[Category], grow: bool = False) -> Dataset:
+    """`dataset`, which has a model's inputs, with the codes of its `categories`.
+
+    A level that they lack is an error, unless they may `grow`.
+    """
+    own, changes, result, notes = by_input(dataset.categories), {}, [], []
+    for category in categories:
+        k, name = category.input, dataset.inputs[category.input]
+        theirs = own.pop(k, Category(k))
+        if theirs == category or not category.levels:
+            result.append(theirs if theirs.levels else category)
+            continue
+        if not theirs.levels:
+            theirs = Category(k, levels_in(dataset, k))
+        elif theirs.is_text and not category.is_text and "" in theirs.levels:
+            raise InputError(
+                f"Some rows have no {name!r}; give each one of {listed(category.levels)}."
+            )
+        new = [level for level in theirs.levels if category.find(level) is None]
+        if grow and (category.is_text or not theirs.is_text):
+            kind = label_of if category.is_text else float
+            category = replace(category, levels=(*category.levels, *map(kind, new)))
+        elif new and category.idle:
+            notes.append(
+                f"The runs had no {name!r} of {listed(new)}. Its other levels made no difference, "
+                "so it is taken to make none."
+            )
+        spare = category.levels[0]
+        codes = [
+            category.code(spare if category.idle and level in new else level, name)
+            for level in theirs.levels
+        ]
+        changes[k] = dict(zip(theirs.codes.tolist(), codes, strict=True))
+        result.append(category)
+    for k, theirs in own.items():
+        if theirs.is_text:
+            raise InputError(
+                f"{dataset.inputs[k]!r} holds text, such as {theirs.levels[-1]!r}, but it is a "
+                "number in the model; give numbers."
+            )
+    dataset = recoded(dataset, changes)
+    return replace(dataset, categories=tuple(result), surmises=(*dataset.surmises, *notes))
+
+
+def levels_in(dataset: Dataset, k: int, executor: Executor = INLINE) -> tuple[float, ...]:
+    """The distinct finite numbers of one input, in rising order."""
+    values = np.unique(np.concatenate([[], *executor.map(partial(_distinct, k), dataset.pieces)]))
+    if len(values) > MOST_LEVELS:
+        raise too_many_levels(dataset.inputs[k])
+    return tuple(values.tolist())
+
+
+def _distinct(k: int, piece: Piece) -> Floats:
+    column = piece.load().x[:, k]
+    return np.unique(column[np.isfinite(column)])[: MOST_LEVELS + 1]
+
+
+@dataclass(frozen=True)
+class _Recoded:
+    base: Piece
+    tables: tuple[tuple[int, tuple[float, ...], tuple[float, ...]], ...]
+
+    @property
+    def size(self) -> int:
+        return self.base.size
+
+    def load(self) -> Runs:
+        runs = self.base.load()
+        x = runs.x.copy()
+        for k, old, new in self.tables:
+            x[:, k] = np.append(new, np.nan)[np.searchsorted(old, x[:, k])]
+        return runs._replace(x=x)

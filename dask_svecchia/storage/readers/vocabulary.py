@@ -1,0 +1,42 @@
+"""The levels of a column of text, gathered as it is read."""
+
+import math
+from dataclasses import dataclass, field
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.limits import MOST_LEVELS
+from dask_svecchia.storage.readers.cells import guard_cell
+
+_EMPTY = ("nan", "<NA>", "NaT")  # how libraries print an empty cell; "none" can be a level
+
+
+def label_in(cell: str) -> str:
+    """The level that a cell names, which is "" if it is empty."""
+    text = cell.strip()
+    text = text[1:] if guard_cell(text[1:]) == text else text
+    return "" if text in _EMPTY else text
+
+
+@dataclass(unsafe_hash=True)
+class Vocabulary:
+    """Numbers the levels as they come. Past `MOST_LEVELS` it gives up, and gives NaN."""
+
+    identity: str  # so that copies sent to a worker are equal there
+    codes: dict[str, float] = field(default_factory=dict, compare=False)
+
+    @property
+    def full(self) -> bool:
+        return len(self.codes) > MOST_LEVELS
+
+    def __call__(self, cell: str) -> float:
+        if self.full:
+            return math.nan
+        return self.codes.setdefault(label_in(cell), float(len(self.codes)))
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(
+        f"{name!r} has over {MOST_LEVELS:,} levels, too many for a category. If it is an id, leave "
+        "it out or name it as the group (--group); if it is a quantity, give it as numbers and do "
+        "not name it in categorical."
+    )
