@@ -39,7 +39,7 @@ def main():
 @FOLDER
 @count("--seeds", 5, "Each names the materials in another order.")
 @click.option("--output", default="v5", show_default=True)
-@count("--first", 0, "The first row of the first material.")
+@click.option("--first", default=0, help="The first row of the first material.")
 def materials(folder, seeds, output, first):
     """Ten runs of each material in FOLDER/pbx9501; rows from 200 are the test."""
     tables = [pd.read_csv(file) for file in sorted((folder / "pbx9501").glob("*.csv"))]

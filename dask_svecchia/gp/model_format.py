@@ -53,7 +53,9 @@ SCHEMA = {
         Parameters, "inputs", "output", "trend", "nu", "variance", "nugget", "beta", "noise_law"
     ),
     "noise_law": _kind(NoiseLaw, "terms", "coefficients", "low", "high"),
-    "coordinates": _kind(Coordinates, "input", "codes", "shares", "places", "further", "own"),
+    "coordinates": _kind(
+        Coordinates, "input", "codes", "shares", "places", "further", "own", "read"
+    ),
     "input_map": _kind(InputMap, "low", "span", "scales", "categories"),
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
     "pile": _kind(Pile, "rows", "values", "nuggets"),

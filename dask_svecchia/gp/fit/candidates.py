@@ -17,12 +17,13 @@ from dask_svecchia.gp.model.parts.part import Part
 ROUGH = 0.002
 """Candidates are compared once their likelihood gains less than so many nats a run in a step."""
 
+SCALES = ("ranges", "own", "spreads", "nugget", "variance")
+
 _BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford more
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second budget
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
-_MOST_FURTHER = 2  # coordinates of a level, beside its place
-_MANY = 40  # so many coordinates of levels move only where they must, since each step costs much
+_MOST_FURTHER = 2  # times that the levels of a category get more coordinates
 
 
 def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estimate, list[Trial]]:
@@ -30,14 +31,14 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
     settings, search = problem.settings, _Search(problem, objective, judge)
     if settings.choose_nu:  # transforms are found best under a smooth covariance
         search.try_smoothness([2.5], [math.inf])
-    for _ in range(_MOST_FURTHER if problem.counts else 0):
-        if not search.try_part(FURTHER):
-            break
     for name in settings.parts if settings.choose_warping else ():
         # A warp would stretch a pile of equal outputs into a spike of unlimited likelihood.
         spike = PARTS[name].moves_output and problem.piled.any()
         if not spike and not PARTS[name].obstacle(problem.sample):
             search.try_part(PARTS[name])
+    for _ in range(_MOST_FURTHER if problem.counts else 0):
+        if not search.try_part(FURTHER):
+            break
     if settings.choose_nu:
         best = judge.best.estimate
         here = _LADDER.index(best.parameters.nu)
@@ -69,16 +70,13 @@ class _Search:
             added = len(start.free.names) - len(old.free.names)
             if part.limits and not added:  # nothing here for it to move
                 continue
-            moving = start.free
-            if part is not FURTHER and len(moving["places"]) + len(moving["further"]) > _MANY:
-                moving = moving.changed(places=[], further=[])
-            new = self._fit(old, start, moving, _BUDGET, part.description)
+            new = self._fit(old, start, start.free, _BUDGET, part.description)
             if (gain := new.likelihood.value - old.likelihood.value) <= added:
                 judge.hear(None, part.name, part.description)
                 continue
             scored, climbing = judge.score(new), not new.converged
             if climbing and gain > _PROMISING * old.likelihood.runs and not judge.prefers(scored):
-                new = self._fit(new, new.as_start(), moving, _BUDGET, part.description)
+                new = self._fit(new, new.as_start(), new.free, _BUDGET, part.description)
                 scored = judge.score(new)
             words = " with ".join(each.description for each in parts)
             if judge.hear(scored, "+".join(each.name for each in parts), words):
@@ -100,7 +98,7 @@ class _Search:
                 start = starts.with_smoothness(old.as_start(), nu)
                 start = start if old.free.parts else starts.loosened(start)
                 words = "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
-                moving = Free({n: old.free[n] for n in ("ranges", "own", "nugget", "variance")})
+                moving = Free({n: old.free[n] for n in SCALES})
                 new = self._fit(old, start, moving, _NU_BUDGET, words)
                 loss = (old.likelihood.value - new.likelihood.value) / old.likelihood.runs
                 scored = None if loss > _HOPELESS else self.judge.score(new)

@@ -7,7 +7,7 @@ from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.variance_correction import Moments
 
-_FAINT_NOISE = 1e-6  # as a share of the output's variance
+FAINT_NOISE = 1e-6  # as a share of the output's variance
 _RELIEF = 0.01
 _OVERCONFIDENT = 100.0  # a mean squared standardised error
 _DAMPING = 1e-12
@@ -30,7 +30,7 @@ def variants(
     surprise = np.mean(errors**2 / process.model.correction.variance(moments))
     relievable = settings.parts and settings.nugget is None and not problem.known_noise
     dampable = settings.ranges is None and parameters.nugget < _DAMPING
-    if relievable and 1e-3 * np.median(moments.variance) < noise < _FAINT_NOISE:
+    if relievable and 1e-3 * np.median(moments.variance) < noise < FAINT_NOISE:
         found.append(process.changed(nugget_share=_RELIEF))
     elif damp and dampable and surprise > _OVERCONFIDENT:
         found.append(process.changed(jitter=_DAMPING))

@@ -133,6 +133,8 @@ def _optimism(
     """
     estimate, size = estimation.estimate, estimation.size
     fitted = len(estimate.free.names)
+    read = (c for c in estimate.parameters.inputs.categories if c.read)
+    fitted += sum(c.places.size + c.further.size for c in read) * size // problem.extent.size
     seen = np.clip((size - len(problem.sample.row) + count) / count, 0, 1)
     if groups is not None:  # then groups count, and the variance is at most doubled
         used = np.unique(np.asarray(problem.sample.group)[:size])

@@ -26,6 +26,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _SECANTS, _RECENT = 4, 3
+_MOST_EXACT = 128  # with more parameters, the exact peak in a box costs more than the likelihood
 _RETURN, _LEAPS = 0.3, 2
 _SNAP = 0.05  # rounding a step then costs about a thousandth of what it promises
 
@@ -220,12 +221,29 @@ def _boxed_peak(information: Floats, gradient: Floats, low: Floats, high: Floats
     roots = np.sqrt(np.maximum(abs(values), 1e-10))
     target = vectors.T @ (gradient / scale) / roots
     step = vectors @ (target / roots) / scale
-    if not np.all((low <= step) & (step <= high)):
+    if len(step) > _MOST_EXACT:
+        curvature = (vectors * roots**2) @ vectors.T
+        step = _pinned(curvature, gradient / scale, low * scale, high * scale) / scale
+    elif not np.all((low <= step) & (step <= high)):
         from scipy.optimize import lsq_linear  # prediction alone should not wait for it
 
         bounds = low * scale, high * scale
         step = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
     return np.clip(step, low, high)
+
+
+def _pinned(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    """Near the boxed peak: the worse half of those past a bound are pinned there, again and again."""
+    step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
+    while free.any():
+        pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
+        step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
+        excess = abs(step - np.clip(step, low, high)) / (high - low + 1e-300)
+        if not excess.any():
+            break
+        free &= excess < np.median(excess[excess > 0])
+        step = np.clip(step, low, high)
+    return step
 
 
 def _usable(point: Point) -> bool:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dask_svecchia.gp.fit import starts
-from dask_svecchia.gp.fit.candidates import ROUGH
+from dask_svecchia.gp.fit.candidates import ROUGH, SCALES
+from dask_svecchia.gp.fit.diagonal import FAINT_NOISE
 from dask_svecchia.gp.fit.fisher_scoring import LEVEL, Estimate, maximise
 from dask_svecchia.gp.fit.judge import CLEARLY, Tested
 from dask_svecchia.gp.fit.noise_regression import Evidence, regress
@@ -22,7 +23,7 @@ NAME, WORDS = "noise", "noise that varies with the inputs"
 _FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _ROUNDS, _BUDGET = 2, 6
-_MOVING = ("ranges", "own", "mixing", "nugget", "variance")  # none of them moves the law's inputs
+_MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
 def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Estimation:
@@ -64,6 +65,8 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
 
 
 def _noisy(problem: Problem, parameters: Parameters) -> bool:
+    if parameters.nugget * parameters.variance < FAINT_NOISE:
+        return False
     sites = problem.held_out(slice(_PROBES), parameters)
     moments = problem.process(parameters).leave_out(sites)[0]
     repeats = problem.merger(parameters.active)(problem.sample).runs.mean() > 1.2

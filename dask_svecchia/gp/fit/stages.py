@@ -98,11 +98,9 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     if automatic:
         judge = Judge(problem, found, slice(size, size + _CHOICE_RUNS))
         logs: list[str] = []
-        for name in (
-            starts.possible_logs(problem) if settings.choose_warping and settings.parts else ()
-        ):
+        for name in starts.fresh_starts(problem):
             other, logged = _plain(problem, size, [*logs, name])
-            if judge.hear(judge.score(logged), name, starts.LOGS[name]):
+            if judge.hear(judge.score(logged), name, starts.FRESH[name]):
                 objective, logs = other, [*logs, name]
         found, trials = choose(problem, objective, judge)
     if settings.parts and "ranges" in found.free and found.parameters.inputs.mixing is None:

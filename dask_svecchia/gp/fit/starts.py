@@ -3,18 +3,24 @@
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Mask
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.gp.model.parameters import Parameters
-from dask_svecchia.gp.model.parts.categories import estimated, with_categories
+from dask_svecchia.gp.model.parts.categories import (
+    estimated,
+    set_apart,
+    well_stocked,
+    with_categories,
+)
 from dask_svecchia.gp.model.parts.part import Clues, Part
 from dask_svecchia.gp.model.settings import Settings
 from dask_svecchia.gp.model.training_runs import Extent
@@ -23,6 +29,9 @@ from dask_svecchia.gp.predict.gradients import mean_gradient
 
 LOGS = {"log": "the logarithm of the output", "log inputs": "logarithmic warps of the inputs"}
 """Of columns that span decades. A learned warp would take too many steps to come so far."""
+
+FRESH = LOGS | {"apart": "an emulator apart for each level"}
+"""What is tried from a fresh start. Neighbours at other levels can crowd out a level's own."""
 
 OUTPUT_WARPS = {"log", "output"}  # the names of their trials
 
@@ -44,7 +53,7 @@ class Resumed(NamedTuple):
 
 
 def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
-    """The paper's model of the `active` inputs, with any fixed transform and any `LOGS`."""
+    """The paper's model of the `active` inputs, with any fixed transform and any of `FRESH`."""
     settings, extent = problem.settings, problem.extent
     sample = problem.merger(active)(problem.sample)
     low, span, nu = extent.low[:-1], extent.span[:-1], settings.nu or 3.5
@@ -77,6 +86,8 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     )
     if problem.counts:
         parameters = with_categories(parameters, problem.counts, problem.sample)
+    if "apart" in logs:
+        parameters = set_apart(parameters, [k for k in well_stocked(problem.counts) if active[k]])
     parameters = replace(parameters, beta=trend.fitted(sample.x, parameters.inputs, output(y)))
     fixed = {"nu": settings.nu, "nugget": settings.nugget, "variance": settings.variance}
     free = Free().changed(**{name: [0] for name, value in fixed.items() if value is None})
@@ -91,7 +102,14 @@ def with_part(problem: Problem, start: Start, part: Part) -> Start:
     """With an optional part."""
     if obstacle := part.obstacle(problem.sample):
         raise InputError(obstacle)
-    clues = Clues(problem.sample, lambda x: mean_gradient(problem.process(start.parameters), x))
+    process = cache(partial(problem.process, start.parameters))
+
+    def means(x: Floats) -> Floats:
+        return np.concatenate(
+            [process().means(x[at]) for at in spans(len(x), process().block_rows)]
+        )
+
+    clues = Clues(problem.sample, lambda x: mean_gradient(process(), x), means)
     parameters, places = part.start(start.parameters, clues)
     return Start(parameters, start.free.changed(**places))
 
@@ -156,13 +174,17 @@ def _box_cox(low: float, high: float, exponent: float) -> Warp:
     return Warp(bend, bend * exponent, reach=15.0)
 
 
-def possible_logs(problem: Problem) -> list[str]:
-    """Those of `LOGS` that are worth a try."""
+def fresh_starts(problem: Problem) -> list[str]:
+    """Those of `FRESH` that are worth a try."""
+    apart = ["apart"] * bool(well_stocked(problem.counts))
+    if not (problem.settings.choose_warping and problem.settings.parts):
+        return apart
     decades = _decades(problem)
     inputs = (decades[:-1] & (problem.extent.low[:-1] > 0)).any()
     return [
         *["log"] * bool(decades[-1] and not (problem.known_noise or problem.lower)),
         *["log inputs"] * bool(inputs),
+        *apart,
     ]
 
 

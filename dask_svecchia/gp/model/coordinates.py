@@ -25,6 +25,7 @@ class Coordinates:
     places: Floats  # about from 0 to 1
     further: Floats  # (levels, any) in the scaled space
     own: float  # the logarithm of the distance along the levels' own axes; -inf for none
+    read: bool  # too many for the likelihood to move, they are read from the levels' surfaces
 
     def index(self, x: Floats) -> Integers:
         """Each run's level, or one past the last for a level that had no runs."""

@@ -17,6 +17,7 @@ class Clues(NamedTuple):
 
     sample: Runs  # in random order
     gradients: Callable[[Floats], Floats]  # of the mean, as fitted so far
+    means: Callable[[Floats], Floats]  # likewise, of the transformed output
 
 
 class Pairs(NamedTuple):
