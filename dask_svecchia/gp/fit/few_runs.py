@@ -98,7 +98,7 @@ def _cases(problem: Problem, base: Parameters, shape: InputMap, probes: Floats) 
                 gamma, nugget, noise, own, term, base.output(sites.y) - term[:n], deviation
             )
             variances = _SIZES * size / across
-            evidences = np.array([data.evidence(variance) for variance in variances])
+            evidences = data.evidence(variances)
             total = float(np.logaddexp.reduce(evidences)) + prior + math.log(weight * chance)
             variance = float(variances[np.argmax(evidences)])
             gain, mean, whole, alone = data.predicted(variance)
@@ -118,23 +118,24 @@ class _Data(NamedTuple):
     left: Floats  # the runs less the term
     deviation: float
 
-    def _system(self, variance: float) -> tuple[Floats, Floats, Floats]:
+    def _system(self, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
         """The runs' covariance, the basis at all the rows, and its coefficients' precision."""
         n, basis = len(self.left), np.column_stack([self.own, self.term])
-        diagonal = variance * (self.nugget + 1e-13) + self.noise
-        covariance = variance * (1 - self.gamma[:n]) + np.diag(diagonal)
+        correlation = 1 - self.gamma[:n] + (self.nugget + 1e-13) * np.eye(n)
+        covariance = np.multiply.outer(variance, correlation) + np.diag(self.noise)
         precision = basis[:n].T @ np.linalg.solve(covariance, basis[:n])
         precision += np.diag(np.r_[np.full(self.own.shape[1], 1e-8), self.deviation**-2])
         return covariance, basis, precision
 
-    def evidence(self, variance: float) -> float:
-        covariance, basis, precision = self._system(variance)
-        n, solved = len(self.left), np.linalg.solve(covariance, self.left)
-        beta = np.linalg.solve(precision, solved @ basis[:n])
-        left = self.left - basis[:n] @ beta
-        squares = left @ np.linalg.solve(covariance, left) + (beta[-1] / self.deviation) ** 2
+    def evidence(self, variances: Floats) -> Floats:
+        covariance, basis, precision = self._system(variances)
+        basis, values = basis[: len(self.left)], self.left[:, None]
+        beta = np.linalg.solve(precision, basis.T @ np.linalg.solve(covariance, values))
+        left = values - basis @ beta
+        squares = abs(np.sum(left * np.linalg.solve(covariance, left), axis=(1, 2)))
+        squares += (beta[:, -1, 0] / self.deviation) ** 2
         logs = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(precision)[1]
-        return float(-(logs + abs(squares)) / 2 - math.log(self.deviation))
+        return np.asarray(-(logs + squares) / 2 - math.log(self.deviation))
 
     def predicted(self, variance: float) -> tuple[float, Floats, Floats, Floats]:
         """The gain; and at the probes the mean, its variance, and that of the process alone."""

@@ -1,6 +1,5 @@
 """Where the runs are noisy, try a noise that varies with the inputs."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.candidates import ROUGH, SCALES
 from dask_svecchia.gp.fit.diagonal import FAINT_NOISE
-from dask_svecchia.gp.fit.fisher_scoring import LEVEL, Estimate, maximise
-from dask_svecchia.gp.fit.judge import CLEARLY, Tested
+from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
+from dask_svecchia.gp.fit.judge import CLEARLY, Losses, Tested
 from dask_svecchia.gp.fit.noise_regression import Evidence, regress
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.stages import PILOT_RUNS, Estimation, estimate
@@ -22,7 +21,7 @@ NAME, WORDS = "noise", "noise that varies with the inputs"
 
 _FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
-_ROUNDS, _BUDGET = 2, 6
+_BUDGET = 6
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -31,37 +30,39 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
 
     A transform of the output may only have been evening out the noise, so it is heard again.
     """
-    found, settings = estimation.estimate, problem.settings
+    found, settings, trials = estimation.estimate, problem.settings, estimation.trials
     usable = settings.extended and "nugget" in found.free and not problem.known_noise
     if not (usable and problem.extent.size >= _FEWEST_RUNS and _noisy(problem, found.parameters)):
         return estimation
-    sites, bases = problem.held_out(slice(-_TESTED, None), found.parameters), [found.as_start()]
-    if found.parameters.output.warp and settings.choose_warping and not problem.lower:
-        bases.append(starts.without_output_warp(problem, found.as_start()))
-
-    def tested(parameters: Parameters) -> Tested:
-        process = problem.process(parameters)
-        return Tested(process, sites.y, *problem.leave_out(process, sites))
-
-    best, size = found, min(estimation.size, max(PILOT_RUNS, settings.n_fit or 0))
-    candidates = [new for base in bases if (new := _with_law(problem, base, size))]
-    if not candidates:
+    if (first := _regressed(problem, found.parameters, _TESTED)) is None:
         return estimation
-    old, plain = tested(found.parameters).losses, found.likelihood.value * size / estimation.size
-    new, losses = min(
-        ((each, tested(each.parameters).losses) for each in candidates),
-        key=lambda pair: pair[1].scores.mean() + math.log(pair[1].squares.mean()),
-    )
-    trial = losses.against(old, NAME, WORDS, likelier=new.likelihood.value - plain > CLEARLY)
-    trials = [*estimation.trials, trial]
-    if trial.accepted:
-        best = new._replace(iterations=found.iterations + new.iterations)
-        if found.parameters.output.warp and not new.parameters.output.warp:
-            trials = [each for each in trials if each.name not in starts.OUTPUT_WARPS]
-        if size < estimation.size:
-            whole = estimate(problem, shelf, Start(new.parameters, _moving(new.free))).estimate
-            best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
-    return Estimation(best, trials, estimation.size)
+    sites = problem.held_out(slice(-_TESTED, None), found.parameters)
+
+    def losses(parameters: Parameters) -> Losses:
+        process = problem.process(parameters)
+        return Tested(process, sites.y, *problem.leave_out(process, sites)).losses
+
+    old, size = losses(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
+    if (trial := losses(first).against(old, NAME, WORDS, likelier=True)).accepted:
+        best = _refined(problem, Start(first, found.free), size)
+        new, gain = losses(best.parameters), best.likelihood.value / size
+        if found.parameters.output.warp and settings.choose_warping and not problem.lower:
+            raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
+            if not new.beat(other := losses(raw.parameters)):
+                best, new = raw, other
+        likelier = (gain - found.likelihood.value / estimation.size) * size > CLEARLY
+        trial = new.against(old, NAME, WORDS, likelier)
+    if not trial.accepted:
+        return estimation._replace(trials=[*trials, trial])
+    if not best.parameters.output.warp:
+        trials = [
+            each for each in trials if not (each.accepted and each.name in starts.OUTPUT_WARPS)
+        ]
+    if size < estimation.size:
+        whole = estimate(problem, shelf, Start(best.parameters, _moving(best.free))).estimate
+        best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
+    best = best._replace(iterations=found.iterations + best.iterations, stopped=found.stopped)
+    return Estimation(best, [*trials, trial], estimation.size)
 
 
 def _noisy(problem: Problem, parameters: Parameters) -> bool:
@@ -77,35 +78,38 @@ def _moving(free: Free) -> Free:
     return Free({name: free[name] for name in _MOVING})
 
 
-def _with_law(problem: Problem, start: Start, size: int) -> Estimate | None:
-    """The law and the covariance, each fitted in turn given the other."""
-    parameters, found = start.parameters, None
-    sites = problem.merger(problem.extent.varies[:-1])(problem.sample)
-    for _ in range(_ROUNDS):
-        moments, output = (
-            problem.leave_out(problem.process(parameters), sites)[0],
-            parameters.output,
-        )
-        evidence = Evidence(
-            moments.place,
-            (output(sites.y) - moments.mean) ** 2,
-            moments.variance + moments.doubt,
-            sites.runs,
-            sites.within * output.slope(sites.y) ** 2,
-        )
-        if (regressed := regress(evidence, problem.extent.varies[:-1])) is None:
-            break
-        law, noise = regressed
-        parameters = replace(parameters, noise_law=law, nugget=noise / parameters.variance)
-        objective, steps = problem.on_sample(size, parameters.active), problem.settings.max_iter
-        moving, label = _moving(start.free), f"Trying {WORDS}"
-        found = maximise(
-            objective, parameters, moving, steps, level=ROUGH, budget=_BUDGET, label=label
-        )
-        parameters = found.parameters
-    if found is None:
-        return None
-    likelihood = objective(parameters, start.free).likelihood
-    return Estimate(
-        likelihood, start.free, found.iterations, found.stopped if found.converged else LEVEL
+def _regressed(problem: Problem, parameters: Parameters, most: int | None) -> Parameters | None:
+    """With the law that the errors at so many sites show under `parameters`, if they show any."""
+    varies, output = problem.extent.varies[:-1], parameters.output
+    sites = problem.merger(varies)(problem.sample).take(slice(most))
+    moments = problem.leave_out(problem.process(parameters), sites)[0]
+    squares, within = (
+        (output(sites.y) - moments.mean) ** 2,
+        sites.within * output.slope(sites.y) ** 2,
     )
+    evidence = Evidence(
+        moments.place, squares, moments.variance + moments.doubt, sites.runs, within
+    )
+    if (found := regress(evidence, varies)) is None:
+        return None
+    return replace(parameters, noise_law=found[0], nugget=found[1] / parameters.variance)
+
+
+def _refined(problem: Problem, start: Start, size: int) -> Estimate:
+    """The covariance given the law, the law given that, and the covariance again."""
+    parameters, moving, steps = start.parameters, _moving(start.free), 0
+    for last in (False, True):
+        objective, most = problem.on_sample(size, parameters.active), problem.settings.max_iter
+        found = maximise(
+            objective,
+            parameters,
+            moving,
+            most,
+            level=ROUGH,
+            budget=_BUDGET,
+            label=f"Trying {WORDS}",
+        )
+        parameters, steps = found.parameters, steps + found.iterations
+        if not last:
+            parameters = _regressed(problem, parameters, None) or parameters
+    return Estimate(objective(parameters, start.free).likelihood, start.free, steps, found.stopped)

@@ -92,6 +92,7 @@ def record(
     """Gather the facts."""
     extent, estimate, held = problem.extent, found.estimation.estimate, found.held_out
     box, relevance = (extent.low[:-1], extent.span[:-1]), found.process.model.relevance
+    numbers = held.x * estimate.parameters.inputs.continuous  # levels lend each other their runs
     return Record(
         extent.size,
         extent.failed,
@@ -112,5 +113,5 @@ def record(
         estimate.parameters.mean(held.x[:_PROBES]),
         remarks.between_levels(problem, found),
         tuple(doubts),
-        Footprint.of(held.x, found.problem.groups(held.row), box, problem.levels, relevance),
+        Footprint.of(numbers, found.problem.groups(held.row), box, problem.levels, relevance),
     )

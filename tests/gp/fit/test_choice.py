@@ -95,7 +95,10 @@ def test_the_diagonal_of_predictions_changes_only_for_the_better():
     paper = {"nu": 3.5, "nugget": 0, "warping": None, "calibration": "global"}
     for settings, untuned in (
         (paper, {"jitter": 0.0}),
-        ({"nu": 3.5, "warping": "inputs+log", "max_iter": 10}, {"nugget_share": 1.0}),
+        (
+            {"nu": 3.5, "warping": "inputs+log", "max_iter": 10, "effort": "quick"},
+            {"nugget_share": 1.0},
+        ),
     ):
         gp = ScaledVecchia(n_fit=2000, **settings).fit(X, borehole(X))
         process = gp.fits_[0].process.changed(**untuned)

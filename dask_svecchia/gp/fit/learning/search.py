@@ -120,9 +120,13 @@ def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested])
 
 
 def _verdict(problem: Problem, old: Tested, new: Tested, name: str) -> Trial:
-    """In place of a likelihood, the second witness is on how many runs the trend wins."""
-    wins = np.mean(new.losses.squares < old.losses.squares) - 0.5
-    mostly = bool(wins > _CLEARLY * 0.5 / math.sqrt(len(old.y)))
+    """In place of a likelihood, the second witness is a score that no one wild run can decide.
+
+    That is on how many runs the trend wins, or else its absolute errors.
+    """
+    gains, root = np.sqrt(old.losses.squares) - np.sqrt(new.losses.squares), math.sqrt(len(old.y))
+    wins = np.mean(gains > 0) - 0.5
+    mostly = bool(wins > _CLEARLY * 0.5 / root or gains.mean() > 2 * gains.std() / root)
     trial = new.losses.against(old.losses, name, DESCRIPTIONS[name], likelier=mostly)
     if not (trial.accepted and problem.levels):
         return trial
