@@ -182,10 +182,8 @@ def _linked(level: dict[str, Any], below: Fit | None) -> Model:
 
 
 def _held_out(rows: Floats) -> HeldOut:
-    columns: dict[str, Any] = dict(zip(_HELD_OUT, rows.T, strict=False))
-    return HeldOut(
-        **columns | {"row": columns["row"].astype(np.int64), "x": rows[:, len(_HELD_OUT) :]}
-    )
+    row, y, location, scale, raised = rows.T[: len(_HELD_OUT)]
+    return HeldOut(row.astype(np.int64), rows[:, len(_HELD_OUT) :], y, location, scale, raised)
 
 
 def check_trend(fits: Sequence[Fit]) -> None:

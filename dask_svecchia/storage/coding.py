@@ -21,7 +21,7 @@ Changes = Mapping[int, Mapping[float, float]]
 
 def recoded(dataset: Dataset, changes: Changes) -> Dataset:
     tables = tuple(
-        (k, *zip(*sorted(pairs.items()), strict=True))
+        (k, tuple(sorted(pairs)), tuple(map(pairs.__getitem__, sorted(pairs))))
         for k, pairs in changes.items()
         if any(old != new for old, new in pairs.items())
     )
@@ -92,8 +92,8 @@ def matched(dataset: Dataset, categories: Sequence[Category], grow: bool = False
             )
         new = [level for level in theirs.levels if category.find(level) is None]
         if grow and (category.is_text or not theirs.is_text):
-            kind = label_of if category.is_text else float
-            category = replace(category, levels=(*category.levels, *map(kind, new)))
+            added = [*map(label_of, new)] if category.is_text else new
+            category = replace(category, levels=(*category.levels, *added))
         elif new and category.idle:
             notes.append(
                 f"The runs had no {name!r} of {listed(new)}. Its other levels made no difference, "

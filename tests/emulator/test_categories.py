@@ -168,7 +168,7 @@ def test_many_levels_are_read_from_their_surfaces():
 
 
 def test_requests_that_make_no_sense():
-    with pytest.raises(InputError, match="seldom recurs. If it is an id, drop it"):
+    with pytest.raises(InputError, match=r"seldom recurs\. If it is an id, drop it"):
         ScaledVecchia().fit(X.assign(name=[f"run {k}" for k in X.index]), drop(X))
     with pytest.raises(InputError, match="over 1,000 levels, too many for a category"):
         ScaledVecchia(categorical="a").fit(many := runs(1500), drop(many))

@@ -52,7 +52,7 @@ def _look(
     selection: Selection, inputs: Sequence[int], seed: int, piece: Piece
 ) -> tuple[list[Floats], Runs]:
     runs = selection(piece.load())
-    counts = [np.array(np.unique(runs.x[:, k], return_counts=True)) for k in inputs]
+    counts = [np.array(np.unique(runs.x[:, k], return_counts=True), float) for k in inputs]
     some = np.unique(np.concatenate([_some(runs, k, _WANTED, seed) for k in inputs]))
     few = all(each.shape[1] <= MOST_LEVELS for each in counts)
     return [each[:, : MOST_LEVELS + 1] for each in counts], runs.take(some if few else some[:0])

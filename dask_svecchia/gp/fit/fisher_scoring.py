@@ -233,7 +233,7 @@ def _boxed_peak(information: Floats, gradient: Floats, low: Floats, high: Floats
 
 
 def _pinned(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    """Near the boxed peak: the worse half of those past a bound are pinned there, again and again."""
+    """Near the boxed peak: the worse half of those past a bound are pinned there, repeatedly."""
     step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
     while free.any():
         pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]

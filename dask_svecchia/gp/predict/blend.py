@@ -1,8 +1,8 @@
 """A process for queries that lack a category, or that ask for cheaper fidelities too."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,6 +11,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.gp.model.coordinates import Coordinates
 from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.variance_correction import Correction, Moments
@@ -39,23 +40,18 @@ class Blend(Process):
         cls, levels: Sequence[Process], lacking: Sequence[int], cheaper: bool
     ) -> Process:
         """The last of `levels`, unless queries are `cheaper` or lack a category that matters."""
-        top, found = levels[-1], {}
+        top, found = levels[-1], dict[int, Coordinates]()
         for model in (level.model for level in reversed(levels)):
-            categories = (c for c in model.parameters.inputs.categories if c.input in lacking)
-            found |= {
-                c.input: c for c in categories if model.relevance[c.input] or len(c.codes) == 1
-            }
+            own = (c for c in model.parameters.inputs.categories if c.input in lacking)
+            found |= {c.input: c for c in own if model.relevance[c.input] or len(c.codes) == 1}
         if not (found or cheaper):
             return top
-        if np.prod([len(each.codes) for each in found.values()], dtype=float) <= _MOST_AVERAGED:
-            codes = np.array([*product(*(each.codes for each in found.values()))])
-            weights = np.array([*map(np.prod, product(*(each.shares for each in found.values())))])
-        else:
-            draw = partial(np.random.default_rng(0).choice, size=_MOST_AVERAGED)
-            codes = np.column_stack([draw(each.codes, p=each.shares) for each in found.values()])
-            weights = np.full(_MOST_AVERAGED, 1 / _MOST_AVERAGED)
-        own = replace(top.model, correction=Correction()), top.cells, top.selection, top.forest
-        return cls(*own, tuple(levels), np.array([*found], int), codes, weights)
+        codes, weights = _combinations([*found.values()])
+        return cls(
+            replace(top.model, correction=Correction()),
+            *(top.cells, top.selection, top.forest),
+            *(tuple(levels), np.array([*found], np.int64), codes, weights),
+        )
 
     def on(self, cells: Cells, executor: Executor) -> "Blend":
         levels = tuple(level.on(cells, executor) for level in self.levels)
@@ -122,3 +118,13 @@ class Blend(Process):
             within[rows] += weight * pull**2 * correction.variance(moments, noise=False)
             noise[rows] += weight * pull**2 * (correction(moments) * moments.nugget + moments.known)
         return found
+
+
+def _combinations(categories: Sequence[Coordinates]) -> tuple[Floats, Floats]:
+    """Levels of each, and the weight of each combination."""
+    if math.prod(len(each.codes) for each in categories) <= _MOST_AVERAGED:
+        weights = map(math.prod, product(*(each.shares for each in categories)))
+        return np.array([*product(*(each.codes for each in categories))]), np.array([*weights])
+    generator = np.random.default_rng(0)
+    drawn = [generator.choice(each.codes, _MOST_AVERAGED, p=each.shares) for each in categories]
+    return np.column_stack(drawn), np.full(_MOST_AVERAGED, 1 / _MOST_AVERAGED)

@@ -76,9 +76,9 @@ class Observations:
             own = np.flatnonzero(owners == i)
             x = _control_values(sheet.take(own), member, controls)
             names, table = describe(member, cells[own])
-            inputs, levels = member.model.inputs_, member.model._categories
-            table = table.assign(**{name: x[:, k] for k, name in enumerate(inputs)})
-            table = table.assign(**{inputs[c.input]: c.shown(x[:, c.input]) for c in levels})
+            own_names, levels = member.model.inputs_, member.model._categories
+            table = table.assign(**{name: x[:, k] for k, name in enumerate(own_names)})
+            table = table.assign(**{own_names[c.input]: c.shown(x[:, c.input]) for c in levels})
             tables.append(table.dropna(axis=1).assign(output=names).set_index(rows[own]))
             for part in _apart(member, cells[own]):
                 start = series[-1].queries.stop if series else 0

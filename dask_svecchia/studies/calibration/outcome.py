@@ -30,10 +30,10 @@ def described(prior: Prior, theta: Floats, level: float) -> pd.DataFrame:
     columns = {"mean": mean, "std": std, "low": low, "median": median, "high": high}
     table = pd.DataFrame(columns | {"width_left": left}, pd.Index(prior.names, name="parameter"))
     for each in prior.categories:  # levels have no mean, so the likeliest stands in a column apart
-        shares = np.bincount(theta[:, each.input].astype(int)) / len(theta)
+        chances = np.bincount(theta[:, each.input].astype(int)) / len(theta)
         name = prior.names[each.input]
         table.loc[name, [*columns]] = np.nan
-        table.loc[name, ["level", "chance"]] = each.levels[shares.argmax()], shares.max()
+        table.loc[name, ["level", "chance"]] = each.levels[chances.argmax()], chances.max()
     return table
 
 

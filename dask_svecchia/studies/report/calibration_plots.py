@@ -55,7 +55,7 @@ def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
     places, labels, count = [], [], len(names)
     for i, (low, high) in enumerate(ends.T):
         for j in range(i + 1):
-            ax.add_patch(Rectangle((j, -i), _PANEL, _PANEL, fill=False, color=plots._GUIDE, lw=0.5))
+            ax.add_patch(Rectangle((j, -i), _PANEL, _PANEL, fill=False, color=plots.GUIDE, lw=0.5))
         ticks = np.array(MaxNLocator(3 if count > 4 else 5).tick_values(low, high))
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         places.append((ticks - low) / (high - low) * _PANEL)
@@ -81,7 +81,7 @@ def plot_misfits(table: pd.DataFrame, names: list[str], *, ax: "Axes") -> None:
     ax.hlines(rows, low.clip(-reach, reach), high.clip(-reach, reach), plots.INK, linewidth=3)
     ax.scatter(centre, rows, 22, np.where(abs(centre) > 3, _MARK, plots.INK), zorder=3)
     for x, line in ((-3, ":"), (0, "-"), (3, ":")):
-        ax.axvline(x, color=plots._GUIDE, linewidth=0.7, linestyle=line)
+        ax.axvline(x, color=plots.GUIDE, linewidth=0.7, linestyle=line)
     ax.set_xlim(-reach, reach)
     plots._name_rows(ax, [plots.short(name, 52) for name in names])
 

@@ -134,6 +134,6 @@ def test_blocks_at_the_limit_of_rounding_give_no_wild_prediction(nu):
 def test_a_transform_that_is_still_climbing_fast_is_not_refused():
     """Here input warps first stand in for the logarithm of the output, and must be undone."""
     X, T = borehole.design(6000, (9, 0)), borehole.uniform(1000, 1)
-    gp = ScaledVecchia().fit(X, borehole(X))
+    gp = ScaledVecchia(effort="quick").fit(X, borehole(X))
     assert "output" in gp.summary().outputs["y"]["transforms"]
     assert rmse(gp.predict(T), borehole(T)) < 5e-3

@@ -30,7 +30,7 @@ def test_a_learned_output_warp_gives_no_wild_prediction():
         0
     ]
     y, truth = spill(X) @ direction, spill(T) @ direction
-    gp = plain(nu=3.5, warping="inputs+output").fit(X, y)
+    gp = plain(nu=3.5, warping="inputs+output", effort="quick").fit(X, y)
     assert abs(gp.predict(T) - truth).max() < 3 * truth.std()
     far = gp.fits_[0].parameters.output.warp.inverse(np.array([-1.0, 2.0]))
     assert abs(far).max() < 100

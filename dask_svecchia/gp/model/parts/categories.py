@@ -230,7 +230,7 @@ def _likenesses(parameters: Parameters, sample: Runs) -> list[Floats]:
             departures[i] = 0 * y
             for rows, own in zip(levels, slopes[i], strict=True):
                 departures[i][rows] = basis[rows] @ own
-    root = np.linalg.qr(basis, mode="r").T
+    root = np.linalg.cholesky(basis.T @ basis + ridge)
     return [_components(each @ root)[:, 0] for each in slopes.values()]
 
 
