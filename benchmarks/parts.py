@@ -224,5 +224,60 @@ def noise(sizes, replicates, seeds):
     medians(rows, "runs", "replicates", "noise")
 
 
+@main.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False))
+def pictures(folder):
+    """Draw the manual's pictures of these parts in FOLDER."""
+    from matplotlib.figure import Figure
+
+    def draw(name, paint):
+        figure = Figure((6.4, 3.0), layout="constrained")
+        paint(axis := figure.add_subplot())
+        axis.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+        figure.savefig(f"{folder}/{name}.png", dpi=100)
+
+    def band(axis, gp, queries, label, colour, **how):
+        axis.fill_between(t, *gp.predict_interval(queries, **how), color=colour, alpha=0.2, lw=0)
+        axis.plot(t, gp.predict(queries), color=colour, label=label)
+
+    t, generator = np.linspace(0, 1, 200), np.random.default_rng(0)
+
+    def categories(axis):
+        density, sizes = {"foam": 0.0, "zinc": 0.6, "tin": 0.7, "gold": 1.0}, [8, 8, 2, 8]
+        X = pd.DataFrame({"t": generator.random(sum(sizes)), "metal": np.repeat([*density], sizes)})
+        gp = model().fit(X, y := np.sin(5 * X.t + 1.5 * X.metal.map(density)))
+        for k, name in enumerate(density):
+            label = f"{name}, {sizes[k]} runs"
+            band(axis, gp, pd.DataFrame({"t": t, "metal": name}), label, f"C{k}")
+            axis.plot(X.t[X.metal == name], y[X.metal == name], "o", color=f"C{k}")
+        axis.set(xlabel="input", ylabel="output")
+
+    def two_levels(axis):
+        (_, rough, fine), good = PAIRS["forrester"], np.array([[0.05], [0.4], [0.6], [0.95]])
+        cheap = np.linspace(0, 1, 14)[:, None]
+        X = np.vstack([np.c_[cheap, 0 * cheap], np.c_[good, 1 + 0 * good]])
+        gp = model(fidelity=1).fit(X, np.r_[rough(cheap), fine(good)])
+        band(axis, gp, t[:, None], "emulator", "C0")
+        axis.plot(t, fine(t[:, None]), "k:", label="truth")
+        axis.plot(cheap, rough(cheap), "x", color="grey", label="cheap runs")
+        axis.plot(good, fine(good), "o", color="C3", label="good runs")
+        axis.set(xlabel="input", ylabel="output")
+
+    def scatter(axis):
+        X = generator.random((400, 1))
+        y = np.sin(6 * X[:, 0]) + 0.02 * 20 ** X[:, 0] * generator.standard_normal(400)
+        axis.plot(X, y, ".", color="grey", markersize=3, label="runs")
+        band(axis, gp := model().fit(X, y), t[:, None], "a new run", "C0")
+        band(axis, gp, t[:, None], "the mean response", "C3", noise=False)
+        axis.set(xlabel="input", ylabel="output")
+
+    for name, paint in {
+        "categories": categories,
+        "fidelities": two_levels,
+        "noise": scatter,
+    }.items():
+        draw(name, paint)
+
+
 if __name__ == "__main__":
     main()

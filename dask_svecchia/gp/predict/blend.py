@@ -47,11 +47,9 @@ class Blend(Process):
         if not (found or cheaper):
             return top
         codes, weights = _combinations([*found.values()])
-        return cls(
-            replace(top.model, correction=Correction()),
-            *(top.cells, top.selection, top.forest),
-            *(tuple(levels), np.array([*found], np.int64), codes, weights),
-        )
+        model, columns = replace(top.model, correction=Correction()), np.array([*found], np.int64)
+        runs = top.cells, top.selection, top.forest
+        return cls(model, *runs, tuple(levels), columns, codes, weights)
 
     def on(self, cells: Cells, executor: Executor) -> "Blend":
         levels = tuple(level.on(cells, executor) for level in self.levels)
