@@ -225,6 +225,22 @@ def noise(sizes, replicates, seeds):
 
 
 @main.command()
+@FOLDER
+@count("--seeds", 5)
+def ato(folder, seeds):
+    """The assemble-to-order simulator in FOLDER, by the score of hetGP's vignette."""
+    train, test = (pd.read_csv(folder / f"ato_{part}.csv.gz") for part in ("train", "test"))
+    rows = []
+    for seed in range(seeds):
+        gp = model(seed).fit(train.drop(columns="profit"), train.profit)
+        mean, std = gp.predict(test, True)
+        score = np.mean(-(((test.profit - mean) / std) ** 2) - 2 * np.log(std))
+        varies = bool(gp.summary().outputs["profit"]["noise_varies"])
+        rows.append({"score": score, **judged(gp, test, test.profit), "noise varies": varies})
+    show(rows)
+
+
+@main.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False))
 def pictures(folder):
     """Draw the manual's pictures of these parts in FOLDER."""

@@ -25,6 +25,7 @@ _FEWEST_RUNS = 100
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
 _WHOLE = 0.9  # a weight above this is taken as 1
 _CLEARLY = 4.0  # standard errors, for the share of the runs on which the trend does better
+_LIKELY = 1.5  # and for its gain in log score
 _BETWEEN = 1.25  # between levels, the error is known only to about this factor
 _PROBES = 200
 
@@ -122,11 +123,11 @@ def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested])
 def _verdict(problem: Problem, old: Tested, new: Tested, name: str) -> Trial:
     """In place of a likelihood, the second witness is a score that no one wild run can decide.
 
-    That is on how many runs the trend wins, or else its absolute errors.
+    That is on how many runs the trend wins, or else the log score by itself.
     """
-    gains, root = np.sqrt(old.losses.squares) - np.sqrt(new.losses.squares), math.sqrt(len(old.y))
-    wins = np.mean(gains > 0) - 0.5
-    mostly = bool(wins > _CLEARLY * 0.5 / root or gains.mean() > 2 * gains.std() / root)
+    gains, root = old.losses.scores - new.losses.scores, math.sqrt(len(old.y))
+    wins = np.mean(new.losses.squares < old.losses.squares) - 0.5
+    mostly = bool(wins > _CLEARLY * 0.5 / root or gains.mean() > _LIKELY * gains.std() / root)
     trial = new.losses.against(old.losses, name, DESCRIPTIONS[name], likelier=mostly)
     if not (trial.accepted and problem.levels):
         return trial
