@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
+from dask_svecchia.notebook import Status, in_notebook
 from dask_svecchia.progress import Advance, shown_on
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ _SECONDS_BETWEEN_LINES = 30
 
 def show_progress() -> AbstractContextManager[None]:
     """Within this block, long work shows its progress on standard error, as the command's does."""
+    if in_notebook():
+        return shown_on(Status().stage)
     return shown_on((Bars() if sys.stderr.isatty() else Lines()).stage)
 
 

@@ -19,12 +19,13 @@ from dask_svecchia.gp.fit.adding_runs import add_runs
 from dask_svecchia.gp.fit.driver import fit_all
 from dask_svecchia.gp.model.parameters import Trend
 from dask_svecchia.gp.model.settings import Settings, named_categories
+from dask_svecchia.notebook import Displayed
 from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name, Place
 
 
-class ScaledVecchia(FittedEmulator, MultiOutputMixin, RegressorMixin, BaseEstimator):
+class ScaledVecchia(FittedEmulator, Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator):
     """The scaled Vecchia Gaussian process of Katzfuss, Guinness and Lawrence (2022).
 
     The covariance is variance × (M(r) + nugget × [same run]), with r = |(x − x′) / ranges| and

@@ -17,7 +17,7 @@ from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.levelled import categories_of, in_order, processes_for
 from dask_svecchia.gp.model.footprint import Sampled
-from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.gp.model.marginals import Marginals, check_level
 from dask_svecchia.gp.model.parameters import Trend
 from dask_svecchia.gp.model.settings import LATER_SETTINGS, seed_of, whole
 from dask_svecchia.gp.predict import extrapolation
@@ -25,11 +25,13 @@ from dask_svecchia.gp.predict.joint import JointLaw, JointLaws
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.storage.kept import kept_from
 from dask_svecchia.storage.memory import as_queries, runs_like
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.schema import EXTRAPOLATED
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.wanted import surmises
 
@@ -142,6 +144,9 @@ class FittedEmulator:
         noise: bool = True,
         grouped: bool = False,
         failure: bool = False,
+        interval: float | None = None,
+        extrapolated: bool = False,
+        keep: Any = (),
         random_state: Any = 0,
         overwrite: bool = False,
         executor: Executor | None = None,
@@ -149,20 +154,31 @@ class FittedEmulator:
         """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
 
         With `joint` they come from the joint law. Otherwise no process holds them all, and the
-        samples of different rows are independent. `failure` adds what `predict_failure` gives.
+        samples of different rows are independent. The rest add columns.
+
+        Parameters
+        ----------
+        failure, extrapolated : bool
+            What `predict_failure` and `outside` give.
+        interval : float, optional
+            The level, such as 0.9, of intervals whose ends are written.
+        keep : names, or a dict of arrays
+            Columns of a file or a DataFrame to copy, such as ids. They are held in memory.
         """
         from dask_svecchia.storage.writers import check_output, write_predictions
 
         samples, seed = whole(samples, "samples", 0), seed_of(random_state)
         if joint and grouped:
             raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
-        check_output(path, "predictions", overwrite=overwrite)
-        predictor, queries = self._predictor(X, executor, joint=joint, warn=False)
+        queries = self._queries(X, warn=False)
+        columns = self._columns(X, queries, keep, interval, extrapolated)
+        check_output(path, "predictions", columns=[*columns], overwrite=overwrite)
+        predictor, queries = self._predictor(queries, executor, joint=joint, warn=False)
         count = extrapolation.count(self._box, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
             chance = self._failure_chance(predictor.executor, predictor.shelf) if failure else None
-            chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed)
+            chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed, interval)
             write_predictions(
                 with_failure(chunks, chance, queries) if chance else chunks,
                 self.outputs_,
@@ -170,8 +186,22 @@ class FittedEmulator:
                 executor=predictor.executor,
                 overwrite=overwrite,
                 queries=queries if queries.shuffled else None,
+                columns=columns,
             )
         return Written(queries.size, *count)
+
+    def _columns(
+        self, X: Any, queries: Dataset, keep: Any, interval: float | None, extrapolated: bool
+    ) -> dict[str, Any]:
+        """The whole columns that `predict_to` writes beside its chunks."""
+        if interval is not None:
+            check_level(interval)
+        columns = kept_from(X, keep, queries.size)
+        if extrapolated:
+            with warnings.catch_warnings(action="ignore", category=EmulatorWarning):
+                flags = [self.outside(replace(queries, pieces=(each,))) for each in queries.pieces]
+            columns[EXTRAPOLATED] = np.concatenate([np.empty(0, bool), *flags])
+        return columns
 
     def outside(self, X: Any) -> Mask:
         """Which rows of `X` are extrapolated.
@@ -304,6 +334,17 @@ class FittedEmulator:
         shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
+
+
+def stored_summary(path: Name) -> summary.Summary:
+    """That of a saved model, which needs no callable trend."""
+    from dask_svecchia.storage.model import read_model
+
+    stored = read_model(path)
+    trend = Trend(stored.content["settings"]["trend"] or "zero")
+    return summary.Summary.of(
+        model_format.from_store(stored, trend, executor_for(-1, stored.cells))
+    )
 
 
 def load_to_predict(path: Name, n_jobs: int, work_dir: Path, **settings: Any) -> FittedEmulator:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
 ORDER = [
-    *("version", "arrays", "errors", "progress", "display", "limits"),
+    *("version", "arrays", "errors", "notebook", "progress", "display", "limits"),
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
     *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp.classify", "gp"),
     *("fitted", "emulator", "classifier"),

@@ -17,6 +17,7 @@ from dask_svecchia.version import __version__
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),
     *("cv", "batch", "design", "suggest", "sensitivity", "calibrate", "match", "report"),
+    "cluster",
 )
 
 _FAILED, _INTERRUPTED = 1, 130

@@ -17,6 +17,7 @@ from dask_svecchia.errors import InputError
 if TYPE_CHECKING:
     from dask_svecchia.studies.batch.driver import Batch
 
+_SHOWN = 20
 _TEXT_OPTIONS = ("encoding", "delimiter", "decimal", "header")
 
 
@@ -39,7 +40,7 @@ def _masses(text: str) -> dict[str, float]:
 @click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
 @click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
-@click.option("--csv", is_flag=True, help="Write mixture.csv beside mixture.zarr.")
+@click.option("--csv", is_flag=True, help="Write all-species.csv, and any mixture.csv.")
 @options.reading
 @options.settings
 @options.placement
@@ -63,7 +64,12 @@ def command(
     queries have a column of that name with its amount. The same command resumes.
     """
     tables = [queries, *filter(None, [request["composition"]])]
-    check_sources(data, reading, [Path(out, "mixture.csv")], tables)
+    check_sources(
+        data,
+        reading,
+        [Path(out, f"{n}.csv") for n in ("mixture", "all-species", "species-accuracy")],
+        tables,
+    )
     with placement.open(out) as site, warnings.catch_warnings():
         from dask_svecchia.emulator import ScaledVecchia
         from dask_svecchia.studies.batch.driver import emulate_batch
@@ -85,8 +91,23 @@ def command(
     _tell(batch, out, console)
 
 
+def _accuracy(batch: "Batch") -> list[str]:
+    """The worst of the species' outputs."""
+    from dask_svecchia.gp.verdict import percent
+    from dask_svecchia.gp.wording import aligned
+
+    table = batch.accuracy.sort_values("share_of_spread", ascending=False, kind="stable")
+    rows = [
+        [species, output, verdict, f"{rmse:.3g}", percent(share), f"{coverage:.1%}"]
+        for species, output, _, verdict, rmse, share, coverage in table.head(_SHOWN).to_numpy()
+    ]
+    head = ["Species", "Output", "Accuracy", "RMSE", "Of spread", "95% cover"]
+    rest = [f"  and {len(table) - len(rows):,} more in species-accuracy.csv"]
+    return aligned([head, *rows]) + rest * (len(table) > len(rows)) if rows else []
+
+
 def _tell(batch: "Batch", out: str, console: Console) -> None:
-    from dask_svecchia.studies.batch.driver import MIXTURE_STORE, MIXTURE_TABLE
+    from dask_svecchia.studies.batch.driver import MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE
 
     console.notes(batch.notes)
     if batch.reused:
@@ -97,16 +118,20 @@ def _tell(batch: "Batch", out: str, console: Console) -> None:
         for name in (MIXTURE_STORE, MIXTURE_TABLE)
         if (path := Path(out, name).expanduser()).exists()
     ]
+    table = Path(out, WHOLE_TABLE).expanduser()
     lines = [
         f"{out} holds {len(batch.models)} of {total} species at {counted(batch.rows, 'row')}",
+        *_accuracy(batch),
         *(f"Failed: {name}: {reason}" for name, reason in batch.failures.items()),
         *(f"Wrote the mixture to {path}" for path in mixed),
+        *[f"Wrote every species to {table}"] * table.exists(),
     ]
     facts = {
         "folder": out,
         "rows": batch.rows,
         "models": batch.models,
         "mixture": mixed,
+        "accuracy": batch.accuracy.to_dict("records"),
         "reused": batch.reused,
         "failed": batch.failures,
     }

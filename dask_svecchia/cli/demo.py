@@ -8,6 +8,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.errors import StoreError
 
 _SIMULATOR, _RUNS, _NEW_RUNS = "piston", 2000, 1000
@@ -15,8 +16,10 @@ _SIMULATOR, _RUNS, _NEW_RUNS = "piston", 2000, 1000
 
 @click.command()
 @click.argument("folder", required=False, type=click.Path(path_type=Path))
+@options.placement
+@options.verbose
 @options.console
-def command(folder: Path | None, console: Console) -> None:
+def command(folder: Path | None, placement: Placement, verbose: bool, console: Console) -> None:
     """Try it: simulate, fit, predict and write a report.
 
     The files go to FOLDER, which must be new. By default it is svecchia-demo, with a number if
@@ -38,12 +41,12 @@ def command(folder: Path | None, console: Console) -> None:
     unseen = simulate(simulator, _NEW_RUNS, seed=1)
     write_runs(simulate(simulator, _RUNS), runs)
     write_runs(unseen, new)
-    emulator = ScaledVecchia().fit(runs)
-    emulator.save(model)
-    emulator.predict_to(new, predictions)
-    write_report(emulator, report)
-
-    truth, law = unseen.load().y[:, 0], emulator.predict_marginals(new)
+    with placement.open(model) as site:
+        emulator = ScaledVecchia(**site.settings).fit(runs, executor=site.executor)
+        emulator.save(model, executor=site.executor)
+        emulator.predict_to(new, predictions, executor=site.executor)
+        write_report(emulator, report, executor=site.executor)
+        truth, law = unseen.load().y[:, 0], emulator.predict_marginals(new, executor=site.executor)
     assert not isinstance(law, list)
     low, high = law.interval()
     rmse = float(np.sqrt(np.mean((law.mean - truth) ** 2)))
@@ -58,7 +61,7 @@ def command(folder: Path | None, console: Console) -> None:
     commands = [shlex.join(["svecchia", *map(str, step)]) for step in steps]
     summary = emulator.summary()
     lines = [
-        f"{summary}\n",
+        f"{summary.details() if verbose else summary}\n",
         f"On {_NEW_RUNS:,} new runs the RMSE is {rmse:.3g}, and 95% intervals cover "
         f"{coverage:.1%}.\n",
         "These commands do the same:",

@@ -21,6 +21,7 @@ from dask_svecchia.errors import InputError
 @options.settings
 @options.placement
 @options.overwrite
+@options.verbose
 @options.console
 def command(
     data: tuple[str, ...],
@@ -30,6 +31,7 @@ def command(
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
+    verbose: bool,
     console: Console,
 ) -> None:
     """Fit an emulator to runs, and save it.
@@ -61,7 +63,7 @@ def command(
             model = str(path.with_stem(f"{path.stem}-partial"))
             check_destination(model, "model", overwrite=overwrite, sources=sources)
         emulator.save(model, overwrite=overwrite, executor=site.executor)
-        summary, found = described(emulator)
+        summary, found = described(emulator, verbose)
     facts = {"model": model, **found, "failed": failed, "notes": runs.notes}
     console.result(f"{summary}\n\nSaved the model to {model}", facts)
     if failed:

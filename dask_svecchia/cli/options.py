@@ -73,9 +73,13 @@ def some_settings(*names: str) -> Decorator:
 
 settings = _bundle("settings", dict, [_setting(name, inherited=False) for name in SETTINGS])
 
+verbose = click.option("--verbose", "-v", is_flag=True, help="Also say how it was estimated.")
+
 _COLUMNS = [
-    _columns("--outputs", "The output columns.  [default: the last]"),
-    _columns("--inputs", "The input columns.  [default: the other numbers]"),
+    _columns(
+        "--outputs", "The output columns, such as a,b or first:last or out_*.  [default: the last]"
+    ),
+    _columns("--inputs", "The input columns.  [default: the other numbers and categories]"),
     _columns("--exclude", "Columns to leave out."),
 ]
 _KNOWN_COLUMNS = [

@@ -6,10 +6,13 @@ from typing import Any
 from dask_svecchia.cli.placement import processes_of
 
 
-def described(emulator: Any) -> tuple[str, dict[str, Any]]:
+def described(emulator: Any, verbose: bool = False) -> tuple[str, dict[str, Any]]:
     """A model of any kind in words, and as the entries of a JSON result."""
     model, summary = processes_of(emulator), emulator.summary()
-    text, facts = str(summary), {"outputs": model.summary().outputs}
+    parts = summary if model is emulator else model.summary()
+    text, facts = str(summary), {"outputs": parts.outputs}
+    if verbose:
+        text = parts.details() if model is emulator else f"{text}\n\n{parts.details()}"
     if model is not emulator:
         facts["fields"] = summary.facts
     if (failures := model._failures(None)).count:

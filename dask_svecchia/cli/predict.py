@@ -9,7 +9,7 @@ from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading
-from dask_svecchia.cli.values import WHOLE
+from dask_svecchia.cli.values import WHOLE, names
 
 
 @click.command()
@@ -22,6 +22,11 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--grouped", is_flag=True, help="Faster when queries far outnumber runs.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
 @click.option("--failure", is_flag=True, help="Also write the probability that a run fails.")
+@click.option(
+    "--interval", type=float, metavar="P", help="Also write intervals, of a level as 0.9."
+)
+@click.option("--extrapolated", is_flag=True, help="Also flag the rows that are far from the runs.")
+@click.option("--keep", multiple=True, metavar="A,B", help="Copy these columns, such as ids.")
 @options.some_settings("m_predict")
 @options.reading_text
 @options.placement
@@ -37,6 +42,9 @@ def command(
     grouped: bool,
     no_noise: bool,
     failure: bool,
+    interval: float | None,
+    extrapolated: bool,
+    keep: tuple[str, ...],
     settings: dict[str, Any],
     reading: Reading,
     placement: Placement,
@@ -49,9 +57,12 @@ def command(
     such as predictions.csv, or a .zarr store, and gets the same rows in the same order. A store
     keeps the dimensions of fields, and a table has columns for each cell.
     """
+    from dask_svecchia.storage.kept import kept_in_files
     from dask_svecchia.storage.writers import check_output
 
-    check_output(out, "predictions", overwrite=overwrite, sources=[model, *reading.sources(data)])
+    sources = [model, *reading.sources(data)]
+    kept = kept_in_files(data, names(keep), **reading.given) if keep else {}
+    check_output(out, "predictions", columns=[*kept], overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
         emulator = _load(model, **settings, **site.settings)
         queries = reading.queries(data, processes_of(emulator), site)
@@ -67,17 +78,20 @@ def command(
             noise=not no_noise,
             grouped=grouped,
             failure=failure,
+            interval=interval,
+            extrapolated=extrapolated,
+            keep=kept,
             random_state=seed,
             overwrite=overwrite,
             executor=site.executor,
         )
     what = counted(rows, "joint prediction" if joint else "prediction")
     drawn = f", with {counted(samples, 'sample')} of each," if samples else ""
-    extrapolated = " (extrapolated)" if outside else ""
+    beyond = " (extrapolated)" if outside else ""
     where = f", in {textwrap.shorten(', '.join(inputs), 200)}" if outside else ""
     console.result(
         f"Wrote {what}{drawn} to {out}\n"
-        f"  Outside the training box{extrapolated}: {counted(outside, 'row')}{where}",
+        f"  Outside the training box{beyond}: {counted(outside, 'row')}{where}",
         {
             "path": out,
             "rows": rows,

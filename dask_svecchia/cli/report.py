@@ -38,18 +38,27 @@ def command(
 ) -> None:
     """Write a web page on whether to trust a model.
 
-    MODEL is a saved model, or the folder of a 'svecchia cv' sweep. OUT is the page, such as
+    MODEL is a saved model, or the folder of a sweep or a batch. OUT is the page, such as
     report.html, which opens offline.
     """
+    from dask_svecchia.gp.verdict import overall
     from dask_svecchia.storage.places import Place
+    from dask_svecchia.studies.batch.driver import models_in
     from dask_svecchia.studies.report import check_page, write_report, write_sweep_report
-    from dask_svecchia.studies.report.verdict import overall
+    from dask_svecchia.studies.report.model import write_batch_report
     from dask_svecchia.studies.sweep import open_sweep
     from dask_svecchia.studies.sweep.files import ledger
 
     if (reading.given or fields.path) and not test:
         raise InputError("Options for reading files apply to test runs; name those with --test.")
-    if not Place.of(model).remote and ledger(model).path.exists():
+    if not Place.of(model).remote and (species := models_in(model)):
+        if test:
+            raise InputError(f"{model} is a batch; to test a species, name its model in there.")
+        check_page(out, overwrite=overwrite, sources=species.values())
+        with placement.open(out) as site:
+            models = {name: site.load(path) for name, path in species.items()}
+            verdicts = write_batch_report(models, out, overwrite, names(show), title, site.executor)
+    elif not Place.of(model).remote and ledger(model).path.exists():
         if test or show:
             raise InputError(
                 f"{model} is a sweep; leave out --test and --show, which need a model."

@@ -11,6 +11,7 @@ from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.values import WHOLE
 from dask_svecchia.errors import InputError
 
+_SHOWN_INPUTS = 12
 _SHOWN_OUTPUTS = 10
 
 
@@ -86,8 +87,10 @@ def command(
                 cells.to_netcdf(file, engine="h5netcdf")
     for path, table in tables.items():
         write_table(table, path, overwrite)
-    shown = indices.head(_SHOWN_OUTPUTS * len(inner.inputs_))
-    text = shown.to_string(index=False, float_format="{:.3f}".format)
+    outputs = list(indices.groupby("output", sort=False))[:_SHOWN_OUTPUTS]
+    rows = [row for _, table in outputs for row in table["total"].nlargest(_SHOWN_INPUTS).index]
+    text = indices.loc[rows].to_string(index=False, float_format="{:.3f}".format)
+    text += f"\nand {len(indices) - len(rows):,} more rows" * (len(rows) < len(indices))
     facts = {
         "out": out,
         "main_effects": curves,

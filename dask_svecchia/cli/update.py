@@ -24,6 +24,7 @@ from dask_svecchia.cli.reading import Reading, columns_of
 )
 @options.placement
 @options.overwrite
+@options.verbose
 @options.console
 def command(
     model: str,
@@ -35,6 +36,7 @@ def command(
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
+    verbose: bool,
     console: Console,
 ) -> None:
     """Add runs to a saved model.
@@ -65,7 +67,7 @@ def command(
                 "added before? Exact copies count once, unless the nugget is fixed."
             )
         emulator.save(out, overwrite=overwrite, executor=site.executor)
-        summary, found = described(emulator)
+        summary, found = described(emulator, verbose)
     console.result(
         f"{summary}\n\nAdded {counted(runs.size, 'run')}, and saved the model to {out}",
         {"model": out, "added": runs.size, **found, "notes": runs.notes},

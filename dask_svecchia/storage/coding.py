@@ -49,6 +49,11 @@ def settled(dataset: Dataset, read: Mapping[int, Vocabulary], found: Collection[
                 f"Took {name!r} as a category, with the levels {listed(labels, 6)}. If it is no "
                 "input, exclude it (--exclude)."
             )
+    if len(unused) == len(dataset.inputs):
+        raise InputError(
+            f"There is no column left for the inputs but the text of {listed(dataset.inputs)}; "
+            "check the choice of columns."
+        )
     if unused:
         names = listed([dataset.inputs[k] for k in unused])
         notes.append(

@@ -59,7 +59,7 @@ def is_plain(X: Any) -> bool:
         return X.dtype.names is None
     libraries = ("pandas", "xarray", "dask", "zarr", "pyarrow", "polars")
     labelled = any(kind.__module__.partition(".")[0] in libraries for kind in type(X).__mro__)
-    return not (labelled or isinstance(X, Dataset) or _is_paths(X))
+    return not (labelled or isinstance(X, Dataset) or is_paths(X))
 
 
 def as_runs(
@@ -100,12 +100,12 @@ def as_runs(
     (('x0', 'x1'), ('y',), 2)
     """
     categories: tuple[Category, ...] = ()
-    if not (_is_paths(X) or (y is None and is_a(X, "xarray", "Dataset"))):
+    if not (is_paths(X) or (y is None and is_a(X, "xarray", "Dataset"))):
         X, categories = encoded(X if is_a(X, "xarray", "Dataset") else unpack(X, "X"), categorical)
     arguments, _ = together({"X": X, "y": y, "noise": noise, "groups": groups}, work_dir)
     X, y, noise, groups = arguments.values()
     texts = None if categorical is None else [n for n in categorical if isinstance(n, str)]
-    if _is_paths(X):
+    if is_paths(X):
         if y is None or isinstance(y, str | os.PathLike):
             X, y = open_runs(X, outputs_from=y, categorical=texts), None
         else:
@@ -170,7 +170,7 @@ def as_queries(
         Warn if the caller could not match results to the rows of `X`.
     """
     wanted = Wanted(tuple(inputs), constants if constants and by_name else {}, categories)
-    if _is_paths(X):
+    if is_paths(X):
         return open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)
     if isinstance(X, Dataset):
         given = wanted.fitting(len(X.inputs))
@@ -244,12 +244,12 @@ def runs_like(
     Otherwise they may bring new levels.
     """
     texts = [c.input for c in old.categories if c.is_text]
-    if _is_paths(X) and old.named and texts:
+    if is_paths(X) and old.named and texts:
         present = given_inputs(open_all(X, Options()), old.inputs, old.inputs)
         named: Any = [old.inputs[k] for k in texts if old.inputs[k] in present]
     else:
         named = [old.inputs[k] for k in texts] if old.named and not is_plain(X) else texts
-    new = as_runs(X, y, categorical=named if texts else None if _is_paths(X) else (), **more)
+    new = as_runs(X, y, categorical=named if texts else None if is_paths(X) else (), **more)
     if categories is None:
         return like_runs(new, old, grow=True)
     wanted = Wanted(old.inputs, {}, categories)
@@ -268,7 +268,7 @@ def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, An
     return compute_once(arguments, work_dir)
 
 
-def _is_paths(data: Any) -> bool:
+def is_paths(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike)
 

@@ -70,6 +70,24 @@ def with_failure(
     return [Beside(chunk, _Failure(chance, own)) for chunk, own in zip(chunks, rows, strict=True)]
 
 
+@dataclass(frozen=True)
+class _Held:
+    arrays: Mapping[str, NDArray[Any]]
+    size: int
+
+    def load(self) -> Mapping[str, NDArray[Any]]:
+        return self.arrays
+
+
+def with_columns(chunks: Sequence[Chunk], columns: Mapping[str, NDArray[Any]]) -> list[Chunk]:
+    """Each with its rows of whole columns, under the keys "kept NAME"."""
+    edges = itertools.pairwise([0, *itertools.accumulate(chunk.size for chunk in chunks)])
+    return [
+        Beside(chunk, _Held({f"kept {name}": each[a:b] for name, each in columns.items()}, b - a))
+        for chunk, (a, b) in zip(chunks, edges, strict=True)
+    ]
+
+
 def even_chunks(dataset: Dataset, rows: int) -> list[Chunk]:
     """The runs in chunks of `rows`, whatever the sizes of the pieces."""
     edges = [0, *itertools.accumulate(piece.size for piece in dataset.pieces)]

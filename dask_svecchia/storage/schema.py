@@ -37,6 +37,9 @@ Y_STD = Variable("y_std", (RUN, OUTPUT), "float64", "predictive standard deviati
 Y_SAMPLES = Variable(
     "y_samples", (RUN, OUTPUT, SAMPLE), "float64", "predictive samples", "{}_sample_{}"
 )
+Y_LOW = Variable("y_low", (RUN, OUTPUT), "float64", "lower end of the interval", "{}_low")
+Y_HIGH = Variable("y_high", (RUN, OUTPUT), "float64", "upper end of the interval", "{}_high")
+EXTRAPOLATED = "extrapolated"
 FAILURE = Variable(
     "failure_probability", (RUN,), "float64", "chance that a run fails", "failure_probability"
 )
@@ -46,7 +49,7 @@ QUERIES = Variable("x", (RUN, INPUT), "float64", "inputs of each query", "{}_que
 RUNS = {"group": GROUP, "x": X, "noise": NOISE, "y": Y}
 """The variable for each field of `Runs`, in the order of a table's columns."""
 
-PREDICTIONS = {"mean": Y_MEAN, "std": Y_STD, "samples": Y_SAMPLES}
+PREDICTIONS = {"mean": Y_MEAN, "std": Y_STD, "low": Y_LOW, "high": Y_HIGH, "samples": Y_SAMPLES}
 """The variable for each array of a chunk of predictions."""
 
 _IN_CELLS = ("cell", "slot")  # a cell's runs fill its first slots, and zeros the rest

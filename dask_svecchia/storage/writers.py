@@ -3,7 +3,7 @@
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name
-from dask_svecchia.storage.rows import Beside, Chunk, even_chunks
+from dask_svecchia.storage.rows import Beside, Chunk, even_chunks, with_columns
 from dask_svecchia.storage.runs import Dataset, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
@@ -79,6 +79,7 @@ def write_predictions(
     executor: Executor = INLINE,
     overwrite: bool = False,
     queries: Dataset | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> None:
     """Write predictions, a chunk at a time.
 
@@ -86,8 +87,8 @@ def write_predictions(
     ----------
     chunks : sequence of Chunk
         Consecutive rows, all of one size but the last. Each loads "mean" and "std" of shape
-        (rows, outputs), and perhaps "samples" of shape (rows, outputs, samples) and "failure" of
-        shape (rows,). The first is loaded twice, so loading should be cheap.
+        (rows, outputs), and perhaps "low" and "high" too, "samples" of shape (rows, outputs,
+        samples) and "failure" of shape (rows,). The first is loaded twice, so it should be cheap.
     outputs : sequence of str
     path, executor
         As in `write_runs`.
@@ -95,24 +96,28 @@ def write_predictions(
         Replace what is at `path` even if it is not earlier predictions.
     queries : Dataset, optional
         Their inputs are written too, so that each prediction can be matched to its row.
+    columns : dict of arrays, optional
+        Further columns, each with a value for every row.
     """
-    variables = dict(schema.PREDICTIONS)
     labels: dict[str, Sequence[Any]] = {schema.OUTPUT: outputs}
     shapes = {key: array.shape for key, array in chunks[0].load().items()} if chunks else {}
-    if "failure" in shapes:
-        variables["failure"] = schema.FAILURE
-    samples = shapes.get("samples", (0,))
-    if samples[-1]:
-        labels[schema.SAMPLE] = range(samples[-1])
-    else:
-        del variables["samples"]
+    present = {"mean", "std", *(key for key, shape in shapes.items() if shape[-1])}
+    every = schema.PREDICTIONS | {"failure": schema.FAILURE}
+    variables = {key: variable for key, variable in every.items() if key in present}
+    if "samples" in variables:
+        labels[schema.SAMPLE] = range(shapes["samples"][-1])
+    if columns:
+        before, after = _beside(columns, _Contents(variables, labels, (), ()), _is_store(path))
+        variables, chunks = before | variables | after, with_columns(chunks, columns)
     if queries is not None:
         variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
         rows = even_chunks(queries, chunks[0].size) if chunks else []
         chunks = [Beside(*pair) for pair in zip(rows, chunks, strict=True)]
     contents = _Contents(variables, labels, chunks, queries.categories if queries else ())
     kind = _kind(path, "predictions")
-    with replacing(path, kind, overwrite=overwrite, recognize=_holds_predictions) as new:
+    with replacing(
+        path, kind, overwrite=overwrite, recognize=partial(_holds_predictions, columns or ())
+    ) as new:
         if kind == "table":
             write_batches(new, contents.column_names(), contents.batches())
         else:
@@ -153,13 +158,13 @@ def check_output(
     kind : {"runs", "predictions", "table"}
         For `write_runs`, `write_predictions` or `write_table`.
     columns : sequence of str, optional
-        For runs and tables, the columns that will be written, if they are known yet.
+        The columns that will be written, if they are known yet; for predictions, the further ones.
     overwrite, sources
         As in `check_destination`.
     """
     recognize = None if columns is None else _with_columns(columns)
     if kind == "predictions":
-        recognize = _holds_predictions
+        recognize = partial(_holds_predictions, columns or ())
     check_destination(
         path, _kind(path, kind), overwrite=overwrite, recognize=recognize, sources=sources
     )
@@ -247,6 +252,27 @@ def _with_columns(names: Sequence[str]) -> Recognizer:
     return lambda path: column_names(path) == list(names)
 
 
-def _holds_predictions(path: Path) -> bool:
-    names = column_names(path)
-    return bool(names) and all(map(_PREDICTED.fullmatch, names))
+def _holds_predictions(kept: Collection[str], path: Path) -> bool:
+    names = {*column_names(path)} - {*kept, schema.EXTRAPOLATED}
+    return any(name.endswith("_mean") for name in names) and all(map(_PREDICTED.fullmatch, names))
+
+
+def _beside(
+    columns: Mapping[str, Any], contents: _Contents, store: bool
+) -> tuple[dict[str, Variable], dict[str, Variable]]:
+    """The variables of further columns: those to come first, and the flag that comes last."""
+    own = [*(each.name for each in contents.variables.values()), *contents.labels]
+    if clash := {*columns} & {*(own if store else contents.column_names())}:
+        raise InputError(f"The predictions have their own {clash.pop()!r}; leave it out of keep.")
+    variables = {
+        f"kept {name}": Variable(
+            name.replace("/", "_"),
+            (schema.RUN,),
+            "str" if values.dtype.kind == "O" else values.dtype.name,
+            name,
+            name.replace("{", "{{").replace("}", "}}"),
+        )
+        for name, values in columns.items()
+    }
+    last = {key: variables.pop(key) for key in variables.keys() & {f"kept {schema.EXTRAPOLATED}"}}
+    return variables, last

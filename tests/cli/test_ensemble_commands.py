@@ -45,7 +45,7 @@ def test_kinds_and_failures(shell, design):
     assert "keeps to" not in shell("sensitivity m.zarr i.csv --samples 64 --kind real").stderr
     shell("predict m.zarr design.csv p.csv --failure")
     assert ((pd.read_csv("p.csv").failure_probability > 0.5) == lift.isna()).mean() > 0.94
-    assert "nor 'real' or 'whole'" in shell.error("design m.zarr n.csv --runs 1 --kind wind=int", 2)
+    assert "pass 'real', 'whole'" in shell.error("design m.zarr n.csv --runs 1 --kind wind=int")
 
 
 def test_maps(shell, design, plumes):

@@ -25,6 +25,7 @@ X = np.random.default_rng(0).normal(size=(50, 3))
 Y = np.random.default_rng(1).normal(size=(50, 2))
 NAMES = ("a", "b", "c")
 FRAME = pd.DataFrame(X, columns=NAMES)
+NOTED = FRAME.assign(note=[f"run {k}" for k in range(len(FRAME))])
 
 
 @pytest.fixture(autouse=True)
@@ -190,8 +191,8 @@ def test_files_stand_for_either_argument(tmp_path):
         ({"X": scipy.sparse.csr_array(X)}, "sparse"),
         ({"X": X.astype(str)}, "holds text"),
         ({"X": [[1, 2], [3]]}, "differ in length"),
-        ({"X": FRAME.assign(note="x")}, "column 'note' of X"),
-        ({"X": dd.from_pandas(FRAME.assign(note="x"), npartitions=2)}, "column 'note' of X"),
+        ({"X": NOTED}, "column 'note' of X"),
+        ({"X": dd.from_pandas(NOTED, npartitions=2)}, "column 'note' of X"),
         ({"X": FRAME.assign(day=pd.Timestamp(0))}, "column 'day' of X holds dates"),
         ({"X": FRAME.set_axis(["a", "b", "a"], axis=1)}, "called 'a'"),
         ({"y": None}, "requires y to be passed, but the target y is None"),

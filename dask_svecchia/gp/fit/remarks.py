@@ -2,12 +2,13 @@
 
 import math
 from textwrap import shorten
+from typing import Any
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.error_bars import Corrected
-from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, STALLED, Estimate
+from dask_svecchia.gp.fit.fisher_scoring import OUT_OF_STEPS, Estimate
 from dask_svecchia.gp.fit.levels import Between
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.results_as_inputs import results_among
@@ -16,7 +17,7 @@ from dask_svecchia.gp.fit.sentinels import sentinel_warning
 STILL_IMPROVING = "The transforms were still improving; a larger max_iter may lower the error."
 
 _USELESS = 0.97  # a held-out error above this share of the output's spread explains nothing
-_EXACT = 1e-5  # one below this is rounding, in which no step can tell better from worse
+_FINE, _USUAL_STEPS = 0.1, 40  # one below this needs no more steps, unless fewer were allowed
 _LISTED_LEVELS = 12
 _PASSING = 0.01  # the share of held-out intervals that must pass a natural limit
 
@@ -37,24 +38,24 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
     if not extent.varies[-1]:
         return [*notes, f"The output is constant, at {extent.low[-1]:.10g}."]
     if (constant := ~varies & (np.arange(len(names)) != problem.settings.fidelity)).any():
-        notes.append(
-            f"Constant inputs, whose effect cannot be learned: {', '.join(names[constant])}."
-        )
+        notes.append(f"Constant inputs, whose effect cannot be learned: {_some(names[constant])}.")
     if (idle := varies & (model.relevance == 0)).any():
-        notes.append(
-            f"Inputs with no effect, left out of the covariance: {', '.join(names[idle])}."
-        )
+        notes.append(f"Inputs with no effect that the runs can show: {_some(names[idle])}.")
     u = inputs.unit(problem.sample.x[:1000])[:, varies]
     for k in range(1, u.shape[1] if len(u) > 10 else 0):
         if (same := (abs(u[:, :k] - u[:, k, None]) < 1e-9).all(axis=0)).any():
             pair = f"{names[varies][np.argmax(same)]} and {names[varies][k]}"
-            notes.append(f"Inputs {pair} are identical, so their effects cannot be told apart.")
+            notes.append(
+                f"Inputs {pair} move together exactly, so their effects cannot be told apart."
+            )
     notes += [
         _levels(problem, each) for each in found.between if _worth_a_note(problem, found, each)
     ]
     notes += _bounds(problem, found)
     if _still_improving(estimate):
         notes.append(STILL_IMPROVING)
+    elif not estimate.converged and _is_fine(problem, found):
+        notes.append(f"Estimation ended as {estimate.stopped}, but held-out runs show no harm.")
     if jittered := estimate.likelihood.jittered + np.count_nonzero(found.held_out.raised):
         notes.append(f"{jittered:,} nearly singular blocks needed more than the least jitter.")
     if jitter := model.jitter:
@@ -104,11 +105,10 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
             f"Between the levels of its inputs, {problem.name} may be far less accurate than the "
             'intervals say; calibration="local" (--calibration local) widens them there.'
         )
-    exact = estimate.stopped == STALLED and found.rmse < _EXACT * np.std(found.held_out.y)
-    if not (estimate.converged or exact or _still_improving(estimate)):
+    if not (estimate.converged or _is_fine(problem, found) or _still_improving(estimate)):
         warnings.append(
-            f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its held-out "
-            "error; a larger max_iter, a nugget or another nu may help."
+            f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its error; "
+            "a larger max_iter, or the default settings, may help."
         )
     if (
         problem.extent.varies[-1]
@@ -122,9 +122,20 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
     return warnings
 
 
+def _is_fine(problem: Problem, found: Corrected) -> bool:
+    cut_short = found.estimation.estimate.stopped == OUT_OF_STEPS
+    cut_short &= problem.settings.max_iter < _USUAL_STEPS
+    return not cut_short and bool(found.rmse < _FINE * np.std(found.held_out.y))
+
+
 def between_levels(problem: Problem, found: Corrected) -> float:
     """The RMSE that queries between levels add. None is expected between the values of a flag."""
     return math.sqrt(sum(each.square for each in found.between if not _is_flag(problem, each)))
+
+
+def _some(names: Any) -> str:
+    rest = len(names) - _LISTED_LEVELS
+    return ", ".join(names[:_LISTED_LEVELS]) + f" and {rest:,} more" * (rest > 0)
 
 
 def _is_flag(problem: Problem, between: Between) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.model.parameters import Limits, Parameters
-from dask_svecchia.gp.model.parts import ESTIMATED
+from dask_svecchia.gp.model.parts import FURTHER, PARTS, PLACING
 from dask_svecchia.gp.model.parts.part import Part
 
 _RANGES = {"ranges": Limits(-25.0, 30.0, 1.5, 0.0)}
@@ -41,7 +41,8 @@ class Free:
     @property
     def parts(self) -> list[Part]:
         """The optional parts of which anything is estimated, in the order of the vector."""
-        return [p for p in ESTIMATED if any(name in self for name in p.limits)]
+        every = (PLACING, FURTHER, *reversed(PARTS.values()))
+        return [p for p in every if any(name in self for name in p.limits)]
 
     @property
     def limits(self) -> dict[str, Limits]:

@@ -60,10 +60,7 @@ class Marginals:
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The ends of the central interval that holds this share of the probability."""
-        if not 0 < level < 1:
-            raise InputError(
-                f"The level is {level!r}; pass a number between 0 and 1, such as 0.95."
-            )
+        check_level(level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
@@ -152,6 +149,11 @@ class Marginals:
                 f"y has shape {y.shape}; pass one value a query, {self.location.shape}."
             )
         return y
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.95.")
 
 
 def _density(z: Floats) -> Floats:

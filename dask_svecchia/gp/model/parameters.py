@@ -21,7 +21,7 @@ class Trend:
     """One of `NAMED`, or a function from (n, inputs) in the user's units to (n, terms)."""
 
     form: str | Callable[[Floats], Any]
-    lower: Lower | None = field(default=None, compare=False)  # a further term
+    lower: Lower | None = field(default=None, compare=False, kw_only=True)  # a further term
 
     @property
     def has_intercept(self) -> bool:

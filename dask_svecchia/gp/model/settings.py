@@ -14,7 +14,7 @@ from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
 from dask_svecchia.gp.model.parameters import NAMED, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
-from dask_svecchia.storage.readers.selection import input_called
+from dask_svecchia.storage.readers.selection import inputs_called
 from dask_svecchia.storage.runs import Dataset
 
 METHODS = ("scaled", "unscaled", "lowrank")
@@ -195,7 +195,7 @@ def named_categories(given: Mapping[str, Any]) -> list[str | int] | None:
 
 
 def _levelled(given: Mapping[str, Any], runs: Dataset) -> tuple[tuple[int, ...], int | None]:
-    named = [input_called(runs.inputs, name) for name in named_categories(given) or ()]
+    named = [k for name in named_categories(given) or () for k in inputs_called(runs.inputs, name)]
     fidelity = None if given["fidelity"] is None else named[-1]
     if fidelity is not None and len(runs.inputs) == 1:
         raise InputError("The fidelity is the only input; pass the simulator's inputs with it.")

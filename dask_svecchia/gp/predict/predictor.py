@@ -79,16 +79,20 @@ class Predictor:
         shared: bool = False,
         samples: int = 0,
         seed: int = 0,
+        level: float | None = None,
     ) -> Sequence[writers.Chunk]:
-        """Means, deviations and samples, as `write_predictions` takes them."""
+        """Means, deviations, samples and intervals of any `level`, for `write_predictions`."""
         if joint:
             laws = self.joint(queries, noise)
             draws = laws.sample(samples, seed)
-            return shelved({"mean": laws.mean, "std": laws.std, "samples": draws}, self.shelf)
+            arrays = {"mean": laws.mean, "std": laws.std, "samples": draws}
+            return shelved(arrays | _ends([law.marginals for law in laws.laws], level), self.shelf)
         function = partial(_laws, self.processes, noise, shared, True)
         outputs = [process.model.parameters.output for process in self.processes]
         chunks = self._map(function, queries, 2 + samples, shared)
-        return [_Moments(chunk, outputs, samples, (seed, i)) for i, chunk in enumerate(chunks)]
+        return [
+            _Moments(chunk, outputs, samples, (seed, i), level) for i, chunk in enumerate(chunks)
+        ]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
         """Each output's joint law."""
@@ -170,6 +174,7 @@ class _Moments:
     outputs: Sequence[OutputMap]
     samples: int
     seed: tuple[int, int]
+    level: float | None
 
     @property
     def size(self) -> int:
@@ -184,7 +189,15 @@ class _Moments:
             "mean": np.column_stack([law.mean for law in each]),
             "std": np.column_stack([law.std for law in each]),
             "samples": np.stack([law.sample(self.samples, generator) for law in each], axis=1),
+            **_ends(each, self.level),
         }
+
+
+def _ends(laws: Sequence[Marginals], level: float | None) -> dict[str, Floats]:
+    if level is None:
+        return {}
+    low, high = np.stack([law.interval(level) for law in laws], axis=-1)
+    return {"low": low, "high": high}
 
 
 def _laws(

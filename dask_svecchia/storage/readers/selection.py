@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
@@ -58,13 +59,22 @@ def heading(names: Sequence[str]) -> Table:
     return Table("X", tuple(map(Column, names)), lambda _: iter(()))
 
 
-def input_called(inputs: Sequence[str], name: str | int) -> int:
-    """The position of an input, given its name or its position."""
+def inputs_called(inputs: Sequence[str], name: str | int) -> list[int]:
+    """The positions of the inputs that a name, a range, a pattern or a position stands for."""
     if isinstance(name, str):
-        return _find(heading(inputs), name)[0]
+        return find_columns(heading(inputs), name)
     if not -len(inputs) <= name < len(inputs):
         raise InputError(f"There is no input {name}, since there are {len(inputs)}; count from 0.")
-    return int(name) % len(inputs)
+    return [int(name) % len(inputs)]
+
+
+def among(names: Sequence[str], wanted: Names) -> list[str]:
+    """`wanted`, with its ranges and patterns spelled out from `names`."""
+    found = []
+    for name in each_name(wanted):
+        positions = [] if name in names else _several(heading(names), name)
+        found += [names[i] for i in positions] or [name]
+    return found
 
 
 def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
@@ -101,10 +111,10 @@ def select_runs(
     columns = table.columns
     notes: list[str] = []
     excluded = {
-        i for name in each_name(exclude) for i in _matches(table, name) or _find(table, name)
+        i for name in each_name(exclude) for i in _matches(table, name) or find_columns(table, name)
     }
     x, y, variances, codes, levelled = (
-        [i for i in _find(table, names or ()) if i not in excluded]
+        [i for i in find_columns(table, names or ()) if i not in excluded]
         for names in (inputs, outputs, noise, group, categorical)
     )
     spoken_for = {*excluded, *x, *y, *variances, *codes, *levelled}
@@ -215,13 +225,33 @@ def _matches(table: Table, name: str) -> list[int]:
     return loose or [0] * (bool(names) and fold(names[0]).lstrip("% ") == wanted.lstrip("% "))
 
 
-def _find(table: Table, names: Names) -> list[int]:
-    """The columns with these names, units aside. An array's name stands for all its columns."""
+def find_columns(table: Table, names: Names) -> list[int]:
+    """The columns with these names, units aside. An array's name stands for all its columns.
+
+    Unless a column has that very name, ``first:last`` is a range and ``out_*`` a pattern.
+    """
     positions = []
     for name in each_name(names):
-        others = [] if _matches(table, name) else _called(table, name)
+        others = [] if _matches(table, name) else _called(table, name) or _several(table, name)
         positions += others or [find_column(table, name)]
     return positions
+
+
+def _several(table: Table, name: str) -> list[int]:
+    if "*" in name or "?" in name:
+        pattern = fold(name).replace("[", "[[]")  # brackets hold units
+        return [i for i, c in enumerate(table.columns) if fnmatchcase(fold(c.name), pattern)]
+    for cut in (i for i, letter in enumerate(name) if letter == ":"):
+        first, last = (
+            _matches(table, end) or _called(table, end) for end in (name[:cut], name[cut + 1 :])
+        )
+        if first and last and first[0] > last[-1]:
+            raise InputError(f"In {table.source}, {name!r} runs backwards; swap its ends.")
+        if first and last:
+            return list(range(first[0], last[-1] + 1))
+    if name.count(":") == 1:
+        find_columns(table, name.split(":"))  # to name the end that is at fault
+    return []
 
 
 def _called(table: Table, name: str) -> list[int]:

@@ -19,14 +19,15 @@ def label_in(cell: str) -> str:
 
 @dataclass(unsafe_hash=True)
 class Vocabulary:
-    """Numbers the levels as they come. Past `MOST_LEVELS` it gives up, and gives NaN."""
+    """Numbers the levels as they come. Past the `most` it gives up, and gives NaN."""
 
     identity: str  # so that copies sent to a worker are equal there
     codes: dict[str, float] = field(default_factory=dict, compare=False)
+    most: float = MOST_LEVELS
 
     @property
     def full(self) -> bool:
-        return len(self.codes) > MOST_LEVELS
+        return len(self.codes) > self.most
 
     def __call__(self, cell: str) -> float:
         if self.full:

@@ -1,25 +1,29 @@
 """Run a batch: plan it, do what is not finished, and mix the species."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.fitted import stored_summary
 from dask_svecchia.gp.model.settings import Settings, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.placement import executor_for
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece
-from dask_svecchia.storage.writers import write_predictions
+from dask_svecchia.storage.writers import write_predictions, write_table
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
+from dask_svecchia.studies.batch.table import write_side_by_side
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, Result, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (
     Fingerprint,
@@ -31,10 +35,14 @@ from dask_svecchia.studies.resuming.sources import (
 )
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 BATCH_VERSION = 1
 MIXTURE_STORE, MIXTURE_TABLE = "mixture.zarr", "mixture.csv"
+WHOLE_TABLE, ACCURACY_TABLE = "all-species.csv", "species-accuracy.csv"
+RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE)
+_ACCURACY = ("species", "output", "runs", "accuracy", "rmse", "share_of_spread", "coverage")
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,23 @@ class Batch:
     failures: dict[str, str]  # why each of the others failed
     reused: tuple[str, ...]  # the species that were found finished
     notes: tuple[str, ...]  # on how the queries were read
+
+    @cached_property
+    def accuracy(self) -> "pd.DataFrame":
+        """Each species' and output's verdict and scores, on runs predicted from the others."""
+        import pandas as pd
+
+        rows = []
+        for name, path in self.models.items():
+            for output, facts in stored_summary(path).outputs.items():
+                held, verdict = facts["held_out"], facts["verdict"]["accuracy"]["headline"]
+                scores = (
+                    held["rmse"],
+                    held["rmse"] / (held["output_std"] or math.inf),
+                    held["coverage"],
+                )
+                rows.append((name, output, facts["runs"], verdict, *scores))
+        return pd.DataFrame(rows, columns=_ACCURACY)
 
     def predictions(self, species: str) -> "xr.Dataset":
         """One species' lazy `y_mean`, `y_std` and any `y_samples`, in the order of the queries."""
@@ -106,7 +131,7 @@ def emulate_batch(
     joint, samples, noise
         As in `ScaledVecchia.predict_to`.
     csv : bool
-        Write mixture.csv beside mixture.zarr.
+        Write all-species.csv, with columns for each species and any mixture, and mixture.csv.
     text_options : dict, optional
         The `encoding`, `delimiter`, `decimal` or `header` of files of queries and composition.
     overwrite : bool
@@ -118,9 +143,9 @@ def emulate_batch(
     base, sources = parameters_of(estimator), named(species)
     request = {"joint": bool(joint), "samples": whole(samples, "samples", 0), "noise": bool(noise)}
     factors = mixture.masses_of(masses, list(sources))
-    if not mix and (csv or masses is not None or composition is not None):
+    if not mix and (masses is not None or composition is not None):
         raise InputError(
-            "composition, masses and csv need a mixture; leave them out, or mix=False (--no-mix)."
+            "composition and masses are for a mixture; leave them out, or leave out --no-mix."
         )
     ledger = Ledger(local_path(out).absolute(), "batch", BATCH_VERSION)
     with ledger.held(overwrite, base["work_dir"]) as shelf:
@@ -145,18 +170,32 @@ def emulate_batch(
         reused = tuple(each.name for each in everyone if each.finished)
         failures = _run(everyone, points, request, executor)
         ledger.write({**ledger.read(), "failures": failures})
-        for name in (MIXTURE_STORE, MIXTURE_TABLE):  # the composition may have changed
+        for name in RESULTS:  # the composition may have changed
             ledger.discard(name)
         if amounts is not None and not failures:
             stores = [each.predictions for each in everyone]
             chunks = [mixture.Mixed(stores, bucket, samples > 0) for bucket in weights]
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
                 write_predictions(chunks, outputs, ledger.folder / name, executor=executor)
+        stores = {each.name: each.predictions for each in everyone if each.name not in failures}
+        if csv and stores:
+            mixed = {"mixture": path} if (path := ledger.folder / MIXTURE_STORE).exists() else {}
+            write_side_by_side(stores | mixed, points.size, ledger.folder / WHOLE_TABLE)
     for name, reason in failures.items():
         warnings.warn(f"The species {name!r} failed: {reason}", EmulatorWarning, stacklevel=2)
     models = {each.name: each.model for each in everyone if each.name not in failures}
     notes = (*points.notes, *(amounts.notes if amounts else ()))
-    return Batch(ledger.folder, points.size, models, failures, reused, notes)
+    batch = Batch(ledger.folder, points.size, models, failures, reused, notes)
+    write_table(batch.accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
+    return batch
+
+
+def models_in(folder: str | Path) -> dict[str, Path]:
+    """The finished species of the batch in `folder`; none if it holds no batch."""
+    ledger = Ledger(local_path(folder).absolute(), "batch", BATCH_VERSION)
+    names = ledger.read()["parts"] if ledger.path.exists() else ()
+    paths = (ledger.folder / name for name in names if name.startswith("models/"))
+    return {unquote(path.stem): path for path in paths if path.exists()}
 
 
 def _check(inputs: Sequence[str], piece: Piece) -> None:
@@ -181,7 +220,7 @@ def _begin(
         parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method)
         parts[predictions_name(each.name)] = Result("its predictions", digest(model, asked), method)
         recipe |= {f"the species {each.name!r}": found.outputs, **settings}
-    ledger.begin(parts, [MIXTURE_STORE, MIXTURE_TABLE], recipe, overwrite)
+    ledger.begin(parts, [*RESULTS], recipe, overwrite)
 
 
 def _run(

@@ -17,7 +17,7 @@ from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
 from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.pieces import with_inputs
-from dask_svecchia.storage.readers.selection import input_called
+from dask_svecchia.storage.readers.selection import inputs_called
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
@@ -42,7 +42,7 @@ def open_request(
         )
 
     spare = {runs.inputs[c.input] for runs in datasets.values() for c in runs.categories if c.found}
-    spare |= {inputs[input_called(inputs, fidelity)]} if fidelity is not None else set()
+    spare |= {inputs[inputs_called(inputs, fidelity)[0]]} if fidelity is not None else set()
     texts = {
         runs.inputs[c.input] for runs in datasets.values() for c in runs.categories if c.is_text
     }

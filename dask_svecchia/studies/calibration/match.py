@@ -13,6 +13,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
+from dask_svecchia.notebook import frame_table
 from dask_svecchia.storage.memory import is_plain
 from dask_svecchia.studies.calibration.comparison import Compared, beside, beyond_reach, in_conflict
 from dask_svecchia.studies.calibration.implausibility import RISK, Implausibility, Wave
@@ -67,6 +68,10 @@ class Match:
         table = [] if self.empty else [self.summary().to_string(float_format="{:.4g}".format)]
         head = f"Match that leaves {self.fraction:.3g} of the prior"
         return "\n".join([head, *table, *self.warnings.values()])
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame() if self.empty else self.summary().reset_index()
+        return frame_table(repr(self).partition("\n")[0], table, self.warnings.values())
 
     @property
     def observed(self) -> Observations:

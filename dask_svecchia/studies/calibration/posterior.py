@@ -9,6 +9,7 @@ import pandas as pd
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.notebook import frame_table
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.calibration import checks, predicting
 from dask_svecchia.studies.calibration.comparison import Rows
@@ -53,6 +54,10 @@ class Posterior:
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
         return "\n".join([f"Posterior of {len(self.z):,} draws", table, *self.warnings.values()])
+
+    def _repr_html_(self) -> str:
+        heading = f"Posterior of {len(self.z):,} draws"
+        return frame_table(heading, self.summary().reset_index(), self.warnings.values())
 
     @property
     def prior(self) -> Prior:

@@ -15,6 +15,7 @@ from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
+from dask_svecchia.storage.readers.selection import among
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
 from dask_svecchia.studies.probing import Risk, components_of, placed
@@ -105,8 +106,7 @@ def next_runs(
     """
     model, flat = components_of(model)
     domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
-    names = [outputs] if isinstance(outputs, str) else outputs
-    chosen = model.outputs_ if names is None else names
+    chosen = model.outputs_ if outputs is None else among(model.outputs_, outputs)
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
     served = [position(model.outputs_, name, "output") for name in chosen]

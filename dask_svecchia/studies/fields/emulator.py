@@ -13,6 +13,7 @@ from dask_svecchia.emulator import ScaledVecchia, load
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.model.settings import Settings, named_categories
+from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.memory import as_runs
@@ -29,7 +30,7 @@ from dask_svecchia.studies.fields.summary import FieldSummary, major
 _STRANGE = 4.0  # times the stated truncation variance, for new runs that the components miss
 
 
-class FieldEmulator(FittedFields, BaseEstimator):
+class FieldEmulator(FittedFields, Displayed, BaseEstimator):
     """Principal components of the outputs, each emulated by a process of its own.
 
     With mₖ and vₖ the predicted mean and variance of score k, a cell has the mean μ + Σ mₖ φₖ and

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError
@@ -77,6 +78,9 @@ class FittedFields:
         noise: bool = True,
         grouped: bool = False,
         failure: bool = False,
+        interval: float | None = None,
+        extrapolated: bool = False,
+        keep: Any = (),
         random_state: Any = 0,
         overwrite: bool = False,
         executor: Executor | None = None,
@@ -90,24 +94,30 @@ class FittedFields:
         if joint and grouped:
             raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
         sources = [X] if isinstance(X, str | Path) else []
-        check_output(path, "predictions", overwrite=overwrite, sources=sources)
         queries, seed = model._queries(X), seed_of(random_state)
+        columns = model._columns(X, queries, keep, interval, extrapolated)
+        check_output(path, "predictions", columns=[*columns], overwrite=overwrite, sources=sources)
         executor = executor or executor_for(model.n_jobs, queries)
         scores = self._scores(queries, joint, samples, noise, grouped, seed, executor)
         result = _indexed(self._expanded(*scores[:2], True, scores[2], seed), X)
+        if interval is not None:
+            name = self.basis_.mean.name
+            mean, reach = result[f"{name}_mean"], result[f"{name}_std"] * ndtri((1 + interval) / 2)
+            result = result.assign({f"{name}_low": mean - reach, f"{name}_high": mean + reach})
         if failure:
             chances = model.predict_failure(queries, executor=executor)
             result[schema.FAILURE.name] = schema.RUN, chances
         if Path(path).suffix.lower() == ".zarr":
-            write_fields(result, path, executor, overwrite)
+            beside = {name: (schema.RUN, values) for name, values in columns.items()}
+            write_fields(result.assign(beside), path, executor, overwrite)
         else:
             flat, rows = self._flat_basis(), self._rows(samples)
             parts = (
                 result.isel({schema.RUN: slice(i, i + rows)}) for i in range(0, queries.size, rows)
             )
             chunks = [_Flattened(part, flat.name, flat.cells) for part in parts]
-            write_predictions(chunks, flat.labels, path, overwrite=overwrite)
-        return Written(queries.size, *extrapolation.count(model.bounds_, queries, executor))
+            write_predictions(chunks, flat.labels, path, overwrite=overwrite, columns=columns)
+        return Written(queries.size, *extrapolation.count(model._box, queries, executor))
 
     def _scores(
         self,

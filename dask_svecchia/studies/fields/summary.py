@@ -1,15 +1,24 @@
 """A model of fields, as numbers for scripts and in words for people."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from dask_svecchia import notebook
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.summary import plain_json
+from dask_svecchia.gp.verdict import (
+    Verdict,
+    at_every_level,
+    doubted,
+    next_steps,
+    percent,
+    verdict_on,
+)
+from dask_svecchia.gp.wording import bars, heading, laid_out, verdict_of
 from dask_svecchia.studies.fields.checks import Check
 from dask_svecchia.studies.fields.modes import Basis
 from dask_svecchia.studies.flat_basis import FlatBasis
@@ -44,7 +53,9 @@ class FieldSummary:
     @classmethod
     def of(cls, fits: Sequence[Fit], basis: Basis, check: Check | None) -> "FieldSummary":
         flat, inputs = basis._flat, fits[0].process.cells.dataset.inputs
+        verdict = verdict_from(check, fits)._asdict() if check else {}
         facts = {
+            "verdict": {kind: finding._asdict() for kind, finding in verdict.items()},
             "name": flat.name,
             "runs": sum(level.record.runs for level in fits[0].levels),
             "shape": {str(dim): size for dim, size in basis.mean.sizes.items()},
@@ -60,40 +71,50 @@ class FieldSummary:
         return cls(plain_json(facts))
 
     def __repr__(self) -> str:
-        facts, held, strengths = self.facts, self.facts["held_out"], self.facts["relevance"]
+        lines = [self._heading(), *laid_out(self._rows()), *bars(self.facts["relevance"])]
+        return "\n".join(lines + laid_out(self._next()))
+
+    def _repr_html_(self) -> str:
+        return notebook.table(self._heading(), [*self._rows(), *self._next()], head=False)
+
+    def _heading(self) -> str:
+        facts = self.facts
+        return heading(facts["name"], verdict_of(facts)) if facts["verdict"] else facts["name"]
+
+    def _next(self) -> list[tuple[str, str]]:
+        steps = next_steps(verdict_of(self.facts), False) if self.facts["verdict"] else ()
+        return [("Next", " ".join(filter(None, steps)))] * bool(steps)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        facts, held = self.facts, self.facts["held_out"]
         shape = " × ".join(f"{size:,} ({dim})" for dim, size in facts["shape"].items())
         masked = f", of which {facts['masked']:,} are masked" if facts["masked"] else ""
         rows = [
+            ("Runs", f"{facts['runs']:,}, of {len(facts['relevance']):,} inputs"),
             ("Cells", shape + masked),
             ("Components", f"{facts['components']}, with {facts['explained']:.3%} of the variance"),
         ]
         if held:
             unit = " deviations of a cell" if facts["standardized"] else ""
+            share = percent(held["rmse"] / held["spread"])
             error = (
-                f"RMSE {held['rmse']:.3g}{unit}, {held['rmse'] / held['spread']:.1%} of the spread "
+                f"RMSE {held['rmse']:.3g}{unit}, {share} of the spread "
                 f"between runs ({held['runs']:,} runs left out in turn); truncation alone "
                 f"gives {held['truncation']:.3g}"
             )
             rows += [
-                ("Held-out error", error),
+                ("Error", error),
                 ("95% intervals", f"cover {held['coverage']:.1%} of their cells"),
             ]
-        ranked = sorted(strengths, key=strengths.get, reverse=True)
-        listed = ", ".join(f"{name} {strengths[name]:.2g}" for name in ranked[:_SHOWN_INPUTS])
-        rows.append(
-            (
-                "Relevance",
-                listed
-                + f", and {len(ranked) - _SHOWN_INPUTS} more" * (len(ranked) > _SHOWN_INPUTS),
-            )
-        )
-        rows += [(kind.title(), text) for kind in ("note", "warning") for text in facts[f"{kind}s"]]
-        lines = [f"{facts['name']}: {facts['runs']:,} runs, {len(ranked)} inputs"]
-        for label, text in rows:
-            lines.append(
-                textwrap.fill(text, 98, initial_indent=f"  {label:<16}", subsequent_indent=" " * 18)
-            )
-        return "\n".join(lines)
+        return rows + [(kind.title(), t) for kind in ("note", "warning") for t in facts[f"{kind}s"]]
+
+
+def verdict_from(check: Check, fits: Sequence[Fit]) -> Verdict:
+    """On all the cells together. Those of one run err alike, so chance goes by the runs."""
+    facts, runs = check.facts(), len(check.row)
+    verdict = verdict_on(facts["rmse"], facts["spread"], facts["coverage"], runs)
+    errors = check.laws.standardized(check.scaled(check.actual).ravel())
+    return doubted(at_every_level(verdict, errors, runs), major(fits, check.flat, "doubts"))
 
 
 def _notes(check: Check) -> list[str]:

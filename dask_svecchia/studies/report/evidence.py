@@ -1,6 +1,5 @@
 """The runs on which a model is judged, and its predictions of them."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,25 +12,16 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.baseline import baseline_rmse
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.training_runs import finite, without_values
+from dask_svecchia.gp.verdict import LEVEL, Verdict, judged, spread_of
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
-from dask_svecchia.studies.report.verdict import (
-    LEVEL,
-    Verdict,
-    doubted,
-    spread_of,
-    verdict_on,
-    with_levels,
-    without_one_run,
-)
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
-
-_MANY, _ALONE = 20, 0.5  # of so many runs, one may not decide a verdict by this share of the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +29,7 @@ class Evidence:
     """Runs of one output, each predicted by a model that did not condition on it."""
 
     name: str
+    model: ScaledVecchia
     fit: Fit
     row: Integers
     x: Floats
@@ -67,20 +58,26 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict:
-        squares, rmse = np.sort((self.laws.mean - self.y) ** 2), self.rmse
-        verdict = verdict_on(rmse, self.spread, self.coverage, len(self.y))
-        if len(squares) >= _MANY and squares[-1] > _ALONE * squares.sum():
-            rmse = math.sqrt(np.mean(squares[:-1]))
-            verdict = without_one_run(verdict, rmse, self.spread)
-        verdict = with_levels(verdict, rmse, self.between_levels, self.spread)
-        return doubted(verdict, self.fit.record.doubts)
+        return judged(self.laws, self.y, self.spread, self.between_levels, self.fit.record.doubts)
+
+    @cached_property
+    def baseline(self) -> float:
+        """The RMSE of a straight-line fit on the same runs."""
+        own = self.x is self.fit.held_out.x
+        return baseline_rmse(self.fit) if own else baseline_rmse(self.fit, self.x, self.y)
 
 
 def held_out(model: ScaledVecchia) -> list[Evidence]:
     """For each output, the runs that the fit predicted from all the others."""
     return [
         Evidence(
-            name, fit, *fit.held_out[:3], fit.held_out_marginals, (), fit.record.between_levels
+            name,
+            model,
+            fit,
+            *fit.held_out[:3],
+            fit.held_out_marginals,
+            (),
+            fit.record.between_levels,
         )
         for name, fit in zip(model.outputs_, model.fits_, strict=True)
     ]
@@ -120,7 +117,9 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
         law = Marginals(law.location[keep], law.scale[keep], law.output)
         own = [f"Failed test runs, left out: {failed:,}."] if failed else []
         found.append(
-            Evidence(name, fit, runs.row[keep], runs.x[keep], runs.y[keep, k], law, (*notes, *own))
+            Evidence(
+                name, model, fit, runs.row[keep], runs.x[keep], runs.y[keep, k], law, (*notes, *own)
+            )
         )
     return found
 

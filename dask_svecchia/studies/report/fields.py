@@ -10,16 +10,17 @@ import xarray as xr
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.gp.verdict import Verdict
+from dask_svecchia.gp.wording import verdict_of
 from dask_svecchia.studies.fields.checks import Check, thinned
 from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.fields.fitted import score_moments
 from dask_svecchia.studies.fields.pairs import Paired
-from dask_svecchia.studies.fields.summary import FieldSummary, major, relevance
+from dask_svecchia.studies.fields.summary import FieldSummary, relevance
 from dask_svecchia.studies.report import field_plots
 from dask_svecchia.studies.report.evidence import count_seen
 from dask_svecchia.studies.report.failures import failure_section
 from dask_svecchia.studies.report.page import Cases, panels, write_page
-from dask_svecchia.studies.report.verdict import Verdict, doubted, verdict_on
 
 _CASES, _ROOM = 4000, 4
 
@@ -41,9 +42,8 @@ def write_field_report(
             "This model keeps none of its own fields to be judged on; fit it again, or pass test "
             "runs with X and y (--test and --fields)."
         )
-    facts, summary = check.facts(), FieldSummary.of(inner.fits_, model.basis_, check)
-    verdict = verdict_on(facts["rmse"], facts["spread"], facts["coverage"], len(check.row))
-    verdict = doubted(verdict, major(inner.fits_, flat, "doubts"))
+    summary = FieldSummary.of(inner.fits_, model.basis_, check)
+    verdict = verdict_of(summary.facts)
     sample, worst = (
         Cases(table[:, 0].astype(int), table[:, 5:], *table[:, [1, 2, 4]].T)
         for table in check.cases(_CASES)

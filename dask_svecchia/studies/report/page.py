@@ -6,6 +6,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
+from dask_svecchia.gp.verdict import next_steps, percent
 from dask_svecchia.storage.atomic import check_destination, replacing
-from dask_svecchia.storage.category import Category
+from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.report import plots
-from dask_svecchia.studies.report.verdict import percent
+from dask_svecchia.studies.report.weakness import weakest
 from dask_svecchia.version import __version__
 
 _GENERATOR = b'<meta name="generator" content="dask-svecchia'
@@ -30,7 +32,7 @@ _drawing = threading.Lock()
 MOST_SECTIONS, MOST_LISTED = 6, 100
 """By default so many outputs get a section of their own, and so many a row of the overview."""
 
-_WORST_RUNS = 10
+_WORST_RUNS, _MOST_ALONG, _SHOWN_ALONG = 10, 20, 5
 
 
 def check_page(
@@ -53,7 +55,9 @@ def write_page(template: str, path: str | Path, overwrite: bool, **content: Any)
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, percent=percent, whole="{:,}".format)
+    environment.filters.update(
+        number=_number, percent=percent, steps=partial(next_steps, noisy=False), whole="{:,}".format
+    )
     text = environment.get_template(template).render(version=__version__, **content)
     with replacing(path, "page", overwrite=overwrite, recognize=_is_report) as file:
         file.write_text(text, encoding="utf-8", errors="replace")
@@ -105,6 +109,7 @@ def panels(
     worst: Cases,
     width: int,
     categories: Sequence[Category] = (),
+    interval: Any = None,
 ) -> dict[str, Any]:
     """Plots of the `sample`, and a table of the largest errors of `worst`, with `width` inputs."""
     columns = np.argsort(-relevance, kind="stable")[:width]
@@ -112,11 +117,25 @@ def panels(
     picked = np.argsort(-abs(errors), kind="stable")[:_WORST_RUNS]
     ratio = abs(worst.actual[picked]).max() / (abs(errors).max() or math.inf)
     height = max(1.6, 0.8 + 0.34 * min(len(inputs), 9))
-    shown = worst.x[picked].astype(object)
+    shown, levelled = worst.x[picked].astype(object), by_input(categories)
     for category in categories:
         shown[:, category.input] = category.shown(worst.x[picked, category.input])
+    along = {
+        inputs[k]: levelled.get(k, Category(k)).shown(np.array(sample.x[:, k].tolist()))
+        for k in np.argsort(-relevance, kind="stable")[:_MOST_ALONG]
+        if (sample.x[:, k] != sample.x[0, k]).any()
+    }
+    along = {n: v.astype(object) if v.dtype.kind == "U" else v for n, v in along.items()}
+    misses = sample.actual - sample.predicted
     return {
-        "predictions": picture(plots.plot_predictions, sample.actual, sample.predicted),
+        "predictions": picture(
+            plots.plot_predictions, sample.actual, sample.predicted, interval=interval
+        ),
+        "along": {
+            n: picture(plots.plot_errors_along, v, misses, n, size=(2.3, 1.75))
+            for n, v in list(along.items())[:_SHOWN_ALONG]
+        },
+        "weakest": weakest([*along], [*along.values()], misses),
         "errors": picture(plots.plot_errors, sample.standardized),
         "coverage": picture(plots.plot_coverage, sample.standardized, runs=len({*sample.row})),
         "relevance": picture(plots.plot_relevance, inputs, relevance, size=(3.4, height)),

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_svecchia.errors import InputError
+from dask_svecchia.gp.verdict import coverage_curve
+from dask_svecchia.studies.report.weakness import stretches
 from dask_svecchia.studies.scores import as_vectors
 
 if TYPE_CHECKING:
@@ -18,10 +20,12 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_coverage",
     "plot_errors",
+    "plot_errors_along",
     "plot_main_effect",
     "plot_predictions",
     "plot_relevance",
     "plot_scores",
+    "plot_sobol",
 ]
 
 MOST_DOTS = 5000
@@ -30,14 +34,17 @@ MOST_DOTS = 5000
 INK, PALE, GUIDE = "#1f6699", "#c3d9ea", "#555d66"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 LONGEST_NAME, _LONGEST_CASE = 20, 36
+_MOST_BARS, _MOST_ERRORS = 150, 1000
 _FEW_VALUES = 12  # of an input, which then are marked
 _EDGE = 5.0  # standardised errors beyond this are counted in the end bars
 
 
 def plot_predictions(
-    actual: ArrayLike, predicted: ArrayLike, *, ax: "Axes | None" = None
+    actual: ArrayLike, predicted: ArrayLike, *, interval: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Predicted against actual values, each (n,), with the line on which they agree.
+
+    Given the (low, high) ends of their `interval`, up to 150 of them get a bar.
 
     Examples
     --------
@@ -61,6 +68,10 @@ def plot_predictions(
         shades = LinearSegmentedColormap.from_list("runs", ["#7fb0d6", "#0b2f4d"])
         counted = np.ma.masked_equal(counts, 0)
         ax.pcolormesh(edges, edges, counted, cmap=shades, norm=LogNorm(1), rasterized=True)
+    if interval is not None:
+        some = np.argsort(x, kind="stable")[:: -(-len(x) // _MOST_BARS)]
+        below, above = (np.asarray(end, float)[some] for end in interval)
+        ax.vlines(x[some], below, above, color=INK, alpha=0.35, linewidth=0.8, zorder=0)
     ax.plot(ends, ends, color=GUIDE, linewidth=0.7)
     ax.set(xlim=ends, ylim=ends)
     ax.locator_params(nbins=5)
@@ -87,19 +98,13 @@ def plot_coverage(
 ) -> "Axes":
     """The share of runs inside their central interval, less its level, at each level.
 
-    With calibrated predictions, chance keeps each point within the band 19 times in 20. If the
+    Points within the band are within 2 points of their level, allowing for chance. If the
     errors are not independent, as among a field's cells, give the number of `runs` behind them.
     """
-    from scipy.special import ndtri
-    from scipy.stats import binom
-
     (z,) = as_vectors(standardized=standardized)
     ax = prepared(ax, "Level of the interval (%)", "Coverage less level (points)")
-    levels = np.append(np.arange(1, 20) / 20, 0.99)
-    covered = np.searchsorted(np.sort(abs(z)), ndtri((1 + levels) / 2), side="right") / len(z)
-    runs = min(runs or len(z), len(z))
-    low, high = (100 * (end / runs - levels) for end in binom.interval(0.95, runs, levels))
-    excess = 100 * (covered - levels)
+    levels, *shares = coverage_curve(z, runs or len(z))
+    excess, low, high = (100 * (share - levels) for share in shares)
     ax.fill_between(100 * levels, low, high, color=PALE, linewidth=0)
     ax.axhline(0, color=GUIDE, linewidth=0.7)
     ax.plot(100 * levels, excess, "o-", color=INK, markersize=3, linewidth=1.2)
@@ -130,6 +135,47 @@ def plot_relevance(
     return ax
 
 
+def plot_errors_along(
+    values: ArrayLike, errors: ArrayLike, name: str = "", *, ax: "Axes | None" = None
+) -> "Axes":
+    """Errors against the `values` of one input, between steps at ± the RMSE of each stretch."""
+    given, (y,) = np.asarray(values), as_vectors(errors=errors)
+    levels, codes = np.unique(given, return_inverse=True)
+    text = isinstance(levels[0], str)
+    x, which = codes if text else as_vectors(values=given, errors=y)[0], stretches(given)
+    ax, some = (
+        prepared(ax, short(name, LONGEST_NAME), ""),
+        slice(None, None, -(-len(y) // _MOST_ERRORS)),
+    )
+    ax.scatter(x[some], y[some], s=4, alpha=0.45, color=INK, linewidths=0, rasterized=True)
+    least = np.ptp(x) / max(3 * len(levels), 12)
+    for inside in (which == k for k in np.unique(which)):
+        size, ends = np.sqrt(np.mean(y[inside] ** 2)), np.array([x[inside].min(), x[inside].max()])
+        ends = ends + np.array([-least, least]) * (ends[0] == ends[1])
+        ax.hlines([-size, size], *ends, color="#a52a22", linewidth=1.3)
+    ax.locator_params(nbins=4)
+    if text:
+        step = -(-len(levels) // _FEW_VALUES)
+        names = [short(level, 10) for level in levels[::step]]
+        ax.set_xticks(range(0, len(levels), step), names, rotation=90, fontsize=7, **_LITERAL)
+    return ax
+
+
+def plot_sobol(
+    inputs: Iterable[str], first_order: ArrayLike, total: ArrayLike, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Bars for each input's Sobol indices, from `sobol_indices`."""
+    first, whole = np.clip(as_vectors(first_order=first_order, total=total), 0, 1) * 100
+    ax = prepared(ax, "Share of the variance (%)", "")
+    bars = ax.barh(range(len(whole)), whole, height=0.65, color=PALE, label="with others")
+    ax.barh(range(len(whole)), np.minimum(first, whole), height=0.65, color=INK, label="alone")
+    ax.bar_label(bars, fmt="%.0f", padding=3, color=GUIDE, fontsize="small")
+    ax.set_xlim(0, 1.2 * whole.max() or 1.0)
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    _name_rows(ax, [short(name, LONGEST_NAME) for name in inputs])
+    return ax
+
+
 def plot_main_effect(
     values: ArrayLike, effect: ArrayLike, name: str = "", *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -141,7 +187,7 @@ def plot_main_effect(
         order, step = np.argsort(y), -(-len(y) // _FEW_VALUES // 2)
         ax.plot(x, y[order], "o", color=INK, markersize=4)
         names = [short(levels[k], 10) for k in order[::step]]
-        ax.set_xticks(x[::step], names, rotation=90, fontsize=7)
+        ax.set_xticks(x[::step], names, rotation=90, fontsize=7, **_LITERAL)
         return ax
     ax.plot(x, y, color=INK, linewidth=1.8, marker="o" * (len(x) <= _FEW_VALUES), markersize=4)
     ax.locator_params(nbins=4)

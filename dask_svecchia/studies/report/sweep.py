@@ -8,6 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.errors import StoreError
+from dask_svecchia.gp.verdict import (
+    LEVEL,
+    Verdict,
+    at_every_level,
+    doubted,
+    overall,
+    spread_of,
+    verdict_on,
+    with_levels,
+)
 from dask_svecchia.studies.report import field_plots, plots
 from dask_svecchia.studies.report.page import (
     MOST_LISTED,
@@ -17,15 +27,6 @@ from dask_svecchia.studies.report.page import (
     panels,
     picture,
     write_page,
-)
-from dask_svecchia.studies.report.verdict import (
-    LEVEL,
-    Verdict,
-    doubted,
-    overall,
-    spread_of,
-    verdict_on,
-    with_levels,
 )
 
 if TYPE_CHECKING:  # a sweep may write its own report
@@ -104,6 +105,10 @@ def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _Subject:
         between = max(fit["held_out"].get("between_levels", 0.0) for fit in fits)
         verdict = verdict_on(row["rmse"], spread, row["coverage"], int(row["n_test"]))
         verdict = with_levels(verdict, row["rmse"], between, spread)
+        if row is settings[0] and spread:
+            sample = sweep.sample(**which)
+            errors = sample["standardized"].to_numpy(float)
+            verdict = at_every_level(verdict, errors, sample["row"].nunique())
         verdict = doubted(verdict, max((fit.get("doubts", ()) for fit in fits), key=len))
         share = row["rmse"] / spread if spread else 0.0
         row.update(name=name, spread=spread, share=share, verdict=verdict, best=row is settings[0])
@@ -134,10 +139,11 @@ def _score_pictures(
         ("share", "Error", "RMSE (% of the output's standard deviation)", None),
         ("coverage", "Coverage", "Runs inside their 95% interval (%)", 100 * LEVEL),
         ("rmspe", "Relative error", "RMSPE (%)", None),
-        ("log_score", "Log score", "Nats a run; lower is better", None),
+        ("log_score", "Log score", "Surprise at each run; lower is better", None),
     ):
         scores = {name: table[column].to_numpy(float) for name, table in tables.items()}
-        if any(np.isfinite(values).any() for values in scores.values()):
+        most = 100 if column == "rmspe" else np.inf  # more shows only that some values are near 0
+        if any((abs(values) < most).any() for values in scores.values()):
             pictures[heading] = picture(plots.plot_scores, scores, label, target=target, size=size)
     return pictures
 
@@ -161,6 +167,6 @@ def _section(sweep: "Sweep", subject: _Subject) -> dict[str, Any]:
 
 
 def _cases(table: pd.DataFrame) -> Cases:
-    x = np.array([list(point.values()) for point in table["inputs"]])
+    x = np.array([list(point.values()) for point in table["inputs"]], object)
     values = (table[name].to_numpy(float) for name in ("actual", "mean", "standardized"))
     return Cases(table["row"].to_numpy(), x, *values)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.notebook import frame_table
 from dask_svecchia.studies.resuming.ledger import open_predictions
 from dask_svecchia.studies.scores import ROOTS, SCORES
 from dask_svecchia.studies.sweep.files import CASE, Unit, UnitFile, ledger, predictions_name
@@ -158,10 +159,19 @@ class Sweep:
         return cases.iloc[np.argsort(-errors, kind="stable")].reset_index(drop=True)
 
     def __repr__(self) -> str:
-        heading = f"{len(self._facts)} of {len(self._units)} units finished in {self.folder}"
-        shown = [*KEYS[:3], "folds", "rmse", "rmspe", "coverage", "log_score", "crps"]
-        table = self.summary()[shown].to_string(index=False, float_format="{:.4g}".format)
+        heading, shown = self._shown()
+        table = shown.to_string(index=False, float_format="{:.4g}".format)
         return "\n".join(filter(None, [self.title, heading, table if self._facts else ""]))
+
+    def _repr_html_(self) -> str:
+        return frame_table(*self._shown(), filter(None, [self.title]))
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        heading = f"{len(self._facts)} of {len(self._units)} units finished in {self.folder}"
+        table = self.summary()[
+            [*KEYS[:3], "folds", "rmse", "rmspe", "coverage", "log_score", "crps"]
+        ]
+        return heading, table if (table["rmspe"] < 100).any() else table.drop(columns="rmspe")
 
     def _file(self, unit: Unit) -> UnitFile:
         return UnitFile(self.folder / unit.file)

@@ -1,6 +1,7 @@
 """Every analytic derivative, against finite differences."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -38,7 +39,7 @@ def test_the_gradient_of_the_likelihood(settings, inputs, noisy):
     pieces = conditioner(fit.parameters.inputs, INLINE, MEMORY)
 
     def at(vector, wanted):
-        parameters = free.unpack(vector, fit.parameters)
+        parameters = free.unpack(vector, replace(fit.parameters, noise_law=None))
         return finish(parameters, wanted, add_up(parameters, wanted, pieces, INLINE))
 
     vector = free.pack(fit.parameters)

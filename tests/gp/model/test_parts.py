@@ -49,7 +49,7 @@ def test_a_new_part_is_fitted_judged_described_and_stored(monkeypatch, tmp_path,
     y, truth = (np.sin(300 * x[:, 0]) + np.sin(3 * x[:, 1]) / 4 for x in (X, T))
     ScaledVecchia(nu=2.5, warping=warping).fit(X, y).save(tmp_path / "model")
     model = load(tmp_path / "model")
-    assert "rippled" in str(model.summary())
+    assert "rippled" in model.summary().details()
     assert np.median(abs(model.predict(T) - truth)) < 0.01
     assert np.median(abs(plain().fit(X, y).predict(T) - truth)) > 0.1
 

@@ -195,7 +195,7 @@ def test_text_and_ids_are_pointed_out_and_can_be_chosen():
     [
         ({"outputs": "Cdd"}, "did you mean 'Cd'"),
         ({"exclude": "nothing"}, "no column 'nothing'"),
-        ({"inputs": "solver"}, "'fast', which is not a number"),
+        ({"outputs": "solver"}, "'fast', which is not a number"),
         ({"inputs": ["a", "Cd"], "outputs": "Cd"}, "chosen twice"),
         ({"outputs": ["a", "b", "Cd"]}, "no column left"),
         ({"delimiter": "ab"}, "one character"),

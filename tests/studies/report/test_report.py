@@ -14,8 +14,8 @@ from click.testing import CliRunner
 from dask_svecchia import ScaledVecchia, write_report, write_sweep_report
 from dask_svecchia.cli import main
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.gp.verdict import overall, verdict_on
 from dask_svecchia.studies.report import evidence, model
-from dask_svecchia.studies.report.verdict import overall, verdict_on
 from dask_svecchia.studies.sweep.driver import cross_validate
 
 PLAIN = {"nu": 3.5, "warping": None, "m_fit": 10, "m_predict": 20, "n_jobs": 1}

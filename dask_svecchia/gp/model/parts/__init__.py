@@ -9,6 +9,5 @@ from dask_svecchia.gp.model.parts.part import Part
 PARTS: dict[str, Part] = {part.name: part for part in (InputWarp(), OutputWarp(), LinearMap())}
 """By name, in the order in which they are tried."""
 
-FURTHER = Further()
-ESTIMATED = (Placing(), FURTHER, *reversed(PARTS.values()))
-"""With those that come with the data and not by a setting, in the order of their parameters."""
+PLACING, FURTHER = Placing(), Further()
+"""These come with a category, and not by a setting."""

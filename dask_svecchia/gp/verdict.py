@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.gp.model.marginals import Marginals
 
 Grade = Literal["good", "fair", "poor"]
 
@@ -17,6 +18,9 @@ LEVEL, SLACK = 0.95, 0.02
 
 _CONFIDENCE, _ROUNDING = 0.95, 1e-15
 _FEWEST = 60  # even if all of fewer runs are covered, the true coverage could be 94%
+_MANY, _ALONE = 20, 0.5  # of so many runs, one may not decide a verdict by this share of the error
+_NOISY = 0.7  # noise of this share of the RMSE is most of the squared error
+_LEVELS = np.append(np.arange(1, 20) / 20, 0.99)
 _ACCURACY: tuple[tuple[float, Grade, str], ...] = (
     (0.01, "good", "Very accurate"),
     (0.1, "good", "Accurate"),
@@ -24,6 +28,14 @@ _ACCURACY: tuple[tuple[float, Grade, str], ...] = (
     (0.9, "poor", "Inaccurate"),
     (float("inf"), "poor", "Little or no better than the mean"),
 )
+_DOUBTED, _PARTLY = "Check the data first", "95% intervals hold, but not all others"
+_REMEDIES = {
+    "Intervals too narrow": "Do not rely on the error bars. If rows come from one run, name it as "
+    "the group (--group); otherwise add runs like those that it missed.",
+    "Intervals too wide": "The error bars are safe to use, if cautious.",
+    "Too few runs to judge the intervals": "Treat the error bars as rough until there are 60 runs.",
+    _PARTLY: "Prefer 95% intervals to those of other levels.",
+}
 
 
 class Finding(NamedTuple):
@@ -71,7 +83,71 @@ def verdict_on(rmse: float, spread: float, coverage: float, runs: int) -> Verdic
     return Verdict(Finding(*_accuracy(share), evidence), _intervals(coverage, runs))
 
 
-def without_one_run(verdict: Verdict, rmse: float, spread: float) -> Verdict:
+def judged(
+    laws: Marginals, y: Floats, spread: float, between: float, doubts: Sequence[str]
+) -> Verdict:
+    """The verdict on predictions of some runs. Other queries add an error `between` levels."""
+    squares, (low, high) = np.sort((laws.mean - y) ** 2), laws.interval(LEVEL)
+    rmse, coverage = math.sqrt(squares.mean()), float(np.mean((low <= y) & (y <= high)))
+    verdict = verdict_on(rmse, spread, coverage, len(y))
+    if len(squares) >= _MANY and squares[-1] > _ALONE * squares.sum():
+        verdict = _without_one_run(verdict, rmse := math.sqrt(np.mean(squares[:-1])), spread)
+    verdict = at_every_level(verdict, laws.standardized(y), len(y)) if spread else verdict
+    return doubted(with_levels(verdict, rmse, between, spread), doubts)
+
+
+def coverage_curve(standardized: Floats, runs: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Levels, the share that each one's intervals cover, and the least and most that would pass.
+
+    The band is `SLACK` about each level, and what chance adds anywhere along it in so many `runs`.
+    """
+    from scipy.special import ndtri
+
+    sizes, runs = np.sort(abs(standardized)), min(runs, len(standardized))
+    covered = np.searchsorted(sizes, ndtri((1 + _LEVELS) / 2), side="right") / len(sizes)
+    reach = SLACK + 3 * np.sqrt(_LEVELS * (1 - _LEVELS) / runs) + 1 / runs
+    return _LEVELS, covered, np.maximum(_LEVELS - reach, 0), np.minimum(_LEVELS + reach, 1)
+
+
+def at_every_level(verdict: Verdict, standardized: Floats, runs: int) -> Verdict:
+    """Intervals are not called good if those of some other level fail."""
+    if verdict.calibration.grade != "good" or not len(standardized):
+        return verdict
+    levels, covered, low, high = coverage_curve(standardized, runs)
+    if (excess := np.maximum(low - covered, covered - high)).max() <= 0:
+        return verdict
+    k = excess.argmax()
+    evidence = (
+        f"{verdict.calibration.evidence} But {levels[k]:.0%} intervals cover {covered[k]:.0%}."
+    )
+    return verdict._replace(calibration=Finding("fair", _PARTLY, evidence))
+
+
+def is_noisy(noise: float, rmse: float, spread: float) -> bool:
+    """Whether an error that is worth mending is mostly noise."""
+    return noise > _NOISY * rmse and rmse > 1e-3 * spread > 0
+
+
+def next_steps(verdict: Verdict, noisy: bool) -> tuple[str, str]:
+    """What to do about each of its findings."""
+    accuracy, calibration = verdict
+    if accuracy.headline == _DOUBTED:
+        first = "Settle the warning about the data, and fit again."
+    elif noisy:
+        first = (
+            "Most of the error looks like noise, which no emulator can predict. If the simulator "
+            "is not random, an input may be missing, or the runs too few for its detail."
+        )
+    elif accuracy.grade == "good":
+        first = "Use it within the range of the runs (svecchia predict)."
+    else:
+        first = (
+            "Add runs where they help most (svecchia design), and check that no input is missing."
+        )
+    return first, _REMEDIES.get(calibration.headline, "")
+
+
+def _without_one_run(verdict: Verdict, rmse: float, spread: float) -> Verdict:
     """Graded by the `rmse` of all but one run, which held most of the error."""
     return _regraded(verdict, rmse, spread, "Most of that is one run's, and the others give")
 
@@ -97,7 +173,7 @@ def doubted(verdict: Verdict, doubts: Sequence[str]) -> Verdict:
         return verdict
     grade = max(verdict.accuracy.grade, "fair", key=GRADES.index)
     evidence = " ".join([verdict.accuracy.evidence, *doubts])
-    return verdict._replace(accuracy=Finding(grade, "Check the data first", evidence))
+    return verdict._replace(accuracy=Finding(grade, _DOUBTED, evidence))
 
 
 def overall(verdicts: Sequence[Verdict], noun: str) -> Verdict:
@@ -110,15 +186,19 @@ def overall(verdicts: Sequence[Verdict], noun: str) -> Verdict:
         if grade == "good":
             headline = counts.most_common(1)[0][0]
         many = counts[headline]
-        share = "all" if many == len(ranked) else f"{many:,} of"
+        share = f"all {many:,}" if many == len(ranked) else f"{many:,} of {len(ranked):,}"
+        share = "both" if many == len(ranked) == 2 else share
         rest = " ".join(f"{key}: {count:,}." for key, count in counts.items() if key != headline)
-        merged.append(Finding(grade, f"{headline}: {share} {len(ranked):,} {noun}", rest))
+        merged.append(Finding(grade, f"{headline}: {share} {noun}", rest))
     return Verdict(*merged)
 
 
 def percent(share: float) -> str:
     """To two significant digits, or as a whole number."""
-    return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
+    if share >= 0.1:
+        return f"{100 * share:,.0f}%"
+    digits = np.format_float_positional(100 * share, 2, fractional=False, trim="-")
+    return f"{digits}%" if share >= 1e-6 or not share else "under 0.0001%"
 
 
 def _accuracy(share: float) -> tuple[Grade, str]:
@@ -127,9 +207,11 @@ def _accuracy(share: float) -> tuple[Grade, str]:
 
 def _intervals(coverage: float, runs: int) -> Finding:
     """Intervals are faulted only if chance cannot explain their coverage."""
-    from scipy.stats import binomtest
+    from scipy.special import betaincinv
 
-    low, high = binomtest(round(coverage * runs), runs).proportion_ci(_CONFIDENCE, "exact")
+    inside, tail = round(coverage * runs), (1 - _CONFIDENCE) / 2
+    low = betaincinv(inside, runs - inside + 1, tail) if inside else 0.0
+    high = betaincinv(inside + 1, runs - inside, 1 - tail) if inside < runs else 1.0
     evidence = (
         f"The {LEVEL:.0%} intervals cover {coverage:.1%} of {runs:,} runs; allowing for chance, "
         f"{low:.1%} to {high:.1%}."
