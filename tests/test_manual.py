@@ -1,32 +1,13 @@
-"""Run the manual's examples, each page in a folder of its own.
+"""Run the manual's examples, each page in a folder of its own, and keep its made parts current."""
 
-Every ``python`` and ``sh`` block runs, in order, unless the line before it is ``<!-- not run -->``.
-A page's Python blocks share their variables, and its blocks of either kind share their files.
-"""
-
-import os
 import re
 import subprocess
 import sys
-import textwrap
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-_BLOCK = re.compile(
-    r"^(?P<skip> *<!-- not run -->\n)?(?P<indent> *)```(?P<language>\w*)\n(?P<code>.*?)^ *```$",
-    re.MULTILINE | re.DOTALL,
-)
-
-
-def examples(text):
-    """The language, first line number and code of each block that runs."""
-    return [
-        (b["language"], text.count("\n", 0, b.start("code")) + 1, textwrap.dedent(b["code"]))
-        for b in _BLOCK.finditer(text)
-        if b["language"] in ("python", "sh") and not b["skip"]
-    ]
+from manual import printed, reference
+from manual.examples import BLOCK, DOCS, PAGES, environment, examples
 
 
 def script(page):
@@ -42,31 +23,48 @@ def script(page):
     return "\n".join(lines)
 
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if examples(page.read_text(encoding="utf-8"))
-]
+def holding(test):
+    return [page for page in PAGES if test(page.read_text(encoding="utf-8"))]
 
 
 def test_blocks_are_found_and_marked_ones_are_not():
     text = "```sh\na\n```\n<!-- not run -->\n```sh\nb\n```\n```text\nc\n```\n"
     text += "1. Step\n\n   ```python\n   d\n   ```\n   <!-- not run -->\n   ```sh\n   e\n   ```\n"
     assert examples(text) == [("sh", 2, "a\n"), ("python", 14, "d\n")]
-    assert ROOT / "docs/tutorial.md" in PAGES
+    assert DOCS / "tutorial.md" in holding(examples)
+
+
+@pytest.mark.slow  # its layout follows the installed Click
+def test_the_reference_is_current():
+    for name, text in reference.pages().items():
+        assert (DOCS / "reference" / name).read_text(encoding="utf-8") == text, (
+            "run python -m manual reference"
+        )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", holding(examples), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     done = subprocess.run(
         [sys.executable, "-c", script(page)],
         cwd=tmp_path,
-        env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
+        env=environment(),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         errors="replace",
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_what_its_commands_print():
+    """Unlike processors differ in the digits, so the error is compared to within a factor."""
+
+    def shown(text):
+        first = next(block["code"] for block in BLOCK.finditer(text) if block["mark"] == "printed")
+        return first.partition(".")[0], float(re.search(r"RMSE (\S+),", first)[1])
+
+    text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    (verdict, error), (now, error_now) = shown(text), shown(printed.renewed(text))
+    assert verdict == now and 1 / 3 < error / error_now < 3

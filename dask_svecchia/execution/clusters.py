@@ -38,7 +38,7 @@ def open_executor(
     memory_limit : str or int, optional
         The memory of each of `workers`, such as "1GB". By default they share the machine's.
     cluster : str or Path, optional
-        A YAML file like those in ``cluster_configs/``, or the address or scheduler file of a
+        A YAML file as ``svecchia cluster`` prints, or the address or scheduler file of a
         running Dask scheduler, which is left running.
     wait : float, optional
         Seconds to wait for the scheduler, or with no worker, before raising `ClusterError`. By

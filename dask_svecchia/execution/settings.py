@@ -148,7 +148,7 @@ def read_cluster(cluster: str | Path) -> LocalSettings | SlurmSettings | str:
     Parameters
     ----------
     cluster : str or Path
-        A YAML file like those in ``cluster_configs/``, a Dask scheduler file, or an address.
+        A YAML file as ``svecchia cluster`` prints, a Dask scheduler file, or an address.
 
     Examples
     --------

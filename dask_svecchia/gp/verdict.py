@@ -32,6 +32,7 @@ _DOUBTED, _PARTLY = "Check the data first", "95% intervals hold, but not all oth
 _REMEDIES = {
     "Intervals too narrow": "Do not rely on the error bars. If rows come from one run, name it as "
     "the group (--group); otherwise add runs like those that it missed.",
+    "Intervals hold": "The error bars can be used as they are.",
     "Intervals too wide": "The error bars are safe to use, if cautious.",
     "Too few runs to judge the intervals": "Treat the error bars as rough until there are 60 runs.",
     _PARTLY: "Prefer 95% intervals to those of other levels.",
@@ -125,7 +126,7 @@ def at_every_level(verdict: Verdict, standardized: Floats, runs: int) -> Verdict
 
 def is_noisy(noise: float, rmse: float, spread: float) -> bool:
     """Whether an error that is worth mending is mostly noise."""
-    return noise > _NOISY * rmse and rmse > 1e-3 * spread > 0
+    return bool(noise > _NOISY * rmse and rmse > 1e-3 * spread > 0)
 
 
 def next_steps(verdict: Verdict, noisy: bool) -> tuple[str, str]:
@@ -133,13 +134,14 @@ def next_steps(verdict: Verdict, noisy: bool) -> tuple[str, str]:
     accuracy, calibration = verdict
     if accuracy.headline == _DOUBTED:
         first = "Settle the warning about the data, and fit again."
+    elif accuracy.grade == "good":
+        first = "Use it within the range of the runs (svecchia predict)."
+        first += " Most of the error that is left looks like noise." * noisy
     elif noisy:
         first = (
             "Most of the error looks like noise, which no emulator can predict. If the simulator "
             "is not random, an input may be missing, or the runs too few for its detail."
         )
-    elif accuracy.grade == "good":
-        first = "Use it within the range of the runs (svecchia predict)."
     else:
         first = (
             "Add runs where they help most (svecchia design), and check that no input is missing."

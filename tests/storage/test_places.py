@@ -84,7 +84,8 @@ def test_files_that_disagree_at_equal_inputs_are_a_warning(tmp_path):
     assert "disagree" in open_runs("stores/*.zarr").cautions[0]
     both = pd.concat([FRAME.assign(metal="tin"), FRAME.assign(metal="gold", y=FRAME.y + 1)])
     both.to_parquet("runs", partition_cols=["metal"], index=False)
-    assert "disagree" in open_runs("runs").cautions[0]
+    assert "disagree" in open_runs("runs", categorical=None).cautions[0]
+    assert not open_runs("runs").cautions
 
 
 def test_copies_other_runs_and_replicates_are_no_disagreement():

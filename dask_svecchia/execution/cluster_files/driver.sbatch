@@ -2,8 +2,7 @@
 # Runs a svecchia command, with its Dask scheduler, as a job that submits the workers' jobs.
 # Submit it from a shared folder, with the Python environment active:
 #
-#   sbatch cluster_configs/driver.sbatch cv runs.zarr --out sweep \
-#       --cluster cluster_configs/slurm-adaptive.yaml --wait 3600
+#   sbatch driver.sbatch cv runs.zarr --out sweep --cluster cluster.yaml --wait 3600
 #
 #SBATCH --job-name=svecchia-driver
 #SBATCH --output=svecchia-driver-%j.out

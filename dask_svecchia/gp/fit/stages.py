@@ -125,6 +125,9 @@ def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Obj
             or not (idle := _idle(objective, found, settings.select)).any()
         ):
             return objective, found
+        if (levelled := idle & ~found.parameters.inputs.continuous).any():
+            active = active & ~levelled  # so that a category with no effect leaves no trace
+            continue
         steps, sample = found.iterations, problem.sample.take(slice(size))
         before, after = (
             problem.merger(a).count_repeats(sample, None) for a in (active, active & ~idle)

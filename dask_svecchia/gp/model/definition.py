@@ -17,6 +17,7 @@ from dask_svecchia.gp.model.variance_correction import Correction
 from dask_svecchia.storage.runs import Piece, Runs
 
 _BEFORE_QUERIES = 2.0**52
+_UNRELATED = 3.0  # levels so far apart hardly correlate, however much farther they are
 
 
 class Pool(NamedTuple):
@@ -61,7 +62,8 @@ class Model:
     @property
     def relevance(self) -> Floats:
         """That of the covariance. Inputs that act through the trend alone get their due."""
-        own = self.parameters.inputs.relevance
+        own, continuous = self.parameters.inputs.relevance, self.parameters.inputs.continuous
+        own = np.minimum(own, max(own[continuous].max(initial=0), _UNRELATED))
         if lower := self.parameters.trend.lower:
             return np.where(lower.process.model.relevance > 0, lower.process.model.relevance, own)
         if self.learned is None or not (seen := self.learned.effects[own > 0].sum()):

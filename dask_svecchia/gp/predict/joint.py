@@ -128,7 +128,7 @@ class JointLaw:
             covariance += self.lower.linear(scaled * self.pull)[1]
         return (mean, covariance) if len(shape) == 2 else (mean[0], covariance[0, 0])
 
-    def widened(self, location: Floats, deviations: Floats) -> "JointLaw":
+    def _widened(self, location: Floats, deviations: Floats) -> "JointLaw":
         """About another `location`, and with one more error that all the queries share."""
         factor = replace(
             self.factor,

@@ -110,7 +110,7 @@ class Predictor:
             if not len(process.columns) or not len(law):
                 return law
             found = self._collect(process.spread, queries, 2, False)
-            return law.widened(found["mean"], found["between"])
+            return law._widened(found["mean"], found["between"])
         factor = factorize(process, queries, self.executor, self.shelf, self.cell_size)
         law = JointLaw(factor, process.model.parameters.output, noise, self.executor.local)
         if (lower := process.model.parameters.trend.lower) is None:

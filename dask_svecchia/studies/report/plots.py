@@ -153,7 +153,7 @@ def plot_errors_along(
         size, ends = np.sqrt(np.mean(y[inside] ** 2)), np.array([x[inside].min(), x[inside].max()])
         ends = ends + np.array([-least, least]) * (ends[0] == ends[1])
         ax.hlines([-size, size], *ends, color="#a52a22", linewidth=1.3)
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=3)
     if text:
         step = -(-len(levels) // _FEW_VALUES)
         names = [short(level, 10) for level in levels[::step]]
@@ -190,7 +190,7 @@ def plot_main_effect(
         ax.set_xticks(x[::step], names, rotation=90, fontsize=7, **_LITERAL)
         return ax
     ax.plot(x, y, color=INK, linewidth=1.8, marker="o" * (len(x) <= _FEW_VALUES), markersize=4)
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=3)
     return ax
 
 
