@@ -22,7 +22,8 @@ from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import MOST_INPUTS, check_memory
 from dask_svecchia.placement import executor_for, shelf_for
-from dask_svecchia.storage.memory import as_queries, as_runs
+from dask_svecchia.storage.memory import as_runs
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 
 

@@ -15,7 +15,7 @@ from dask_svecchia.gp import model_format, summary
 from dask_svecchia.gp.classify.failures import Failures, Learned
 from dask_svecchia.gp.classify.model import chances
 from dask_svecchia.gp.fit.record import Fit
-from dask_svecchia.gp.levelled import categories_of, in_order, processes_for
+from dask_svecchia.gp.levelled import averaged, categories_of, in_order, processes_for
 from dask_svecchia.gp.model.footprint import Sampled
 from dask_svecchia.gp.model.marginals import Marginals, check_level
 from dask_svecchia.gp.model.parameters import Trend
@@ -26,9 +26,10 @@ from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
 from dask_svecchia.storage.kept import kept_from
-from dask_svecchia.storage.memory import as_queries, runs_like
+from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.pieces import constant_inputs
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.schema import EXTRAPOLATED
@@ -129,10 +130,10 @@ class FittedEmulator:
         It needs ``drop_failed=True``. A `VecchiaClassifier` learns from the runs that were left
         out, when it is first needed, and is saved with the model.
         """
-        queries = self._queries(X)
+        _warn_of(queries := self._queries(X))
         executor = executor or executor_for(self.n_jobs, queries, self._learned.cells.dataset)
         with shelf_for(self.work_dir, executor) as shelf:
-            return chances(self._failure_chance(executor, shelf), queries, executor)
+            return chances(self._failure_chance(queries, executor, shelf), queries, executor)
 
     def predict_to(
         self,
@@ -177,7 +178,11 @@ class FittedEmulator:
         count = extrapolation.count(self._box, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
         with predictor.shelf:
-            chance = self._failure_chance(predictor.executor, predictor.shelf) if failure else None
+            chance = (
+                self._failure_chance(queries, predictor.executor, predictor.shelf)
+                if failure
+                else None
+            )
             chunks = predictor.chunks(queries, noise, joint, grouped, samples, seed, interval)
             write_predictions(
                 with_failure(chunks, chance, queries) if chance else chunks,
@@ -291,9 +296,12 @@ class FittedEmulator:
         executor = executor or executor_for(self.n_jobs, self._fitted()[0].process.cells.dataset)
         return self._learned.failures(outputs, executor, self.work_dir)
 
-    def _failure_chance(self, executor: Executor, shelf: Shelf) -> Callable[[Floats], Floats]:
+    def _failure_chance(
+        self, queries: Dataset, executor: Executor, shelf: Shelf
+    ) -> Callable[[Floats], Floats]:
         allowed = self.drop_failed or self.failed_values is not None
-        return self._failures(executor).asked(allowed).chance(executor, shelf)
+        chance = self._failures(executor).asked(allowed).chance(executor, shelf)
+        return averaged(chance, self.fits_, queries)
 
     def _samples(self) -> list[Sampled]:
         return [fit.sampled for fit in self.fits_ if fit.sampled]
@@ -325,8 +333,7 @@ class FittedEmulator:
     ) -> tuple[Predictor, Dataset]:
         queries = self._queries(X, warn)
         processes = processes_for(self.fits_, queries)
-        for message in surmises(queries):
-            warnings.warn(message, EmulatorWarning, stacklevel=3)
+        _warn_of(queries)
         executor = executor or executor_for(self.n_jobs, queries, processes[0].cells.dataset)
         if warn and queries.in_memory:
             extrapolation.warn_outside(self._box, self.fits_[0].levels[0].record.runs, queries)
@@ -334,6 +341,11 @@ class FittedEmulator:
         shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
+
+
+def _warn_of(queries: Dataset) -> None:
+    for message in surmises(queries):
+        warnings.warn(message, EmulatorWarning, stacklevel=4)
 
 
 def stored_summary(path: Name) -> summary.Summary:

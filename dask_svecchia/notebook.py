@@ -64,7 +64,8 @@ class Status:
     def stage(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:
         if (cell := sys.modules["IPython"].get_ipython().execution_count) != self._cell:
             self._cell, self._handle, self._due = cell, None, time.monotonic() + _PATIENCE
-        self._open.append(own := [label, 0, total])
+        own: list[Any] = [label, 0, total]
+        self._open.append(own)
 
         def advance() -> None:
             own[1] += 1

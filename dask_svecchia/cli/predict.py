@@ -60,7 +60,7 @@ def command(
     from dask_svecchia.storage.kept import kept_in_files
     from dask_svecchia.storage.writers import check_output
 
-    sources = [model, *reading.sources(data)]
+    sources: list[Any] = [model, *reading.sources(data)]
     kept = kept_in_files(data, names(keep), **reading.given) if keep else {}
     check_output(out, "predictions", columns=[*kept], overwrite=overwrite, sources=sources)
     with placement.open(out) as site:

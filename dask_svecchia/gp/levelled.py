@@ -1,14 +1,16 @@
 """The inputs of some fits that have levels, as their queries must give them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.predict.blend import Blend
+from dask_svecchia.gp.predict.blend import Blend, combinations
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.coding import levels_in
 from dask_svecchia.storage.runs import Dataset
@@ -41,6 +43,31 @@ def in_order(category: Category, fits: Sequence[Fit]) -> tuple[Any, ...]:
         return category.levels
     ranks = (level.process.selection.level for level in fits[0].levels)
     return tuple(category.shown(np.array([rank[1] for rank in ranks if rank])).tolist())
+
+
+def averaged(
+    chance: Callable[[Floats], Floats], fits: Sequence[Fit], queries: Dataset
+) -> Callable[[Floats], Floats]:
+    """A function of points, over the levels of any categories that the queries lack."""
+    lacking = [
+        c for c in fits[0].levels[0].parameters.inputs.categories if c.input in queries.lacking
+    ]
+    columns = [category.input for category in lacking]
+    return partial(_averaged, chance, columns, *combinations(lacking)) if lacking else chance
+
+
+def _averaged(
+    chance: Callable[[Floats], Floats],
+    columns: list[int],
+    codes: Floats,
+    weights: Floats,
+    x: Floats,
+) -> Floats:
+    x, total = x.copy(), np.zeros(len(x))
+    for own, weight in zip(codes, weights, strict=True):
+        x[:, columns] = own
+        total += weight * chance(x)
+    return total
 
 
 def processes_for(fits: Sequence[Fit], queries: Dataset) -> list[Process]:

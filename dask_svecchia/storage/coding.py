@@ -85,6 +85,8 @@ def matched(dataset: Dataset, categories: Sequence[Category], grow: bool = False
     own, changes, result, notes = by_input(dataset.categories), {}, [], []
     for category in categories:
         k, name = category.input, dataset.inputs[category.input]
+        if grow and not category.levels and own.get(k, category).is_text:
+            continue  # which leaves it to be refused
         theirs = own.pop(k, Category(k))
         if theirs == category or not category.levels:
             result.append(theirs if theirs.levels else category)

@@ -16,13 +16,11 @@ from dask_svecchia.storage.coding import settled
 from dask_svecchia.storage.places import Paths, expand_paths
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch
 from dask_svecchia.storage.readers.folders import open_all
+from dask_svecchia.storage.readers.names import Names, each_name, given_inputs
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.selection import (
-    Names,
     Selection,
     by_position,
-    each_name,
-    given_inputs,
     notes_on_constants,
     select_queries,
     select_runs,

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.memory import is_paths
 from dask_svecchia.storage.readers.folders import open_all
+from dask_svecchia.storage.readers.names import Names, find_columns, heading
 from dask_svecchia.storage.readers.objects import column_labels, is_a, unpack
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.selection import Names, find_columns, heading
 from dask_svecchia.storage.readers.table import Pick
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 

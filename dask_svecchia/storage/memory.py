@@ -1,7 +1,6 @@
-"""What Python users pass to `fit` and `predict`, as data sets."""
+"""What Python users pass to `fit` and `update`, as data sets."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -10,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError
 from dask_svecchia.storage.agreement import DISAGREE
 from dask_svecchia.storage.arguments import (
     as_groups,
@@ -23,30 +22,22 @@ from dask_svecchia.storage.arguments import (
 )
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.coding import cautions_on_gaps, matched
-from dask_svecchia.storage.datasets import from_xarray, open_queries, open_runs
+from dask_svecchia.storage.datasets import from_xarray, open_runs
 from dask_svecchia.storage.frames import encoded
 from dask_svecchia.storage.pieces import array_piece, with_inputs
 from dask_svecchia.storage.readers.folders import open_all
+from dask_svecchia.storage.readers.names import find_inputs, given_inputs, heading
 from dask_svecchia.storage.readers.objects import (
     Labelled,
-    column_labels,
     is_a,
-    take_columns,
     unpack,
 )
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.selection import find_inputs, given_inputs, heading
 from dask_svecchia.storage.readers.table import numbered
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.wanted import Wanted
 
 WorkDir: TypeAlias = str | Path | None
-
-_SHUFFLED = (
-    "The queries come from a Dask shuffle, which may order them differently each time, so these "
-    "results may not line up with the frame. Call frame = frame.persist() first, or use "
-    "predict_to, which then writes each query's inputs beside its prediction."
-)
 
 
 def is_plain(X: Any) -> bool:
@@ -140,74 +131,7 @@ def as_runs(
     check_rows(given, size)
     if size == 0:
         raise InputError("X has 0 sample(s) while a minimum of 1 is required; pass some runs.")
-    return _with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
-
-
-def as_queries(
-    X: Any,
-    inputs: Sequence[str],
-    *,
-    by_name: bool,
-    constants: Mapping[str, float] | None = None,
-    work_dir: WorkDir = None,
-    warn: bool = True,
-    categories: Sequence[Category] = (),
-) -> Dataset:
-    """The points at which to predict, as a data set with the columns `inputs` and no outputs.
-
-    Parameters
-    ----------
-    X : (n, inputs), of any kind that `as_runs` takes
-        It may have no rows.
-    inputs : sequence of str
-        The model's names.
-    by_name : bool
-        Find the inputs by name if `X` has names, and ignore its other columns. Otherwise `X`
-        must have exactly the inputs, in order.
-    constants, categories, work_dir : optional
-        As in `open_queries` and `as_runs`.
-    warn : bool
-        Warn if the caller could not match results to the rows of `X`.
-    """
-    wanted = Wanted(tuple(inputs), constants if constants and by_name else {}, categories)
-    if is_paths(X):
-        return open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)
-    if isinstance(X, Dataset):
-        given = wanted.fitting(len(X.inputs))
-        if by_name and X.named:
-            given = given_inputs(heading(X.inputs), inputs, wanted.optional)
-        return wanted.completed(_requeried(X, given, by_name))
-    shuffled = False
-    if is_a(X, "xarray", "Dataset") and by_name and "x" not in X:
-        labels = [label for a in X.values() if a.ndim == 2 for label in column_labels(a) or ()]
-        given = given_inputs(heading([*map(str, X.variables), *labels]), inputs, wanted.optional)
-        arguments, shuffled = together({"X": X}, work_dir)
-        texts = [name for name in wanted.texts if name in given]
-        queries = from_xarray(arguments["X"], inputs=given, outputs=(), categorical=texts)
-        queries = replace(queries, inputs=given)
-    else:
-        queries, shuffled = _tabled(X, wanted, by_name, work_dir)
-    if shuffled and warn:
-        warnings.warn(_SHUFFLED, EmulatorWarning, stacklevel=5)
-    return replace(wanted.completed(queries), shuffled=shuffled)
-
-
-def _tabled(X: Any, wanted: Wanted, by_name: bool, work_dir: WorkDir) -> tuple[Dataset, bool]:
-    """Queries with those of the inputs that an array or a frame has; and if they are shuffled."""
-    given, shuffled = None, False
-    if not (plain := is_plain(X)):
-        X = unpack(X, "X")
-        if by_name and (names := column_labels(X)) and X.ndim == 2:
-            given = given_inputs(heading(names), wanted.inputs, wanted.optional)
-            X = X if names == given else take_columns(X, _positions(names, given))
-    X, categories = encoded(X, range(len(wanted.inputs)) if wanted.categories else None)
-    if not plain:
-        arguments, shuffled = together({"X": X}, work_dir)
-        X = arguments["X"]
-    x = as_inputs(X).values
-    given = given or wanted.fitting(x.shape[1], worded=bool(categories) or not wanted.texts)
-    _check_width(x.shape[1], given)
-    return _with_arrays(Dataset(given, (), (), categories=categories), {"x": x}, len(x)), shuffled
+    return with_arrays(dataset, {key: array.values for key, array in given.items()}, size)
 
 
 def like_runs(new: Dataset, old: Dataset, grow: bool = False) -> Dataset:
@@ -221,9 +145,9 @@ def like_runs(new: Dataset, old: Dataset, grow: bool = False) -> Dataset:
 def _like(new: Dataset, old: Dataset) -> Dataset:
     inputs = list(range(len(old.inputs)))
     if new.named and old.named:
-        inputs = _positions(new.inputs, old.inputs)
+        inputs = find_inputs(heading(new.inputs), old.inputs)
     else:
-        _check_width(len(new.inputs), old.inputs)
+        check_width(len(new.inputs), old.inputs)
     outputs = list(range(len(old.outputs)))
     made_up = {("y",), numbered("y", len(outputs))}
     if set(old.outputs) <= set(new.outputs):
@@ -273,7 +197,7 @@ def is_paths(data: Any) -> bool:
     return isinstance(first, str | os.PathLike)
 
 
-def _check_width(width: int, inputs: Sequence[str]) -> None:
+def check_width(width: int, inputs: Sequence[str]) -> None:
     if width != len(inputs):
         raise InputError(
             f"X has {width} features, but ScaledVecchia is expecting {len(inputs)} features as "
@@ -281,28 +205,12 @@ def _check_width(width: int, inputs: Sequence[str]) -> None:
         )
 
 
-def _positions(names: Sequence[str], inputs: Sequence[str]) -> list[int]:
-    return find_inputs(heading(names), inputs)
-
-
 def _grouped(dataset: Dataset) -> Dataset:
     """`dataset` without the doubts that groups settle."""
     return replace(dataset, cautions=tuple(c for c in dataset.cautions if c.startswith(DISAGREE)))
 
 
-def _requeried(dataset: Dataset, inputs: tuple[str, ...], by_name: bool) -> Dataset:
-    """A data set's inputs alone, in the model's order."""
-    if by_name and dataset.named:
-        positions = _positions(dataset.inputs, inputs)
-    else:
-        _check_width(len(dataset.inputs), inputs)
-        positions = list(range(len(inputs)))
-    if not dataset.outputs and positions == list(range(len(dataset.inputs))):
-        return replace(dataset, inputs=inputs)
-    return replace(with_inputs(dataset, positions), inputs=inputs)
-
-
-def _with_arrays(dataset: Dataset, arrays: Mapping[str, Any], size: int) -> Dataset:
+def with_arrays(dataset: Dataset, arrays: Mapping[str, Any], size: int) -> Dataset:
     """`dataset` with these fields of `Runs`, cut as its pieces are if it has any."""
     if not arrays:
         return dataset

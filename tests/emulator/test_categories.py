@@ -109,6 +109,25 @@ def test_queries_that_lack_it_are_averaged_over_its_levels(model):
         np.testing.assert_allclose(slopes, np.tensordot(shares, gradients, 1), atol=1e-9)
 
 
+def test_a_category_with_no_effect_changes_nothing():
+    y = np.sin(3 * X.a) * X.b
+    told, plain = (ScaledVecchia(**QUICK).fit(x, y) for x in (X, X[["a", "b"]]))
+    np.testing.assert_allclose(told.predict(T), plain.predict(T), atol=1e-6)
+    with pytest.warns(EmulatorWarning, match="made no difference"):
+        np.testing.assert_array_equal(told.predict(T.assign(metal="iron")), told.predict(T))
+
+
+def test_the_chance_of_failure_is_averaged_too():
+    failed = (X.a > 0.7) & (X.metal == "zinc") | (X.a > 0.95)
+    gp = ScaledVecchia(**QUICK, drop_failed=True).fit(X, drop(X).where(~failed))
+    shares = X.metal[~failed].value_counts(normalize=True)
+    expected = sum(
+        share * gp.predict_failure(T.assign(metal=name)) for name, share in shares.items()
+    )
+    with pytest.warns(EmulatorWarning, match="lack the category"):
+        np.testing.assert_allclose(gp.predict_failure(T[["a", "b"]]), expected)
+
+
 def test_gradients_are_those_within_a_level(model):
     slopes, step = model.predict_gradient(T[:20]), 1e-5
     rise = model.predict(T[:20].assign(b=T.b + step)) - model.predict(T[:20].assign(b=T.b - step))
@@ -137,6 +156,7 @@ def test_a_level_whose_runs_all_failed_has_wide_error_bars():
     gold = T[T.metal == "gold"]
     mean, std = gp.predict(gold, True)
     assert np.mean(abs(mean - drop(gold)) < 3 * std) > 0.8
+    assert (gp.predict_failure(T) > 0.5).tolist() == (T.metal == "gold").tolist()
 
 
 def test_cells_and_workers_change_nothing(executor, tmp_path):

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dask_svecchia import FieldEmulator, ScaledVecchia, emulate_batch
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.storage import runs
-from dask_svecchia.storage.memory import as_queries, as_runs
+from dask_svecchia.storage.memory import as_runs
+from dask_svecchia.storage.queries import as_queries
 
 A, B = np.random.default_rng(0).random((2, 400))
 TABLE = pd.DataFrame({"k": np.arange(400), "a": A, "b": B, "y": A + 2 * B})

@@ -19,7 +19,8 @@ from numpy.testing import assert_array_equal
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import runs
 from dask_svecchia.storage.datasets import open_runs
-from dask_svecchia.storage.memory import as_queries, as_runs, is_plain
+from dask_svecchia.storage.memory import as_runs, is_plain
+from dask_svecchia.storage.queries import as_queries
 
 X = np.random.default_rng(0).normal(size=(50, 3))
 Y = np.random.default_rng(1).normal(size=(50, 2))

@@ -14,7 +14,7 @@ from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
 from dask_svecchia.gp.model.parameters import NAMED, Trend
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
-from dask_svecchia.storage.readers.selection import inputs_called
+from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset
 
 METHODS = ("scaled", "unscaled", "lowrank")

@@ -46,7 +46,7 @@ class Blend(Process):
             found |= {c.input: c for c in own if model.relevance[c.input] or len(c.codes) == 1}
         if not (found or cheaper):
             return top
-        codes, weights = _combinations([*found.values()])
+        codes, weights = combinations([*found.values()])
         model, columns = replace(top.model, correction=Correction()), np.array([*found], np.int64)
         runs = top.cells, top.selection, top.forest
         return cls(model, *runs, tuple(levels), columns, codes, weights)
@@ -118,7 +118,7 @@ class Blend(Process):
         return found
 
 
-def _combinations(categories: Sequence[Coordinates]) -> tuple[Floats, Floats]:
+def combinations(categories: Sequence[Coordinates]) -> tuple[Floats, Floats]:
     """Levels of each, and the weight of each combination."""
     if math.prod(len(each.codes) for each in categories) <= _MOST_AVERAGED:
         weights = map(math.prod, product(*(each.shares for each in categories)))

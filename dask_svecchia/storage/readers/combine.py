@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
-from dask_svecchia.storage.readers.selection import find_column, fold
+from dask_svecchia.storage.readers.names import find_column, fold
 from dask_svecchia.storage.readers.table import Column, Pick, Table, Window, numbered
 from dask_svecchia.storage.runs import piece_rows
 

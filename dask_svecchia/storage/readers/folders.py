@@ -13,8 +13,8 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.storage.places import Paths, Place, expand_paths
 from dask_svecchia.storage.readers.combine import stack
 from dask_svecchia.storage.readers.formats import PARQUET, format_of, is_zarr, open_table
+from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.selection import fold
 from dask_svecchia.storage.readers.table import Column, Pick, Table, convert_block, describe
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"

@@ -1,21 +1,24 @@
 """Decide which of a table's columns are inputs, outputs, noise and groups."""
 
-import difflib
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from fnmatch import fnmatchcase
-from typing import NamedTuple, TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
-from dask_svecchia.storage.readers.table import Column, Pick, Table, numbered
+from dask_svecchia.storage.readers.names import (
+    Names,
+    each_name,
+    find_columns,
+    find_inputs,
+    matches,
+    quoted,
+    repeated,
+    shortened,
+)
+from dask_svecchia.storage.readers.table import Pick, Table, numbered
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 
-Names: TypeAlias = str | Iterable[str]
-
-_UNITS = re.compile(r"\s*[(\[].*[)\]]$")
 _TEXT = ("category", "text")
 
 
@@ -38,63 +41,6 @@ class Selection(NamedTuple):
         return inputs + numbers + [Pick(i, coded=True) for i in self.group]
 
 
-def fold(name: str) -> str:
-    """A name without the differences that are ignored: letter case and stray spaces."""
-    visible = (c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf")
-    return " ".join("".join(visible).casefold().split())
-
-
-def find_column(table: Table, name: str) -> int:
-    """The position of the column called `name`. An exact match is preferred to a loose one."""
-    matches = _matches(table, name)
-    if len(matches) > 1:
-        raise _repeated(table, name)
-    if not matches:
-        raise _unknown(table, name)
-    return matches[0]
-
-
-def heading(names: Sequence[str]) -> Table:
-    """A table with these columns, and no rows."""
-    return Table("X", tuple(map(Column, names)), lambda _: iter(()))
-
-
-def inputs_called(inputs: Sequence[str], name: str | int) -> list[int]:
-    """The positions of the inputs that a name, a range, a pattern or a position stands for."""
-    if isinstance(name, str):
-        return find_columns(heading(inputs), name)
-    if not -len(inputs) <= name < len(inputs):
-        raise InputError(f"There is no input {name}, since there are {len(inputs)}; count from 0.")
-    return [int(name) % len(inputs)]
-
-
-def among(names: Sequence[str], wanted: Names) -> list[str]:
-    """`wanted`, with its ranges and patterns spelled out from `names`."""
-    found = []
-    for name in each_name(wanted):
-        positions = [] if name in names else _several(heading(names), name)
-        found += [names[i] for i in positions] or [name]
-    return found
-
-
-def find_inputs(table: Table, inputs: Sequence[str]) -> list[int]:
-    """The position of each of a model's inputs."""
-    if missing := [name for name in inputs if not _matches(table, name)]:
-        raise _lacking(table, missing, inputs)
-    positions = [find_column(table, name) for name in inputs]
-    if len(set(positions)) < len(positions):
-        raise InputError(
-            f"Two of the inputs {list(inputs)} match one column of {table.source}; give each "
-            "its own column, with its exact name."
-        )
-    return positions
-
-
-def given_inputs(table: Table, inputs: Sequence[str], optional: Collection[str]) -> tuple[str, ...]:
-    """`inputs`, without those of `optional` that the table lacks."""
-    return tuple(n for n in inputs if n not in optional or _matches(table, n)) or tuple(inputs)
-
-
 def select_runs(
     table: Table,
     inputs: Names | None,
@@ -111,7 +57,7 @@ def select_runs(
     columns = table.columns
     notes: list[str] = []
     excluded = {
-        i for name in each_name(exclude) for i in _matches(table, name) or find_columns(table, name)
+        i for name in each_name(exclude) for i in matches(table, name) or find_columns(table, name)
     }
     x, y, variances, codes, levelled = (
         [i for i in find_columns(table, names or ()) if i not in excluded]
@@ -140,10 +86,10 @@ def select_runs(
         notes += _notes_on_left_out(table, [i for i in free if i not in x])
     if noise is None and any(noise_of[i] is not None for i in y):
         variances = [position for i in y if (position := noise_of[i]) is not None]
-        notes.append(f"Took {_listed(table, variances)} as known noise variances.")
+        notes.append(f"Took {quoted(table, variances)} as known noise variances.")
     if group is None and kept_group is not None:
         codes = [kept_group]
-        notes.append(f"Took {_listed(table, codes)} as the group of each run.")
+        notes.append(f"Took {quoted(table, codes)} as the group of each run.")
 
     if not x and (inputs is None or not y):
         raise InputError(
@@ -198,7 +144,7 @@ def _queries(
         raise InputError(
             f"{table.source} has {len(usable)} columns of numbers, which are matched by position, "
             f"but the model has {len(inputs)} inputs; give just those, in order: "
-            f"{_shortened(inputs)}."
+            f"{shortened(inputs)}."
         )
     note = f"Matched the columns of {table.source} to the inputs by position."
     others = [i for i in range(len(table.columns)) if i not in positions]
@@ -209,55 +155,7 @@ def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
     """What a user should know of the inputs at these positions, which have one value each."""
     if not constant:
         return []
-    return [f"Every run of {table.source} has the same {_listed(table, constant)}."]
-
-
-def each_name(names: Names) -> list[str]:
-    """One name or several, as a list."""
-    return [names] if isinstance(names, str) else [str(name) for name in names]
-
-
-def _matches(table: Table, name: str) -> list[int]:
-    names, wanted = [column.name for column in table.columns], fold(name)
-    exact = [i for i, other in enumerate(names) if other == name]
-    loose = exact or [i for i, other in enumerate(names) if fold(other) == wanted]
-    # A sign before the first name may have been read as a comment's, or as part of the name.
-    return loose or [0] * (bool(names) and fold(names[0]).lstrip("% ") == wanted.lstrip("% "))
-
-
-def find_columns(table: Table, names: Names) -> list[int]:
-    """The columns with these names, units aside. An array's name stands for all its columns.
-
-    Unless a column has that very name, ``first:last`` is a range and ``out_*`` a pattern.
-    """
-    positions = []
-    for name in each_name(names):
-        others = [] if _matches(table, name) else _called(table, name) or _several(table, name)
-        positions += others or [find_column(table, name)]
-    return positions
-
-
-def _several(table: Table, name: str) -> list[int]:
-    if "*" in name or "?" in name:
-        pattern = fold(name).replace("[", "[[]")  # brackets hold units
-        return [i for i, c in enumerate(table.columns) if fnmatchcase(fold(c.name), pattern)]
-    for cut in (i for i, letter in enumerate(name) if letter == ":"):
-        first, last = (
-            _matches(table, end) or _called(table, end) for end in (name[:cut], name[cut + 1 :])
-        )
-        if first and last and first[0] > last[-1]:
-            raise InputError(f"In {table.source}, {name!r} runs backwards; swap its ends.")
-        if first and last:
-            return list(range(first[0], last[-1] + 1))
-    if name.count(":") == 1:
-        find_columns(table, name.split(":"))  # to name the end that is at fault
-    return []
-
-
-def _called(table: Table, name: str) -> list[int]:
-    whole = [i for i, c in enumerate(table.columns) if c.variable == name.strip()]
-    bare = [i for i, c in enumerate(table.columns) if fold(_UNITS.sub("", c.name)) == fold(name)]
-    return whole or (bare if len(bare) == 1 else [])
+    return [f"Every run of {table.source} has the same {quoted(table, constant)}."]
 
 
 def _usual_outputs(table: Table, usable: Sequence[int], notes: list[str]) -> list[int]:
@@ -274,9 +172,9 @@ def _usual_outputs(table: Table, usable: Sequence[int], notes: list[str]) -> lis
         cause = "keeps its variables in no order" if undeclared else "has no column of numbers left"
         raise InputError(
             f"{table.source} {cause}, so its output is unknown; name it with outputs (--outputs), "
-            f"from {_listed(table, range(len(table.columns)))}."
+            f"from {quoted(table, range(len(table.columns)))}."
         )
-    notes.append(f"Took {how}: {_listed(table, chosen)}. Choose with outputs (--outputs).")
+    notes.append(f"Took {how}: {quoted(table, chosen)}. Choose with outputs (--outputs).")
     return chosen
 
 
@@ -284,12 +182,12 @@ def _notes_on_inputs(table: Table, inputs: Sequence[int], group: Sequence[int]) 
     notes = []
     if counters := [i for i in inputs if table.columns[i].kind == "counter"]:
         notes.append(
-            f"Kept {_listed(table, counters)} as an input, though it rises by one each row; if it "
+            f"Kept {quoted(table, counters)} as an input, though it rises by one each row; if it "
             "is an id, exclude it (--exclude)."
         )
     if numeric := [i for i in group if table.columns[i].fittable]:
         notes.append(
-            f"The group {_listed(table, numeric)} is not an input; to make it one, name it in "
+            f"The group {quoted(table, numeric)} is not an input; to make it one, name it in "
             "inputs (--inputs)."
         )
     return notes
@@ -303,7 +201,7 @@ def _notes_on_left_out(table: Table, positions: Sequence[int]) -> list[str]:
         "id": "an id is not an input. To fit one, name it in inputs (--inputs)",
     }
     return [
-        f"Left out {_listed(table, found)}: {reason}."
+        f"Left out {quoted(table, found)}: {reason}."
         for kind, reason in reasons.items()
         if (found := [i for i in positions if table.columns[i].kind == kind])
     ]
@@ -322,55 +220,18 @@ def _check(table: Table, selection: Selection) -> None:
     fitted = [*selection.inputs, *selection.outputs, *selection.noise]
     if twice := [i for i, count in Counter(fitted).items() if count > 1]:
         raise InputError(
-            f"The column {_listed(table, twice)} is chosen twice; make each column one of an "
+            f"The column {quoted(table, twice)} is chosen twice; make each column one of an "
             "input, an output or a noise variance."
         )
     # A runs store keeps inputs and outputs apart, so one of each may share a name.
     places = Counter((table.columns[i].name, table.columns[i].variable) for i in fitted)
     for (name, _), count in places.items():
         if count > 1:
-            raise _repeated(table, name)
+            raise repeated(table, name)
     if selection.noise and len(selection.noise) != len(selection.outputs):
         raise InputError(
-            f"There are {len(selection.noise)} noise columns ({_listed(table, selection.noise)}) "
+            f"There are {len(selection.noise)} noise columns ({quoted(table, selection.noise)}) "
             f"for {len(selection.outputs)} outputs; give one for each output, in the same order."
         )
     if len(selection.group) > 1:
-        raise InputError(f"group matches {_listed(table, selection.group)}; name one column.")
-
-
-def _repeated(table: Table, name: str) -> InputError:
-    return InputError(f"More than one column of {table.source} is called {name!r}; rename one.")
-
-
-def _unknown(table: Table, name: str) -> InputError:
-    names = {fold(column.name): column.name for column in table.columns}
-    near = difflib.get_close_matches(fold(name), names, n=1)
-    hint = f"did you mean {names[near[0]]!r}? It has" if near else "add it, or choose from"
-    return InputError(
-        f"{table.source} has no column {name!r}; {hint} {_shortened(list(names.values()))}."
-    )
-
-
-def _lacking(table: Table, missing: Sequence[str], inputs: Sequence[str]) -> InputError:
-    wanted = set(map(fold, inputs))
-    spare = {fold(c.name): c.name for c in table.columns if fold(c.name) not in wanted}
-    renames = (
-        f", or rename {spare[near]!r} to {name!r}"
-        for name in missing[:15]
-        for near in difflib.get_close_matches(fold(name), spare, n=1)
-    )
-    return InputError(
-        f"{table.source} has no column {_shortened(missing)}, which the model needs; add "
-        f"{'them' if len(missing) > 1 else 'it'}{next(renames, '')}. It has "
-        f"{_listed(table, range(len(table.columns)))}."
-    )
-
-
-def _listed(table: Table, positions: Iterable[int]) -> str:
-    return _shortened([table.columns[i].name for i in positions])
-
-
-def _shortened(names: Sequence[str], most: int = 15) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + rest
+        raise InputError(f"group matches {quoted(table, selection.group)}; name one column.")

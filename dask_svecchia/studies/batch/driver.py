@@ -177,10 +177,10 @@ def emulate_batch(
             chunks = [mixture.Mixed(stores, bucket, samples > 0) for bucket in weights]
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
                 write_predictions(chunks, outputs, ledger.folder / name, executor=executor)
-        stores = {each.name: each.predictions for each in everyone if each.name not in failures}
-        if csv and stores:
+        made = {each.name: each.predictions for each in everyone if each.name not in failures}
+        if csv and made:
             mixed = {"mixture": path} if (path := ledger.folder / MIXTURE_STORE).exists() else {}
-            write_side_by_side(stores | mixed, points.size, ledger.folder / WHOLE_TABLE)
+            write_side_by_side(made | mixed, points.size, ledger.folder / WHOLE_TABLE)
     for name, reason in failures.items():
         warnings.warn(f"The species {name!r} failed: {reason}", EmulatorWarning, stacklevel=2)
     models = {each.name: each.model for each in everyone if each.name not in failures}

@@ -15,9 +15,9 @@ from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
-from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.pieces import with_inputs
-from dask_svecchia.storage.readers.selection import inputs_called
+from dask_svecchia.storage.queries import as_queries
+from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.arrays import Integers
-from dask_svecchia.storage.readers.selection import fold
+from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.schema import OUTPUT
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.table import Sheet

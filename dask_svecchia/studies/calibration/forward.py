@@ -12,7 +12,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.predict.predictor import Predictor
-from dask_svecchia.storage.memory import as_queries
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.shelf import MEMORY
 from dask_svecchia.studies.calibration.linearising import Linear, linearised
 from dask_svecchia.studies.calibration.observations import Observations, Series

@@ -15,14 +15,15 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_outputs
-from dask_svecchia.storage.memory import as_queries, is_plain
+from dask_svecchia.storage.memory import is_plain
 from dask_svecchia.storage.places import Place, expand_paths
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing
 from dask_svecchia.storage.readers.conventions import with_dates
 from dask_svecchia.storage.readers.dialect import detect_delimiter, detect_notation, split
 from dask_svecchia.storage.readers.formats import format_of, open_labelled
 from dask_svecchia.storage.readers.lines import detect_encoding, read_lines
-from dask_svecchia.storage.readers.selection import fold
+from dask_svecchia.storage.readers.names import fold
 
 _ALSO_NAMED = 5
 

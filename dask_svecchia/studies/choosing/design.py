@@ -15,7 +15,7 @@ from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
-from dask_svecchia.storage.readers.selection import among
+from dask_svecchia.storage.readers.names import among
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
 from dask_svecchia.studies.probing import Risk, components_of, placed

@@ -18,8 +18,8 @@ from dask_svecchia.execution.locks import leased
 from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
-from dask_svecchia.storage.memory import as_queries
 from dask_svecchia.storage.places import local_path
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.state import (
     DONE,

@@ -9,7 +9,7 @@ from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp.verdict import Verdict, overall
-from dask_svecchia.storage.readers.selection import among
+from dask_svecchia.storage.readers.names import among
 from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
 from dask_svecchia.studies.report.failures import failure_section

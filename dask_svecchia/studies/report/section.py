@@ -27,7 +27,7 @@ def section_of(each: Evidence, executor: Executor | None) -> dict[str, Any]:
     summary, model = Summary.of([each.fit]), each.model
     (facts,) = summary.outputs.values()
     noisy = facts["noisy"] and is_noisy(1.3 * facts["held_out"]["rmse"], each.rmse, each.spread)
-    section = {
+    section: dict[str, Any] = {
         "name": each.name,
         "verdict": each.verdict,
         "steps": next_steps(each.verdict, noisy),
