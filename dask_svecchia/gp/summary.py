@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_svecchia import notebook
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp import wording
 from dask_svecchia.gp.baseline import baseline_rmse
@@ -17,6 +16,7 @@ from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.verdict import is_noisy, judged, next_steps, spread_of
+from dask_svecchia.notebook import table
 from dask_svecchia.storage.category import Category, by_input
 
 
@@ -75,9 +75,7 @@ class Summary:
             said = dict.fromkeys(
                 text for each in self.outputs.values() for text in each["warnings"]
             )
-            return notebook.table(
-                f"{len(self.outputs):,} outputs", wording.table_of(self.outputs), said
-            )
+            return table(f"{len(self.outputs):,} outputs", wording.table_of(self.outputs), said)
         return "".join(map(_html, self.outputs.items()))
 
 
@@ -85,7 +83,7 @@ def _html(output: tuple[str, dict[str, Any]]) -> str:
     name, facts = output
     relevance = "; ".join(line.strip(" #") for line in wording.bars(facts["relevance"])[1:])
     rows = [*wording.rows_of(facts), ("Relevance", relevance), ("Next", facts["next"])]
-    return notebook.table(wording.heading(name, wording.verdict_of(facts)), rows, head=False)
+    return table(wording.heading(name, wording.verdict_of(facts)), rows, head=False)
 
 
 def plain_json(value: Any) -> Any:
@@ -104,8 +102,8 @@ def plain_json(value: Any) -> Any:
 def _facts(fit: Fit) -> dict[str, Any]:
     record, parameters, model = fit.record, fit.parameters, fit.process.model
     values, errors, inputs = estimates(fit), standard_errors(fit), fit.process.cells.dataset.inputs
-    for table, name in ((values, "ranges"), (values, "relevance"), (errors, "ranges")):
-        table[name] = dict(zip(inputs, table[name], strict=True))
+    for each, name in ((values, "ranges"), (values, "relevance"), (errors, "ranges")):
+        each[name] = dict(zip(inputs, each[name], strict=True))
     y, laws = fit.held_out.y, fit.held_out_marginals
     low, high = laws.interval()
     slope = np.median(parameters.output.slope(y))

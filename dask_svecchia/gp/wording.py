@@ -125,6 +125,8 @@ def aligned(rows: list[list[str]]) -> list[str]:
 def _overview(outputs: Mapping[str, Facts]) -> str:
     names, whole = worst_first(outputs), overall([*map(verdict_of, outputs.values())], "outputs")
     lines = [f"{each.headline}. {each.evidence}".strip() for each in whole]
+    shared = rows_of(outputs[names[0]])
+    lines += laid_out(row for row in shared if row[0] == "Runs")
     lines += aligned(table_of(outputs)[: 1 + _SHOWN_OUTPUTS])
     if len(names) > _SHOWN_OUTPUTS:
         lines.append(f"  and {len(names) - _SHOWN_OUTPUTS:,} more that do better")

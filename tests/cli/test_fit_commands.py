@@ -141,4 +141,4 @@ def test_a_shared_id_is_a_lasting_warning_until_it_is_the_group(shell, lift_tabl
 def test_adding_the_same_runs_again_is_pointed_out(shell, lift_files):
     result = shell("update model.zarr runs.csv")
     assert "All 150 new runs are at inputs that the model already had" in result.stderr
-    assert "steps on 150 runs" in result.stdout
+    assert "steps on 150 runs" in load("model.zarr").summary().details()

@@ -94,7 +94,7 @@ def test_fidelities_from_files_without_names(shell):
         np.savetxt(f"out_{name}.txt", gain * np.sin(4 * x[:, :1] + density) + x[:, 1:])
     data = "in_0.txt in_1.txt --outputs-from out_0.txt --outputs-from out_1.txt"
     levels = f"--file-column level --fidelity level {QUICK}"
-    assert "6 runs at the best fidelity" in shell(f"fit {data} m.zarr {levels}").stdout
+    assert "6 at the best fidelity" in shell(f"fit {data} m.zarr {levels}").stdout
     shell("predict m.zarr in_test.txt p.csv")
     truth = np.loadtxt("out_test.txt")
     np.testing.assert_allclose(pd.read_csv("p.csv").filter(like="mean"), truth, atol=0.03)

@@ -49,7 +49,7 @@ def test_fit_opens_with_the_verdict_and_keeps_estimation_for_verbose(shell, lift
 
 def test_many_outputs_are_a_table_with_the_worst_first(shell, wide):
     lines = shell(f"fit runs.csv m.zarr --outputs 'out_*' {QUICK}").stdout.splitlines()
-    assert "5 outputs" in lines[0] and lines[3].split()[0] == "out_4" and len(lines) < 25
+    assert "5 outputs" in lines[0] and lines[4].split()[0] == "out_4" and len(lines) < 25
 
 
 @pytest.mark.parametrize(

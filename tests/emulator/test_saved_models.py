@@ -60,7 +60,7 @@ def test_format_version_1_opens_and_predicts_as_it_did():
     mean, std = gp.predict(expected, True)
     np.testing.assert_allclose(mean, expected[[f"{name}_mean" for name in gp.outputs_]], rtol=1e-8)
     np.testing.assert_allclose(std, expected[[f"{name}_std" for name in gp.outputs_]], rtol=1e-6)
-    assert "Held-out error" in str(gp.summary())
+    assert "RMSE" in str(gp.summary())
 
 
 def test_a_callable_trend_must_be_passed_again(tmp_path):

@@ -52,6 +52,7 @@ def lines(name):
     ],
     ids=["forgotten", "node failed", "held after a failed launch"],
 )
+@pytest.mark.slow
 def test_jobs_that_never_run_are_tried_three_times(queue, squeue):
     with (
         pytest.raises(ClusterError, match=r"3 times in a row. Job 3 .*left no log.*log_dir"),

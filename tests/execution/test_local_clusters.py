@@ -122,6 +122,7 @@ def test_tls_admits_only_the_holder_of_the_key_and_the_process_is_left_as_it_was
     assert not {signal.SIGINT, signal.SIGHUP} & signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
+@pytest.mark.slow
 def test_tasks_that_fill_most_of_a_worker_neither_stall_nor_print(tmp_path):
     # With the worker's own memory, this passes the 80% at which Dask would pause it.
     hold = "lambda _: (block := b'x' * 780_000_000, time.sleep(0.25), os.getpid())[2]"
@@ -145,6 +146,7 @@ def test_a_failed_task_stops_the_others_quietly(tmp_path):
     ],
     ids=["Ctrl-C", "SIGTERM", "SIGHUP", "SIGKILL"],
 )
+@pytest.mark.slow
 def test_a_stopped_driver_leaves_no_worker_and_no_traceback(tmp_path, stop, status):
     # A lock like this is held by every worker that has read a Zarr store.
     body = "executor.map(lambda _: (mp.Lock(), open('began', 'w'), time.sleep(600)), range(3))"

@@ -90,6 +90,7 @@ raise SystemExit(pytest.main({KERNEL_TESTS!r}))
     assert "passed" in output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path)))
 
 
+@pytest.mark.slow
 def test_many_start_on_one_cold_cache_and_the_next_reuses_it(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     first = [output(p) for p in [start(["-c", SMALL], **cache) for _ in range(3)]]

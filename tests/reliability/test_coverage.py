@@ -10,6 +10,7 @@ from dask_svecchia.simulators import DRAG
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("simulator", ["ishigami", "cone", "noisy hill"])
+@pytest.mark.slow
 def test_no_case_is_confidently_wrong(simulator, design):
     case = trial(simulator, design, 100, seed=0)
     assert case["coverage"] >= 0.8 or case["warned"]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_svecchia import notebook
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.summary import plain_json
@@ -19,6 +18,7 @@ from dask_svecchia.gp.verdict import (
     verdict_on,
 )
 from dask_svecchia.gp.wording import bars, heading, laid_out, verdict_of
+from dask_svecchia.notebook import table
 from dask_svecchia.studies.fields.checks import Check
 from dask_svecchia.studies.fields.modes import Basis
 from dask_svecchia.studies.flat_basis import FlatBasis
@@ -75,7 +75,7 @@ class FieldSummary:
         return "\n".join(lines + laid_out(self._next()))
 
     def _repr_html_(self) -> str:
-        return notebook.table(self._heading(), [*self._rows(), *self._next()], head=False)
+        return table(self._heading(), [*self._rows(), *self._next()], head=False)
 
     def _heading(self) -> str:
         facts = self.facts

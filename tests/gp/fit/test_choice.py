@@ -32,7 +32,7 @@ def test_inputs_that_span_decades_are_warped():
         lambda x: np.sin(np.log10(x[:, 0])) * np.cos(np.log10(x[:, 1]) / 2), X, T
     )
     assert "inputs" in summary.outputs["y"]["transforms"]
-    assert "warps of the inputs: error" in str(summary)
+    assert "warps of the inputs: error" in summary.details()
     assert ratio < 0.02
 
 
@@ -131,6 +131,7 @@ def test_blocks_at_the_limit_of_rounding_give_no_wild_prediction(nu):
     assert abs(gp.predict_marginals(T).standardized(friedman(T))).max() < 10
 
 
+@pytest.mark.slow
 def test_a_transform_that_is_still_climbing_fast_is_not_refused():
     """Here input warps first stand in for the logarithm of the output, and must be undone."""
     X, T = borehole.design(6000, (9, 0)), borehole.uniform(1000, 1)

@@ -90,7 +90,7 @@ def model():
 def test_it_is_kept_where_neighbours_are_too_few_but_never_in_the_papers_model(model):
     local = ScaledVecchia(warping=None, **SETTINGS).fit(X, bowl(X))
     assert not local.summary().outputs["y"]["all_runs"]
-    assert "each query uses every run" in str(model.summary())
+    assert "each query uses every run" in model.summary().details()
     (mean, std), truth = model.predict(T, return_std=True), bowl(T)
     assert np.std(mean - truth) < 0.7 * np.std(local.predict(T) - truth)
     assert 0.9 < np.mean(abs(mean - truth) < 1.96 * std) < 0.995

@@ -133,7 +133,7 @@ def test_a_failing_species_is_listed_and_can_be_mended(tmp_path):
         ({"composition": AMOUNTS * [1, np.nan]}, "'He', is NaN"),
         ({"composition": AMOUNTS[1:]}, "39 rows but there are 40"),
         ({"masses": {"O": 16}}, "for each of O, He"),
-        ({"mix": False, "csv": True}, "need a mixture"),
+        ({"mix": False, "masses": {"O": 1, "He": 1}}, "for a mixture"),
         ({"species": {**SPECIES, "O": (SPECIES["O"][0],) * 2}}, "same outputs"),
     ],
 )

@@ -114,6 +114,7 @@ def test_failed_runs_are_avoided():
     assert batch.a[0] < 0.35
 
 
+@pytest.mark.slow
 def test_hartmann_beats_random_search():
     settings, found = {**QUICK, "m_fit": 20, "m_predict": 50}, []
     for seed in range(5):

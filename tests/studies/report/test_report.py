@@ -121,7 +121,7 @@ def test_the_page_is_self_contained_and_names_stay_text(fitted, tmp_path):
         verdict = write_report(fitted, path := tmp_path / "r.html")[OUTPUT]
     page = Page(path)
     assert "script" not in page.tags
-    assert len(page.addresses) == 6  # three diagnostics, relevance and two main effects
+    assert len(page.addresses) == 8  # three diagnostics, Sobol indices, and two for each input
     assert all(address.startswith("data:image/svg+xml") for address in page.addresses)
     assert set(INPUTS) <= page.drawn()
     assert f"Emulator of {OUTPUT}" in page.text
@@ -174,7 +174,7 @@ def test_several_outputs_are_listed_worst_first(several, tmp_path, monkeypatch):
         ["flat", "Constant"],
     ]
     assert page.text.count("How it was fitted") == 1
-    assert "noise: 100 runs" in page.text
+    assert "noise: Little or no better than the mean" in page.text
 
 
 def test_a_constant_output_has_no_plots(several, tmp_path):
