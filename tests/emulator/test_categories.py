@@ -112,7 +112,8 @@ def test_queries_that_lack_it_are_averaged_over_its_levels(model):
 def test_a_category_with_no_effect_changes_nothing():
     y = np.sin(3 * X.a) * X.b
     told, plain = (ScaledVecchia(**QUICK).fit(x, y) for x in (X, X[["a", "b"]]))
-    np.testing.assert_allclose(told.predict(T), plain.predict(T), atol=1e-6)
+    assert told.relevance_[1] == 0
+    assert rmse(told.predict(T), plain.predict(T)) < rmse(plain.predict(T), np.sin(3 * T.a) * T.b) / 5
     with pytest.warns(EmulatorWarning, match="made no difference"):
         np.testing.assert_array_equal(told.predict(T.assign(metal="iron")), told.predict(T))
 

@@ -22,6 +22,7 @@ from dask_svecchia.storage.runs import Runs
 _TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
 _WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
 _MARGIN = 0.93  # and of an earlier learner's
+_DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
 
 
@@ -91,11 +92,9 @@ class _Audition(NamedTuple):
                 return math.inf
             ahead = _SLOWING * (len(learner.rungs) - 1 - k + learner.ahead)
             mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
-            promise, before = (
-                min(error * min(error / before, 1) ** ahead / _size(old), mixed),
-                error,
-            )
-            if promise >= bar or (last and mixed < bar * _MARGIN):
+            hope, before = error * min(error / before, 1) ** ahead / _size(old), error
+            promise, early = min(hope, mixed), not k and hope < _DOUBT < error / _size(old)
+            if (promise >= bar and not early) or (last and mixed < bar * _MARGIN):
                 break
         return promise
 
