@@ -154,8 +154,12 @@ def boundary(runs, tests, seeds, peer_seeds, peer_sample, only, with_gpboost):
                 methods["GPBoost"] = gpboost, peer_sample
             for package, (method, option) in methods.items():
                 start = time.perf_counter(), time.process_time()
-                with threadpool_limits(1):
-                    chances = method(x[:runs], labels, x[runs:], option)
+                try:
+                    with threadpool_limits(1):
+                        chances = method(x[:runs], labels, x[runs:], option)
+                except Exception as error:  # GPBoost's own, which should not lose the other rows
+                    click.echo(f"{package} failed on the {name} boundary: {error}")
+                    continue
                 rows.append(
                     {
                         "boundary": name,
