@@ -113,7 +113,9 @@ def test_a_category_with_no_effect_changes_nothing():
     y = np.sin(3 * X.a) * X.b
     told, plain = (ScaledVecchia(**QUICK).fit(x, y) for x in (X, X[["a", "b"]]))
     assert told.relevance_[1] == 0
-    assert rmse(told.predict(T), plain.predict(T)) < rmse(plain.predict(T), np.sin(3 * T.a) * T.b) / 5
+    assert (
+        rmse(told.predict(T), plain.predict(T)) < rmse(plain.predict(T), np.sin(3 * T.a) * T.b) / 5
+    )
     with pytest.warns(EmulatorWarning, match="made no difference"):
         np.testing.assert_array_equal(told.predict(T.assign(metal="iron")), told.predict(T))
 

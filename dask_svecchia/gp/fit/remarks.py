@@ -44,8 +44,9 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
     u = inputs.unit(problem.sample.x[:1000])[:, varies]
     for k in range(1, u.shape[1] if len(u) > 10 else 0):
         if (same := (abs(u[:, :k] - u[:, k, None]) < 1e-9).all(axis=0)).any():
-            pair = f"{names[varies][np.argmax(same)]} and {names[varies][k]}"
-            raw = problem.sample.x[:1000, varies][:, [np.argmax(same), k]]
+            twin = int(np.argmax(same))
+            pair = f"{names[varies][twin]} and {names[varies][k]}"
+            raw = problem.sample.x[:1000, varies][:, [twin, k]]
             how = "in a straight-line relation" if np.ptp(raw, axis=1).any() else "identical"
             notes.append(f"Inputs {pair} are {how}, so their effects cannot be told apart.")
     notes += [
