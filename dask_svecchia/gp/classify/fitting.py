@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.classify.detail import NEIGHBORS, choose, plant_runs
 from dask_svecchia.gp.classify.estimation import climb, conditioned, search
 from dask_svecchia.gp.classify.labels import Labelled, Rule, Source, sample
-from dask_svecchia.gp.classify.link import Link
+from dask_svecchia.gp.classify.link import Link, is_gain
 from dask_svecchia.gp.classify.model import Classifier
 from dask_svecchia.gp.classify.propagation import propagate
 from dask_svecchia.gp.classify.surface import Surface
@@ -62,9 +62,16 @@ def fit_classifier(
     )
     both = Labelled.join([held, doubtful])
     rows, first, back = np.unique(both.row, return_index=True, return_inverse=True)
-    surface, scores = propagate(start, link, sources, rows, executor, shelf)
-    scores[np.isnan(scores)] = surface.score(both.x[first[np.isnan(scores)]])
-    scores, judged = np.split(scores[back], [len(held.row)])
+
+    def from_every_run(start: Surface, link: Link) -> tuple[Surface, Floats, Floats]:
+        surface, scores = propagate(start, link, sources, rows, executor, shelf)
+        scores[np.isnan(scores)] = surface.score(both.x[first[np.isnan(scores)]])
+        return surface, scores[back[: len(held.row)]], scores[back[len(held.row) :]]
+
+    surface, scores, judged = from_every_run(start, link)
+    if better := _better_link(link, scores, held.positive, positives / data.size):
+        link = better
+        surface, scores, judged = from_every_run(surface, link)
 
     plain = Classifier(surface, link, None, data.size, positives, held, link(scores))
     if data.size <= max(sizes.knots, NEIGHBORS):
@@ -79,6 +86,14 @@ def fit_classifier(
     detail, forest = found
     chances = link(detail.held_out(scores, forest, held, executor))
     return replace(plain, detail=detail, held_out_chances=chances, forest=forest)
+
+
+def _better_link(link: Link, scores: Floats, positive: Mask, rate: float) -> Link | None:
+    """Runs near the boundary say little of the stray rates, so these from everywhere check them."""
+    weights = np.where(positive, rate / positive.sum(), (1 - rate) / (~positive).sum())
+    other = link.refitted(scores, positive, weights)
+    gains = other.log_chance(scores, positive) - link.log_chance(scores, positive)
+    return other if is_gain(weights * gains, 1.0) else None
 
 
 def _from_samples(

@@ -14,6 +14,7 @@ CLEARLY = 2.5
 MOST_STRAY = 0.45
 """Of each kind of label that owes nothing to the inputs."""
 
+_LEAST_STRAY, _REFITS = 1e-6, 100
 _SURE = 4.75  # past this score, a run moves its latent value by under 1e-5 deviations
 
 
@@ -54,6 +55,14 @@ class Link(NamedTuple):
         return Link(
             *np.minimum(factors / (factors + 1 - np.array(self)), 0.9 * MOST_STRAY).tolist()
         )
+
+    def refitted(self, score: Floats, positive: Mask, weights: Floats) -> "Link":
+        """The rates that make these labels likeliest, by expectation and maximisation."""
+        link, shares = self, np.array([positive, ~positive]) * weights / weights.sum()
+        for _ in range(_REFITS):
+            rates = shares @ np.exp(-link.log_chance(score, positive)) * link
+            link = Link(*np.clip(rates, _LEAST_STRAY, 0.9 * MOST_STRAY).tolist())
+        return link
 
     def log_chance(self, score: Floats, positive: Mask) -> Floats:
         kept = math.log1p(-self.floor - self.ceiling) + log_ndtr(np.where(positive, score, -score))

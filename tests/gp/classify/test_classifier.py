@@ -112,6 +112,17 @@ def test_stray_labels_do_not_blur_a_sharp_boundary():
     assert chances[bowl(T) < -0.05] == pytest.approx(0.05, abs=0.035)
 
 
+def test_a_soft_boundary_is_not_taken_for_stray_labels():
+    generator = np.random.default_rng(0)
+    x = generator.random((120_000, 4))
+    margin = ((x[:, :2] - 0.3) ** 2).sum(axis=1) + 0.1 * np.sin(6 * x[:, 2]) - 0.25
+    truth = 1 / (1 + np.exp(-15 * margin))
+    labels = generator.random(len(x)) < truth
+    model = VecchiaClassifier(n_jobs=1).fit(x[:100_000], labels[:100_000])
+    certain = x[100_000:][truth[100_000:] > 0.998]
+    assert model.predict_proba(certain)[:, 1].mean() > 0.99
+
+
 def test_a_rare_class_keeps_its_true_odds():
     def corner(x):
         return 0.003 + 0.997 * (x.sum(axis=1) > 1.85)
