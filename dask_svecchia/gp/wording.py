@@ -176,7 +176,7 @@ def _parts(facts: Facts) -> Iterator[Row]:
     for name, levels in facts["categories"].items():
         yield (
             "Category",
-            f"{name} has {len(levels)} levels; like ones are together in {listed(levels)}",
+            f"{name} has {len(levels)} levels, with like ones side by side: {listed(levels)}",
         )
     if facts["learned_trend"]:
         yield "Learned trend", _trend(facts["learned_trend"])

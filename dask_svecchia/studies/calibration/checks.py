@@ -1,5 +1,6 @@
 """What a user must be told of a posterior."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class Agreement(NamedTuple):
     complaint: str | None
     emulator_share: float
     vagueness: float  # the emulator's deviation at the draws over its usual one; upper quartile
+    noise_share: float  # of the emulator's variance at the draws, which no further runs remove
 
 
 def agreement(
@@ -66,7 +68,14 @@ def agreement(
         )
     share = _emulator_share(likelihood, z, Linear(*linear))
     vagueness = float(np.quantile(np.median(doubts, axis=0) / usual, 0.75))
-    return Agreement(table, conflicts, complaint, share, vagueness)
+    (own,) = in_batches(partial(_without_noise, likelihood), z[:64], likelihood.work, executor)
+    noise = 1 - np.mean((own + 1e-150) ** 2 / (doubts[:64] + 1e-150) ** 2)
+    return Agreement(table, conflicts, complaint, share, vagueness, float(noise))
+
+
+def _without_noise(likelihood: Likelihood, z: Floats) -> tuple[Floats]:
+    laws = replace(likelihood.forward, noise=False).laws(likelihood.prior(z))
+    return (np.hstack([law.scale.reshape(len(z), -1) for law in laws]),)
 
 
 def _look(
@@ -121,11 +130,18 @@ def of_emulator(agreed: Agreement) -> dict[str, str]:
     """What is to be said if the emulator's error limits the result."""
     if agreed.emulator_share <= DOMINANT or agreed.complaint:
         return {}
-    said = {
-        "emulator": f"The emulator's error makes up about {min(agreed.emulator_share, 0.99):.0%} "
-        "of the uncertainty, so more runs of the simulator would sharpen the result; next_runs() "
-        "proposes them (next.csv)."
-    }
+    opening = f"The emulator's error makes up about {min(agreed.emulator_share, 0.99):.0%} of the "
+    if agreed.noise_share > DOMINANT:
+        remedy = (
+            "uncertainty. Most of that looks like noise in the simulator, which more runs would "
+            "not remove. If the measurements are of its mean, pass noise=False (--no-noise)."
+        )
+    else:
+        remedy = (
+            "uncertainty, so more runs of the simulator would sharpen the result; next_runs() "
+            "proposes them (next.csv)."
+        )
+    said = {"emulator": opening + remedy}
     if agreed.vagueness > _VAGUE:
         said["vague"] = (
             f"The posterior lies where the emulator is {agreed.vagueness:.0f} times as unsure as "

@@ -202,3 +202,12 @@ def test_arviz_agrees_on_the_diagnostics(line, seen):
 def test_bad_requests_name_their_cause(line, seen, settings, cause):
     with pytest.raises(InputError, match=cause):
         sv.calibrate(line, seen, **settings)
+
+
+def test_a_simulators_noise_is_not_said_to_need_more_runs():
+    X = sv.latin_hypercube(BOX, 300)
+    y = X.a + X.b / 10 + np.random.default_rng(0).normal(0, 0.05, len(X))
+    model = sv.ScaledVecchia(effort="quick", warping=None, n_jobs=1).fit(X, y)
+    with pytest.warns(EmulatorWarning, match="noise in the simulator"):
+        noisy = sv.calibrate(model, {"value": [0.5], "std": 0.002}, bounds={"b": 0.5}, **QUICK)
+    assert noisy.draws.a.std() == pytest.approx(0.05, rel=0.25)
