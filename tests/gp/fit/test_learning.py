@@ -7,7 +7,7 @@ import pytest
 
 from dask_svecchia import EmulatorWarning, ScaledVecchia, load, sobol_indices
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.fit.learning import shards
+from dask_svecchia.gp.fit.learning import network, shards
 
 FAST = {"nu": 2.5, "warping": "inputs", "m_fit": 12, "m_predict": 30, "max_iter": 6, "n_jobs": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.EmulatorWarning")
@@ -185,3 +185,17 @@ def test_members_stream_from_cells_alike_on_any_workers(cluster_executor, monkey
 def test_an_unknown_effort_is_refused():
     with pytest.raises(InputError, match="effort is 'high'; pass one of 'quick'"):
         ScaledVecchia(effort="high").fit([[0.0], [1.0]], [0.0, 1.0])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_network_that_diverges_starts_again(monkeypatch):
+    X, T = data(1000, 2)
+
+    def error(*paces):
+        monkeypatch.setattr(network, "_PACES", paces)
+        recipe, generator = network.Recipe(16, 64, 600), np.random.default_rng(0)
+        member = network.train([lambda: (X, waves(X))], np.ones(2, bool), recipe, generator)
+        return np.std(member(T) - waves(T)) / np.std(waves(T))
+
+    assert np.isnan(error(1e12))
+    assert error(1e12, 1.0) < 0.05

@@ -84,9 +84,10 @@ class Networks(Learner):
         width = 8 * round(base * effort**0.125 / 8)
         batch = 64 if self.runs < 500 else 128 if self.runs < 20_000 else 256
         steps = work * (rung or effort**0.8) / batch / self._members(effort)
-        return train(
-            shards, self.seen, Recipe(width, batch, round(steps)), np.random.default_rng(seed)
-        )
+        recipe = Recipe(
+            width, batch, round(steps), effort**-0.4
+        )  # longer training needs less haste
+        return train(shards, self.seen, recipe, np.random.default_rng(seed))
 
     def _members(self, effort: int) -> int:
         return self.folds * math.ceil(4 * effort**0.3 / self.folds)
