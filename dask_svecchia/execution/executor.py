@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.halting import check_wanted, halting_pool
+from dask_svecchia.execution.threads import crew, shared_map
 from dask_svecchia.progress import Advance, stage, thread_initializer
 
 if TYPE_CHECKING:
@@ -110,19 +111,14 @@ class Executor:
     ) -> list[Result]:
         """`[function(item) for item in items]`, one task each, shown as the stage `label`."""
         items = list(items)
-        if not self._inline(items):
+        if self.remote:
             return self.compute(self._tasks(function, items), label)
-        results = []
-        with serial_blas(), stage(label, len(items)) as advance:
-            for item in items:
-                check_wanted()
-                results.append(function(item))
-                advance()
-        return results
+        with serial_blas(), crew(self.threads), stage(label, len(items)) as advance:
+            return shared_map(function, items, advance)
 
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
         """Add up `function(item)` over one item or more, in a fixed tree, where the results are."""
-        if self._inline(items):
+        if not self.remote:
             return _tree_sum(self.map(function, items), _add)
         return self.compute([_tree_sum(self._tasks(function, items), task(_add))])[0]
 
@@ -136,9 +132,8 @@ class Executor:
 
         A few items at a time run in this process, so that one's serial steps leave no worker idle.
         """
-        leaders = max(1, min(len(items), self.threads * (2 if self.remote else 1)))
-        share = Executor(max(1, self.threads // leaders), self.client)
-        return Executor(leaders).map(partial(function, share), items, label)
+        leaders = min(len(items), self.threads * (2 if self.remote else 1))
+        return Executor(max(leaders, self.threads)).map(partial(function, self), items, label)
 
     def compute(self, results: Sequence["Delayed"], label: str | None = None) -> list[Any]:
         """Run one task graph, and count a step of the stage `label` as each result arrives."""
@@ -152,14 +147,10 @@ class Executor:
             return remote.compute(self.client, results, advance)
 
     def _tasks(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list["Delayed"]:
-        if self.remote:
-            from dask_svecchia.execution.packing import Packed
+        from dask_svecchia.execution.packing import Packed
 
-            function = Packed(function)
-        return [task(function, item)() for item in items]
-
-    def _inline(self, items: Sequence[Any]) -> bool:
-        return self.client is None and (self.threads == 1 or len(items) <= 1)
+        packed = Packed(function)
+        return [task(packed, item)() for item in items]
 
     def _on_threads(self, results: Sequence["Delayed"], advance: Advance) -> list[Any]:
         import dask

@@ -9,14 +9,19 @@ from contextvars import ContextVar
 _halts: ContextVar[tuple[threading.Event, ...]] = ContextVar("halts", default=())
 
 
-class _Halted(BaseException):
+class Halted(BaseException):
     """Not an `Exception`, so that it is never recorded as the failure of a fit."""
 
 
 def check_wanted() -> None:
     """Unwind this thread if its pool, or a pool that waits for that one, is being closed."""
     if any(halt.is_set() for halt in _halts.get()):
-        raise _Halted
+        raise Halted
+
+
+def heed(halt: threading.Event) -> None:
+    """From now on, in this context, work is unwanted once `halt` is set."""
+    _halts.set((*_halts.get(), halt))
 
 
 @contextmanager

@@ -1,9 +1,14 @@
 """A KD-tree over points in memory."""
 
+from functools import partial
+
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.kernels import maximin, search, tree
+
+_BRANCH, _FOUND = 2**10, 2**15  # the leaves, and the neighbours, that are worth a thread's while
 
 
 class KDTree:
@@ -17,7 +22,11 @@ class KDTree:
     """
 
     def __init__(self, points: Floats, keys: Floats | Integers | None = None) -> None:
-        self.nodes = tree.build(points, np.arange(len(points)) if keys is None else keys)
+        points, branch = np.ascontiguousarray(points), _BRANCH * tree.LEAF
+        order = tree.tree_order(points, branch)
+        branches = [order[i : i + branch] for i in range(0, len(order), branch)]
+        shared_map(partial(tree.refined, points, tree.LEAF), branches)
+        self.nodes = tree.build(points, np.arange(len(points)) if keys is None else keys, order)
 
     @property
     def order(self) -> Integers:
@@ -51,9 +60,15 @@ class KDTree:
         Only keys below a query's limit, and squared distances up to its bound, are found. The
         search is fastest when consecutive queries are near each other.
         """
-        free = np.full(len(queries), np.inf)
-        limits = free if limits is None else limits
-        return search.nearest(self.nodes, queries, m, limits, free if bounds is None else bounds)
+        found, squares = np.empty((len(queries), m), np.int32), np.empty((len(queries), m))
+        ends = np.empty((len(queries), 2))
+        ends[:, 0], ends[:, 1] = (np.inf if end is None else end for end in (limits, bounds))
+
+        def fill(at: slice) -> None:
+            search.nearest(self.nodes, queries[at], ends[at], found[at], squares[at])
+
+        shared_map(fill, spans(len(queries), max(_FOUND // (m + 8), 1)) if m else ())
+        return found, squares
 
     def farthest_first(self, initial: Floats, count: int) -> tuple[Integers, Floats]:
         """The first `count` rows in maximin order, and their squared distances when chosen.

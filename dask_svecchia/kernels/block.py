@@ -12,13 +12,29 @@ variance. Vectors have `size` entries for S, nearest point last, and then the an
 from typing import NamedTuple
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.kernels.cholesky import TILE, cholesky, row, solve, solve_transposed
+from dask_svecchia.kernels.cholesky import (
+    TILE,
+    Column,
+    Rows,
+    close,
+    eliminate,
+    row,
+    rows_at,
+    rows_of,
+    solve,
+    solve_transposed,
+)
 from dask_svecchia.kernels.compiler import inline, routine
 from dask_svecchia.kernels.lanes import (
+    EVERY_LANE,
     WIDTH,
+    Flags,
     Lanes,
     Slots,
     bits,
+    greatest,
+    multiply_add,
+    pick,
     scalars,
     skip,
     slots,
@@ -26,7 +42,7 @@ from dask_svecchia.kernels.lanes import (
     sqrt,
     where,
 )
-from dask_svecchia.kernels.matern import VALUE, Curve, roundings, variogram
+from dask_svecchia.kernels.matern import NEAR, POLYNOMIAL, VALUE, Curve, roundings, series, variogram
 
 _FAR = 1e60  # unused slots are points so far apart that they correlate with nothing
 _ROUNDING = 2.0**-52
@@ -45,6 +61,7 @@ class Block(NamedTuple):
     factor: Slots
     reach: Slots  # g, in the row below the factor
     slack: Slots  # a
+    spare: Slots  # room for 2 TILE vectors, and TILE columns of points
     rest: Slots  # where the caller's own scratch space begins
 
 
@@ -59,22 +76,23 @@ def triangle(size: int) -> int:
     return (size + 1) * (size + 2) // 2
 
 
-def block_slots(size: int, columns: int, triangles: int = 0) -> int:
-    """How many slots `new_block` takes, with room for more `triangles` of the caller's."""
+def block_slots(size: int, columns: int) -> int:
+    """How many slots `new_block` takes."""
     packed = triangle.py_func(size)  # type: ignore[attr-defined]
-    return (size + TILE) * (columns + 1) + (1 + triangles) * (packed + TILE)
+    return (size + TILE) * (columns + 1 + 2 * TILE) + TILE * columns + packed + TILE
 
 
 @inline
 def new_block(scratch: Floats, size: int, dims: int, columns: int) -> Block:
-    """Lay a block out at the start of `scratch`, which is cleared."""
-    start, stride = slots(scratch), size + TILE
-    for i in range(scratch.size // WIDTH):
-        start[i] = splat(0.0)
-    slack = skip(start, stride * columns)
-    factor = skip(slack, stride)
-    rest = skip(factor, triangle(size) + TILE)
-    return Block(size, stride, dims, columns, start, factor, row(factor, size), slack, rest)
+    """Lay a block out at the start of `scratch`. All but the factor is cleared."""
+    factor, stride, cleared = slots(scratch), size + TILE, triangle(size)
+    for i in range(cleared, scratch.size // WIDTH):
+        factor[i] = splat(0.0)
+    points = skip(factor, cleared + TILE)
+    slack = skip(points, stride * columns)
+    spare = skip(slack, stride)
+    rest = skip(spare, TILE * (2 * stride + columns))
+    return Block(size, stride, dims, columns, points, factor, row(factor, size), slack, spare, rest)
 
 
 @inline
@@ -98,42 +116,29 @@ def count_members(sets: Integers, which: int) -> int:
     return count
 
 
-@inline
-def set_in_lane(sets: Integers, first: int, k: int) -> int:
-    """Which set lane `k` holds. Spare lanes repeat the last."""
-    return min(first + k, len(sets) - 1)
-
-
 @routine
 def gather(block: Block, pool: Floats, sets: Integers, first: int, targets: Integers) -> None:
     """Fill the lanes from the sets from `first` on.
 
     A set's last member is the anchor, unless it has no more members than its `targets`.
     """
-    size, out, counts = block.size, scalars(block.points), scalars(block.slack)
+    size, start, places = block.size, scalars(slots(pool)), scalars(block.slack)
     for k in range(WIDTH):
-        count = count_members(sets, set_in_lane(sets, first, k))
-        anchored = not len(targets) or count > targets[set_in_lane(sets, first, k)]
-        counts[k], counts[WIDTH + k] = count - anchored, anchored
-    step = block.stride * WIDTH
-    for slot in range(size + 1):  # lanes innermost, so each cache line is written at one go
-        for k in range(WIDTH):
-            position, at = size - 1 - slot, slot * WIDTH + k
-            if slot == size:
-                position = int(counts[k]) if counts[WIDTH + k] else -1
-            elif position >= counts[k]:
-                position = -1
-            if position >= 0:
-                run = sets[set_in_lane(sets, first, k), position]
-                for c in range(block.columns):
-                    out[c * step + at] = pool[run, c]
-            else:
-                for c in range(block.columns):
-                    out[c * step + at] = 0.0
-                out[at] = _FAR * (slot + 1)
+        which = min(first + k, len(sets) - 1)  # spare lanes repeat the last
+        count = count_members(sets, which)
+        others = count - (not len(targets) or count > targets[which])
+        for position in range(size):
+            run = sets[which, position] if position < others else -1
+            places[(size - 1 - position) * WIDTH + k] = run * pool.shape[1]
+        places[size * WIDTH + k] = sets[which, others] * pool.shape[1] if others < count else -1
+    for slot in range(size + 1):
+        unused, at = block.slack[slot] < 0.0, greatest(block.slack[slot], splat(0.0))
+        for c in range(block.columns if len(pool) else 0):
+            column(block, c)[slot] = where(unused, splat(0.0), pick(start, at, c))
+        block.points[slot] = where(unused, splat(_FAR * (slot + 1)), block.points[slot])
 
 
-@inline
+@routine
 def distances(block: Block, point: Slots, step: int, count: int, out: Slots) -> None:
     """Write the squared distances from a point, whose inputs are `step` apart, to `count` slots.
 
@@ -142,10 +147,26 @@ def distances(block: Block, point: Slots, step: int, count: int, out: Slots) -> 
     for j in range(0, count, TILE):
         s0 = s1 = s2 = s3 = splat(0.0)
         for c in range(block.dims):
-            x, others = point[c * step], skip(column(block, c), j)
-            d0, d1, d2, d3 = x - others[0], x - others[1], x - others[2], x - others[3]
-            s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
+            s0, s1, s2, s3 = _farther((s0, s1, s2, s3), point[c * step], skip(column(block, c), j))
         out[j], out[j + 1], out[j + 2], out[j + 3] = s0, s1, s2, s3
+
+
+@inline
+def _farther(sums: Column, x: Lanes, others: Slots) -> Column:
+    d0, d1, d2, d3 = x - others[0], x - others[1], x - others[2], x - others[3]
+    return sums[0] + d0 * d0, sums[1] + d1 * d1, sums[2] + d2 * d2, sums[3] + d3 * d3
+
+
+@routine
+def _two_distances(block: Block, two: Slots, step: int, last: int, a: Slots, b: Slots) -> None:
+    """`distances` from two points, up to the tile at `last`. That goes first, as `b` may follow."""
+    for j in range(last, -1, -TILE):
+        s = t = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+        for c in range(block.dims):
+            others = skip(column(block, c), j)
+            s, t = _farther(s, two[c * step], others), _farther(t, two[c * step + 1], others)
+        a[j], a[j + 1], a[j + 2], a[j + 3] = s
+        b[j], b[j + 1], b[j + 2], b[j + 3] = t
 
 
 @inline
@@ -160,36 +181,106 @@ def reduce_row(block: Block, g: Lanes, entries: Slots, count: int) -> Lanes:
     share = 1.0 / (1.0 + anchor_nugget(block))
     a, b = (anchor_nugget(block) + g) * share, (1.0 - g) * share
     for j in range(count):
-        entries[j] = a + b * block.reach[j] - entries[j]
-    return a + b * g
+        entries[j] = multiply_add(b, block.reach[j], a) - entries[j]
+    return multiply_add(b, g, a)
+
+
+@inline
+def _compact(block: Block, curve: Curve) -> Flags:
+    """The lanes whose `series` holds, since all their points are well within `NEAR` of one."""
+    distances(block, skip(block.points, block.size - 1), block.stride, block.size + 1, block.spare)
+    widest = splat(0.0 if curve.form == POLYNOMIAL else 1.0)
+    for i in range(block.size + 1):
+        widest = greatest(widest, where(block.spare[i] < _FAR, block.spare[i], splat(0.0)))
+    return widest <= NEAR**2 / 4
 
 
 @routine
-def factorise(block: Block, curve: Curve, added: float, squares: Slots) -> tuple[Lanes, Lanes]:
-    """Build and factor S. Return the jitter added to its diagonal, and its ratio to the least.
+def _variogram(block: Block, curve: Curve, compact: Flags, s: Slots, count: int, out: Slots) -> None:
+    """Each lane's own points decide its formula, so that its rounding is its own too."""
+    if bits(compact):
+        series(curve, VALUE, s, count, out if bits(compact) == EVERY_LANE else block.spare)
+    if bits(compact) != EVERY_LANE:
+        variogram(curve, VALUE, s, count, out)
+        for i in range(count if bits(compact) else 0):
+            out[i] = where(compact, block.spare[i], out[i])
+
+
+@inline
+def _factor_each(block: Block, curve: Curve, compact: Flags, jitter: Lanes, squares: Slots) -> Lanes:
+    """Four rows at a time, which stay in the cache from first to last. Return the least pivot."""
+    smallest, nuggets = splat(1.0), column(block, block.dims)
+    for i in range(0, block.size, TILE):
+        rows, apart = rows_at(block.factor, i), rows_at(squares, i)
+        _two_distances(block, skip(block.points, i), block.stride, i, apart[0], apart[1])
+        _two_distances(block, skip(block.points, i + 2), block.stride, i, apart[2], apart[3])
+        _variogram(block, curve, compact, apart[0], TILE * i + 10, rows[0])
+        for j in range(i, i + TILE):
+            entries = row(block.factor, j)
+            entries[j] = reduce_row(block, block.reach[j], entries, j) + (nuggets[j] + jitter)
+        eliminate(block.factor, 0, i, rows)
+        smallest = close(block.factor, i, smallest)
+    return smallest
+
+
+@inline
+def _factor_one(block: Block, curve: Curve, compact: Flags, jitter: Lanes) -> Lanes:
+    """The same, to the bit, for one set in all the lanes. Each lane works on four other rows."""
+    smallest, nuggets = splat(1.0), column(block, block.dims)
+    panel = skip(block.spare, TILE * block.stride)
+    own = skip(panel, TILE * block.stride)  # each lane's four points, and then their g
+    for start in range(0, block.size, TILE * WIDTH):
+        stop = min(start + TILE * WIDTH, block.size)
+        for c in range(block.dims + 1):
+            source = scalars(column(block, c) if c < block.dims else block.reach)
+            for j in range(TILE * WIDTH):
+                at = (c * TILE + j % TILE) * WIDTH + j // TILE
+                scalars(own)[at] = source[min(start + j, stop - 1) * WIDTH]
+        rows = rows_of(panel, stop)
+        _two_distances(block, own, TILE, stop - TILE, rows[0], rows[1])
+        _two_distances(block, skip(own, 2), TILE, stop - TILE, rows[2], rows[3])
+        _variogram(block, curve, compact, panel, TILE * stop, panel)
+        for j in range(TILE):
+            reduce_row(block, own[block.dims * TILE + j], skip(panel, j * stop), stop)
+        eliminate(block.factor, 0, start, rows)
+        for i in range(start, stop, TILE):
+            for j in range(i, i + TILE):
+                entries, source = row(block.factor, j), scalars(skip(panel, (j - i) * stop))
+                for k in range(j):
+                    entries[k] = splat(source[k * WIDTH + (i - start) // TILE])
+                entries[j] = reduce_row(block, block.reach[j], entries, 0) + (nuggets[j] + jitter)
+            smallest = close(block.factor, i, smallest)
+            eliminate(block.factor, i, i + TILE, rows)
+    return smallest
+
+
+@routine
+def factorise(
+    block: Block, curve: Curve, added: float, squares: Slots, alone: bool
+) -> tuple[Lanes, Lanes, Flags]:
+    """Build and factor S. Return its jitter, the ratio of that to the least, and which are compact.
 
     The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well
     below it gets ten times as much for rounding, until none does; other lanes are unaffected.
-    The triangle `squares` is left holding the squared distances, unless it is the factor itself.
+    The triangle `squares` is left holding the squared distances, unless it is the factor itself,
+    as it must be for a set that is `alone` in all the lanes.
     """
-    size, nuggets, raised = block.size, column(block, block.dims), splat(1.0)
-    least = _JITTER * _ROUNDING * roundings(curve) * size**0.5
+    size, raised, compact = block.size, splat(1.0), _compact(block, curve)
+    distances(block, skip(block.points, size), block.stride, size + 1, row(squares, size))
+    _variogram(block, curve, compact, row(squares, size), size + 1, block.reach)
+    for i in range(size):
+        block.slack[i] = (anchor_nugget(block) + block.reach[i]) / (1.0 + anchor_nugget(block))
+    floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * roundings(curve) * size**0.5)
     for _ in range(_ATTEMPTS):
-        for i in range(size + 1):
-            distances(block, skip(block.points, i), block.stride, i + 1, row(squares, i))
-        variogram(curve, VALUE, squares, triangle(size), block.factor)
-        for i in range(size):
-            block.slack[i] = (nuggets[size] + block.reach[i]) / (1.0 + nuggets[size])
-        floor = (block.slack[size - 1] + 1e-30) * least
         jitter = floor * raised + added
-        for i in range(size):
-            entries = row(block.factor, i)
-            entries[i] = reduce_row(block, block.reach[i], entries, i) + (nuggets[i] + jitter)
-        failed = cholesky(block.factor, size) < jitter * 0.25
+        if alone:
+            failed = _factor_one(block, curve, compact, jitter) < jitter * 0.25
+        else:
+            failed = _factor_each(block, curve, compact, jitter, squares) < jitter * 0.25
         if not bits(failed):
             break
         raised = where(failed, raised * 10.0, raised)
-    return jitter, raised
+    return jitter, raised, compact
 
 
 @inline

@@ -22,8 +22,15 @@ def row(matrix: Slots, i: int) -> Slots:
 
 
 @inline
-def _rows(matrix: Slots, i: int) -> Rows:
+def rows_at(matrix: Slots, i: int) -> Rows:
+    """Its rows `i` to `i + 3`."""
     return row(matrix, i), row(matrix, i + 1), row(matrix, i + 2), row(matrix, i + 3)
+
+
+@inline
+def rows_of(vectors: Slots, stride: int) -> Rows:
+    """Four vectors that start `stride` apart."""
+    return vectors, skip(vectors, stride), skip(vectors, 2 * stride), skip(vectors, 3 * stride)
 
 
 @inline
@@ -61,10 +68,10 @@ def _tile(rows: Rows, pivots: Rows, j: int) -> tuple[Column, Column, Column, Col
 
 
 @routine
-def _eliminate(factor: Slots, size: int, rows: Rows) -> None:
-    """Replace four rows by their solves with the leading `size` rows of `factor`."""
-    for j in range(0, size, TILE):
-        p = _rows(factor, j)
+def eliminate(factor: Slots, start: int, stop: int, rows: Rows) -> None:
+    """Take the solve of four rows with `factor` from column `start` on to `stop`."""
+    for j in range(start, stop, TILE):
+        p = rows_at(factor, j)
         c0, c1, c2, c3 = _tile(rows, p, j)
         c0 = _put(rows, j, c0, p[0][j])
         c1 = _put(rows, j + 1, _minus(c1, c0, p[1][j]), p[1][j + 1])
@@ -75,26 +82,26 @@ def _eliminate(factor: Slots, size: int, rows: Rows) -> None:
 
 
 @routine
-def cholesky(matrix: Slots, size: int) -> Lanes:
-    """Factor in place, and return the least pivot. A lane where it is not positive is void."""
-    smallest = splat(1.0)
-    for i in range(0, size, TILE):
-        rows = _rows(matrix, i)
-        _eliminate(matrix, i, rows)
-        c0, c1, c2, c3 = _tile(rows, rows, i)
-        rows[0][i], rows[1][i], rows[2][i], rows[3][i] = c0
-        rows[1][i + 1], rows[2][i + 1], rows[3][i + 1] = c1[1], c1[2], c1[3]
-        rows[2][i + 2], rows[3][i + 2], rows[3][i + 3] = c2[2], c2[3], c3[3]
-        for j in range(i, i + TILE):
-            pivot = row(matrix, j)[j]
-            smallest = least(pivot, smallest)
-            scale = where(splat(0.0) < smallest, 1.0 / sqrt(pivot), splat(0.0))
-            row(matrix, j)[j] = scale
-            for k in range(j + 1, i + TILE):
-                below = row(matrix, k)
-                below[j] *= scale
-                for m in range(j + 1, k + 1):
-                    below[m] -= below[j] * row(matrix, m)[j]
+def close(factor: Slots, i: int, smallest: Lanes) -> Lanes:
+    """Finish rows `i` to `i + 3`, which are solved up to column `i`.
+
+    Return the least of their pivots and `smallest`. A lane where it is not positive is void.
+    """
+    rows = rows_at(factor, i)
+    c0, c1, c2, c3 = _tile(rows, rows, i)
+    rows[0][i], rows[1][i], rows[2][i], rows[3][i] = c0
+    rows[1][i + 1], rows[2][i + 1], rows[3][i + 1] = c1[1], c1[2], c1[3]
+    rows[2][i + 2], rows[3][i + 2], rows[3][i + 3] = c2[2], c2[3], c3[3]
+    for j in range(i, i + TILE):
+        pivot = row(factor, j)[j]
+        smallest = least(pivot, smallest)
+        scale = where(splat(0.0) < smallest, 1.0 / sqrt(pivot), splat(0.0))
+        row(factor, j)[j] = scale
+        for k in range(j + 1, i + TILE):
+            below = row(factor, k)
+            below[j] *= scale
+            for m in range(j + 1, k + 1):
+                below[m] -= below[j] * row(factor, m)[j]
     return smallest
 
 
@@ -102,8 +109,7 @@ def cholesky(matrix: Slots, size: int) -> Lanes:
 def solve(factor: Slots, size: int, vectors: Slots, stride: int, count: int) -> None:
     """Replace `count` vectors v by L⁻¹v. There must be room for a multiple of `TILE` of them."""
     for i in range(0, count, TILE):
-        v = skip(vectors, i * stride)
-        _eliminate(factor, size, (v, skip(v, stride), skip(v, 2 * stride), skip(v, 3 * stride)))
+        eliminate(factor, 0, size, rows_of(skip(vectors, i * stride), stride))
 
 
 @routine

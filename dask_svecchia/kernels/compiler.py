@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba import njit
+from numba import njit, types
 from numba.core import event
 
 from dask_svecchia.kernels.disk_cache import DiskCache
@@ -49,19 +49,27 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}  # wrappers are slow to compile
+# Kernels allocate nothing, so they need not count references, which is slow to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _entries: dict[Any, DiskCache] = {}
+
+
+def _inner(function: Function, **options: Any) -> Function:
+    """Without the wrapper for Python, and once for all constants, not once for each."""
+    compiled: Any = njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda given, named: typed([*map(types.unliteral, given)], named)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into the kernels that call it."""
-    return cast(Function, njit(forceinline=True, **_INNER)(function))
+    return _inner(function, forceinline=True)
 
 
 def routine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, njit(**_INNER)(function))
+    return _inner(function)
 
 
 def kernel(function: Function) -> Function:

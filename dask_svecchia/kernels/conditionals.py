@@ -153,7 +153,7 @@ def _condition(
         gather(block, pool, sets, first, sets[0, :0])  # no member is a target
         for i in range(size + 1):
             column(block, dims)[i] *= share
-        jitter, raised = factorise(block, curve, added, block.factor)
+        jitter, raised, _ = factorise(block, curve, added, block.factor, used == 1)
         if want == MEANS:  # first, since a solve spoils the rest of its tile
             detach(block, column(block, dims + 1), white)
             solve(block.factor, size, white, stride, 1)

@@ -5,8 +5,10 @@ consecutive `Lanes` in memory. Only fused multiply-add is allowed to change roun
 fast-math flags would fold away the range reduction of `exp` and assume that infinity is absent.
 """
 
+import math
 import operator
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +22,8 @@ from dask_svecchia.kernels.compiler import FEATURES
 
 WIDTH = 8 if "avx512f" in FEATURES else 4 if "avx" in FEATURES else 2
 """Doubles in a vector register: 8 with AVX-512, 4 with AVX2, 2 with NEON or SSE."""
+
+EVERY_LANE = 2**WIDTH - 1
 
 REGISTERS = 16 if "sse2" in FEATURES and WIDTH < 8 else 32
 
@@ -51,11 +55,9 @@ _slots, _scalars = types.CPointer(_lanes), types.CPointer(types.float64)
 
 def aligned(*shape: int) -> Floats:
     """An unfilled array that starts on a cache line, as `slots` needs."""
-    size = 1
-    for length in shape:
-        size *= length
+    size = math.prod(shape)
     memory = np.empty(size + 8)
-    start = -memory.ctypes.data // 8 % 8
+    start = -addressof(c_char.from_buffer(memory)) // 8 % 8  # far quicker than `memory.ctypes`
     return memory[start : start + size].reshape(shape)
 
 
@@ -115,7 +117,7 @@ def _start_of(_: Any, array: Any) -> Any:
 
 
 slots: Any = intrinsic(_start_of)
-"""Point to the start of an array made by `aligned`. The caller keeps the array alive."""
+"""Point to the start of an array. Only one made by `aligned` may be read as `Lanes`."""
 
 
 @_instruction(_slots, _slots, types.int64)
@@ -128,6 +130,16 @@ def skip(builder: Any, start: Slots, count: Any) -> Slots:
 def scalars(builder: Any, start: Slots) -> Scalars:
     """The same memory as doubles: lane `k` of slot `i` is at `i * WIDTH + k`."""
     return builder.bitcast(start, ir.DoubleType().as_pointer())
+
+
+@_instruction(_lanes, _scalars, _lanes, types.int64)
+def pick(builder: Any, start: Scalars, places: Lanes, shift: Any) -> Lanes:
+    """The numbers at `shift` past each lane's place, loaded one by one, which beats a gather."""
+    picked = _DOUBLES(ir.Undefined)
+    for k in map(_I32, range(WIDTH)):
+        own = builder.gep(start, [builder.fptosi(builder.extract_element(places, k), _I64)])
+        picked = builder.insert_element(picked, builder.load(builder.gep(own, [shift])), k)
+    return picked
 
 
 @_instruction(_lanes, types.float64)
@@ -178,11 +190,21 @@ def count_bits(builder: Any, word: Any) -> Any:
     return builder.ctpop(word)
 
 
+def _call(builder: Any, name: str, *values: Lanes) -> Lanes:
+    prototype, name = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values)), f"llvm.{name}.v{WIDTH}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+
 @_instruction(_lanes, _lanes)
 def sqrt(builder: Any, value: Lanes) -> Lanes:
     """The square root of each lane."""
-    prototype, name = ir.FunctionType(_DOUBLES, [_DOUBLES]), f"llvm.sqrt.v{WIDTH}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), [value])
+    return _call(builder, "sqrt", value)
+
+
+@_instruction(_lanes, _lanes, _lanes, _lanes)
+def multiply_add(builder: Any, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """a b + c. Where c is a product too, the compiler could otherwise fuse either."""
+    return _call(builder, "fmuladd", a, b, c)
 
 
 @_instruction(_lanes, _lanes)

@@ -32,6 +32,9 @@ VALUE, SLOPE, SMOOTHNESS = range(3)  # γ, ∂γ/∂s and ∂γ/∂log ν
 LOWEST_OCTAVE, OCTAVES = -88, 104
 """Tables cover s from 2**LOWEST_OCTAVE over so many powers of two."""
 
+NEAR, SERIES_TERMS = 0.5, 12
+"""Up to this distance, a closed form's γ / s and its slope are polynomials of so many terms."""
+
 _TABLE_SLOTS = (OCTAVES << SEGMENT_BITS) * TERMS // WIDTH
 _TABLE_START, _TABLE_END = 2.0**LOWEST_OCTAVE, 2.0 ** (LOWEST_OCTAVE + OCTAVES) * (1 - 2**-40)
 _UNCORRELATED = 64.0  # an exponent past which M is taken as 0, which keeps subnormals away
@@ -61,7 +64,7 @@ class Matern(NamedTuple):
     a: float
     b: float
     c: float
-    tables: Floats  # (up to 3, segments, TERMS), for the TABULATED form
+    tables: Floats  # TABULATED: (up to 3, segments, TERMS). POLYNOMIAL: (2, SERIES_TERMS, WIDTH)
 
 
 class Curve(NamedTuple):
@@ -153,6 +156,18 @@ def variogram(curve: Curve, kind: int, squares: Slots, count: int, out: Slots) -
         _pipeline(POLYNOMIAL, kind, curve, squares, count, out)
     else:
         _pipeline(curve.form, kind, curve, squares, count, out)
+
+
+@routine
+def series(curve: Curve, kind: int, squares: Slots, count: int, out: Slots) -> None:
+    """`variogram` of a POLYNOMIAL form, in half the time, for points `NEAR` or uncorrelated."""
+    terms, far = skip(curve.tables, kind * SERIES_TERMS), splat(1.0 if kind == VALUE else 0.0)
+    for i in range(count):
+        s, even, odd = squares[i], terms[SERIES_TERMS - 2], terms[SERIES_TERMS - 1]
+        for k in range(SERIES_TERMS - 4, -1, -2):
+            even, odd = even * s + terms[k], odd * s + terms[k + 1]
+        total = odd * sqrt(s) + even
+        out[i] = where(s < 1.0, total * s if kind == VALUE else total, far)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Exact nearest neighbours. Candidates gather in a buffer that is thinned now and then.
 
 A heap pays a run of mispredicted branches for every candidate. Counting the candidates under a
-trial bound, and finally ranking them, are loops of vector comparisons with no branch at all.
+trial bound is a loop of vector comparisons, and buckets then leave little to sort.
 """
 
 from typing import NamedTuple
@@ -33,25 +33,20 @@ class _Buffer(NamedTuple):
     squares: Slots
     places: Scalars  # positions in the tree
     spare: Scalars
+    ends: Slots  # of the buckets of a sort
     room: int
 
 
-def nearest(
-    nodes: Nodes, queries: Floats, m: int, limits: Floats | Integers, bounds: Floats
-) -> tuple[Integers, Floats]:
-    """Each query's `m` nearest points, and their squared distances; padded with -1 and infinity.
+def nearest(nodes: Nodes, queries: Floats, ends: Floats, found: Integers, squares: Floats) -> None:
+    """Write each query's nearest points, and their squared distances; padded with -1 and infinity.
 
-    Only points with a key below the query's limit, and within its squared bound, are found.
-    Equal distances are ordered by key.
+    Only points with a key below the first of the query's `ends`, and a squared distance up to the
+    second, are found. Equal distances are ordered by key.
     """
-    found, squares = np.empty((len(queries), m), np.int32), np.empty((len(queries), m))
-    room = (2 * m + 3 * LEAF) // WIDTH * WIDTH
+    room = (2 * found.shape[1] + 3 * LEAF) // WIDTH * WIDTH
     stack = 3 * len(nodes.levels) + 3
-    scratch = aligned(4 * room // WIDTH + queries.shape[1] + 4 + stack, WIDTH)
-    below, within = np.ascontiguousarray(limits, float), np.ascontiguousarray(bounds, float)
-    if m:
-        _search(nodes, np.ascontiguousarray(queries), below, within, room, scratch, found, squares)
-    return found, squares
+    scratch = aligned(6 * room // WIDTH + queries.shape[1] + 4 + stack, WIDTH)
+    _search(nodes, np.ascontiguousarray(queries), ends, room, scratch, found, squares)
 
 
 @inline
@@ -96,30 +91,46 @@ def _key(leaves: Slots, dims: int, place: float) -> float:
 
 @routine
 def _sort(buffer: _Buffer, count: int, leaves: Slots, dims: int) -> None:
-    """Sort the candidates by distance, and then by key."""
-    squares, vectors = scalars(buffer.squares), _pad(buffer, count)
-    ranked, room = buffer.spare, buffer.room
+    """Sort the candidates by distance, and then by key: into buckets, and then by insertion."""
+    squares, places, room = scalars(buffer.squares), buffer.places, buffer.room
+    ranked, ends, low, high = buffer.spare, scalars(buffer.ends), _LARGEST, 0.0
     for i in range(count):
-        ranked[room + i] = -1.0
+        low, high = min(low, squares[i]), max(high, squares[i])
+    scale = 1 / max(high - low, 1e-300)
+    for i in range(2 * count + 2):
+        ends[i] = 0.0
     for i in range(count):
-        square, place, rank = squares[i], buffer.places[i], 0
-        for v in range(vectors):
-            rank += count_bits(bits(buffer.squares[v] < square))
-        while ranked[room + rank] >= 0:  # a tie: the later key moves on
-            if _key(leaves, dims, place) < _key(leaves, dims, ranked[room + rank]):
-                place, ranked[room + rank] = ranked[room + rank], place
-            rank += 1
-        ranked[rank], ranked[room + rank] = square, place
+        ends[_bucket(squares[i], low, scale, count) + 1] += 1.0
+    total = 0.0
+    for i in range(2 * count + 1):
+        total = ends[i] = total + ends[i]
     for i in range(count):
-        squares[i], buffer.places[i] = ranked[i], ranked[room + i]
+        bucket = _bucket(squares[i], low, scale, count)
+        rank = int(ends[bucket])
+        ranked[rank], ranked[room + rank], ends[bucket] = squares[i], places[i], rank + 1
+    for i in range(count):
+        square, place, at = ranked[i], ranked[room + i], i
+        while at and square <= squares[at - 1]:
+            tied = square == squares[at - 1]
+            if tied and _key(leaves, dims, place) > _key(leaves, dims, places[at - 1]):
+                break
+            squares[at], places[at] = squares[at - 1], places[at - 1]
+            at -= 1
+        squares[at], places[at] = square, place
+
+
+@inline
+def _bucket(square: float, low: float, scale: float, count: int) -> int:
+    """Most neighbours are among the farthest, so the buckets narrow toward them."""
+    share = (square - low) * scale
+    return int(share * share * (2 * count))
 
 
 @kernel
 def _search(
     nodes: Nodes,
     queries: Floats,
-    limits: Floats,
-    bounds: Floats,
+    ends: Floats,
     room: int,
     scratch: Floats,
     found: Integers,
@@ -132,15 +143,16 @@ def _search(
         nodes.levels,
         slots(scratch),
     )
-    buffer = _Buffer(start, scalars(skip(start, part)), scalars(skip(start, 2 * part)), room)
-    gaps = skip(start, 4 * part)
+    places, spare = scalars(skip(start, part)), scalars(skip(start, 2 * part))
+    buffer = _Buffer(start, places, spare, skip(start, 4 * part), room)
+    gaps = skip(start, 6 * part)
     point = skip(gaps, 4)
     stack = scalars(skip(point, dims))  # pairs: a node's distance, and its number and level
 
     for q in range(len(queries)):
         for c in range(dims):
             point[c] = splat(queries[q, c])
-        limit, bound, count, thin_at = limits[q], min(bounds[q], _LARGEST), 0, m
+        limit, bound, count, thin_at = ends[q, 0], min(ends[q, 1], _LARGEST), 0, m
         stack[0], stack[1], depth = 0.0, len(levels), 2
         while depth:
             depth -= 2

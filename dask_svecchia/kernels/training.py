@@ -12,6 +12,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Singles
 from dask_svecchia.kernels.compiler import kernel, routine
 from dask_svecchia.kernels.products import SOFTNESS
+from dask_svecchia.kernels.singles import multiply, transpose
 
 Layers: TypeAlias = tuple[Singles, ...]  # an array for each layer
 
@@ -29,6 +30,27 @@ class Optimiser(NamedTuple):
     right: Layers
     mean: Layers  # of leftᵀ G right
     square: Layers
+
+
+class Room(NamedTuple):
+    """Scratch space, with an array for each layer."""
+
+    units: Layers  # (batch, size), with one more for the inputs
+    slopes: Layers  # (batch, size)
+    gradient: Layers  # shaped like the weights, as is the next
+    halfway: Layers
+    flipped: Layers  # shaped like their transposes
+    rows: Layers  # shaped like those of the `Optimiser`, as are the next two
+    columns: Layers
+    right: Layers
+
+    @classmethod
+    def of(cls, state: Optimiser, batch: int) -> "Room":
+        sizes = [len(state.weights[0]), *map(len, state.right)]
+        units = [np.empty((batch, size)) for size in sizes]
+        like = units, units[1:], state.weights, state.weights, [w.T for w in state.weights]
+        like += state.rows, state.columns, state.right  # type: ignore[assignment]
+        return cls(*(tuple(np.zeros(a.shape, np.float32) for a in arrays) for arrays in like))
 
 
 @routine
@@ -72,15 +94,15 @@ def descend(
     first: int,
     rates: Floats,
     decay: float,
-    units: Layers,
-    slopes: Layers,
+    room: Room,
 ) -> None:
     """Take steps `first`, `first` + 1, ... on the squared error.
 
-    Each row of `batches` names rows of `runs`, whose last column is the output. `units` and
-    `slopes` are scratch space with a row for each: for the inputs and every layer, and every layer.
+    Each row of `batches` names rows of `runs`, whose last column is the output.
     """
-    depth, inputs = len(state.weights), runs.shape[1] - 1
+    depth, inputs, units, slopes = len(state.weights), runs.shape[1] - 1, room.units, room.slopes
+    for layer in range(depth):
+        transpose(state.right[layer], room.right[layer])
     for k in range(len(batches)):
         step, batch = first + k, batches[k]
         for i in range(len(batch)):
@@ -88,7 +110,7 @@ def descend(
                 units[0][i, j] = runs[batch[i], j]
             units[0][i, inputs] = 1.0
         for layer in range(depth):
-            np.dot(units[layer], state.weights[layer], units[layer + 1])
+            multiply(units[layer], False, state.weights[layer], units[layer + 1])
             if layer < depth - 1:
                 _activate(units[layer + 1], slopes[layer])
         for i in range(len(batch)):
@@ -97,17 +119,25 @@ def descend(
         # `slopes` become the derivatives of the loss by each layer's sums.
         rate = rates[k] * np.sqrt(1 - _MEMORY ** float(step)) / (1 - _MOMENTUM ** float(step))
         for layer in range(depth - 1, -1, -1):
-            weights, left, right = state.weights[layer], state.left[layer], state.right[layer]
-            gradient = np.dot(units[layer].T, slopes[layer])
+            weights, gradient, flipped = state.weights[layer], room.gradient[layer], room.flipped[layer]
+            multiply(units[layer], True, slopes[layer], gradient)
             if layer:
-                back, below = np.dot(slopes[layer], weights.T, units[layer]), slopes[layer - 1]
+                back, below = units[layer], slopes[layer - 1]
+                transpose(weights, flipped)
+                multiply(slopes[layer], False, flipped, back)
                 for i in range(len(back)):
                     for j in range(back.shape[1]):
                         below[i, j] *= back[i, j]
             if step % _WATCH == 1:
-                kept = _MEMORY**_WATCH
-                _combine(state.rows[layer], kept, np.dot(gradient, gradient.T), 1.0)
-                _combine(state.columns[layer], kept, np.dot(gradient.T, gradient), 1.0)
-            turned = np.dot(np.dot(left.T, gradient), right)
-            _adam(turned, state.mean[layer], state.square[layer])
-            _combine(weights, 1 - rates[k] * decay, np.dot(np.dot(left, turned), right.T), -rate)
+                transpose(gradient, flipped)
+                multiply(gradient, False, flipped, room.rows[layer])
+                multiply(gradient, True, gradient, room.columns[layer])
+                _combine(state.rows[layer], _MEMORY**_WATCH, room.rows[layer], 1.0)
+                _combine(state.columns[layer], _MEMORY**_WATCH, room.columns[layer], 1.0)
+            halfway = room.halfway[layer]
+            multiply(state.left[layer], True, gradient, halfway)
+            multiply(halfway, False, state.right[layer], gradient)
+            _adam(gradient, state.mean[layer], state.square[layer])
+            multiply(state.left[layer], False, gradient, halfway)
+            multiply(halfway, False, room.right[layer], gradient)
+            _combine(weights, 1 - rates[k] * decay, gradient, -rate)

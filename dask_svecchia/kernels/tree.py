@@ -10,7 +10,17 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.kernels.compiler import inline, kernel, routine
-from dask_svecchia.kernels.lanes import WIDTH, Lanes, Slots, aligned, greatest, skip, splat
+from dask_svecchia.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Slots,
+    aligned,
+    greatest,
+    scalars,
+    skip,
+    slots,
+    splat,
+)
 
 LEAF = 4 * WIDTH
 _SAMPLE = 48  # points looked at to choose the input to split on
@@ -25,8 +35,8 @@ class Nodes(NamedTuple):
     levels: Integers  # where each level's broods start, leaves first; the root's children last
 
 
-def build(points: Floats, keys: Floats | Integers) -> Nodes:
-    """The tree of (n, dims) `points`."""
+def build(points: Floats, keys: Floats | Integers, order: Integers) -> Nodes:
+    """The tree of (n, dims) `points`, given their `tree_order`."""
     n, dims = points.shape
     counts = [max(1, -(-n // LEAF))]
     while len(counts) == 1 or counts[-1] > 1:
@@ -34,16 +44,20 @@ def build(points: Floats, keys: Floats | Integers) -> Nodes:
     levels = np.cumsum([0, *counts[1:]])
     leaves, boxes = aligned(counts[0], dims + 1, LEAF), aligned(levels[-1], 2 * dims + 1, WIDTH)
     leaves[-1], boxes[:], boxes[:, 1::2] = np.inf, np.inf, -np.inf
-    nodes = Nodes(tree_order(points), leaves, boxes, levels[:-1])
+    nodes = Nodes(order, leaves, boxes, levels[:-1])
     _fill(np.ascontiguousarray(points), np.ascontiguousarray(keys, float), nodes)
     return nodes
 
 
 def tree_order(points: Floats, leaf: int = LEAF) -> Integers:
     """An order in which consecutive points are near each other."""
-    index = np.arange(len(points))
-    if len(points) > leaf:
-        _split(np.ascontiguousarray(points), leaf, index, np.empty(len(points)), np.empty(256, int))
+    return refined(np.ascontiguousarray(points), leaf, np.arange(len(points)))
+
+
+def refined(points: Floats, leaf: int, index: Integers) -> Integers:
+    """Put some rows of contiguous `points` in tree order, in place."""
+    if len(index) > leaf:
+        _split(points, leaf, index, np.empty(len(index)), np.empty(256, int))
     return index
 
 
@@ -109,14 +123,21 @@ def _split(points: Floats, leaf: int, index: Integers, values: Floats, stack: In
 def _fill(points: Floats, keys: Floats, nodes: Nodes) -> None:
     index, leaves, boxes, levels = nodes
     dims = points.shape[1]
-    for i in range(len(index)):
-        leaf = i // LEAF
-        brood, k = leaf // WIDTH, leaf % WIDTH
+    for leaf in range(len(leaves)):
+        count, brood, k = min(LEAF, len(index) - leaf * LEAF), leaf // WIDTH, leaf % WIDTH
+        own = scalars(skip(slots(leaves), leaf * (dims + 1) * 4))
+        for i in range(count):
+            at = index[leaf * LEAF + i]
+            for c in range(dims):
+                own[c * LEAF + i] = points[at, c]
+            own[dims * LEAF + i] = keys[at]
         for c in range(dims + 1):
-            value = leaves[leaf, c, i % LEAF] = points[index[i], c] if c < dims else keys[index[i]]
-            boxes[brood, 2 * c, k] = min(boxes[brood, 2 * c, k], value)
+            low, high = np.inf, -np.inf
+            for i in range(c * LEAF, c * LEAF + count):
+                low, high = own[i] if own[i] < low else low, own[i] if own[i] > high else high
+            boxes[brood, 2 * c, k] = low
             if c < dims:
-                boxes[brood, 2 * c + 1, k] = max(boxes[brood, 2 * c + 1, k], value)
+                boxes[brood, 2 * c + 1, k] = high
     for level in range(1, len(levels)):
         for node in range(levels[level] - levels[level - 1]):
             brood, k = levels[level] + node // WIDTH, node % WIDTH

@@ -115,7 +115,7 @@ class _Search:
             moving,
             self.problem.settings.max_iter,
             level=ROUGH,
-            budget=budget * math.sqrt(5000 / base.likelihood.runs),
+            budget=budget * (5000 / base.likelihood.runs) ** 0.25,
             label=f"Trying {words}",
         )
         return new._replace(free=start.free, iterations=base.iterations + new.iterations)

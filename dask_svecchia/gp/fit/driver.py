@@ -10,6 +10,7 @@ import numpy as np
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.execution.threads import crew
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.gp.fit import fidelity, remarks, starts
 from dask_svecchia.gp.fit.all_runs import with_all_runs
@@ -46,12 +47,12 @@ def fit_all(
     cells = make_cells(dataset, settings, executor, shelf)
     selections = [Selection(k) for k in range(len(dataset.outputs))]
     small = len(cells.low) == 1 and settings.n_fit is not None
-    spread = small and len(selections) >= max(2, executor.width)
-    one = partial(
-        _attempt, skip_failed, dataset, cells, settings, INLINE if spread else executor, shelf
-    )
-    outcomes = executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
-    named = dict(zip(dataset.outputs, outcomes, strict=True))
+    spread = small and len(selections) >= max(2, executor.width if executor.remote else 0)
+    inner = INLINE if spread and executor.remote else executor
+    one = partial(_attempt, skip_failed, dataset, cells, settings, inner, shelf)
+    with crew(executor.threads):
+        outcomes = executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+        named = dict(zip(dataset.outputs, outcomes, strict=True))
     fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
     failures = {name: cause for name, cause in named.items() if isinstance(cause, str)}
     if not fits:

@@ -1,4 +1,4 @@
-"""Fisher scoring, with reordering at iterations 2, 4, 8, ... and a line search to fall back on."""
+"""Fisher scoring, with reordering after steps 1, 3, 7, ... and a line search to fall back on."""
 
 import math
 from collections import deque
@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.fit.steps import damped_step
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood, Objective, Point
 from dask_svecchia.gp.model.parameters import Parameters
@@ -25,9 +26,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 )
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
-_SECANTS, _RECENT = 4, 3
-_MOST_EXACT = 128  # with more parameters, the exact peak in a box costs more than the likelihood
-_RETURN, _LEAPS = 0.3, 2
+_RECENT, _RETURN = 3, 0.3
 _SNAP = 0.05  # rounding a step then costs about a thousandth of what it promises
 
 
@@ -66,89 +65,60 @@ def maximise(
 
     With `level`, stop too once the last three steps have gained less than so many nats a run each,
     on average, or the next promises less than a tenth of that. With `budget`, start no step once
-    derivatives have been evaluated so many times.
+    so many points have been tried.
     """
     with stage(label) as advance:
         objective.reorder(start.inputs, _SETTLED)
         climb = _Climb(objective, free, objective(start, free), level)
-        stopped, done = None if len(climb.point.vector) else CONVERGED, 0
-        while stopped is None and done < max_iter and climb.evaluations < budget:
-            done += 1
+        stopped = None if len(climb.point.vector) else CONVERGED
+        while stopped is None and climb.steps < max_iter and climb.evaluations < budget:
             advance()
-            if done > 1 and done & (done - 1) == 0:
-                climb.reorder(_SETTLED)
-            if free.parts:
-                climb.leap()
             stopped = climb.step()
             if stopped and climb.reorder(_STALE):
                 stopped = None
-    return Estimate(climb.point.likelihood, free, done, stopped or OUT_OF_STEPS)
+            if climb.futile:
+                stopped = LEVEL
+    return Estimate(climb.point.likelihood, free, climb.steps, stopped or OUT_OF_STEPS)
 
 
 class _Climb:
-    """Scoring steps within a box that shrinks when they overshoot, and grows when they do not."""
+    """Scoring steps within a reach that shrinks when they overshoot, and grows when they do not."""
 
     def __init__(self, objective: Objective, free: Free, point: Point, level: float) -> None:
         self.objective, self.free, self.moving = objective, free, objective.moving(free)
         self.point, self.level, self.radius = point, level * point.likelihood.runs, 1.0
-        self.low, self.high, self.stride, _ = self.moving.treatment()
-        self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
-        self.leaps, self.bends = self.stride.copy(), np.array(self.moving.names, str) == "bend"
-        self.nugget, self.evaluations = np.array(self.moving.names, str) == "nugget", 0
+        self.low, self.high, self.stride, _ = self.moving.treatment
+        self.nugget, self.steps, self.evaluations = self.moving.where("nugget"), 0, 0
         self.gains: deque[float] = deque(maxlen=_RECENT)
+        self.fresh, self.futile = (0, point.value), False  # the step and value at the last order
 
     def reorder(self, unless_within: float) -> bool:
+        """Steps also fit the quirks of one order. They were futile if a new one undoes the gain."""
         parameters = self.point.likelihood.parameters
         if changed := self.objective.reorder(parameters.inputs, unless_within):
-            self.point = self.objective(parameters, self.free)
+            self.point, (then, before) = self.objective(parameters, self.free), self.fresh
+            if self.level and (steps := self.steps - then) >= _RECENT:
+                self.futile = self.point.value - before < self.level * steps
+            self.fresh = self.steps, self.point.value
         return changed
-
-    def leap(self) -> None:
-        """Stride along single parameters whose gradient the last step hardly changed.
-
-        For the warp of a weak input, the information can be a hundred times the real curvature,
-        and scoring steps then creep.
-        """
-        if not self.secants:
-            return
-        point, change = self.point, self.secants[-1][1]
-        promise = abs(point.gradient) * self.leaps
-        stuck = (abs(change) < abs(point.gradient) / 2) & (promise > 2 * self.level) & self.bends
-        step, best = np.zeros(len(promise)), point.value
-        for j in np.argsort(-promise * stuck)[: min(stuck.sum(), _LEAPS)]:
-            for _ in range(3):
-                longer = step.copy()
-                longer[j] += np.sign(point.gradient[j]) * self.leaps[j]
-                longer = np.clip(longer, self.low - point.vector, self.high - point.vector)
-                if not (value := self._at(point, longer, False).value) > best:
-                    break
-                step, best = longer, value
-            self.leaps[j] /= 1 if step[j] else 3
-        if step.any() and _usable(new := self._at(point, step)):
-            self.point = new
-            self.secants.clear()
-            self.gains.clear()
 
     def step(self) -> str | None:
         """Move to a better point, or say why there is no need or no way."""
-        point = self.point
-        information = _corrected(point.information, self.secants)
-        step = self._peak(point, information, 1.0)
+        point, self.steps = self.point, self.steps + 1
+        due = self.steps & (self.steps + 1) == 0
+        step = self._peak(point, point.information, 1.0)
         promise = point.gradient @ self._linear(step)
         if promise < TOLERANCE * max(1.0, point.likelihood.runs / 5000):
             return CONVERGED
         if promise < self.level / 5:
             return LEVEL
         for attempt in range(4):
-            step = step if self.radius == 1 else self._peak(point, information, self.radius)
-            trial = self._at(point, step)
-            if self.free.parts and _usable(trial) and trial.value <= point.value:
-                # A long step leaves a curved valley's floor, and a short one from there regains it.
-                size = np.max(abs(step) / self.stride)
-                trial = self._at(trial, self._peak(trial, trial.information, size * _RETURN))
-            if self._take(trial):
+            step = step if self.radius == 1 else self._peak(point, point.information, self.radius)
+            if self._take(self._trial(step, due)):
                 if self.gains[-1] > point.gradient @ self._linear(step) / 4 and not attempt:
                     self.radius = min(1.0, 2 * self.radius)
+                if due:
+                    self.reorder(_SETTLED)
                 level = len(self.gains) == _RECENT and np.mean(self.gains) < self.level
                 return LEVEL if level else None
             self.radius = max(min(self.radius, np.max(abs(step) / self.stride)) / 3, 1e-6)
@@ -156,32 +126,48 @@ class _Climb:
                 return ROUNDING
         uphill = self._peak(point, np.diag(np.diag(point.information)), 1.0)
         for short in (uphill * 0.2**k for k in range(6)):
-            if self._at(point, short, False).value > point.value and self._take(
-                self._at(point, short)
-            ):
+            if self._value(short) > point.value and self._take(self._at(self._end(point, short))):
                 return None
         return ROUNDING if promise < max(30 * self._rounding(step), 0.1) else STALLED
 
+    def _trial(self, step: Floats, due: bool) -> Point:
+        """Where a step leads. If a new order is `due` there, derivatives can wait for it."""
+        end = self._end(self.point, step)
+        if due and self.objective.drift(end.inputs) > _SETTLED:
+            trial = self._at(end, slopes=False)
+            if trial.value > self.point.value or not self.free.parts:
+                return trial
+        trial = self._at(end)
+        if self.free.parts and _usable(trial) and trial.value <= self.point.value:
+            # A long step leaves a curved valley's floor, and a short one from there regains it.
+            back = self._peak(trial, trial.information, np.max(abs(step) / self.stride) * _RETURN)
+            return self._at(self._end(trial, back))
+        return trial
+
     def _take(self, new: Point) -> bool:
         """Move there if that is better."""
-        old = self.point
-        if not (_usable(new) and new.value > old.value):
-            return False
-        self.secants.append((new.vector - old.vector, old.gradient - new.gradient))
-        self.gains.append(new.value - old.value)
-        self.point = new
-        return True
+        if better := _usable(new) and new.value > self.point.value:
+            self.gains.append(new.value - self.point.value)
+            self.point = new
+        return better
 
-    def _at(self, start: Point, step: Floats, slopes: bool = True) -> Point:
-        self.evaluations += slopes
-        vector = start.vector + step
-        if slopes and self.free.parts:
-            vector = self._snapped(start, step)
-        parameters = self.moving.unpack(vector, start.likelihood.parameters)
+    def _end(self, start: Point, step: Floats, exact: bool = False) -> Parameters:
+        like = start.likelihood.parameters
+        vector = self.moving.stepped(start.vector, step, like)
+        if self.free.parts and not exact:
+            vector = self._snapped(start, step, vector)
+        return self.moving.unpack(vector, like)
+
+    def _at(self, parameters: Parameters, slopes: bool = True) -> Point:
+        self.evaluations += 1
         with np.errstate(all="ignore"):  # a wild step fails its comparison, and is shortened
             return self.objective(parameters, self.free, slopes=slopes)
 
-    def _snapped(self, start: Point, step: Floats) -> Floats:
+    def _value(self, step: Floats) -> float:
+        with np.errstate(all="ignore"):
+            return self.objective(self._end(self.point, step, True), self.free, slopes=False).value
+
+    def _snapped(self, start: Point, step: Floats, end: Floats) -> Floats:
         """Where a step ends, rounded to a grid so fine that little of its promise is lost.
 
         In the valleys that transforms make, each step multiplies a difference in the last digits
@@ -193,21 +179,22 @@ class _Climb:
         width = np.minimum(np.sqrt(_SNAP * promise / len(step) / curvature), self.stride / 16)
         width = 2.0 ** np.floor(np.log2(width))
         low, high = np.minimum(self.low, start.vector), np.maximum(self.high, start.vector)
-        return np.asarray(np.clip(np.round((start.vector + step) / width) * width, low, high))
+        return np.asarray(np.clip(np.round(end / width) * width, low, high))
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""
-        values = [self._at(self.point, step * size, False).value for size in (1e-7, -1e-7)]
-        return float(np.ptp([self.point.value, *values]))
+        return float(np.ptp([self.point.value, self._value(step * 1e-7), self._value(step * -1e-7)]))
 
     def _peak(self, point: Point, information: Floats, radius: float) -> Floats:
-        """The top of the quadratic model in a box, so a flat direction holds no other back."""
-        gradient, reach = point.gradient, self.stride * radius
-        fading = self.nugget & (np.diag(information) < 0.01)  # it can fall without harm
-        low = np.clip(self.low - point.vector, -np.where(fading, self.stride, reach), 0)
-        high = np.clip(self.high - point.vector, 0, reach)
-        step = _boxed_peak(information, gradient, self._linear(low), self._linear(high))
-        step[self.nugget] = np.log1p(step[self.nugget])
+        """The top of the quadratic model within reach. The nugget holds no other back."""
+        reach, nugget = self.stride * radius, self.nugget
+        low, high = np.minimum(self.low - point.vector, 0), np.maximum(self.high - point.vector, 0)
+        for k in np.flatnonzero(nugget):
+            fall = self.stride[k] if information[k, k] < 0.01 else reach[k]  # it does no harm
+            low[k], high[k] = math.expm1(max(low[k], -fall)), math.expm1(min(high[k], reach[k]))
+            reach[k] = np.inf
+        step = damped_step(information, point.gradient, reach, low, high)
+        step[nugget] = np.log1p(step[nugget])
         return step
 
     def _linear(self, step: Floats) -> Floats:
@@ -215,54 +202,8 @@ class _Climb:
         return np.where(self.nugget, np.expm1(step), step)
 
 
-def _boxed_peak(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    roots = np.sqrt(np.maximum(abs(values), 1e-10))
-    target = vectors.T @ (gradient / scale) / roots
-    step = vectors @ (target / roots) / scale
-    if len(step) > _MOST_EXACT:
-        curvature = (vectors * roots**2) @ vectors.T
-        step = _pinned(curvature, gradient / scale, low * scale, high * scale) / scale
-    elif not np.all((low <= step) & (step <= high)):
-        from scipy.optimize import lsq_linear  # prediction alone should not wait for it
-
-        bounds = low * scale, high * scale
-        step = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
-    return np.clip(step, low, high)
-
-
-def _pinned(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
-    """Near the boxed peak: the worse half of those past a bound are pinned there, repeatedly."""
-    step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
-    while free.any():
-        pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
-        step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
-        excess = abs(step - np.clip(step, low, high)) / (high - low + 1e-300)
-        if not excess.any():
-            break
-        free &= excess < np.median(excess[excess > 0])
-        step = np.clip(step, low, high)
-    return step
-
-
 def _usable(point: Point) -> bool:
     return bool(np.isfinite(point.value) and np.isfinite(point.information).all())
-
-
-def _corrected(information: Floats, secants: deque[tuple[Floats, Floats]]) -> Floats:
-    """Bend the information to the curvature seen along recent steps, by BFGS updates.
-
-    A simulator is not a draw from the model, so expected and observed curvature differ, and plain
-    scoring then zigzags.
-    """
-    for step, change in secants:
-        pushed = information @ step
-        expected, seen = step @ pushed, step @ change
-        if expected > 0 and 0.1 * expected < seen < 10 * expected:
-            information = information + np.outer(change, change) / seen
-            information = information - np.outer(pushed, pushed) / expected
-    return information
 
 
 def standard_errors(estimate: Estimate) -> Floats:

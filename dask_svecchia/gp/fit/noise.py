@@ -112,4 +112,4 @@ def _refined(problem: Problem, start: Start, size: int) -> Estimate:
         parameters, steps = found.parameters, steps + found.iterations
         if not last:
             parameters = _regressed(problem, parameters, None) or parameters
-    return Estimate(objective(parameters, start.free).likelihood, start.free, steps, found.stopped)
+    return Estimate(objective(parameters, start.free, expected=True).likelihood, start.free, steps, found.stopped)

@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.ordering import maximin_order
-from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.geometry.partition import CELL_ROWS, Cells
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.definition import Model
+from dask_svecchia.gp.model.learned.trend import lots
 from dask_svecchia.gp.model.levels import find_levels
 from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.marginals import Marginals
@@ -127,9 +128,24 @@ class Problem:
 
     def sampled(self, sample: Runs) -> "Problem":
         """With another sample to hold out. What was read from the first one still holds."""
-        other = replace(self, sample=sample)
+        return self._like(sample=sample)
+
+    def _like(self, **changes: Any) -> "Problem":
+        other = replace(self, **changes)
         vars(other).update(grouped=self.grouped, levels=self.levels, piled=self.piled)
         return other
+
+    @cached_property
+    def thinned(self) -> "Problem":
+        """With at most about a cell's worth of the runs, so that a trial need not read them all."""
+        data = self.cells.dataset
+        if (share := CELL_ROWS / self.extent.size) >= 1:
+            return self
+        draw = partial(_thin, self.selection, share, self.settings.seed)
+        runs = Runs.join(self.executor.map(draw, data.pieces, "Sampling runs"))
+        cells = Cells.single(runs.take(np.argsort(runs.row)), replace(data, outputs=(self.name,)), MEMORY)
+        selection = Selection(0, level=self.selection.level)
+        return self._like(cells=cells, selection=selection, executor=self.executor.local)
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
@@ -230,6 +246,11 @@ def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Mome
     found = executor.map(process.leave_out, blocks, "Predicting held-out runs")
     parts, raised = zip(*found, strict=True)
     return Moments.join(parts), np.concatenate(raised)
+
+
+def _thin(selection: Selection, share: float, seed: int, piece: Piece) -> Runs:
+    runs = selection(piece.load())
+    return runs.take(lots(runs.row, seed) < share)
 
 
 def _count_repeats(merger: Merger, selection: Selection, name: str | None, piece: Piece) -> int:

@@ -23,12 +23,14 @@ from dask_svecchia.storage.shelf import Shelf
 PILOT_RUNS = 5000
 """Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
 
-_CHOICE_RUNS = 2000  # held out to choose between candidates
+_CHOICE_RUNS = 1000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
 # so many nats a run in a step: sooner with more runs, whose steps cost more.
 _LEVEL = (2000, 5000), (0.02, 0.05)
 _POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
+_SKETCH_RUNS, _SKETCH_EACH, _SKETCH_STEPS = 200, 20, 12  # the second is for each parameter
+_PREDICTIVE = 1.0  # nats a run beyond white noise; a sketch with fewer may mistake detail for noise
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
 
@@ -75,12 +77,10 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
 
 
 def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estimate:
-    """With the likelihood and trend under the order that the final ranges give."""
-    if objective.reorder(found.parameters.inputs):
-        final = objective.at(found.parameters)
-        likelihood = found.likelihood._replace(parameters=final.parameters, value=final.value)
-        found = found._replace(likelihood=likelihood)
-    return found._replace(iterations=found.iterations + earlier_steps)
+    """With the likelihood, trend and expected information under the final ranges' order."""
+    objective.reorder(found.parameters.inputs)
+    final = objective(found.parameters, found.free, expected=True).likelihood
+    return found._replace(likelihood=final, iterations=found.iterations + earlier_steps)
 
 
 def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial]]:
@@ -88,8 +88,10 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     settings, drawn = problem.settings, len(problem.sample.row)
     automatic = settings.choose_nu or (settings.choose_warping and bool(settings.parts))
     automatic &= drawn >= _FEWEST_TO_CHOOSE
+    if automatic or settings.parts:
+        problem = problem.thinned
     if automatic:
-        size = min(size, drawn - min(_CHOICE_RUNS // 2, drawn // 5))
+        size = min(size, drawn - min(_CHOICE_RUNS, drawn // 5))
     objective, found = _plain(problem, size)
     for name in () if settings.choose_warping else settings.parts:
         start = starts.with_part(problem, found.as_start(), PARTS[name])
@@ -117,7 +119,7 @@ def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Obj
     active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
     steps = 0
     while True:
-        start = starts.plain(problem, active, logs)
+        start = _sketched(problem, starts.plain(problem, active, logs), size)
         objective = problem.on_sample(size, active)
         found = _roughly(problem, objective, start, steps)
         if (
@@ -142,6 +144,23 @@ def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Obj
         return objective, found
     start = starts.without_inputs(found.as_start(), idle)
     return objective, _roughly(problem, objective, start, steps)
+
+
+def _sketched(problem: Problem, start: Start, size: int) -> Start:
+    """Most of the way to the estimate is as well found from a few runs, if those can predict.
+
+    They cannot see weak inputs, and an input that the neighbours ignore seldom comes back.
+    """
+    few = _SKETCH_RUNS + _SKETCH_EACH * len(start.free.names)
+    if size < 3 * few or problem.counts or "ranges" not in start.free:
+        return start
+    objective = problem.on_sample(few, start.parameters.active)
+    steps = min(problem.settings.max_iter, _SKETCH_STEPS)
+    found = maximise(objective, *start, steps, level=_LEVEL[1][0])
+    blind = -math.log(np.std(problem.sample.y[:few]) * math.sqrt(2 * math.pi * math.e) + 1e-300)
+    if found.likelihood.value / found.likelihood.runs < blind + _PREDICTIVE:
+        return start
+    return starts.loosened(found.as_start(), _FAINT)
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:

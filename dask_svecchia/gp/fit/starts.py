@@ -123,12 +123,10 @@ def with_smoothness(start: Start, nu: float) -> Start:
     return Start(replace(parameters, nu=nu), start.free)
 
 
-def loosened(start: Start) -> Start:
+def loosened(start: Start, faintest: float = _FAINTEST) -> Start:
     """With no free range so long that Fisher scoring would have lost sight of its input."""
     inputs, scales = start.parameters.inputs, start.parameters.inputs.scales.copy()
-    scales[start.free["ranges"]] = np.maximum(
-        scales[start.free["ranges"]], _FAINTEST * scales.max()
-    )
+    scales[start.free["ranges"]] = np.maximum(scales[start.free["ranges"]], faintest * scales.max())
     return Start(replace(start.parameters, inputs=replace(inputs, scales=scales)), start.free)
 
 

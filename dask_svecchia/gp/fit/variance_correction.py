@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.gp.fit.steps import damped_step
 from dask_svecchia.gp.model.variance_correction import (
     DEGREE,
     Correction,
@@ -22,6 +23,7 @@ _LEAST_RUNS = 40  # fewer held-out runs can neither support a local factor, nor 
 _RUNS_FOR_A_TAIL = 500
 _CHI_SQUARE_95 = 3.841458820694124
 _SPARSITY_PRIOR = 10.0
+_STEPS, _REACH, _TOLERANCE = 60, 2.0, 1e-3  # of scoring; the last is in nats
 _START = np.array([0.0, 0.7, *np.zeros(BANDS), -2.0])
 _PRIOR = np.array([0.0, 4.0, *np.full(BANDS + 1, 0.3)])
 
@@ -94,8 +96,7 @@ def _fit_curves(moments: Moments, squares: Floats) -> Correction:
 
 def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats) -> Correction:
     """The vector is log b, the power, the weights' logarithms, the curves and the sparsity."""
-    from scipy.optimize import minimize
-
+    outside = moments.known + moments.doubt
     bands, base = bands_of(moments.roughness), moments.variance + moments.nugget
     terms = polynomials(moments.place[:, curved]).reshape(len(squares), -1)
     sparsity = Sparsity(0.0, *np.quantile(np.maximum(base, 1e-100), [0.05, 1]).tolist())
@@ -119,22 +120,35 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
             replace(sparsity, power=float(vector[-1])),
         )
 
-    def loss(vector: Floats) -> tuple[float, Floats]:
-        power, weights = vector[1], np.exp(vector[2 : len(_START)])
-        weights /= weights.sum()
-        level = bands @ weights
-        scaled = np.exp(vector[0] + terms @ vector[len(_START) :]) * level**power * base
-        variance = scaled + moments.known + moments.doubt
-        by_log = (1 - squares / variance) * scaled / variance / 2
-        by_weights = power * weights * ((by_log / level) @ bands - by_log.sum())
-        gradient = np.r_[by_log.sum(), by_log @ np.log(level), by_weights, by_log @ terms]
+    def loss(vector: Floats) -> tuple[float, Floats, Floats]:
+        """With each run's variance, and the part of it that is corrected."""
+        weights = np.exp(vector[2 : len(_START)])
+        level = bands @ (weights / weights.sum())
+        scaled = np.exp(vector[0] + terms @ vector[len(_START) :] + vector[1] * np.log(level)) * base
+        variance = scaled + outside
         value = np.sum(np.log(variance / base) + squares / variance) + prior @ (vector - start) ** 2
-        return value / 2, gradient + prior * (vector - start)
+        return value / 2, variance, scaled
 
-    bounds = [(start[0] - 15, start[0] + 15), (0.0, 1.5), *[(-20.0, 20.0)] * (BANDS + 1)]
-    bounds += [(-3.0, 3.0)] * (terms.shape[1] - 1) + [(0.0, 1.0)]
-    options = {"ftol": 1e-10}
-    return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+    low, high = np.full((2, len(start)), [[-3.0], [3.0]])
+    low[: len(_START)], high[: len(_START)] = -20.0, 20.0
+    low[[0, 1, -1]], high[[0, 1, -1]] = (start[0] - 15, 0.0, 0.0), (start[0] + 15, 1.5, 1.0)
+    vector, found, reach = start, loss(start), np.full(len(start), _REACH)
+    by = np.column_stack([np.ones((len(base), len(_START))), terms])  # log `scaled`, by the vector
+    for _ in range(_STEPS):
+        weights, (value, variance, scaled) = np.exp(vector[2 : len(_START)]), found
+        shares = bands * (weights := weights / weights.sum())
+        level = bands @ weights
+        by[:, 1], by[:, 2 : len(_START)] = np.log(level), vector[1] * (shares / level[:, None] - weights)
+        part, surprise = scaled / variance, squares / variance
+        gradient = ((surprise - 1) * part / 2) @ by - prior * (vector - start)
+        information = (by.T * (part**2 * (1 + surprise) / 4)) @ by + np.diag(prior)
+        step = damped_step(information, gradient, reach, low - vector, high - vector)
+        while (promise := gradient @ step) > _TOLERANCE and not (found := loss(vector + step))[0] < value:
+            step /= 3
+        if not promise > _TOLERANCE:
+            break
+        vector = vector + step
+    return unpack(vector)
 
 
 def screen(place: Floats, surprises: Floats) -> tuple[Integers, Floats]:

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.gp.model.parameters import Limits, Parameters
 from dask_svecchia.gp.model.parts import FURTHER, PARTS, PLACING
-from dask_svecchia.gp.model.parts.part import Part
+from dask_svecchia.gp.model.parts.part import Part, Values
 
+_NONE = np.empty(0, int)
 _RANGES = {"ranges": Limits(-25.0, 30.0, 1.5, 0.0)}
 _SCALARS = {
     "nu": Limits(math.log(0.1), math.log(20.0), 0.4, 0.0),
@@ -29,7 +32,7 @@ class Free:
     places: dict[str, Integers] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Integers:
-        return self.places.get(name, np.empty(0, int))
+        return self.places.get(name, _NONE)
 
     def __contains__(self, name: str) -> bool:
         return len(self[name]) > 0
@@ -38,13 +41,13 @@ class Free:
         """With the places in these arrays replaced."""
         return Free(self.places | {name: np.asarray(at, int) for name, at in places.items()})
 
-    @property
+    @cached_property
     def parts(self) -> list[Part]:
         """The optional parts of which anything is estimated, in the order of the vector."""
         every = (PLACING, FURTHER, *reversed(PARTS.values()))
         return [p for p in every if any(name in self for name in p.limits)]
 
-    @property
+    @cached_property
     def limits(self) -> dict[str, Limits]:
         """Of each array in the vector, in order."""
         geometry = (part.limits for part in self.parts if not part.moves_output)
@@ -52,11 +55,25 @@ class Free:
         tables = (_RANGES, *geometry, _SCALARS, *output)
         return {name: each for table in tables for name, each in table.items() if name in self}
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The array of each entry of the vector."""
         return [name for name in self.limits for _ in self[name]]
 
+    def where(self, name: str) -> Mask:
+        """The entries of the vector that belong to an array."""
+        return np.asarray(self._names == name)
+
+    @cached_property
+    def _names(self) -> NDArray[np.str_]:
+        return np.array(self.names, str)
+
+    @cached_property
+    def profiled(self) -> "Free":
+        """Without the variance."""
+        return self.changed(variance=[])
+
+    @cached_property
     def treatment(self) -> Floats:
         """The fields of `Limits`, each for the whole vector."""
         rows = [each for name, each in self.limits.items() for _ in self[name]]
@@ -64,8 +81,7 @@ class Free:
 
     def split(self, vector: Floats) -> dict[str, Floats]:
         """A vector's entries, by their array."""
-        names = np.array(self.names, str)
-        return {name: vector[names == name] for name in self.limits}
+        return {name: vector[self.where(name)] for name in self.limits}
 
     def pack(self, parameters: Parameters) -> Floats:
         """The vector."""
@@ -76,6 +92,22 @@ class Free:
             arrays |= part.values(parameters) or {}
         return np.concatenate([[], *(arrays[name].ravel()[self[name]] for name in self.limits)])
 
+    def stepped(self, vector: Floats, step: Floats, like: Parameters) -> Floats:
+        """The end of a step from `vector`, which is that of `like`. A part may bend its way."""
+        end = vector + step
+        for part in self.parts:
+            old = part.values(like) or {}
+            for name, array in part.stepped(old, self._filled(part, old, end)).items():
+                if name in part.limits:
+                    end[self.where(name)] = array.ravel()[self[name]]
+        return end
+
+    def _filled(self, part: Part, values: Values, vector: Floats) -> Values:
+        filled = {name: array.copy() for name, array in values.items()}
+        for name in self.limits.keys() & part.limits.keys():
+            filled[name].flat[self[name]] = vector[self.where(name)]
+        return filled
+
     def unpack(self, vector: Floats, like: Parameters) -> Parameters:
         """`like`, with the free parameters taken from `vector`."""
         entries, scales = self.split(vector), like.inputs.scales.copy()
@@ -83,8 +115,5 @@ class Free:
         logs = {name: math.exp(entries[name][0]) for name in _SCALARS if name in self}
         like = replace(like, inputs=replace(like.inputs, scales=scales), **logs)  # type: ignore[arg-type]
         for part in self.parts:
-            values = {name: array.copy() for name, array in (part.values(like) or {}).items()}
-            for name in entries.keys() & part.limits.keys():
-                values[name].flat[self[name]] = entries[name]
-            like = part.applied(like, values)
+            like = part.applied(like, self._filled(part, part.values(like) or {}, vector))
         return like

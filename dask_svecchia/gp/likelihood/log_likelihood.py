@@ -23,6 +23,7 @@ LEAST_VARIANCE = 1e-30
 # many times the output's own variance, the penalty grows as the squared excess of the logarithm.
 _LOG_USUAL_VARIANCE = math.log(10.0)
 _VARIANCE_PRIOR = 10.0
+_NONE = Free()
 
 
 class Likelihood(NamedTuple):
@@ -42,11 +43,12 @@ def add_up(
     pieces: Sequence[tuple[Parcel, Parcel]],
     executor: Executor,
     whole: bool = False,
+    expected: bool = True,
 ) -> Terms:
     """The sums of all the pieces. Only parameters go to the tasks, and only sums come back."""
     if len(pieces) == 1:
-        return summarise(parameters, free, executor.local, pieces[0], whole)
-    return executor.sum(partial(summarise, parameters, free, INLINE), pieces)
+        return summarise(parameters, free, executor.local, pieces[0], whole, expected)
+    return executor.sum(partial(summarise, parameters, free, INLINE, expected=expected), pieces)
 
 
 def sum_of_squares(parameters: Parameters, terms: Terms) -> float:
@@ -80,17 +82,18 @@ def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:
             sites.log_slope_by - squares[0, 1:] - within_by / 2,
         ]
     )
-    information = np.zeros((size, size))
-    information[:p, :p], information[p, :p], information[p, p] = (
-        blocks.information,
-        blocks.traces / 2,
-        n / 2,
-    )
-    # The warp moves the data, not the model, so its rows are observed and not expected curvature.
-    information[p + 1 :, :p] = -(forms[:, 0, 1:] + forms[:, 1:, 0]).T
-    information[p + 1 :, p] = -squares[0, 1:]
-    information[p + 1 :, p + 1 :] = squares[1:, 1:] + sites.log_slope_outer
-    information = np.tril(information) + np.tril(information, -1).T
+    if len(terms.observed):
+        information = terms.observed[0] / variance + terms.observed[1]
+        information[p + 1 :, p + 1 :] += sites.log_slope_outer * (extra / sites.runs)
+    else:
+        information = np.zeros((size, size))
+        information[:p, :p], information[p, :p] = blocks.information, blocks.traces / 2
+        information[p, p] = n / 2
+        # The warp moves the data, not the model, so its rows are observed and not expected.
+        information[p + 1 :, :p] = -(forms[:, 0, 1:] + forms[:, 1:, 0]).T
+        information[p + 1 :, p] = -squares[0, 1:]
+        information[p + 1 :, p + 1 :] = squares[1:, 1:] + sites.log_slope_outer
+        information = np.tril(information) + np.tril(information, -1).T
 
     names = free.names
     noise = np.zeros(size)  # the replicates depend on nugget × variance
@@ -103,7 +106,7 @@ def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:
     chain = np.delete(np.eye(size), p, axis=0)
     if "variance" in free:
         chain[p - 1, p] = 1.0
-    beta = parameters.beta - mix[len(squares) :, 0]
+    beta = parameters.beta - mix[1 : 1 + len(parameters.beta), 0]
     return Likelihood(
         replace(parameters, beta=beta),
         value,
@@ -117,12 +120,14 @@ def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:
 def _profile(terms: Terms, basis: int) -> Floats:
     """Combinations of the values that remove the trend from each value outside its basis."""
     squares = terms.blocks.squares
-    own = len(squares) - basis
+    own, trend = [0, *range(1 + basis, len(squares))], slice(1, 1 + basis)
     if not np.isfinite(squares).all():
-        return np.full((len(squares), own), np.nan)
-    norms = np.sqrt(np.maximum(np.diag(squares)[own:, None], 1e-300))
-    inverse = np.linalg.pinv(squares[own:, own:] / norms / norms.T, 1e-13, hermitian=True)
-    return np.vstack([np.eye(own), -inverse @ (squares[own:, :own] / norms) / norms])
+        return np.full((len(squares), len(own)), np.nan)
+    norms = np.sqrt(np.maximum(squares.diagonal()[trend, None], 1e-300))
+    sizes, axes = np.linalg.eigh(squares[trend, trend] / norms / norms.T)
+    inverse, mix = axes / np.where(sizes > 1e-13, sizes, np.inf) @ axes.T, np.eye(len(squares))[:, own]
+    mix[trend] = -inverse @ (squares[trend, own] / norms) / norms
+    return mix
 
 
 class Point(NamedTuple):
@@ -147,12 +152,14 @@ class Objective:
     _ordered_by: InputMap | None = field(default=None, init=False)
     _pieces: list[tuple[Parcel, Parcel]] = field(default_factory=list, init=False)
     _section: Shelf = field(default=MEMORY, init=False)
+    _latest: tuple[Free, Point] | None = field(default=None, init=False)  # with its derivatives
 
     def reorder(self, inputs: InputMap, unless_within: float = 0.0) -> bool:
         """Order and condition for `inputs`, unless their `drift` is small. Say whether it was."""
         if self._ordered_by is not None and self.drift(inputs) <= unless_within:
             return False
         self._section.clear()
+        self._latest = None
         self._section, self._pieces, self._ordered_by = self.shelf.section(), [], inputs
         self._pieces = self.conditioner(inputs.metric(self.scaled), self.executor, self._section)
         return True
@@ -162,33 +169,41 @@ class Objective:
         fixed = self.conditioner.whole or not self.scaled
         if fixed or inputs is self._ordered_by or self._ordered_by is None:
             return 0.0
-        pairs = inputs.raw(np.random.default_rng(0).random((2, 256, len(inputs.low))))
-        old, new = (
-            np.linalg.norm(metric(pairs[0]) - metric(pairs[1]), axis=1) + 1e-300
-            for metric in (self._ordered_by, inputs)
-        )
-        return float(np.std(np.log(new / old)))
+        return float(np.std(inputs.separations - self._ordered_by.separations))
 
     def moving(self, free: Free) -> Free:
         """The parameters that take steps. The variance has a closed form unless noise is known."""
-        return free if self.known_noise else free.changed(variance=[])
+        return free if self.known_noise else free.profiled
 
     def at(self, parameters: Parameters) -> Likelihood:
         """The likelihood at exactly these parameters, with no derivatives."""
         return self(parameters, Free(), slopes=False).likelihood
 
-    def __call__(self, parameters: Parameters, free: Free, *, slopes: bool = True) -> Point:
-        """Evaluate it, or without `slopes` its value alone."""
-        moving, wanted = self.moving(free), free if slopes else Free()
-        terms = add_up(parameters, wanted, self._pieces, self.executor, self.conditioner.whole)
+    def __call__(
+        self, parameters: Parameters, free: Free, *, slopes: bool = True, expected: bool = False
+    ) -> Point:
+        """Evaluate it, or without `slopes` its value alone.
+
+        The information is that observed, which steers better, or else the `expected`.
+        """
+        if expected or not slopes:
+            return self._point(parameters, free, slopes, True)
+        known = self._latest  # where one stage ends, the next often starts
+        if not (known and known[0] is free and known[1].likelihood.parameters is parameters):
+            known = self._latest = free, self._point(parameters, free, True, False)
+        return known[1]
+
+    def _point(self, parameters: Parameters, free: Free, slopes: bool, expected: bool) -> Point:
+        moving, wanted, whole = self.moving(free), free if slopes else _NONE, self.conditioner.whole
+        terms = add_up(parameters, wanted, self._pieces, self.executor, whole, expected)
         profiled = "variance" in free and "variance" not in moving
         if profiled:
             best = _best_variance(sum_of_squares(parameters, terms), terms.sites.runs)
             parameters = replace(parameters, variance=best)
         found = finish(parameters, wanted, terms)
 
-        vector, prior = free.pack(parameters), free.treatment()[3]
-        is_variance = np.array([name == "variance" for name in free.names], bool)
+        vector, prior = free.pack(parameters), free.treatment[3]
+        is_variance = free.where("variance")
         excess = np.where(is_variance, np.maximum(vector - _LOG_USUAL_VARIANCE, 0.0), vector)
         prior = np.where(is_variance, _VARIANCE_PRIOR * (excess > 0), prior)
         value = found.value - prior @ excess**2 / 2

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.geometry.forest import Located
 from dask_svecchia.gp.model.learned.trend import Learned
 from dask_svecchia.gp.model.parameters import Parameters
@@ -17,6 +18,7 @@ from dask_svecchia.gp.model.variance_correction import Correction
 from dask_svecchia.storage.runs import Piece, Runs
 
 _BEFORE_QUERIES = 2.0**52
+_ROWS = 2**13  # so many sites stay in the cache while they are transformed
 _UNRELATED = 3.0  # levels so far apart hardly correlate, however much farther they are
 
 
@@ -101,10 +103,17 @@ class Model:
 
     def locate(self, selection: Selection, piece: Piece) -> Located:
         """A cell's sites, ready to be searched."""
-        sites, parameters = self._sites(selection(piece.load())), self.parameters
+        sites = self._sites(selection(piece.load()))
         if self.knots is not None:
             sites = sites.take(np.isin(sites.code, self.knots))
-        parameters = parameters.knowing(sites.x)
+        dims = self.parameters.inputs.dims
+        pool = np.empty((len(sites.y), dims + len(Pool._fields) - 1))
+        shared_map(lambda at: self._fill(sites.take(at), pool[at]), spans(len(pool), _ROWS))
+        points = pool[:, :dims] if self.scaled else self.metric(sites.x)
+        return Located(points, sites.row - _BEFORE_QUERIES, pool)
+
+    def _fill(self, sites: Sites, out: Floats) -> None:
+        parameters = self.parameters.knowing(sites.x)
         values, nuggets = parameters.output(sites.y), parameters.nuggets(sites)
         if self.pile is not None:
             piled = np.isin(sites.row, self.pile.rows)
@@ -115,16 +124,9 @@ class Model:
         if self.learned:  # a run within a step tells where the jump is, and nothing of the rest
             added, steps, _ = self.learned(parameters, sites.x)
             residual -= np.where(steps > 0, self.learned.weight * residual, added)
-        pool = Pool(
-            z,
-            nuggets,
-            residual,
-            parameters.known_noise(sites) * sites.runs,
-            sites.code,
-            np.full(len(z), -1.0),
-        )
-        points = z if self.scaled else self.metric(sites.x)
-        return Located(points, sites.row - _BEFORE_QUERIES, np.column_stack(pool))
+        known = parameters.known_noise(sites) * sites.runs
+        for view, column in zip(Pool.of(out), (z, nuggets, residual, known, sites.code, -1.0), strict=True):
+            view[:] = column
 
     def _sites(self, runs: Runs) -> Sites:
         if self.pile is None:

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dask_svecchia.arrays import Floats
 from dask_svecchia.kernels import matern
 from dask_svecchia.kernels.lanes import SEGMENT_BITS, TERMS, WIDTH, aligned
-from dask_svecchia.kernels.matern import LOWEST_OCTAVE, OCTAVES, Matern
+from dask_svecchia.kernels.matern import LOWEST_OCTAVE, NEAR, OCTAVES, SERIES_TERMS, Matern
 
 MOST_SMOOTHNESS = 50.0
 """The largest finite ν. Past it the Matérn cannot be told from the squared exponential."""
@@ -41,7 +41,7 @@ def family(nu: float, tables: int = 1) -> Matern:
     if tables < 3 and nu == 0.5:
         return Matern(matern.EXPONENTIAL, 0.0, 0.0, 0.0, none)
     if tables < 3 and nu in _POLYNOMIALS:
-        return Matern(matern.POLYNOMIAL, *_POLYNOMIALS[nu], none)
+        return Matern(matern.POLYNOMIAL, *_POLYNOMIALS[nu], _series(*_POLYNOMIALS[nu]))
     return Matern(matern.TABULATED, 0.0, 0.0, 0.0, _tables(nu, tables))
 
 
@@ -55,6 +55,19 @@ def variogram(nu: float, squares: Floats, kind: int = matern.VALUE) -> Floats:
     work[: squares.size], work[squares.size :] = squares.ravel(), 0.0
     matern.evaluate(family(float(nu), kind + 1), kind, work)
     return work[: squares.size].reshape(squares.shape)
+
+
+def _series(*polynomial: float) -> Floats:
+    """Taylor's series in r of γ / r² and of ∂γ/∂r², with their high powers economised away."""
+    decay = [(-1) ** k / math.factorial(k) for k in range(2 * SERIES_TERMS)]
+    value = -np.convolve([1, 1, *polynomial], decay)[2 : len(decay)]
+    both = np.array([value, value * (1 + np.arange(len(value)) / 2)])
+    for degree in range(len(value) - 1, SERIES_TERMS - 1, -1):
+        roots = NEAR * np.sin(np.pi * (np.arange(degree) + 0.5) / (2 * degree)) ** 2
+        both = both[:, :-1] - both[:, -1:] * np.poly(roots)[:0:-1]
+    tables = aligned(2, SERIES_TERMS, WIDTH)
+    tables[:] = both[:, :, None]
+    return tables
 
 
 def _tables(nu: float, count: int) -> Floats:

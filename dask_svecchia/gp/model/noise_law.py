@@ -11,9 +11,15 @@ _STEP = 1e-6
 
 def waves(place: Floats, terms: Integers) -> Floats:
     """Products of two factors, each an (input, order): 1, a slope, and then cosines."""
-    u, order = np.clip(place[:, terms[..., 0]], 0, 1), terms[..., 1]
-    factors = np.where(order == 1, 1 - 2 * u, np.cos(np.pi * order * u))
-    return np.asarray(factors[..., 0] * factors[..., 1])
+    factors, which = _factors(place, terms)
+    return np.asarray((factors[which[:, 0]] * factors[which[:, 1]]).T)
+
+
+def _factors(place: Floats, terms: Integers) -> tuple[Floats, Integers]:
+    """Each distinct factor at every place, and which two each term has."""
+    distinct, which = np.unique(terms.reshape(-1, 2), axis=0, return_inverse=True)
+    u, order = np.clip(place.T[distinct[:, 0]], 0, 1), distinct[:, 1:]
+    return np.where(order == 1, 1 - 2 * u, np.cos(np.pi * order * u)), which.reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +36,9 @@ class NoiseLaw:
         return np.unique(self.terms[self.terms[..., 1] > 0][:, 0])
 
     def __call__(self, place: Floats) -> Floats:
-        total = np.zeros(len(place))
-        for term, coefficient in zip(self.terms, self.coefficients, strict=True):
-            total += coefficient * waves(place, term)
+        total, (factors, which) = np.zeros(len(place)), _factors(place, self.terms)
+        for (a, b), coefficient in zip(which, self.coefficients, strict=True):
+            total += coefficient * (factors[a] * factors[b])
         return np.exp(np.clip(total, self.low, self.high))
 
     def gradient(self, place: Floats) -> Floats:

@@ -12,6 +12,7 @@ from dask_svecchia.gp.model.coordinates import Coordinates
 BEND_LIMITS = (-18.0, 40.0)
 POWER_LIMITS = (-2.5, 2.5)
 """The inverse steepens as exp|μ| at one end, where a rare small error would become a wild one."""
+_PAIRS = 256
 _FARTHEST = 1e30  # queries beyond this correlate with nothing, and their squares must not overflow
 
 
@@ -35,9 +36,9 @@ class Warp:
     margin: float | None = None
 
     def __call__(self, u: Floats) -> Floats:
-        inside = np.clip(u, *self._edges)
-        w = _grow(_shrink(inside, self.bend), self.power)
-        return w if np.array_equal(inside, u) else w + (u - inside) * self.slope(u)
+        inside, (_, _, m, grown) = self._inside(u), self._rates
+        w = self._level(inside) if self._logarithmic else np.expm1(m * self._level(inside)) / grown
+        return w + beyond * self.slope(u) if np.count_nonzero(beyond := u - inside) else w
 
     @cached_property
     def inverse(self) -> "Warp":
@@ -45,9 +46,23 @@ class Warp:
 
     def slope(self, u: Floats) -> Floats:
         """dw/du."""
+        k, bent, m, grown = self._rates
+        return np.exp((m - k) * self._level(self._inside(u))) * (m / grown * bent / k)
+
+    def _level(self, u: Floats) -> Floats:
+        return np.log1p(self._rates[1] * u) / self._rates[0]
+
+    def _inside(self, u: Floats) -> Floats:
+        return np.minimum(np.maximum(u, self._edges[0]), self._edges[1])
+
+    @cached_property
+    def _rates(self) -> tuple[Floats, Floats, Floats, Floats]:
         k, m = _nonzero(self.bend), _nonzero(self.power)
-        level = _shrink(np.clip(u, *self._edges), k)
-        return np.exp((m - k) * level) * (m / np.expm1(m) * np.expm1(k) / k)
+        return k, np.expm1(k), m, np.expm1(m)
+
+    @cached_property
+    def _logarithmic(self) -> bool:
+        return not self.power.any()
 
     def by_bend(self, u: Floats) -> Floats:
         """dL/dκ, for u in [0, 1]. With a power of 0, that is dw/dκ."""
@@ -66,7 +81,7 @@ class Warp:
 
     def excess(self, u: Floats) -> Floats:
         """How far each is along the straight line."""
-        return np.asarray(u - np.clip(u, *self._edges), float)
+        return u - self._inside(u)
 
     @cached_property
     def _edges(self) -> tuple[Floats, Floats]:
@@ -116,7 +131,7 @@ class InputMap:
         u /= self.span
         for category in self.categories:
             u[:, category.input] = category.place(x)
-        return np.clip(u, -_FARTHEST, _FARTHEST, out=u)
+        return np.minimum(np.maximum(u, -_FARTHEST, out=u), _FARTHEST, out=u)
 
     def warped(self, x: Floats) -> Floats:
         return self.unit(x) if self.warp is None else self.warp(self.unit(x))
@@ -171,6 +186,12 @@ class InputMap:
         for category in self.categories:
             relevance[category.input] = category.width(relevance[category.input])
         return relevance
+
+    @cached_property
+    def separations(self) -> Floats:
+        """The logarithms of the distances between some fixed pairs of points of the box."""
+        z = self(self.raw(np.random.default_rng(0).random((2 * _PAIRS, len(self.low)))))
+        return np.log(np.linalg.norm(z[:_PAIRS] - z[_PAIRS:], axis=1) + 1e-300)
 
     @property
     def monotone(self) -> bool:

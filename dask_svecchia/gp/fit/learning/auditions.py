@@ -4,12 +4,15 @@ Each climbs rungs of growing work, and stops once its progress says that it will
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import tee
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.gp.fit.learning.learners import Expansions, Learner, Networks
 from dask_svecchia.gp.fit.learning.shards import Shard
 from dask_svecchia.gp.fit.problem import Problem
@@ -46,13 +49,18 @@ def most_promising(
     entries = [(Expansions, parameters, True), (Networks, parameters, True)]
     if raw or parameters.inputs.warp:
         entries.insert(0, (Expansions, raw or parameters, False))
+    sizes = problem.extent.size, withheld.folds, problem.settings.effort
+    entrants = [
+        _Entrant(kind(View(_least_squares(own, others), warped), *sizes), audition)
+        for kind, own, warped in entries
+    ]
+    bars = [_WORTH]  # a spare thread may go ahead with a bar that is out of date
+    with stage("Trying learned trends", len(entrants)) as advance:
+        shared_map(lambda one: bars.append(one.promise(min(bars)) * _MARGIN), entrants, advance)
     best, bar = None, _WORTH
-    for kind, own, warped in entries:
-        view = View(_least_squares(own, others), warped)
-        learner = kind(view, problem.extent.size, withheld.folds, problem.settings.effort)
-        with stage(f"Trying {learner.description}"):
-            if (promise := audition.promise(learner, bar, last=kind is Networks)) < bar:
-                best, bar = learner, promise * _MARGIN
+    for entrant in entrants:
+        if (promise := entrant.promise(bar)) < bar:
+            best, bar = entrant.learner, promise * _MARGIN
     return best
 
 
@@ -75,25 +83,43 @@ class _Audition(NamedTuple):
     errors: Floats
     seed: int
 
-    def promise(self, learner: Learner, bar: float, last: bool) -> float:
-        """The error to expect, as a share of the process's.
+    def rungs(self, learner: Learner) -> Iterator[tuple[float, float, bool]]:
+        """After each, the errors to expect of it and of its best mixture with the process.
 
-        It stops once that is over `bar`; or, for the `last` learner, once it is surely below.
+        Both are shares of the process's. Also give whether it is too early to tell.
         """
         view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
         examples, u = view.examples(self.training), view(self.tested.x)
-        before, promise = _size(actual - actual.mean()), math.inf
+        before = _size(actual - actual.mean())
         for k, rung in enumerate(learner.rungs):
             found = learner.member([lambda: examples], [self.seed], rung)(u)
             errors = (
                 view.parameters.output.inverse(found + view.parameters.mean(self.tested.x)) - actual
             )
             if not np.isfinite(error := _size(errors)):
-                return math.inf
+                yield math.inf, math.inf, False
+                return
             ahead = _SLOWING * (len(learner.rungs) - 1 - k + learner.ahead)
             mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
             hope, before = error * min(error / before, 1) ** ahead / _size(old), error
-            promise, early = min(hope, mixed), not k and hope < _DOUBT < error / _size(old)
+            yield hope, mixed, not k and hope < _DOUBT < error / _size(old)
+
+
+class _Entrant:
+    """A learner, which climbs no rung twice."""
+
+    def __init__(self, learner: Learner, audition: _Audition) -> None:
+        self.learner, self._rungs = learner, audition.rungs(learner)
+
+    def promise(self, bar: float) -> float:
+        """The error to expect, as a share of the process's.
+
+        It stops once that is over `bar`; or, for networks, which come last, once surely below.
+        """
+        promise, last = math.inf, isinstance(self.learner, Networks)
+        self._rungs, again = tee(self._rungs)
+        for hope, mixed, early in again:
+            promise = min(hope, mixed)
             if (promise >= bar and not early) or (last and mixed < bar * _MARGIN):
                 break
         return promise

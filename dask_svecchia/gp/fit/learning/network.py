@@ -10,7 +10,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask, Singles, spans
 from dask_svecchia.execution.halting import check_wanted
 from dask_svecchia.gp.model.learned.network import Network
-from dask_svecchia.kernels.training import Optimiser, descend
+from dask_svecchia.kernels.training import Optimiser, Room, descend
 
 _DEPTH, _RATE, _WARMING = 4, 0.02, 0.03
 _SHRINKING, _MOST_DECAY = 40.0, 0.01  # weight decay is the first over the number of steps
@@ -53,8 +53,7 @@ def _attempt(
     network = Network(u.mean(axis=0), scales, float(y.mean()), float(y.std()) or 1.0, ())
     sizes = [int(np.count_nonzero(scales)) + 1, *[recipe.width] * _DEPTH, 1]
     state = _start(sizes, generator)
-    units = tuple(np.zeros((recipe.batch, size), np.float32) for size in sizes)
-    scratch = units, tuple(np.zeros_like(each) for each in units[1:])
+    room = Room.of(state, recipe.batch)
     steps = np.arange(1, recipe.steps + 1)
     rates = _RATE * np.minimum(steps / (_WARMING * recipe.steps), 1 - steps / (recipe.steps + 1))
     rates *= recipe.pace
@@ -68,7 +67,7 @@ def _attempt(
             check_wanted()
             count = min(max(done, 1), _REFRESH, turn.stop - done)
             batches = generator.integers(len(runs), size=(count, recipe.batch))
-            descend(state, runs, batches, done + 1, rates[done : done + count], decay, *scratch)
+            descend(state, runs, batches, done + 1, rates[done : done + count], decay, room)
             _refresh(state)
             done += count
     return replace(network, layers=state.weights)

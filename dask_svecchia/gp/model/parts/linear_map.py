@@ -46,6 +46,19 @@ class LinearMap(Part):
         mixing = values["mixing"] if values else None
         return replace(parameters, inputs=replace(parameters.inputs, mixing=mixing))
 
+    def stepped(self, old: Values, new: Values) -> Values:
+        """A full map goes straight in its inverse.
+
+        The rows of that are the directions of the coordinates, and those along which the output
+        hardly changes must be held to within a hair.
+        """
+        before, after = old["mixing"], new["mixing"]
+        if before.shape[0] != before.shape[1]:
+            return new
+        whole = np.eye(len(before)) + before
+        ahead = whole @ np.linalg.solve(whole - (after - before), whole)
+        return {"mixing": ahead - np.eye(len(before))}
+
     def distances_by(
         self, parameters: Parameters, free: Places, x: Floats, w: Floats, z: Floats
     ) -> Iterable[Pairs]:

@@ -55,6 +55,10 @@ class Part(ABC):
     def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
         """The model with these arrays, or without the part."""
 
+    def stepped(self, old: Values, new: Values) -> Values:
+        """Where a step of scoring should end that sets out from `old` straight for `new`."""
+        return new
+
     def distances_by(
         self, parameters: Parameters, free: Places, x: Floats, w: Floats, z: Floats
     ) -> Iterable[Pairs]:

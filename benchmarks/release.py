@@ -1,0 +1,56 @@
+"""Time jobs beside an earlier release, in turns and on one thread.
+
+PYTHON is the interpreter of an environment that has the release. JOBS are patterns of names, and
+by default all. Each repeat draws a new design; the figures are medians.
+"""
+
+import json
+import statistics
+import subprocess
+import sys
+from contextlib import ExitStack
+from fnmatch import fnmatch
+from pathlib import Path
+
+import click
+
+from benchmarks import workloads
+from benchmarks.common import count, show, show_machine
+
+
+def ask(server: "subprocess.Popen[str]", job: str, seed: int) -> workloads.Result:
+    assert server.stdin and server.stdout
+    print(job, seed, file=server.stdin, flush=True)
+    if not (line := server.stdout.readline()):
+        raise click.ClickException(f"{job} failed")
+    return json.loads(line)
+
+
+@click.command(help=__doc__)
+@click.argument("python", type=click.Path(exists=True))
+@click.argument("jobs", nargs=-1)
+@count("--repeats", 3)
+def main(python: str, jobs: tuple[str, ...], repeats: int) -> None:
+    show_machine()
+    chosen = [job for job in workloads.JOBS if any(fnmatch(job, each) for each in jobs or "*")]
+    pipes, rows = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []
+    with ExitStack() as stack:
+        servers = {}
+        for name, interpreter in (("release", python), ("now", sys.executable)):
+            command = [interpreter, "-P", Path(workloads.__file__)]
+            servers[name] = stack.enter_context(subprocess.Popen(command, **pipes))
+            ask(servers[name], "fit-piston", 0)
+        for job in chosen:
+            rounds = [{n: ask(s, job, seed) for n, s in servers.items()} for seed in range(repeats)]
+            row = {
+                f"{name} {figure}": statistics.median(each[name][figure] for each in rounds)
+                for figure in rounds[0]["now"]
+                for name in servers
+            }
+            ratios = (each["release"]["seconds"] / each["now"]["seconds"] for each in rounds)
+            rows.append({"job": job, "times faster": statistics.median(ratios)} | row)
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Jobs that any release can run. As a script, it times each job named on its standard input.
+
+It imports nothing else from this folder, so another environment's interpreter can run it.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dask_svecchia import ScaledVecchia
+from dask_svecchia.simulators import get_simulator
+
+LIKE_DGPSI = {"nu": 2.5, "nugget": 0, "warping": None, "calibration": "global", "n_fit": 3000}
+QUICK = {"effort": "quick"} if "effort" in ScaledVecchia().get_params() else {}
+
+Result = dict[str, float]
+
+
+@cache
+def problem(name: str, runs: int, seed: int) -> tuple[Any, Any, Any, Any]:
+    """Runs and their outputs, then 20,000 test points and theirs."""
+    if name not in FORMULAS:
+        simulator = get_simulator(name)
+        X, T = simulator.design(runs, (seed, 0)), simulator.uniform(20_000, (seed, 1))
+        return X, simulator(X).ravel(), T, simulator(T).ravel()
+    inputs, formula = FORMULAS[name]
+    X, T = np.split(np.random.default_rng(seed).random((runs + 20_000, inputs)), [runs])
+    return X, formula(X), T, formula(T)
+
+
+def _wide(x: Any) -> Any:
+    return np.sin(2 * x) @ np.linspace(1, 0.1, 100) + np.square(x[:, :10] - 0.5).sum(axis=1)
+
+
+def _curves(x: Any, outputs: int = 40) -> Any:
+    """A damped oscillation on a sloping base, at so many times."""
+    t, (a, b, c, d, e, f, g, h) = np.linspace(0.1, 2, outputs), x.T[:, :, None]
+    wave = np.exp(-(0.3 + b) * t) * np.sin((2 + 2 * c) * t + d)
+    return (1 + a) * wave + e * t / (1 + f * t) + 0.3 * g * np.cos(t + h)
+
+
+FORMULAS = {"wide": (100, _wide), "curves": (8, _curves), "six": (8, partial(_curves, outputs=6))}
+
+
+def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def _scores(mean: Any, std: Any, truth: Any) -> Result:
+    """The error is the RMSE over the deviation; for several outputs, its geometric mean."""
+    errors = np.sqrt(np.mean((mean - truth) ** 2, axis=0)) / truth.std(axis=0)
+    scores = {"error": float(np.exp(np.mean(np.log(errors))))}
+    return scores if std is None else scores | {"coverage": np.mean(abs(mean - truth) < 1.96 * std)}
+
+
+@cache
+def fitted(name: str, runs: int, seed: int, like_dgpsi: bool) -> ScaledVecchia:
+    settings = LIKE_DGPSI if like_dgpsi else {}
+    return ScaledVecchia(n_jobs=1, **settings).fit(*problem(name, runs, seed)[:2])
+
+
+def fit(name: str, runs: int, settings: dict[str, Any], seed: int) -> Result:
+    X, y, T, truth = problem(name, runs, seed)
+    seconds, gp = _timed(lambda: ScaledVecchia(**{"n_jobs": 1} | settings).fit(X, y))
+    tested = 4000 if y.ndim == 1 else 1000
+    return {"seconds": seconds} | _scores(*gp.predict(T[:tested], True), truth[:tested])
+
+
+def predict(name: str, seed: int) -> Result:
+    gp, (_, _, T, truth) = fitted(name, 100_000, seed, True), problem(name, 100_000, seed)
+    seconds, found = _timed(lambda: gp.predict(T, return_std=True))
+    return {"seconds": seconds / len(T)} | _scores(*found, truth)
+
+
+def one_point(like_dgpsi: bool, seed: int) -> Result:
+    gp, (_, _, T, truth) = fitted("piston", 100_000, 0, like_dgpsi), problem("piston", 100_000, 0)
+    seconds, found = _timed(lambda: [gp.predict(t, return_std=True) for t in T[:2000, None]])
+    return {"seconds": seconds / 2000} | _scores(*np.hstack(found), truth[:2000])
+
+
+def means(name: str, seed: int) -> Result:
+    gp, (_, _, T, truth) = fitted(name, 1000, seed, False), problem(name, 1000, seed)
+    seconds, found = _timed(lambda: gp.predict(T))
+    return {"seconds": seconds / len(T)} | _scores(found, None, truth)
+
+
+_PAPERS = ("borehole", "robot_arm", "piston")
+JOBS: dict[str, Callable[[int], Result]] = {
+    **{f"fit-{name}": partial(fit, name, 100_000, LIKE_DGPSI) for name in _PAPERS},
+    **{f"predict-{name}": partial(predict, name) for name in _PAPERS},
+    **{f"quick-{name}": partial(fit, name, 100_000, QUICK) for name in _PAPERS},
+    "quick-wide": partial(fit, "wide", 1000, QUICK),
+    "quick-outputs": partial(fit, "curves", 600, QUICK),
+    "point-paper": partial(one_point, True),
+    "point-default": partial(one_point, False),
+    **{f"means-{name}": partial(means, name) for name in _PAPERS},
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        fit("borehole", 400, {}, 0)  # which compiles or loads the kernels
+        for line in sys.stdin:
+            job, seed = line.split()
+            print(json.dumps(JOBS[job](int(seed))), flush=True)
