@@ -63,7 +63,7 @@ def _breakdown(name: str, factor: float, repeats: int) -> dict[str, object]:
     works = {
         "all": lambda: gp.predict(T, return_std=True),
         "search": lambda: process.neighbors(near),
-        "block": lambda: process.condition(near, pool, sets),
+        "block": lambda: process.condition(process.model.metric(near), pool, sets),
     }
     took = {part: seconds / len(T) * 1e6 for part, seconds in medians(works, repeats).items()}
     return {

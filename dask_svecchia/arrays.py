@@ -11,6 +11,11 @@ Integers: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 
+def within(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """`np.clip`, whose own overhead is most of the cost for one query."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def spans(total: int, most: int) -> list[slice]:
     """Cut `range(total)` into the fewest near-equal slices of at most `most` items.
 

@@ -12,8 +12,7 @@ from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.gp import model_format, summary
-from dask_svecchia.gp.classify.failures import Failures, Learned
-from dask_svecchia.gp.classify.model import chances
+from dask_svecchia.gp.classify.failures import Failures, KnownFailures
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.levelled import averaged, categories_of, in_order, processes_for
 from dask_svecchia.gp.model.footprint import Sampled
@@ -130,6 +129,8 @@ class FittedEmulator:
         It needs ``drop_failed=True``. A `VecchiaClassifier` learns from the runs that were left
         out, when it is first needed, and is saved with the model.
         """
+        from dask_svecchia.gp.classify.model import chances
+
         _warn_of(queries := self._queries(X))
         executor = executor or executor_for(self.n_jobs, queries, self._learned.cells.dataset)
         with shelf_for(self.work_dir, executor) as shelf:
@@ -264,13 +265,14 @@ class FittedEmulator:
         runs = fits[0].process.cells.dataset
         self.fits_, self.inputs_, self.outputs_ = tuple(fits), runs.inputs, runs.outputs
         self._flat: bool = self._flat if flat is None else flat
-        self._learned = Learned(self.fits_, failures)
+        self._learned = KnownFailures(self.fits_, failures)
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)
         if runs.named:
             self.feature_names_in_ = np.array(runs.inputs, object)
         low, high = (np.array([getattr(f.record, end) for f in fits]) for end in ("low", "high"))
         self.bounds_ = np.column_stack([low.min(axis=0), high.max(axis=0)])
+        self._constants = constant_inputs(runs.inputs, self.bounds_)
         self._categories = categories_of(self.fits_)
         self.categories_ = {runs.inputs[c.input]: in_order(c, fits) for c in self._categories}
         self._box = self.bounds_.copy()
@@ -308,12 +310,11 @@ class FittedEmulator:
 
     def _queries(self, X: Any, warn: bool = True) -> Dataset:
         runs = self._fitted()[0].process.cells.dataset
-        constants = constant_inputs(runs.inputs, self.bounds_)
         return as_queries(
             X,
             runs.inputs,
             by_name=runs.named,
-            constants=constants,
+            constants=self._constants,
             work_dir=self.work_dir,
             warn=warn,
             categories=self._categories,

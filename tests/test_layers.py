@@ -12,7 +12,7 @@ ORDER = [
     *("version", "arrays", "errors", "notebook", "progress", "display", "limits"),
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
     *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp.classify", "gp"),
-    *("fitted", "emulator", "classifier"),
+    *("fitted", "fittable", "emulator", "classifier"),
     *("studies.scores", "studies.flat_basis", "studies.domain", "studies.probing"),
     "studies.resuming",
     *("studies.choosing", "studies.sensitivity", "studies.fields", "studies.sweep"),

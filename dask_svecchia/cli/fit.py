@@ -40,7 +40,6 @@ def command(
     write, such as model.zarr. With --fields, DATA holds only the inputs, and FILE is NetCDF, Zarr
     or a table with a row for each run.
     """
-    from dask_svecchia.emulator import ScaledVecchia
     from dask_svecchia.storage.atomic import check_destination
     from dask_svecchia.storage.places import local_path
 
@@ -50,13 +49,17 @@ def command(
         model, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
     )
     with placement.open(model) as site:
-        emulator = fields.estimator(ScaledVecchia(**settings, **site.settings))
         if fields.path:
+            from dask_svecchia.emulator import ScaledVecchia
+
+            emulator = fields.estimator(ScaledVecchia(**settings, **site.settings))
             paired, failed = fields.open(data, reading, site, console), {}
             runs = paired.runs
             emulator.fit(paired, executor=site.executor)
         else:
-            runs = reading.runs(data, site)
+            from dask_svecchia.fittable import FittableEmulator
+
+            emulator, runs = FittableEmulator(**settings, **site.settings), reading.runs(data, site)
             console.notes(runs.notes)
             failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
         if failed and (path := local_path(model)).exists():  # a part must not replace the whole

@@ -2,15 +2,12 @@
 
 import gc
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-from dask_svecchia.progress import compiling_only, shown_on
 
 if TYPE_CHECKING:
     from dask_svecchia.execution.executor import Executor
@@ -75,7 +72,9 @@ class Placement:
         shelf = DiskShelf(self.work_dir or beside)
         with shelf, open_executor(**{**asdict(self), "work_dir": shelf.folder}) as executor:
             if kernels and executor.remote:
-                _compile()
+                from dask_svecchia.gp.fit.warming import warm_up
+
+                warm_up(executor.threads)  # so that workers do not each compile, unseen
             yield Site(executor, shelf)
 
 
@@ -87,21 +86,3 @@ def _import_estimator() -> None:
         gc.freeze()
     finally:
         gc.enable()
-
-
-def _compile() -> None:
-    """Fill the compile cache with a tiny job, so that workers do not each compile, unseen."""
-    from dask_svecchia.kernels.compiler import all_cached
-
-    if all_cached():
-        return
-    import numpy as np
-
-    from dask_svecchia.emulator import ScaledVecchia
-    from dask_svecchia.kernels.disk_cache import DiskCache
-
-    x = np.random.default_rng(0).random((60, 2))
-    model = ScaledVecchia(nu=3.5, warping=None, max_iter=1, n_jobs=1)
-    with shown_on(compiling_only()), warnings.catch_warnings(action="ignore"):
-        warnings.filterwarnings("default", module=DiskCache.__module__)
-        model.fit(x, x.prod(axis=1)).predict_joint(x).sample()

@@ -52,7 +52,9 @@ class Reading:
         """Open runs. `more` holds arguments of `open_runs`, which yield to the options."""
         from dask_svecchia.storage.datasets import open_runs
 
-        return open_runs(paths, shelf=self.shelf(paths, site), **{**more, **self.given})
+        return open_runs(
+            paths, shelf=self.shelf(paths, site), executor=site.executor, **{**more, **self.given}
+        )
 
     def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""
@@ -67,6 +69,7 @@ class Reading:
             constants=constant_inputs(model.inputs_, model.bounds_),
             categories=model._categories,
             shelf=self.shelf(paths, site),
+            executor=site.executor,
             **self.given,
         )
 

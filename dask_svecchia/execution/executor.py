@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import chain
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from dask_svecchia.arrays import spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.halting import check_wanted, halting_pool
@@ -24,6 +26,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 FAN_IN = 8
+_BATCHES, _LARGEST_BATCH = 64, 16
 
 _inherited: list["Client"] = []
 
@@ -116,6 +119,19 @@ class Executor:
         with serial_blas(), crew(self.threads), stage(label, len(items)) as advance:
             return shared_map(function, items, advance)
 
+    def scan(
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str | None = None
+    ) -> list[Result]:
+        """`map` for items of a second or less. A cluster gets them in batches once they are many.
+
+        Its one scheduler takes milliseconds for a task, and would otherwise hold many workers back.
+        """
+        if not self.remote or len(items) <= _BATCHES:
+            return self.map(function, items, label)
+        size = min(len(items) // max(_BATCHES, 4 * self.width) + 1, _LARGEST_BATCH)
+        batches = [items[span] for span in spans(len(items), size)]
+        return [*chain.from_iterable(self.map(partial(each_of, function), batches, label))]
+
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
         """Add up `function(item)` over one item or more, in a fixed tree, where the results are."""
         if not self.remote:
@@ -168,6 +184,10 @@ class Executor:
 
 
 INLINE = Executor()
+
+
+def each_of(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    return [function(item) for item in items]
 
 
 def _add(*terms: Any) -> Any:

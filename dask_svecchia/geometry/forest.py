@@ -122,10 +122,8 @@ def compact(sets: Integers, size: int) -> tuple[Integers, Integers]:
     return np.flatnonzero(wanted[:-1]), places[sets]
 
 
-def _visits(
-    cells: Sequence[Cell], queries: Floats, worst: Floats
-) -> Iterator[tuple[Cell, Integers]]:
-    """Which queries to search in which cell. The caller lowers `worst` as the search goes."""
+def homes(cells: Sequence[Cell], queries: Floats) -> tuple[Integers, list[float]]:
+    """Each query's nearest cell, and each cell's least `squares`."""
     home, nearest = np.zeros(len(queries), int), np.full(len(queries), np.inf)
     closest = []
     for i, cell in enumerate(cells):
@@ -133,11 +131,19 @@ def _visits(
         home[away < nearest] = i
         np.minimum(nearest, away, out=nearest)
         closest.append(away.min())
-    homes = np.unique(home).tolist()
-    for i in homes:
+    return home, closest
+
+
+def _visits(
+    cells: Sequence[Cell], queries: Floats, worst: Floats
+) -> Iterator[tuple[Cell, Integers]]:
+    """Which queries to search in which cell. The caller lowers `worst` as the search goes."""
+    home, closest = homes(cells, queries)
+    first = np.unique(home).tolist()
+    for i in first:
         yield cells[i], np.flatnonzero(home == i)
     # The cells that were just visited come first, while they are still in the cache.
-    for i in dict.fromkeys([*reversed(homes), *np.argsort(closest, kind="stable").tolist()]):
+    for i in dict.fromkeys([*reversed(first), *np.argsort(closest, kind="stable").tolist()]):
         if closest[i] <= worst.max():
             rows = np.flatnonzero((cells[i].squares(queries) <= worst) & (home != i))
             if len(rows):

@@ -16,15 +16,18 @@ class KDTree:
 
     `keys` (by default the rows) are distinct whole numbers. Of points at equal distances the one
     with the least key comes first, and a search can be limited to keys below a given one.
+    Unless it is `split`, it is quick to build, and each search looks at every point.
 
     >>> KDTree(np.array([[0.0], [1.0], [3.0]])).nearest(np.array([[2.9]]), 2)[0].tolist()
     [[2, 1]]
     """
 
-    def __init__(self, points: Floats, keys: Floats | Integers | None = None) -> None:
+    def __init__(
+        self, points: Floats, keys: Floats | Integers | None = None, split: bool = True
+    ) -> None:
         points, branch = np.ascontiguousarray(points), _BRANCH * tree.LEAF
-        order = tree.tree_order(points, branch)
-        branches = [order[i : i + branch] for i in range(0, len(order), branch)]
+        order = tree.tree_order(points, branch if split else len(points))
+        branches = [order[i : i + branch] for i in range(0, len(order) * split, branch)]
         shared_map(partial(tree.refined, points, tree.LEAF), branches)
         self.nodes = tree.build(points, np.arange(len(points)) if keys is None else keys, order)
 
@@ -62,12 +65,16 @@ class KDTree:
         """
         found, squares = np.empty((len(queries), m), np.int32), np.empty((len(queries), m))
         ends = np.empty((len(queries), 2))
-        ends[:, 0], ends[:, 1] = (np.inf if end is None else end for end in (limits, bounds))
+        ends[:, 0] = np.inf if limits is None else limits
+        ends[:, 1] = np.inf if bounds is None else bounds
 
         def fill(at: slice) -> None:
             search.nearest(self.nodes, queries[at], ends[at], found[at], squares[at])
 
-        shared_map(fill, spans(len(queries), max(_FOUND // (m + 8), 1)) if m else ())
+        if len(queries) > (most := _FOUND // (m + 8) + 1) and m:
+            shared_map(fill, spans(len(queries), most))
+        elif m:
+            search.nearest(self.nodes, queries, ends, found, squares)
         return found, squares
 
     def farthest_first(self, initial: Floats, count: int) -> tuple[Integers, Floats]:

@@ -1,9 +1,10 @@
 """Cut a data set into cells of nearby runs: the top levels of the partitioned KD-tree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
+from dask_svecchia.storage.shelf import DiskShelf, Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
 
 CELL_ROWS = 2**18
 """The most runs that are ordered by exact maximin, and about the most in a cell."""
 
 _SAMPLE_PER_CELL = 256
+
+_copies: WeakKeyDictionary["Cells", "Cells"] = WeakKeyDictionary()
 
 
 class Metric(Protocol):
@@ -30,13 +33,14 @@ class Metric(Protocol):
         """Whether each coordinate is a rising function of one input, so boxes map to boxes."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cells:
     """A data set whose pieces are cells, and the raw bounding box of each."""
 
     dataset: Dataset
     low: Floats  # (cells, inputs)
     high: Floats
+    seen: tuple[int, ...] = ()  # what `partition` was asked to count in each
 
     @classmethod
     def single(cls, runs: Runs, like: Dataset, shelf: Shelf) -> "Cells":
@@ -44,10 +48,19 @@ class Cells:
         return _assemble(like, [_cell(runs, shelf)], shelf)
 
     def moved_to(self, shelf: Shelf) -> "Cells":
-        """These cells, copied to a shelf that workers can see unless they are on disk already."""
-        if not (shelf.on_disk and self.dataset.in_memory):
+        """These cells where workers can see them: on disk already, or copied beside `shelf`.
+
+        The copy is made once, and lasts as long as they do.
+        """
+        if not (shelf.work_dir and self.dataset.in_memory):
             return self
-        return _assemble(self.dataset, [_cell(p.load(), shelf) for p in self.dataset.pieces], shelf)
+        copy = _copies.get(self)
+        folder = copy and copy.dataset.shelf and copy.dataset.shelf.work_dir
+        if not (copy and folder and folder.parent == shelf.work_dir.parent and folder.is_dir()):
+            own = DiskShelf(shelf.work_dir.parent)
+            cells = [_cell(piece.load(), own) for piece in self.dataset.pieces]
+            copy = _copies[self] = _assemble(self.dataset, cells, own)
+        return copy
 
     def boxes(self, metric: Metric, executor: Executor) -> tuple[Floats, Floats]:
         """Boxes that hold the cells in the space of `metric`."""
@@ -57,7 +70,7 @@ class Cells:
             low = np.full_like(metric(self.low), -np.inf)
             return low, -low
         else:
-            low, high = np.swapaxes(executor.map(partial(_box, metric), self.dataset.pieces), 0, 1)
+            low, high = np.swapaxes(executor.scan(partial(_box, metric), self.dataset.pieces), 0, 1)
         slack = 1e-12 * np.maximum(abs(low), abs(high))  # a warp is monotone only to rounding
         return low - slack, high + slack
 
@@ -76,26 +89,38 @@ def partition(
     *,
     prepare: Callable[[Runs], Runs],
     sort: bool = False,
+    sample: Runs | None = None,
+    look: Callable[[Runs], int] | None = None,
 ) -> Cells:
     """Copy `dataset` to `shelf` as cells of about `rows` runs that are compact under `metric`.
 
     Each piece first passes through `prepare`, which must leave only finite inputs. A cell's runs
     are in row order, or with `sort` in tree order. How the data were cut into pieces has no effect.
+    A `spread_sample` spares a pass, as does `look`, which counts something in each of many cells.
     """
     count = -(-dataset.size // rows)
     if count <= 1:
         runs = prepare(dataset.load())
         runs = runs.take(tree_order(metric(runs.x)) if sort else np.argsort(runs.row))
         return Cells.single(runs, dataset, shelf)
-    share = min(1.0, _SAMPLE_PER_CELL / rows)
-    drawn = executor.map(partial(_draw, prepare, share), dataset.pieces, "Sampling runs")
-    sample = Runs.join(drawn)
+    if sample is None:
+        sample = Runs.join(
+            executor.scan(partial(_draw, prepare, rows), dataset.pieces, "Sampling runs")
+        )
     cut = _Cut.of(metric(sample.x[np.argsort(sample.row)]), count)
-    with shelf.section() as spilled:
+    with shelf.section() as spilled, shelf.section() as merged:
         spill = partial(_spill, prepare, metric, cut, spilled)
-        buckets = buckets_of(executor.map(spill, dataset.pieces, "Sorting into cells"))
-        gather = partial(_gather, metric if sort else None, shelf)
-        return _assemble(dataset, executor.map(gather, buckets, "Writing cells"), shelf)
+        first = executor.scan(spill, dataset.pieces, "Sorting into cells")
+        if (spills := regrouped(first, executor, merged)) is not first:
+            spilled.clear()
+        gather = partial(_gather, metric if sort else None, look, shelf)
+        cells, seen = zip(*executor.scan(gather, buckets_of(spills), "Writing cells"), strict=True)
+    return replace(_assemble(dataset, cells, shelf), seen=seen if look else ())
+
+
+def spread_sample(runs: Runs, rows: int) -> Runs:
+    """Enough of the runs, drawn by their row, to cut them all into cells of so many."""
+    return runs.take(scramble(runs.row) <= min(1.0, _SAMPLE_PER_CELL / rows) * 2.0**64)
 
 
 def scramble(codes: Integers) -> Integers:
@@ -139,9 +164,8 @@ class _Cut:
             self.sides[1].label(z, rows[~below], first + self.sides[0].count, out)
 
 
-def _draw(prepare: Callable[[Runs], Runs], share: float, piece: Piece) -> Runs:
-    runs = prepare(piece.load())
-    return runs.take(scramble(runs.row) <= share * 2.0**64)
+def _draw(prepare: Callable[[Runs], Runs], rows: int, piece: Piece) -> Runs:
+    return spread_sample(prepare(piece.load()), rows)
 
 
 def _spill(
@@ -153,9 +177,12 @@ def _spill(
     return Spill.of(runs.arrays(), labels, shelf)
 
 
-def _gather(metric: Metric | None, shelf: Shelf, bucket: Bucket) -> tuple[Piece, Floats, Floats]:
+def _gather(
+    metric: Metric | None, look: Callable[[Runs], int] | None, shelf: Shelf, bucket: Bucket
+) -> tuple[tuple[Piece, Floats, Floats], int]:
     runs = Runs(**bucket.load(by="row"))
-    return _cell(runs if metric is None else runs.take(tree_order(metric(runs.x))), shelf)
+    cell = _cell(runs if metric is None else runs.take(tree_order(metric(runs.x))), shelf)
+    return cell, look(runs) if look else 0
 
 
 def _cell(runs: Runs, shelf: Shelf) -> tuple[Piece, Floats, Floats]:
@@ -172,7 +199,7 @@ def _box(metric: Metric, piece: Piece) -> tuple[Floats, Floats]:
     return bounds(metric(piece.load().x))
 
 
-def _assemble(like: Dataset, cells: list[tuple[Piece, Floats, Floats]], shelf: Shelf) -> Cells:
+def _assemble(like: Dataset, cells: Sequence[tuple[Piece, Floats, Floats]], shelf: Shelf) -> Cells:
     pieces, low, high = zip(*cells, strict=True)
     dataset = replace(like, pieces=pieces, in_memory=not shelf.on_disk, shelf=shelf)
     return Cells(dataset, np.array(low), np.array(high))

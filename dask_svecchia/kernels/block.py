@@ -15,7 +15,6 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.kernels.cholesky import (
     TILE,
     Column,
-    Rows,
     close,
     eliminate,
     row,
@@ -42,7 +41,15 @@ from dask_svecchia.kernels.lanes import (
     sqrt,
     where,
 )
-from dask_svecchia.kernels.matern import NEAR, POLYNOMIAL, VALUE, Curve, roundings, series, variogram
+from dask_svecchia.kernels.matern import (
+    NEAR,
+    POLYNOMIAL,
+    VALUE,
+    Curve,
+    roundings,
+    series,
+    variogram,
+)
 
 _FAR = 1e60  # unused slots are points so far apart that they correlate with nothing
 _ROUNDING = 2.0**-52
@@ -196,7 +203,9 @@ def _compact(block: Block, curve: Curve) -> Flags:
 
 
 @routine
-def _variogram(block: Block, curve: Curve, compact: Flags, s: Slots, count: int, out: Slots) -> None:
+def _variogram(
+    block: Block, curve: Curve, compact: Flags, s: Slots, count: int, out: Slots
+) -> None:
     """Each lane's own points decide its formula, so that its rounding is its own too."""
     if bits(compact):
         series(curve, VALUE, s, count, out if bits(compact) == EVERY_LANE else block.spare)
@@ -207,7 +216,9 @@ def _variogram(block: Block, curve: Curve, compact: Flags, s: Slots, count: int,
 
 
 @inline
-def _factor_each(block: Block, curve: Curve, compact: Flags, jitter: Lanes, squares: Slots) -> Lanes:
+def _factor_each(
+    block: Block, curve: Curve, compact: Flags, jitter: Lanes, squares: Slots
+) -> Lanes:
     """Four rows at a time, which stay in the cache from first to last. Return the least pivot."""
     smallest, nuggets = splat(1.0), column(block, block.dims)
     for i in range(0, block.size, TILE):

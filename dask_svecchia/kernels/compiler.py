@@ -12,6 +12,7 @@ from numba import njit, types
 from numba.core import event
 
 from dask_svecchia.kernels.disk_cache import DiskCache
+from dask_svecchia.kernels.linking import LinkOnly
 from dask_svecchia.progress import COMPILING, stage
 
 config: Any = numba.config  # its attributes are set at run time
@@ -56,7 +57,8 @@ _entries: dict[Any, DiskCache] = {}
 
 def _inner(function: Function, **options: Any) -> Function:
     """Without the wrapper for Python, and once for all constants, not once for each."""
-    compiled: Any = njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    options |= {"pipeline_class": LinkOnly, "no_cpython_wrapper": True}
+    compiled: Any = njit(**_OPTIONS, **options)(function)
     typed = compiled.get_call_template
     compiled.get_call_template = lambda given, named: typed([*map(types.unliteral, given)], named)
     return cast(Function, compiled)
@@ -68,7 +70,7 @@ def inline(function: Function) -> Function:
 
 
 def routine(function: Function) -> Function:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call. It stays one function, whoever calls it."""
     return _inner(function)
 
 
@@ -83,6 +85,11 @@ def kernel(function: Function) -> Function:
 def all_cached() -> bool:
     """Whether the cache holds every imported kernel, which is far quicker than loading them."""
     return all(cache.is_warm() for cache in _entries.values())
+
+
+def can_save() -> bool:
+    """Whether there is a folder for the cache."""
+    return all(cache.cache_path for cache in _entries.values())
 
 
 class _Announcer(event.Listener):

@@ -44,7 +44,8 @@ class DiskCache(NullCache):
         for cache in self._sources():
             # Unpickling a file that a full disk cut short can raise almost anything.
             with suppress(Exception):
-                if (compiled := cache.load_overload(signature, context)) is not None:
+                # The public method would first import all that numba needs for compiling.
+                if (compiled := cache._load_overload(signature, context)) is not None:
                     return compiled
         return None
 

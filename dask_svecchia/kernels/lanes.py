@@ -56,7 +56,7 @@ _slots, _scalars = types.CPointer(_lanes), types.CPointer(types.float64)
 def aligned(*shape: int) -> Floats:
     """An unfilled array that starts on a cache line, as `slots` needs."""
     size = math.prod(shape)
-    memory = np.empty(size + 8)
+    memory: Any = np.empty(size + 8)
     start = -addressof(c_char.from_buffer(memory)) // 8 % 8  # far quicker than `memory.ctypes`
     return memory[start : start + size].reshape(shape)
 
@@ -191,7 +191,10 @@ def count_bits(builder: Any, word: Any) -> Any:
 
 
 def _call(builder: Any, name: str, *values: Lanes) -> Lanes:
-    prototype, name = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values)), f"llvm.{name}.v{WIDTH}f64"
+    prototype, name = (
+        ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values)),
+        f"llvm.{name}.v{WIDTH}f64",
+    )
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 

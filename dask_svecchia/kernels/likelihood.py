@@ -158,7 +158,9 @@ def block_sums(
     lower = np.tril(room.information[:p, :p].sum(axis=2)) if expected else np.empty((0, 0))
     squares, forms = found.innovations.T @ found.innovations, np.zeros((p, values, values))
     forms[:, :formed] = room.forms.sum(axis=3)
-    return Sums(totals, squares, found.traces.sum(axis=0), forms, lower + np.tril(lower, -1).T), found
+    return Sums(
+        totals, squares, found.traces.sum(axis=0), forms, lower + np.tril(lower, -1).T
+    ), found
 
 
 def _tiled(count: int) -> int:
@@ -201,7 +203,9 @@ def _products(
 
 
 @routine
-def _unfold(block: Block, curve: Curve, kind: int, compact: Flags, squares: Slots, out: Slots) -> None:
+def _unfold(
+    block: Block, curve: Curve, kind: int, compact: Flags, squares: Slots, out: Slots
+) -> None:
     """Write the whole matrix of a derivative of γ, with 0 for coinciding points."""
     stride, found = block.stride, block.spare
     for first in range(0, block.size + 1, TILE):
@@ -269,7 +273,10 @@ def _split(block: Block, room: _Room, columns: Integers, pairs: Integers, share:
         else:
             jitter = share * _vector(room.smoothing, size)[size - 1]
             for i in range(size + 1):
-                total, entries = jitter * w[i] if i < size else splat(0.0), _vector(room.smoothing, i)
+                total, entries = (
+                    jitter * w[i] if i < size else splat(0.0),
+                    _vector(room.smoothing, i),
+                )
                 for k in range(size + 1):
                     total -= entries[k] * w[k]
                 first[i] = total
@@ -349,7 +356,9 @@ def _accumulate(
                 _split(block, room, columns, pairs, jitter / (block.slack[size - 1] + 1e-30))
                 _clear(products, len(room.products) * tested)
                 parts, tests = slots(room.parts), slots(room.tests)
-                _products(parts, p, tests, 1 + formed, 2 * stride, stride + size + 1, products, tested)
+                _products(
+                    parts, p, tests, 1 + formed, 2 * stride, stride + size + 1, products, tested
+                )
                 for j in range(p):
                     for v in range(formed):
                         fall, own = products[j * tested + 1 + v], (j * formed + v) * values

@@ -98,6 +98,22 @@ def _network(
         _store(above, start, out)
 
 
+def squared_distances(a: Floats, b: Floats) -> Floats:
+    """Between each row of `a` and each of `b`."""
+    out = np.zeros((len(a), len(b)))
+    _add_squares(np.ascontiguousarray(a), np.ascontiguousarray(b.T), out)
+    return out
+
+
+@kernel
+def _add_squares(points: Floats, columns: Floats, out: Floats) -> None:
+    for i in range(len(points)):
+        for c in range(len(columns)):
+            x, others, total = points[i, c], columns[c], out[i]
+            for j in range(len(total)):
+                total[j] += (x - others[j]) * (x - others[j])
+
+
 def dense_conditionals(
     matern: Matern,
     runs: Floats,

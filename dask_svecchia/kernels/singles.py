@@ -3,15 +3,13 @@
 BLAS takes a lock for each call, so two threads that train networks with it are slower than one.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dask_svecchia.arrays import Singles
 from dask_svecchia.kernels.compiler import inline, routine
 
 Address: TypeAlias = int
@@ -36,7 +34,9 @@ def _tiler(vectors: int) -> Any:
             return builder.inttoptr(builder.add(address, offset), kind.as_pointer())
 
         steps = [_I64(v * _WIDTH * _SIZE) for v in range(vectors)]
-        sums = [[cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in steps] for _ in range(_ROWS)]
+        sums = [
+            [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in steps] for _ in range(_ROWS)
+        ]
         with cgutils.for_range(builder, count) as loop:
             start = builder.add(other, builder.mul(loop.index, down))
             loaded = [builder.load(at(start, step), align=_SIZE) for step in steps]
@@ -58,6 +58,30 @@ def _tiler(vectors: int) -> Any:
 _narrow, _middling, _wide = map(_tiler, (1, 2, 3))
 
 
+def _cast(_: Any, address: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], ir.FloatType().as_pointer())
+
+    return types.CPointer(types.float32)(address), emit
+
+
+_pointer: Any = intrinsic(_cast)
+
+
+class Matrix(NamedTuple):
+    """Rows that follow each other in memory which the caller keeps alive."""
+
+    entries: Any  # a pointer
+    address: Address
+    rows: int
+    columns: int
+
+
+@inline
+def matrix_at(address: Address, rows: int, columns: int) -> Matrix:
+    return Matrix(_pointer(address), address, rows, columns)
+
+
 @inline
 def _four(start: Address, step: int, i: int, count: int) -> tuple[Address, ...]:
     """Where rows `i` to `i + 3` are. Spare ones repeat the last."""
@@ -66,37 +90,35 @@ def _four(start: Address, step: int, i: int, count: int) -> tuple[Address, ...]:
 
 
 @routine
-def multiply(a: Singles, turned: bool, b: Singles, out: Singles) -> None:
+def multiply(a: Matrix, turned: bool, b: Matrix, out: Matrix) -> None:
     """Write a b, or if `a` is to be `turned`, aᵀ b."""
-    (rows, columns), count = out.shape, len(b)
-    down, across = (_SIZE, a.strides[0]) if turned else (a.strides[0], _SIZE)
-    if columns < _WIDTH:
-        for j in range(columns):
+    rows, columns, done = out.rows, out.columns, 0
+    down, across = (1, a.columns) if turned else (a.columns, 1)
+    for j in range(columns if columns < _WIDTH else 0):
+        for i in range(rows):
+            out.entries[i * columns + j] = 0.0
+        for k in range(b.rows):
+            factor = b.entries[k * columns + j]
             for i in range(rows):
-                out[i, j] = 0.0
-            for k in range(count):
-                for i in range(rows):
-                    out[i, j] += (a[k, i] if turned else a[i, k]) * b[k, j]
-        return
-    done = 0
-    while done < columns:
+                out.entries[i * columns + j] += a.entries[i * down + k * across] * factor
+    while done < columns and columns >= _WIDTH:
         left = (columns - done + _WIDTH - 1) // _WIDTH
         vectors = min(2 if left == 4 else min(left, 3), columns // _WIDTH)
         j = min(done, columns - vectors * _WIDTH)  # the last tile may overlap the one before
-        other, done = np.int64(b.ctypes.data) + j * _SIZE, j + vectors * _WIDTH
+        other, done, step = b.address + j * _SIZE, j + vectors * _WIDTH, columns * _SIZE
         for i in range(0, rows, _ROWS):
-            own = _four(np.int64(a.ctypes.data), down, i, rows)
-            outs = _four(np.int64(out.ctypes.data) + j * _SIZE, out.strides[0], i, rows)
+            own = _four(a.address, down * _SIZE, i, rows)
+            outs = _four(out.address + j * _SIZE, step, i, rows)
             if vectors == 3:
-                _wide(own, across, other, b.strides[0], count, outs)
+                _wide(own, across * _SIZE, other, step, b.rows, outs)
             elif vectors == 2:
-                _middling(own, across, other, b.strides[0], count, outs)
+                _middling(own, across * _SIZE, other, step, b.rows, outs)
             else:
-                _narrow(own, across, other, b.strides[0], count, outs)
+                _narrow(own, across * _SIZE, other, step, b.rows, outs)
 
 
 @routine
-def transpose(a: Singles, out: Singles) -> None:
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = a[j, i]
+def transpose(a: Matrix, out: Matrix) -> None:
+    for i in range(out.rows):
+        for j in range(out.columns):
+            out.entries[i * out.columns + j] = a.entries[j * out.rows + i]

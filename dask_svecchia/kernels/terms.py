@@ -1,7 +1,7 @@
 """The factors and terms of an expansion; see `gp.model.learned.expansion`."""
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.kernels.compiler import kernel
+from dask_svecchia.kernels.compiler import inline, kernel
 
 
 @kernel
@@ -25,16 +25,24 @@ def legendre(u: Floats, inputs: Integers, degrees: Integers, out: Floats) -> Non
             before[i] = 1.0
 
 
+@inline
+def _factors(values: Floats, terms: Integers, t: int) -> tuple[Floats, Floats, Floats, Floats]:
+    return values[terms[t, 0]], values[terms[t, 1]], values[terms[t, 2]], values[terms[t, 3]]
+
+
 @kernel
 def add_terms(values: Floats, terms: Integers, coefficients: Floats, total: Floats) -> None:
     """Add up products of four rows of `values`. A factor of -1 is the last row, which is 1."""
     for t in range(len(terms)):
-        a, b, c, d = (
-            values[terms[t, 0]],
-            values[terms[t, 1]],
-            values[terms[t, 2]],
-            values[terms[t, 3]],
-        )
-        size = coefficients[t]
+        (a, b, c, d), size = _factors(values, terms, t), coefficients[t]
         for i in range(len(total)):
             total[i] += size * (a[i] * b[i]) * (c[i] * d[i])
+
+
+@kernel
+def multiply_terms(values: Floats, terms: Integers, out: Floats) -> None:
+    """Write each of those products to a row of `out`."""
+    for t in range(len(terms)):
+        (a, b, c, d), product = _factors(values, terms, t), out[t]
+        for i in range(len(product)):
+            product[i] = a[i] * b[i] * c[i] * d[i]

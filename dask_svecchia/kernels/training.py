@@ -5,14 +5,14 @@ bias. The optimiser is Adam in the eigenbasis of each layer's gradient covarianc
 others, 2024).
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Singles
-from dask_svecchia.kernels.compiler import kernel, routine
+from dask_svecchia.kernels.compiler import inline, kernel, routine
 from dask_svecchia.kernels.products import SOFTNESS
-from dask_svecchia.kernels.singles import multiply, transpose
+from dask_svecchia.kernels.singles import Matrix, matrix_at, multiply, transpose
 
 Layers: TypeAlias = tuple[Singles, ...]  # an array for each layer
 
@@ -32,112 +32,135 @@ class Optimiser(NamedTuple):
     square: Layers
 
 
-class Room(NamedTuple):
-    """Scratch space, with an array for each layer."""
+# A table has the address and shape of each kind of matrix for each layer, since so many arrays
+# as arguments would take seconds to compile. The first kinds are the fields of `Optimiser`.
+_WEIGHTS, _ROWS, _COLUMNS, _LEFT, _RIGHT, _MEAN, _SQUARE = range(7)
+_BELOW, _ABOVE, _SLOPES, _GRADIENT, _HALFWAY, _FLIPPED, _BY_ROWS, _BY_COLUMNS, _BACK = range(7, 16)
 
-    units: Layers  # (batch, size), with one more for the inputs
-    slopes: Layers  # (batch, size)
-    gradient: Layers  # shaped like the weights, as is the next
-    halfway: Layers
-    flipped: Layers  # shaped like their transposes
-    rows: Layers  # shaped like those of the `Optimiser`, as are the next two
-    columns: Layers
-    right: Layers
 
-    @classmethod
-    def of(cls, state: Optimiser, batch: int) -> "Room":
+class Trainer:
+    """An optimiser's arrays, with scratch space for batches of so many runs."""
+
+    def __init__(self, state: Optimiser, batch: int) -> None:
+        def like(*arrays: Any) -> Layers:
+            return tuple(np.zeros(array.shape, np.float32) for array in arrays)
+
         sizes = [len(state.weights[0]), *map(len, state.right)]
-        units = [np.empty((batch, size)) for size in sizes]
-        like = units, units[1:], state.weights, state.weights, [w.T for w in state.weights]
-        like += state.rows, state.columns, state.right  # type: ignore[assignment]
-        return cls(*(tuple(np.zeros(a.shape, np.float32) for a in arrays) for arrays in like))
+        units = like(*(np.empty((batch, size)) for size in sizes))
+        others = units[1:], state.weights, state.weights, [each.T for each in state.weights]
+        scratch = [like(*each) for each in (*others, state.rows, state.columns, state.right)]
+        self._arrays = [*state, units[:-1], units[1:], *scratch]
+        self._table = np.array([[(a.ctypes.data, *a.shape) for a in kind] for kind in self._arrays])
+
+    def descend(
+        self, runs: Singles, batches: Integers, first: int, rates: Floats, decay: float
+    ) -> None:
+        """Take steps `first`, `first` + 1, ... on the squared error.
+
+        Each row of `batches` names rows of `runs`, whose last column is the output.
+        """
+        _descend(self._table, runs, batches, first, rates, decay)
+
+
+@inline
+def _matrix(table: Integers, kind: int, layer: int) -> Matrix:
+    return matrix_at(table[kind, layer, 0], table[kind, layer, 1], table[kind, layer, 2])
 
 
 @routine
-def _activate(units: Singles, slopes: Singles) -> None:
-    half, softness = np.float32(0.5), np.float32(SOFTNESS)
-    for i in range(len(units)):
-        for j in range(units.shape[1]):
-            a = units[i, j]
-            root = np.float32(1.0) / np.sqrt(a * a + softness)
-            gate = half + half * a * root
-            units[i, j], slopes[i, j] = a * gate, gate + half * softness * a * root * root * root
-        units[i, -1], slopes[i, -1] = 1.0, 0.0
+def _activate(units: Matrix, slopes: Matrix) -> None:
+    half, softness, size = np.float32(0.5), np.float32(SOFTNESS), units.rows * units.columns
+    for i in range(size):
+        a = units.entries[i]
+        root = np.float32(1.0) / np.sqrt(a * a + softness)
+        gate = half + half * a * root
+        units.entries[i] = a * gate
+        slopes.entries[i] = gate + half * softness * a * root * root * root
+    for i in range(units.columns - 1, size, units.columns):
+        units.entries[i], slopes.entries[i] = 1.0, 0.0
 
 
 @routine
-def _combine(a: Singles, share: float, b: Singles, other: float) -> None:
+def _combine(a: Matrix, share: float, b: Matrix, other: float) -> None:
     """a = share × a + other × b."""
     p, q = np.float32(share), np.float32(other)
-    for i in range(len(a)):
-        for j in range(a.shape[1]):
-            a[i, j] = p * a[i, j] + q * b[i, j]
+    for i in range(a.rows * a.columns):
+        a.entries[i] = p * a.entries[i] + q * b.entries[i]
 
 
 @routine
-def _adam(turned: Singles, mean: Singles, square: Singles) -> None:
+def _adam(turned: Matrix, mean: Matrix, square: Matrix) -> None:
     """Take in a gradient, and replace it by the direction in which to go."""
     fast, slow, least = np.float32(1 - _MOMENTUM), np.float32(1 - _MEMORY), np.float32(1e-15)
-    for i in range(len(turned)):
-        for j in range(turned.shape[1]):
-            g = turned[i, j] + least  # which keeps subnormals away
-            mean[i, j] += fast * (g - mean[i, j])
-            square[i, j] += slow * (g * g - square[i, j])
-            turned[i, j] = mean[i, j] / (np.sqrt(square[i, j]) + least)
+    for i in range(turned.rows * turned.columns):
+        g = turned.entries[i] + least  # which keeps subnormals away
+        first = mean.entries[i] = mean.entries[i] + fast * (g - mean.entries[i])
+        second = square.entries[i] = square.entries[i] + slow * (g * g - square.entries[i])
+        turned.entries[i] = first / (np.sqrt(second) + least)
+
+
+@routine
+def _back(table: Integers, layer: int) -> None:
+    """Turn the slopes of the layer below into the derivatives of the loss by its sums."""
+    back, flipped = _matrix(table, _BELOW, layer), _matrix(table, _FLIPPED, layer)
+    transpose(_matrix(table, _WEIGHTS, layer), flipped)
+    multiply(_matrix(table, _SLOPES, layer), False, flipped, back)
+    below = _matrix(table, _SLOPES, layer - 1)
+    for i in range(back.rows * back.columns):
+        below.entries[i] *= back.entries[i]
+
+
+@routine
+def _watch(table: Integers, layer: int) -> None:
+    gradient, flipped = _matrix(table, _GRADIENT, layer), _matrix(table, _FLIPPED, layer)
+    rows, columns = _matrix(table, _BY_ROWS, layer), _matrix(table, _BY_COLUMNS, layer)
+    transpose(gradient, flipped)
+    multiply(gradient, False, flipped, rows)
+    multiply(gradient, True, gradient, columns)
+    _combine(_matrix(table, _ROWS, layer), _MEMORY**_WATCH, rows, 1.0)
+    _combine(_matrix(table, _COLUMNS, layer), _MEMORY**_WATCH, columns, 1.0)
+
+
+@routine
+def _move(table: Integers, layer: int, kept: float, rate: float) -> None:
+    gradient, halfway = _matrix(table, _GRADIENT, layer), _matrix(table, _HALFWAY, layer)
+    multiply(_matrix(table, _LEFT, layer), True, gradient, halfway)
+    multiply(halfway, False, _matrix(table, _RIGHT, layer), gradient)
+    _adam(gradient, _matrix(table, _MEAN, layer), _matrix(table, _SQUARE, layer))
+    multiply(_matrix(table, _LEFT, layer), False, gradient, halfway)
+    multiply(halfway, False, _matrix(table, _BACK, layer), gradient)
+    _combine(_matrix(table, _WEIGHTS, layer), kept, gradient, -rate)
 
 
 @kernel
-def descend(
-    state: Optimiser,
-    runs: Singles,
-    batches: Integers,
-    first: int,
-    rates: Floats,
-    decay: float,
-    room: Room,
+def _descend(
+    table: Integers, runs: Singles, batches: Integers, first: int, rates: Floats, decay: float
 ) -> None:
-    """Take steps `first`, `first` + 1, ... on the squared error.
-
-    Each row of `batches` names rows of `runs`, whose last column is the output.
-    """
-    depth, inputs, units, slopes = len(state.weights), runs.shape[1] - 1, room.units, room.slopes
+    depth, inputs = table.shape[1], runs.shape[1] - 1
+    given, found = _matrix(table, _BELOW, 0), _matrix(table, _ABOVE, depth - 1)
+    errors = _matrix(table, _SLOPES, depth - 1)
     for layer in range(depth):
-        transpose(state.right[layer], room.right[layer])
+        transpose(_matrix(table, _RIGHT, layer), _matrix(table, _BACK, layer))
     for k in range(len(batches)):
         step, batch = first + k, batches[k]
         for i in range(len(batch)):
             for j in range(inputs):
-                units[0][i, j] = runs[batch[i], j]
-            units[0][i, inputs] = 1.0
+                given.entries[i * given.columns + j] = runs[batch[i], j]
+            given.entries[i * given.columns + inputs] = 1.0
         for layer in range(depth):
-            multiply(units[layer], False, state.weights[layer], units[layer + 1])
+            above = _matrix(table, _ABOVE, layer)
+            multiply(_matrix(table, _BELOW, layer), False, _matrix(table, _WEIGHTS, layer), above)
             if layer < depth - 1:
-                _activate(units[layer + 1], slopes[layer])
+                _activate(above, _matrix(table, _SLOPES, layer))
         for i in range(len(batch)):
-            slopes[depth - 1][i, 0] = units[depth][i, 0] - runs[batch[i], inputs]
+            errors.entries[i] = found.entries[i] - runs[batch[i], inputs]
 
-        # `slopes` become the derivatives of the loss by each layer's sums.
         rate = rates[k] * np.sqrt(1 - _MEMORY ** float(step)) / (1 - _MOMENTUM ** float(step))
         for layer in range(depth - 1, -1, -1):
-            weights, gradient, flipped = state.weights[layer], room.gradient[layer], room.flipped[layer]
-            multiply(units[layer], True, slopes[layer], gradient)
+            gradient = _matrix(table, _GRADIENT, layer)
+            multiply(_matrix(table, _BELOW, layer), True, _matrix(table, _SLOPES, layer), gradient)
             if layer:
-                back, below = units[layer], slopes[layer - 1]
-                transpose(weights, flipped)
-                multiply(slopes[layer], False, flipped, back)
-                for i in range(len(back)):
-                    for j in range(back.shape[1]):
-                        below[i, j] *= back[i, j]
+                _back(table, layer)
             if step % _WATCH == 1:
-                transpose(gradient, flipped)
-                multiply(gradient, False, flipped, room.rows[layer])
-                multiply(gradient, True, gradient, room.columns[layer])
-                _combine(state.rows[layer], _MEMORY**_WATCH, room.rows[layer], 1.0)
-                _combine(state.columns[layer], _MEMORY**_WATCH, room.columns[layer], 1.0)
-            halfway = room.halfway[layer]
-            multiply(state.left[layer], True, gradient, halfway)
-            multiply(halfway, False, state.right[layer], gradient)
-            _adam(gradient, state.mean[layer], state.square[layer])
-            multiply(state.left[layer], False, gradient, halfway)
-            multiply(halfway, False, room.right[layer], gradient)
-            _combine(weights, 1 - rates[k] * decay, gradient, -rate)
+                _watch(table, layer)
+            _move(table, layer, 1 - rates[k] * decay, rate)

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.agreement import disagreements
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.coding import settled
+from dask_svecchia.storage.parts import parsed
 from dask_svecchia.storage.places import Paths, expand_paths
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch
 from dask_svecchia.storage.readers.folders import open_all
@@ -54,6 +56,7 @@ def open_runs(
     categorical: Names | None = (),
     file_column: str | None = None,
     optional: Collection[str] = (),
+    executor: Executor = INLINE,
 ) -> Dataset:
     """Open simulator runs held in text, Excel, Parquet, NumPy, MATLAB, HDF5, NetCDF or Zarr.
 
@@ -91,6 +94,8 @@ def open_runs(
         Add an input of this name: a category that holds the name of each run's file.
     optional : names
         Those of `inputs` and `categorical` that the files may lack.
+    executor : Executor
+        Its tasks share the reading of large text and Parquet files.
 
     Returns
     -------
@@ -119,7 +124,7 @@ def open_runs(
     if file_column is not None:
         categorical = [*each_name(categorical or ()), file_column]
     selection = select_runs(table, inputs, outputs, exclude, noise, group, categorical)
-    return _dataset(table, selection, shelf)
+    return _dataset(table, selection, shelf, executor=executor)
 
 
 def open_queries(
@@ -137,6 +142,7 @@ def open_queries(
     sheet: str | int | None = None,
     categories: Sequence[Category] = (),
     file_column: str | None = None,
+    executor: Executor = INLINE,
 ) -> Dataset:
     """Open the points at which to predict. Other arguments are as in `open_runs`.
 
@@ -166,7 +172,7 @@ def open_queries(
         width = len(by_position(table, bool(wanted.texts)))
         given = wanted.fitting(width, width - len(outputs), worded=worded)
     selection = select_queries(table, given, outputs, by_name, wanted.texts)
-    return wanted.completed(_dataset(table, selection, shelf, given))
+    return wanted.completed(_dataset(table, selection, shelf, given, executor))
 
 
 def open_outputs(
@@ -213,7 +219,7 @@ def from_xarray(
 
 @dataclass(frozen=True)
 class _StoredPiece:
-    """Runs that stay in their store until a task loads them."""
+    """Runs that stay in their store, or as they were parsed, until a task loads them."""
 
     window: Window
     edges: tuple[int, ...]
@@ -228,7 +234,11 @@ class _StoredPiece:
 
 
 def _dataset(
-    table: Table, selection: Selection, shelf: Shelf, inputs: tuple[str, ...] | None = None
+    table: Table,
+    selection: Selection,
+    shelf: Shelf,
+    inputs: tuple[str, ...] | None = None,
+    executor: Executor = INLINE,
 ) -> Dataset:
     read = _vocabularies(table, selection)
     picks = selection.picks(read)
@@ -236,8 +246,11 @@ def _dataset(
     pieces: list[Piece] = []
     row = 0
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
-    if table.windows is not None:
-        for window in table.windows(picks):
+    windows, files = table.windows(picks) if table.windows else None, table.files
+    if windows is None and table.parts and (whole := parsed(table.parts(picks), executor, shelf)):
+        windows, low, high, files = whole.windows, whole.low, whole.high, whole.files.copy
+    if windows is not None:
+        for window in windows:
             pieces.append(_StoredPiece(window, edges, row))
             row += window.size
     else:
@@ -265,7 +278,7 @@ def _dataset(
     )
     found = [k for k, i in enumerate(selection.inputs) if i in selection.found]
     dataset = settled(dataset, read, found) if read else dataset
-    doubts = disagreements(dataset, table.files(), thorough=table.windows is None)
+    doubts = disagreements(dataset, files(), thorough=table.windows is None)
     return replace(dataset, cautions=dataset.cautions + doubts)
 
 

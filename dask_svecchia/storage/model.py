@@ -65,7 +65,7 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
         for field, shape in shapes.items():
             create_array(store, schema.CELLS[field], (len(pieces), slots, *shape), 1)
         write = partial(_write_cell, store, fields, slots)
-        checksums = executor.map(write, enumerate(pieces), "Saving the model")
+        checksums = executor.scan(write, [*enumerate(pieces)], "Saving the model")
         write_array(store, schema.CELL_BOXES, np.stack([model.low, model.high], axis=1))
         write_array(store, schema.HELD_OUT, model.held_out)
         if failures := model.failures or {}:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.storage.arguments import (
     as_inputs,
@@ -64,6 +66,13 @@ def as_queries(
     warn : bool
         Warn if the caller could not match results to the rows of `X`.
     """
+    if (
+        type(X) is np.ndarray
+        and X.dtype == float
+        and X.shape[1:] == (len(inputs),)
+        and not categories
+    ):
+        return with_arrays(Dataset(tuple(inputs), (), ()), {"x": X}, len(X))  # which needs nothing
     wanted = Wanted(tuple(inputs), constants if constants and by_name else {}, categories)
     if is_paths(X):
         return open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)

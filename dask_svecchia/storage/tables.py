@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dask_svecchia.errors import InputError, SvecchiaError
 from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import guard_cell, guard_name
@@ -67,6 +69,9 @@ def _write_text(path: Path, names: Sequence[str], batches: Iterable[Batch], suff
     from pyarrow.csv import WriteOptions, write_csv
 
     def guarded(values: Any) -> Any:
+        if type(values) is np.ndarray and values.dtype == float:
+            buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
+            return pa.Array.from_buffers(pa.float64(), len(values), buffers)  # without pandas
         column = pa.array(values)
         if column.type not in (pa.string(), pa.large_string()):
             return column

@@ -68,12 +68,14 @@ class Wanted:
 
 def surmises(queries: Dataset) -> list[str]:
     """What was assumed of the queries' categories."""
+    if not queries.lacking:
+        return [*queries.surmises]
     names = listed(queries.inputs[k] for k in queries.lacking)
     lacking = (
         f"The queries lack the category {names}, so each prediction is an average over its levels, "
         "with error bars that span them; add that column to predict one level."
     )
-    return [*[lacking] * bool(queries.lacking), *queries.surmises]
+    return [lacking, *queries.surmises]
 
 
 def _stand_in(category: Category) -> float:

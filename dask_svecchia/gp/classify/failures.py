@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.gp.classify.fitting import Sizes, fit_classifier
 from dask_svecchia.gp.classify.labels import Failed, Source, count_positive
-from dask_svecchia.gp.classify.model import Classifier
-from dask_svecchia.gp.classify.stored import from_arrays
 from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.placement import shelf_for
 from dask_svecchia.storage.shelf import Shelf
+
+if TYPE_CHECKING:  # a model with no failed runs should not wait for the classifier's imports
+    from dask_svecchia.gp.classify.model import Classifier
 
 _LONE = "Only 1 run failed, which is too few to tell where runs fail; add runs near it to find out."
 
@@ -35,7 +35,7 @@ class Failures:
     cells: Cells
     rule: Failed
     count: int
-    classifier: Classifier | None
+    classifier: "Classifier | None"
 
     @classmethod
     def of(cls, fits: Sequence[Fit], executor: Executor, shelf: Shelf) -> "Failures":
@@ -45,6 +45,8 @@ class Failures:
             count = count_positive([Source(p, rule) for p in cells.dataset.pieces], executor)
         if count in (0, cells.dataset.size):
             return cls(cells, rule, count, None)
+        from dask_svecchia.gp.classify.fitting import Sizes, fit_classifier
+
         return cls(
             cells, rule, count, fit_classifier(cells, rule, count, Sizes(), 0, executor, shelf)
         )
@@ -95,13 +97,15 @@ class Failures:
         )
 
 
-class Learned:
+class KnownFailures:
     """A model's `Failures`, each learned when first needed. Those of all its outputs are stored."""
 
     def __init__(self, fits: Sequence[Fit], stored: Mapping[str, Floats] | None) -> None:
         self.fits, self.cells = fits, fits[0].process.cells
         self._known: dict[tuple[int, ...], Failures] = {}
         if stored:
+            from dask_svecchia.gp.classify.stored import from_arrays
+
             rule, found = _rule(fits), from_arrays(stored)
             placed = found.on(self.cells, rule)
             self._known[rule.outputs] = Failures(self.cells, rule, found.positives, placed)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Losses, best_diagonal
 from dask_svecchia.gp.fit.problem import Problem
@@ -17,6 +19,7 @@ _PAYS = 0.95  # only where all the runs bring the error below this share is the 
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
+_PROBES, _SKEW = 256, 0.05  # a mean so many deviations off adds 0.25% to its squared error
 
 
 def with_all_runs(
@@ -51,6 +54,19 @@ def with_all_runs(
         trials.append(losses(other).against(best, "exact", TRIALS["exact"], likelier=True))
         process, found = (other, exact) if trials[-1].accepted else (process, found)
     return Estimation(found, trials, estimation.size), process
+
+
+def sharpened(process: Process) -> Process:
+    """Given all the runs, a variance costs several means. See whether means can do without it."""
+    model = process.model
+    inputs, output = model.parameters.inputs, model.parameters.output
+    if not model.dense or output.warp is None or output.bounded:
+        return process
+    places = np.random.default_rng(0).beta(0.7, 0.7, (_PROBES, len(inputs.low)))  # edges are worst
+    laws = process.marginals(process.predict(inputs.raw(np.minimum(places, 1 - 1e-9))))
+    return process.changed(
+        sharp=bool(np.all(abs(laws.mean - output.inverse(laws.location)) < _SKEW * laws.std))
+    )
 
 
 def _movable(found: Estimate) -> Free:

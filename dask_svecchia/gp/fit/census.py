@@ -30,7 +30,7 @@ def with_every_level(
     if not settings.categories:
         return sample, {}
     look = partial(_look, selection, settings.categories, settings.seed)
-    counts, picks = zip(*executor.map(look, dataset.pieces), strict=True)
+    counts, picks = zip(*executor.scan(look, dataset.pieces), strict=True)
     size, picked, found, first = settings.n_fit or PILOT_RUNS, Runs.join(picks), {}, []
     for i, k in enumerate(settings.categories):
         codes, runs = np.hstack([each[i] for each in counts])

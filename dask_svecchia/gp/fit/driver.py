@@ -1,9 +1,9 @@
 """Fit outputs: partition the runs once, then estimate, correct and record each output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.execution.threads import crew
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.gp.fit import fidelity, remarks, starts
-from dask_svecchia.gp.fit.all_runs import with_all_runs
+from dask_svecchia.gp.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.gp.fit.census import with_every_level
 from dask_svecchia.gp.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.gp.fit.fisher_scoring import maximise
@@ -24,14 +24,17 @@ from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.record import Fit, record
 from dask_svecchia.gp.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.gp.fit.starts import Resumed, Start
+from dask_svecchia.gp.fit.warming import warm_up
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import LEAST_VARIANCE
+from dask_svecchia.gp.model.repeats import Merger
 from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.training_runs import Selection, draw, finite, scan
+from dask_svecchia.gp.model.survey import Survey
+from dask_svecchia.gp.model.training_runs import Selection, finite
 from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.memory import like_runs
-from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.shelf import Shelf
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
@@ -44,14 +47,22 @@ def fit_all(
 
     The cells go on `shelf`, which must outlive the fits.
     """
-    cells = make_cells(dataset, settings, executor, shelf)
-    selections = [Selection(k) for k in range(len(dataset.outputs))]
+    if executor.threads > 1 or executor.remote:
+        warm_up(executor.threads)
+    selections = [
+        Selection(k, failed_values=settings.failed_values) for k in range(len(dataset.outputs))
+    ]
+    survey = _survey(dataset, selections, settings, executor, cut=True)
+    cells = make_cells(dataset, settings, executor, shelf, survey)
     small = len(cells.low) == 1 and settings.n_fit is not None
     spread = small and len(selections) >= max(2, executor.width if executor.remote else 0)
     inner = INLINE if spread and executor.remote else executor
-    one = partial(_attempt, skip_failed, dataset, cells, settings, inner, shelf)
+    fit_one = partial(fit_output, dataset, cells, settings, inner, shelf, survey=survey)
+    one = partial(_attempt, skip_failed, fit_one)
     with crew(executor.threads):
-        outcomes = executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+        outcomes = (
+            executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+        )
         named = dict(zip(dataset.outputs, outcomes, strict=True))
     fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
     failures = {name: cause for name, cause in named.items() if isinstance(cause, str)}
@@ -74,9 +85,9 @@ def _attached(fit: Fit, cells: Cells, output: int) -> Fit:
     return replace(fit, process=process, lower=lower)
 
 
-def _attempt(skip_failed: bool, *arguments: Any) -> Fit | str:
+def _attempt(skip_failed: bool, fit: Callable[[Selection], Fit], selection: Selection) -> Fit | str:
     try:
-        return fit_output(*arguments)
+        return fit(selection)
     except InputError as error:
         if not skip_failed:
             raise
@@ -84,16 +95,36 @@ def _attempt(skip_failed: bool, *arguments: Any) -> Fit | str:
 
 
 @serial_blas()
-def make_cells(dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf) -> Cells:
+def make_cells(
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    shelf: Shelf,
+    survey: Survey | None = None,
+) -> Cells:
     """One partition for every output, fold and setting. Any gives the same, exact, neighbours."""
-    d = len(dataset.inputs)
-    rows = cell_rows(d + len(dataset.outputs), settings.cell_size)
-    metric = InputMap(np.zeros(d), np.ones(d), np.ones(d))
+    d, rows = len(dataset.inputs), _cell_rows(dataset, settings)
+    metric, sample, look = InputMap(np.zeros(d), np.ones(d), np.ones(d)), None, None
     if dataset.size > rows:
-        metric = _pilot(dataset, settings, executor) or metric
+        first = range(min(len(dataset.outputs), _PILOT_OUTPUTS))
+        selections = [Selection(k, failed_values=settings.failed_values) for k in first]
+        survey = survey or _survey(dataset, selections, settings, executor, cut=True)
+        pilots = [*_pilots(survey, selections, settings, executor)]
+        metric, sample = _compact(pilots, settings) or metric, survey.spread
+        whole = (each for each in pilots if each.extent.size == dataset.size)
+        look = next((partial(_repeats, p.merger(p.extent.varies[:-1])) for p in whole), None)
+    prepare = partial(finite, inputs_only=True)
     return partition(
-        dataset, metric, rows, executor, shelf, prepare=partial(finite, inputs_only=True)
+        dataset, metric, rows, executor, shelf, prepare=prepare, sample=sample, look=look
     )
+
+
+def _cell_rows(dataset: Dataset, settings: Settings) -> int:
+    return cell_rows(len(dataset.inputs) + len(dataset.outputs), settings.cell_size)
+
+
+def _repeats(merger: Merger, runs: Runs) -> int:
+    return merger.count_repeats(runs, None)
 
 
 @serial_blas()
@@ -105,16 +136,19 @@ def fit_output(
     shelf: Shelf,
     selection: Selection,
     resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
+    survey: Survey | None = None,
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
     Each fidelity builds on the one below it.
     """
-    size, fit = (settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values()), None
+    fit = None
     for level in fidelity.levels(dataset, settings, selection, executor):
-        problem = _problem(
-            dataset, cells, settings, executor, replace(selection, level=level), size
+        own = replace(selection, level=level, failed_values=settings.failed_values)
+        known = (
+            survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
+        problem = _problem(known, cells, settings, executor, own)
         if problem.extent.size < 2 and settings.variance is None:
             raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
         if fit is None:
@@ -143,7 +177,7 @@ def _fit_level(shelf: Shelf, problem: Problem, earlier: Resumed) -> Fit:
         found = with_learned(problem, found, shelf, partial(_finish, shelf, repeats, problem))
     found = with_pile(problem, found, partial(_finish, shelf, repeats, start=start))
     facts = record(problem, found, repeats, bool(resumed), doubts)
-    return Fit(found.process, facts, found.held_out)
+    return Fit(sharpened(found.process), facts, found.held_out)
 
 
 def _finish(shelf: Shelf, repeats: int, problem: Problem, start: Start | None) -> Corrected:
@@ -165,35 +199,45 @@ def _check_bounds(problem: Problem) -> None:
         )
 
 
-def _problem(
+def _survey(
     dataset: Dataset,
-    cells: Cells,
+    selections: Sequence[Selection],
     settings: Settings,
     executor: Executor,
-    selection: Selection,
-    size: int,
-) -> Problem:
-    selection = replace(selection, failed_values=settings.failed_values)
-    extent = scan(dataset, selection, settings.drop_failed, executor)
-    size = min(size, extent.size)
+    cut: bool = False,
+) -> Survey:
+    size = min((settings.n_fit or PILOT_RUNS) + max(HELD_OUT_RUNS.values()), dataset.size)
     memory = size * (24 * settings.m_fit + 200 * len(dataset.inputs))
     check_memory(memory, f"A sample of {size:,} runs", "use n_fit=None, which streams every run")
-    sample = draw(dataset, selection, extent, size, settings.seed, executor)
-    sample, counts = with_every_level(dataset, selection, sample, extent, settings, executor)
+    cell = rows if cut and dataset.size > (rows := _cell_rows(dataset, settings)) else None
+    return Survey.of(dataset, selections, executor, size, settings.seed, cell)
+
+
+def _problem(
+    survey: Survey, cells: Cells, settings: Settings, executor: Executor, selection: Selection
+) -> Problem:
+    extent = survey.extent(selection, settings.drop_failed)
+    sample = survey.sample(selection, extent, executor)
+    sample, counts = with_every_level(survey.dataset, selection, sample, extent, settings, executor)
     return Problem(cells, selection, extent, sample, settings, executor, counts)
 
 
-def _pilot(dataset: Dataset, settings: Settings, executor: Executor) -> InputMap | None:
-    """Scales under which cells are compact for the first few outputs."""
+def _pilots(
+    survey: Survey, selections: Sequence[Selection], settings: Settings, executor: Executor
+) -> Iterator[Problem]:
+    """Those of some outputs that can be fitted, with rough settings and as yet no cells."""
     rough = replace(settings, nu=3.5, nugget=None, box_cox=None, variance=None, m_fit=20)
     rough = replace(rough, drop_failed=True, sharing=1, method="scaled")
-    none = Cells(dataset, np.empty((0, 0)), np.empty((0, 0)))
+    none = Cells(survey.dataset, np.empty((0, 0)), np.empty((0, 0)))
+    for selection in selections:
+        with suppress(InputError):  # that output's own fit will say so
+            yield _problem(survey, none, rough, executor, selection)
+
+
+def _compact(pilots: Sequence[Problem], settings: Settings) -> InputMap | None:
+    """Scales under which cells are compact for these outputs."""
     maps = []
-    for k in range(min(len(dataset.outputs), _PILOT_OUTPUTS)):
-        try:
-            problem = _problem(dataset, none, rough, executor, Selection(k), _PILOT_SIZE)
-        except InputError:  # that output's own fit will say so
-            continue
+    for problem in pilots:
         active = problem.extent.varies[:-1]
         start = starts.plain(problem, active)
         if settings.method == "scaled" and problem.extent.varies[-1]:

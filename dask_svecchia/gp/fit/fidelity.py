@@ -18,7 +18,8 @@ from dask_svecchia.gp.fit.starts import Resumed
 from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.training_runs import Selection, scan
+from dask_svecchia.gp.model.survey import scan
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.storage.category import Category, by_input, listed
 from dask_svecchia.storage.ranking import ranked

@@ -183,7 +183,9 @@ class _Climb:
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""
-        return float(np.ptp([self.point.value, self._value(step * 1e-7), self._value(step * -1e-7)]))
+        return float(
+            np.ptp([self.point.value, self._value(step * 1e-7), self._value(step * -1e-7)])
+        )
 
     def _peak(self, point: Point, information: Floats, radius: float) -> Floats:
         """The top of the quadratic model within reach. The nugget holds no other back."""

@@ -30,9 +30,17 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
 
     A transform of the output may only have been evening out the noise, so it is heard again.
     """
-    found, settings, trials = estimation.estimate, problem.settings, estimation.trials
+    found, settings, trials, every = (
+        estimation.estimate,
+        problem.settings,
+        estimation.trials,
+        problem,
+    )
     usable = settings.extended and "nugget" in found.free and not problem.known_noise
-    if not (usable and problem.extent.size >= _FEWEST_RUNS and _noisy(problem, found.parameters)):
+    loud = found.parameters.nugget * found.parameters.variance >= FAINT_NOISE
+    if not (usable and loud and problem.extent.size >= _FEWEST_RUNS):
+        return estimation
+    if not _noisy(problem := problem.thinned, found.parameters):
         return estimation
     if (first := _regressed(problem, found.parameters, _TESTED)) is None:
         return estimation
@@ -59,15 +67,13 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
             each for each in trials if not (each.accepted and each.name in starts.OUTPUT_WARPS)
         ]
     if size < estimation.size:
-        whole = estimate(problem, shelf, Start(best.parameters, _moving(best.free))).estimate
+        whole = estimate(every, shelf, Start(best.parameters, _moving(best.free))).estimate
         best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
     best = best._replace(iterations=found.iterations + best.iterations, stopped=found.stopped)
     return Estimation(best, [*trials, trial], estimation.size)
 
 
 def _noisy(problem: Problem, parameters: Parameters) -> bool:
-    if parameters.nugget * parameters.variance < FAINT_NOISE:
-        return False
     sites = problem.held_out(slice(_PROBES), parameters)
     moments = problem.process(parameters).leave_out(sites)[0]
     repeats = problem.merger(parameters.active)(problem.sample).runs.mean() > 1.2
@@ -112,4 +118,9 @@ def _refined(problem: Problem, start: Start, size: int) -> Estimate:
         parameters, steps = found.parameters, steps + found.iterations
         if not last:
             parameters = _regressed(problem, parameters, None) or parameters
-    return Estimate(objective(parameters, start.free, expected=True).likelihood, start.free, steps, found.stopped)
+    return Estimate(
+        objective(parameters, start.free, expected=True).likelihood,
+        start.free,
+        steps,
+        found.stopped,
+    )

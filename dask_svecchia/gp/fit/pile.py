@@ -12,7 +12,7 @@ from dask_svecchia.gp.fit.judge import Losses
 from dask_svecchia.gp.fit.problem import HeldOut, Problem
 from dask_svecchia.gp.model.pile import Pile
 from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.training_runs import scan
+from dask_svecchia.gp.model.survey import scan
 from dask_svecchia.gp.model.transforms import OutputMap
 from dask_svecchia.storage.runs import Runs
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
-from dask_svecchia.execution.executor import Executor
+from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import CELL_ROWS, Cells
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
@@ -23,6 +23,7 @@ from dask_svecchia.gp.model.parameters import Parameters
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Merger, Sites
 from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.gp.model.surroundings import surroundings
 from dask_svecchia.gp.model.training_runs import Extent, Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.kernels.tree import tree_order
@@ -30,7 +31,7 @@ from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.shelf import MEMORY, Shelf
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
-_HELD_OUT_BLOCK = 512
+_HELD_OUT_BLOCK = 256
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
 
@@ -59,7 +60,7 @@ def without_groups(
     """Positions in `groups`, in turn, each with a process that has no run of those groups."""
     codes, which = np.unique(groups, return_inverse=True)
     selection, data = process.selection, process.cells.dataset
-    inside, total = np.sum(executor.map(partial(_count, selection, codes), data.pieces), axis=0)
+    inside, total = np.sum(executor.scan(partial(_count, selection, codes), data.pieces), axis=0)
     folds = min(math.ceil(_FOLDS * inside / total), len(codes))
     for fold in range(folds):
         others = selection.narrowed(partial(_outside, codes[fold::folds]))
@@ -142,8 +143,10 @@ class Problem:
         if (share := CELL_ROWS / self.extent.size) >= 1:
             return self
         draw = partial(_thin, self.selection, share, self.settings.seed)
-        runs = Runs.join(self.executor.map(draw, data.pieces, "Sampling runs"))
-        cells = Cells.single(runs.take(np.argsort(runs.row)), replace(data, outputs=(self.name,)), MEMORY)
+        runs = Runs.join(self.executor.scan(draw, data.pieces, "Sampling runs"))
+        cells = Cells.single(
+            runs.take(np.argsort(runs.row)), replace(data, outputs=(self.name,)), MEMORY
+        )
         selection = Selection(0, level=self.selection.level)
         return self._like(cells=cells, selection=selection, executor=self.executor.local)
 
@@ -156,9 +159,15 @@ class Problem:
 
     def count_repeats(self, active: Mask, must_agree: bool = False) -> int:
         """How many of all the runs repeat an earlier one in the `active` inputs."""
+        whole = (
+            self.extent.size == self.cells.dataset.size
+            and (active >= self.extent.varies[:-1]).all()
+        )
+        if whole and self.cells.seen and not any(self.cells.seen):  # as `make_cells` counted
+            return 0
         name = self.name if must_agree else None
         count = partial(_count_repeats, self.merger(active), self.selection, name)
-        return sum(self.executor.map(count, self.cells.dataset.pieces))
+        return sum(self.executor.scan(count, self.cells.dataset.pieces))
 
     def on_sample(self, size: int, active: Mask) -> Objective:
         """The objective of the first `size` runs of the sample."""
@@ -211,12 +220,36 @@ class Problem:
         """Predict `held_out` sites by processes that are blind to them."""
         executor = self.executor if len(process.forest) > 1 else self.executor.local
         found = [
-            (*_leave_out(blind, sites.take(rows), executor), rows)
+            (*_leave_out(self._near(blind, sites.x[some]), sites.take(some), executor.local), some)
             for blind, rows in self._blinded(process, sites, executor)
+            for some in (rows[span] for span in spans(len(rows), blind.block_rows))
         ]
         parts, raised, rows = zip(*found, strict=True)
         back = np.argsort(np.concatenate(rows))
         return Moments.join(parts).take(back), np.concatenate(raised)[back]
+
+    def _near(self, process: Process, x: Floats) -> Process:
+        """With only the runs around some points, if it has many cells.
+
+        The next process to be heard there often differs only in its trend or its diagonal.
+        """
+        model = process.model
+        if len(process.forest) == 1 or model.dense:
+            return process
+        key = (
+            model.parameters.inputs,
+            model.merger.active.tobytes(),
+            model.pile,
+            process.selection,
+            x.tobytes(),
+        )
+        if self._latest.get("key") != key:
+            self._latest.update(key=key, cells=surroundings(process, x, self.executor))
+        return Process.of(model, self._latest["cells"], process.selection, INLINE)
+
+    @cached_property
+    def _latest(self) -> dict[str, Any]:
+        return {}
 
     def _blinded(
         self, process: Process, sites: Sites, executor: Executor
@@ -240,9 +273,10 @@ class Problem:
 
 
 def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Moments, Floats]:
-    """`Process.leave_out` in parallel. Blocks are few when each has cells to load."""
-    most = -(-len(sites.y) // executor.width) if len(process.forest) > 1 else _HELD_OUT_BLOCK
-    blocks = map(sites.take, spans(len(sites.y), min(most, process.block_rows)))
+    """`Process.leave_out` in parallel."""
+    for cell in process.forest:  # built here, any idle thread can help
+        cell.resident()
+    blocks = map(sites.take, spans(len(sites.y), _HELD_OUT_BLOCK))
     found = executor.map(process.leave_out, blocks, "Predicting held-out runs")
     parts, raised = zip(*found, strict=True)
     return Moments.join(parts), np.concatenate(raised)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 
 _RIDGE = 1e-10  # of the diagonal, so that rounding leaves no direction without curvature
 _AIM, _SHORT, _TRIES = 0.85, 0.6, 30  # the first two are shares of the reach
@@ -40,7 +40,7 @@ def damped_step(
 
 def _held_peak(
     curvature: Floats, pull: Floats, damping: Floats, low: Floats, high: Floats
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Mask]:
     """The peak, with the entry that is farthest past an end held there until none is.
 
     Also give the factor of the others' curvature, and which they are.

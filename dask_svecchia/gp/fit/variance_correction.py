@@ -124,7 +124,9 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
         """With each run's variance, and the part of it that is corrected."""
         weights = np.exp(vector[2 : len(_START)])
         level = bands @ (weights / weights.sum())
-        scaled = np.exp(vector[0] + terms @ vector[len(_START) :] + vector[1] * np.log(level)) * base
+        scaled = (
+            np.exp(vector[0] + terms @ vector[len(_START) :] + vector[1] * np.log(level)) * base
+        )
         variance = scaled + outside
         value = np.sum(np.log(variance / base) + squares / variance) + prior @ (vector - start) ** 2
         return value / 2, variance, scaled
@@ -138,12 +140,17 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
         weights, (value, variance, scaled) = np.exp(vector[2 : len(_START)]), found
         shares = bands * (weights := weights / weights.sum())
         level = bands @ weights
-        by[:, 1], by[:, 2 : len(_START)] = np.log(level), vector[1] * (shares / level[:, None] - weights)
+        by[:, 1], by[:, 2 : len(_START)] = (
+            np.log(level),
+            vector[1] * (shares / level[:, None] - weights),
+        )
         part, surprise = scaled / variance, squares / variance
         gradient = ((surprise - 1) * part / 2) @ by - prior * (vector - start)
         information = (by.T * (part**2 * (1 + surprise) / 4)) @ by + np.diag(prior)
         step = damped_step(information, gradient, reach, low - vector, high - vector)
-        while (promise := gradient @ step) > _TOLERANCE and not (found := loss(vector + step))[0] < value:
+        while (promise := gradient @ step) > _TOLERANCE and not (found := loss(vector + step))[
+            0
+        ] < value:
             step /= 3
         if not promise > _TOLERANCE:
             break

@@ -13,6 +13,7 @@ from dask_svecchia.gp.model.dense import Factor, anchor_last
 from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.kernels.likelihood import ABSENT, Sums
 from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS
+from dask_svecchia.kernels.products import squared_distances
 
 
 @serial_blas()
@@ -41,9 +42,7 @@ def _derivatives(
     factor: Factor, pool: Floats, pairs: Integers, duals: Floats
 ) -> tuple[Floats, Floats]:
     """For each derivative K′ of the correlations, the trace of K⁻¹K′, and K′ times the `duals`."""
-    from scipy.spatial.distance import cdist
-
-    inverse, apart = _inverse(factor), cdist(factor.z, factor.z, "sqeuclidean")
+    inverse, apart = _inverse(factor), squared_distances(factor.z, factor.z)
     traces, pushed = np.empty(len(pairs)), np.empty((len(pairs), *duals.shape))
     moving = pairs[:, 1] != ABSENT
     for j in np.flatnonzero(~moving):

@@ -125,7 +125,10 @@ def _profile(terms: Terms, basis: int) -> Floats:
         return np.full((len(squares), len(own)), np.nan)
     norms = np.sqrt(np.maximum(squares.diagonal()[trend, None], 1e-300))
     sizes, axes = np.linalg.eigh(squares[trend, trend] / norms / norms.T)
-    inverse, mix = axes / np.where(sizes > 1e-13, sizes, np.inf) @ axes.T, np.eye(len(squares))[:, own]
+    inverse, mix = (
+        axes / np.where(sizes > 1e-13, sizes, np.inf) @ axes.T,
+        np.eye(len(squares))[:, own],
+    )
     mix[trend] = -inverse @ (squares[trend, own] / norms) / norms
     return mix
 

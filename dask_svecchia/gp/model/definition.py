@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.geometry.forest import Located
 from dask_svecchia.gp.model.learned.trend import Learned
@@ -55,6 +55,11 @@ class Model:
     pile: Pile | None = None  # with one, runs on a bound of the output count only through it
     learned: Learned | None = None
     dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
+    sharp: bool = False  # all over the box, errors are too small to feel the output's warp
+
+    def unskewed(self, place: Floats) -> Mask:
+        """The queries whose median serves as their mean, which then needs no variance."""
+        return (abs(place - 0.5) <= 0.5).all(axis=1) if self.sharp else np.zeros(len(place), bool)
 
     @property
     def variance(self) -> float:
@@ -103,10 +108,7 @@ class Model:
 
     def locate(self, selection: Selection, piece: Piece) -> Located:
         """A cell's sites, ready to be searched."""
-        sites = self._sites(selection(piece.load()))
-        if self.knots is not None:
-            sites = sites.take(np.isin(sites.code, self.knots))
-        dims = self.parameters.inputs.dims
+        sites, dims = self.sites(selection(piece.load())), self.parameters.inputs.dims
         pool = np.empty((len(sites.y), dims + len(Pool._fields) - 1))
         shared_map(lambda at: self._fill(sites.take(at), pool[at]), spans(len(pool), _ROWS))
         points = pool[:, :dims] if self.scaled else self.metric(sites.x)
@@ -125,12 +127,18 @@ class Model:
             added, steps, _ = self.learned(parameters, sites.x)
             residual -= np.where(steps > 0, self.learned.weight * residual, added)
         known = parameters.known_noise(sites) * sites.runs
-        for view, column in zip(Pool.of(out), (z, nuggets, residual, known, sites.code, -1.0), strict=True):
+        pool = Pool(z, nuggets, residual, known, sites.code, np.full(len(z), -1.0))
+        for view, column in zip(Pool.of(out), pool, strict=True):
             view[:] = column
 
-    def _sites(self, runs: Runs) -> Sites:
-        if self.pile is None:
-            return self.merger(runs)
-        within, codes = ~self.parameters.output.on_bound(runs.y[:, 0]), self.merger.codes(runs.x)
-        standing_in = np.isin(runs.row, self.pile.rows) & ~np.isin(codes, codes[within])
-        return self.merger(runs.take(within | standing_in))
+    def sites(self, runs: Runs) -> Sites:
+        """Those of a cell's selected runs that it is conditioned on."""
+        if self.pile is not None:
+            within, codes = (
+                ~self.parameters.output.on_bound(runs.y[:, 0]),
+                self.merger.codes(runs.x),
+            )
+            standing_in = np.isin(runs.row, self.pile.rows) & ~np.isin(codes, codes[within])
+            runs = runs.take(within | standing_in)
+        sites = self.merger(runs)
+        return sites if self.knots is None else sites.take(np.isin(sites.code, self.knots))

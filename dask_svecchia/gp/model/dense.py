@@ -18,7 +18,7 @@ from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.gp.model.matern import family, variogram
 from dask_svecchia.kernels.cholesky import TILE
-from dask_svecchia.kernels.products import dense_conditionals
+from dask_svecchia.kernels.products import dense_conditionals, squared_distances
 
 MOST_DENSE = 3000
 """The most runs that are conditioned on at once. Their factor takes 72 MB."""
@@ -55,8 +55,6 @@ class Factor:
     @classmethod
     @serial_blas()
     def of(cls, z: Floats, nuggets: Floats, nu: float, added: float = 0.0) -> "Factor":
-        from scipy.spatial.distance import cdist
-
         n, size = len(z) - 1, -(-(len(z) - 1) // TILE) * TILE
         reach = variogram(nu, np.square(z[:n] - z[n]).sum(axis=1))
         slack, keep = (nuggets[n] + reach) / (1 + nuggets[n]), (1 - reach) / (1 + nuggets[n])
@@ -64,7 +62,7 @@ class Factor:
         jitter, lower = least, np.eye(size)
         while True:
             for rows in spans(n, _ROWS):
-                gamma = variogram(nu, cdist(z[rows], z[: rows.stop], "sqeuclidean"))
+                gamma = variogram(nu, squared_distances(z[rows], z[: rows.stop]))
                 whole = slack[rows, None] + keep[rows, None] * reach[: rows.stop]
                 lower[rows, : rows.stop] = whole - gamma
             lower[range(n), range(n)] += nuggets[:n] + (jitter + added)

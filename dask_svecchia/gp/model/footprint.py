@@ -38,9 +38,9 @@ class View:
 
     def far(self, u: Floats, tree: KDTree) -> Mask:
         """Whether the empty ball about each query is more than chance leaves among these runs."""
-        points = np.ascontiguousarray(u[:, self.inputs])
+        points = u.take(self.inputs, axis=1)
         radii = np.sqrt(tree.nearest(points, 1)[1][:, 0])
-        if (far := radii > _FARTHER * self.radius).any():
+        if np.count_nonzero(far := radii > _FARTHER * self.radius):
             far &= _room(points, radii) > self.room + np.log(_EMPTY)
         return far
 
@@ -97,10 +97,10 @@ class Footprint:
         """Which queries are, in some view, far from every batch of runs."""
         u, far = self.unit(x), np.ones((len(self.views), len(x)), bool)
         for trees in batches:
-            for view, tree, still in zip(self.views, trees, far, strict=True):
-                still &= view.far(u, tree)
-            if not far.any():
-                break
+            for k, tree in enumerate(trees):
+                far[k] &= self.views[k].far(u, tree)
+            if not np.count_nonzero(far):
+                return np.zeros(len(x), bool)
         return np.asarray(far.any(axis=0))
 
 

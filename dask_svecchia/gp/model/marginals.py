@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy  # which loads a submodule when it is first used
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.errors import InputError
@@ -30,11 +30,21 @@ class Marginals:
     location: Floats
     scale: Floats
     output: OutputMap
+    unskewed: Mask | None = None  # the queries whose median is taken as their mean
 
-    @property
+    @cached_property
     def mean(self) -> Floats:
         """The mean of each query."""
-        return self._moments[0]
+        if self.unskewed is None or not np.count_nonzero(self.unskewed):
+            return self._moments[0]
+        mean, rest = self._median.copy(), ~self.unskewed
+        if rest.any():
+            mean[rest] = Marginals(self.location[rest], self.scale[rest], self.output).mean
+        return mean
+
+    @cached_property
+    def _median(self) -> Floats:
+        return self.output.inverse(self.location)
 
     @property
     def std(self) -> Floats:
@@ -46,8 +56,8 @@ class Marginals:
         """Where a long tail pulls the mean past a quartile, so that the median says more."""
         if self.output.warp is None:
             return np.zeros(len(self.location), bool)
-        median = self.output.inverse(self.location)
-        if (found := abs(self.mean - median) > 0.01 * abs(self.output.span)).any():
+        median = self._median
+        if np.count_nonzero(found := abs(self.mean - median) > 0.01 * abs(self.output.span)):
             pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
             found &= pulled & ~self.output.on_bound(median)
         return np.asarray(found)
@@ -56,7 +66,7 @@ class Marginals:
         """The value that each query falls below with this probability."""
         if not 0 < probability < 1:
             raise InputError(f"The probability is {probability!r}; pass a number between 0 and 1.")
-        return self.output.inverse(self.location + self.scale * ndtri(probability))
+        return self.output.inverse(self.location + self.scale * scipy.special.ndtri(probability))
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The ends of the central interval that holds this share of the probability."""
@@ -73,7 +83,9 @@ class Marginals:
         z = self._deviates(y := self._matching(y))
         if self.output.bounded:  # a run on a bound takes the middle of the mass there
             for side, on in ((1, y == self.output.floor), (-1, y == self.output.ceiling)):
-                z[on] = side * ndtri_exp(log_ndtr(side * z[on]) - math.log(2))
+                z[on] = side * scipy.special.ndtri_exp(
+                    scipy.special.log_ndtr(side * z[on]) - math.log(2)
+                )
         return z
 
     def log_density(self, y: ArrayLike) -> Floats:
@@ -83,20 +95,24 @@ class Marginals:
         if not output.bounded:
             return density
         cases = [(y < output.floor) | (y > output.ceiling), y == output.floor, y == output.ceiling]
-        return np.select(cases, [-np.inf, log_ndtr(z), log_ndtr(-z)], density)
+        return np.select(
+            cases, [-np.inf, scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)], density
+        )
 
     def crps(self, y: ArrayLike) -> Floats:
         """The continuous ranked probability score of `y`: E|Y − y| − ½ E|Y − Y′|."""
         z = self._deviates(y := self._matching(y))
         if self.output.linear:
-            return self.std * (z * (2 * ndtr(z) - 1) + 2 * _density(z) - 1 / math.sqrt(math.pi))
+            return self.std * (
+                z * (2 * scipy.special.ndtr(z) - 1) + 2 * _density(z) - 1 / math.sqrt(math.pi)
+            )
         # Twice the mean pinball loss over quantiles, integrated on either side of its kink.
         kink, total = np.clip(z, -_TAIL, _TAIL), np.zeros(len(y))
         for end, above in ((-_TAIL, 0.0), (_TAIL, 1.0)):
             for node, weight in zip(_EVEN_NODES, _EVEN_WEIGHTS, strict=True):
                 at = kink + (end - kink) * (node + 1) / 2
                 loss = (self.output.inverse(self.location + self.scale * at) - y) * (
-                    above - ndtr(at)
+                    above - scipy.special.ndtr(at)
                 )
                 total += weight * abs(end - kink) * _density(at) * loss
         return total
@@ -106,6 +122,9 @@ class Marginals:
         nodes, weights, values = self._quadrature(slice(None))
         slopes = weights / self.output.slope(values) * ~self.output.on_bound(values)
         shifted, stretched = slopes.sum(axis=1), (slopes * nodes).sum(axis=1)
+        if self.unskewed is not None:
+            shifted = np.where(self.unskewed, 1 / self.output.slope(self._median), shifted)
+            stretched = stretched * ~self.unskewed
         return np.asarray(shifted[:, None] * by_location + stretched[:, None] * by_scale)
 
     def _quadrature(self, rows: slice) -> tuple[Floats, Floats, Floats]:
@@ -120,7 +139,7 @@ class Marginals:
             nodes = low + (high - low) * (_EVEN_NODES + 1) / 2
             weights = _EVEN_WEIGHTS * _density(nodes) * (high - low) / 2
             nodes = np.hstack([low - 1, nodes, high + 1])
-            weights = np.hstack([ndtr(low), weights, ndtr(-high)])
+            weights = np.hstack([scipy.special.ndtr(low), weights, scipy.special.ndtr(-high)])
             weights /= weights.sum(axis=1, keepdims=True)
         return nodes, weights, output.inverse(location + scale * nodes)
 
@@ -134,7 +153,8 @@ class Marginals:
             _, weights, values = self._quadrature(rows)
             mean[rows] = (values * weights).sum(axis=1)
             std[rows] = np.sqrt(((values - mean[rows, None]) ** 2 * weights).sum(axis=1))
-        np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
+        if self.output.bounded:
+            np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
         # Where the spread is lost in the rounding of the mean, the slope gives it.
         linear = self.scale / self.output.slope(mean)
         return mean, np.where(linear < 1e-10 * abs(mean), linear, std)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx
+import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.gp.model.marginals import Marginals
@@ -30,7 +30,7 @@ class Pile:
         outward = np.where(y <= laws.output.floor, -1.0, 1.0)
         past = outward * (laws.location - laws.output(y)) / laws.scale
         z = np.clip(past, -1e3, _EXPECTED)
-        shift = math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))
+        shift = math.sqrt(2 / math.pi) / scipy.special.erfcx(-z / math.sqrt(2))
         shrink = np.minimum(shift * (shift + z), 1 - 1e-9)
         values = laws.output(y) + outward * laws.scale * (z + shift / shrink)
         nuggets = laws.scale**2 * (1 / shrink - 1) / variance

@@ -102,7 +102,8 @@ class Process:
         """The corrected predictive laws."""
         output = self.model.parameters.output
         scale = np.sqrt(self.model.correction.variance(moments, noise))
-        return Marginals(moments.mean, np.hypot(scale, output.doubt(moments.mean, scale)), output)
+        scale = np.hypot(scale, output.doubt(moments.mean, scale))
+        return Marginals(moments.mean, scale, output, self.model.unskewed(moments.place))
 
     def noise(self, moments: Moments) -> Floats:
         """The deviation of one run about the mean response, in the user's units."""
@@ -120,28 +121,37 @@ class Process:
 
     def predict(self, x: Floats) -> Moments:
         """Predict each query from its own nearest sites."""
-        pool, sets, squares = self.neighbors(x)
-        found = self.condition(x, pool, sets)
+        place, z, points = self.placed(x)
+        pool, sets, squares = search(self.forest, points, self._near)
+        found = self.condition(z, pool, sets)
         if self.model.dense:
-            found = self._densely(found, *self.dense.predict(self.model.parameters.inputs(x)))
+            found = self._densely(found, *self.dense.predict(z))
         if self.model.jitter:  # which must not keep a noise-free process from its own runs
             near = Pool.of(pool[sets[:, 0]])
             np.copyto(found.mean, near.residual, where=(squares[:, 0] == 0) & (near.nugget == 0))
-        return self.moments(x, found, known_noise(pool, sets))
+        known = known_noise(pool, sets) if self.model.known_noise else np.zeros(len(x))
+        return self.moments(x, found, known, place)
+
+    def placed(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Points warped, then scaled, and in the space of neighbours."""
+        inputs = self.model.parameters.inputs
+        z = inputs.project(place := inputs.warped(x), x)
+        return place, z, z if self.model.scaled else self.model.metric(x)
 
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
-        pool, sets, _ = search(self.forest, self.model.metric(sites.x), self._near + 1)
+        place, z, points = self.placed(sites.x)
+        pool, sets, _ = search(self.forest, points, self._near + 1)
         if not len(pool):  # every knot of a low-rank model was in the groups left out
             pool = np.zeros((1, pool.shape[1]))
         codes = self.model.merger.codes(sites.x)
         own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
-        found = self.condition(sites.x, pool, sets)
+        found = self.condition(z, pool, sets)
         if self.model.dense:
-            z = self.model.parameters.inputs(sites.x)
             found = self._densely(found, *self.dense.leave_out(z, codes))
-        return self.moments(sites.x, found, self.model.parameters.known_noise(sites)), found.raised
+        known = self.model.parameters.known_noise(sites)
+        return self.moments(sites.x, found, known, place), found.raised
 
     def means(self, x: Floats) -> Floats:
         """The means of `predict` alone, which cost little given every run."""
@@ -177,29 +187,31 @@ class Process:
             edges = starts[span.start : span.stop + 1]
             block = x[order[edges[0] : edges[-1]]]
             want = MOMENTS if variances else MEANS
-            found = self.condition(block, pool, sets, starts=edges - edges[0], want=want)
+            place, z, _ = self.placed(block)
+            found = self.condition(z, pool, sets, starts=edges - edges[0], want=want)
             known = np.repeat(known_noise(pool, sets), np.diff(edges))
-            parts.append(self.moments(block, found, known))
+            parts.append(self.moments(block, found, known, place))
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return Moments.join(parts).take(back)
 
     def condition(
         self,
-        x: Floats,
+        z: Floats,
         pool: Floats,
         sets: Integers,
         *,
         starts: Integers | None = None,
         want: int = MOMENTS,
     ) -> Conditionals:
-        """The kernel's answer for queries and their sets."""
-        parameters = self.model.parameters
-        matern, z = family(parameters.nu), parameters.inputs(x)
-        diagonal = self.model.nugget_share, self.model.jitter
+        """The kernel's answer for scaled queries and their sets."""
+        matern, diagonal = (
+            family(self.model.parameters.nu),
+            (self.model.nugget_share, self.model.jitter),
+        )
         return conditionals(matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal)
 
-    def moments(self, x: Floats, found: Conditionals, known: Floats) -> Moments:
+    def moments(self, x: Floats, found: Conditionals, known: Floats, place: Floats) -> Moments:
         """`found`, with the trend and the process variance put back."""
         parameters, variance = self.model.parameters, self.model.variance
         trend, learned, lower = self.model.trend(x)
@@ -207,10 +219,10 @@ class Process:
         return Moments(
             found.mean + trend,
             found.variance * variance,
-            np.full(len(x), nugget) * parameters.loudness(x),
+            nugget * (law(place) if (law := parameters.noise_law) else np.ones(len(x))),
             known,
             found.roughness / variance,
-            parameters.inputs.warped(x),
+            place,
             learned + lower,
         )
 

@@ -1,4 +1,4 @@
-"""The runs that one output is fitted to: which they are, their extent, and samples of them."""
+"""The runs that one output is fitted to: which they are, and their extent."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +9,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError
-from dask_svecchia.execution.executor import Executor
-from dask_svecchia.geometry.partition import bounds
-from dask_svecchia.storage.runs import Dataset, Piece, Runs
-
-_LARGEST = 1e150
+from dask_svecchia.storage.runs import Runs
 
 
 @dataclass(frozen=True)
@@ -107,65 +103,3 @@ class Extent(NamedTuple):
     def varies(self) -> Mask:
         """Whether each column changes by more than rounding."""
         return self.high - self.low > 4 * np.spacing(np.maximum(abs(self.low), abs(self.high)))
-
-
-def scan(dataset: Dataset, selection: Selection, drop_failed: bool, executor: Executor) -> Extent:
-    """Check and measure the selected runs."""
-    name = dataset.outputs[selection.output]
-    columns = (*dataset.inputs, name, f"noise of {name}")
-    label = "Reading runs" if len(dataset.pieces) > 1 else None
-    parts = executor.map(partial(_scan, selection, columns, drop_failed), dataset.pieces, label)
-    for part in parts:
-        if isinstance(part, InputError):  # the earliest, whichever task finished first
-            raise part
-    counts, failed, low, high = zip(*(p for p in parts if isinstance(p, tuple)), strict=True)
-    extent = Extent(np.array(counts), sum(failed), np.min(low, axis=0), np.max(high, axis=0))
-    if not extent.size:
-        raise InputError(f"No run has finite inputs and a finite {name!r}; check the data.")
-    sizes = np.maximum(abs(extent.low), abs(extent.high))
-    if (wild := (sizes > _LARGEST) | (extent.span < 1 / _LARGEST)).any():
-        raise InputError(
-            f"Column {columns[np.argmax(wild)]!r} reaches {sizes[np.argmax(wild)]:.3g}, whose "
-            "square a double cannot hold; rescale it, or name a fill value in failed_values "
-            "(--failed-values)."
-        )
-    return extent
-
-
-def draw(
-    dataset: Dataset, selection: Selection, extent: Extent, size: int, seed: int, executor: Executor
-) -> Runs:
-    """Up to `size` runs in random order, the same however the data are cut into pieces."""
-    ranks = np.random.default_rng(seed).choice(extent.size, min(size, extent.size), replace=False)
-    order = np.argsort(ranks)
-    starts = np.cumsum(extent.counts) - extent.counts
-    shares = np.split(ranks[order], np.searchsorted(ranks[order], starts[1:]))
-    wanted = [
-        (piece, share - start)
-        for piece, share, start in zip(dataset.pieces, shares, starts, strict=True)
-        if len(share)
-    ]
-    return Runs.join(executor.map(partial(_pick, selection), wanted)).take(np.argsort(order))
-
-
-def _scan(
-    selection: Selection, columns: tuple[str, ...], drop_failed: bool, piece: Piece
-) -> tuple[int, int, Floats, Floats] | InputError:
-    runs = piece.load()
-    runs = selection.column(runs if (mask := selection.mask(runs)) is None else runs.take(mask))
-    good = finite(runs)
-    try:
-        if len(good.row) < len(runs.row) and not drop_failed:
-            remedy = "mend it, or leave out failed runs with drop_failed=True (--drop-failed)"
-            refuse_failed(runs, columns, remedy)
-        if good.noise is not None and (good.noise < 0).any():
-            row = good.row[np.argmax(good.noise < 0)]
-            raise InputError(f"Row {row} (counting from 0) has a negative noise variance; mend it.")
-    except InputError as error:
-        return error
-    low, high = (np.concatenate(ends) for ends in zip(bounds(good.x), bounds(good.y), strict=True))
-    return len(good.row), len(runs.row) - len(good.row), low, high
-
-
-def _pick(selection: Selection, wanted: tuple[Piece, Integers]) -> Runs:
-    return selection(wanted[0].load()).take(wanted[1])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.gp.model.coordinates import Coordinates
 
 BEND_LIMITS = (-18.0, 40.0)
@@ -53,7 +53,7 @@ class Warp:
         return np.log1p(self._rates[1] * u) / self._rates[0]
 
     def _inside(self, u: Floats) -> Floats:
-        return np.minimum(np.maximum(u, self._edges[0]), self._edges[1])
+        return within(u, *self._edges)
 
     @cached_property
     def _rates(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -131,7 +131,7 @@ class InputMap:
         u /= self.span
         for category in self.categories:
             u[:, category.input] = category.place(x)
-        return np.minimum(np.maximum(u, -_FARTHEST, out=u), _FARTHEST, out=u)
+        return within(u, -_FARTHEST, _FARTHEST)
 
     def warped(self, x: Floats) -> Floats:
         return self.unit(x) if self.warp is None else self.warp(self.unit(x))
@@ -261,10 +261,10 @@ class OutputMap:
         own units does not fall below theirs. Where it must go straight, half the way is added.
         """
         if self.warp is None or self.warp.margin is None:
-            return np.zeros_like(t)
+            return np.zeros(t.shape)
         w, back = self._warped(t), self.warp.inverse
-        if not (abs(w - 0.5) > 0.5).any():
-            return np.zeros_like(t)
+        if not np.count_nonzero(abs(w - 0.5) > 0.5):
+            return np.zeros(t.shape)
         steeper = np.maximum(back.slope(np.clip(w, 0, 1)) / back.slope(w) - 1, 0)
         excess = back.excess(w) * (self.span / self.scale / 2)
         return np.asarray(excess + np.sign((w - 0.5) * self.span) * steeper * scale)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.gp.model.drift import Drift
 from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.kernels.conditionals import BANDS
 
 DEGREE = 4
+_ORDERS = np.arange(1.0, DEGREE + 1)
 
 
 class Moments(NamedTuple):
@@ -62,8 +63,12 @@ class Profile:
 
     def __call__(self, place: Floats) -> Floats:
         """The logarithm of each query's factor."""
-        curves = (polynomials(place[:, self.curved]) * self.coefficients).sum(axis=(1, 2))
-        return curves + np.log1p(np.square(self._excess(place)).sum(axis=1))
+        total = np.zeros(len(place))
+        if len(self.curved):
+            total += (polynomials(place[:, self.curved]) * self.coefficients).sum(axis=(1, 2))
+        if len(self.idle):
+            total += np.log1p(np.square(self._excess(place)).sum(axis=1))
+        return total
 
     def gradient(self, place: Floats) -> Floats:
         """Its derivatives by the place."""
@@ -75,12 +80,12 @@ class Profile:
         return gradient
 
     def _excess(self, place: Floats) -> Floats:
-        return np.asarray(place[:, self.idle] - np.clip(place[:, self.idle], 0, self.widths), float)
+        return np.asarray((u := place[:, self.idle]) - within(u, 0, self.widths), float)
 
 
 def polynomials(place: Floats) -> Floats:
     """The (n, inputs, DEGREE) polynomials."""
-    return np.asarray(chebyshev.chebvander(2 * np.clip(place, 0, 1) - 1, DEGREE)[..., 1:], float)
+    return np.cos(np.arccos(2 * within(place, 0, 1) - 1)[..., None] * _ORDERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +101,7 @@ class Sparsity:
 
     def level(self, base: Floats) -> Floats:
         """The logarithm of that variance, from the middle of the range."""
-        return np.log(np.clip(base, self.low, self.high) / math.sqrt(self.low * self.high))
+        return np.log(within(base, self.low, self.high) / math.sqrt(self.low * self.high))
 
     def exponent(self, base: Floats) -> Floats:
         """The power that holds at each."""
@@ -167,6 +172,7 @@ class Correction:
 
 
 def bands_of(roughness: Floats) -> Floats:
-    bands = np.ones((len(roughness), BANDS + 1))
-    bands[:, :BANDS] = np.where(np.isnan(roughness), 1.0, roughness)
+    bands = np.empty((len(roughness), BANDS + 1))
+    bands[:, :BANDS], bands[:, BANDS] = roughness, 1.0
+    bands[np.isnan(bands)] = 1.0
     return bands

@@ -12,6 +12,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.model.coordinates import Coordinates
+from dask_svecchia.gp.model.definition import Model
 from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.variance_correction import Correction, Moments
@@ -47,7 +48,7 @@ class Blend(Process):
         if not (found or cheaper):
             return top
         codes, weights = combinations([*found.values()])
-        model, columns = replace(top.model, correction=Correction()), np.array([*found], np.int64)
+        model, columns = _mixture(top.model), np.array([*found], np.int64)
         runs = top.cells, top.selection, top.forest
         return cls(model, *runs, tuple(levels), columns, codes, weights)
 
@@ -57,9 +58,7 @@ class Blend(Process):
 
     def changed(self, **settings: object) -> "Blend":
         levels = tuple(level.changed(**settings) for level in self.levels)
-        return replace(
-            self, model=replace(levels[-1].model, correction=Correction()), levels=levels
-        )
+        return replace(self, model=_mixture(levels[-1].model), levels=levels)
 
     def parts(self, x: Floats) -> Iterator[tuple[Process, Integers, Floats, float]]:
         """Each process, the rows that it answers, the points that it is asked, and its weight."""
@@ -116,6 +115,11 @@ class Blend(Process):
             within[rows] += weight * pull**2 * correction.variance(moments, noise=False)
             noise[rows] += weight * pull**2 * (correction(moments) * moments.nugget + moments.known)
         return found
+
+
+def _mixture(model: Model) -> Model:
+    """Its parts are corrected already, and their spread may be wide."""
+    return replace(model, correction=Correction(), sharp=False)
 
 
 def combinations(categories: Sequence[Coordinates]) -> tuple[Floats, Floats]:

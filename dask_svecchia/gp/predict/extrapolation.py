@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import compress
+from operator import or_
 from textwrap import shorten
 
 import numpy as np
@@ -45,20 +46,20 @@ def far_share(x: Floats, samples: Sequence[Sampled]) -> float:
     """The share of some of the rows that lie far from the sampled runs of any output."""
     probes = x[:: max(1, len(x) // _PROBES)]
     found = [each.far(probes) for each in samples if len(probes)]
-    return float(np.any(found, axis=0).mean()) if found else 0.0
+    return np.count_nonzero(reduce(or_, found)) / len(probes) if found else 0.0
 
 
 def count(box: Floats, queries: Dataset, executor: Executor) -> tuple[int, tuple[str, ...]]:
     """How many queries are outside, and in which inputs."""
     executor = executor.local if queries.in_memory else executor
-    found = executor.map(partial(_count, box, 0.0), queries.pieces)
+    found = executor.map(partial(_count, box), queries.pieces)
     total, *each = sum(found, np.zeros(1 + len(box), int))
     return int(total), tuple(compress(queries.inputs, each))
 
 
 def warn_outside(box: Floats, runs: int, queries: Dataset) -> None:
     """Warn if any query is farther out than more runs of the same design would be."""
-    if any(_count(box, shortfall(runs), piece)[0] for piece in queries.pieces):
+    if any(np.count_nonzero(_beyond(p.load().x, box, shortfall(runs))) for p in queries.pieces):
         total, inputs = count(box, queries, INLINE)
         _warn(
             f"{total:,} of {queries.size:,} queries lie outside the training box, in "
@@ -71,7 +72,7 @@ def warn_far(samples: Sequence[Sampled], queries: Dataset) -> None:
     """Warn if many queries lie in parts of the box that the runs leave empty."""
     pieces = queries.pieces[:: max(1, len(queries.pieces) // _PROBED_PIECES)]
     shares = [far_share(piece.load().x, samples) for piece in pieces if samples]
-    if shares and (share := np.mean(shares)) > MUCH:
+    if shares and (share := sum(shares) / len(shares)) > MUCH:
         _warn(
             f"{'All' if share == 1 else f'About {share:.0%}'} of the queries lie far from every "
             "run, where the error bars have not been tested and may be too narrow; add runs "
@@ -81,7 +82,7 @@ def warn_far(samples: Sequence[Sampled], queries: Dataset) -> None:
 
 def warn_lopsided(laws: Sequence[Marginals]) -> None:
     """Warn of means that a long tail has pulled away from the bulk of their law."""
-    if many := np.count_nonzero(np.any([law.lopsided for law in laws], axis=0)):
+    if many := np.count_nonzero(reduce(or_, (law.lopsided for law in laws))):
         _warn(
             f"{many:,} of {len(laws[0].location):,} predictions are so uncertain that a long tail "
             "decides their mean; go by predict_interval there. outside(X) says which.",
@@ -94,12 +95,12 @@ def _warn(message: str, stacklevel: int = 5) -> None:
 
 
 def _beyond(x: Floats, box: Floats, margin: float) -> Mask:
-    low, high = box.T
+    low, high = box[:, 0], box[:, 1]
     slack = margin * (high - low)
     return np.asarray((x < low - slack) | (x > high + slack))
 
 
-def _count(box: Floats, margin: float, piece: Piece) -> Integers:
+def _count(box: Floats, piece: Piece) -> Integers:
     """The rows that are outside at all, and then those outside in each input."""
-    beyond = _beyond(piece.load().x, box, margin)
+    beyond = _beyond(piece.load().x, box, 0.0)
     return np.append(beyond.any(axis=1).sum(), beyond.sum(axis=0))

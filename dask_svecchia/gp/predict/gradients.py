@@ -77,6 +77,6 @@ def _weighted(
             yield rows, dense.factor.z, dense.dual if want == DUAL else dense.weights(z[rows])
         return
     pool, sets, _ = process.neighbors(x)
-    weights = process.condition(x, pool, sets, want=want).weights
+    weights = process.condition(z, pool, sets, want=want).weights
     for rows in spans(len(z), max(1, _ENTRIES // (sets.shape[1] * z.shape[1]))):
         yield rows, Pool.of(pool).z[sets[rows]], weights[rows]

@@ -115,8 +115,9 @@ def _condition(
     model, x = process.model, runs.x
     earlier = [] if model.knots is not None else cells
     pool, sets, _ = search([*process.forest, *earlier], model.metric(x), m, keys)
-    found = process.condition(x, pool, sets, want=WEIGHTS)
-    moments = process.moments(x, found, np.zeros(len(x)))
+    place, z, points = process.placed(x)
+    found = process.condition(z, pool, sets, want=WEIGHTS)
+    moments = process.moments(x, found, np.zeros(len(x)), place)
     alone, drift = moments, model.correction.drift
     local = model.correction.weights is not None or model.correction.fallback
     if local or model.known_noise or drift or model.dense:
@@ -127,7 +128,7 @@ def _condition(
     trend, learned, _ = model.trend(x)
     vectors = [trend, found.mean, factor * moments.variance, noise]
     if model.dense:  # every run gives the mean and the size of the error, and neighbours its shape
-        near = process.condition(x, *search(process.forest, model.metric(x), process.m)[:2])
+        near = process.condition(z, *search(process.forest, points, process.m)[:2])
         gain = np.minimum(alone.variance / (near.variance * model.variance), 1)
         vectors[:3] = alone.mean, np.zeros(len(x)), vectors[2] * gain
     vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.transforms import OutputMap
@@ -23,6 +25,8 @@ from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.shelf import Parcel, Shelf
 
 _AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
+
+_copies: WeakKeyDictionary[Process, Process] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class Predictor:
         """For processes that share their cells, which are put where any workers can see them."""
         if executor.remote and (cells := processes[0].cells).dataset.in_memory:
             cells = cells.moved_to(shelf)
-            processes = [process.on(cells, executor) for process in processes]
+            processes = [_moved(process, cells, executor) for process in processes]
         if m != processes[0].model.m:
             processes = [process.changed(m=m) for process in processes]
         return cls(processes, executor, shelf, cell_size)
@@ -58,9 +62,7 @@ class Predictor:
         function = partial(_laws, self.processes, noise, shared, variances)
         laws = self._collect(function, queries, 2, shared)
         outputs = [process.model.parameters.output for process in self.processes]
-        return [
-            Marginals(laws["location"][:, k], laws["scale"][:, k], o) for k, o in enumerate(outputs)
-        ]
+        return _marginals(laws, outputs)
 
     def noises(self, queries: Dataset) -> Floats:
         """The (n, outputs) deviations of one run about the mean response."""
@@ -146,6 +148,13 @@ class Predictor:
         return joined(chunks) if chunks else function(queries.load().x)
 
 
+def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
+    """The same object each time, so that workers keep their trees from one call to the next."""
+    if (copy := _copies.get(process)) is None or copy.cells is not cells:
+        copy = _copies[process] = process.on(cells, executor)
+    return copy
+
+
 def shelved(arrays: Columns, shelf: Shelf) -> list["_Rows"]:
     """Arrays in the caller's order, as the chunks that `write_predictions` takes."""
     n = len(arrays["mean"])
@@ -181,9 +190,7 @@ class _Moments:
         return self.chunk.size
 
     def load(self) -> Columns:
-        laws = self.chunk.load()
-        location, scale = laws["location"].T, laws["scale"].T
-        each = [Marginals(*law) for law in zip(location, scale, self.outputs, strict=True)]
+        each = _marginals(self.chunk.load(), self.outputs)
         generator = np.random.default_rng(self.seed)
         return {
             "mean": np.column_stack([law.mean for law in each]),
@@ -203,18 +210,30 @@ def _ends(laws: Sequence[Marginals], level: float | None) -> dict[str, Floats]:
 def _laws(
     processes: Sequence[Process], noise: bool, shared: bool, variances: bool, x: Floats
 ) -> Columns:
-    location, scale = np.zeros((2, len(x), len(processes)))
+    shape = len(x), len(processes)
+    location, scale, unskewed = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     for k, process in enumerate(processes if len(x) else ()):
-        needed = variances or not process.model.parameters.output.linear
-        sharing = shared and not process.model.dense  # where all queries share a set already
+        model, rows = process.model, np.ones(len(x), bool)
+        needed = variances or not model.parameters.output.linear
+        sharing = shared and not model.dense  # where all queries share a set already
         if not (needed or sharing):
             location[:, k] = process.means(x)
             continue
-        moments = process.predict_shared(x, needed) if sharing else process.predict(x)
-        location[:, k] = moments.mean
-        if needed:
-            scale[:, k] = process.marginals(moments, noise).scale
-    return {"location": location, "scale": scale}
+        if model.sharp and not variances:
+            unskewed[:, k] = model.unskewed(model.parameters.inputs.warped(x))
+            location[:, k], rows = process.means(x), ~unskewed[:, k]
+        if len(some := x[rows]):
+            moments = process.predict_shared(some, needed) if sharing else process.predict(some)
+            location[rows, k] = moments.mean
+            if needed:
+                scale[rows, k] = process.marginals(moments, noise).scale
+                unskewed[rows, k] = model.unskewed(moments.place)
+    return {"location": location, "scale": scale, "unskewed": unskewed}
+
+
+def _marginals(laws: Columns, outputs: Sequence[OutputMap]) -> list[Marginals]:
+    location, scale, unskewed = laws["location"].T, laws["scale"].T, laws["unskewed"].T
+    return [Marginals(*each) for each in zip(location, scale, outputs, unskewed, strict=True)]
 
 
 def _noises(processes: Sequence[Process], x: Floats) -> Columns:

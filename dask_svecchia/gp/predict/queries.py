@@ -15,7 +15,7 @@ from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.training_runs import refuse_failed
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
 from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
 
 Columns = Mapping[str, NDArray[Any]]
 
@@ -88,7 +88,7 @@ def map_queries(
         if whole_cells:
             parts = [(piece, span) for piece in pieces for span in spans(piece.size, rows)]
         spills = executor.map(partial(_apply, function, rows, shelf), parts, "Predicting")
-    return [Chunk(bucket) for bucket in buckets_of(spills)]
+    return [Chunk(bucket) for bucket in buckets_of(regrouped(spills, executor, shelf))]
 
 
 def joined(chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:

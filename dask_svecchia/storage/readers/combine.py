@@ -10,7 +10,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.readers.names import find_column, fold
-from dask_svecchia.storage.readers.table import Column, Pick, Table, Window, numbered
+from dask_svecchia.storage.readers.table import Column, Part, Pick, Table, Window, numbered
 from dask_svecchia.storage.runs import piece_rows
 
 
@@ -54,11 +54,15 @@ def stack(tables: Sequence[Table]) -> Table:
         sizes[:] = [sum(window.size for window in found) for found in each]
         return [window for found in each for window in found]
 
+    def parts(picks: Sequence[Pick]) -> list[Part]:
+        return [part for table in tables if table.parts for part in table.parts(own(table, picks))]
+
     return replace(
         first,
         columns=tuple(column._replace(levels=()) for column in first.columns),  # the others' differ
         blocks=blocks,
         windows=windows if all(table.windows for table in tables) else None,
+        parts=parts if all(table.parts for table in tables) else None,
         notes=tuple(notes),
         cautions=tuple(dict.fromkeys(caution for table in tables for caution in table.cautions)),
         files=lambda: [(table.source, size) for table, size in zip(tables, sizes, strict=True)],

@@ -1,12 +1,15 @@
 """Folders of Parquet files, whose subfolders such as `mach=0.8` hold columns too."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePosixPath
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
@@ -15,7 +18,7 @@ from dask_svecchia.storage.readers.combine import stack
 from dask_svecchia.storage.readers.formats import PARQUET, format_of, is_zarr, open_table
 from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.table import Column, Pick, Table, convert_block, describe
+from dask_svecchia.storage.readers.table import Column, Part, Pick, Table, convert_block, describe
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -97,15 +100,26 @@ def _with_keys(table: Table, keys: Mapping[str, str]) -> Table:
     if not added:
         return table
 
-    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
-        is_key = np.array([pick.position < len(added) for pick in picks])
-        chosen = [(*added[i], coded) for i, coded in picks if i < len(added)]
-        values = convert_block(table.source, 0, chosen) if chosen else np.empty((1, 0))
-        stored = [Pick(i - len(added), coded) for i, coded in picks if i >= len(added)]
-        for part in table.blocks(stored):
-            block = np.empty((len(part), len(picks)))
-            block[:, is_key], block[:, ~is_key] = values, part
-            yield block
+    def parts(picks: Sequence[Pick]) -> list[Part]:
+        assert table.parts
+        keyed = partial(_behind_keys, table.source, added)
+        return [p._replace(blocks=partial(keyed, p.blocks)) for p in table.parts(picks)]
 
     columns = (*(describe(name, value) for name, value in added), *table.columns)
-    return replace(table, columns=columns, blocks=blocks)
+    blocks = partial(_behind_keys, table.source, added, table.blocks)
+    return replace(table, columns=columns, blocks=blocks, parts=parts if table.parts else None)
+
+
+def _behind_keys(
+    source: str,
+    added: Sequence[tuple[str, NDArray[Any]]],
+    blocks: Callable[[Sequence[Pick]], Iterator[Floats]],
+    picks: Sequence[Pick],
+) -> Iterator[Floats]:
+    is_key = np.array([pick.position < len(added) for pick in picks])
+    chosen = [(*added[i], coded) for i, coded in picks if i < len(added)]
+    values = convert_block(source, 0, chosen) if chosen else np.empty((1, 0))
+    for part in blocks([Pick(i - len(added), coded) for i, coded in picks if i >= len(added)]):
+        block = np.empty((len(part), len(picks)))
+        block[:, is_key], block[:, ~is_key] = values, part
+        yield block

@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 from collections.abc import Generator, Iterable
+from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 from dask_svecchia.errors import InputError
@@ -23,7 +24,8 @@ _QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\s]))"(?:[^"]|"")*+("?)')
 _END_COMMENT = re.compile(r'(?<=[\d.])\s+#\s[^"]*$')
 # A per cent sign may also be a unit, or begin names such as `%Cr,%Ni` and `%C,Mn`.
 _PER_CENT = re.compile(r'%\s*[,;|]|%\t|.*[,;|\t]\s*"?% ?\w|%\w.* %\w|%\w[^ ,;|\t]*[,;|\t]\S')
-_MOST_LINES_IN_A_CELL = 100
+_MOST_LINES_IN_A_CELL, _LONGEST_LINE = 100, 2**24
+_GZIP, _BYTEWISE = b"\x1f\x8b", ("utf-8", "ascii", "cp1252", "iso8859-1")
 
 
 class Line(NamedTuple):
@@ -85,7 +87,29 @@ def lines_of(file: Iterable[str], source: str) -> Generator[Line, None, None]:
         yield Line(number, text)
 
 
+def can_be_cut(path: Place, encoding: str) -> bool:
+    """Whether a line can be found from any byte of the file."""
+    with path.path.open("rb") as file:
+        compressed = file.read(2) == _GZIP
+    return not compressed and codecs.lookup(encoding).name in _BYTEWISE
+
+
+def stretch_of(path: Path, size: int, start: int, stop: int) -> bytes:
+    """The lines that begin within some bytes of a file of this `size`."""
+    with path.open("rb") as file:
+        if file.seek(0, io.SEEK_END) != size:
+            raise OSError(f"{path} is not the file that was opened")
+        ends = []
+        for place in (start, stop):
+            file.seek(max(place - 1, 0))
+            if 0 < place < size and len(file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
+                raise OSError(f"{path} has no line feeds")
+            ends.append(file.tell() if place < size else size)
+        file.seek(ends[0])
+        return file.read(ends[1] - ends[0])
+
+
 def _open(path: Place) -> IO[bytes]:
     with path.path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
+        compressed = file.read(2) == _GZIP
     return cast("IO[bytes]", gzip.open(path.path)) if compressed else path.path.open("rb")

@@ -75,6 +75,15 @@ class Window(Protocol):
         """The values, (rows, picks)."""
 
 
+class Part(NamedTuple):
+    """A stretch of a file, small to pickle, that a task can read. It raises if it is unsure."""
+
+    source: str
+    nbytes: int
+    blocks: Callable[[Sequence[Pick]], Iterator[Floats]]
+    picks: Sequence[Pick]
+
+
 @dataclass(frozen=True)
 class Table:
     """An opened file, or several."""
@@ -89,6 +98,7 @@ class Table:
     cautions: tuple[str, ...] = ()  # those of the data that a store was made from
     empty: bool = False  # known to have no rows, so its columns could not be described
     files: Callable[[], list[tuple[str, int]]] = list  # if several, each one's rows, once read
+    parts: Callable[[Sequence[Pick]], list[Part]] | None = None  # if tasks can share the parsing
 
 
 def numbered(letter: str, count: int) -> tuple[str, ...]:

@@ -1,18 +1,20 @@
 """Delimited text, streamed a batch of lines at a time."""
 
+import io
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import csv
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import MISSING, Notation
@@ -23,12 +25,21 @@ from dask_svecchia.storage.readers.dialect import (
     split,
 )
 from dask_svecchia.storage.readers.header import find_layout
-from dask_svecchia.storage.readers.lines import GUESSED_ENCODING, Line, detect_encoding, read_lines
+from dask_svecchia.storage.readers.lines import (
+    GUESSED_ENCODING,
+    Line,
+    can_be_cut,
+    detect_encoding,
+    lines_of,
+    read_lines,
+    stretch_of,
+)
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import (
     ROW_LABELS,
     SAMPLE_ROWS,
     Column,
+    Part,
     Pick,
     Table,
     convert,
@@ -38,7 +49,7 @@ from dask_svecchia.storage.readers.table import (
 
 Lines: TypeAlias = Callable[[], Generator[Line, None, None]]
 
-BATCH_CHARACTERS = 2**22
+BATCH_CHARACTERS, PART_BYTES = 2**22, 2**24
 _SAMPLE_CHARACTERS = 2**17
 _LAST_ROWS = 50
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
@@ -47,7 +58,9 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNOR
 def open_text(file: Place, options: Options) -> Table:
     """Open a text file, reading only its top."""
     encoding = options.encoding or detect_encoding(file)
-    table = text_table(str(file), partial(read_lines, file, encoding), options)
+    table, layout = _opened(str(file), partial(read_lines, file, encoding), options)
+    if can_be_cut(file, encoding):
+        table = replace(table, parts=partial(layout.parts, file.path, encoding))
     if options.encoding is None and encoding == GUESSED_ENCODING:
         note = (
             f"{file} is not UTF-8 and was read as {encoding}; if its names look wrong, name its "
@@ -59,6 +72,10 @@ def open_text(file: Place, options: Options) -> Table:
 
 def text_table(source: str, lines: Lines, options: Options) -> Table:
     """The table in the lines that `lines()` gives each time."""
+    return _opened(source, lines, options)[0]
+
+
+def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_Layout"]:
     top = _top(lines)
     delimiter = options.delimiter or detect_delimiter(top)
     width, names, start, notes = find_layout(source, top, delimiter, options.header)
@@ -75,27 +92,82 @@ def text_table(source: str, lines: Lines, options: Options) -> Table:
         if not name and (i == 0 or not any(sample[i])):
             column = Column(ROW_LABELS if i == 0 else column.name, "id")
         columns.append(column)
-    file = _TextFile(source, lines, delimiter, notation, start, tuple(columns))
-    return Table(source, file.columns, file.blocks, named=bool(names), notes=tuple(notes))
+    layout = _Layout(source, delimiter, notation, start, tuple(columns))
+
+    def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
+        return layout.blocks(lines(), picks)
+
+    return Table(source, layout.columns, blocks, named=bool(names), notes=tuple(notes)), layout
 
 
 @dataclass(frozen=True)
-class _TextFile:
+class _Layout:
     source: str
-    lines: Lines
     delimiter: str
     notation: Notation
     start: int
     columns: tuple[Column, ...]
 
-    def blocks(self, picks: Sequence[Pick]) -> Iterator[Floats]:
-        runs = (line for line in self.lines() if line.number >= self.start and not line.comment)
+    def blocks(
+        self, lines: Iterable[Line], picks: Sequence[Pick], last_ones: bool = True
+    ) -> Iterator[Floats]:
+        """Of some lines, which may be the `last_ones` of the file."""
         last: list[Line] = []
-        for batch in _batches(runs):
-            cells = self._cells(batch)
-            yield np.column_stack([self._numbers(cells[p.position], p, batch) for p in picks])
+        for batch in _batches(x for x in lines if x.number >= self.start and not x.comment):
+            block = self._plain("\n".join(line.text for line in batch).encode(), picks)
+            if block is None:
+                cells = self._cells(batch)
+                block = np.column_stack([self._numbers(cells[p.position], p, batch) for p in picks])
+            yield block
             last = (last + batch[-_LAST_ROWS:])[-_LAST_ROWS:]
-        self._check_no_totals(last)
+        if last_ones:
+            self._check_no_totals(last)
+
+    def parts(self, path: Path, encoding: str, picks: Sequence[Pick]) -> list[Part]:
+        """The first is short, since its header keeps it from being `_plain`."""
+        size = path.stat().st_size
+        first = min(size, PART_BYTES // 16) if size > PART_BYTES // 8 else size
+        edges = [0, first, *(first + span.stop for span in spans(size - first, PART_BYTES))]
+        read = partial(self._part, path, encoding, size)
+        return [Part(self.source, j - i, partial(read, i, j), picks) for i, j in pairwise(edges)]
+
+    def _part(
+        self, path: Path, encoding: str, size: int, start: int, stop: int, picks: Sequence[Pick]
+    ) -> Iterator[Floats]:
+        """A quote that a part leaves open is an error, so none starts within a cell unnoticed."""
+        content = stretch_of(path, size, start, stop)
+        if not start and stop < size and content.count(b"\n") < self.start:
+            raise InputError(f"The header of {self.source} goes on into the next part.")
+        if start and (block := self._plain(content, picks)) is not None:
+            return iter([block])
+        text = io.TextIOWrapper(io.BytesIO(content), encoding, errors="backslashreplace")
+        layout = replace(self, start=0) if start else self
+        return layout.blocks(lines_of(text, self.source), picks, last_ones=stop == size)
+
+    def _plain(self, content: bytes, picks: Sequence[Pick]) -> Floats | None:
+        """The picked columns, if every cell is a plain number. Arrow then reads them far faster."""
+        if self.delimiter == SPACES or self.notation.decimal != "." or any(p.coded for p in picks):
+            return None
+        if not picks or content.translate(None, b"0123456789.+-eE\r\n" + self.delimiter.encode()):
+            return None
+        names = [str(i) for i in range(len(self.columns))]
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(content),
+                csv.ReadOptions(column_names=names, use_threads=False),
+                csv.ParseOptions(delimiter=self.delimiter),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=[]),
+            )
+        except pa.ArrowInvalid:
+            return None
+        block = np.empty((table.num_rows, len(picks)))
+        for out, pick in zip(block.T, picks, strict=True):
+            chunks = table.column(pick.position).chunks  # `to_numpy` would import pandas
+            own = (
+                np.frombuffer(c.buffers()[1], float, len(c), 8 * c.offset) for c in chunks if len(c)
+            )
+            out[:] = np.concatenate([np.empty(0), *own])
+        return block
 
     def _check_no_totals(self, last: Sequence[Line]) -> None:
         """Refuse a spreadsheet's closing summary. A label that recurs is a category instead."""
@@ -139,6 +211,8 @@ class _TextFile:
 
 def _cast(cells: pa.Array, notation: Notation) -> Floats:
     """Plainly written numbers, correctly rounded. Raises ArrowInvalid for any other cell."""
+    import pyarrow.compute as pc
+
     cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
     if notation.decimal == ",":
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")

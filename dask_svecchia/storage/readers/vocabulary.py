@@ -30,9 +30,10 @@ class Vocabulary:
         return len(self.codes) > self.most
 
     def __call__(self, cell: str) -> float:
-        if self.full:
-            return math.nan
-        return self.codes.setdefault(label_in(cell), float(len(self.codes)))
+        return self.code(label_in(cell))
+
+    def code(self, level: str) -> float:
+        return math.nan if self.full else self.codes.setdefault(level, float(len(self.codes)))
 
 
 def too_many_levels(name: str) -> InputError:

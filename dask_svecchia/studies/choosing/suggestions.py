@@ -182,7 +182,7 @@ class _Search:
 
     def value(self, law: Marginals) -> Floats:
         blocks = (
-            replace(law, location=law.location[span], scale=law.scale[span])
+            Marginals(law.location[span], law.scale[span], law.output)
             for span in spans(len(law.scale), 16 * _BLOCK)
         )
         return np.concatenate(

@@ -16,7 +16,8 @@ from dask_svecchia.gp.fit.driver import fit_output
 from dask_svecchia.gp.fit.stages import PILOT_RUNS
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.training_runs import Selection, scan
+from dask_svecchia.gp.model.survey import scan
+from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.summary import Summary
 from dask_svecchia.kernels.tree import tree_order

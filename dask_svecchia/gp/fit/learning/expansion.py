@@ -9,11 +9,12 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.linalg import blas, lapack
-from scipy.special import factorial
+import scipy  # which loads a submodule when it is first used
+from scipy.linalg import lapack
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.gp.model.learned.expansion import MOST_FACTORS, Expansion, Factors, products
+from dask_svecchia.kernels.sweeps import ALIASED, stepwise
 
 Term: TypeAlias = tuple[int, ...]  # its factors, in rising order
 
@@ -21,7 +22,7 @@ _DEGREE, _JOINT_DEGREE = 16, 4  # of a polynomial alone, and of one that multipl
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
 _JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
 _ROUNDS, _LEAST_GAIN = 20, 0.02
-_ALIASED, _EXACT = 1e-7, 1e-24  # shares of a sum of squares that count as none
+_EXACT = 1e-24  # a share of a sum of squares that counts as none
 
 
 def grow(u: Floats, y: Floats, most: int) -> Expansion:
@@ -63,7 +64,9 @@ class _Search:
 
     def candidates(self, count: int) -> list[Term]:
         """About `count` products that may be worth a place."""
-        sizes = abs(self.beta) * self._columns(self.terms).std(axis=0)
+        columns = self._columns(self.terms)
+        spreads = np.einsum("ij,ij->j", columns, columns) / len(columns) - columns.mean(axis=0) ** 2
+        sizes = self.beta**2 * spreads
         ranked = [self.terms[k] for k in np.argsort(-sizes, kind="stable")]
         family = (
             part for t in ranked for part in (t, *(t[:k] + t[k + 1 :] for k in range(len(t))))
@@ -82,14 +85,7 @@ class _Search:
         terms = list(dict.fromkeys(self.terms + candidates))
         columns = self._columns(terms)
         table = _Sweeps(columns, self.y, len(self.terms))
-        costs = self._costs(terms)[table.order]
-        for _ in range(room):
-            merits = np.where(table.open, table.evidence - costs / 2, -1)
-            if merits.max() <= 0:
-                break
-            table.toggle(int(merits.argmax()))
-        while (merits := np.where(table.inside, table.evidence - costs, 1)).min() < 0:
-            table.toggle(int(merits.argmin()))
+        table.choose(self._costs(terms)[table.order], room)
         kept, beta = table.order[table.inside], np.zeros(len(terms))
         self.beta = beta[kept] = table.beta[table.inside]
         self.terms, self.residual = [terms[k] for k in kept], self.y - columns @ beta
@@ -185,53 +181,41 @@ class _Search:
         peers = (kinds[:, None] == held_kinds).sum(axis=1) - own
         sizes, inputs = (padded >= 0).sum(axis=1), max(self.cuts.any(axis=1).sum(), 1)
         choices = float(inputs) ** sizes * np.maximum(degrees[padded], 1).prod(axis=1)
-        odds = np.log(np.maximum(choices / factorial(sizes) / (1 + peers), 1))
+        odds = np.log(np.maximum(choices / scipy.special.factorial(sizes) / (1 + peers), 1))
         uses = np.bincount(held[held >= 0], minlength=len(degrees))
         new_steps = ((degrees[padded] == 0) & (uses[padded] == own[:, None])).sum(axis=1)
         return np.where(sizes > 0, 2 * (odds + new_steps * math.log(len(self.y))) + 4, -np.inf)
 
 
 class _Sweeps:
-    """Least squares in which a column enters or leaves in one step: Gauss–Jordan's sweep."""
+    """The table of `kernels.sweeps`."""
 
     def __init__(self, columns: Floats, y: Floats, first: int) -> None:
         """The `first` columns are in, but for any that the others already give."""
         gram = columns.T @ columns
-        norms = np.sqrt(np.diag(gram)) + 1e-100
-        gram /= np.outer(norms, norms)
-        _, pivots, p, _ = lapack.dpstrf(gram[:first, :first], tol=_ALIASED / 100)
+        norms = np.sqrt(gram.diagonal()) + 1e-100
+        gram /= norms
+        gram /= norms[:, None]
+        _, pivots, p, _ = lapack.dpstrf(gram[:first, :first], tol=ALIASED / 100)
         self.order = np.r_[np.sort(pivots[:p] - 1), first : len(gram)]  # of the columns in use
-        self.norms, gram = norms[self.order], gram[self.order][:, self.order]
-        self.inside: Mask = np.arange(len(gram)) < p
-        inverse, beta = np.linalg.inv(gram[:p, :p]), np.zeros(len(norms))
+        self.norms, size = norms[self.order], len(self.order)
+        self.table = table = np.zeros((size + 1, size + 1))
+        table[:size, :size] = gram if p == first else gram[np.ix_(self.order, self.order)]
+        self.inside: Mask = np.arange(size) < p
+        inverse, beta = np.linalg.inv(table[:p, :p]), np.zeros(len(norms))
         beta[self.order[:p]] = inverse @ (y @ columns / norms)[self.order[:p]]
         residual = y - columns @ (beta / norms)  # its squares would be lost beside those of y
-        pull = (residual @ columns / norms)[self.order]
-        table = np.block([[gram, pull[:, None]], [pull, residual @ residual]])
-        across = inverse @ table[:p, p:]
-        table[p:, p:] -= table[p:, :p] @ across
-        across[:, -1] += beta[self.order[:p]]
-        table[:p, :p], table[:p, p:], table[p:, :p] = -inverse, across, across.T
-        self.table, self.runs = table.T, len(y)
+        table[-1] = np.append((residual @ columns / norms)[self.order], residual @ residual)
+        across = table[p:, :p] @ inverse.T
+        table[p:, p:] -= across @ table[p:, :p].T
+        across[-1] += beta[self.order[:p]]
+        table[:p, :p], table[p:, :p], self.runs = -inverse, across, len(y)
         self.least = 1e-12 * residual @ residual + _EXACT * len(y) * y.var()
 
     @property
     def beta(self) -> Floats:
-        return self.table[:-1, -1] / self.norms
+        return self.table[-1, :-1] / self.norms
 
-    @property
-    def open(self) -> Mask:
-        """The columns that could enter."""
-        return ~self.inside & (np.diag(self.table)[:-1] > _ALIASED)
-
-    @property
-    def evidence(self) -> Floats:
-        """The square of each column's t statistic."""
-        variance = max(self.table[-1, -1], self.least) / (self.runs - self.inside.sum())
-        return self.table[:-1, -1] ** 2 / (abs(np.diag(self.table)[:-1]) + 1e-30) / variance
-
-    def toggle(self, k: int) -> None:
-        column, pivot = self.table[:, k].copy(), self.table[k, k]
-        self.table = blas.dger(-1 / pivot, column, column, a=self.table, overwrite_a=True)
-        self.table[:, k] = self.table[k] = column / pivot * (-1 if self.inside[k] else 1)
-        self.table[k, k], self.inside[k] = -1 / pivot, not self.inside[k]
+    def choose(self, costs: Floats, room: int) -> None:
+        spare, scratch = self.runs - int(self.inside.sum()), np.empty(len(self.table))
+        stepwise(self.table, self.inside, costs, room, spare, self.least, scratch)

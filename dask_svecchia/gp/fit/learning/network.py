@@ -10,7 +10,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask, Singles, spans
 from dask_svecchia.execution.halting import check_wanted
 from dask_svecchia.gp.model.learned.network import Network
-from dask_svecchia.kernels.training import Optimiser, Room, descend
+from dask_svecchia.kernels.training import Optimiser, Trainer
 
 _DEPTH, _RATE, _WARMING = 4, 0.02, 0.03
 _SHRINKING, _MOST_DECAY = 40.0, 0.01  # weight decay is the first over the number of steps
@@ -53,7 +53,7 @@ def _attempt(
     network = Network(u.mean(axis=0), scales, float(y.mean()), float(y.std()) or 1.0, ())
     sizes = [int(np.count_nonzero(scales)) + 1, *[recipe.width] * _DEPTH, 1]
     state = _start(sizes, generator)
-    room = Room.of(state, recipe.batch)
+    trainer = Trainer(state, recipe.batch)
     steps = np.arange(1, recipe.steps + 1)
     rates = _RATE * np.minimum(steps / (_WARMING * recipe.steps), 1 - steps / (recipe.steps + 1))
     rates *= recipe.pace
@@ -67,7 +67,7 @@ def _attempt(
             check_wanted()
             count = min(max(done, 1), _REFRESH, turn.stop - done)
             batches = generator.integers(len(runs), size=(count, recipe.batch))
-            descend(state, runs, batches, done + 1, rates[done : done + count], decay, room)
+            trainer.descend(runs, batches, done + 1, rates[done : done + count], decay)
             _refresh(state)
             done += count
     return replace(network, layers=state.weights)

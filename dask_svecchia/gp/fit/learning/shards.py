@@ -53,7 +53,7 @@ def shuffled(
     share, count = min(1.0, most / size), -(-min(size, most) // rows)
     with shelf.section() as scratch:
         deal = partial(_deal, problem.selection, withheld, share, count, scratch)
-        spills, lasts = zip(*executor.map(deal, pieces), strict=True)
+        spills, lasts = zip(*executor.scan(deal, pieces), strict=True)
         shards = executor.map(partial(_gather, shelf), buckets_of(spills))
     return shards, replace(withheld, last_row=min(withheld.last_row, max(lasts)))
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import eval_gegenbauer
+import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
-from dask_svecchia.kernels.terms import add_terms, legendre
+from dask_svecchia.kernels.terms import add_terms, legendre, multiply_terms
 
 MOST_FACTORS = 4
 _ENTRIES = 2**16
@@ -36,7 +36,9 @@ class Factors(NamedTuple):
     def slopes(self, u: Floats) -> Floats:
         """The derivatives of those values, each by its own input."""
         inside = np.clip(u[:, self.input], 0, 1)
-        curves = 2 * eval_gegenbauer(np.maximum(self.degree - 1, 0), 1.5, 2 * inside - 1)
+        curves = 2 * scipy.special.eval_gegenbauer(
+            np.maximum(self.degree - 1, 0), 1.5, 2 * inside - 1
+        )
         rising = (abs(self.climbs(u) - 0.5) < 0.5) / (self.end - self.start)
         return np.pad(np.where(self.degree == 0, rising, curves), ((0, 0), (0, 1)))
 
@@ -88,7 +90,8 @@ class Expansion:
         for rows in self._blocks(u):
             values, slopes = self.factors(u[rows]), self.factors.slopes(u[rows])
             for k, own in enumerate(self.terms.T):
-                others = products(values, np.delete(self.terms, k, axis=1)) * self.coefficients
+                rest = np.where(np.arange(MOST_FACTORS) == k, -1, self.terms)
+                others = products(values, rest) * self.coefficients
                 np.add.at(
                     gradient[:, rows], np.append(self.input, -1)[own], (others * slopes[:, own]).T
                 )
@@ -100,7 +103,6 @@ class Expansion:
 
 def products(values: Floats, terms: Integers) -> Floats:
     """The (n, terms) products of factors with these `values`."""
-    total = values.T[terms[:, 0]]
-    for column in terms.T[1:]:
-        total[column >= 0] *= values.T[column[column >= 0]]
-    return total.T
+    out = np.empty((len(terms), len(values)))
+    multiply_terms(np.ascontiguousarray(values.T), terms, out)
+    return out.T
