@@ -1,15 +1,15 @@
-"""The cost of each kind of work against another, on one thread."""
+"""The cost of each kind of work against another. All but `threads` is on one thread."""
 
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+import multiprocessing
+import statistics
+import warnings
+from typing import Any
 
 import click
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks import workloads
 from benchmarks.common import (
     FUNCTIONS,
     PAPER,
@@ -131,34 +131,42 @@ def grouping(repeats: int) -> None:
     show(fits)
 
 
+def _fit_when_told(name: str, runs: int, threads: int, ready: Any, seconds: Any) -> None:
+    X, y, _, _ = workloads.problem(name, runs, 0)
+    with warnings.catch_warnings(action="ignore"):
+        workloads.fit("borehole", 400, {}, 0)  # which loads the kernels
+        ready.wait()
+        seconds.put(timed(lambda: ScaledVecchia(n_jobs=threads).fit(X, y))[0])
+
+
 @main.command()
+@click.argument("jobs", nargs=-1)
 @click.pass_obj
-def waiting(repeats: int) -> None:
-    """Help, a first run, ten rows from the shell, and one point in a loop."""
-    X, y, T, _ = simulated("piston")
-    with tempfile.TemporaryDirectory() as folder:
+def threads(repeats: int, jobs: tuple[str, ...]) -> None:
+    """A default fit on two threads, against the same in each of two one-thread processes.
 
-        def run(words: str) -> None:
-            environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
-            command = [Path(sys.executable).with_name("svecchia"), *words.split()]
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+    JOBS are such as piston:100000, or six:600 for a formula with six outputs.
+    """
+    context, rows = multiprocessing.get_context("spawn"), []
 
-        run("simulate piston few.csv --runs 100")
-        run("simulate piston ten.csv --runs 10")
-        run("simulate piston many.zarr --runs 100000")
-        cold = timed(lambda: run("fit few.csv first.zarr"))[0]
-        run("fit many.zarr model.zarr")
-        works = {
-            "the same fit, warm": lambda: run("fit few.csv first.zarr"),
-            "--help": lambda: run("--help"),
-            "predict ten rows": lambda: run("predict model.zarr ten.csv out.csv"),
-        }
-        took = {"a first, small fit": cold} | medians(works, repeats)
-    for label, settings in (("paper", PAPER), ("default", {})):
-        gp = ScaledVecchia(**settings).fit(X, y)
-        loop = {"": lambda gp=gp: [gp.predict(point, return_std=True) for point in T[:1000, None]]}
-        took[f"one point, {label} settings"] = medians(loop, repeats)[""] / 1000
-    show([{"work": work, "seconds": seconds} for work, seconds in took.items()])
+    def together(name: str, runs: int, count: int) -> float:
+        ready, seconds = context.Barrier(count), context.SimpleQueue()
+        arguments = name, runs, 2 // count, ready, seconds
+        processes = [context.Process(target=_fit_when_told, args=arguments) for _ in range(count)]
+        for act in ("start", "join"):
+            for process in processes:
+                getattr(process, act)()
+        return statistics.mean(seconds.get() for _ in processes)
+
+    for job in jobs or ("piston:100000", "robot_arm:100000", "six:600", "six:10000"):
+        name, _, runs = job.partition(":")
+        took = np.array([[together(name, int(runs), k) for k in (2, 1)] for _ in range(repeats)])
+        apart, two = np.median(took, axis=0)
+        share = np.median(took[:, 0] / took[:, 1]) / 2
+        rows.append(
+            {"job": job, "each of two processes": apart, "two threads": two, "share": share}
+        )
+    show(rows)
 
 
 if __name__ == "__main__":

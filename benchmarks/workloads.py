@@ -3,17 +3,23 @@
 It imports nothing else from this folder, so another environment's interpreter can run it.
 """
 
+import compileall
 import json
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import dask_svecchia
 from dask_svecchia import ScaledVecchia
 from dask_svecchia.simulators import get_simulator
 
@@ -93,6 +99,32 @@ def means(name: str, seed: int) -> Result:
     return {"seconds": seconds / len(T)} | _scores(found, None, truth)
 
 
+def _command(words: str, folder: Path, cache: str) -> float:
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)}
+    command = [Path(sys.executable).with_name("svecchia"), *words.split(), "--quiet"]
+    options: Any = {"cwd": folder, "env": environment, "capture_output": True}
+    return _timed(lambda: subprocess.run(command, check=True, **options))[0]
+
+
+@cache
+def _files() -> Any:
+    """With the package's bytecode written, as an installer leaves it."""
+    compileall.compile_dir(Path(dask_svecchia.__file__).parent, quiet=2)
+    folder = tempfile.TemporaryDirectory()
+    for name, runs in (("ten", 10), ("few", 100), ("more", 300)):
+        _command(f"simulate piston {name}.csv --runs {runs}", Path(folder.name), "0")
+    return folder
+
+
+def shell(words: str, seed: int, cold: bool = False) -> Result:
+    """A command, on both cores. One that is not `cold` finds its kernels compiled."""
+    folder = Path(_files().name)
+    if not (cold or (folder / "model.zarr").exists()):
+        for first in ("fit more.csv model.zarr", "predict model.zarr ten.csv out.csv"):
+            _command(first, folder, "0")
+    return {"seconds": _command(words, folder, str(seed * cold))}
+
+
 _PAPERS = ("borehole", "robot_arm", "piston")
 JOBS: dict[str, Callable[[int], Result]] = {
     **{f"fit-{name}": partial(fit, name, 100_000, LIKE_DGPSI) for name in _PAPERS},
@@ -100,9 +132,15 @@ JOBS: dict[str, Callable[[int], Result]] = {
     **{f"quick-{name}": partial(fit, name, 100_000, QUICK) for name in _PAPERS},
     "quick-wide": partial(fit, "wide", 1000, QUICK),
     "quick-outputs": partial(fit, "curves", 600, QUICK),
+    "shell-first-fit": partial(shell, "fit few.csv few.zarr", cold=True),
+    "shell-predict": partial(shell, "predict model.zarr ten.csv out.csv"),
+    "shell-fit": partial(shell, "fit few.csv few.zarr"),
     "point-paper": partial(one_point, True),
     "point-default": partial(one_point, False),
-    **{f"means-{name}": partial(means, name) for name in _PAPERS},
+    **{
+        f"means-{name}": partial(means, name)
+        for name in (*_PAPERS, "hartmann6", "friedman", "wing_weight")
+    },
 }
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).random((300, 2))
     >>> gp = ScaledVecchia().fit(X, np.sin(3 * X[:, 0]) + X[:, 1])
     >>> mean, std = gp.predict([[0.5, 0.5]], return_std=True)

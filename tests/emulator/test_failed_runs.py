@@ -9,7 +9,6 @@ import xarray as xr
 
 import dask_svecchia as sv
 from dask_svecchia.errors import InputError, StoreError
-from dask_svecchia.gp.classify import failures
 from tests.fits import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
@@ -48,7 +47,7 @@ def test_it_foresees_failures_however_they_are_marked(model):
 def test_it_is_stored_and_written_anywhere(model, executor, tmp_path, monkeypatch):
     expected = model.predict_failure(T)
     model.save(tmp_path / "m.zarr", executor=executor)
-    monkeypatch.delattr(failures, "fit_classifier")
+    monkeypatch.delattr("dask_svecchia.gp.classify.fitting.fit_classifier")
     loaded = sv.load(tmp_path / "m.zarr")
     np.testing.assert_array_equal(loaded.predict_failure(T, executor=executor), expected)
     for _ in range(2):

@@ -1,6 +1,7 @@
 """Fisher scoring, with reordering after steps 1, 3, 7, ... and a line search to fall back on."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import deque
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
-from dask_svecchia.gp.fit.steps import damped_step
+from dask_svecchia.gp.fit.steps import bent, boxed_step, damped_step
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood, Objective, Point
 from dask_svecchia.gp.model.parameters import Parameters
@@ -26,7 +27,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 )
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
-_RECENT, _RETURN = 3, 0.3
+_RECENT, _SECANTS, _RETURN = 3, 4, 0.3
 _SNAP = 0.05  # rounding a step then costs about a thousandth of what it promises
 
 
@@ -69,7 +70,8 @@ def maximise(
     """
     with stage(label) as advance:
         objective.reorder(start.inputs, _SETTLED)
-        climb = _Climb(objective, free, objective(start, free), level)
+        kind = _Scoring if objective.expected else _GaussNewton
+        climb = kind(objective, free, objective(start, free), level)
         stopped = None if len(climb.point.vector) else CONVERGED
         while stopped is None and climb.steps < max_iter and climb.evaluations < budget:
             advance()
@@ -81,7 +83,7 @@ def maximise(
     return Estimate(climb.point.likelihood, free, climb.steps, stopped or OUT_OF_STEPS)
 
 
-class _Climb:
+class _Climb(ABC):
     """Scoring steps within a reach that shrinks when they overshoot, and grows when they do not."""
 
     def __init__(self, objective: Objective, free: Free, point: Point, level: float) -> None:
@@ -90,35 +92,35 @@ class _Climb:
         self.low, self.high, self.stride, _ = self.moving.treatment
         self.nugget, self.steps, self.evaluations = self.moving.where("nugget"), 0, 0
         self.gains: deque[float] = deque(maxlen=_RECENT)
-        self.fresh, self.futile = (0, point.value), False  # the step and value at the last order
+        self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
+        self.futile = False
 
     def reorder(self, unless_within: float) -> bool:
-        """Steps also fit the quirks of one order. They were futile if a new one undoes the gain."""
         parameters = self.point.likelihood.parameters
         if changed := self.objective.reorder(parameters.inputs, unless_within):
-            self.point, (then, before) = self.objective(parameters, self.free), self.fresh
-            if self.level and (steps := self.steps - then) >= _RECENT:
-                self.futile = self.point.value - before < self.level * steps
-            self.fresh = self.steps, self.point.value
+            self.point = self.objective(parameters, self.free)
         return changed
 
     def step(self) -> str | None:
         """Move to a better point, or say why there is no need or no way."""
-        point, self.steps = self.point, self.steps + 1
-        due = self.steps & (self.steps + 1) == 0
-        step = self._peak(point, point.information, 1.0)
+        if self._due:
+            self.reorder(_SETTLED)
+        point, information, self.steps = (
+            self.point,
+            bent(self.point.information, self.secants),
+            self.steps + 1,
+        )
+        step = self._peak(point, information, 1.0)
         promise = point.gradient @ self._linear(step)
         if promise < TOLERANCE * max(1.0, point.likelihood.runs / 5000):
             return CONVERGED
-        if promise < self.level / 5:
+        if promise < self.level / 5 or self.futile:
             return LEVEL
         for attempt in range(4):
-            step = step if self.radius == 1 else self._peak(point, point.information, self.radius)
-            if self._take(self._trial(step, due)):
+            step = step if self.radius == 1 else self._peak(point, information, self.radius)
+            if self._take(self._trial(step)):
                 if self.gains[-1] > point.gradient @ self._linear(step) / 4 and not attempt:
                     self.radius = min(1.0, 2 * self.radius)
-                if due:
-                    self.reorder(_SETTLED)
                 level = len(self.gains) == _RECENT and np.mean(self.gains) < self.level
                 return LEVEL if level else None
             self.radius = max(min(self.radius, np.max(abs(step) / self.stride)) / 3, 1e-6)
@@ -130,14 +132,14 @@ class _Climb:
                 return None
         return ROUNDING if promise < max(30 * self._rounding(step), 0.1) else STALLED
 
-    def _trial(self, step: Floats, due: bool) -> Point:
-        """Where a step leads. If a new order is `due` there, derivatives can wait for it."""
-        end = self._end(self.point, step)
-        if due and self.objective.drift(end.inputs) > _SETTLED:
-            trial = self._at(end, slopes=False)
-            if trial.value > self.point.value or not self.free.parts:
-                return trial
-        trial = self._at(end)
+    @property
+    def _due(self) -> bool:
+        """Whether a new order comes before the next step."""
+        return self.steps > 0 and self.steps & (self.steps + 1) == 0
+
+    def _trial(self, step: Floats) -> Point:
+        """Where a step leads."""
+        trial = self._at(self._end(self.point, step))
         if self.free.parts and _usable(trial) and trial.value <= self.point.value:
             # A long step leaves a curved valley's floor, and a short one from there regains it.
             back = self._peak(trial, trial.information, np.max(abs(step) / self.stride) * _RETURN)
@@ -146,8 +148,12 @@ class _Climb:
 
     def _take(self, new: Point) -> bool:
         """Move there if that is better."""
-        if better := _usable(new) and new.value > self.point.value:
-            self.gains.append(new.value - self.point.value)
+        if better := _usable(new) and new.value > (old := self.point).value:
+            self.gains.append(new.value - old.value)
+            if (
+                len(new.gradient) and not self.free.parts
+            ):  # in their valleys, curvature changes fast
+                self.secants.append((new.vector - old.vector, old.gradient - new.gradient))
             self.point = new
         return better
 
@@ -195,13 +201,66 @@ class _Climb:
             fall = self.stride[k] if information[k, k] < 0.01 else reach[k]  # it does no harm
             low[k], high[k] = math.expm1(max(low[k], -fall)), math.expm1(min(high[k], reach[k]))
             reach[k] = np.inf
-        step = damped_step(information, point.gradient, reach, low, high)
+        step = self._solve(information, point.gradient, reach, low, high)
         step[nugget] = np.log1p(step[nugget])
         return step
+
+    @abstractmethod
+    def _solve(
+        self, information: Floats, gradient: Floats, reach: Floats, low: Floats, high: Floats
+    ) -> Floats:
+        """A step that passes neither its reach nor the ends."""
 
     def _linear(self, step: Floats) -> Floats:
         """A step as the quadratic model sees it. The covariance is linear in the nugget itself."""
         return np.where(self.nugget, np.expm1(step), step)
+
+
+class _Scoring(_Climb):
+    """With the expected information, as the paper's model is estimated."""
+
+    def _solve(
+        self, information: Floats, gradient: Floats, reach: Floats, low: Floats, high: Floats
+    ) -> Floats:
+        return boxed_step(information, gradient, np.maximum(low, -reach), np.minimum(high, reach))
+
+
+class _GaussNewton(_Climb):
+    """With the observed information, which follows the narrow valleys that transforms make."""
+
+    def __init__(self, objective: Objective, free: Free, point: Point, level: float) -> None:
+        super().__init__(objective, free, point, level)
+        self.fresh = 0, point.value  # the step and the value at the latest order
+
+    def reorder(self, unless_within: float) -> bool:
+        """Steps also fit the quirks of one order. They were futile if a new one undoes the gain."""
+        if changed := super().reorder(unless_within):
+            then, before = self.fresh
+            if self.level and (steps := self.steps - then) >= _RECENT:
+                self.futile = self.point.value - before < self.level * steps
+            self.fresh = self.steps, self.point.value
+        return changed
+
+    def _trial(self, step: Floats) -> Point:
+        """Where a new order is due, derivatives can wait for it."""
+        if (
+            self._due
+            and self.objective.drift((end := self._end(self.point, step)).inputs) > _SETTLED
+        ):
+            if (trial := self._at(end, slopes=False)).value > self.point.value:
+                return trial
+        return super()._trial(step)
+
+    def step(self) -> str | None:
+        stopped = super().step()
+        if len(self.point.gradient) < len(self.point.vector):
+            self.reorder(_SETTLED)
+        return stopped
+
+    def _solve(
+        self, information: Floats, gradient: Floats, reach: Floats, low: Floats, high: Floats
+    ) -> Floats:
+        return damped_step(information, gradient, reach, low, high)
 
 
 def _usable(point: Point) -> bool:

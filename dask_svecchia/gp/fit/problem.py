@@ -31,6 +31,9 @@ from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.shelf import MEMORY, Shelf
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
+FEW_RUNS = 1200
+"""With so few, the estimate depends most on the way to it, so the paper's model takes the paper's."""
+
 _HELD_OUT_BLOCK = 256
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
@@ -184,7 +187,12 @@ class Problem:
         sharing = 1 if low_rank else settings.sharing
         conditioner = Conditioner(cells, selection, self.merger(active), m, sharing, low_rank)
         outside = self.known_noise or self.lower is not None
-        return Objective(conditioner, settings.method == "scaled", outside, executor, shelf)
+        expected = (
+            not settings.extended and min(self.extent.size, settings.n_fit or math.inf) <= FEW_RUNS
+        )
+        return Objective(
+            conditioner, settings.method == "scaled", outside, executor, shelf, expected
+        )
 
     def process(self, parameters: Parameters) -> Process:
         """The uncorrected process with these parameters, given every run."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.candidates import ROUGH, choose
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Judge, Trial
-from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.problem import FEW_RUNS, Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.parts import PARTS
@@ -30,7 +31,7 @@ _LEVEL = (2000, 5000), (0.02, 0.05)
 _POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
 _SKETCH_RUNS, _SKETCH_EACH, _SKETCH_STEPS = 200, 20, 12  # the second is for each parameter
-_PREDICTIVE = 1.0  # nats a run beyond white noise; a sketch with fewer may mistake detail for noise
+_PREDICTIVE = 0.3  # the nats a run by which a sketch must beat white noise
 _FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
 _IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
 
@@ -152,7 +153,7 @@ def _sketched(problem: Problem, start: Start, size: int) -> Start:
     They cannot see weak inputs, and an input that the neighbours ignore seldom comes back.
     """
     few = _SKETCH_RUNS + _SKETCH_EACH * len(start.free.names)
-    if size < 3 * few or problem.counts or "ranges" not in start.free:
+    if size <= max(3 * few, FEW_RUNS) or problem.counts or "ranges" not in start.free:
         return start
     objective = problem.on_sample(few, start.parameters.active)
     steps = min(problem.settings.max_iter, _SKETCH_STEPS)
@@ -160,7 +161,8 @@ def _sketched(problem: Problem, start: Start, size: int) -> Start:
     blind = -math.log(np.std(problem.sample.y[:few]) * math.sqrt(2 * math.pi * math.e) + 1e-300)
     if found.likelihood.value / found.likelihood.runs < blind + _PREDICTIVE:
         return start
-    return starts.loosened(found.as_start(), _FAINT)
+    nugget = min(found.parameters.nugget, start.parameters.nugget)  # more runs resolve more detail
+    return starts.loosened(Start(replace(found.parameters, nugget=nugget), start.free), _FAINT)
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:

@@ -1,4 +1,6 @@
-"""A step up a quadratic model that is trusted only so far."""
+"""Steps up a quadratic model that is trusted only so far."""
+
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -7,6 +9,7 @@ from dask_svecchia.arrays import Floats, Mask
 
 _RIDGE = 1e-10  # of the diagonal, so that rounding leaves no direction without curvature
 _AIM, _SHORT, _TRIES = 0.85, 0.6, 30  # the first two are shares of the reach
+_MOST_EXACT = 128  # with more parameters, the exact peak in a box costs more than the likelihood
 
 
 def damped_step(
@@ -62,3 +65,50 @@ def _held_peak(
         worst = excess.argmax()
         step[worst], free[worst] = inside[worst], False
     return step, factor, free
+
+
+def boxed_step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    """The peak in a box, so that a flat direction holds no other back."""
+    scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    roots = np.sqrt(np.maximum(abs(values), 1e-10))
+    target = vectors.T @ (gradient / scale) / roots
+    step = vectors @ (target / roots) / scale
+    if len(step) > _MOST_EXACT:
+        curvature = (vectors * roots**2) @ vectors.T
+        step = _pinned(curvature, gradient / scale, low * scale, high * scale) / scale
+    elif not np.all((low <= step) & (step <= high)):
+        from scipy.optimize import lsq_linear  # other fits should not wait for it
+
+        bounds = low * scale, high * scale
+        step = lsq_linear(roots[:, None] * vectors.T, target, bounds, method="bvls").x / scale
+    return np.clip(step, low, high)
+
+
+def _pinned(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
+    """Near the boxed peak: the worse half of those past a bound are pinned there, repeatedly."""
+    step, free = np.zeros(len(gradient)), np.ones(len(gradient), bool)
+    while free.any():
+        pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
+        step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
+        excess = abs(step - np.clip(step, low, high)) / (high - low + 1e-300)
+        if not excess.any():
+            break
+        free &= excess < np.median(excess[excess > 0])
+        step = np.clip(step, low, high)
+    return step
+
+
+def bent(information: Floats, secants: Iterable[tuple[Floats, Floats]]) -> Floats:
+    """Bend the information to the curvature seen along recent steps, by BFGS updates.
+
+    A simulator is not a draw from the model, so expected and observed curvature differ, and plain
+    scoring then zigzags.
+    """
+    for step, change in secants:
+        pushed = information @ step
+        expected, seen = step @ pushed, step @ change
+        if expected > 0 and 0.1 * expected < seen < 10 * expected:
+            information = information + np.outer(change, change) / seen
+            information = information - np.outer(pushed, pushed) / expected
+    return information

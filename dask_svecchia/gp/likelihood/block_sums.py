@@ -17,7 +17,7 @@ from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.kernels.likelihood import ABSENT, Sums, Targets, block_sums
 from dask_svecchia.storage.shelf import Parcel
 
-_BLOCKS_A_CALL = 640
+_BLOCKS_A_CALL = 1280
 
 
 class SiteSums(NamedTuple):

@@ -152,6 +152,7 @@ class Objective:
     known_noise: bool
     executor: Executor
     shelf: Shelf = MEMORY
+    expected: bool = False  # which information steers: the expected, or else the observed
     _ordered_by: InputMap | None = field(default=None, init=False)
     _pieces: list[tuple[Parcel, Parcel]] = field(default_factory=list, init=False)
     _section: Shelf = field(default=MEMORY, init=False)
@@ -187,13 +188,13 @@ class Objective:
     ) -> Point:
         """Evaluate it, or without `slopes` its value alone.
 
-        The information is that observed, which steers better, or else the `expected`.
+        The information is that which steers, unless the `expected` is asked for.
         """
-        if expected or not slopes:
+        if not slopes or (expected and not self.expected):
             return self._point(parameters, free, slopes, True)
         known = self._latest  # where one stage ends, the next often starts
         if not (known and known[0] is free and known[1].likelihood.parameters is parameters):
-            known = self._latest = free, self._point(parameters, free, True, False)
+            known = self._latest = free, self._point(parameters, free, True, self.expected)
         return known[1]
 
     def _point(self, parameters: Parameters, free: Free, slopes: bool, expected: bool) -> Point:

@@ -59,7 +59,11 @@ class Model:
 
     def unskewed(self, place: Floats) -> Mask:
         """The queries whose median serves as their mean, which then needs no variance."""
-        return (abs(place - 0.5) <= 0.5).all(axis=1) if self.sharp else np.zeros(len(place), bool)
+        return (
+            np.asarray((abs(place - 0.5) <= 0.5).all(axis=1))
+            if self.sharp
+            else np.zeros(len(place), bool)
+        )
 
     @property
     def variance(self) -> float:

@@ -123,8 +123,6 @@ class Parameters:
 
     def mean(self, x: Floats) -> Floats:
         """The trend at `x`."""
-        if self.trend.form == "constant" and not self.trend.lower:
-            return np.zeros(len(x)) + self.beta[0]
         return (self.trend.basis(x, self.inputs) * self.beta).sum(axis=1) + self.trend.offset(x)
 
     def loudness(self, x: Floats) -> Floats | float:

@@ -64,7 +64,10 @@ class Settings:
 
     @property
     def revision(self) -> int:
-        """Of the method behind these settings. A release raises it where it changes results."""
+        """Of the method behind these settings: the model, what is maximised, and what is chosen.
+
+        A release raises it where it changes those, but not for another way to the same maximum.
+        """
         chooses = self.choose_nu or self.parts or self.extended or self.correction == "local"
         return 2 if chooses else 1
 
