@@ -169,9 +169,7 @@ class FittedEmulator:
         """
         from dask_svecchia.storage.writers import check_output, write_predictions
 
-        samples, seed = whole(samples, "samples", 0), seed_of(random_state)
-        if joint and grouped:
-            raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
+        samples, seed = checked_sampling(samples, random_state, joint, grouped)
         queries = self._queries(X, warn=False)
         columns = self._columns(X, queries, keep, interval, extrapolated)
         check_output(path, "predictions", columns=[*columns], overwrite=overwrite)
@@ -342,6 +340,15 @@ class FittedEmulator:
         shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
         return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
+
+
+def checked_sampling(
+    samples: int, random_state: Any, joint: bool, grouped: bool
+) -> tuple[int, int]:
+    """The number of samples and their seed, from the arguments of a `predict_to`."""
+    if joint and grouped:
+        raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
+    return whole(samples, "samples", 0), seed_of(random_state)
 
 
 def _warn_of(queries: Dataset) -> None:

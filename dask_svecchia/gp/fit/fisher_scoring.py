@@ -243,11 +243,10 @@ class _GaussNewton(_Climb):
 
     def _trial(self, step: Floats) -> Point:
         """Where a new order is due, derivatives can wait for it."""
-        if (
-            self._due
-            and self.objective.drift((end := self._end(self.point, step)).inputs) > _SETTLED
-        ):
-            if (trial := self._at(end, slopes=False)).value > self.point.value:
+        end = self._end(self.point, step) if self._due else None
+        if end and self.objective.drift(end.inputs) > _SETTLED:
+            trial = self._at(end, slopes=False)
+            if trial.value > self.point.value:
                 return trial
         return super()._trial(step)
 

@@ -32,7 +32,7 @@ from dask_svecchia.storage.shelf import MEMORY, Shelf
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
 FEW_RUNS = 1200
-"""With so few, the estimate depends most on the way to it, so the paper's model takes the paper's."""
+"""With so few runs the route decides the estimate, so the paper's model keeps the paper's."""
 
 _HELD_OUT_BLOCK = 256
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs

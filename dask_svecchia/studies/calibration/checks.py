@@ -1,6 +1,5 @@
 """What a user must be told of a posterior."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -50,7 +49,7 @@ def agreement(
     look = partial(_look, likelihood, rows, owner, scales)
     found = [in_batches(look, each, likelihood.work + rows.work, executor) for each in (earlier, z)]
     before, after = (Compared(*each[:3]) for each in found)
-    doubts, squares, estimated, *linear = found[1][3:]
+    doubts, own, squares, estimated, *linear = found[1][3:]
     usual = np.median(found[0][3], axis=0) + 1e-150
     table = beside(observed, before, after)
     table["discrepancy"] = np.hypot(observed.discrepancy, np.median(estimated, axis=0))
@@ -68,25 +67,20 @@ def agreement(
         )
     share = _emulator_share(likelihood, z, Linear(*linear))
     vagueness = float(np.quantile(np.median(doubts, axis=0) / usual, 0.75))
-    (own,) = in_batches(partial(_without_noise, likelihood), z[:64], likelihood.work, executor)
-    noise = 1 - np.mean((own + 1e-150) ** 2 / (doubts[:64] + 1e-150) ** 2)
+    noise = 1 - np.mean((own + 1e-150) ** 2 / (doubts + 1e-150) ** 2)
     return Agreement(table, conflicts, complaint, share, vagueness, float(noise))
-
-
-def _without_noise(likelihood: Likelihood, z: Floats) -> tuple[Floats]:
-    laws = replace(likelihood.forward, noise=False).laws(likelihood.prior(z))
-    return (np.hstack([law.scale.reshape(len(z), -1) for law in laws]),)
 
 
 def _look(
     likelihood: Likelihood, rows: Rows, owner: Integers, scales: Floats, z: Floats
 ) -> tuple[Floats, ...]:
-    laws = likelihood.forward.laws(likelihood.prior(z))
+    forward, moments = likelihood.forward, likelihood.forward.moments(likelihood.prior(z))
+    laws, quiet = (forward.laws_of(moments, noise) for noise in (forward.noise, False))
     linear, sizes = likelihood.linear(z, laws), likelihood.discrepancy(z)[0]
     estimated = (sizes[:, owner] if sizes.size else np.zeros((len(z), 1))) * scales
     squares = np.sum(likelihood.errors(z, linear)[0] ** 2, axis=1)
-    doubts = np.hstack([law.scale.reshape(len(z), -1) for law in laws])
-    return *rows.compared(laws, linear, estimated**2), doubts, squares, estimated, *linear
+    doubts = (np.hstack([law.scale.reshape(len(z), -1) for law in each]) for each in (laws, quiet))
+    return *rows.compared(laws, linear, estimated**2), *doubts, squares, estimated, *linear
 
 
 def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:

@@ -11,6 +11,7 @@ from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.process import Process
+from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.gp.predict.predictor import Predictor
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.shelf import MEMORY
@@ -92,7 +93,14 @@ class Forward:
 
     def laws(self, theta: Floats) -> list[Marginals]:
         """Those of each probe, row by row of `theta` and then by point."""
-        return [laws_at(probe.process, probe.points.x(theta), self.noise) for probe in self.probes]
+        return self.laws_of(self.moments(theta), self.noise)
+
+    def moments(self, theta: Floats) -> list[Moments]:
+        return [_moments_at(probe.process, probe.points.x(theta)) for probe in self.probes]
+
+    def laws_of(self, moments: Sequence[Moments], noise: bool) -> list[Marginals]:
+        pairs = zip(self.probes, moments, strict=True)
+        return [probe.process.marginals(each, noise) for probe, each in pairs]
 
     def linear(self, laws: list[Marginals], more: Floats | float) -> Linear:
         """As (n, queries) normal laws, if the observations have `more` variance than known."""
@@ -124,12 +132,8 @@ class Forward:
         return np.asarray(np.linalg.cholesky(total), float)
 
 
-def laws_at(process: Process, x: Floats, noise: bool) -> Marginals:
-    """Independent predictions, made on the spot."""
-    blocks = (process.predict(x[rows]) for rows in spans(len(x), process.block_rows))
-    parts = [process.marginals(moments, noise) for moments in blocks]
-    location = np.concatenate([part.location for part in parts])
-    return Marginals(location, np.concatenate([part.scale for part in parts]), parts[0].output)
+def _moments_at(process: Process, x: Floats) -> Moments:
+    return Moments.join([process.predict(x[rows]) for rows in spans(len(x), process.block_rows)])
 
 
 def _aims(observed: Observations, series: Series) -> tuple[Floats, Floats]:

@@ -9,10 +9,8 @@ import xarray as xr
 from scipy.special import ndtri
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fitted import FittedEmulator, Written, load_to_predict
-from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.fitted import FittedEmulator, Written, checked_sampling, load_to_predict
 from dask_svecchia.gp.predict import extrapolation
 from dask_svecchia.limits import check_memory
 from dask_svecchia.placement import executor_for
@@ -90,11 +88,12 @@ class FittedFields:
         A table has columns for each cell that is not masked. In samples, the truncation error is
         independent from cell to cell. Arguments are as in `ScaledVecchia.predict_to`.
         """
-        model, samples = self._fitted(), whole(samples, "samples", 0)
-        if joint and grouped:
-            raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
+        model, (samples, seed) = (
+            self._fitted(),
+            checked_sampling(samples, random_state, joint, grouped),
+        )
         sources = [X] if isinstance(X, str | Path) else []
-        queries, seed = model._queries(X), seed_of(random_state)
+        queries = model._queries(X)
         columns = model._columns(X, queries, keep, interval, extrapolated)
         check_output(path, "predictions", columns=[*columns], overwrite=overwrite, sources=sources)
         executor = executor or executor_for(model.n_jobs, queries)
