@@ -1,9 +1,13 @@
 """Millions of runs: memory, growth, the full likelihood, and workers."""
 
+import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,15 +17,27 @@ import psutil
 import xarray as xr
 
 from benchmarks.common import PAPER, count, rmse, show, show_machine, timed
+from benchmarks.projection import project
 from dask_svecchia import ScaledVecchia, load, open_runs
 
 PAPER_FLAGS = "--nu 3.5 --nugget 0 --warping none --calibration global"
+COUNTER = Path(__file__).with_name("counting.py").resolve()
 TWO_WORKERS = "--workers 2 --memory-limit 1GB"
 
 
 def start(folder: Path, words: str) -> psutil.Popen:
     command = [Path(sys.executable).with_name("svecchia"), *words.split(), "--quiet"]
-    return psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    counting = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(COUNTER)])}
+    return psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, env=os.environ | counting)
+
+
+def counted(folder: Path) -> dict[str, float]:
+    """What the workers of the last command did."""
+    total = Counter[str]()
+    for file in folder.glob("counts-*.json"):
+        total.update(json.loads(file.read_text()))
+        file.unlink()
+    return dict(total)
 
 
 def run(folder: Path, words: str) -> dict[str, float]:
@@ -37,7 +53,8 @@ def run(folder: Path, words: str) -> dict[str, float]:
     if driver.returncode:
         raise click.ClickException(f"svecchia {words} failed")
     seconds, own = time.perf_counter() - begun, peaks.pop(driver.pid, np.nan)
-    return {"s": seconds, "driver MB": own, "worker MB": max(peaks.values(), default=np.nan)}
+    memory = {"driver MB": own, "worker MB": max(peaks.values(), default=np.nan)}
+    return {"s": seconds} | memory | counted(folder)
 
 
 def side_by_side(folder: Path, commands: list[str]) -> float:
@@ -57,18 +74,21 @@ def main(context: click.Context, folder: Path | None) -> None:
 
 
 @main.command()
-@click.option("--millions", default="1,10,30", show_default=True)
+@click.option("--millions", default="1,10,100", show_default=True)
 @click.option("--defaults", is_flag=True, help="Use the default settings, not the paper's.")
+@count("--queries", 10**6)
 @click.pass_obj
-def growth(folder: Path, millions: str, defaults: bool) -> None:
-    """Fit piston runs and predict 100,000 points, with two workers of 1 GB."""
-    run(folder, "simulate piston queries.zarr --runs 100000 --seed 1")
-    truth, rows = open_runs(folder / "queries.zarr").load().y, []
+def growth(folder: Path, millions: str, defaults: bool, queries: int) -> None:
+    """Fit piston runs and predict, with two workers of 1 GB, and count what the fit does."""
+    run(folder, f"simulate piston queries.zarr --runs {queries} --seed 1")
+    truth, rows, counts = open_runs(folder / "queries.zarr").load().y, [], []
     for size in map(int, millions.split(",")):
         run(folder, f"simulate piston runs.zarr --runs {size * 10**6}")
         fit = run(
             folder, f"fit runs.zarr model.zarr {TWO_WORKERS} {'' if defaults else PAPER_FLAGS}"
         )
+        shutil.rmtree(folder / "runs.zarr")
+        counts.append({"millions": size} | {k: v for k, v in fit.items() if "MB" not in k})
         predict = run(folder, f"predict model.zarr queries.zarr out.zarr {TWO_WORKERS}")
         out = xr.load_dataset(folder / "out.zarr", engine="zarr")
         errors = out.y_mean.to_numpy() - truth
@@ -77,6 +97,23 @@ def growth(folder: Path, millions: str, defaults: bool) -> None:
             | {key: max(fit[key], predict[key]) for key in ("driver MB", "worker MB")}
             | {"rmse": rmse(errors), "coverage": np.mean(abs(errors) < 1.96 * out.y_std.to_numpy())}
         )
+        show(rows[-1:])
+    show(counts)
+    if counts[-1]["millions"] >= 100 and not defaults:
+        project(counts[0], counts[-1])
+
+
+@main.command()
+@count("--runs", 4 * 10**6)
+@click.pass_obj
+def reading(folder: Path, runs: int) -> None:
+    """Read a large text and a large Parquet file into a store, on one thread and on two."""
+    rows = []
+    for name in ("runs.csv", "runs.parquet"):
+        run(folder, f"simulate piston {name} --runs {runs}")
+        places = {"one thread": "--n-jobs 1", "two": "--n-jobs 2", "two workers": TWO_WORKERS}
+        took = {k: run(folder, f"ingest {name} runs.zarr {v}")["s"] for k, v in places.items()}
+        rows.append({"file": name, "MB": (folder / name).stat().st_size / 1e6} | took)
     show(rows)
 
 

@@ -128,8 +128,7 @@ class Executor:
         """
         if not self.remote or len(items) <= _BATCHES:
             return self.map(function, items, label)
-        size = min(len(items) // max(_BATCHES, 4 * self.width) + 1, _LARGEST_BATCH)
-        batches = [items[span] for span in spans(len(items), size)]
+        batches = [items[span] for span in batches_of(len(items), self.width)]
         return [*chain.from_iterable(self.map(partial(each_of, function), batches, label))]
 
     def sum(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
@@ -184,6 +183,11 @@ class Executor:
 
 
 INLINE = Executor()
+
+
+def batches_of(count: int, width: int) -> list[slice]:
+    """A few for each of so many workers, unless they would then take long."""
+    return spans(count, min(-(-count // max(_BATCHES, 4 * width)), _LARGEST_BATCH))
 
 
 def each_of(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
