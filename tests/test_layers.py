@@ -80,3 +80,24 @@ def test_the_shell_predicts_without_scikit_learn(tmp_path):
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "numba" in imports
     assert "sklearn" not in imports
+    assert "pandas" not in imports
+
+
+def test_the_shell_fits_without_scikit_learn(tmp_path):
+    rows = (f"{i / 30},{i * 7 % 30 / 30},{i**2 / 900}" for i in range(30))
+    (tmp_path / "runs.csv").write_text("\n".join(["a,b,y", *rows]))
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "dask_svecchia",
+        "fit",
+        "runs.csv",
+        "m.zarr",
+    ]
+    imports = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stderr
+    assert "numba" in imports
+    assert "sklearn" not in imports

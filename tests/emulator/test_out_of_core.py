@@ -1,5 +1,8 @@
 """Cells, chunks and workers change nothing."""
 
+import gc
+from collections import Counter
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -91,3 +94,33 @@ def test_an_active_client_is_used_for_lazy_data_alone(cluster_executor, whole):
     np.testing.assert_array_equal(found, whole.predict(T))
     assert not idle.data
     assert busy.data
+
+
+def test_a_fit_passes_over_many_cells_at_most_twice(monkeypatch):
+    """Repeats and failed runs too, which the held-out runs' surroundings must keep together."""
+    x, y = np.vstack([X, X[:300]]), np.r_[Y, Y[:300] + 0.01]
+    y[::50] = np.nan
+    given = {"n_fit": 300, "drop_failed": True}
+    expected = plain(**given).fit(x, y).fits_[0].held_out
+    np.testing.assert_array_equal(
+        plain(cell_size=100, **given).fit(x, y).fits_[0].held_out[2:], expected[2:]
+    )
+
+    loads, load = Counter(), storage.ShelvedPiece.load
+    monkeypatch.setattr(storage.ShelvedPiece, "load", lambda p: loads.update([id(p)]) or load(p))
+    cells = plain(cell_size=100, n_fit=300).fit(X, Y).fits_[0].process.cells.dataset.pieces
+    assert len(cells) > 10 and max(loads[id(piece)] for piece in cells) <= 2
+
+
+def test_a_model_in_memory_is_copied_for_workers_once(cluster_executor, tmp_path):
+    gp = plain(cell_size=500, n_fit=200, work_dir=tmp_path).fit(X, Y)
+    files = []
+    for _ in range(2):
+        np.testing.assert_array_equal(gp.predict(T, executor=cluster_executor), gp.predict(T))
+        gc.collect()
+        files.append({path for path in tmp_path.rglob("*") if path.is_file()})
+    assert files[0] == files[1] and len(files[0]) == 3
+    del gp
+    gc.collect()
+    gc.collect()
+    assert not [*tmp_path.iterdir()]

@@ -147,3 +147,19 @@ def test_a_cache_that_was_cut_short_is_made_again(tmp_path, suffix):
         path.write_bytes(path.read_bytes()[:40])
     assert output(start(["-c", SMALL], **cache)).startswith("Compiling")
     assert output(start(["-c", SMALL], **cache)) == "[0.8647]\n"
+
+
+@pytest.mark.slow
+def test_a_first_fit_on_two_cores_leaves_nothing_to_compile(tmp_path):
+    program = """
+import numpy as np
+from contextlib import nullcontext
+from dask_svecchia import ScaledVecchia, progress
+X = np.random.default_rng(0).random((200, 3))
+with progress.shown_on(lambda label, total: print(label) or nullcontext(lambda: None)):
+    for cell_size in (None, 60):
+        gp = ScaledVecchia(n_jobs=2, cell_size=cell_size).fit(X, abs(X - 0.4).prod(axis=1))
+        gp.predict_joint(X[:9] * 0.9 + 0.05).sample(2)
+"""
+    said = [output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2)]
+    assert [text.count("Compiling") for text in said] == [1, 0]

@@ -37,7 +37,7 @@ def warm_up(cores: int) -> None:
         return
     _done, helper = True, None
     if cores > 1 and not getattr(sys, "frozen", False):
-        command = [sys.executable, "-c", f"import {__name__} as w; w.second_half()"]
+        command = [sys.executable, "-P", "-c", f"import {__name__} as w; w.second_half()"]
         paths, quiet = {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
         with suppress(OSError):
             helper = subprocess.Popen(command, 0, None, quiet, quiet, quiet, env=os.environ | paths)

@@ -5,8 +5,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dask_svecchia import ScaledVecchia, load
+from dask_svecchia.gp.fit.all_runs import sharpened
 from dask_svecchia.gp.likelihood.dense_sums import dense_sums
 from dask_svecchia.gp.model.dense import Dense
+from dask_svecchia.gp.model.process import Process
 from dask_svecchia.kernels.likelihood import ABSENT
 
 
@@ -107,3 +109,29 @@ def test_every_kind_of_prediction_agrees(model, tmp_path, executor):
     steps = 1e-5 * np.eye(10)
     slopes = (model.predict(T[0] + steps) - model.predict(T[0] - steps)) / 2e-5
     np.testing.assert_allclose(model.predict_gradient(T[:1])[0], slopes, atol=1e-4)
+
+
+def test_means_through_a_warp_need_no_variance_where_it_cannot_matter(monkeypatch, tmp_path):
+    generator = np.random.default_rng(0)
+    X, T = generator.random((300, 4)), generator.uniform(-0.05, 1.05, (400, 4))
+    gp = ScaledVecchia(effort="quick", nu=2.5, warping="log").fit(X, np.exp(np.sin(2 * X).sum(1)))
+    gp.save(tmp_path / "model")
+    assert load(tmp_path / "model").fits_[0].process.model.sharp
+    with pytest.warns(match="outside"):
+        laws, means = gp.predict_marginals(T), gp.predict(T)
+    np.testing.assert_array_equal(means, laws.mean)
+    exact = np.exp(
+        np.log(laws.quantile(0.5)) + np.log(laws.quantile(0.8413447) / laws.quantile(0.5)) ** 2 / 2
+    )
+    assert abs((means - exact) / laws.std).max() < 0.05
+
+    inside = ~gp.outside(T)
+    np.testing.assert_allclose(means[~inside], exact[~inside], rtol=1e-9)
+    monkeypatch.delattr(Process, "predict")
+    np.testing.assert_array_equal(gp.predict(T[inside]), means[inside])
+
+
+def test_wide_error_bars_through_a_warp_keep_their_skew():
+    X = np.random.default_rng(0).random((200, 6))
+    gp = ScaledVecchia(effort="quick", nu=2.5, warping="log").fit(X, np.exp(np.sin(5 * X).sum(1)))
+    assert not sharpened(gp.fits_[0].process.changed(dense=True, sharp=True)).model.sharp
