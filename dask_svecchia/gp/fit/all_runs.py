@@ -19,6 +19,7 @@ _PAYS = 0.95  # only where all the runs bring the error below this share is the 
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
+_ROUNDING = 1e-4  # in the inverse covariance; with more, unlike processors climb different ways
 _PROBES, _SKEW = 256, 0.05  # a mean so many deviations off adds 0.25% to its squared error
 
 
@@ -48,7 +49,7 @@ def with_all_runs(
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
     budget = min(settings.effort * _WORK / sites**3, _EVALUATIONS[1] * settings.effort)
     usable &= 0 < _RUNS_EACH * len(found.free.names) <= sites <= estimation.size
-    if usable and budget >= _EVALUATIONS[0]:
+    if usable and budget >= _EVALUATIONS[0] and _resolved(process):
         exact = _polished(problem, estimation, budget)
         other = problem.bounded_process(exact.parameters).changed(dense=process.model.dense)
         trials.append(losses(other).against(best, "exact", TRIALS["exact"], likelier=True))
@@ -67,6 +68,12 @@ def sharpened(process: Process) -> Process:
     return process.changed(
         sharp=bool(np.all(abs(laws.mean - output.inverse(laws.location)) < _SKEW * laws.std))
     )
+
+
+def _resolved(process: Process) -> bool:
+    """Whether the slopes of the exact likelihood stand clear of rounding."""
+    factor = process.changed(nugget_share=1.0, jitter=0.0).dense.factor
+    return bool(factor.jitter * factor.precisions.max() < _ROUNDING)
 
 
 def _movable(found: Estimate) -> Free:

@@ -114,7 +114,9 @@ def _for_learned(problem: Problem, process: Process, held: Moments) -> Correctio
     each = [one.predict(x[usual]) for one in blind]
     means, variances = np.array([m.mean for m in each]), np.array([*map(correction.variance, each)])
     apart = np.sum((means - means.mean(axis=0)) ** 2 / variances, axis=0) / (len(each) - 1)
-    left = max(1 - float(np.median(apart)), _LEAST_LEFT)
+    # Members that differ by more than they are said to err show that variance to be too small.
+    share = float(np.median(apart))
+    left = min(max(1 - share, _LEAST_LEFT * max(share, 1)), 1)
     # The whole trend fits every run more closely, which alone would narrow a local correction.
     shift = np.mean(np.log([correction(m) for m in each]) - np.log(correction(whole.take(usual))))
     return replace(

@@ -28,7 +28,7 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _RECENT, _SECANTS, _RETURN = 3, 4, 0.3
-_SNAP = 0.05  # rounding a step then costs about a thousandth of what it promises
+_SNAP = 0.8  # rounding a step then costs about a fiftieth of what it promises
 
 
 class Estimate(NamedTuple):
