@@ -64,6 +64,7 @@ def sharpened(process: Process) -> Process:
     if not model.dense or output.warp is None or output.bounded:
         return process
     places = np.random.default_rng(0).beta(0.7, 0.7, (_PROBES, len(inputs.low)))  # edges are worst
+    process = process.changed(sharp=False)  # or it would be compared with itself
     laws = process.marginals(process.predict(inputs.raw(np.minimum(places, 1 - 1e-9))))
     return process.changed(
         sharp=bool(np.all(abs(laws.mean - output.inverse(laws.location)) < _SKEW * laws.std))

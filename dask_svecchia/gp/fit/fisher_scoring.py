@@ -28,7 +28,9 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _RECENT, _SECANTS, _RETURN = 3, 4, 0.3
-_SNAP = 0.8  # rounding a step then costs about a fiftieth of what it promises
+# The grid by the nugget, since rounding in the slopes grows as that falls. Ending a step on it
+# costs from a fiftieth to a thousandth of what the step promises.
+_SNAP = (1e-10, 1e-9), (0.8, 0.05)
 
 
 class Estimate(NamedTuple):
@@ -182,7 +184,8 @@ class _Climb(ABC):
         """
         promise = max(abs(float(start.gradient @ self._linear(step))), TOLERANCE)
         curvature = np.maximum(np.diag(start.information), 1e-300)
-        width = np.minimum(np.sqrt(_SNAP * promise / len(step) / curvature), self.stride / 16)
+        share = np.interp(start.likelihood.parameters.nugget, *_SNAP)
+        width = np.minimum(np.sqrt(share * promise / len(step) / curvature), self.stride / 16)
         width = 2.0 ** np.floor(np.log2(width))
         low, high = np.minimum(self.low, start.vector), np.maximum(self.high, start.vector)
         return np.asarray(np.clip(np.round(end / width) * width, low, high))

@@ -1,12 +1,13 @@
 """The one judge of smoothnesses, parts, jitters and all else that is optional.
 
 A candidate stays if it lowers the held-out runs' log score plus the logarithm of their squared
-error: by two standard errors, or by any amount if the likelihood clearly prefers it too.
+error: by two standard errors, or by any amount if the likelihood clearly prefers it too. A
+rougher covariance, which is the safer, then stays even if it loses by less than one.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,12 +49,13 @@ class Losses(NamedTuple):
     def of(cls, laws: Marginals, y: Floats) -> "Losses":
         return cls(((laws.mean - y) / laws.output.span) ** 2 + 1e-300, -laws.log_density(y))
 
-    def beat(self, old: "Losses", likelier: bool = False) -> bool:
+    def beat(self, old: "Losses", likelier: bool = False, rougher: bool = False) -> bool:
         """The rule."""
         scores, means = old.scores - self.scores, (old.squares.mean(), self.squares.mean())
         gain = scores.mean() + math.log(means[0]) - math.log(means[1])
         shares = scores + old.squares / means[0] - self.squares / means[1]
-        return bool(gain > (0 if likelier else 2 * shares.std() / math.sqrt(len(shares))))
+        margin = (-1 if rougher else 0) if likelier else 2
+        return bool(gain > margin * shares.std() / math.sqrt(len(shares)))
 
     def against(self, old: "Losses", name: str, words: str, likelier: bool = False) -> Trial:
         """The verdict, with its evidence."""
@@ -135,13 +137,15 @@ class Judge:
         return Scored(estimate, losses)
 
     def prefers(self, new: Scored) -> bool:
-        return new.losses.beat(self.best.losses, self._likelier(new))
+        rougher = new.estimate.parameters.nu < self.best.estimate.parameters.nu
+        return new.losses.beat(self.best.losses, self._likelier(new), rougher)
 
     def hear(self, new: Scored | None, name: str, words: str) -> bool:
         """Keep `new` if it is better, and record the trial. None was not worth a look."""
         trial = Trial(name, words, False, None, None)
         if new is not None:
-            trial = new.losses.against(self.best.losses, name, words, self._likelier(new))
+            trial = new.losses.against(self.best.losses, name, words)
+            trial = replace(trial, accepted=self.prefers(new))
             self.best = new if trial.accepted else self.best
         replaced = [name, *name.split("+") * trial.accepted]
         self.trials = [*(t for t in self.trials if t.accepted or t.name not in replaced), trial]
