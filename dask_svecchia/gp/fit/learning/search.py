@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_svecchia.gp.fit import all_runs, starts
 from dask_svecchia.gp.fit.error_bars import Corrected, corrected
-from dask_svecchia.gp.fit.judge import Tested, Trial, with_levels
+from dask_svecchia.gp.fit.judge import CLEARLY, Tested, Trial, with_levels
 from dask_svecchia.gp.fit.learning.auditions import best_weight, most_promising
 from dask_svecchia.gp.fit.learning.learners import DESCRIPTIONS, Learner
 from dask_svecchia.gp.fit.learning.shards import Shard, plan_folds, shuffled, unseen
@@ -27,6 +27,7 @@ _WHOLE = 0.9  # a weight above this is taken as 1
 _CLEARLY = 4.0  # standard errors, for the share of the runs on which the trend does better
 _LIKELY = 1.5  # and for its gain in log score
 _BETWEEN = 1.25  # between levels, the error is known only to about this factor
+_SLIGHT = 0.99  # of the error: a trend that leaves more must score clearly better
 _PROBES = 200
 
 
@@ -129,6 +130,8 @@ def _verdict(problem: Problem, old: Tested, new: Tested, name: str) -> Trial:
     wins = np.mean(new.losses.squares < old.losses.squares) - 0.5
     mostly = bool(wins > _CLEARLY * 0.5 / root or gains.mean() > _LIKELY * gains.std() / root)
     trial = new.losses.against(old.losses, name, DESCRIPTIONS[name], likelier=mostly)
+    if (trial.rmse_ratio or 0) > _SLIGHT and gains.sum() < CLEARLY:  # not worth its cost to predict
+        return replace(trial, accepted=False)
     if not (trial.accepted and problem.levels):
         return trial
     # A flexible trend is free to swing between the levels, where no run can show it.
