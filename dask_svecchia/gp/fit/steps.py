@@ -12,6 +12,11 @@ _AIM, _SHORT, _TRIES = 0.85, 0.6, 30  # the first two are shares of the reach
 _MOST_EXACT = 128  # with more parameters, the exact peak in a box costs more than the likelihood
 
 
+def _scale(information: Floats, gradient: Floats) -> Floats:
+    """What brings each entry's curvature to about 1. It is positive even where there is none."""
+    return np.sqrt(np.maximum(information.diagonal(), 0) + 1e-6 * abs(gradient) + 1e-30)
+
+
 def damped_step(
     information: Floats, gradient: Floats, reach: Floats, low: Floats, high: Floats
 ) -> Floats:
@@ -21,7 +26,7 @@ def damped_step(
     damped. The peak in a box would instead take every flat direction as far as it may go, where the
     model is least true.
     """
-    scale = np.sqrt(np.maximum(information.diagonal(), 0) + 1e-6 * abs(gradient) + 1e-30)
+    scale = _scale(information, gradient)
     curvature, pull = information / scale / scale[:, None], gradient / scale
     floor, ceiling = np.where(low < -reach, -np.inf, low), np.where(high > reach, np.inf, high)
     weights, ends = 1 / (reach * scale), (floor * scale, ceiling * scale)
@@ -69,7 +74,7 @@ def _held_peak(
 
 def boxed_step(information: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:
     """The peak in a box, so that a flat direction holds no other back."""
-    scale = np.sqrt(np.maximum(np.diag(information), 0) + 1e-6 * abs(gradient) + 1e-30)
+    scale = _scale(information, gradient)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     roots = np.sqrt(np.maximum(abs(values), 1e-10))
     target = vectors.T @ (gradient / scale) / roots
