@@ -35,7 +35,8 @@ def pages() -> dict[str, str]:
 
 def _commands() -> Iterator[str]:
     yield "# Every command\n\nAs `--help` prints it. [The guide](../commands.md) has examples."
-    root = click.Context(main, info_name="svecchia", terminal_width=98, max_content_width=98)
+    as_run = {**main.context_settings, "terminal_width": 98, "max_content_width": 98}
+    root = click.Context(main, info_name="svecchia", **as_run)
     for name in main.list_commands(root):
         command = main.get_command(root, name)
         assert command is not None
