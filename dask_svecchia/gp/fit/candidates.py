@@ -118,4 +118,4 @@ class _Search:
             budget=budget * (5000 / base.likelihood.runs) ** 0.25,
             label=f"Trying {words}",
         )
-        return new._replace(free=start.free, iterations=base.iterations + new.iterations)
+        return new._replace(free=start.free).after(base.iterations)

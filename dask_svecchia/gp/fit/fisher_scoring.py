@@ -49,6 +49,10 @@ class Estimate(NamedTuple):
     def converged(self) -> bool:
         return self.stopped in (CONVERGED, LEVEL, ROUNDING)
 
+    def after(self, steps: int) -> "Estimate":
+        """With the steps of earlier stages counted too."""
+        return self._replace(iterations=self.iterations + steps)
+
     def as_start(self) -> Start:
         """Where the next stage begins."""
         return Start(self.parameters, self.free)

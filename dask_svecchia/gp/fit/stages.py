@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,10 @@ from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.candidates import ROUGH, choose
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Judge, Trial
-from dask_svecchia.gp.fit.problem import FEW_RUNS, Problem
+from dask_svecchia.gp.fit.problem import Problem
+from dask_svecchia.gp.fit.sketch import FAINT, sketch
 from dask_svecchia.gp.fit.starts import Start
+from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
 from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.gp.model.parts.linear_map import MOST_MIXED
@@ -22,7 +23,7 @@ from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.storage.shelf import Shelf
 
 PILOT_RUNS = 5000
-"""Candidates, and the start of a fit to every run, are estimated from at most so many runs."""
+"""The model's form, and the start of a fit to every run, come from at most so many runs."""
 
 _CHOICE_RUNS = 1000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
@@ -30,10 +31,7 @@ _CHOICE_RUNS = 1000  # held out to choose between candidates
 _LEVEL = (2000, 5000), (0.02, 0.05)
 _POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
-_SKETCH_RUNS, _SKETCH_EACH, _SKETCH_STEPS = 200, 20, 12  # the second is for each parameter
-_PREDICTIVE = 0.3  # the nats a run by which a sketch must beat white noise
-_FAINT = 0.02  # an input may be idle if its relevance is below this share of the greatest
-_IDLE_LOSS = 0.5  # and it is if the likelihood loses less than this without it
+_IDLE_LOSS = 0.5  # a faint input is idle if the likelihood loses less than this without it
 
 
 class Estimation(NamedTuple):
@@ -56,12 +54,9 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     active = start.parameters.active
     if objective is None or objective.conditioner.cells.dataset.size != size:
         objective = problem.on_sample(size, active)
-    level = np.interp(size, *_LEVEL) if start.free.parts else 0.0
-    chosen = settings.choose_warping and start.free.parts
-    budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
-    found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
+    found = _closely(problem, objective, start, steps)
     if settings.n_fit is not None or n <= size:
-        return Estimation(_settled(objective, found, steps), trials, size)
+        return Estimation(_settled(objective, found), trials, size)
 
     with shelf.section() as scratch:
         # Cells cut for this output alone, so that its order does not depend on the others.
@@ -70,18 +65,29 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
         metric = inputs.metric(objective.scaled)
         cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
         objective = problem.objective(cells, Selection(0), active, executor, scratch)
-        steps, label = steps + found.iterations, "Estimating from every run"
-        found = maximise(
-            objective, found.parameters, found.free, settings.max_iter, level=level, label=label
-        )
-        return Estimation(_settled(objective, found, steps), trials, n)
+        level, label = _level(size, found.free), "Estimating from every run"
+        last = maximise(objective, *found.as_start(), settings.max_iter, level=level, label=label)
+        return Estimation(_settled(objective, last.after(found.iterations)), trials, n)
 
 
-def _settled(objective: Objective, found: Estimate, earlier_steps: int) -> Estimate:
+def _level(size: int, free: Free) -> float:
+    return float(np.interp(size, *_LEVEL)) if free.parts else 0.0
+
+
+def _closely(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
+    settings, size = problem.settings, objective.conditioner.cells.dataset.size
+    chosen = settings.choose_warping and start.free.parts
+    budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
+    level = _level(size, start.free)
+    found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
+    return found.after(earlier_steps)
+
+
+def _settled(objective: Objective, found: Estimate) -> Estimate:
     """With the likelihood, trend and expected information under the final ranges' order."""
     objective.reorder(found.parameters.inputs)
     final = objective(found.parameters, found.free, expected=True).likelihood
-    return found._replace(likelihood=final, iterations=found.iterations + earlier_steps)
+    return found._replace(likelihood=final)
 
 
 def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial]]:
@@ -93,7 +99,10 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
         problem = problem.thinned
     if automatic:
         size = min(size, drawn - min(_CHOICE_RUNS, drawn // 5))
-    objective, found = _plain(problem, size)
+    active = problem.extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
+    first = sketch(problem, size, active)
+    few = first.search_size(size) if automatic else size
+    objective, found = _plain(problem, few, active, first.start)
     for name in () if settings.choose_warping else settings.parts:
         start = starts.with_part(problem, found.as_start(), PARTS[name])
         found = _roughly(problem, objective, start, found.iterations)
@@ -102,10 +111,14 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
         judge = Judge(problem, found, slice(size, size + _CHOICE_RUNS))
         logs: list[str] = []
         for name in starts.fresh_starts(problem):
-            other, logged = _plain(problem, size, [*logs, name])
+            tried = [*logs, name]
+            start = sketch(problem, few, active, tried).start
+            other, logged = _plain(problem, few, active, start, tried)
             if judge.hear(judge.score(logged), name, starts.FRESH[name]):
-                objective, logs = other, [*logs, name]
+                objective, logs = other, tried
         found, trials = choose(problem, objective, judge)
+    if few < size:
+        objective, found = _widened(problem, objective, found, size)
     if settings.parts and "ranges" in found.free and found.parameters.inputs.mixing is None:
         idle = _idle(objective, found, None)  # those that `_plain` spared, and that still are
         if idle.any():
@@ -114,13 +127,26 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     return objective, found, trials
 
 
-def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Objective, Estimate]:
+def _widened(
+    problem: Problem, objective: Objective, found: Estimate, size: int
+) -> tuple[Objective, Estimate]:
+    """Climb far on the few runs of `objective`. More runs may then show a weak input's effect."""
+    if found.free.parts:
+        found = _closely(problem, objective, found.as_start(), found.iterations)
+    objective = problem.on_sample(size, found.parameters.active)
+    if found.parameters.inputs.mixing is None:
+        found = _roughly(
+            problem, objective, starts.loosened(found.as_start(), FAINT), found.iterations
+        )
+    return objective, found
+
+
+def _plain(
+    problem: Problem, size: int, active: Mask, start: Start, logs: Collection[str] = ()
+) -> tuple[Objective, Estimate]:
     """The plain model, without the inputs that turn out to be idle."""
-    settings, extent = problem.settings, problem.extent
-    active = extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
-    steps = 0
+    settings, steps = problem.settings, 0
     while True:
-        start = _sketched(problem, starts.plain(problem, active, logs), size)
         objective = problem.on_sample(size, active)
         found = _roughly(problem, objective, start, steps)
         if (
@@ -130,14 +156,15 @@ def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Obj
             return objective, found
         if (levelled := idle & ~found.parameters.inputs.continuous).any():
             active = active & ~levelled  # so that a category with no effect leaves no trace
-            continue
-        steps, sample = found.iterations, problem.sample.take(slice(size))
-        before, after = (
-            problem.merger(a).count_repeats(sample, None) for a in (active, active & ~idle)
-        )
-        if after == before:
-            break
-        active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
+        else:
+            steps, sample = found.iterations, problem.sample.take(slice(size))
+            before, after = (
+                problem.merger(a).count_repeats(sample, None) for a in (active, active & ~idle)
+            )
+            if after == before:
+                break
+            active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
+        start = sketch(problem, size, active, logs).start
 
     # An input that is lost in the plain model's error may matter once transforms have cut that.
     spare = settings.parts and settings.select is None and active.sum() <= MOST_MIXED
@@ -147,28 +174,9 @@ def _plain(problem: Problem, size: int, logs: Collection[str] = ()) -> tuple[Obj
     return objective, _roughly(problem, objective, start, steps)
 
 
-def _sketched(problem: Problem, start: Start, size: int) -> Start:
-    """Most of the way to the estimate is as well found from a few runs, if those can predict.
-
-    They cannot see weak inputs, and an input that the neighbours ignore seldom comes back.
-    """
-    few = _SKETCH_RUNS + _SKETCH_EACH * len(start.free.names)
-    if size <= max(3 * few, FEW_RUNS) or problem.counts or "ranges" not in start.free:
-        return start
-    objective = problem.on_sample(few, start.parameters.active)
-    steps = min(problem.settings.max_iter, _SKETCH_STEPS)
-    found = maximise(objective, *start, steps, level=_LEVEL[1][0])
-    blind = -math.log(np.std(problem.sample.y[:few]) * math.sqrt(2 * math.pi * math.e) + 1e-300)
-    if found.likelihood.value / found.likelihood.runs < blind + _PREDICTIVE:
-        return start
-    nugget = min(found.parameters.nugget, start.parameters.nugget)  # more runs resolve more detail
-    return starts.loosened(Start(replace(found.parameters, nugget=nugget), start.free), _FAINT)
-
-
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
     level = _LEVEL[1][0] if start.free.parts else ROUGH
-    found = maximise(objective, *start, problem.settings.max_iter, level=level)
-    return found._replace(iterations=found.iterations + earlier_steps)
+    return maximise(objective, *start, problem.settings.max_iter, level=level).after(earlier_steps)
 
 
 def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mask:
@@ -179,7 +187,7 @@ def _idle(objective: Objective, found: Estimate, threshold: float | None) -> Mas
         return objective(*starts.without_inputs(start, idle), slopes=False).value
 
     idle = (relevance > 0) & (relevance < 1 / (threshold or np.inf))
-    faint = np.flatnonzero((relevance > 0) & ~idle & (relevance < _FAINT * relevance.max()))
+    faint = np.flatnonzero((relevance > 0) & ~idle & (relevance < FAINT * relevance.max()))
     least = value(idle) - _IDLE_LOSS if len(faint) else 0.0
     for k in faint[np.argsort(relevance[faint])]:
         idle[k] = True
