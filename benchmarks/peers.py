@@ -135,7 +135,7 @@ def _plot(curves: dict[str, dict[str, list[Result]]], path: Path) -> None:
 
 
 @click.command(help=__doc__)
-@count("--repeats", 3)
+@count("--repeats", 3, "Each draws a new design.")
 @click.option("--only", type=click.Choice(FUNCTIONS), multiple=True)
 @click.option("--gpboost", "with_gpboost", is_flag=True, help="Run GPBoost once too: minutes each.")
 @click.option("--plot", type=Path, help="Also try other settings, and plot error against time.")
@@ -146,19 +146,16 @@ def main(repeats: int, only: tuple[str, ...], with_gpboost: bool, plot: Path | N
     show_machine()
     curves = {}
     for name in only or FUNCTIONS:
-        problem = simulated(name)
+        problems = [simulated(name, seed=seed) for seed in range(repeats)]
+        problem = problems[0]
         with threadpool_limits(1):
-            rounds = [
-                (dgpsi(problem), ours(problem, **LIKE_DGPSI), ours(problem)) for _ in range(repeats)
-            ]
+            rounds = [(dgpsi(each), ours(each, **LIKE_DGPSI), ours(each)) for each in problems]
             theirs, same, default = (_median(list(each)) for each in zip(*rounds, strict=True))
             results = {"dgpsi": theirs, "ours, like dgpsi": same, "ours, default": default}
             if with_gpboost:
                 results["GPBoost"] = gpboost(problem)
             for label, settings in LADDER.items() if plot else ():
-                results[label] = _median(
-                    [ours(problem, **PAPER | settings) for _ in range(repeats)]
-                )
+                results[label] = _median([ours(each, **PAPER | settings) for each in problems])
             cheaper = [dgpsi(problem, m) for m in (30, 70)] if plot else []
         show(
             [

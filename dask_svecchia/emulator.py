@@ -67,6 +67,7 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
     effort : "quick", "standard" or "thorough"
         How much to spend on a learned trend, which is kept only where it helps on held-out runs:
         nothing, a few times the rest of the fit, or ten times that. The paper's model has none.
+        A quick fit also searches less closely for transforms.
     categorical : "auto", names or positions, or None
         Inputs that take one of some levels. Text and pandas categories are found in any case, and
         a list names further ones. With None, text is no input.

@@ -31,10 +31,19 @@ def check_memory(size: float, what: str, remedy: str) -> None:
     """Refuse a request whose result of `size` bytes would not fit in memory."""
     if size <= _ALWAYS_FITS:
         return
-    from distributed.system import MEMORY_LIMIT  # this heeds control groups and ulimit
-
-    if size > (most := MOST_MEMORY_SHARE * MEMORY_LIMIT):
+    if size > (most := MOST_MEMORY_SHARE * _memory()):
         raise InputError(
             f"{what} would need {size / 1e9:,.1f} GB, over the limit of {most / 1e9:,.1f} GB "
             f"(half of the memory here); {remedy}."
         )
+
+
+def room_for(count: int, size: float) -> int:
+    """How many of so many processes, of `size` bytes each, a quarter of the memory holds; or 1."""
+    return count if count < 2 else min(count, max(int(_memory() / 4 / size), 1))
+
+
+def _memory() -> int:
+    from distributed.system import MEMORY_LIMIT  # this heeds control groups and ulimit
+
+    return MEMORY_LIMIT

@@ -65,7 +65,9 @@ def _evict() -> None:
 
 
 def _budget() -> float:
-    if distributed := sys.modules.get("distributed"):
+    if "distributed" in sys.modules:
+        import distributed  # which waits, if another thread is still importing it
+
         with suppress(ValueError):  # raised outside a worker
             if limit := distributed.get_worker().memory_manager.memory_limit:
                 return WORKER_SHARE * limit

@@ -40,9 +40,10 @@ def available_cores() -> int:
 
 def active_client() -> "Client | None":
     """The current `distributed.Client`, if any. Its tasks and forked children do not see it."""
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
+    if "distributed" not in sys.modules:
         return None
+    import distributed  # which waits, if another thread is still importing it
+
     try:
         distributed.get_worker()
     except ValueError:

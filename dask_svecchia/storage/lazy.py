@@ -138,7 +138,9 @@ def _client_of(arrays: Sequence[da.Array]) -> Any:
     """The client that holds any persisted part."""
     if "distributed" not in sys.modules:
         return None
-    futures = sys.modules["distributed"].futures_of(list(arrays))
+    from distributed import futures_of
+
+    futures = futures_of(list(arrays))
     return (futures[0].client or active_client()) if futures else None
 
 

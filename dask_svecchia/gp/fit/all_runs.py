@@ -14,7 +14,7 @@ from dask_svecchia.gp.model.process import Process
 
 TRIALS = {"all runs": "conditioning on all the runs", "exact": "the exact likelihood"}
 
-_TESTED = 1000
+_TESTED, _TESTED_IF_QUICK = 1000, 250
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
@@ -36,7 +36,9 @@ def with_all_runs(
     usable = settings.extended and problem.extent.varies[-1] and not problem.grouped
     if not (usable and settings.m_fit + 1 < sites <= MOST_DENSE):
         return estimation, process
-    held = problem.held_out(slice(-_TESTED, None), found.parameters)
+    held = problem.held_out(
+        slice(-(_TESTED if settings.effort else _TESTED_IF_QUICK), None), found.parameters
+    )
 
     def losses(each: Process) -> Losses:
         return best_diagonal(problem, each, held, damp=True).losses

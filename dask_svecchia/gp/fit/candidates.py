@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
-from dask_svecchia.gp.fit.judge import Judge, Trial
+from dask_svecchia.gp.fit.judge import CLEARLY, Judge, Trial
 from dask_svecchia.gp.fit.problem import Problem
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
@@ -20,6 +20,7 @@ ROUGH = 0.002
 SCALES = ("ranges", "own", "spreads", "nugget", "variance")
 
 _BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford more
+_COARSEST = 0.025  # nats a run; up to this, a quick fit ends a climb whose steps gain no `CLEARLY`
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second budget
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
@@ -109,13 +110,14 @@ class _Search:
 
     def _fit(self, base: Estimate, start: Start, moving: Free, budget: int, words: str) -> Estimate:
         self.objective.reorder(start.parameters.inputs)  # so a refused candidate leaves no trace
+        settings, runs = self.problem.settings, base.likelihood.runs
         new = maximise(
             self.objective,
             start.parameters,
             moving,
-            self.problem.settings.max_iter,
-            level=ROUGH,
-            budget=budget * (5000 / base.likelihood.runs) ** 0.25,
+            settings.max_iter,
+            level=ROUGH if settings.effort else min(CLEARLY / runs, _COARSEST),
+            budget=budget * (5000 / runs) ** 0.25,
             label=f"Trying {words}",
         )
         return new._replace(free=start.free).after(base.iterations)

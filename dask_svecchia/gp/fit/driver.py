@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.execution.deputies import deputised
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.execution.threads import crew
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
@@ -38,6 +39,7 @@ from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.shelf import Shelf
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
+_MOST_COPIED = 2**22  # numbers in the runs, which go to a deputy and return with each fit
 
 
 def fit_all(
@@ -61,7 +63,9 @@ def fit_all(
     one = partial(_attempt, skip_failed, fit_one)
     with crew(executor.threads):
         outcomes = (
-            executor.map(one, selections, "Fitting outputs") if spread else map(one, selections)
+            _side_by_side(one, selections, cells, settings, executor)
+            if spread
+            else map(one, selections)
         )
         named = dict(zip(dataset.outputs, outcomes, strict=True))
     fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
@@ -75,10 +79,36 @@ def fit_all(
     return [_attached(fit, cells, k) for k, fit in enumerate(fits.values())], failures
 
 
+def _side_by_side(
+    fit: Callable[[Selection], Fit | str],
+    selections: Sequence[Selection],
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+) -> list[Fit | str]:
+    """Small fits spend half their time in the interpreter, for which threads would queue.
+
+    A user's trend is called only here, since a copy of it might not act alike.
+    """
+    data, label = cells.dataset, "Fitting outputs"
+    large = data.size * (len(data.inputs) + len(data.outputs)) > _MOST_COPIED
+    if executor.remote or large or callable(settings.trend.form):
+        return executor.map(fit, selections, label)
+    with deputised(fit, min(executor.threads, len(selections) // 2) - 1) as anywhere:
+
+        def one(selection: Selection) -> Fit | str:
+            found = anywhere(selection)
+            return found if isinstance(found, str) else _attached(found, cells, selection.output)
+
+        return executor.map(one, selections, label)
+
+
 def _attached(fit: Fit, cells: Cells, output: int) -> Fit:
-    """A worker returns a copy of the cells, which would not keep their files alive."""
+    """Another process returns a copy of the cells, which takes room and keeps no files alive."""
+    if fit.process.cells is cells:
+        return fit
     selection, lower = replace(fit.process.selection, output=output), None
-    process = replace(fit.process, cells=cells, selection=selection)
+    process = replace(fit.process, cells=cells).given(selection)
     if fit.lower:
         lower = _attached(fit.lower, cells, output)
         process = process.over(lower.process)

@@ -7,7 +7,7 @@ rougher covariance, which is the safer, then stays even if it loses by less than
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -57,11 +57,13 @@ class Losses(NamedTuple):
         margin = (-1 if rougher else 0) if likelier else 2
         return bool(gain > margin * shares.std() / math.sqrt(len(shares)))
 
-    def against(self, old: "Losses", name: str, words: str, likelier: bool = False) -> Trial:
+    def against(
+        self, old: "Losses", name: str, words: str, likelier: bool = False, rougher: bool = False
+    ) -> Trial:
         """The verdict, with its evidence."""
         ratio = math.sqrt(self.squares.sum() / old.squares.sum())
         gain = float(np.mean(old.scores - self.scores))
-        return Trial(name, words, self.beat(old, likelier), ratio, gain)
+        return Trial(name, words, self.beat(old, likelier, rougher), ratio, gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,23 +139,23 @@ class Judge:
         return Scored(estimate, losses)
 
     def prefers(self, new: Scored) -> bool:
-        rougher = new.estimate.parameters.nu < self.best.estimate.parameters.nu
-        return new.losses.beat(self.best.losses, self._likelier(new), rougher)
+        return new.losses.beat(self.best.losses, *self._merits(new))
 
     def hear(self, new: Scored | None, name: str, words: str) -> bool:
         """Keep `new` if it is better, and record the trial. None was not worth a look."""
         trial = Trial(name, words, False, None, None)
         if new is not None:
-            trial = new.losses.against(self.best.losses, name, words)
-            trial = replace(trial, accepted=self.prefers(new))
+            trial = new.losses.against(self.best.losses, name, words, *self._merits(new))
             self.best = new if trial.accepted else self.best
         replaced = [name, *name.split("+") * trial.accepted]
         self.trials = [*(t for t in self.trials if t.accepted or t.name not in replaced), trial]
         return trial.accepted
 
-    def _likelier(self, new: Scored) -> bool:
+    def _merits(self, new: Scored) -> tuple[bool, bool]:
+        """Whether it is clearly likelier than the best, and whether it is rougher."""
         before, after = (
             each.estimate.likelihood.value - len(each.estimate.free.names)
             for each in (self.best, new)
         )
-        return bool(after - before > CLEARLY)
+        rougher = new.estimate.parameters.nu < self.best.estimate.parameters.nu
+        return bool(after - before > CLEARLY), rougher

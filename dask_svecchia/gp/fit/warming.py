@@ -5,14 +5,12 @@ them. Each half is a tiny job that calls its kernels as real work does.
 """
 
 import gc
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from dask_svecchia.execution.deputies import python_process
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.gp.fit.learning.expansion import grow
@@ -36,20 +34,19 @@ def warm_up(cores: int) -> None:
         _done = True
         return
     _done, helper = True, None
-    if cores > 1 and not getattr(sys, "frozen", False):
-        command = [sys.executable, "-P", "-c", f"import {__name__} as w; w.second_half()"]
-        paths, quiet = {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
-        with suppress(OSError):
-            helper = subprocess.Popen(command, 0, None, quiet, quiet, quiet, env=os.environ | paths)
+    with suppress(OSError):
+        helper = python_process(second_half) if cores > 1 else None
     try:
         with stage(COMPILING), shown_on(None):
             _first_half()
-            if helper is None or helper.wait():
+            if helper is not None:
+                helper.communicate()
+            if helper is None or helper.returncode:
                 second_half()
     finally:
         if helper is not None and helper.poll() is None:
             helper.kill()
-            helper.wait()
+            helper.communicate()
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import pytest
 
 from dask_svecchia import EmulatorWarning, ScaledVecchia, load, sobol_indices
 from dask_svecchia.errors import InputError
+from dask_svecchia.gp.fit import driver
 from dask_svecchia.gp.fit.learning import network, shards
 
 FAST = {"nu": 2.5, "warping": "inputs", "m_fit": 12, "m_predict": 30, "max_iter": 6, "n_jobs": 1}
@@ -115,15 +116,20 @@ def test_inputs_that_only_the_trend_sees_are_not_called_idle():
     assert (model.relevance_[:15] > 0).all()
 
 
-def test_a_jump_is_found_even_if_the_process_warps_the_output():
+def test_a_jump_is_found_even_if_the_process_warps_the_output(monkeypatch):
     def jump(x):
         return x[:, 0] + 2 * ((x[:, 0] > 0.3) & (x[:, 1] < 0.6) & (x[:, 2] > 0.4))
 
     X, T = data(1000, 5, seed=100)
-    settings = {"n_jobs": 1, "random_state": 100}
-    quick = ScaledVecchia(**settings, effort="quick").fit(X, jump(X))
-    assert "output" in quick.summary().outputs["y"]["transforms"]
-    model = ScaledVecchia(**settings).fit(X, jump(X))
+    warps, learn = [], driver.with_learned
+
+    def watched(problem, plain, *others):
+        warps.append(plain.process.model.parameters.output.warp)
+        return learn(problem, plain, *others)
+
+    monkeypatch.setattr(driver, "with_learned", watched)
+    model = ScaledVecchia(n_jobs=1, random_state=100).fit(X, jump(X))
+    assert warps[0] is not None
     facts, (mean, std) = model.summary().outputs["y"], model.predict(T, True)
     assert (
         "output" not in [t["name"] for t in facts["trials"] if t["accepted"]] + facts["transforms"]

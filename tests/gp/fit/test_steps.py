@@ -67,7 +67,7 @@ def test_a_sketch_from_few_runs_leads_to_the_paper_s_estimate(monkeypatch):
     X, y, T = runs(1500)
     sketched = plain(nugget=0).fit(X, y)
     monkeypatch.setattr(problem, "FEW_RUNS", 2000)
-    monkeypatch.setattr("dask_svecchia.gp.fit.stages.FEW_RUNS", 2000)
+    monkeypatch.setattr("dask_svecchia.gp.fit.sketch.FEW_RUNS", 2000)
     scored = plain(nugget=0).fit(X, y)
     assert sketched.converged_ and sketched.n_iter_ < scored.n_iter_
     assert abs(sketched.log_likelihood_ - scored.log_likelihood_) / len(X) < 0.05

@@ -91,6 +91,8 @@ class _Audition(NamedTuple):
         view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
         examples, u = view.examples(self.training), view(self.tested.x)
         before = _size(actual - actual.mean())
+        if _size(old) < learner.finest * before:
+            return
         for k, rung in enumerate(learner.rungs):
             found = learner.member([lambda: examples], [self.seed], rung)(u)
             errors = (

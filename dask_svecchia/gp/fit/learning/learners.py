@@ -31,6 +31,9 @@ class Learner(ABC):
     description: ClassVar[str]
     rungs: ClassVar[tuple[float, ...]]  # the shares of a standard member's work that trials get
     ahead: ClassVar[float]  # as how many more rungs the whole training counts
+    finest: ClassVar[
+        float
+    ]  # the least error that it could reach, as a share of the output's spread
 
     @property
     @abstractmethod
@@ -47,6 +50,7 @@ class Learner(ABC):
 class Expansions(Learner):
     name, description = "expansion", "a learned trend of polynomials and steps"
     rungs, ahead = (1 / 6, 1 / 2, 1.0), 0.0
+    finest = 0.0
 
     @property
     def members(self) -> int:
@@ -62,6 +66,7 @@ class Expansions(Learner):
 class Networks(Learner):
     name, description = "network", "a learned trend of small neural networks"
     rungs, ahead = (1 / 48, 1 / 12, 1 / 3), 1.3
+    finest = 1e-5  # they are trained in single precision
 
     # So many runs; then the units in a layer, and how many runs all the members' steps go through.
     _SIZES = (1e2, 1e3, 3e3, 1e4, 1e5, 1e6)
