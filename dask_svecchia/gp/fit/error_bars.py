@@ -86,6 +86,9 @@ def corrected(
     if kind == "local":
         errors = (output(sites.y) - held_out.location) / held_out.scale
         drift = Drift.of(moments.place, errors, process.model.relevance)
+        # A trend shrinks such errors with the rest, and leaves them in no shape that can be found.
+        drifts = filter(None, [drift, without and without.process.model.correction.drift])
+        drift = max(drifts, key=lambda each: each.share, default=None)
         correction = replace(correction, gaps=tuple(each.gaps for each in between), drift=drift)
     factor = float(np.mean(correction(moments)))
     if without and (learned := process.model.learned):

@@ -24,7 +24,7 @@ from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Sites
 from dask_svecchia.gp.model.variance_correction import Moments
 
-CLEARLY = 10.0  # nats of likelihood, beyond one for each added parameter
+CLEARLY = 10.0  # nats of likelihood, beyond what added parameters gain by chance
 _NEGLIGIBLE = 0.1  # of the squared error: levels that add less are not read again
 
 
@@ -153,9 +153,15 @@ class Judge:
 
     def _merits(self, new: Scored) -> tuple[bool, bool]:
         """Whether it is clearly likelier than the best, and whether it is rougher."""
-        before, after = (
-            each.estimate.likelihood.value - len(each.estimate.free.names)
-            for each in (self.best, new)
-        )
-        rougher = new.estimate.parameters.nu < self.best.estimate.parameters.nu
-        return bool(after - before > CLEARLY), rougher
+        ours, theirs = new.estimate, self.best.estimate
+        likelier = _discounted(ours) - _discounted(theirs) > CLEARLY
+        return likelier, ours.parameters.nu < theirs.parameters.nu
+
+
+def _discounted(estimate: Estimate) -> float:
+    """The likelihood, less what its parameters would gain by chance (Hurvich and Tsai 1989).
+
+    That is one nat each where the runs are many, and far more where they are not.
+    """
+    p, n = len(estimate.free.names), estimate.likelihood.runs
+    return float(estimate.likelihood.value - p * n / max(n - p - 1, 1))

@@ -34,6 +34,7 @@ _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time
 FEW_RUNS = 1200
 """With so few runs the route decides the estimate, so the paper's model keeps the paper's."""
 
+_OBSERVED_EACH = 8  # with fewer runs for each input, the observed information is too noisy to steer
 _HELD_OUT_BLOCK = 256
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
@@ -187,9 +188,8 @@ class Problem:
         sharing = 1 if low_rank else settings.sharing
         conditioner = Conditioner(cells, selection, self.merger(active), m, sharing, low_rank)
         outside = self.known_noise or self.lower is not None
-        expected = (
-            not settings.extended and min(self.extent.size, settings.n_fit or math.inf) <= FEW_RUNS
-        )
+        most = _OBSERVED_EACH * self.extent.varies[:-1].sum() if settings.extended else FEW_RUNS
+        expected = bool(min(self.extent.size, settings.n_fit or math.inf) <= most)
         return Objective(
             conditioner, settings.method == "scaled", outside, executor, shelf, expected
         )

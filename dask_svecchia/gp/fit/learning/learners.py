@@ -31,9 +31,7 @@ class Learner(ABC):
     description: ClassVar[str]
     rungs: ClassVar[tuple[float, ...]]  # the shares of a standard member's work that trials get
     ahead: ClassVar[float]  # as how many more rungs the whole training counts
-    finest: ClassVar[
-        float
-    ]  # the least error that it could reach, as a share of the output's spread
+    finest: ClassVar[float]  # the least error within its reach, as a share of the spread
 
     @property
     @abstractmethod
@@ -89,9 +87,8 @@ class Networks(Learner):
         width = 8 * round(base * effort**0.125 / 8)
         batch = 64 if self.runs < 500 else 128 if self.runs < 20_000 else 256
         steps = work * (rung or effort**0.8) / batch / self._members(effort)
-        recipe = Recipe(
-            width, batch, round(steps), effort**-0.4
-        )  # longer training needs less haste
+        pace = effort**-0.4  # longer training needs less haste
+        recipe = Recipe(width, batch, round(steps), pace)
         return train(shards, self.seen, recipe, np.random.default_rng(seed))
 
     def _members(self, effort: int) -> int:
