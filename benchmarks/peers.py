@@ -33,6 +33,7 @@ LADDER = {
         "m_fit": m_fit,
         "m_predict": m,
         "warping": warping,
+        "effort": "quick",
     }
     for n, m_fit, m, warping in [
         (1000, 20, 20, None),
