@@ -87,7 +87,8 @@ def corrected(
         errors = (output(sites.y) - held_out.location) / held_out.scale
         drift = Drift.of(moments.place, errors, process.model.relevance)
         # A trend shrinks such errors with the rest, and leaves them in no shape that can be found.
-        drifts = filter(None, [drift, without and without.process.model.correction.drift])
+        earlier = without.process.model.correction.drift if without else None
+        drifts = [each for each in (drift, earlier) if each]
         drift = max(drifts, key=lambda each: each.share, default=None)
         correction = replace(correction, gaps=tuple(each.gaps for each in between), drift=drift)
     factor = float(np.mean(correction(moments)))
