@@ -12,6 +12,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.kernels.compiler import inline, kernel, routine
 from dask_svecchia.kernels.lanes import (
     WIDTH,
+    Lanes,
     Scalars,
     Slots,
     aligned,
@@ -27,6 +28,13 @@ from dask_svecchia.kernels.lanes import (
 from dask_svecchia.kernels.tree import LEAF, Nodes, box_distances, leaf_distances
 
 _LARGEST = np.finfo(float).max
+# So many neighbours reach about as far for one query as for the last. A search starts from that
+# bound, with leeway, which spares it most of the candidates; and starts again if it finds too few.
+_STEADY, _LEEWAY = 16, 1.35
+
+_WORD = 64  # points whose hits are read off one integer
+_SWEPT = {2: 7, 4: 3, 8: 2}[WIDTH]  # the highest level that is swept: about a thousand points
+_LISTED = 2 * WIDTH**_SWEPT + 2 * WIDTH
 
 
 class _Buffer(NamedTuple):
@@ -43,9 +51,9 @@ def nearest(nodes: Nodes, queries: Floats, ends: Floats, found: Integers, square
     Only points with a key below the first of the query's `ends`, and a squared distance up to the
     second, are found. Equal distances are ordered by key.
     """
-    room = (2 * found.shape[1] + 3 * LEAF) // WIDTH * WIDTH
+    room = (2 * found.shape[1] + 2 * _WORD) // WIDTH * WIDTH
     stack = 3 * len(nodes.levels) + 3
-    scratch = aligned(6 * room // WIDTH + queries.shape[1] + 4 + stack, WIDTH)
+    scratch = aligned((6 * room + _WORD + _LISTED) // WIDTH + queries.shape[1] + stack, WIDTH)
     _search(nodes, np.ascontiguousarray(queries), ends, room, scratch, found, squares)
 
 
@@ -126,6 +134,25 @@ def _bucket(square: float, low: float, scale: float, count: int) -> int:
     return int(share * share * (2 * count))
 
 
+@inline
+def _open(brood: Slots, away: Lanes, dims: int, limit: float, bound: float) -> int:
+    """A bit for each box that may hold a neighbour."""
+    return int(bits(away <= bound) & bits(brood[2 * dims] < limit))
+
+
+@inline
+def _hits(leaf: Slots, point: Slots, dims: int, limit: float, bound: float, gaps: Slots) -> int:
+    """A bit for each point that may be a neighbour. Their squared distances go to `gaps`."""
+    gaps[0], gaps[1], gaps[2], gaps[3] = leaf_distances(leaf, point, dims)
+    hits = 0
+    for v in range(4):
+        hits |= bits(gaps[v] <= bound) << (v * WIDTH)
+    if limit < np.inf:
+        for v in range(4):
+            hits &= ~(bits(splat(limit) <= leaf[4 * dims + v]) << (v * WIDTH))
+    return hits
+
+
 @kernel
 def _search(
     nodes: Nodes,
@@ -146,23 +173,26 @@ def _search(
     places, spare = scalars(skip(start, part)), scalars(skip(start, 2 * part))
     buffer = _Buffer(start, places, spare, skip(start, 4 * part), room)
     gaps = skip(start, 6 * part)
-    point = skip(gaps, 4)
+    listed, point = scalars(skip(gaps, _WORD // WIDTH)), skip(gaps, (_WORD + _LISTED) // WIDTH)
     stack = scalars(skip(point, dims))  # pairs: a node's distance, and its number and level
 
-    for q in range(len(queries)):
+    q, guess = 0, _LARGEST
+    while q < len(queries):
         for c in range(dims):
             point[c] = splat(queries[q, c])
         limit, bound, count, thin_at = ends[q, 0], min(ends[q, 1], _LARGEST), 0, m
+        if guessed := guess < bound and limit == np.inf:
+            bound, thin_at = guess, m + (m >> 1) + min(m, 8)
         stack[0], stack[1], depth = 0.0, len(levels), 2
         while depth:
             depth -= 2
             if stack[depth] > bound:
                 continue
             node, level = int(stack[depth + 1]) >> 6, int(stack[depth + 1]) & 63
-            if level:
+            if level > (_SWEPT if bound < _LARGEST else 0):
                 brood = skip(boxes, (levels[level - 1] + node) * (2 * dims + 1))
                 away = box_distances(brood, point, dims)
-                open_ = bits(away <= bound) & bits(brood[2 * dims] < limit)
+                open_ = _open(brood, away, dims, limit, bound)
                 top = depth + 2 * count_bits(open_)
                 remaining = open_
                 while remaining:  # the nearest child goes on top
@@ -175,32 +205,46 @@ def _search(
                 depth = top
                 continue
 
-            leaf = skip(leaves, node * (dims + 1) * 4)
-            gaps[0], gaps[1], gaps[2], gaps[3] = leaf_distances(leaf, point, dims)
-            hits = 0
-            for v in range(4):
-                hits |= bits(gaps[v] <= bound) << (v * WIDTH)
-            if limit < np.inf:
-                for v in range(4):
-                    hits &= ~(bits(splat(limit) <= leaf[4 * dims + v]) << (v * WIDTH))
-            while hits:
-                k = lowest_bit(hits)
-                hits &= hits - 1
-                scalars(start)[count], buffer.places[count] = scalars(gaps)[k], node * LEAF + k
-                count += 1
-            if count >= thin_at:
-                count, bound = _thin(buffer, count, m, bound)
-                if count > m + (m >> 2):  # so many ties that only keys can settle them
-                    _sort(buffer, count, leaves, dims)
-                    count, bound = m, scalars(start)[m - 1]
-                thin_at = m + (m >> 1) + min(m, 8)
+            listed[0], first, last = node, 0, 1
+            for below in range(level - 1, -1, -1):
+                first, parents = last, range(first, last)
+                for i in parents:
+                    node = int(listed[i])
+                    brood = skip(boxes, (levels[below] + node) * (2 * dims + 1))
+                    open_ = _open(brood, box_distances(brood, point, dims), dims, limit, bound)
+                    for k in range(WIDTH):
+                        listed[last] = node * WIDTH + k
+                        last += (open_ >> k) & 1
 
+            for batch in range(first, last, _WORD // LEAF):
+                hits = 0
+                for i in range(min(_WORD // LEAF, last - batch)):
+                    leaf = skip(leaves, int(listed[batch + i]) * (dims + 1) * 4)
+                    hits |= _hits(leaf, point, dims, limit, bound, skip(gaps, 4 * i)) << (i * LEAF)
+                while hits:
+                    k = lowest_bit(hits)
+                    hits &= hits - 1
+                    scalars(start)[count] = scalars(gaps)[k]
+                    buffer.places[count] = listed[batch + k // LEAF] * LEAF + k % LEAF
+                    count += 1
+                if count >= thin_at:
+                    count, bound = _thin(buffer, count, m, bound)
+                    if count > m + (m >> 2):  # so many ties that only keys can settle them
+                        _sort(buffer, count, leaves, dims)
+                        count, bound = m, scalars(start)[m - 1]
+                    thin_at = m + (m >> 1) + min(m, 8)
+
+        if guessed and count < m:
+            guess = _LARGEST
+            continue
         if count > m:
             count, bound = _thin(buffer, count, m, bound)
         _sort(buffer, count, leaves, dims)
+        guess = _LEEWAY * scalars(start)[m - 1] if count >= m >= _STEADY else _LARGEST
         for i in range(m):
             found[q, i] = nodes.rows[int(buffer.places[i])] if i < count else -1
             squares[q, i] = scalars(start)[i] if i < count else np.inf
+        q += 1
 
 
 @kernel
