@@ -27,7 +27,6 @@ from dask_svecchia.kernels.compiler import inline, routine
 from dask_svecchia.kernels.lanes import (
     EVERY_LANE,
     WIDTH,
-    Flags,
     Lanes,
     Slots,
     bits,
@@ -42,12 +41,13 @@ from dask_svecchia.kernels.lanes import (
     where,
 )
 from dask_svecchia.kernels.matern import (
-    NEAR,
-    POLYNOMIAL,
+    SERIES_SLOTS,
     VALUE,
     Curve,
+    Series,
     roundings,
-    series,
+    series_for,
+    summed,
     variogram,
 )
 
@@ -69,6 +69,7 @@ class Block(NamedTuple):
     reach: Slots  # g, in the row below the factor
     slack: Slots  # a
     spare: Slots  # room for 2 TILE vectors, and TILE columns of points
+    terms: Slots  # of its `Series`
     rest: Slots  # where the caller's own scratch space begins
 
 
@@ -86,7 +87,8 @@ def triangle(size: int) -> int:
 def block_slots(size: int, columns: int) -> int:
     """How many slots `new_block` takes."""
     packed = triangle.py_func(size)  # type: ignore[attr-defined]
-    return (size + TILE) * (columns + 1 + 2 * TILE) + TILE * columns + packed + TILE
+    vectors = (size + TILE) * (columns + 1 + 2 * TILE)
+    return vectors + TILE * columns + packed + TILE + SERIES_SLOTS
 
 
 @inline
@@ -98,8 +100,9 @@ def new_block(scratch: Floats, size: int, dims: int, columns: int) -> Block:
     points = skip(factor, cleared + TILE)
     slack = skip(points, stride * columns)
     spare = skip(slack, stride)
-    rest = skip(spare, TILE * (2 * stride + columns))
-    return Block(size, stride, dims, columns, points, factor, row(factor, size), slack, spare, rest)
+    terms = skip(spare, TILE * (2 * stride + columns))
+    reach, rest = row(factor, size), skip(terms, SERIES_SLOTS)
+    return Block(size, stride, dims, columns, points, factor, reach, slack, spare, terms, rest)
 
 
 @inline
@@ -193,31 +196,32 @@ def reduce_row(block: Block, g: Lanes, entries: Slots, count: int) -> Lanes:
 
 
 @inline
-def _compact(block: Block, curve: Curve) -> Flags:
-    """The lanes whose `series` holds, since all their points are well within `NEAR` of one."""
+def _series(block: Block, curve: Curve) -> Series:
+    """No two points are more than twice as far apart as the farthest is from the nearest."""
     distances(block, skip(block.points, block.size - 1), block.stride, block.size + 1, block.spare)
-    widest = splat(0.0 if curve.form == POLYNOMIAL else 1.0)
+    widest = splat(0.0)
     for i in range(block.size + 1):
-        widest = greatest(widest, where(block.spare[i] < _FAR, block.spare[i], splat(0.0)))
-    return widest <= NEAR**2 / 4
+        widest = greatest(widest, where(block.spare[i] < _FAR**2 / 4, block.spare[i], splat(0.0)))
+    return series_for(curve, widest * 4.0, block.terms)
 
 
 @routine
 def _variogram(
-    block: Block, curve: Curve, compact: Flags, s: Slots, count: int, out: Slots
+    block: Block, curve: Curve, series: Series, s: Slots, count: int, out: Slots
 ) -> None:
-    """Each lane's own points decide its formula, so that its rounding is its own too."""
-    if bits(compact):
-        series(curve, VALUE, s, count, out if bits(compact) == EVERY_LANE else block.spare)
-    if bits(compact) != EVERY_LANE:
+    """By each lane's series, if it has one."""
+    near = bits(series.lanes)
+    if near:
+        summed(series, VALUE, s, count, out if near == EVERY_LANE else block.spare)
+    if near != EVERY_LANE:
         variogram(curve, VALUE, s, count, out)
-        for i in range(count if bits(compact) else 0):
-            out[i] = where(compact, block.spare[i], out[i])
+        for i in range(count if near else 0):
+            out[i] = where(series.lanes, block.spare[i], out[i])
 
 
 @inline
 def _factor_each(
-    block: Block, curve: Curve, compact: Flags, jitter: Lanes, squares: Slots
+    block: Block, curve: Curve, series: Series, jitter: Lanes, squares: Slots
 ) -> Lanes:
     """Four rows at a time, which stay in the cache from first to last. Return the least pivot."""
     smallest, nuggets = splat(1.0), column(block, block.dims)
@@ -225,7 +229,7 @@ def _factor_each(
         rows, apart = rows_at(block.factor, i), rows_at(squares, i)
         _two_distances(block, skip(block.points, i), block.stride, i, apart[0], apart[1])
         _two_distances(block, skip(block.points, i + 2), block.stride, i, apart[2], apart[3])
-        _variogram(block, curve, compact, apart[0], TILE * i + 10, rows[0])
+        _variogram(block, curve, series, apart[0], TILE * i + 10, rows[0])
         for j in range(i, i + TILE):
             entries = row(block.factor, j)
             entries[j] = reduce_row(block, block.reach[j], entries, j) + (nuggets[j] + jitter)
@@ -235,7 +239,7 @@ def _factor_each(
 
 
 @inline
-def _factor_one(block: Block, curve: Curve, compact: Flags, jitter: Lanes) -> Lanes:
+def _factor_one(block: Block, curve: Curve, series: Series, jitter: Lanes) -> Lanes:
     """The same, to the bit, for one set in all the lanes. Each lane works on four other rows."""
     smallest, nuggets = splat(1.0), column(block, block.dims)
     panel = skip(block.spare, TILE * block.stride)
@@ -250,7 +254,7 @@ def _factor_one(block: Block, curve: Curve, compact: Flags, jitter: Lanes) -> La
         rows = rows_of(panel, stop)
         _two_distances(block, own, TILE, stop - TILE, rows[0], rows[1])
         _two_distances(block, skip(own, 2), TILE, stop - TILE, rows[2], rows[3])
-        _variogram(block, curve, compact, panel, TILE * stop, panel)
+        _variogram(block, curve, series, panel, TILE * stop, panel)
         for j in range(TILE):
             reduce_row(block, own[block.dims * TILE + j], skip(panel, j * stop), stop)
         eliminate(block.factor, 0, start, rows)
@@ -268,30 +272,30 @@ def _factor_one(block: Block, curve: Curve, compact: Flags, jitter: Lanes) -> La
 @routine
 def factorise(
     block: Block, curve: Curve, added: float, squares: Slots, alone: bool
-) -> tuple[Lanes, Lanes, Flags]:
-    """Build and factor S. Return its jitter, the ratio of that to the least, and which are compact.
+) -> tuple[Lanes, Lanes, Series]:
+    """Build and factor S. Return its jitter, the ratio of that to the least, and its series.
 
     The least jitter is `added` and just enough to cover rounding. A lane whose pivots fall well
     below it gets ten times as much for rounding, until none does; other lanes are unaffected.
     The triangle `squares` is left holding the squared distances, unless it is the factor itself,
     as it must be for a set that is `alone` in all the lanes.
     """
-    size, raised, compact = block.size, splat(1.0), _compact(block, curve)
+    size, raised, series = block.size, splat(1.0), _series(block, curve)
     distances(block, skip(block.points, size), block.stride, size + 1, row(squares, size))
-    _variogram(block, curve, compact, row(squares, size), size + 1, block.reach)
+    _variogram(block, curve, series, row(squares, size), size + 1, block.reach)
     for i in range(size):
         block.slack[i] = (anchor_nugget(block) + block.reach[i]) / (1.0 + anchor_nugget(block))
     floor = (block.slack[size - 1] + 1e-30) * (_JITTER * _ROUNDING * roundings(curve) * size**0.5)
     for _ in range(_ATTEMPTS):
         jitter = floor * raised + added
         if alone:
-            failed = _factor_one(block, curve, compact, jitter) < jitter * 0.25
+            failed = _factor_one(block, curve, series, jitter) < jitter * 0.25
         else:
-            failed = _factor_each(block, curve, compact, jitter, squares) < jitter * 0.25
+            failed = _factor_each(block, curve, series, jitter, squares) < jitter * 0.25
         if not bits(failed):
             break
         raised = where(failed, raised * 10.0, raised)
-    return jitter, raised, compact
+    return jitter, raised, series
 
 
 @inline

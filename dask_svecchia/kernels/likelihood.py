@@ -37,7 +37,6 @@ from dask_svecchia.kernels.compiler import inline, kernel, routine
 from dask_svecchia.kernels.lanes import (
     EVERY_LANE,
     WIDTH,
-    Flags,
     Lanes,
     Slots,
     aligned,
@@ -54,8 +53,9 @@ from dask_svecchia.kernels.matern import (
     SMOOTHNESS,
     Curve,
     Matern,
+    Series,
     curve_of,
-    series,
+    summed,
     variogram,
 )
 
@@ -204,15 +204,15 @@ def _products(
 
 @routine
 def _unfold(
-    block: Block, curve: Curve, kind: int, compact: Flags, squares: Slots, out: Slots
+    block: Block, curve: Curve, kind: int, series: Series, squares: Slots, out: Slots
 ) -> None:
     """Write the whole matrix of a derivative of γ, with 0 for coinciding points."""
     stride, found = block.stride, block.spare
     for first in range(0, block.size + 1, TILE):
         last, apart = min(first + TILE, block.size + 1), row(squares, first)
         count, at = (last * (last + 1) - first * (first + 1)) >> 1, 0
-        if kind == SLOPE and bits(compact) == EVERY_LANE:
-            series(curve, kind, apart, count, found)
+        if kind == SLOPE and bits(series.lanes) == EVERY_LANE:
+            summed(series, kind, apart, count, found)
         else:
             variogram(curve, kind, apart, count, found)
         for i in range(first, last):
@@ -331,14 +331,14 @@ def _accumulate(
         for k in range(used):
             most = max(most, targets[first + k])
         gather(block, pool, sets, first, targets)
-        jitter, raised, compact = factorise(block, curve, 0.0, squares, False)
+        jitter, raised, series = factorise(block, curve, 0.0, squares, False)
         for i in range(values * stride):
             white[i] = column(block, dims + 1)[i]
         whiten(block, white, values)
         if p:
-            _unfold(block, curve, SLOPE, compact, squares, slots(room.square))
+            _unfold(block, curve, SLOPE, series, squares, slots(room.square))
         if room.smoothing.size:
-            _unfold(block, curve, SMOOTHNESS, compact, squares, slots(room.smoothing))
+            _unfold(block, curve, SMOOTHNESS, series, squares, slots(room.smoothing))
         for c in range(len(columns)):  # about a point of the block, so that products stay small
             x = column(block, columns[c])
             centre = x[size - 1]

@@ -10,13 +10,17 @@ from typing import NamedTuple
 from dask_svecchia.arrays import Floats
 from dask_svecchia.kernels.compiler import inline, kernel, routine
 from dask_svecchia.kernels.lanes import (
+    EVERY_LANE,
     SEGMENT_BITS,
     TERMS,
     WIDTH,
+    Flags,
     Lanes,
     Slots,
+    bits,
     greatest,
     least,
+    multiply_add,
     piecewise,
     power_of_two,
     skip,
@@ -32,8 +36,10 @@ VALUE, SLOPE, SMOOTHNESS = range(3)  # γ, ∂γ/∂s and ∂γ/∂log ν
 LOWEST_OCTAVE, OCTAVES = -88, 104
 """Tables cover s from 2**LOWEST_OCTAVE over so many powers of two."""
 
-NEAR, SERIES_TERMS = 0.5, 12
-"""Up to this distance, a closed form's γ / s and its slope are polynomials of so many terms."""
+NEAR, SERIES_TERMS = (0.8, 3.2), (12, 18)
+"""Up to these distances, a closed form's γ / s and its slope are polynomials of so many terms."""
+
+SERIES_SLOTS = 2 * SERIES_TERMS[1]
 
 _TABLE_SLOTS = (OCTAVES << SEGMENT_BITS) * TERMS // WIDTH
 _TABLE_START, _TABLE_END = 2.0**LOWEST_OCTAVE, 2.0 ** (LOWEST_OCTAVE + OCTAVES) * (1 - 2**-40)
@@ -64,7 +70,7 @@ class Matern(NamedTuple):
     a: float
     b: float
     c: float
-    tables: Floats  # TABULATED: (up to 3, segments, TERMS). POLYNOMIAL: (2, SERIES_TERMS, WIDTH)
+    tables: Floats  # TABULATED: (up to 3, segments, TERMS). POLYNOMIAL: (2, 2, terms, WIDTH)
 
 
 class Curve(NamedTuple):
@@ -75,6 +81,14 @@ class Curve(NamedTuple):
     b: float
     c: float
     tables: Slots
+
+
+class Series(NamedTuple):
+    """The polynomials that serve a block. Each lane has its own, so its rounding is its own too."""
+
+    lanes: Flags  # those whose points are near enough to have one
+    short: bool  # no lane's has more than the fewer terms
+    terms: Slots  # of the value, then of the slope; padded with zeros
 
 
 @inline
@@ -158,16 +172,36 @@ def variogram(curve: Curve, kind: int, squares: Slots, count: int, out: Slots) -
         _pipeline(curve.form, kind, curve, squares, count, out)
 
 
-@routine
-def series(curve: Curve, kind: int, squares: Slots, count: int, out: Slots) -> None:
-    """`variogram` of a POLYNOMIAL form, in half the time, for points `NEAR` or uncorrelated."""
-    terms, far = skip(curve.tables, kind * SERIES_TERMS), splat(1.0 if kind == VALUE else 0.0)
+@inline
+def series_for(curve: Curve, widest: Lanes, room: Slots) -> Series:
+    """For points whose squared distances are at most `widest`, in `SERIES_SLOTS` of room."""
+    if curve.form != POLYNOMIAL:
+        return Series(widest < 0.0, False, room)
+    short = widest <= NEAR[0] ** 2
+    for i in range(SERIES_SLOTS):
+        room[i] = where(short, curve.tables[i], curve.tables[SERIES_SLOTS + i])
+    return Series(widest <= NEAR[1] ** 2, bits(short) == EVERY_LANE, room)
+
+
+@inline
+def _horner(terms: Slots, length: int, kind: int, squares: Slots, count: int, out: Slots) -> None:
+    far = splat(1.0 if kind == VALUE else 0.0)
     for i in range(count):
-        s, even, odd = squares[i], terms[SERIES_TERMS - 2], terms[SERIES_TERMS - 1]
-        for k in range(SERIES_TERMS - 4, -1, -2):
-            even, odd = even * s + terms[k], odd * s + terms[k + 1]
-        total = odd * sqrt(s) + even
-        out[i] = where(s < 1.0, total * s if kind == VALUE else total, far)
+        s, even, odd = squares[i], terms[length - 2], terms[length - 1]
+        for k in range(length - 4, -1, -2):
+            even, odd = multiply_add(even, s, terms[k]), multiply_add(odd, s, terms[k + 1])
+        total = multiply_add(odd, sqrt(s), even)
+        out[i] = where(s < _TABLE_END, total * s if kind == VALUE else total, far)
+
+
+@routine
+def summed(series: Series, kind: int, squares: Slots, count: int, out: Slots) -> None:
+    """`variogram` in a half or two thirds of the time. Points may also be far past correlating."""
+    terms = skip(series.terms, kind * SERIES_TERMS[1])
+    if series.short:  # a constant length unrolls its loop
+        _horner(terms, SERIES_TERMS[0], kind, squares, count, out)
+    else:
+        _horner(terms, SERIES_TERMS[1], kind, squares, count, out)
 
 
 @kernel

@@ -59,14 +59,16 @@ def variogram(nu: float, squares: Floats, kind: int = matern.VALUE) -> Floats:
 
 def _series(*polynomial: float) -> Floats:
     """Taylor's series in r of γ / r² and of ∂γ/∂r², with their high powers economised away."""
-    decay = [(-1) ** k / math.factorial(k) for k in range(2 * SERIES_TERMS)]
+    decay = [(-1) ** k / math.factorial(k) for k in range(2 * SERIES_TERMS[1])]
     value = -np.convolve([1, 1, *polynomial], decay)[2 : len(decay)]
-    both = np.array([value, value * (1 + np.arange(len(value)) / 2)])
-    for degree in range(len(value) - 1, SERIES_TERMS - 1, -1):
-        roots = NEAR * np.sin(np.pi * (np.arange(degree) + 0.5) / (2 * degree)) ** 2
-        both = both[:, :-1] - both[:, -1:] * np.poly(roots)[:0:-1]
-    tables = aligned(2, SERIES_TERMS, WIDTH)
-    tables[:] = both[:, :, None]
+    tables = aligned(2, 2, SERIES_TERMS[1], WIDTH)
+    tables.fill(0.0)
+    for table, near, terms in zip(tables, NEAR, SERIES_TERMS, strict=True):
+        both = np.array([value, value * (1 + np.arange(len(value)) / 2)])
+        for degree in range(len(value) - 1, terms - 1, -1):
+            roots = near * np.sin(np.pi * (np.arange(degree) + 0.5) / (2 * degree)) ** 2
+            both = both[:, :-1] - both[:, -1:] * np.poly(roots)[:0:-1]
+        table[:, :terms] = both[:, :, None]
     return tables
 
 
