@@ -1,12 +1,13 @@
 """What a process keeps between tasks, within a share of its memory."""
 
 import os
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
+
+from dask_svecchia.execution import presence
 
 MOST_BYTES = 2**30
 WORKER_SHARE = 0.15
@@ -59,15 +60,14 @@ def forget(key: Hashable) -> None:
 
 
 def _evict() -> None:
-    held, most = sum(value.nbytes for value in list(_cache.values.values())), _budget()
+    held, most = sum(value.nbytes for value in list(_cache.values.values())), budget()
     while held > most and len(_cache.values) > 1:
         held -= _cache.values.popitem(last=False)[1].nbytes
 
 
-def _budget() -> float:
-    if "distributed" in sys.modules:
-        import distributed  # which waits, if another thread is still importing it
-
+def budget() -> float:
+    """The most bytes that are kept."""
+    if distributed := presence.distributed():
         with suppress(ValueError):  # raised outside a worker
             if limit := distributed.get_worker().memory_manager.memory_limit:
                 return WORKER_SHARE * limit

@@ -60,9 +60,7 @@ class _Deputies:
         self.function, self.over, self.lock = function, threading.Event(), threading.Lock()
         self.processes: list[subprocess.Popen[bytes]] = []
         self.idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
-        self.couriers = ThreadPoolExecutor(
-            most + 1
-        )  # they block on pipes, so that callers need not
+        self.couriers = ThreadPoolExecutor(most + 1)  # they block on pipes, in callers' stead
         if most:
             self.couriers.submit(self._recruit, most)
 

@@ -2,7 +2,6 @@
 
 import operator
 import os
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from dask_svecchia.arrays import spans
 from dask_svecchia.errors import InputError
+from dask_svecchia.execution import presence
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.halting import check_wanted, halting_pool
 from dask_svecchia.execution.threads import crew, shared_map
@@ -40,10 +40,8 @@ def available_cores() -> int:
 
 def active_client() -> "Client | None":
     """The current `distributed.Client`, if any. Its tasks and forked children do not see it."""
-    if "distributed" not in sys.modules:
+    if not (distributed := presence.distributed()):
         return None
-    import distributed  # which waits, if another thread is still importing it
-
     try:
         distributed.get_worker()
     except ValueError:

@@ -6,7 +6,6 @@ only within one computation. Persisted results and P2P tasks exist only on their
 
 import os
 import re
-import sys
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence, Sized
@@ -22,6 +21,7 @@ from numpy.typing import NDArray
 
 from dask_svecchia.arrays import spans
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.execution import presence
 from dask_svecchia.execution.executor import Executor, active_client, task
 from dask_svecchia.storage.readers.objects import (
     Labelled,
@@ -136,11 +136,7 @@ def _task_names(arrays: Mapping[Any, da.Array]) -> set[str]:
 
 def _client_of(arrays: Sequence[da.Array]) -> Any:
     """The client that holds any persisted part."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import futures_of
-
-    futures = futures_of(list(arrays))
+    futures = (distributed := presence.distributed()) and distributed.futures_of(list(arrays))
     return (futures[0].client or active_client()) if futures else None
 
 
