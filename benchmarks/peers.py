@@ -36,13 +36,13 @@ LADDER = {
         "effort": "quick",
     }
     for n, m_fit, m, warping in [
-        (1000, 20, 20, None),
+        (500, 20, 20, None),
         (1000, 20, 40, None),
-        (1000, 30, 60, None),
+        (1000, 20, 80, None),
         (1000, 30, 100, None),
+        (500, 20, 40, "inputs"),
         (500, 20, 20, "inputs+linear"),
-        (500, 30, 30, "inputs+linear"),
-        (500, 30, 50, "inputs+linear"),
+        (500, 20, 50, "inputs+linear"),
         (1000, 30, 50, "inputs+linear"),
         (3000, 30, 140, None),
     ]

@@ -46,7 +46,7 @@ SCHEMA = {
     "model": _kind(
         Model,
         *("parameters", "merger", "m", "known_noise", "scaled", "knots", "jitter", "nugget_share"),
-        *("pile", "learned", "dense", "sharp"),
+        *("pile", "learned", "dense", "shared", "sharp"),
         calibration="correction",
     ),
     "parameters": _kind(
@@ -114,7 +114,7 @@ def _from_format_1(output: dict[str, Any]) -> None:
     """It also lacks bounds, levels and the runs' footprint, and predicts without them."""
     _gather_parts(output)
     model = output["model"]
-    model |= {"pile": None, "learned": None, "dense": False, "sharp": False}
+    model |= {"pile": None, "learned": None, "dense": False, "shared": False, "sharp": False}
     output |= {"failed_values": [], "level": None, "lower": None, "link": None}
     model["parameters"]["noise_law"], model["parameters"]["inputs"]["categories"] = None, []
     model["calibration"] |= {"sparsity": None, "gaps": [], "drift": None, "fallback": None}

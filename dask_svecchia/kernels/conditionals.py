@@ -79,6 +79,7 @@ def conditionals(
     queries : (n, dims)
     starts : (sets + 1,), optional
         Set i serves the queries from `starts[i]` to `starts[i + 1]`. By default each serves one.
+        Means then go by K⁻¹y, so that they round alike with and without their variances.
     want : MOMENTS, MEANS, WEIGHTS or DUAL
     diagonal : (float, float)
         A factor on the nuggets, and a jitter to add beyond what rounding needs.
@@ -91,7 +92,7 @@ def conditionals(
         np.zeros(n),
         np.zeros((n if want >= WEIGHTS else 0, sets.shape[1])),
     )
-    own = dims + (_BATCH + 1) * (size + TILE + 1)
+    own = dims + (_BATCH + 2) * (size + TILE + 2)
     _condition(
         matern,
         np.ascontiguousarray(pool),
@@ -99,6 +100,7 @@ def conditionals(
         np.arange(n + 1) if starts is None else np.ascontiguousarray(starts, np.int64),
         np.ascontiguousarray(queries),
         want,
+        want == MEANS or starts is not None,
         *diagonal,
         size,
         aligned(block_slots(size, dims + 2) + own, WIDTH),
@@ -135,6 +137,7 @@ def _condition(
     starts: Integers,
     queries: Floats,
     want: int,
+    dually: bool,
     share: float,
     added: float,
     size: int,
@@ -144,7 +147,8 @@ def _condition(
     dims, curve = queries.shape[1], curve_of(matern)
     block = new_block(scratch, size, dims, dims + 2)
     point, priors = block.rest, skip(block.rest, dims)
-    white = skip(priors, _BATCH + 1)
+    means, dual = skip(priors, _BATCH), skip(priors, 2 * _BATCH)
+    white = skip(dual, block.stride)
     rows, stride = skip(white, block.stride), block.stride
     for first in range(0, len(sets), WIDTH):
         used, most = min(WIDTH, len(sets) - first), 0
@@ -154,10 +158,10 @@ def _condition(
         for i in range(size + 1):
             column(block, dims)[i] *= share
         jitter, raised, _ = factorise(block, curve, added, block.factor, used == 1)
-        if want == MEANS:  # first, since a solve spoils the rest of its tile
-            detach(block, column(block, dims + 1), white)
-            solve(block.factor, size, white, stride, 1)
-            solve_transposed(block.factor, size, white)
+        if dually:  # first, since a solve spoils the rest of its tile
+            detach(block, column(block, dims + 1), dual)
+            solve(block.factor, size, dual, stride, 1)
+            solve_transposed(block.factor, size, dual)
 
         for done in range(0, most, _BATCH):
             count = min(_BATCH, most - done)
@@ -166,15 +170,19 @@ def _condition(
                     query = min(starts[first + k] + done + t, len(queries) - 1)
                     for c in range(dims):
                         scalars(point)[c * WIDTH + k] = queries[query, c]
-                priors[t] = _covariances(block, curve, point, skip(rows, t * stride))
+                z = skip(rows, t * stride)
+                priors[t] = _covariances(block, curve, point, z)
+                means[t] = dot(z, dual, size) + z[size] * dual[size]
             if want != MEANS:
                 detach(block, column(block, dims + 1), white)
                 solve(block.factor, size, white, stride, 1 + count)
 
             for t in range(count):
                 z = skip(rows, t * stride)
-                mean = dot(z, white, size) + z[size] * white[size]
-                variance = greatest(priors[t] - dot(z, z, size), jitter)
+                mean = means[t] if dually else dot(z, white, size) + z[size] * white[size]
+                variance = (
+                    jitter if want == MEANS else greatest(priors[t] - dot(z, z, size), jitter)
+                )
                 for k in range(used):
                     query = starts[first + k] + done + t
                     if query < starts[first + k + 1]:

@@ -96,8 +96,10 @@ def test_an_active_client_is_used_for_lazy_data_alone(cluster_executor, whole):
     assert busy.data
 
 
-def test_a_fit_passes_over_many_cells_at_most_twice(monkeypatch):
+@pytest.mark.parametrize("room", [2**15, 2**30])
+def test_a_fit_passes_over_many_cells_at_most_twice(monkeypatch, room):
     """Repeats and failed runs too, which the held-out runs' surroundings must keep together."""
+    monkeypatch.setattr("dask_svecchia.execution.cache.MOST_BYTES", room)
     x, y = np.vstack([X, X[:300]]), np.r_[Y, Y[:300] + 0.01]
     y[::50] = np.nan
     given = {"n_fit": 300, "drop_failed": True}

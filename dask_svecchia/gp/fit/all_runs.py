@@ -14,8 +14,8 @@ from dask_svecchia.gp.model.process import Process
 
 TRIALS = {"all runs": "conditioning on all the runs", "exact": "the exact likelihood"}
 
-_TESTED, _TESTED_IF_QUICK = 1000, 250
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
+_SLIGHT = 0.98  # an error above this share of another is not worth ten times the work
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
@@ -29,16 +29,15 @@ def with_all_runs(
     """The process of this estimate, for so many `sites`, or a better one that uses them all.
 
     Neighbours only approximate the process, so the whole needs no margin to be kept. Groups would
-    each need a factor of their own to be held out, and go without.
+    each need a factor of their own to be held out, and go without. Queries often outnumber so
+    few runs, so neighbours of their own must prove better than shared ones.
     """
     settings, found = problem.settings, estimation.estimate
     process, trials = problem.bounded_process(found.parameters), [*estimation.trials]
     usable = settings.extended and problem.extent.varies[-1] and not problem.grouped
     if not (usable and settings.m_fit + 1 < sites <= MOST_DENSE):
         return estimation, process
-    held = problem.held_out(
-        slice(-(_TESTED if settings.effort else _TESTED_IF_QUICK), None), found.parameters
-    )
+    held = problem.held_out(slice(-settings.effort.all_runs_tested, None), found.parameters)
 
     def losses(each: Process) -> Losses:
         return best_diagonal(problem, each, held, damp=True).losses
@@ -49,21 +48,26 @@ def with_all_runs(
         trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], likelier=True))
         process, best = (whole, new) if trial.accepted else (process, best)
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
-    budget = min(settings.effort * _WORK / sites**3, _EVALUATIONS[1] * settings.effort)
+    budget = settings.effort.budgets * min(_WORK / sites**3, _EVALUATIONS[1])
     usable &= 0 < _RUNS_EACH * len(found.free.names) <= sites <= estimation.size
     if usable and budget >= _EVALUATIONS[0] and _resolved(process):
         exact = _polished(problem, estimation, budget)
         other = problem.bounded_process(exact.parameters).changed(dense=process.model.dense)
-        trials.append(losses(other).against(best, "exact", TRIALS["exact"], likelier=True))
-        process, found = (other, exact) if trials[-1].accepted else (process, found)
+        trials.append((new := losses(other)).against(best, "exact", TRIALS["exact"], likelier=True))
+        if trials[-1].accepted:
+            process, found, best = other, exact, new
+    if sites > settings.m_predict + 1 and not process.model.dense:
+        new = losses(shared := process.changed(shared=True))
+        if not (best.beat(new) and best.squares.sum() < _SLIGHT**2 * new.squares.sum()):
+            process = shared
     return Estimation(found, trials, estimation.size), process
 
 
 def sharpened(process: Process) -> Process:
-    """Given all the runs, a variance costs several means. See whether means can do without it."""
+    """Where runs are shared, a variance costs several means. See whether means can do without."""
     model = process.model
     inputs, output = model.parameters.inputs, model.parameters.output
-    if not model.dense or output.warp is None or output.bounded:
+    if not (model.dense or model.shared) or output.warp is None or output.bounded:
         return process
     places = np.random.default_rng(0).beta(0.7, 0.7, (_PROBES, len(inputs.low)))  # edges are worst
     process = process.changed(sharp=False)  # or it would be compared with itself

@@ -20,7 +20,6 @@ ROUGH = 0.002
 SCALES = ("ranges", "own", "spreads", "nugget", "variance")
 
 _BUDGET, _NU_BUDGET = 10, 4  # evaluations for 5,000 runs; fewer runs can afford more
-_COARSEST = 0.025  # nats a run; up to this, a quick fit ends a climb whose steps gain no `CLEARLY`
 _HOPELESS = 0.2  # a smoothness that loses so many nats a run is not looked at further
 _PROMISING = 0.5  # one that gains so much, and is still climbing, gets a second budget
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
@@ -30,7 +29,8 @@ _MOST_FURTHER = 2  # times that the levels of a category get more coordinates
 def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estimate, list[Trial]]:
     """Try each automatic extension in turn. `objective` must not hold the judge's runs."""
     settings, search = problem.settings, _Search(problem, objective, judge)
-    if settings.choose_nu:  # transforms are found best under a smooth covariance
+    early = judge.best.estimate.likelihood.runs <= settings.effort.twice_smoothed
+    if settings.choose_nu and early:  # transforms are found best under a smooth covariance
         search.try_smoothness([2.5], [math.inf])
     for name in settings.parts if settings.choose_warping else ():
         # A warp would stretch a pile of equal outputs into a spike of unlimited likelihood.
@@ -44,7 +44,7 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
         best = judge.best.estimate
         here = _LADDER.index(best.parameters.nu)
         up, down = _LADDER[here + 1 :], _LADDER[:here][::-1]
-        if best.free.parts:
+        if best.free.parts or not early:
             search.try_smoothness(up, down)
         elif best.parameters.nu == 2.5:
             search.try_smoothness(down)
@@ -116,7 +116,7 @@ class _Search:
             start.parameters,
             moving,
             settings.max_iter,
-            level=ROUGH if settings.effort else min(CLEARLY / runs, _COARSEST),
+            level=max(ROUGH, min(CLEARLY / runs, settings.effort.coarsest)),
             budget=budget * (5000 / runs) ** 0.25,
             label=f"Trying {words}",
         )

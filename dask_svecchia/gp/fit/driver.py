@@ -201,9 +201,10 @@ def _fit_level(shelf: Shelf, problem: Problem, earlier: Resumed) -> Fit:
 
     found = _finish(shelf, repeats, problem, start)
     doubts = remarks.doubts(problem, found)  # first, since a trend could learn a code for failure
+    learns = settings.extended and settings.effort.budgets and extent.varies[-1]
     if resumed and learned:
         found = with_kept(problem, found, learned, shelf)
-    elif settings.effort and extent.varies[-1] and not (resumed and not resumed.free.names):
+    elif learns and not (resumed and not resumed.free.names):
         found = with_learned(problem, found, shelf, partial(_finish, shelf, repeats, problem))
     found = with_pile(problem, found, partial(_finish, shelf, repeats, start=start))
     facts = record(problem, found, repeats, bool(resumed), doubts)

@@ -54,8 +54,8 @@ class Corrected:
 
 def last_runs(problem: Problem, estimation: Estimation) -> Sites:
     """Those to hold out: first the ones that estimation did not use."""
-    drawn = len(problem.sample.row)
-    count = min(drawn, HELD_OUT_RUNS[problem.settings.correction])
+    drawn, settings = len(problem.sample.row), problem.settings
+    count = min(drawn, round(settings.effort.held_out * HELD_OUT_RUNS[settings.correction]))
     return problem.held_out(slice(drawn - count, drawn), estimation.estimate.parameters)
 
 

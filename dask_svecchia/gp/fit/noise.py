@@ -6,7 +6,6 @@ import numpy as np
 
 from dask_svecchia.gp.fit import starts
 from dask_svecchia.gp.fit.candidates import ROUGH, SCALES
-from dask_svecchia.gp.fit.diagonal import FAINT_NOISE
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import CLEARLY, Losses, Tested
 from dask_svecchia.gp.fit.noise_regression import Evidence, regress
@@ -22,7 +21,6 @@ NAME, WORDS = "noise", "noise that varies with the inputs"
 _FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _BUDGET = 6
-_FAINT_IF_QUICK = 1e-4  # of the output's variance
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -38,8 +36,7 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
         problem,
     )
     usable = settings.extended and "nugget" in found.free and not problem.known_noise
-    faint = FAINT_NOISE if settings.effort else _FAINT_IF_QUICK
-    loud = found.parameters.nugget * found.parameters.variance >= faint
+    loud = found.parameters.nugget * found.parameters.variance >= settings.effort.even_noise
     if not (usable and loud and problem.extent.size >= _FEWEST_RUNS):
         return estimation
     if not _noisy(problem := problem.thinned, found.parameters):

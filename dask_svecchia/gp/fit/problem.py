@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.execution import cache
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.geometry.partition import CELL_ROWS, Cells
@@ -237,12 +238,13 @@ class Problem:
         return Moments.join(parts).take(back), np.concatenate(raised)[back]
 
     def _near(self, process: Process, x: Floats) -> Process:
-        """With only the runs around some points, if it has many cells.
+        """With only the runs around some points, if it has more cells than can stay in memory.
 
         The next process to be heard there often differs only in its trend or its diagonal.
         """
         model = process.model
-        if len(process.forest) == 1 or model.dense:
+        fits = not self.executor.remote and 2 * process.nbytes(self.extent.size) < cache.budget()
+        if len(process.forest) == 1 or model.dense or fits:
             return process
         key = (
             model.parameters.inputs,

@@ -16,7 +16,10 @@ from dask_svecchia.gp.fit.starts import Start
 FAINT = 0.02
 """An input may be idle if its relevance is below this share of the greatest."""
 
-_RUNS, _EACH, _STEPS, _LEVEL = 200, 20, 12, 0.02  # the second is for each parameter
+COARSE = 0.02
+"""A climb that only shows the way ends once a step gains less than so many nats a run."""
+
+_RUNS, _EACH, _STEPS = 200, 20, 12  # the second is for each parameter
 _PREDICTIVE, _RESOLVED = 0.3, 3.0  # leads: errors of three quarters of the spread, and a twentieth
 _SEARCH_RUNS, _SEARCH_EACH = 2000, 200  # the second is for each input
 
@@ -47,7 +50,7 @@ def sketch(problem: Problem, size: int, active: Mask, logs: Collection[str] = ()
     if size <= max(3 * few, FEW_RUNS) or problem.counts or "ranges" not in start.free:
         return Sketch(start)
     objective = problem.on_sample(few, start.parameters.active)
-    found = maximise(objective, *start, min(problem.settings.max_iter, _STEPS), level=_LEVEL)
+    found = maximise(objective, *start, min(problem.settings.max_iter, _STEPS), level=COARSE)
     blind = -math.log(np.std(problem.sample.y[:few]) * math.sqrt(2 * math.pi * math.e) + 1e-300)
     if (lead := found.likelihood.value / found.likelihood.runs - blind) < _PREDICTIVE:
         return Sketch(start)

@@ -13,7 +13,7 @@ from dask_svecchia.gp.fit.candidates import ROUGH, choose
 from dask_svecchia.gp.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.gp.fit.judge import Judge, Trial
 from dask_svecchia.gp.fit.problem import Problem
-from dask_svecchia.gp.fit.sketch import FAINT, sketch
+from dask_svecchia.gp.fit.sketch import COARSE, FAINT, sketch
 from dask_svecchia.gp.fit.starts import Start
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Objective
@@ -25,10 +25,9 @@ from dask_svecchia.storage.shelf import Shelf
 PILOT_RUNS = 5000
 """The model's form, and the start of a fit to every run, come from at most so many runs."""
 
-_CHOICE_RUNS = 1000  # held out to choose between candidates
 # Transforms make long, curved and nearly level valleys. Scoring leaves one when it gains less than
 # so many nats a run in a step: sooner with more runs, whose steps cost more.
-_LEVEL = (2000, 5000), (0.02, 0.05)
+_LEVEL = (2000, 5000), (COARSE, 0.05)
 _POLISH_RUNS = 2200  # past so many runs, automatic transforms get a falling share of max_iter
 _FEWEST_TO_CHOOSE = 25
 _IDLE_LOSS = 0.5  # a faint input is idle if the likelihood loses less than this without it
@@ -77,7 +76,8 @@ def _level(size: int, free: Free) -> float:
 def _closely(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
     settings, size = problem.settings, objective.conditioner.cells.dataset.size
     chosen = settings.choose_warping and start.free.parts
-    budget = settings.max_iter * max((_POLISH_RUNS / size) ** 2, 0.2) if chosen else math.inf
+    share = settings.effort.polish * max((_POLISH_RUNS / size) ** 2, 0.2)
+    budget = settings.max_iter * share if chosen else math.inf
     level = _level(size, start.free)
     found = maximise(objective, *start, settings.max_iter, level=level, budget=budget)
     return found.after(earlier_steps)
@@ -98,22 +98,21 @@ def _shape(problem: Problem, size: int) -> tuple[Objective, Estimate, list[Trial
     if automatic or settings.parts:
         problem = problem.thinned
     if automatic:
-        size = min(size, drawn - min(_CHOICE_RUNS, drawn // 5))
+        size = min(size, drawn - min(settings.effort.choice_runs, drawn // 5))
     active = problem.extent.varies[:-1] if settings.ranges is None else np.isfinite(settings.ranges)
     first = sketch(problem, size, active)
     few = first.search_size(size) if automatic else size
-    objective, found = _plain(problem, few, active, first.start)
+    objective, found = _plain(problem, few, active, start=first.start)
     for name in () if settings.choose_warping else settings.parts:
         start = starts.with_part(problem, found.as_start(), PARTS[name])
         found = _roughly(problem, objective, start, found.iterations)
     trials: list[Trial] = []
     if automatic:
-        judge = Judge(problem, found, slice(size, size + _CHOICE_RUNS))
+        judge = Judge(problem, found, slice(size, size + settings.effort.choice_runs))
         logs: list[str] = []
         for name in starts.fresh_starts(problem):
             tried = [*logs, name]
-            start = sketch(problem, few, active, tried).start
-            other, logged = _plain(problem, few, active, start, tried)
+            other, logged = _plain(problem, few, active, tried)
             if judge.hear(judge.score(logged), name, starts.FRESH[name]):
                 objective, logs = other, tried
         found, trials = choose(problem, objective, judge)
@@ -142,11 +141,16 @@ def _widened(
 
 
 def _plain(
-    problem: Problem, size: int, active: Mask, start: Start, logs: Collection[str] = ()
+    problem: Problem,
+    size: int,
+    active: Mask,
+    logs: Collection[str] = (),
+    start: Start | None = None,
 ) -> tuple[Objective, Estimate]:
-    """The plain model, without the inputs that turn out to be idle."""
+    """The plain model, without the inputs that turn out to be idle. It starts from a `sketch`."""
     settings, steps = problem.settings, 0
     while True:
+        start = start or sketch(problem, size, active, logs).start
         objective = problem.on_sample(size, active)
         found = _roughly(problem, objective, start, steps)
         if (
@@ -164,7 +168,7 @@ def _plain(
             if after == before:
                 break
             active = active & ~idle  # runs that nearly coincided crowded the sets, so start again
-        start = sketch(problem, size, active, logs).start
+        start = None
 
     # An input that is lost in the plain model's error may matter once transforms have cut that.
     spare = settings.parts and settings.select is None and active.sum() <= MOST_MIXED
@@ -175,7 +179,7 @@ def _plain(
 
 
 def _roughly(problem: Problem, objective: Objective, start: Start, earlier_steps: int) -> Estimate:
-    level = _LEVEL[1][0] if start.free.parts else ROUGH
+    level = COARSE if start.free.parts else ROUGH
     return maximise(objective, *start, problem.settings.max_iter, level=level).after(earlier_steps)
 
 

@@ -55,6 +55,7 @@ class Model:
     pile: Pile | None = None  # with one, runs on a bound of the output count only through it
     learned: Learned | None = None
     dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
+    shared: bool = False  # a query takes the neighbours of its nearest site; see `sharing`
     sharp: bool = False  # all over the box, errors are too small to feel the output's warp
 
     def unskewed(self, place: Floats) -> Mask:

@@ -18,12 +18,13 @@ from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.marginals import Marginals
 from dask_svecchia.gp.model.matern import family
 from dask_svecchia.gp.model.repeats import Sites
+from dask_svecchia.gp.model.sharing import Centres
 from dask_svecchia.gp.model.training_runs import Selection
 from dask_svecchia.gp.model.variance_correction import Moments
 from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
 
 SHARED_WIDENING = 1.5
-"""A shared set is not centred on its queries, so it has this many times `m` neighbours."""
+"""Sets that are shared on request have this many times `m` neighbours, to be no worse."""
 
 _NOISE_NEIGHBORS, _ROUGHNESS_NEIGHBORS = 10, 33
 
@@ -98,6 +99,10 @@ class Process:
         """How many queries to predict at once."""
         return block_rows(self.model.m, self.model.parameters.inputs.dims + len(Pool._fields) - 1)
 
+    def nbytes(self, runs: int) -> int:
+        """About how much room so many runs take once their cells are resident."""
+        return 8 * runs * (2 * self.model.parameters.inputs.dims + 2 * len(Pool._fields))
+
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
         output = self.model.parameters.output
@@ -112,25 +117,38 @@ class Process:
         return np.where(scale > 0, laws.std, 0.0)
 
     def neighbors(self, x: Floats) -> Neighbors:
-        """Each query's nearest sites."""
-        return search(self.forest, self.model.metric(x), self._near)
+        """The sites that each query is conditioned on."""
+        return search(self.forest, self._centred(self.model.metric(x)), self._near)
+
+    def _centred(self, points: Floats, held_out: bool = False) -> Floats:
+        if not self.model.shared:
+            return points
+        centres = Centres.around(self.forest, points, self.m, held_out)
+        return centres.points[centres.of]
 
     @property
     def _near(self) -> int:
         return min(self.m, _ROUGHNESS_NEIGHBORS) if self.model.dense else self.m
 
     def predict(self, x: Floats) -> Moments:
-        """Predict each query from its own nearest sites."""
+        """Predict each query from its `neighbors`."""
+        if self.model.shared:
+            return self.predict_shared(x)
         place, z, points = self.placed(x)
-        pool, sets, squares = search(self.forest, points, self._near)
+        pool, sets, _ = search(self.forest, points, self._near)
         found = self.condition(z, pool, sets)
         if self.model.dense:
             found = self._densely(found, *self.dense.predict(z))
-        if self.model.jitter:  # which must not keep a noise-free process from its own runs
-            near = Pool.of(pool[sets[:, 0]])
-            np.copyto(found.mean, near.residual, where=(squares[:, 0] == 0) & (near.nugget == 0))
+        self._interpolate(found, z, pool, sets[:, 0])
         known = known_noise(pool, sets) if self.model.known_noise else np.zeros(len(x))
         return self.moments(x, found, known, place)
+
+    def _interpolate(self, found: Conditionals, z: Floats, pool: Floats, nearest: Integers) -> None:
+        """A jitter must not keep a noise-free process from its own runs."""
+        if self.model.jitter:
+            near = Pool.of(pool[nearest])
+            at_run = (z == near.z).all(axis=1) & (near.nugget == 0)
+            np.copyto(found.mean, near.residual, where=at_run)
 
     def placed(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Points warped, then scaled, and in the space of neighbours."""
@@ -141,7 +159,7 @@ class Process:
     def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
         """Predict training sites from the others. Also give any jitter above the least."""
         place, z, points = self.placed(sites.x)
-        pool, sets, _ = search(self.forest, points, self._near + 1)
+        pool, sets, _ = search(self.forest, self._centred(points, held_out=True), self._near + 1)
         if not len(pool):  # every knot of a low-rank model was in the groups left out
             pool = np.zeros((1, pool.shape[1]))
         codes = self.model.merger.codes(sites.x)
@@ -154,7 +172,9 @@ class Process:
         return self.moments(sites.x, found, known, place), found.raised
 
     def means(self, x: Floats) -> Floats:
-        """The means of `predict` alone, which cost little given every run."""
+        """The means of `predict` alone, which cost little where queries share their runs."""
+        if self.model.shared:
+            return self.predict_shared(x, variances=False).mean
         if not self.model.dense or self.model.jitter:
             return self.predict(x).mean
         z = self.model.parameters.inputs(x)
@@ -165,32 +185,23 @@ class Process:
         return found._replace(mean=mean, variance=variance, raised=raised)
 
     def predict_shared(self, x: Floats, variances: bool = True) -> Moments:
-        """Predict all queries that are nearest to one site from that site's neighbours.
+        """Predict the queries about one of the `Centres` through one factorisation.
 
-        They share one factorisation, and a query's set depends on the training runs alone.
         Without `variances`, only the means are filled in.
         """
-        model, points = self.model, self.model.metric(x)
-        pool, nearest, _ = search(self.forest, points, 1, locations=True)
-        locations, keys = np.hsplit(pool[nearest[:, 0]], [points.shape[1]])
-        _, first, nearest_to, size = np.unique(
-            keys[:, 0], return_index=True, return_inverse=True, return_counts=True
-        )
-        centres = locations[first]
-        # Sets with like numbers of queries go in the same lanes.
-        ranked = np.lexsort((first, np.ceil(2 * np.log2(size))))
-        order = np.argsort(np.argsort(ranked)[nearest_to], kind="stable")
-        starts = np.concatenate([[0], np.cumsum(size[ranked])])
-        m, parts = min(math.ceil(SHARED_WIDENING * model.m), self.cells.dataset.size), []
-        for span in spans(len(ranked), self.block_rows // 2):
-            pool, sets, _ = search(self.forest, centres[ranked[span]], m)
+        place, z, points = self.placed(x)
+        wider = math.ceil(self.model.m * (1 if self.model.shared else SHARED_WIDENING))
+        m, parts = min(wider, self.cells.dataset.size), []
+        centres, order, starts = Centres.around(self.forest, points, m).grouped()
+        for span in spans(len(centres), self.block_rows // 2):
+            pool, sets, _ = search(self.forest, centres[span], m)
             edges = starts[span.start : span.stop + 1]
-            block = x[order[edges[0] : edges[-1]]]
+            rows, sizes = order[edges[0] : edges[-1]], np.diff(edges)
             want = MOMENTS if variances else MEANS
-            place, z, _ = self.placed(block)
-            found = self.condition(z, pool, sets, starts=edges - edges[0], want=want)
-            known = np.repeat(known_noise(pool, sets), np.diff(edges))
-            parts.append(self.moments(block, found, known, place))
+            found = self.condition(z[rows], pool, sets, starts=edges - edges[0], want=want)
+            self._interpolate(found, z[rows], pool, np.repeat(sets[:, 0], sizes))
+            known = np.repeat(known_noise(pool, sets), sizes)
+            parts.append(self.moments(x[rows], found, known, place[rows]))
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return Moments.join(parts).take(back)

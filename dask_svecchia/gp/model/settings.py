@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
+from dask_svecchia.gp.model.effort import EFFORTS, Effort
 from dask_svecchia.gp.model.matern import MOST_SMOOTHNESS
 from dask_svecchia.gp.model.parameters import NAMED, Trend
 from dask_svecchia.gp.model.parts import PARTS
@@ -18,7 +19,6 @@ from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset
 
 METHODS = ("scaled", "unscaled", "lowrank")
-EFFORTS = {"quick": 0, "standard": 1, "thorough": 10}
 LATER_SETTINGS = {
     "output_bounds": None,
     "failed_values": None,
@@ -57,8 +57,8 @@ class Settings:
     seed: int
     output_bounds: tuple[float, float]
     failed_values: tuple[float, ...]
-    extended: bool  # it need not be the paper's model, and may condition on every run
-    effort: int  # the work for a learned trend, in standard budgets; 0 if there is to be none
+    extended: bool  # it need not be the paper's model, and may learn a trend or use every run
+    effort: Effort
     categories: tuple[int, ...]  # the inputs that have levels, but for any fidelity
     fidelity: int | None
 
@@ -113,7 +113,7 @@ class Settings:
             seed=seed_of(given["random_state"]),
             output_bounds=_output_bounds(given["output_bounds"]),
             failed_values=failed,
-            effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))] * extended,
+            effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))],
             extended=extended,
             categories=categories,
             fidelity=fidelity,

@@ -215,7 +215,7 @@ def _laws(
     for k, process in enumerate(processes if len(x) else ()):
         model, rows = process.model, np.ones(len(x), bool)
         needed = variances or not model.parameters.output.linear
-        sharing = shared and not model.dense  # where all queries share a set already
+        sharing = shared and not (model.dense or model.shared)  # whose queries do so already
         if not (needed or sharing):
             location[:, k] = process.means(x)
             continue

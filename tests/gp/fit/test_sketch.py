@@ -5,7 +5,7 @@ from dask_svecchia import ScaledVecchia
 from dask_svecchia.gp.fit import stages
 
 
-@pytest.mark.parametrize(("noise", "searched"), [(0.0, 2000), (0.1, 3200)])
+@pytest.mark.parametrize(("noise", "searched"), [(0.0, 2000), (0.1, 3500)])
 def test_only_a_resolved_simulator_is_searched_on_fewer_runs(monkeypatch, noise, searched):
     sizes, choose = [], stages.choose
 

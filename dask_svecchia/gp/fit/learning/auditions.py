@@ -49,7 +49,7 @@ def most_promising(
     entries = [(Expansions, parameters, True), (Networks, parameters, True)]
     if raw or parameters.inputs.warp:
         entries.insert(0, (Expansions, raw or parameters, False))
-    sizes = problem.extent.size, withheld.folds, problem.settings.effort
+    sizes = problem.extent.size, withheld.folds, problem.settings.effort.budgets
     entrants = [
         _Entrant(kind(View(_least_squares(own, others), warped), *sizes), audition)
         for kind, own, warped in entries

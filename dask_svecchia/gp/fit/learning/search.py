@@ -43,7 +43,7 @@ def with_learned(
         return plain
     if estimate.parameters.output.warp and problem.settings.choose_warping:
         raw = starts.without_output_warp(problem, estimate.as_start())
-    most = _MOST_RUNS * min(problem.settings.effort, _MOST_BUDGETS)
+    most = _MOST_RUNS * min(problem.settings.effort.budgets, _MOST_BUDGETS)
     refusals = [Trial(name, words, False, None, None) for name, words in DESCRIPTIONS.items()]
     with shelf.section() as scratch:
         shards, withheld = shuffled(problem, plan_folds(problem, most), most, scratch)
