@@ -1,7 +1,9 @@
 """Exact nearest neighbours. Candidates gather in a buffer that is thinned now and then.
 
 A heap pays a run of mispredicted branches for every candidate. Counting the candidates under a
-trial bound is a loop of vector comparisons, and buckets then leave little to sort.
+trial bound is a loop of vector comparisons, and buckets then leave little to sort. For the same
+reason only the top of the tree is searched nearest first. Once there is a bound, a subtree is swept
+level by level into a list of leaves, with no branch that depends on the data.
 """
 
 from typing import NamedTuple

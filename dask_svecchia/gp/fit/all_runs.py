@@ -15,7 +15,7 @@ from dask_svecchia.gp.model.process import Process
 TRIALS = {"all runs": "conditioning on all the runs", "exact": "the exact likelihood"}
 
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
-_SLIGHT = 0.03  # nats a run, or about 3% of a typical error: not worth ten times the work
+_SLIGHT = 0.1  # nats a run that own neighbours must gain, since they take ten times the work
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
