@@ -47,6 +47,18 @@ class _Buffer(NamedTuple):
     room: int
 
 
+class _Walk(NamedTuple):
+    """A tree, a query, and room for a sweep."""
+
+    leaves: Slots
+    boxes: Slots
+    levels: Integers
+    dims: int
+    point: Slots
+    listed: Scalars  # nodes, level after level
+    gaps: Slots  # a word's worth of squared distances
+
+
 def nearest(nodes: Nodes, queries: Floats, ends: Floats, found: Integers, squares: Floats) -> None:
     """Write each query's nearest points, and their squared distances; padded with -1 and infinity.
 
@@ -137,22 +149,64 @@ def _bucket(square: float, low: float, scale: float, count: int) -> int:
 
 
 @inline
-def _open(brood: Slots, away: Lanes, dims: int, limit: float, bound: float) -> int:
-    """A bit for each box that may hold a neighbour."""
-    return int(bits(away <= bound) & bits(brood[2 * dims] < limit))
+def _open(walk: _Walk, node: int, level: int, limit: float, bound: float) -> tuple[int, Lanes]:
+    """A bit for each of a node's children that may hold a neighbour, and their distances."""
+    brood = skip(walk.boxes, (walk.levels[level - 1] + node) * (2 * walk.dims + 1))
+    away = box_distances(brood, walk.point, walk.dims)
+    return bits(away <= bound) & bits(brood[2 * walk.dims] < limit), away
 
 
 @inline
-def _hits(leaf: Slots, point: Slots, dims: int, limit: float, bound: float, gaps: Slots) -> int:
-    """A bit for each point that may be a neighbour. Their squared distances go to `gaps`."""
-    gaps[0], gaps[1], gaps[2], gaps[3] = leaf_distances(leaf, point, dims)
-    hits = 0
-    for v in range(4):
-        hits |= bits(gaps[v] <= bound) << (v * WIDTH)
-    if limit < np.inf:
+def _push(stack: Scalars, depth: int, node: int, level: int, open_: int, away: Lanes) -> int:
+    """Stack a node's open children, with the nearest on top, and return the new depth."""
+    top, remaining = depth + 2 * count_bits(open_), open_
+    while remaining:
+        k = lowest_bit(remaining)
+        remaining &= remaining - 1
+        gap = lane(away, k)
+        ahead = bits(away < gap) | (bits(away <= gap) & ((1 << k) - 1))
+        at = top - 2 - 2 * count_bits(ahead & open_)
+        stack[at], stack[at + 1] = gap, ((node * WIDTH + k) << 6) + level - 1
+    return top
+
+
+@inline
+def _sweep(walk: _Walk, node: int, top: int, limit: float, bound: float) -> tuple[int, int]:
+    """List the open leaves under a node, and return where they start and end in the list."""
+    walk.listed[0], first, last = node, 0, 1
+    for level in range(top, 0, -1):
+        first, parents = last, range(first, last)
+        for i in parents:
+            parent = int(walk.listed[i])
+            open_ = _open(walk, parent, level, limit, bound)[0]
+            for k in range(WIDTH):
+                walk.listed[last] = parent * WIDTH + k
+                last += (open_ >> k) & 1
+    return first, last
+
+
+@inline
+def _collect(
+    walk: _Walk, first: int, last: int, limit: float, bound: float, buffer: _Buffer, count: int
+) -> int:
+    """Add the candidates in up to a word's worth of listed leaves, and return the new count."""
+    hits, dims = 0, walk.dims
+    for i in range(min(_WORD // LEAF, last - first)):
+        leaf = skip(walk.leaves, int(walk.listed[first + i]) * (dims + 1) * 4)
+        gaps, own = skip(walk.gaps, 4 * i), 0
+        gaps[0], gaps[1], gaps[2], gaps[3] = leaf_distances(leaf, walk.point, dims)
         for v in range(4):
-            hits &= ~(bits(splat(limit) <= leaf[4 * dims + v]) << (v * WIDTH))
-    return hits
+            own |= bits(gaps[v] <= bound) << (v * WIDTH)
+        for v in range(4 if limit < np.inf else 0):
+            own &= ~(bits(splat(limit) <= leaf[4 * dims + v]) << (v * WIDTH))
+        hits |= own << (i * LEAF)
+    while hits:
+        k = lowest_bit(hits)
+        hits ^= 1 << k
+        scalars(buffer.squares)[count] = scalars(walk.gaps)[k]
+        buffer.places[count] = walk.listed[first + k // LEAF] * LEAF + k % LEAF
+        count += 1
+    return count
 
 
 @kernel
@@ -165,83 +219,45 @@ def _search(
     found: Integers,
     squares: Floats,
 ) -> None:
-    dims, m, part = queries.shape[1], found.shape[1], room // WIDTH
-    leaves, boxes, levels, start = (
-        slots(nodes.leaves),
-        slots(nodes.boxes),
-        nodes.levels,
-        slots(scratch),
-    )
+    dims, m, part, start = queries.shape[1], found.shape[1], room // WIDTH, slots(scratch)
     places, spare = scalars(skip(start, part)), scalars(skip(start, 2 * part))
-    buffer = _Buffer(start, places, spare, skip(start, 4 * part), room)
-    gaps = skip(start, 6 * part)
+    buffer, gaps = _Buffer(start, places, spare, skip(start, 4 * part), room), skip(start, 6 * part)
     listed, point = scalars(skip(gaps, _WORD // WIDTH)), skip(gaps, (_WORD + _LISTED) // WIDTH)
+    walk = _Walk(slots(nodes.leaves), slots(nodes.boxes), nodes.levels, dims, point, listed, gaps)
     stack = scalars(skip(point, dims))  # pairs: a node's distance, and its number and level
 
-    q, guess = 0, _LARGEST
+    q, guess, full = 0, _LARGEST, m + (m >> 1) + min(m, 8)
     while q < len(queries):
         for c in range(dims):
             point[c] = splat(queries[q, c])
         limit, bound, count, thin_at = ends[q, 0], min(ends[q, 1], _LARGEST), 0, m
         if guessed := guess < bound and limit == np.inf:
-            bound, thin_at = guess, m + (m >> 1) + min(m, 8)
-        stack[0], stack[1], depth = 0.0, len(levels), 2
+            bound, thin_at = guess, full
+        stack[0], stack[1], depth = 0.0, len(nodes.levels), 2
         while depth:
             depth -= 2
             if stack[depth] > bound:
                 continue
             node, level = int(stack[depth + 1]) >> 6, int(stack[depth + 1]) & 63
             if level > (_SWEPT if bound < _LARGEST else 0):
-                brood = skip(boxes, (levels[level - 1] + node) * (2 * dims + 1))
-                away = box_distances(brood, point, dims)
-                open_ = _open(brood, away, dims, limit, bound)
-                top = depth + 2 * count_bits(open_)
-                remaining = open_
-                while remaining:  # the nearest child goes on top
-                    k = lowest_bit(remaining)
-                    remaining &= remaining - 1
-                    gap = lane(away, k)
-                    ahead = bits(away < gap) | (bits(away <= gap) & ((1 << k) - 1))
-                    at = top - 2 - 2 * count_bits(ahead & open_)
-                    stack[at], stack[at + 1] = gap, ((node * WIDTH + k) << 6) + level - 1
-                depth = top
+                open_, away = _open(walk, node, level, limit, bound)
+                depth = _push(stack, depth, node, level, open_, away)
                 continue
-
-            listed[0], first, last = node, 0, 1
-            for below in range(level - 1, -1, -1):
-                first, parents = last, range(first, last)
-                for i in parents:
-                    node = int(listed[i])
-                    brood = skip(boxes, (levels[below] + node) * (2 * dims + 1))
-                    open_ = _open(brood, box_distances(brood, point, dims), dims, limit, bound)
-                    for k in range(WIDTH):
-                        listed[last] = node * WIDTH + k
-                        last += (open_ >> k) & 1
-
+            first, last = _sweep(walk, node, level, limit, bound)
             for batch in range(first, last, _WORD // LEAF):
-                hits = 0
-                for i in range(min(_WORD // LEAF, last - batch)):
-                    leaf = skip(leaves, int(listed[batch + i]) * (dims + 1) * 4)
-                    hits |= _hits(leaf, point, dims, limit, bound, skip(gaps, 4 * i)) << (i * LEAF)
-                while hits:
-                    k = lowest_bit(hits)
-                    hits &= hits - 1
-                    scalars(start)[count] = scalars(gaps)[k]
-                    buffer.places[count] = listed[batch + k // LEAF] * LEAF + k % LEAF
-                    count += 1
+                count = _collect(walk, batch, last, limit, bound, buffer, count)
                 if count >= thin_at:
-                    count, bound = _thin(buffer, count, m, bound)
+                    (count, bound), thin_at = _thin(buffer, count, m, bound), full
                     if count > m + (m >> 2):  # so many ties that only keys can settle them
-                        _sort(buffer, count, leaves, dims)
+                        _sort(buffer, count, walk.leaves, dims)
                         count, bound = m, scalars(start)[m - 1]
-                    thin_at = m + (m >> 1) + min(m, 8)
 
         if guessed and count < m:
             guess = _LARGEST
             continue
         if count > m:
             count, bound = _thin(buffer, count, m, bound)
-        _sort(buffer, count, leaves, dims)
+        _sort(buffer, count, walk.leaves, dims)
         guess = _LEEWAY * scalars(start)[m - 1] if count >= m >= _STEADY else _LARGEST
         for i in range(m):
             found[q, i] = nodes.rows[int(buffer.places[i])] if i < count else -1
