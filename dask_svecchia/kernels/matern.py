@@ -36,7 +36,7 @@ VALUE, SLOPE, SMOOTHNESS = range(3)  # γ, ∂γ/∂s and ∂γ/∂log ν
 LOWEST_OCTAVE, OCTAVES = -88, 104
 """Tables cover s from 2**LOWEST_OCTAVE over so many powers of two."""
 
-NEAR, SERIES_TERMS = (0.8, 3.2), (12, 18)
+NEAR, SERIES_TERMS = (0.5, 3.2), (12, 18)
 """Up to these distances, a closed form's γ / s and its slope are polynomials of so many terms."""
 
 SERIES_SLOTS = 2 * SERIES_TERMS[1]
@@ -70,7 +70,7 @@ class Matern(NamedTuple):
     a: float
     b: float
     c: float
-    tables: Floats  # TABULATED: (up to 3, segments, TERMS). POLYNOMIAL: (2, 2, terms, WIDTH)
+    tables: Floats  # TABULATED: (up to 3, segments, TERMS). POLYNOMIAL: (2 × 2, terms, WIDTH)
 
 
 class Curve(NamedTuple):

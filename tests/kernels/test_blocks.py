@@ -43,7 +43,7 @@ def test_a_set_alone_gives_the_bits_that_it_gives_among_others(m, nu):
 @pytest.mark.parametrize("nu", [1.5, 2.5, 3.5, 4.5])
 @pytest.mark.parametrize("which", [0, 1])
 def test_the_series_is_the_variogram_to_rounding(nu, which):
-    r, tables = np.geomspace(1e-8, NEAR[which], 200), family(nu).tables[which, ..., 0]
+    r, tables = np.geomspace(1e-8, NEAR[which], 200), family(nu).tables[2 * which :, :, 0]
     for kind, factor in ((VALUE, r**2), (SLOPE, 1)):
         series = np.polynomial.polynomial.polyval(r, tables[kind]) * factor
         np.testing.assert_allclose(series, variogram(nu, r**2, kind), rtol=2e-14)

@@ -18,6 +18,7 @@ KERNEL_TESTS = [
     "no:cacheprovider",
     "tests/gp/likelihood/test_reference.py",
     "tests/geometry/test_ordering.py",
+    "tests/geometry/test_kdtree.py",
 ]
 SMALL = """
 import numpy as np

@@ -69,7 +69,7 @@ def _series(*polynomial: float) -> Floats:
             roots = near * np.sin(np.pi * (np.arange(degree) + 0.5) / (2 * degree)) ** 2
             both = both[:, :-1] - both[:, -1:] * np.poly(roots)[:0:-1]
         table[:, :terms] = both[:, :, None]
-    return tables
+    return tables.reshape(4, -1, WIDTH)  # with another rank, every kernel would be compiled twice
 
 
 def _tables(nu: float, count: int) -> Floats:

@@ -165,7 +165,8 @@ class Process:
         codes = self.model.merger.codes(sites.x)
         own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
-        found = self.condition(z, pool, sets)
+        starts = np.arange(len(z) + 1) if self.model.shared else None  # to round as queries do
+        found = self.condition(z, pool, sets, starts=starts)
         if self.model.dense:
             found = self._densely(found, *self.dense.leave_out(z, codes))
         known = self.model.parameters.known_noise(sites)
