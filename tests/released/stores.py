@@ -6,6 +6,7 @@ them with the same functions. The runs are noisy, which keeps every processor's 
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -41,13 +42,22 @@ def table(rows=90, seed=0):
 QUERIES = table(6, seed=9)[0]
 
 
+def studied(name):
+    """A `table`, to the last bit. Studies hash their runs, and `np.exp` rounds by the processor."""
+    rows = pd.read_csv(Path(__file__).with_name("studied.csv"), float_precision="round_trip")
+    rows = rows[rows.name == name].reset_index(drop=True)
+    return rows[["a", "b", "c"]], rows.y
+
+
 def sweep(folder, method, **more):
     estimator = sv.ScaledVecchia(**METHODS[method], n_jobs=1)
-    return sv.cross_validate({"runs": table()}, folder, estimator=estimator, folds=4, **more)
+    return sv.cross_validate(
+        {"runs": studied("runs")}, folder, estimator=estimator, folds=4, **more
+    )
 
 
 def batch(folder, method, **more):
-    species = {"O": table(60, seed=1), "He": table(60, seed=2)}
+    species = {name: studied(name) for name in ("O", "He")}
     estimator, queries = sv.ScaledVecchia(**METHODS[method], n_jobs=1), QUERIES.assign(O=3, He=1)
     return sv.emulate_batch(species, queries, folder, estimator=estimator, samples=2, **more)
 
