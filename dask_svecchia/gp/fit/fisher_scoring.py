@@ -9,10 +9,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.gp.fit.starts import Start
-from dask_svecchia.gp.fit.steps import bent, boxed_step, damped_step
+from dask_svecchia.gp.fit.steps import bent, boxed_step, damped_step, on_grid
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood, Objective, Point
 from dask_svecchia.gp.model.parameters import Parameters
+from dask_svecchia.gp.model.parts import PARTS
 from dask_svecchia.progress import stage
 
 TOLERANCE = 1e-4
@@ -28,9 +29,8 @@ CONVERGED, LEVEL, ROUNDING, STALLED, OUT_OF_STEPS = (
 
 _SETTLED, _STALE = 0.02, 0.1  # drifts below which no reordering is due, and above which one is
 _RECENT, _SECANTS, _RETURN = 3, 4, 0.3
-# The grid by the nugget, since rounding in the slopes grows as that falls. Ending a step on it
-# costs from a fiftieth to a thousandth of what the step promises.
-_SNAP = (1e-10, 1e-9), (0.8, 0.05)
+_SNAP = 0.1  # ending a step on a grid loses about a 24th of this share of its promise
+_MESHES = 24  # the fewest to a stride, since a valley is straight only so far
 
 
 class Estimate(NamedTuple):
@@ -99,7 +99,8 @@ class _Climb(ABC):
         self.nugget, self.steps, self.evaluations = self.moving.where("nugget"), 0, 0
         self.gains: deque[float] = deque(maxlen=_RECENT)
         self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
-        self.futile = False
+        self.futile, start = False, point.likelihood.parameters
+        self.gridded = bool(free.parts) or any(part.values(start) for part in PARTS.values())
 
     def reorder(self, unless_within: float) -> bool:
         parameters = self.point.likelihood.parameters
@@ -165,10 +166,11 @@ class _Climb(ABC):
 
     def _end(self, start: Point, step: Floats, exact: bool = False) -> Parameters:
         like = start.likelihood.parameters
-        vector = self.moving.stepped(start.vector, step, like)
-        if self.free.parts and not exact:
-            vector = self._snapped(start, step, vector)
-        return self.moving.unpack(vector, like)
+        if exact or not self.gridded:
+            return self.moving.unpack(self.moving.stepped(start.vector, step, like), like)
+        vector = self.moving.stepped(start.vector, self._snapped(start, step), like)
+        low, high = np.minimum(self.low, start.vector), np.maximum(self.high, start.vector)
+        return self.moving.unpack(np.clip(vector, low, high), like)
 
     def _at(self, parameters: Parameters, slopes: bool = True) -> Point:
         self.evaluations += 1
@@ -179,20 +181,24 @@ class _Climb(ABC):
         with np.errstate(all="ignore"):
             return self.objective(self._end(self.point, step, True), self.free, slopes=False).value
 
-    def _snapped(self, start: Point, step: Floats, end: Floats) -> Floats:
-        """Where a step ends, rounded to a grid so fine that little of its promise is lost.
+    def _snapped(self, start: Point, step: Floats) -> Floats:
+        """A step that ends on a grid so fine that little of its promise is lost.
 
         In the valleys that transforms make, each step multiplies a difference in the last digits
         about tenfold, so that unlike processors would end at unlike models. On a grid they meet
         again at every step.
         """
+        end = start.vector + step
         promise = max(abs(float(start.gradient @ self._linear(step))), TOLERANCE)
-        curvature = np.maximum(np.diag(start.information), 1e-300)
-        share = np.interp(start.likelihood.parameters.nugget, *_SNAP)
-        width = np.minimum(np.sqrt(share * promise / len(step) / curvature), self.stride / 16)
-        width = 2.0 ** np.floor(np.log2(width))
-        low, high = np.minimum(self.low, start.vector), np.maximum(self.high, start.vector)
-        return np.asarray(np.clip(np.round(end / width) * width, low, high))
+        slopes = np.where(self.nugget, np.exp(step), 1.0) * math.sqrt(len(step) / promise / _SNAP)
+        metric = start.information * np.outer(slopes, slopes) + np.diag(
+            (_MESHES / self.stride) ** 2
+        )
+        # In the order of their values, so that the names of a category's levels have no say.
+        order = np.argsort(start.vector.astype(np.float32), kind="stable")
+        inside = order[np.minimum(end - self.low, self.high - end)[order] > 1e-9]
+        end[inside] = on_grid(end[inside], metric[inside][:, inside])
+        return end - start.vector
 
     def _rounding(self, step: Floats) -> float:
         """How much the value moves over a step too short to matter."""

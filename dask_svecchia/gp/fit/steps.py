@@ -9,6 +9,7 @@ from dask_svecchia.arrays import Floats, Mask
 
 _RIDGE = 1e-10  # of the diagonal, so that rounding leaves no direction without curvature
 _AIM, _SHORT, _TRIES = 0.85, 0.6, 30  # the first two are shares of the reach
+_HALF = 0.499  # so that no point of a finer grid lies on the edge of a mesh
 _MOST_EXACT = 128  # with more parameters, the exact peak in a box costs more than the likelihood
 
 
@@ -102,6 +103,27 @@ def _pinned(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> F
         free &= excess < np.median(excess[excess > 0])
         step = np.clip(step, low, high)
     return step
+
+
+def on_grid(point: Floats, metric: Floats) -> Floats:
+    """A point of a grid whose meshes are about 1 wide in `metric`, by Babai's nearest planes.
+
+    Each entry is rounded to a power of two, and those before it then make up for that as well as
+    they can. So meshes are long where a valley runs, which is where rounding moves a step most.
+
+    >>> valley = 1e6 * np.array([[1.0, -1.0], [-1.0, 1.0]]) + 32 * np.eye(2)
+    >>> on_grid(np.array([0.7, 0.7]), valley).tolist()
+    [0.75, 0.75]
+    """
+    factor, failed = lapack.dpotrf(metric + np.diag(_RIDGE * metric.diagonal()))
+    if failed or not np.isfinite(factor).all():
+        return point
+    widths = 2.0 ** -np.round(np.log2(factor.diagonal()))
+    shifts, rounded = (factor / factor.diagonal()[:, None]).T, point.copy()
+    for k in reversed(range(len(point))):
+        rounded[k] = (rounded[k] / widths[k] + _HALF) // 1 * widths[k]
+        rounded[:k] -= (rounded[k] - point[k]) * shifts[k, :k]
+    return rounded
 
 
 def bent(information: Floats, secants: Iterable[tuple[Floats, Floats]]) -> Floats:

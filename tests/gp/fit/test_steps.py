@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from dask_svecchia import ScaledVecchia
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.gp.fit import problem
-from dask_svecchia.gp.fit.steps import damped_step
+from dask_svecchia.gp.fit.steps import damped_step, on_grid
 from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.gp.likelihood.log_likelihood import add_up, finish
 from dask_svecchia.storage.shelf import MEMORY
@@ -82,3 +82,23 @@ def test_candidates_are_heard_on_a_share_of_many_runs_whatever_the_cells(monkeyp
     assert any(trial.accepted for trial in whole.fits_[0].record.trials)
     np.testing.assert_array_equal(cut.predict(T, True), whole.predict(T, True))
     np.testing.assert_allclose(whole.predict(X[:200]), y[:200], atol=1e-4)
+
+
+def test_a_grid_moves_a_point_little_and_hides_rounding_along_a_valley():
+    generator, costs, met = np.random.default_rng(0), [], 0
+    for _ in range(200):
+        axes = np.linalg.qr(generator.standard_normal((20, 20)))[0]
+        widths = np.geomspace(1e-5, 0.1, 20)
+        metric, point = (axes / widths**2) @ axes.T, generator.standard_normal(20)
+        moved = (rounded := on_grid(point, metric)) - point
+        costs.append(moved @ metric @ moved)
+        noise = axes @ (1e-3 * widths * generator.standard_normal(20))  # up to ten narrow widths
+        met += np.array_equal(on_grid(point + noise, metric), rounded)
+    assert np.mean(costs) == pytest.approx(20 / 12, rel=0.2)  # as for errors uniform over a width
+    assert met > 190
+
+
+def test_a_grid_leaves_alone_what_it_cannot_measure():
+    assert on_grid(np.empty(0), np.empty((0, 0))).shape == (0,)
+    for metric in (-np.eye(2), np.full((2, 2), np.nan)):
+        assert on_grid(np.array([0.3, 0.7]), metric).tolist() == [0.3, 0.7]
