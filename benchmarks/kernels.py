@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FUNCTIONS, PAPER, count, medians, show, show_machine, simulated
 from dask_svecchia import ScaledVecchia
-from dask_svecchia.kernels.cholesky import cholesky, row
+from dask_svecchia.kernels.cholesky import TILE, close, eliminate, row, rows_at
 from dask_svecchia.kernels.lanes import WIDTH, aligned, slots, splat
 from dask_svecchia.kernels.tree import tree_order
 
@@ -23,7 +23,9 @@ def _factor_many(scratch, size, times):  # type: ignore[no-untyped-def]
     for i in range(size):
         row(slots(scratch), i)[i] = splat(1.0)
     for _ in range(times):
-        cholesky(slots(scratch), size)
+        for i in range(0, size, TILE):
+            eliminate(slots(scratch), 0, i, rows_at(slots(scratch), i))
+            close(slots(scratch), i, splat(1.0))
 
 
 @click.command(help=__doc__)

@@ -15,6 +15,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.kernels.cholesky import (
     TILE,
     Column,
+    Rows,
     close,
     eliminate,
     row,
@@ -26,6 +27,7 @@ from dask_svecchia.kernels.cholesky import (
 from dask_svecchia.kernels.compiler import inline, routine
 from dask_svecchia.kernels.lanes import (
     EVERY_LANE,
+    REGISTERS,
     WIDTH,
     Lanes,
     Slots,
@@ -168,15 +170,27 @@ def _farther(sums: Column, x: Lanes, others: Slots) -> Column:
 
 
 @routine
-def _two_distances(block: Block, two: Slots, step: int, last: int, a: Slots, b: Slots) -> None:
-    """`distances` from two points, up to the tile at `last`. That goes first, as `b` may follow."""
+def _four_distances(block: Block, four: Slots, step: int, last: int, out: Rows) -> None:
+    """`distances` from four points, up to the tile at `last`. That goes first, as a row follows."""
     for j in range(last, -1, -TILE):
-        s = t = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+        s = t = u = v = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
         for c in range(block.dims):
-            others = skip(column(block, c), j)
-            s, t = _farther(s, two[c * step], others), _farther(t, two[c * step + 1], others)
-        a[j], a[j + 1], a[j + 2], a[j + 3] = s
-        b[j], b[j + 1], b[j + 2], b[j + 3] = t
+            x, others = skip(four, c * step), skip(column(block, c), j)
+            s, t = _farther(s, x[0], others), _farther(t, x[1], others)
+            if REGISTERS >= 32:
+                u, v = _farther(u, x[2], others), _farther(v, x[3], others)
+        _store(skip(out[0], j), s)
+        _store(skip(out[1], j), t)
+        for c in range(block.dims if REGISTERS < 32 else 0):  # sixteen sums would spill
+            x, others = skip(four, c * step), skip(column(block, c), j)
+            u, v = _farther(u, x[2], others), _farther(v, x[3], others)
+        _store(skip(out[2], j), u)
+        _store(skip(out[3], j), v)
+
+
+@inline
+def _store(out: Slots, tile: Column) -> None:
+    out[0], out[1], out[2], out[3] = tile
 
 
 @inline
@@ -227,8 +241,7 @@ def _factor_each(
     smallest, nuggets = splat(1.0), column(block, block.dims)
     for i in range(0, block.size, TILE):
         rows, apart = rows_at(block.factor, i), rows_at(squares, i)
-        _two_distances(block, skip(block.points, i), block.stride, i, apart[0], apart[1])
-        _two_distances(block, skip(block.points, i + 2), block.stride, i, apart[2], apart[3])
+        _four_distances(block, skip(block.points, i), block.stride, i, apart)
         _variogram(block, curve, series, apart[0], TILE * i + 10, rows[0])
         for j in range(i, i + TILE):
             entries = row(block.factor, j)
@@ -252,8 +265,7 @@ def _factor_one(block: Block, curve: Curve, series: Series, jitter: Lanes) -> La
                 at = (c * TILE + j % TILE) * WIDTH + j // TILE
                 scalars(own)[at] = source[min(start + j, stop - 1) * WIDTH]
         rows = rows_of(panel, stop)
-        _two_distances(block, own, TILE, stop - TILE, rows[0], rows[1])
-        _two_distances(block, skip(own, 2), TILE, stop - TILE, rows[2], rows[3])
+        _four_distances(block, own, TILE, stop - TILE, rows)
         _variogram(block, curve, series, panel, TILE * stop, panel)
         for j in range(TILE):
             reduce_row(block, own[block.dims * TILE + j], skip(panel, j * stop), stop)
