@@ -2,7 +2,8 @@
 
 Nobody waits for one to start, and whatever one fails to do is done by the thread that asked. So a
 short job pays nothing, an error is raised where the caller can see it, and a machine that allows
-no further process is only slower.
+no further process is only slower. One that has just started takes over from the latest of the
+threads that queue for the interpreter, so work must be safe to halt and begin again.
 """
 
 import os
@@ -13,12 +14,13 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import cloudpickle
 
-from dask_svecchia.execution.halting import check_wanted
+from dask_svecchia.execution.halting import Halted, check_wanted, heed
 from dask_svecchia.execution.threads import crew
 from dask_svecchia.limits import room_for
 
@@ -60,6 +62,7 @@ class _Deputies:
         self.function, self.over, self.lock = function, threading.Event(), threading.Lock()
         self.processes: list[subprocess.Popen[bytes]] = []
         self.idle: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
+        self.working: list[threading.Event] = []  # what would relieve each thread at work here
         self.couriers = ThreadPoolExecutor(most + 1)  # they block on pipes, in callers' stead
         if most:
             self.couriers.submit(self._recruit, most)
@@ -74,7 +77,10 @@ class _Deputies:
                 return answer.result()
             process.kill()
             check_wanted()
-        return self.function(item)
+        with suppress(Halted):
+            return copy_context().run(self._until_relieved, item)
+        check_wanted()
+        return self(item)
 
     def dismiss(self) -> None:
         with self.lock:
@@ -86,6 +92,16 @@ class _Deputies:
             with suppress(OSError), process:  # which closes its pipes, and waits
                 pass
 
+    def _until_relieved(self, item: Any) -> Any:
+        heed(relief := threading.Event())
+        with self.lock:
+            self.working.append(relief)
+        try:
+            return self.function(item)
+        finally:
+            with self.lock, suppress(ValueError):
+                self.working.remove(relief)
+
     def _recruit(self, most: int) -> None:
         if self.over.wait(DELAY):
             return
@@ -95,7 +111,13 @@ class _Deputies:
                 if self.over.is_set():
                     return
                 self.processes.append(process := python_process(serve))
-                self.couriers.submit(self._ask, process, packed)
+                self.couriers.submit(self._brief, process, packed)
+
+    def _brief(self, process: "subprocess.Popen[bytes]", packed: bytes) -> None:
+        self._ask(process, packed)
+        with self.lock:
+            if len(self.working) > 1:
+                self.working.pop().set()
 
     def _ask(self, process: "subprocess.Popen[bytes]", message: Any) -> Any:
         assert process.stdin and process.stdout

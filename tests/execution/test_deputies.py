@@ -1,6 +1,7 @@
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from dask_svecchia import ScaledVecchia
 from dask_svecchia.execution import deputies
 from dask_svecchia.execution.deputies import deputised
-from dask_svecchia.execution.halting import Halted, heed
+from dask_svecchia.execution.halting import Halted, check_wanted, heed
 
 
 @pytest.fixture(autouse=True)
@@ -35,6 +36,31 @@ def test_a_deputy_takes_the_work_and_ends_with_the_block(started):
         await_one(anywhere)
         assert [anywhere(3), anywhere(4)] == [(started[0].pid, 9), (started[0].pid, 16)]
     assert started[0].returncode is not None
+
+
+def test_a_new_deputy_relieves_the_later_of_two_threads(started, monkeypatch, tmp_path):
+    here, recruit = os.getpid(), deputies._Deputies._recruit
+    monkeypatch.setattr(deputies._Deputies, "_recruit", lambda *_: None)
+
+    def work(name):
+        (tmp_path / name).touch()
+        while os.getpid() == here and not (tmp_path / "end").exists():
+            check_wanted()
+            time.sleep(0.01)
+        return os.getpid()
+
+    with deputised(work, 1) as anywhere, ThreadPoolExecutor(2) as threads:
+        calls = []
+        for name in ("first", "second"):
+            calls.append(threads.submit(anywhere, name))
+            while not (tmp_path / name).exists():
+                time.sleep(0.01)
+        try:
+            recruit(anywhere, 1)
+            assert calls[1].result(120) == started[0].pid
+        finally:
+            (tmp_path / "end").touch()
+        assert calls[0].result() == here
 
 
 def test_a_short_job_starts_none(started, monkeypatch):
