@@ -44,7 +44,9 @@ QUERIES = table(6, seed=9)[0]
 
 def studied(name):
     """A `table`, to the last bit. Studies hash their runs, and `np.exp` rounds by the processor."""
-    rows = pd.read_csv(Path(__file__).with_name("studied.csv"), float_precision="round_trip")
+    rows = pd.read_csv(
+        Path(__file__).with_name("studied.csv"), converters=dict.fromkeys("abcy", float)
+    )
     rows = rows[rows.name == name].reset_index(drop=True)
     return rows[["a", "b", "c"]], rows.y
 
