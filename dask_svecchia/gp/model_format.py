@@ -28,7 +28,7 @@ from dask_svecchia.gp.model.levels import Gaps
 from dask_svecchia.gp.model.lower import Lower
 from dask_svecchia.gp.model.noise_law import NoiseLaw
 from dask_svecchia.gp.model.parameters import Parameters, Trend
-from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts import PARTS, parts_in
 from dask_svecchia.gp.model.pile import Pile
 from dask_svecchia.gp.model.process import Process
 from dask_svecchia.gp.model.repeats import Merger
@@ -202,7 +202,7 @@ def encode(value: Any) -> Any:
     if kind := _NAMES.get(type(value)):
         entries = {key: getattr(value, name) for key, name in SCHEMA[kind][1].items()}
         if isinstance(value, Parameters):
-            entries["parts"] = {n: v for n, part in PARTS.items() if (v := part.values(value))}
+            entries["parts"] = parts_in(value)
         return {"kind": kind, **encode(entries)}
     if isinstance(value, Trend):
         return {"kind": "trend"}

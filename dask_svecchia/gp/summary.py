@@ -14,7 +14,7 @@ from dask_svecchia.gp.fit.record import Fit
 from dask_svecchia.gp.model.coordinates import Coordinates
 from dask_svecchia.gp.model.learned.expansion import Expansion
 from dask_svecchia.gp.model.learned.trend import Learned
-from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts import parts_in
 from dask_svecchia.gp.verdict import is_noisy, judged, next_steps, spread_of
 from dask_svecchia.notebook import table
 from dask_svecchia.storage.category import Category, by_input
@@ -134,7 +134,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         },
         "fidelity": _fidelity(fit),
         "known_noise": model.known_noise,
-        "transforms": [name for name, part in PARTS.items() if part.values(parameters)],
+        "transforms": list(parts_in(parameters)),
         "learned_trend": model.learned and _learned(model.learned),
         "all_runs": model.dense,
         "calibration": model.correction.kind,

@@ -157,10 +157,10 @@ def distances(block: Block, point: Slots, step: int, count: int, out: Slots) -> 
     It writes whole tiles, so up to three more.
     """
     for j in range(0, count, TILE):
-        s0 = s1 = s2 = s3 = splat(0.0)
+        s = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
         for c in range(block.dims):
-            s0, s1, s2, s3 = _farther((s0, s1, s2, s3), point[c * step], skip(column(block, c), j))
-        out[j], out[j + 1], out[j + 2], out[j + 3] = s0, s1, s2, s3
+            s = _farther(s, point[c * step], skip(column(block, c), j))
+        _store(skip(out, j), s)
 
 
 @inline

@@ -13,7 +13,7 @@ from dask_svecchia.gp.fit.steps import bent, boxed_step, damped_step, on_grid
 from dask_svecchia.gp.likelihood.free_parameters import Free
 from dask_svecchia.gp.likelihood.log_likelihood import Likelihood, Objective, Point
 from dask_svecchia.gp.model.parameters import Parameters
-from dask_svecchia.gp.model.parts import PARTS
+from dask_svecchia.gp.model.parts import parts_in
 from dask_svecchia.progress import stage
 
 TOLERANCE = 1e-4
@@ -99,8 +99,8 @@ class _Climb(ABC):
         self.nugget, self.steps, self.evaluations = self.moving.where("nugget"), 0, 0
         self.gains: deque[float] = deque(maxlen=_RECENT)
         self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=_SECANTS)
-        self.futile, start = False, point.likelihood.parameters
-        self.gridded = bool(free.parts) or any(part.values(start) for part in PARTS.values())
+        self.futile = False
+        self.gridded = bool(free.parts or parts_in(point.likelihood.parameters))
 
     def reorder(self, unless_within: float) -> bool:
         parameters = self.point.likelihood.parameters
