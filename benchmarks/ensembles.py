@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import dask_svecchia as sv
 from benchmarks.common import count, show, show_machine
-from dask_svecchia.classifier import VecchiaClassifier
+from dask_svecchia.estimators.classifier import VecchiaClassifier
 
 FOLDER = click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 

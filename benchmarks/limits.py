@@ -65,7 +65,7 @@ def samples(size: int, _: Path) -> Work:
 
 
 def text_rows(size: int, folder: Path) -> Work:
-    from dask_svecchia.storage.shelf import DiskShelf
+    from dask_svecchia.storage.scratch import DiskShelf
 
     block = pd.DataFrame(points(50_000)).to_csv(index=False, header=False)
     with (folder / "runs.csv").open("w") as file:

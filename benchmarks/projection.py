@@ -10,7 +10,7 @@ from dask_svecchia import open_executor
 from dask_svecchia.execution.executor import batches_of
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import piece_rows
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.storage.shuffle import Spill, buckets_of, plan_merges
 
 RUNS, COLUMNS = 10**9, 8

@@ -23,9 +23,9 @@ from benchmarks.common import (
 )
 from dask_svecchia import ScaledVecchia, maximin_order, ordered_neighbors
 from dask_svecchia.execution.executor import INLINE
-from dask_svecchia.gp.likelihood.conditioning_sets import Conditioner
-from dask_svecchia.gp.likelihood.log_likelihood import add_up
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.likelihood.conditioning_sets import Conditioner
+from dask_svecchia.likelihood.log_likelihood import add_up
+from dask_svecchia.storage.scratch import MEMORY
 
 SETTINGS = PAPER | {"nu": 2.5, "n_fit": 3000, "n_jobs": 1}
 

@@ -1,9 +1,11 @@
-from .classifier import VecchiaClassifier as VecchiaClassifier
 from .display import show_progress as show_progress
-from .emulator import ScaledVecchia as ScaledVecchia, load as load
 from .errors import EmulatorWarning as EmulatorWarning, SvecchiaError as SvecchiaError
+from .estimators.classifier import VecchiaClassifier as VecchiaClassifier
+from .estimators.field_regressor import FieldEmulator as FieldEmulator
+from .estimators.regressor import ScaledVecchia as ScaledVecchia, load as load
 from .execution.clusters import open_executor as open_executor
 from .execution.executor import Executor as Executor
+from .fields.basis import compress as compress
 from .geometry.ordering import (
     maximin_order as maximin_order,
     ordered_neighbors as ordered_neighbors,
@@ -18,8 +20,6 @@ from .studies.choosing.design import latin_hypercube as latin_hypercube, next_ru
 from .studies.choosing.improvement import log_expected_improvement as log_expected_improvement
 from .studies.choosing.optimizer import Optimizer as Optimizer
 from .studies.choosing.suggestions import suggest_runs as suggest_runs
-from .studies.fields.basis import compress as compress
-from .studies.fields.emulator import FieldEmulator as FieldEmulator
 from .studies.report import (
     write_calibration_report as write_calibration_report,
     write_report as write_report,

@@ -5,7 +5,7 @@ from pathlib import Path
 from dask_svecchia.execution.executor import Executor, active_client
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.shelf import MEMORY, DiskShelf, Shelf
+from dask_svecchia.storage.scratch import MEMORY, DiskShelf, Shelf
 
 _SPILLED_ROWS = 100_000
 

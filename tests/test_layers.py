@@ -9,17 +9,15 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "dask_svecchia"
 ORDER = [
-    *("version", "arrays", "errors", "notebook", "progress", "display", "limits"),
+    *("version", "arrays", "errors", "arguments", "notebook", "progress", "display", "limits"),
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
-    *("gp.model", "gp.likelihood", "gp.predict", "gp.fit", "gp.classify", "gp"),
-    *("fitted", "fittable", "emulator", "classifier"),
-    *("studies.scores", "studies.flat_basis", "studies.domain", "studies.probing"),
-    "studies.resuming",
-    *("studies.choosing", "studies.sensitivity", "studies.fields", "studies.sweep"),
+    *("model", "likelihood", "predict", "fit", "classify", "summary", "surrogate"),
+    *("studies.scores", "fields", "estimators", "studies.domain", "studies.probing"),
+    *("studies.resuming", "studies.choosing", "studies.sensitivity", "studies.sweep"),
     *("studies.batch", "studies.calibration", "studies.report", "studies"),
     *("cli", "__main__", "__init__"),
 ]
-APART = {("gp.predict", "gp.likelihood")}
+APART = {("predict", "likelihood")}
 
 
 def layer(names):

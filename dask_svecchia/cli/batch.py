@@ -71,7 +71,7 @@ def command(
         tables,
     )
     with placement.open(out) as site, warnings.catch_warnings():
-        from dask_svecchia.emulator import ScaledVecchia
+        from dask_svecchia.estimators.regressor import ScaledVecchia
         from dask_svecchia.studies.batch.driver import emulate_batch
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below
@@ -93,8 +93,8 @@ def command(
 
 def _accuracy(batch: "Batch") -> list[str]:
     """The worst of the species' outputs."""
-    from dask_svecchia.gp.verdict import percent
-    from dask_svecchia.gp.wording import aligned
+    from dask_svecchia.summary.verdict import percent
+    from dask_svecchia.summary.wording import aligned
 
     table = batch.accuracy.sort_values("share_of_spread", ascending=False, kind="stable")
     rows = [

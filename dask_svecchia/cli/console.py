@@ -80,7 +80,7 @@ class Console(logging.Handler):
     def result(self, text: str, facts: Mapping[str, Any]) -> None:
         """Print `text`, or under `--json` the `facts`, which may hold arrays, paths and NaN."""
         if self.as_json:
-            from dask_svecchia.gp.summary import plain_json
+            from dask_svecchia.summary.facts import plain_json
 
             text = json.dumps(plain_json(dict(facts)), indent=2, allow_nan=False, default=str)
         print(printable(text), flush=True)

@@ -64,7 +64,7 @@ def command(
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
     check_sources(data, reading, written.values(), fields.paths)
     with placement.open(out) as site:
-        from dask_svecchia.emulator import ScaledVecchia
+        from dask_svecchia.estimators.regressor import ScaledVecchia
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep.driver import cross_validate
 

@@ -30,7 +30,7 @@ def command(folder: Path | None, placement: Placement, verbose: bool, console: C
 
     import numpy as np
 
-    from dask_svecchia.emulator import ScaledVecchia
+    from dask_svecchia.estimators.regressor import ScaledVecchia
     from dask_svecchia.simulators import get_simulator, simulate
     from dask_svecchia.storage.writers import write_runs
     from dask_svecchia.studies.report import write_report

@@ -10,9 +10,9 @@ from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.emulator import ScaledVecchia
-    from dask_svecchia.studies.fields.emulator import FieldEmulator
-    from dask_svecchia.studies.fields.pairs import Paired
+    from dask_svecchia.estimators.field_regressor import FieldEmulator
+    from dask_svecchia.estimators.regressor import ScaledVecchia
+    from dask_svecchia.fields.pairs import Paired
 
 _ROLES = ("inputs", "exclude", "group", "categorical")
 
@@ -42,7 +42,7 @@ class Fields:
         """`emulator`, or with --fields a model of fields that has its settings."""
         if not self.path:
             return emulator
-        from dask_svecchia.studies.fields.emulator import FieldEmulator
+        from dask_svecchia.estimators.field_regressor import FieldEmulator
 
         return FieldEmulator(emulator, **self.settings)
 
@@ -65,7 +65,7 @@ class Fields:
         model: "FieldEmulator | None" = None,
     ) -> "Paired":
         """The inputs in `design`, with their fields. A `model` names the columns of both."""
-        from dask_svecchia.studies.fields.source import is_gridded
+        from dask_svecchia.fields.source import is_gridded
 
         if extra := reading.given.keys() & {"outputs_from", "outputs_sheet", "noise"}:
             flag = extra.pop().replace("_", "-")
@@ -81,9 +81,9 @@ class Fields:
     def _gridded(
         self, design: Sequence[str], reading: Reading, site: Site, model: "FieldEmulator | None"
     ) -> tuple["Paired", Sequence[str]]:
+        from dask_svecchia.fields.pairs import Paired
+        from dask_svecchia.fields.source import as_array, open_path
         from dask_svecchia.storage.datasets import from_xarray
-        from dask_svecchia.studies.fields.pairs import Paired
-        from dask_svecchia.studies.fields.source import as_array, open_path
 
         if "outputs" in reading.given:
             raise InputError(f"{self.path} is not a table; choose its fields with --variable.")
@@ -109,8 +109,8 @@ class Fields:
     def _tabled(
         self, design: Sequence[str], reading: Reading, site: Site, model: "FieldEmulator | None"
     ) -> tuple["Paired", Sequence[str]]:
-        from dask_svecchia.studies.fields.pairs import Paired
-        from dask_svecchia.studies.fields.source import open_path
+        from dask_svecchia.fields.pairs import Paired
+        from dask_svecchia.fields.source import open_path
 
         given = dict(reading.given)
         columns = given.pop("outputs", None)

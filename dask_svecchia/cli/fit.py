@@ -50,14 +50,14 @@ def command(
     )
     with placement.open(model) as site:
         if fields.path:
-            from dask_svecchia.emulator import ScaledVecchia
+            from dask_svecchia.estimators.regressor import ScaledVecchia
 
             emulator = fields.estimator(ScaledVecchia(**settings, **site.settings))
             paired, failed = fields.open(data, reading, site, console), {}
             runs = paired.runs
             emulator.fit(paired, executor=site.executor)
         else:
-            from dask_svecchia.fittable import FittableEmulator
+            from dask_svecchia.estimators.fittable import FittableEmulator
 
             emulator, runs = FittableEmulator(**settings, **site.settings), reading.runs(data, site)
             console.notes(runs.notes)

@@ -46,8 +46,8 @@ def command(
     MODEL and OBSERVATIONS are as for 'svecchia calibrate'. For the next wave, make the runs in
     next.csv, fit them as a new model, and match that with --after.
     """
+    from dask_svecchia.arguments import whole
     from dask_svecchia.errors import InputError
-    from dask_svecchia.gp.model.settings import whole
 
     paths, runs = observing.model_paths(model), None if runs is None else whole(runs, "--runs", 1)
     observing.check_folder(out, [*paths.values(), observations], overwrite)

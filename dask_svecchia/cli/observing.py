@@ -62,8 +62,8 @@ def model_paths(arguments: Sequence[str]) -> dict[str, str]:
 
 
 def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Model"]:
+    from dask_svecchia.estimators.field_regressor import FieldEmulator
     from dask_svecchia.storage.manifest import stored_kind
-    from dask_svecchia.studies.fields.emulator import FieldEmulator
 
     def load(path: str) -> "Model":
         if stored_kind(path) != "fields":
@@ -90,7 +90,7 @@ def finish(result: "Posterior | Match", out: str, overwrite: bool) -> tuple[str,
     """Write the report, and give what both commands print."""
     from dask_svecchia.progress import stage
     from dask_svecchia.studies.calibration.checkpoint import FILES
-    from dask_svecchia.studies.calibration.lessons import lessons
+    from dask_svecchia.studies.calibration.identifiability import lessons
     from dask_svecchia.studies.report import write_calibration_report
 
     with stage("Writing the report"):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from dask_svecchia.execution.executor import Executor
-    from dask_svecchia.storage.shelf import DiskShelf
+    from dask_svecchia.storage.scratch import DiskShelf
 
 
 class Site(NamedTuple):
@@ -27,12 +27,12 @@ class Site(NamedTuple):
 
     def load(self, path: str | Path, **settings: Any) -> Any:
         """Open a saved model of either kind to run here, with any of its settings changed."""
-        from dask_svecchia.emulator import load
+        from dask_svecchia.estimators.regressor import load
         from dask_svecchia.storage.manifest import stored_kind
 
         if stored_kind(path) != "fields":
             return load(path).set_params(**settings, **self.settings)
-        from dask_svecchia.studies.fields.emulator import FieldEmulator
+        from dask_svecchia.estimators.field_regressor import FieldEmulator
 
         fields = FieldEmulator.load(path)
         fields.model_.set_params(**settings, **self.settings)
@@ -63,16 +63,16 @@ class Placement:
         """
         from dask_svecchia.execution.clusters import open_executor
         from dask_svecchia.storage.places import local_path
-        from dask_svecchia.storage.shelf import DiskShelf
+        from dask_svecchia.storage.scratch import DiskShelf
 
-        if kernels and "dask_svecchia.fitted" not in sys.modules:
+        if kernels and "dask_svecchia.estimators.emulator" not in sys.modules:
             _import_estimator()
         place = local_path(output).absolute()
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
         shelf = DiskShelf(self.work_dir or beside)
         with shelf, open_executor(**{**asdict(self), "work_dir": shelf.folder}) as executor:
             if kernels and executor.remote:
-                from dask_svecchia.gp.fit.warming import warm_up
+                from dask_svecchia.fit.warming import warm_up
 
                 warm_up(executor.threads)  # so that workers do not each compile, unseen
             yield Site(executor, shelf)
@@ -82,7 +82,7 @@ def _import_estimator() -> None:
     """Modules are never garbage, and searching them for it takes a fifth of a short command."""
     gc.disable()
     try:
-        import_module("dask_svecchia.fitted")
+        import_module("dask_svecchia.estimators.emulator")
         gc.freeze()
     finally:
         gc.enable()

@@ -9,10 +9,10 @@ from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.fitted import FittedEmulator
+    from dask_svecchia.estimators.emulator import FittedEmulator
     from dask_svecchia.storage.places import Place
     from dask_svecchia.storage.runs import Dataset
-    from dask_svecchia.storage.shelf import Shelf
+    from dask_svecchia.storage.scratch import Shelf
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _HELD_BYTES = 2**24  # files up to this size are read into memory
@@ -36,7 +36,7 @@ class Reading:
 
     def under(self, settings: Mapping[str, Any]) -> "Reading":
         """With the columns that these settings of the estimator name as having levels."""
-        from dask_svecchia.gp.model.settings import LATER_SETTINGS, named_categories
+        from dask_svecchia.fit.settings import LATER_SETTINGS, named_categories
 
         return Reading(
             {**self.given, "categorical": named_categories({**LATER_SETTINGS, **settings})}
@@ -75,7 +75,7 @@ class Reading:
 
     def shelf(self, paths: Sequence[str], site: Site) -> "Shelf":
         """The work folder, if workers share the data or one process should not hold them all."""
-        from dask_svecchia.storage.shelf import MEMORY
+        from dask_svecchia.storage.scratch import MEMORY
 
         large = sum(place.size() for place in self.sources(paths)) > _HELD_BYTES
         return site.shelf if site.executor.remote or large else MEMORY

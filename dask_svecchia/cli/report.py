@@ -41,13 +41,13 @@ def command(
     MODEL is a saved model, or the folder of a sweep or a batch. OUT is the page, such as
     report.html, which opens offline.
     """
-    from dask_svecchia.gp.verdict import overall
     from dask_svecchia.storage.places import Place
     from dask_svecchia.studies.batch.driver import models_in
     from dask_svecchia.studies.report import check_page, write_report, write_sweep_report
     from dask_svecchia.studies.report.model import write_batch_report
     from dask_svecchia.studies.sweep import open_sweep
     from dask_svecchia.studies.sweep.files import ledger
+    from dask_svecchia.summary.verdict import overall
 
     if (reading.given or fields.path) and not test:
         raise InputError("Options for reading files apply to test runs; name those with --test.")

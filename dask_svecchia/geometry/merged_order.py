@@ -15,7 +15,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, block_rows, search
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.geometry.ordering import from_centre, maximin_order
-from dask_svecchia.storage.shelf import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Shelf
 
 KEY_LIMIT = 2.0**51
 """Keys are whole numbers from 0 to below this, so doubles hold them, and twice them, exactly."""

@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.shelf import DiskShelf, Shelf
+from dask_svecchia.storage.scratch import DiskShelf, Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
 
 CELL_ROWS = 2**18

@@ -30,7 +30,7 @@ from dask_svecchia.storage.readers.selection import (
 from dask_svecchia.storage.readers.table import Pick, Table, Window
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.shelf import MEMORY, Shelf
+from dask_svecchia.storage.scratch import MEMORY, Shelf
 from dask_svecchia.storage.wanted import Wanted
 
 if TYPE_CHECKING:

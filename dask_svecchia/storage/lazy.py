@@ -32,7 +32,7 @@ from dask_svecchia.storage.readers.objects import (
     is_a,
 )
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.storage.shelf import DiskShelf, Parcel
+from dask_svecchia.storage.scratch import DiskShelf, Parcel
 
 # Dask has no public way to ask how a collection is made, so these are the names of its tasks.
 _UNORDERED = re.compile("diskshuffle|shuffle-transfer|hash-join-transfer")

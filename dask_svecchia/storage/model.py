@@ -20,7 +20,7 @@ from dask_svecchia.storage.chunks import create_array, read_array, write_array, 
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 
 
 class StoredModel(NamedTuple):

@@ -12,7 +12,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.readers.table import Part, Pick, Window
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 from dask_svecchia.storage.runs import piece_rows
-from dask_svecchia.storage.shelf import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Shelf
 
 LARGE_BYTES = 2**24
 """Files of less than this, all together, are read as one stream."""

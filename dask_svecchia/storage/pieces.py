@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.storage.readers.objects import as_floats, own_tasks
 from dask_svecchia.storage.readers.table import convert
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 
 ARGUMENTS = {"x": "X", "y": "y", "noise": "noise", "group": "groups"}
 """What users call each field of `Runs`."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.storage.category import Category
-from dask_svecchia.storage.shelf import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Shelf
 
 PIECE_BYTES = 2**25
 """About how much of a data set one task reads at a time."""

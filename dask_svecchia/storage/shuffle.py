@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Integers, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.runs import PIECE_BYTES
-from dask_svecchia.storage.shelf import Arrays, Parcel, Shelf
+from dask_svecchia.storage.scratch import Arrays, Parcel, Shelf
 
 DIRECT_READS = 20_000
 """A shuffle of up to so many reads needs no level between."""

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats, Mask, spans
-from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.classify.failures import certain
+from dask_svecchia.classify.model import chances
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.classify.failures import certain
-from dask_svecchia.gp.classify.model import chances
-from dask_svecchia.gp.model.settings import whole
-from dask_svecchia.gp.predict.predictor import Predictor
+from dask_svecchia.fields.flat_basis import FlatBasis, steadied
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.predict.predictor import Predictor
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.storage.shelf import MEMORY
-from dask_svecchia.studies.flat_basis import FlatBasis, steadied
+from dask_svecchia.storage.scratch import MEMORY
 
 SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""

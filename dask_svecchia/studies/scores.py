@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.transforms import OutputMap
 
 __all__ = [
     "SCORES",

@@ -16,8 +16,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 import dask_svecchia as sv
-from dask_svecchia.gp.verdict import at_every_level, overall, percent, verdict_on
 from dask_svecchia.studies.report.weakness import weakest
+from dask_svecchia.summary.verdict import at_every_level, overall, percent, verdict_on
 
 QUICK = "--nu 2.5 --warping none --m-fit 10"
 ROOT = Path(__file__).parents[2]

@@ -50,7 +50,7 @@ def test_an_error_frees_the_leaders_that_wait_for_a_cluster():
 def test_a_sweep_s_fit_to_every_run_is_many_tasks_with_the_same_result(
     cluster_executor, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("dask_svecchia.gp.fit.stages.PILOT_RUNS", 60)
+    monkeypatch.setattr("dask_svecchia.fit.stages.PILOT_RUNS", 60)
     estimator = ScaledVecchia(**EVERY_RUN, cell_size=100)
     sweep = partial(cross_validate, (X, Y), estimator=estimator, folds=2)
     with get_task_stream(cluster_executor.client) as stream:

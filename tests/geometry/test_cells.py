@@ -8,10 +8,10 @@ from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.merged_order import order_cells
 from dask_svecchia.geometry.partition import partition
-from dask_svecchia.gp.model.training_runs import finite
-from dask_svecchia.gp.model.transforms import InputMap, Warp
+from dask_svecchia.model.training_runs import finite
+from dask_svecchia.model.transforms import InputMap, Warp
 from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from tests.oracles import squares
 
 UNIT = InputMap(np.zeros(3), np.ones(3), np.ones(3))

@@ -7,10 +7,10 @@ import pytest
 from numba import njit
 from scipy.spatial.distance import cdist
 
-from dask_svecchia.gp.model.matern import family, variogram
 from dask_svecchia.kernels.conditionals import WEIGHTS, conditionals
 from dask_svecchia.kernels.matern import NEAR, SLOPE, VALUE
 from dask_svecchia.kernels.singles import matrix_at, multiply
+from dask_svecchia.model.matern import family, variogram
 from tests.oracles import matern
 
 

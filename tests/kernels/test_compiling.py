@@ -16,14 +16,14 @@ KERNEL_TESTS = [
     "-q",
     "-p",
     "no:cacheprovider",
-    "tests/gp/likelihood/test_reference.py",
+    "tests/likelihood/test_reference.py",
     "tests/geometry/test_ordering.py",
     "tests/geometry/test_kdtree.py",
 ]
 SMALL = """
 import numpy as np
 from dask_svecchia import progress
-from dask_svecchia.gp.model.matern import variogram
+from dask_svecchia.model.matern import variogram
 from contextlib import nullcontext
 with progress.shown_on(lambda label, total: print(label) or nullcontext(lambda: None)):
     print(variogram(0.5, np.array([4.0])).round(4))
@@ -105,7 +105,7 @@ def test_the_cache_is_known_to_be_warm_without_loading_it(tmp_path):
 import numpy as np
 from dask_svecchia.kernels import compiler, matern
 before = compiler.all_cached()
-from dask_svecchia.gp.model.matern import variogram
+from dask_svecchia.model.matern import variogram
 variogram(0.5, np.ones(1))
 print(before, compiler.all_cached())
 """

@@ -4,8 +4,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from dask_svecchia.gp.model.matern import variogram
 from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS
+from dask_svecchia.model.matern import variogram
 from tests.oracles import matern
 
 SQUARES = np.exp(np.random.default_rng(0).uniform(-50, 9, 25))

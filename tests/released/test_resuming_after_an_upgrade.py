@@ -5,7 +5,7 @@ import json
 import pytest
 
 import dask_svecchia as sv
-from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.fit.settings import Settings
 from tests.released import stores
 from tests.released.test_released_stores import assert_holds
 

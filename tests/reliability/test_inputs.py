@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.reliability import growth, hill
 from dask_svecchia import EmulatorWarning, ScaledVecchia, next_runs, sobol_indices
-from dask_svecchia.gp.fit.results_as_inputs import results_among
+from dask_svecchia.fit.results_as_inputs import results_among
 from dask_svecchia.studies.report import evidence
 from tests.fits import plain
 

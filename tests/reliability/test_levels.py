@@ -15,7 +15,7 @@ from dask_svecchia import (
     write_report,
     write_sweep_report,
 )
-from dask_svecchia.gp.model.levels import find_levels
+from dask_svecchia.model.terms.grid import find_levels
 from tests.fits import plain
 
 T = np.random.default_rng(1).random((600, 2))

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 from benchmarks.reliability import arrhenius, growth, hill
 from dask_svecchia import EmulatorWarning, ScaledVecchia, cross_validate, load, score
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap, Warp
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.transforms import OutputMap, Warp
 from tests.fits import plain
 
 X, T = np.split(np.random.default_rng(0).random((1000, 2)), [200])

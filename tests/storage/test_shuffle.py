@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dask_svecchia.storage import shuffle
-from dask_svecchia.storage.shelf import DiskShelf
+from dask_svecchia.storage.scratch import DiskShelf
 from dask_svecchia.storage.shuffle import Spill, buckets_of, plan_merges, regrouped
 
 

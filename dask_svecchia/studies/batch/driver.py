@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.estimators.emulator import stored_summary
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.fitted import stored_summary
-from dask_svecchia.gp.model.settings import Settings, whole
-from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.fit.settings import Settings
 from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece

@@ -11,7 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.training_runs import refuse_failed
+from dask_svecchia.model.training_runs import refuse_failed
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
@@ -19,7 +19,7 @@ from dask_svecchia.storage.pieces import with_inputs
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
-from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.scratch import Shelf
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 from dask_svecchia.studies.resuming.sources import is_path
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dask_svecchia.emulator import ScaledVecchia, load
 from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.estimators.regressor import ScaledVecchia, load
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
 from dask_svecchia.studies.calibration.checkpoint import checkpoint_in

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.kdtree import KDTree
-from dask_svecchia.gp.model.matern import variogram
+from dask_svecchia.model.matern import variogram
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.observations import Observations, Series
 from dask_svecchia.studies.calibration.sampling.target import Space

@@ -9,12 +9,12 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.variance_correction import Moments
-from dask_svecchia.gp.predict.predictor import Predictor
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.predict.predictor import Predictor
 from dask_svecchia.storage.queries import as_queries
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.calibration.linearising import Linear, linearised
 from dask_svecchia.studies.calibration.observations import Observations, Series
 from dask_svecchia.studies.probing import predictor_of

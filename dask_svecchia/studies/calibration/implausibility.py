@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
+from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.studies.calibration.comparison import Compared, Rows
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.members import Models, members_of

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.progress import compiling_only, shown_on
 from dask_svecchia.studies.calibration.blocks import Block, blocks_of, whitened
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.transforms import OutputMap
 
 _HALVINGS = 8
 

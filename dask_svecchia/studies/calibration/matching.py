@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from dask_svecchia.arguments import seed_of
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import seed_of
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.calibration.checkpoint import checkpoint_in
 from dask_svecchia.studies.calibration.comparison import Compared

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
-from dask_svecchia.studies.fields.basis import Basis
-from dask_svecchia.studies.fields.emulator import FieldEmulator
+from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.regressor import ScaledVecchia
+from dask_svecchia.fields.basis import Basis
 from dask_svecchia.studies.resuming.sources import digest
 
 Model: TypeAlias = ScaledVecchia | FieldEmulator

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import EmulatorWarning, InputError
-from dask_svecchia.gp.predict.extrapolation import shortfall
+from dask_svecchia.predict.extrapolation import shortfall
 from dask_svecchia.storage.category import by_input, listed
 from dask_svecchia.studies.calibration.cells import describe, locate
 from dask_svecchia.studies.calibration.members import Member

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.kdtree import KDTree
-from dask_svecchia.gp.model.settings import whole
-from dask_svecchia.gp.predict.extrapolation import far_share, outside, shortfall
+from dask_svecchia.predict.extrapolation import far_share, outside, shortfall
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
 

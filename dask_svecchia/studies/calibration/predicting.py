@@ -11,8 +11,8 @@ import xarray as xr
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.predict.extrapolation import warn_outside
 from dask_svecchia.limits import check_memory
+from dask_svecchia.predict.extrapolation import warn_outside
 from dask_svecchia.storage.schema import RUN
 from dask_svecchia.studies.calibration.discrepancy import Gap
 from dask_svecchia.studies.calibration.likelihood import Likelihood

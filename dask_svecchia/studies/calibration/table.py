@@ -12,7 +12,7 @@ import xarray as xr
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import EmulatorWarning, InputError
-from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_outputs
 from dask_svecchia.storage.memory import is_plain

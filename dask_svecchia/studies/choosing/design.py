@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.kdtree import KDTree
-from dask_svecchia.gp.model.settings import seed_of, whole
-from dask_svecchia.gp.model.transforms import InputMap
 from dask_svecchia.limits import check_memory
+from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.readers.names import among
 from dask_svecchia.studies.choosing.spacing import Spacing
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position

@@ -7,7 +7,7 @@ from scipy.special import erfcx, ndtr
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.model.marginals import Marginals
+from dask_svecchia.model.marginals import Marginals
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _CERTAIN = 8.5  # deviations past which a normal has no mass, to rounding
@@ -35,7 +35,7 @@ def log_expected_improvement(law: Marginals, best: float, *, maximize: bool = Fa
 
     Examples
     --------
-    >>> from dask_svecchia.gp.model.transforms import OutputMap
+    >>> from dask_svecchia.model.transforms import OutputMap
     >>> law = Marginals(np.array([0.0, 100.0]), np.ones(2), OutputMap(0, 1, 0, 1))
     >>> log_expected_improvement(law, 0.0).round(2).tolist()
     [-0.92, -5010.13]

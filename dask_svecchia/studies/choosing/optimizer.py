@@ -11,12 +11,12 @@ import pandas as pd
 from locket import lock_file
 from numpy.typing import ArrayLike
 
-from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.execution.locks import leased
-from dask_svecchia.gp.model.settings import seed_of, whole
-from dask_svecchia.gp.predict.queries import checked
+from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.queries import as_queries

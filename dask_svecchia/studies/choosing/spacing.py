@@ -11,7 +11,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.geometry.partition import bounds
-from dask_svecchia.gp.model.training_runs import Selection
+from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece
 
 Metric = Callable[[Floats], Floats]

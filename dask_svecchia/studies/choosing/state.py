@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError, StoreError
-from dask_svecchia.gp.model.settings import Settings
+from dask_svecchia.estimators.regressor import ScaledVecchia
+from dask_svecchia.fit.settings import Settings
 from dask_svecchia.storage.readers.objects import as_floats
 from dask_svecchia.storage.runs import Dataset
 

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.settings import seed_of, whole
-from dask_svecchia.gp.model.training_runs import Selection
-from dask_svecchia.gp.model.variance_correction import Moments
-from dask_svecchia.gp.predict.extrapolation import outside
-from dask_svecchia.gp.predict.queries import checked
 from dask_svecchia.limits import check_memory
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.predict.extrapolation import outside
+from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
 from dask_svecchia.studies.choosing.spacing import Spacing

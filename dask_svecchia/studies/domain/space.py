@@ -11,8 +11,8 @@ import pandas as pd
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.predict.extrapolation import MUCH, far_share, shortfall
 from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.extrapolation import MUCH, far_share, shortfall
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.domain.assembly import Assembly
 from dask_svecchia.studies.domain.detection import Survey
@@ -20,7 +20,7 @@ from dask_svecchia.studies.domain.factors import Columns, Factor, Law
 from dask_svecchia.studies.domain.request import Bounds, Distributions, Kinds, Request, named_inputs
 
 if TYPE_CHECKING:
-    from dask_svecchia.fitted import FittedEmulator
+    from dask_svecchia.estimators.emulator import FittedEmulator
 
 
 @dataclass(frozen=True, eq=False)

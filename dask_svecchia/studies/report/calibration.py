@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_svecchia.gp.verdict import Finding, Grade
 from dask_svecchia.studies.calibration.checks import DOMINANT
-from dask_svecchia.studies.calibration.lessons import credible_shares, grade, lessons
+from dask_svecchia.studies.calibration.identifiability import credible_shares, grade, lessons
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.posterior import Posterior
 from dask_svecchia.studies.report import calibration_plots as drawn, plots
@@ -19,6 +18,7 @@ from dask_svecchia.studies.report.page import (
     picture,
     write_page,
 )
+from dask_svecchia.summary.verdict import Finding, Grade
 
 _MOST_PAIRED, _MOST_PLOTTED = 8, 30
 _NARROW = 0.12  # a parameter with less of its width left needs a picture close up

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.baseline import baseline_rmse
-from dask_svecchia.gp.fit.record import Fit
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.training_runs import finite, without_values
-from dask_svecchia.gp.verdict import LEVEL, Verdict, judged, spread_of
+from dask_svecchia.fit.record import Fit
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.training_runs import finite, without_values
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.studies import scores
+from dask_svecchia.summary.baseline import baseline_rmse
+from dask_svecchia.summary.verdict import LEVEL, Verdict, judged, spread_of
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.report.page import picture
 from dask_svecchia.studies.report.plots import GUIDE, INK, LONGEST_NAME, prepared, short

@@ -14,11 +14,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.verdict import next_steps, percent
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.weakness import weakest
+from dask_svecchia.summary.verdict import next_steps, percent
 from dask_svecchia.version import __version__
 
 _GENERATOR = b'<meta name="generator" content="dask-svecchia'

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_svecchia.errors import InputError
-from dask_svecchia.gp.verdict import coverage_curve
 from dask_svecchia.studies.report.weakness import stretches
 from dask_svecchia.studies.scores import as_vectors
+from dask_svecchia.summary.verdict import coverage_curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,16 +8,6 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.errors import StoreError
-from dask_svecchia.gp.verdict import (
-    LEVEL,
-    Verdict,
-    at_every_level,
-    doubted,
-    overall,
-    spread_of,
-    verdict_on,
-    with_levels,
-)
 from dask_svecchia.studies.report import field_plots, plots
 from dask_svecchia.studies.report.page import (
     MOST_LISTED,
@@ -27,6 +17,16 @@ from dask_svecchia.studies.report.page import (
     panels,
     picture,
     write_page,
+)
+from dask_svecchia.summary.verdict import (
+    LEVEL,
+    Verdict,
+    at_every_level,
+    doubted,
+    overall,
+    spread_of,
+    verdict_on,
+    with_levels,
 )
 
 if TYPE_CHECKING:  # a sweep may write its own report

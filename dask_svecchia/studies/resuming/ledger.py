@@ -17,7 +17,7 @@ from dask_svecchia.execution.locks import leased
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
-from dask_svecchia.storage.shelf import DiskShelf
+from dask_svecchia.storage.scratch import DiskShelf
 
 if TYPE_CHECKING:
     import xarray as xr

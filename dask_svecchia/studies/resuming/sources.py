@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_svecchia.arguments import seed_of
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fit.settings import LATER_SETTINGS, named_categories
 from dask_svecchia.geometry.partition import scramble
-from dask_svecchia.gp.model.settings import LATER_SETTINGS, named_categories, seed_of
-from dask_svecchia.gp.summary import plain_json
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, ShelvedPiece
-from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.summary.facts import plain_json
 
 PLACEMENT = ("n_jobs", "work_dir")
 """The estimator's parameters that say where it runs, and never change a result."""

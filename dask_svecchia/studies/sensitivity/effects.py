@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import seed_of, whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
 from dask_svecchia.studies.probing import components_of, means

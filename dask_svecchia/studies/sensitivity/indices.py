@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import seed_of, whole
+from dask_svecchia.fields.flat_basis import FlatBasis
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.flat_basis import FlatBasis
 from dask_svecchia.studies.probing import components_of, means, predictor_of, queries
 from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dask_svecchia.emulator import ScaledVecchia
+from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.storage.atomic import replacing
-from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.scratch import Shelf
 from dask_svecchia.storage.writers import write_table
-from dask_svecchia.studies.fields.emulator import FieldEmulator
 from dask_svecchia.studies.resuming.ledger import Ledger
 from dask_svecchia.studies.resuming.sources import named
 from dask_svecchia.studies.sweep import files

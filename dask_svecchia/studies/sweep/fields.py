@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
-from dask_svecchia.emulator import ScaledVecchia
 from dask_svecchia.errors import InputError
+from dask_svecchia.estimators.field_emulator import score_moments, write_fields
+from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.summary import Summary
+from dask_svecchia.fields.checks import Check
+from dask_svecchia.fields.flat_basis import FlatBasis
+from dask_svecchia.fields.modes import placed
+from dask_svecchia.fields.pairs import Paired, require_complete
+from dask_svecchia.fields.source import Block, Source
+from dask_svecchia.fields.summary import major
 from dask_svecchia.storage.runs import Runs, piece_rows
-from dask_svecchia.storage.shelf import Shelf
-from dask_svecchia.studies.fields.checks import Check
-from dask_svecchia.studies.fields.emulator import FieldEmulator
-from dask_svecchia.studies.fields.fitted import score_moments, write_fields
-from dask_svecchia.studies.fields.modes import placed
-from dask_svecchia.studies.fields.pairs import Paired, require_complete
-from dask_svecchia.studies.fields.source import Block, Source
-from dask_svecchia.studies.fields.summary import major
-from dask_svecchia.studies.flat_basis import FlatBasis
+from dask_svecchia.storage.scratch import Shelf
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
 from dask_svecchia.studies.resuming.sources import parameters_of
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.plan import Subject
 from dask_svecchia.studies.sweep.tasks import SAMPLE_RUNS, shown_cases
+from dask_svecchia.summary.facts import Summary
 
 _OWN = ("components", "explained", "standardize", "mask_gaps")
 

@@ -11,14 +11,13 @@ import numpy as np
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.fit import fidelity
-from dask_svecchia.gp.fit.driver import make_cells
-from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.training_runs import Selection
-from dask_svecchia.gp.summary import plain_json
+from dask_svecchia.fit import fidelity
+from dask_svecchia.fit.driver import make_cells
+from dask_svecchia.fit.settings import Settings
+from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.scratch import Shelf
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import (
@@ -33,6 +32,7 @@ from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import OutOfFold, Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds
 from dask_svecchia.studies.sweep.tasks import Job
+from dask_svecchia.summary.facts import plain_json
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 

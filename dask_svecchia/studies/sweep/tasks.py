@@ -11,23 +11,23 @@ import numpy as np
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor, task
+from dask_svecchia.fit.driver import fit_output
+from dask_svecchia.fit.settings import Settings
+from dask_svecchia.fit.stages import PILOT_RUNS
+from dask_svecchia.fit.survey import scan
 from dask_svecchia.geometry.partition import Cells, scramble
-from dask_svecchia.gp.fit.driver import fit_output
-from dask_svecchia.gp.fit.stages import PILOT_RUNS
-from dask_svecchia.gp.model.process import Process
-from dask_svecchia.gp.model.settings import Settings
-from dask_svecchia.gp.model.survey import scan
-from dask_svecchia.gp.model.training_runs import Selection
-from dask_svecchia.gp.model.variance_correction import Moments
-from dask_svecchia.gp.summary import Summary
 from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.shelf import Shelf
+from dask_svecchia.storage.scratch import Shelf
 from dask_svecchia.storage.shuffle import Spill, buckets_of
 from dask_svecchia.studies.resuming.ledger import Failure, attempt
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import CHUNK_ROWS, UnitFile, chunk_name
 from dask_svecchia.studies.sweep.folds import Folds
+from dask_svecchia.summary.facts import Summary
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

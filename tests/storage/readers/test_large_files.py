@@ -8,7 +8,7 @@ from dask_svecchia import open_runs
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import datasets, parts, runs
 from dask_svecchia.storage.readers import parquet, text
-from dask_svecchia.storage.shelf import DiskShelf
+from dask_svecchia.storage.scratch import DiskShelf
 
 GENERATOR = np.random.default_rng(0)
 NUMBERS = pd.DataFrame(GENERATOR.normal(size=(900, 3)) * [1, 1e-9, 1e12], columns=["a", "b", "y"])

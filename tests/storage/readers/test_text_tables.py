@@ -14,7 +14,7 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.storage import runs
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.readers import text
-from dask_svecchia.storage.shelf import DiskShelf
+from dask_svecchia.storage.scratch import DiskShelf
 
 HEADER = "Größe,speed,Cd\n"
 BODY = "1500.0,0.25,-3.5\n2.5,0.001,4.0\n7.75,12.5,0.125\n"

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dask_svecchia as sv
-from dask_svecchia.studies.calibration.lessons import lessons
+from dask_svecchia.studies.calibration.identifiability import lessons
 from tests.cli.conftest import shell  # noqa: F401
 from tests.fits import plain
 

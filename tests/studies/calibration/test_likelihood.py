@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 from dask_svecchia.execution.executor import INLINE
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap, Warp
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.transforms import OutputMap, Warp
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS, Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import Likelihood

@@ -17,8 +17,8 @@ from dask_svecchia import (
     suggest_runs,
 )
 from dask_svecchia.errors import InputError, StoreError
-from dask_svecchia.gp.model.marginals import Marginals
-from dask_svecchia.gp.model.transforms import OutputMap, Warp
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.transforms import OutputMap, Warp
 from dask_svecchia.simulators import hartmann6
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}

@@ -9,7 +9,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, ShelvedPiece
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.sweep.folds import Folds
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)

@@ -15,7 +15,7 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import ShelvedPiece
-from dask_svecchia.storage.shelf import MEMORY
+from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.sweep import files, tasks
 from dask_svecchia.studies.sweep.folds import Folds
 

@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
+from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.gp.model.settings import whole
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
 from dask_svecchia.studies.calibration.sampling.goals import Below, Blurred, Goal

@@ -1,0 +1,118 @@
+"""The latent process as it is seen through a few hundred knots.
+
+With K the covariance of the knots and L its Cholesky factor, a point has the features φ = L⁻¹k.
+The process there is φ·w, with standard normal weights w, plus what the knots leave out, which is
+taken as noise (Snelson and Ghahramani 2006). If every run is a knot, that is the exact process.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky, lapack
+from scipy.spatial.distance import cdist
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.model.matern import variogram
+from dask_svecchia.model.transforms import InputMap
+
+NU = 3.5
+JITTER = 1e-11
+"""A share of the variance."""
+
+_LEVEL = 4.0  # the prior variance of the constant mean, beyond the process's own
+_ENOUGH = 0.01  # no knot is added where less is left out; the probit's own noise is 1
+_TILE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A Matérn process in the scaled `inputs`, about a constant that is unknown too."""
+
+    inputs: InputMap
+    variance: float
+
+    @property
+    def total(self) -> float:
+        return 2 * self.variance + _LEVEL
+
+    def covariance(self, squares: Floats) -> Floats:
+        return self.total - self.variance * variogram(NU, squares)
+
+    def pick(self, x: Floats, most: int) -> Integers:
+        """Rows to be knots: each time, the one that those before it explain least."""
+        z, most = self.inputs(x), min(most, len(x))
+        features, left = np.empty((most, len(x))), np.full(len(x), self.total)
+        picked: list[int] = []
+        while len(picked) < most and left.max() > max(_ENOUGH, 10 * JITTER * self.total):
+            k, i = len(picked), int(left.argmax())
+            column = self.covariance(squared(z[i : i + 1], z))[0] - features[:k, i] @ features[:k]
+            features[k] = column / np.sqrt(left[i])
+            left -= features[k] ** 2
+            picked.append(i)
+        return np.array(picked)
+
+
+def squared(z: Floats, others: Floats) -> Floats:
+    return np.asarray(cdist(z, others, "sqeuclidean"))
+
+
+def inverse_factor(matrix: Floats) -> Floats:
+    """The upper triangle U for which UUᵀ is the inverse of `matrix`."""
+    return np.ascontiguousarray(lapack.dtrtri(cholesky(matrix, check_finite=False))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A prior and its knots, which are in the user's units."""
+
+    prior: Prior
+    knots: Floats
+    whitening: Floats  # L⁻ᵀ
+
+    @classmethod
+    def of(cls, prior: Prior, knots: Floats) -> "Basis":
+        z = prior.inputs(knots)
+        covariance = prior.covariance(squared(z, z)) + JITTER * prior.total * np.eye(len(z))
+        return cls(prior, knots, inverse_factor(covariance))
+
+    @cached_property
+    def scaled(self) -> Floats:
+        return self.prior.inputs(self.knots)
+
+    def covariances(self, x: Floats) -> Floats:
+        return self.prior.covariance(squared(self.prior.inputs(x), self.scaled))
+
+    def features(self, x: Floats) -> Floats:
+        return self.covariances(x) @ self.whitening
+
+    def noise(self, features: Floats) -> Floats:
+        """The probit's own variance, and what the knots leave out."""
+        return 1 + np.maximum(self.prior.total - row_squares(features), 0)
+
+
+def row_squares(matrix: Floats) -> Floats:
+    return np.asarray(np.einsum("...j,...j->...", matrix, matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A basis, and the normal law of its weights."""
+
+    basis: Basis
+    mean: Floats
+    root: Floats  # R, where RRᵀ is their covariance
+
+    @serial_blas()
+    def score(self, x: Floats) -> Floats:
+        """The latent mean over its deviation. Whole tiles keep each row's rounding its own."""
+        basis, scores = self.basis, np.empty(len(x))
+        for span in spans(len(x), 64 * _TILE):
+            size = span.stop - span.start
+            tiles = np.pad(basis.covariances(x[span]), ((0, -size % _TILE), (0, 0)))
+            features = tiles.reshape(-1, _TILE, len(self.mean)) @ basis.whitening
+            variance = basis.noise(features) + row_squares(features @ self.root)
+            found = np.einsum("tij,j->ti", features, self.mean) / np.sqrt(variance)
+            scores[span] = found.ravel()[:size]
+        return scores

@@ -1,0 +1,1 @@
+"""The classes that users fit, save and load."""

@@ -1,0 +1,145 @@
+"""Add runs to fitted outputs, keeping their parameters or refitting from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fit import starts
+from dask_svecchia.fit.driver import fit_output, make_cells
+from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.settings import Settings
+from dask_svecchia.fit.starts import Resumed, Start
+from dask_svecchia.likelihood.free_parameters import Free
+from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
+from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
+
+_GROWN = 1.2  # an idle input whose span grows by more than this factor may matter after all
+
+
+def add_runs(
+    fits: Sequence[Fit],
+    new: Dataset,
+    settings: Settings,
+    refit: bool,
+    executor: Executor,
+    shelf: Shelf,
+) -> list[Fit]:
+    """The fits given `new` too, which has their columns. Its rows are numbered on from theirs."""
+    old = fits[0].process.cells.dataset
+    first = new.pieces[0].load()
+    if (first.noise is not None) != fits[0].process.model.known_noise:
+        raise InputError("Pass known noise variances with both the old and new runs, or neither.")
+    if (grouped := old.pieces[0].load().group is not None) != (first.group is not None):
+        raise InputError(
+            "The model's runs have groups; give the new runs' with groups (--group)."
+            if grouped
+            else "The model's runs have no groups; leave them out of the new runs too, or fit "
+            "afresh to all the runs with their groups."
+        )
+    with shelf.section() as scratch:
+        rows = piece_rows(len(old.inputs) + len(old.outputs))
+        spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
+        pieces: tuple[Piece, ...] = (
+            *map(_InRowOrder, buckets_of(spills)),
+            *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
+        )
+        cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
+        dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
+        cells = make_cells(dataset, settings, executor, shelf)
+        fit = partial(fit_output, dataset, cells, settings, executor, shelf)
+        found = []
+        for k, before in enumerate(fits):
+            after = fit(Selection(k), partial(_resumed, before.levels[0], refit))
+            found.append(_with_history(after, before.levels[0], refit))
+        return found
+
+
+def _resumed(before: Fit, refit: bool, problem: Problem) -> Resumed:
+    """For the cheapest fidelity. Any others are fitted afresh on top of it."""
+    known = {each.input: each.codes for each in before.parameters.inputs.categories}
+    same = all(np.array_equal(known.get(k, ()), each[0]) for k, each in problem.counts.items())
+    if not same or problem.selection.level != before.process.selection.level:
+        return Resumed()
+    return Resumed(_resume(before, refit, problem), None if refit else before.process.model.learned)
+
+
+def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
+    """Where to go on from; None if something that was constant or idle may no longer be."""
+    record, old, extent = before.record, before.parameters, problem.extent
+    width = record.high - record.low
+    grown = extent.varies[:-1] & (extent.span[:-1] > _GROWN * width)
+    woken = grown & (old.inputs.relevance == 0) & (problem.settings.ranges is None)
+    starts.box_cox(problem.settings, extent)  # the new outputs must be positive too
+    if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
+        return None
+    logs = [trial.name for trial in record.trials if trial.accepted and trial.name in starts.LOGS]
+    if "log" in logs and extent.low[-1] <= 0 <= extent.high[-1]:
+        return None
+    if not refit:
+        return Start(old, Free())
+    # Warps are fitted within the box, which may have grown.
+    base = starts.plain(problem, old.inputs.relevance > 0, logs).parameters
+    scales = old.inputs.scales.copy()
+    scales[: len(base.inputs.span)] *= base.inputs.span / old.inputs.span
+    inputs = replace(old.inputs, low=base.inputs.low, span=base.inputs.span, scales=scales)
+    output = base.output
+    if "output_bend" in record.free:
+        output = replace(output, warp=old.output.warp)
+    variance = old.variance * (old.output.scale / output.scale) ** 2
+    return Start(
+        replace(old, inputs=inputs, output=output, variance=variance, beta=base.beta), record.free
+    )
+
+
+def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
+    """`after`, remembering how the form of its model, and any kept parameters, were found."""
+    if after.lower:
+        return replace(after, lower=_with_history(after.lower, before, refit))
+    if not after.record.resumed:
+        return after
+    estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]
+    history = {name: getattr(before.record, name) for name in (() if refit else estimation)}
+    again = {"all runs", *(trial.name for trial in after.record.trials)}
+    if after.parameters.output.warp is None and before.parameters.output.warp is not None:
+        again |= starts.OUTPUT_WARPS
+    trials = (*(t for t in before.record.trials if t.name not in again), *after.record.trials)
+    return replace(after, record=replace(after.record, trials=trials, **history))
+
+
+def _by_row(rows: int, shelf: Shelf, piece: Piece) -> tuple[Spill, int]:
+    runs = piece.load()
+    return Spill.of(runs.arrays(), runs.row // rows, shelf), int(np.max(runs.row))
+
+
+@dataclass(frozen=True)
+class _InRowOrder:
+    bucket: Bucket
+
+    @property
+    def size(self) -> int:
+        return self.bucket.size
+
+    def load(self) -> Runs:
+        return Runs(**self.bucket.load(by="row"))
+
+
+@dataclass(frozen=True)
+class _Renumbered:
+    piece: Piece
+    first: int
+
+    @property
+    def size(self) -> int:
+        return self.piece.size
+
+    def load(self) -> Runs:
+        runs = self.piece.load()
+        return runs._replace(row=runs.row + self.first)

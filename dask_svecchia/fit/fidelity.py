@@ -1,0 +1,138 @@
+"""Several fidelities: each is a multiple of the emulator below it, plus a process of its own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.errors import InputError
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fit import starts
+from dask_svecchia.fit.few_runs import FEW, from_few
+from dask_svecchia.fit.judge import Losses
+from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.settings import Settings
+from dask_svecchia.fit.starts import Resumed
+from dask_svecchia.fit.survey import scan
+from dask_svecchia.model.parts import PARTS
+from dask_svecchia.model.terms.fidelity import Lower
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.storage.category import Category, by_input, listed
+from dask_svecchia.storage.ranking import ranked
+from dask_svecchia.storage.runs import Dataset, Piece, Runs
+
+MOST_FIDELITIES = 10
+NAME, WORDS = "lower", "building on the cheaper runs"
+
+_BURDEN = (
+    0.2  # if the cheaper level brings this share of the variance, it may do more harm than good
+)
+
+
+def levels(
+    dataset: Dataset, settings: Settings, selection: Selection, executor: Executor
+) -> list[tuple[int, float] | None]:
+    """The `level` of each fidelity's selection, from the cheapest. Without any, just None."""
+    if (k := settings.fidelity) is None:
+        return [None]
+    name, category = dataset.inputs[k], by_input(dataset.categories).get(k, Category(k))
+    selection = replace(selection, failed_values=settings.failed_values)
+    scan(dataset, selection, settings.drop_failed, executor)
+    codes, good = np.hstack(executor.map(partial(_count, selection, k), dataset.pieces))
+    codes, which = np.unique(codes, return_inverse=True)
+    shown, good = category.shown(codes), np.bincount(which, good)
+    if len(codes) == 1:
+        raise InputError(
+            f"The fidelity {name!r} has the one level {listed(shown)}; add runs at another, or "
+            "leave out fidelity."
+        )
+    if len(codes) > MOST_FIDELITIES:
+        raise InputError(
+            f"The fidelity {name!r} has over {MOST_FIDELITIES} levels; group them into a few, or "
+            "leave out fidelity, so that it is an ordinary input."
+        )
+    if good.min() < 2:
+        raise InputError(
+            f"{dataset.outputs[selection.output]!r} has {good.min():.0f} usable run(s) at the "
+            f"{name!r} of {listed(shown[[good.argmin()]])}; each fidelity needs at least 2, and "
+            "better 3. Add some, or remove that level."
+        )
+    return [(k, code) for code in ranked(category, codes, name)]
+
+
+def _count(selection: Selection, k: int, piece: Piece) -> Floats:
+    """Each level, and how many usable runs it has."""
+    runs = piece.load()
+    codes = np.unique(runs.x[np.isfinite(runs.x[:, k]), k])[: MOST_FIDELITIES + 1]
+    return np.array([codes, (selection(runs).x[:, k, None] == codes).sum(axis=0)])
+
+
+def built_on(below: Fit, problem: Problem, fit: Callable[[Problem, Resumed], Fit]) -> Fit:
+    """The fit of `problem`'s level. With enough runs of its own, it may do better alone."""
+    alone = _in_box_of(below, problem)
+    logged = any(trial.name == "log" and trial.accepted for trial in below.record.trials)
+    box_cox = problem.settings.box_cox
+    if box_cox is None and problem.extent.low[-1] > 0 and (logged or _is_fixed(below)):
+        box_cox = 0.0
+    parts = tuple(name for name in problem.settings.parts if not PARTS[name].moves_output)
+    lower = Lower(below.process, below.parameters.output, free=True).knowing(problem.sample.x)
+    problem = replace(
+        alone, lower=lower, settings=replace(alone.settings, parts=parts, box_cox=box_cox)
+    )
+    plain = starts.plain(problem, problem.extent.varies[:-1])
+    if problem.extent.size < FEW:
+        found = fit(problem, Resumed(from_few(problem, plain, below.parameters)))
+        found = replace(found, record=replace(found.record, resumed=False))
+        return _as_new(replace(found, lower=below))
+    gain = plain.parameters.trend.gain(plain.parameters.beta)
+    best = _as_new(
+        replace(fit(replace(problem, lower=replace(lower, gain=gain)), Resumed()), lower=below)
+    )
+    held = best.held_out
+    if np.mean(best.process.model.trend(held.x[:500])[2]) < _BURDEN * np.mean(held.scale**2):
+        return best
+    other = fit(alone, Resumed())
+    both = np.intersect1d(held.row, other.held_out.row)
+    trial = _losses(best, both).against(_losses(other, both), NAME, WORDS, likelier=True)
+    best = best if trial.accepted else replace(other, lower=below)
+    return replace(best, record=replace(best.record, trials=(*best.record.trials, trial)))
+
+
+def _is_fixed(fit: Fit) -> bool:
+    """Whether it took the logarithm from the level below it."""
+    return fit.parameters.trend.lower is not None and fit.parameters.output.warp is not None
+
+
+def _in_box_of(below: Fit, problem: Problem) -> Problem:
+    """With a training box that holds the cheaper runs too."""
+    low, high, selection = problem.extent.low.copy(), problem.extent.high.copy(), problem.selection
+    low[:-1] = selection.moved(np.minimum(low[:-1], below.record.low)[None])
+    high[:-1] = selection.moved(np.maximum(high[:-1], below.record.high)[None])
+    return replace(problem, extent=problem.extent._replace(low=low, high=high))
+
+
+def _as_new(fit: Fit) -> Fit:
+    """With its held-out runs predicted as new inputs would be: without any cheap run there."""
+    held, model = fit.held_out, fit.process.model
+    lower = model.parameters.trend.lower
+    assert lower is not None
+    process, (term, variance) = lower.process, lower(held.x)
+    runs = Runs(process.selection.moved(held.x), held.y[:, None], held.row)
+    blocks = map(process.model.merger.separate(runs).take, spans(len(held.y), process.block_rows))
+    laws = process.marginals(Moments.join([process.leave_out(each)[0] for each in blocks]), False)
+    blind, pull = lower.carried(laws.location)
+    added = model.gain**2 * np.maximum((pull * laws.scale) ** 2 - variance, 0)
+    held = held._replace(
+        location=held.location + model.gain * (blind - term), scale=np.sqrt(held.scale**2 + added)
+    )
+    return replace(fit, held_out=held)
+
+
+def _losses(fit: Fit, rows: Integers) -> Losses:
+    held = fit.held_out
+    at = np.intersect1d(held.row, rows, return_indices=True)[1]
+    return Losses(*(each[at] for each in Losses.of(fit.held_out_marginals, held.y)))

@@ -1,0 +1,98 @@
+"""The kinds of learned trend, and how much work each gets. Budgets follow the number of runs."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.fit.learning.expansion import grow
+from dask_svecchia.fit.learning.network import Recipe, train
+from dask_svecchia.model.terms.expansion import Expansion
+from dask_svecchia.model.terms.learned import View
+from dask_svecchia.model.terms.network import Network
+
+Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Learner(ABC):
+    """A way to train members, for so many runs and standard budgets."""
+
+    view: View
+    runs: int
+    folds: int
+    effort: int
+
+    name: ClassVar[str]
+    description: ClassVar[str]
+    rungs: ClassVar[tuple[float, ...]]  # the shares of a standard member's work that trials get
+    ahead: ClassVar[float]  # as how many more rungs the whole training counts
+    finest: ClassVar[float]  # the least error within its reach, as a share of the spread
+
+    @property
+    @abstractmethod
+    def members(self) -> int:
+        """How many to train: a multiple of the folds."""
+
+    @abstractmethod
+    def member(
+        self, shards: Loaders, seed: Sequence[int], rung: float | None
+    ) -> Network | Expansion:
+        """One with a `rung`'s share of the work, or else with all of it."""
+
+
+class Expansions(Learner):
+    name, description = "expansion", "a learned trend of polynomials and steps"
+    rungs, ahead = (1 / 6, 1 / 2, 1.0), 0.0
+    finest = 0.0
+
+    @property
+    def members(self) -> int:
+        return self.folds
+
+    def member(self, shards: Loaders, seed: Sequence[int], rung: float | None) -> Expansion:
+        (u, y), work = shards[0](), rung or math.sqrt(self.effort)
+        terms = round(240 * work + min(6 * work, 3) * u.shape[1])
+        rows = min(len(y), max(round(6000 * work), 4 * terms))
+        return grow(u[:rows], y[:rows], min(terms, rows // 2, 2000))
+
+
+class Networks(Learner):
+    name, description = "network", "a learned trend of small neural networks"
+    rungs, ahead = (1 / 48, 1 / 12, 1 / 3), 1.3
+    finest = 1e-5  # they are trained in single precision
+
+    # So many runs; then the units in a layer, and how many runs all the members' steps go through.
+    _SIZES = (1e2, 1e3, 3e3, 1e4, 1e5, 1e6)
+    _WIDTHS = (16, 24, 32, 48, 48, 48)
+    _WORK = (1.5e6, 5e6, 8e6, 11e6, 15e6, 20e6)
+
+    @property
+    def members(self) -> int:
+        return self._members(self.effort)
+
+    @property
+    def seen(self) -> Mask:
+        return self.view.parameters.inputs.relevance > 0
+
+    def member(self, shards: Loaders, seed: Sequence[int], rung: float | None) -> Network:
+        effort = 1 if rung else self.effort
+        base, work = (
+            np.interp(np.log(self.runs), np.log(self._SIZES), v) for v in (self._WIDTHS, self._WORK)
+        )
+        width = 8 * round(base * effort**0.125 / 8)
+        batch = 64 if self.runs < 500 else 128 if self.runs < 20_000 else 256
+        steps = work * (rung or effort**0.8) / batch / self._members(effort)
+        pace = effort**-0.4  # longer training needs less haste
+        recipe = Recipe(width, batch, round(steps), pace)
+        return train(shards, self.seen, recipe, np.random.default_rng(seed))
+
+    def _members(self, effort: int) -> int:
+        return self.folds * math.ceil(4 * effort**0.3 / self.folds)
+
+
+DESCRIPTIONS = {kind.name: kind.description for kind in (Expansions, Networks)}

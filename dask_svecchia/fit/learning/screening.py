@@ -1,0 +1,133 @@
+"""Find the learner that is worth training, if any is, at a small part of the cost.
+
+Each climbs rungs of growing work, and stops once its progress says that it will not catch up.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import tee
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.threads import shared_map
+from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks
+from dask_svecchia.fit.learning.shards import Shard
+from dask_svecchia.fit.problem import Problem
+from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.learned import View, Withheld
+from dask_svecchia.progress import stage
+from dask_svecchia.storage.runs import Runs
+
+_TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
+_WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
+_MARGIN = 0.93  # and of an earlier learner's
+_DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
+_SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
+
+
+def most_promising(
+    problem: Problem, plain: Process, raw: Parameters | None, shard: Shard, withheld: Withheld
+) -> Learner | None:
+    """The problem's sample holds the withheld runs.
+
+    Transforms that suit the process can hide a simple sum. So an expansion is tried without the
+    inputs' warps too, and under any `raw` parameters, which lack the output's.
+    """
+    (runs, folds), held, parameters = shard.load(), problem.sample, plain.model.parameters
+    tested = held.take(withheld(held.x, held.row, held.group) < _FOLDS).take(slice(_TESTED))
+    others = runs.take(~np.isin(folds, range(_FOLDS)))
+    if min(len(np.unique(tested.y)), len(others.y)) < _FEWEST_TESTED:
+        return None
+    predicted = problem.leave_out(plain, plain.model.merger.separate(tested))[0].mean
+    errors = parameters.output.inverse(predicted) - tested.y[:, 0]
+    audition = _Audition(others, tested, errors, problem.settings.seed)
+    entries: list[tuple[type[Learner], Parameters, bool]]
+    entries = [(Expansions, parameters, True), (Networks, parameters, True)]
+    if raw or parameters.inputs.warp:
+        entries.insert(0, (Expansions, raw or parameters, False))
+    sizes = problem.extent.size, withheld.folds, problem.settings.effort.budgets
+    entrants = [
+        _Entrant(kind(View(_least_squares(own, others), warped), *sizes), audition)
+        for kind, own, warped in entries
+    ]
+    bars = [_WORTH]  # a spare thread may go ahead with a bar that is out of date
+    with stage("Trying learned trends", len(entrants)) as advance:
+        shared_map(lambda one: bars.append(one.promise(min(bars)) * _MARGIN), entrants, advance)
+    best, bar = None, _WORTH
+    for entrant in entrants:
+        if (promise := entrant.promise(bar)) < bar:
+            best, bar = entrant.learner, promise * _MARGIN
+    return best
+
+
+def best_weight(old: Floats, new: Floats) -> float:
+    """The share of `new` errors in the mixture with the least squares."""
+    return float(np.clip(old @ (old - new) / (np.sum((old - new) ** 2) + 1e-300), 0, 1))
+
+
+def _least_squares(parameters: Parameters, runs: Runs) -> Parameters:
+    """With a trend that is near the runs, as the process's own need not be."""
+    values = parameters.output(runs.y[:, 0])
+    return replace(parameters, beta=parameters.trend.fitted(runs.x, parameters.inputs, values))
+
+
+class _Audition(NamedTuple):
+    """Runs to learn from, runs to test on, and the process's errors on those."""
+
+    training: Runs
+    tested: Runs
+    errors: Floats
+    seed: int
+
+    def rungs(self, learner: Learner) -> Iterator[tuple[float, float, bool]]:
+        """After each, the errors to expect of it and of its best mixture with the process.
+
+        Both are shares of the process's. Also give whether it is too early to tell.
+        """
+        view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
+        examples, u = view.examples(self.training), view(self.tested.x)
+        before = _size(actual - actual.mean())
+        if _size(old) < learner.finest * before:
+            return
+        for k, rung in enumerate(learner.rungs):
+            found = learner.member([lambda: examples], [self.seed], rung)(u)
+            errors = (
+                view.parameters.output.inverse(found + view.parameters.mean(self.tested.x)) - actual
+            )
+            if not np.isfinite(error := _size(errors)):
+                yield math.inf, math.inf, False
+                return
+            ahead = _SLOWING * (len(learner.rungs) - 1 - k + learner.ahead)
+            mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
+            hope, before = error * min(error / before, 1) ** ahead / _size(old), error
+            yield hope, mixed, not k and hope < _DOUBT < error / _size(old)
+
+
+class _Entrant:
+    """A learner, which climbs no rung twice."""
+
+    def __init__(self, learner: Learner, audition: _Audition) -> None:
+        self.learner, self._rungs = learner, audition.rungs(learner)
+
+    def promise(self, bar: float) -> float:
+        """The error to expect, as a share of the process's.
+
+        It stops once that is over `bar`; or, for networks, which come last, once surely below.
+        """
+        promise, last = math.inf, isinstance(self.learner, Networks)
+        self._rungs, again = tee(self._rungs)
+        for hope, mixed, early in again:
+            promise = min(hope, mixed)
+            if (promise >= bar and not early) or (last and mixed < bar * _MARGIN):
+                break
+        return promise
+
+
+def _size(errors: Floats) -> float:
+    """Weighs the squares and the typical error as the judge does, without a model of variances."""
+    typical = np.mean(np.log(errors**2 + 1e-300))
+    return math.exp(math.log(np.mean(errors**2) + 1e-300) / 3 + typical / 6)

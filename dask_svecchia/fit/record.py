@@ -1,0 +1,117 @@
+"""What a fit found, in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.fit import remarks
+from dask_svecchia.fit.error_bars import Corrected
+from dask_svecchia.fit.fisher_scoring import standard_errors
+from dask_svecchia.fit.judge import Trial
+from dask_svecchia.fit.problem import HeldOut, Problem
+from dask_svecchia.likelihood.free_parameters import Free
+from dask_svecchia.model.footprint import Footprint, Sampled
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.process import Process
+
+_PROBES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The facts of one output's fit."""
+
+    runs: int
+    failed: int
+    repeats: int
+    estimated_from: int
+    resumed: bool  # runs were added to an earlier fit, whose form it keeps
+    low: Floats  # the training box
+    high: Floats
+    log_likelihood: float
+    iterations: int
+    converged: bool
+    stopped: str
+    free: Free
+    errors: dict[str, Floats]  # standard errors of the vector of `free`, by its arrays
+    trials: tuple[Trial, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    trend_probe: Floats  # the trend at a few held-out runs, to tell if a reloaded one is the same
+    between_levels: float  # the RMSE that a query adds by lying between the inputs' levels
+    doubts: tuple[str, ...]  # those of the warnings that rule out a good verdict
+    footprint: Footprint | None  # format 1 has none
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One fitted output."""
+
+    process: Process
+    record: Record
+    held_out: HeldOut
+    lower: "Fit | None" = None  # of the next cheaper fidelity
+
+    @property
+    def levels(self) -> "list[Fit]":
+        """The fits of all its fidelities, from the cheapest to itself."""
+        return [*self.lower.levels, self] if self.lower else [self]
+
+    @property
+    def failed(self) -> int:
+        """The runs that failed, at any fidelity."""
+        return sum(level.record.failed for level in self.levels)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of all its fidelities."""
+        return list(dict.fromkeys(each for level in self.levels for each in level.record.warnings))
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.process.model.parameters
+
+    @property
+    def held_out_marginals(self) -> Marginals:
+        """The corrected predictions of `held_out.y`."""
+        return self.held_out.laws(self.process)
+
+    @cached_property
+    def sampled(self) -> Sampled | None:
+        """Tells queries that are far from the held-out runs of the cheapest fidelity."""
+        if self.lower:
+            return self.lower.sampled
+        footprint = self.record.footprint
+        return None if footprint is None else Sampled(footprint, self.held_out.x)
+
+
+def record(
+    problem: Problem, found: Corrected, repeats: int, resumed: bool, doubts: list[str]
+) -> Record:
+    """Gather the facts."""
+    extent, estimate, held = problem.extent, found.estimation.estimate, found.held_out
+    box, relevance = (extent.low[:-1], extent.span[:-1]), found.process.model.relevance
+    numbers = held.x * estimate.parameters.inputs.continuous  # levels lend each other their runs
+    return Record(
+        extent.size,
+        extent.failed,
+        repeats,
+        found.estimation.size,
+        resumed,
+        extent.low[:-1],
+        extent.high[:-1],
+        float(estimate.likelihood.value),
+        estimate.iterations,
+        estimate.converged,
+        estimate.stopped,
+        estimate.free,
+        estimate.free.split(standard_errors(estimate)),
+        tuple(found.estimation.trials),
+        tuple(remarks.notes(problem, found, repeats)),
+        tuple(remarks.warnings(problem, found, doubts)),
+        estimate.parameters.mean(held.x[:_PROBES]),
+        remarks.between_levels(problem, found),
+        tuple(doubts),
+        Footprint.of(numbers, found.problem.groups(held.row), box, problem.levels, relevance),
+    )

@@ -1,1 +1,0 @@
-"""The Gaussian process: covariance, likelihood, estimation and prediction."""

@@ -1,0 +1,1 @@
+"""How runs show the latent process: with noise, or censored at a bound."""

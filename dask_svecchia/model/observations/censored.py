@@ -1,0 +1,39 @@
+"""Runs on a bound of the output, which say only that the process lies at or past it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # which loads a submodule when it is first used
+
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.model.marginals import Marginals
+
+_EXPECTED = 3.0  # a run that the others already put so many deviations past its bound adds nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Pile:
+    """Stand-ins for some of the runs on a bound. The others are left out of the process."""
+
+    rows: Integers  # in rising order
+    values: Floats  # of the transformed output
+    nuggets: Floats
+
+    @classmethod
+    def of(cls, rows: Integers, y: Floats, laws: Marginals, variance: Floats) -> "Pile":
+        """From the `laws` that the runs within the bounds give, under this prior `variance`.
+
+        Each stand-in is the noisy value that would move its law's mean and variance just as
+        cutting it off at the bound does: one pass of expectation propagation.
+        """
+        outward = np.where(y <= laws.output.floor, -1.0, 1.0)
+        past = outward * (laws.location - laws.output(y)) / laws.scale
+        z = np.clip(past, -1e3, _EXPECTED)
+        shift = math.sqrt(2 / math.pi) / scipy.special.erfcx(-z / math.sqrt(2))
+        shrink = np.minimum(shift * (shift + z), 1 - 1e-9)
+        values = laws.output(y) + outward * laws.scale * (z + shift / shrink)
+        nuggets = laws.scale**2 * (1 / shrink - 1) / variance
+        kept = np.flatnonzero(past < _EXPECTED)
+        kept = kept[np.argsort(rows[kept])]
+        return cls(rows[kept], values[kept], nuggets[kept])

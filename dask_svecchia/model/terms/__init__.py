@@ -1,0 +1,1 @@
+"""What is added to the latent process: trends, a cheaper fidelity, and shared errors."""

@@ -1,0 +1,253 @@
+"""Predict several outputs at a data set of queries, into memory or into a file."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.limits import check_memory
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.transforms import OutputMap
+from dask_svecchia.predict.blend import Blend
+from dask_svecchia.predict.gradients import mean_gradient
+from dask_svecchia.predict.joint import JointLaw, JointLaws
+from dask_svecchia.predict.joint_factor import factorize
+from dask_svecchia.predict.queries import Chunk, Columns, checked, joined, map_queries
+from dask_svecchia.storage import writers
+from dask_svecchia.storage.pieces import held_at
+from dask_svecchia.storage.runs import Dataset, piece_rows
+from dask_svecchia.storage.scratch import Parcel, Shelf
+
+_AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
+
+_copies: WeakKeyDictionary[Process, Process] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Some processes, one for each output, and where their work is done."""
+
+    processes: Sequence[Process]
+    executor: Executor
+    shelf: Shelf
+    cell_size: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        processes: Sequence[Process],
+        m: int,
+        executor: Executor,
+        shelf: Shelf,
+        cell_size: int | None = None,
+    ) -> "Predictor":
+        """For processes that share their cells, which are put where any workers can see them."""
+        if executor.remote and (cells := processes[0].cells).dataset.in_memory:
+            cells = cells.moved_to(shelf)
+            processes = [_moved(process, cells, executor) for process in processes]
+        if m != processes[0].model.m:
+            processes = [process.changed(m=m) for process in processes]
+        return cls(processes, executor, shelf, cell_size)
+
+    def marginals(
+        self, queries: Dataset, noise: bool = True, shared: bool = False, variances: bool = True
+    ) -> list[Marginals]:
+        """Each output's independent predictions. Without `variances`, only their means hold."""
+        function = partial(_laws, self.processes, noise, shared, variances)
+        laws = self._collect(function, queries, 2, shared)
+        outputs = [process.model.parameters.output for process in self.processes]
+        return _marginals(laws, outputs)
+
+    def noises(self, queries: Dataset) -> Floats:
+        """The (n, outputs) deviations of one run about the mean response."""
+        return self._collect(partial(_noises, self.processes), queries, 1, False)["noise"]
+
+    def gradients(self, queries: Dataset) -> Floats:
+        """The (n, outputs, inputs) derivatives of the means."""
+        function = partial(_gradients, self.processes)
+        return self._collect(function, queries, len(queries.inputs), False)["gradient"]
+
+    def chunks(
+        self,
+        queries: Dataset,
+        noise: bool = True,
+        joint: bool = False,
+        shared: bool = False,
+        samples: int = 0,
+        seed: int = 0,
+        level: float | None = None,
+    ) -> Sequence[writers.Chunk]:
+        """Means, deviations, samples and intervals of any `level`, for `write_predictions`."""
+        if joint:
+            laws = self.joint(queries, noise)
+            draws = laws.sample(samples, seed)
+            arrays = {"mean": laws.mean, "std": laws.std, "samples": draws}
+            return shelved(arrays | _ends([law.marginals for law in laws.laws], level), self.shelf)
+        function = partial(_laws, self.processes, noise, shared, True)
+        outputs = [process.model.parameters.output for process in self.processes]
+        chunks = self._map(function, queries, 2 + samples, shared)
+        return [
+            _Moments(chunk, outputs, samples, (seed, i), level) for i, chunk in enumerate(chunks)
+        ]
+
+    def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
+        """Each output's joint law."""
+        check_memory(
+            80 * queries.size * len(self.processes),
+            f"The vectors of a joint law of {queries.size:,} points",
+            "predict them independently, or in parts",
+        )
+        return JointLaws([self._joint(process, queries, noise) for process in self.processes])
+
+    def _joint(self, process: Process, queries: Dataset, noise: bool) -> JointLaw:
+        """A blend is the law of one of its parts, moved to its own mean and widened."""
+        if isinstance(process, Blend):
+            law = self._joint(process.one(queries), queries, noise)
+            if not len(process.columns) or not len(law):
+                return law
+            found = self._collect(process.spread, queries, 2, False)
+            return law._widened(found["mean"], found["between"])
+        factor = factorize(process, queries, self.executor, self.shelf, self.cell_size)
+        law = JointLaw(factor, process.model.parameters.output, noise, self.executor.local)
+        if (lower := process.model.parameters.trend.lower) is None:
+            return law
+        assert lower.process.selection.level is not None
+        below = self._joint(lower.process, held_at(queries, *lower.process.selection.level), False)
+        below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
+        return replace(law, lower=below, pull=process.model.gain * lower.carried(below.mean)[1])
+
+    def _map(
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
+    ) -> list[Chunk]:
+        return map_queries(
+            function,
+            self.processes[0],
+            queries,
+            self.executor,
+            self.shelf,
+            columns=width * len(self.processes),
+            whole_cells=shared,
+            cell_size=self.cell_size,
+        )
+
+    def _collect(
+        self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
+    ) -> Columns:
+        n = queries.size
+        if n <= _AT_ONCE and not self.executor.remote:
+            return function(checked(queries.inputs, queries.load()).x)
+        what = f"The predictions of {n:,} points"
+        check_memory(24 * n * width * len(self.processes), what, "write them with predict_to")
+        chunks = self._map(function, queries, width, shared)
+        return joined(chunks) if chunks else function(queries.load().x)
+
+
+def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
+    """The same object each time, so that workers keep their trees from one call to the next."""
+    if (copy := _copies.get(process)) is None or copy.cells is not cells:
+        copy = _copies[process] = process.on(cells, executor)
+    return copy
+
+
+def shelved(arrays: Columns, shelf: Shelf) -> list["_Rows"]:
+    """Arrays in the caller's order, as the chunks that `write_predictions` takes."""
+    n = len(arrays["mean"])
+    rows = piece_rows(sum(array.size for array in arrays.values()) // max(n, 1))
+    return [
+        _Rows(
+            shelf.put({name: array[i : i + rows] for name, array in arrays.items()}),
+            min(rows, n - i),
+        )
+        for i in range(0, n, rows)
+    ]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    parcel: Parcel
+    size: int
+
+    def load(self) -> Columns:
+        return self.parcel.get()
+
+
+@dataclass(frozen=True)
+class _Moments:
+    chunk: Chunk
+    outputs: Sequence[OutputMap]
+    samples: int
+    seed: tuple[int, int]
+    level: float | None
+
+    @property
+    def size(self) -> int:
+        return self.chunk.size
+
+    def load(self) -> Columns:
+        each = _marginals(self.chunk.load(), self.outputs)
+        generator = np.random.default_rng(self.seed)
+        return {
+            "mean": np.column_stack([law.mean for law in each]),
+            "std": np.column_stack([law.std for law in each]),
+            "samples": np.stack([law.sample(self.samples, generator) for law in each], axis=1),
+            **_ends(each, self.level),
+        }
+
+
+def _ends(laws: Sequence[Marginals], level: float | None) -> dict[str, Floats]:
+    if level is None:
+        return {}
+    low, high = np.stack([law.interval(level) for law in laws], axis=-1)
+    return {"low": low, "high": high}
+
+
+def _laws(
+    processes: Sequence[Process], noise: bool, shared: bool, variances: bool, x: Floats
+) -> Columns:
+    shape = len(x), len(processes)
+    location, scale, unskewed = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+    for k, process in enumerate(processes if len(x) else ()):
+        model, rows = process.model, np.ones(len(x), bool)
+        needed = variances or not model.parameters.output.linear
+        sharing = shared and not (model.dense or model.shared)  # whose queries do so already
+        if not (needed or sharing):
+            location[:, k] = process.means(x)
+            continue
+        if model.sharp and not variances:
+            unskewed[:, k] = model.unskewed(model.parameters.inputs.warped(x))
+            location[:, k], rows = process.means(x), ~unskewed[:, k]
+        if len(some := x[rows]):
+            moments = process.predict_shared(some, needed) if sharing else process.predict(some)
+            location[rows, k] = moments.mean
+            if needed:
+                scale[rows, k] = process.marginals(moments, noise).scale
+                unskewed[rows, k] = model.unskewed(moments.place)
+    return {"location": location, "scale": scale, "unskewed": unskewed}
+
+
+def _marginals(laws: Columns, outputs: Sequence[OutputMap]) -> list[Marginals]:
+    location, scale, unskewed = laws["location"].T, laws["scale"].T, laws["unskewed"].T
+    return [Marginals(*each) for each in zip(location, scale, outputs, unskewed, strict=True)]
+
+
+def _noises(processes: Sequence[Process], x: Floats) -> Columns:
+    noise = np.zeros((len(x), len(processes)))
+    for k, process in enumerate(processes if len(x) else ()):
+        noise[:, k] = process.noise(process.predict(x))
+    return {"noise": noise}
+
+
+def _gradients(processes: Sequence[Process], x: Floats) -> Columns:
+    gradient = np.zeros((len(x), len(processes), x.shape[1]))
+    for k, process in enumerate(processes if len(x) else ()):
+        parts = process.parts(x) if isinstance(process, Blend) else [(process, slice(None), x, 1.0)]
+        for part, rows, points, weight in parts:
+            continuous = part.model.parameters.inputs.continuous
+            gradient[rows, k] += weight * mean_gradient(part, points) * continuous
+    return {"gradient": gradient}

@@ -1,0 +1,106 @@
+"""Queries in blocks of nearby points, and results returned to the caller's order."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.geometry.partition import Cells, cell_rows, partition
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.training_runs import refuse_failed
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
+from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
+
+Columns = Mapping[str, NDArray[Any]]
+
+_FEWEST_ROWS = 256  # smaller blocks cost more to schedule than they save
+_BLOCKS_A_THREAD = 4
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Results for consecutive rows."""
+
+    bucket: Bucket
+
+    @property
+    def size(self) -> int:
+        return self.bucket.size
+
+    def load(self) -> dict[str, NDArray[Any]]:
+        arrays = self.bucket.load(by="row")
+        del arrays["row"]
+        return arrays
+
+
+def checked(inputs: Sequence[str], runs: Runs) -> Runs:
+    """`runs`, if they are finite."""
+    refuse_failed(runs, tuple(inputs), "predictions need a finite value of every input")
+    return runs
+
+
+def query_cells(
+    process: Process, queries: Dataset, executor: Executor, shelf: Shelf, size: int | None = None
+) -> Cells:
+    """The queries as cells in tree order. Near queries need the same few cells of runs."""
+    rows, prepare = cell_rows(len(queries.inputs), size), partial(checked, queries.inputs)
+    metric = process.model.metric
+    return partition(queries, metric, rows, executor, shelf, prepare=prepare, sort=True)
+
+
+def blocks(process: Process, cells: Cells, executor: Executor) -> list[tuple[int, slice]]:
+    """Slices of cells. With one cell of runs they cost nothing to start, so they can be small."""
+    most = process.block_rows
+    if len(process.forest) == 1 and executor.width > 1:
+        share = -(-cells.dataset.size // (_BLOCKS_A_THREAD * executor.width))
+        most = min(most, max(_FEWEST_ROWS, share))
+    pieces = cells.dataset.pieces
+    return [(i, rows) for i, piece in enumerate(pieces) for rows in spans(piece.size, most)]
+
+
+def map_queries(
+    function: Callable[[Floats], Columns],
+    process: Process,
+    queries: Dataset,
+    executor: Executor,
+    shelf: Shelf,
+    *,
+    columns: int,
+    whole_cells: bool = False,
+    cell_size: int | None = None,
+) -> list[Chunk]:
+    """Apply `function`, which gives about `columns` numbers a row, to blocks of the queries.
+
+    `process` decides which queries are near each other. The results stay on `shelf`.
+    """
+    if not queries.size:
+        return []
+    with shelf.section() as scratch:
+        cells = query_cells(process, queries, executor, scratch, cell_size)
+        pieces, rows = cells.dataset.pieces, piece_rows(columns)
+        parts = [(pieces[i], span) for i, span in blocks(process, cells, executor)]
+        if whole_cells:
+            parts = [(piece, span) for piece in pieces for span in spans(piece.size, rows)]
+        spills = executor.map(partial(_apply, function, rows, shelf), parts, "Predicting")
+    return [Chunk(bucket) for bucket in buckets_of(regrouped(spills, executor, shelf))]
+
+
+def joined(chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
+    """All the results at once."""
+    parts = [chunk.load() for chunk in chunks]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _apply(
+    function: Callable[[Floats], Columns], chunk_rows: int, shelf: Shelf, part: tuple[Piece, slice]
+) -> Spill:
+    piece, rows = part
+    assert isinstance(piece, ShelvedPiece)
+    runs = Runs(**piece.parcel.get(rows))
+    return Spill.of({**function(runs.x), "row": runs.row}, runs.row // chunk_rows, shelf)

@@ -1,0 +1,1 @@
+"""What a fit found, as facts, verdicts and words."""

@@ -1,0 +1,1 @@
+"""The one interface through which studies, reports and commands know a model."""
