@@ -65,12 +65,12 @@ def samples(size: int, _: Path) -> Work:
 
 
 def text_rows(size: int, folder: Path) -> Work:
-    from dask_svecchia.storage.scratch import DiskShelf
+    from dask_svecchia.storage.scratch import DiskScratch
 
     block = pd.DataFrame(points(50_000)).to_csv(index=False, header=False)
     with (folder / "runs.csv").open("w") as file:
         file.writelines(["a,b,c,d,e,y\n", *[block] * (size // 50_000)])
-    return lambda: open_runs(folder / "runs.csv", shelf=DiskShelf(folder))
+    return lambda: open_runs(folder / "runs.csv", shelf=DiskScratch(folder))
 
 
 CASES = {  # two sizes, and the power of the size that the work needs

@@ -5,7 +5,7 @@ from pathlib import Path
 from dask_svecchia.execution.executor import Executor, active_client
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.scratch import MEMORY, DiskShelf, Shelf
+from dask_svecchia.storage.scratch import MEMORY, DiskScratch, Scratch
 
 _SPILLED_ROWS = 100_000
 
@@ -16,9 +16,9 @@ def executor_for(n_jobs: int | None, *datasets: Dataset) -> Executor:
     return Executor.for_jobs(n_jobs, None if in_memory else active_client())
 
 
-def shelf_for(
+def scratch_for(
     work_dir: str | Path | None, executor: Executor, *datasets: Dataset, spill: bool = False
-) -> Shelf:
+) -> Scratch:
     """A new folder if workers must share the arrays or the data are large and on disk.
 
     `spill` is for work that takes far more room than its data.
@@ -28,4 +28,4 @@ def shelf_for(
         or (spill and each.size > _SPILLED_ROWS)
         for each in datasets
     )
-    return DiskShelf(work_dir) if executor.remote or large else MEMORY
+    return DiskScratch(work_dir) if executor.remote or large else MEMORY

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dask_svecchia.arrays import Floats, Integers, spans
-from dask_svecchia.classify.labels import Labelled, Rule, Source
+from dask_svecchia.classify.labels import Labelled, LabelSource, Rule
 from dask_svecchia.classify.link import Link, is_gain
 from dask_svecchia.classify.surface import Surface
 from dask_svecchia.execution.executor import INLINE, Executor
@@ -62,7 +62,7 @@ def plant_runs(surface: Surface, link: Link, cells: Cells, rule: Rule, inputs: I
     """The runs, ready to be searched in the space of `inputs`."""
     boxes = zip(cells.dataset.pieces, *cells.boxes(inputs, INLINE), strict=True)
     return tuple(
-        Cell(low, high, partial(_locate, surface, link, inputs, Source(piece, rule)))
+        Cell(low, high, partial(_locate, surface, link, inputs, LabelSource(piece, rule)))
         for piece, low, high in boxes
     )
 
@@ -89,7 +89,7 @@ def choose(
     return (best, forests[best.inputs]) if is_gain(gains) and best.added > 0 else None
 
 
-def _locate(surface: Surface, link: Link, inputs: InputMap, source: Source) -> Located:
+def _locate(surface: Surface, link: Link, inputs: InputMap, source: LabelSource) -> Located:
     runs, total = source(), 1 + _VARIANCE
     mean, z = surface.score(runs.x) * math.sqrt(total), inputs(runs.x)
     pull = link.pull(mean, np.full(len(z), total), runs.positive)

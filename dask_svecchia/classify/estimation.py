@@ -15,8 +15,8 @@ from scipy.special import expit, logit
 from dask_svecchia.arrays import Floats
 from dask_svecchia.classify.labels import Labelled
 from dask_svecchia.classify.link import CLEARLY, MOST_STRAY, Link, is_gain, sure
-from dask_svecchia.classify.propagation import Sites, posterior
-from dask_svecchia.classify.surface import NU, Basis, Prior, Surface, row_squares, squared
+from dask_svecchia.classify.propagation import SiteFactors, posterior
+from dask_svecchia.classify.surface import NU, KnotBasis, LatentPrior, Surface, row_squares, squared
 from dask_svecchia.kernels.matern import SLOPE
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.transforms import InputMap
@@ -33,12 +33,12 @@ _FIRST_STRAYS = 0.01  # of each class
 _STRAY_PRIOR = 20.0  # a stray rate costs as much as so many runs that were not stray
 
 
-class Estimate(NamedTuple):
-    prior: Prior
+class Hyperparameters(NamedTuple):
+    prior: LatentPrior
     link: Link
 
 
-def search(runs: Labelled, inputs: InputMap, knots: int) -> Estimate:
+def search(runs: Labelled, inputs: InputMap, knots: int) -> Hyperparameters:
     """The better of two climbs, if any is of use. Inputs have a scale of 1, or 0 to stay out.
 
     The first starts from long ranges. An input that acts only in ripples then looks idle until the
@@ -47,16 +47,20 @@ def search(runs: Labelled, inputs: InputMap, knots: int) -> Estimate:
     """
     unit, rate = inputs.stretched(1 / math.sqrt(max(inputs.scales.sum(), 1))), runs.positive.mean()
     link = Link(_FIRST_STRAYS * rate, _FIRST_STRAYS * (1 - rate))
-    smooth, *rough = (Estimate(Prior(unit.stretched(size), 4.0), link) for size in _STARTS)
+    smooth, *rough = (
+        Hyperparameters(LatentPrior(unit.stretched(size), 4.0), link) for size in _STARTS
+    )
     first = climb(runs, smooth, knots)
     if (start := _judged(runs, [first, *rough], knots)) is first:
         strong = inputs.stretched(first.prior.inputs.scales.max())
-        start = Estimate(replace(first.prior, inputs=strong), link)
-    flat = Estimate(Prior(unit.stretched(_FLAT), _FLAT), link)
+        start = Hyperparameters(replace(first.prior, inputs=strong), link)
+    flat = Hyperparameters(LatentPrior(unit.stretched(_FLAT), _FLAT), link)
     return _judged(runs, [flat, first, climb(runs, start, knots)], knots, 1.0)
 
 
-def _judged(runs: Labelled, tried: list[Estimate], knots: int, margin: float = CLEARLY) -> Estimate:
+def _judged(
+    runs: Labelled, tried: list[Hyperparameters], knots: int, margin: float = CLEARLY
+) -> Hyperparameters:
     """The first, unless a later one is clearly better on runs that are left out."""
     scores = [e.link.log_chance(conditioned(runs, e, knots)[1].score, runs.positive) for e in tried]
     best = 0
@@ -65,11 +69,11 @@ def _judged(runs: Labelled, tried: list[Estimate], knots: int, margin: float = C
     return tried[best]
 
 
-def climb(runs: Labelled, start: Estimate, knots: int) -> Estimate:
+def climb(runs: Labelled, start: Hyperparameters, knots: int) -> Hyperparameters:
     """Raise the penalised marginal likelihood. Inputs with a scale of 0 stay out."""
     if not start.prior.inputs.scales.any():
         return start
-    estimate, adam, sites = start, _Adam(_vector(start)), Sites.blank(len(runs.row))
+    estimate, adam, sites = start, _Adam(_vector(start)), SiteFactors.blank(len(runs.row))
     with stage("Estimating the classifier's ranges", _ROUNDS) as advance:
         for _ in range(_ROUNDS):
             surface, sites = conditioned(runs, estimate, knots, sites)
@@ -79,14 +83,14 @@ def climb(runs: Labelled, start: Estimate, knots: int) -> Estimate:
             near, own = runs.take(live), sites.take(live)
             for _ in range(_STEPS):
                 (prior, link), points = estimate, surface.basis.knots
-                surface, own, features = _settled(Basis.of(prior, points), link, near, own, 1)
+                surface, own, features = _settled(KnotBasis.of(prior, points), link, near, own, 1)
                 by_prior = gradient(surface, own, features, near.x) + _penalty(adam.vector[:-2])
                 by_link = link.gradient(own.score, near.positive) - counts * np.array(link)
                 estimate = _unpacked(adam.step(np.append(by_prior, by_link)), prior.inputs)
                 # The latent values grow with their deviation, so the sites must follow.
                 growth = math.sqrt(estimate.prior.total / prior.total)
-                own = Sites(own.precision / growth, own.shift / math.sqrt(growth), own.score)
-            sites = Sites.blank(len(live))
+                own = SiteFactors(own.precision / growth, own.shift / math.sqrt(growth), own.score)
+            sites = SiteFactors.blank(len(live))
             for array, values in zip(sites, own, strict=True):
                 array[live] = values
             advance()
@@ -110,32 +114,32 @@ class _Adam:
         return self.vector
 
 
-def _vector(estimate: Estimate) -> Floats:
+def _vector(estimate: Hyperparameters) -> Floats:
     """The logarithms of the scales and the variance, and then the logits of the stray rates."""
     scales, strays = estimate.prior.inputs.scales, np.array(estimate.link) / MOST_STRAY
     return np.append(np.log([*scales[scales > 0], estimate.prior.variance]), logit(strays))
 
 
-def _unpacked(vector: Floats, inputs: InputMap) -> Estimate:
+def _unpacked(vector: Floats, inputs: InputMap) -> Hyperparameters:
     scales = inputs.scales.copy()
     scales[scales > 0] = np.exp(vector[:-3])
-    prior = Prior(replace(inputs, scales=scales), math.exp(vector[-3]))
-    return Estimate(prior, Link(*(MOST_STRAY * expit(vector[-2:])).tolist()))
+    prior = LatentPrior(replace(inputs, scales=scales), math.exp(vector[-3]))
+    return Hyperparameters(prior, Link(*(MOST_STRAY * expit(vector[-2:])).tolist()))
 
 
 def conditioned(
-    runs: Labelled, estimate: Estimate, knots: int, sites: Sites | None = None
-) -> tuple[Surface, Sites]:
+    runs: Labelled, estimate: Hyperparameters, knots: int, sites: SiteFactors | None = None
+) -> tuple[Surface, SiteFactors]:
     """The surface given these runs alone, of which some are its knots."""
     prior, link = estimate
-    basis = Basis.of(prior, runs.x[prior.pick(runs.x, knots)])
-    sites = Sites.blank(len(runs.row)) if sites is None else sites
+    basis = KnotBasis.of(prior, runs.x[prior.pick(runs.x, knots)])
+    sites = SiteFactors.blank(len(runs.row)) if sites is None else sites
     return _settled(basis, link, runs, sites, _WARM if sites.shift.any() else _COLD)[:2]
 
 
 def _settled(
-    basis: Basis, link: Link, runs: Labelled, sites: Sites, sweeps: int
-) -> tuple[Surface, Sites, Floats]:
+    basis: KnotBasis, link: Link, runs: Labelled, sites: SiteFactors, sweeps: int
+) -> tuple[Surface, SiteFactors, Floats]:
     features = basis.features(runs.x)
     surface = posterior(basis, sites.sums(features))
     for _ in range(sweeps):
@@ -144,7 +148,7 @@ def _settled(
     return surface, sites, features
 
 
-def gradient(surface: Surface, sites: Sites, features: Floats, x: Floats) -> Floats:
+def gradient(surface: Surface, sites: SiteFactors, features: Floats, x: Floats) -> Floats:
     """Of the log marginal likelihood, by the logarithms of the scales and then of the variance.
 
     With Q = ΦΦᵀ and the sites as noisy data, it is tr(G dQ) + Σ hᵢ dkᵢᵢ, where h is the diagonal

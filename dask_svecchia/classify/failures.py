@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.classify.labels import Failed, Source, count_positive
+from dask_svecchia.classify.labels import Failed, LabelSource, count_positive
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.placement import shelf_for
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.placement import scratch_for
+from dask_svecchia.storage.scratch import Scratch
 
 if TYPE_CHECKING:  # a model with no failed runs should not wait for the classifier's imports
     from dask_svecchia.classify.model import Classifier
@@ -38,17 +38,17 @@ class Failures:
     classifier: "Classifier | None"
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], executor: Executor, shelf: Shelf) -> "Failures":
+    def of(cls, fits: Sequence[Fit], executor: Executor, scratch: Scratch) -> "Failures":
         cells, rule, count = fits[0].process.cells, _rule(fits), 0
         executor = executor.local if cells.dataset.in_memory else executor
         if any(fit.failed for fit in fits):
-            count = count_positive([Source(p, rule) for p in cells.dataset.pieces], executor)
+            count = count_positive([LabelSource(p, rule) for p in cells.dataset.pieces], executor)
         if count in (0, cells.dataset.size):
             return cls(cells, rule, count, None)
         from dask_svecchia.classify.fitting import Sizes, fit_classifier
 
         return cls(
-            cells, rule, count, fit_classifier(cells, rule, count, Sizes(), 0, executor, shelf)
+            cells, rule, count, fit_classifier(cells, rule, count, Sizes(), 0, executor, scratch)
         )
 
     def asked(self, allowed: bool) -> "Failures":
@@ -62,11 +62,11 @@ class Failures:
             warnings.warn(_LONE, EmulatorWarning, stacklevel=4)
         return self
 
-    def chance(self, executor: Executor, shelf: Shelf) -> Callable[[Floats], Floats]:
+    def chance(self, executor: Executor, scratch: Scratch) -> Callable[[Floats], Floats]:
         """The chance of failure as a function of points, for the tasks of `executor`."""
         if self.classifier is None:
             return partial(certain, float(self.count > 0))
-        return self.classifier.placed(self.cells, self.rule, executor, shelf)
+        return self.classifier.placed(self.cells, self.rule, executor, scratch)
 
     def facts(self) -> dict[str, Any]:
         """For scripts. Runs are `foreseen` if held-out ones are told better than by the rate."""
@@ -119,8 +119,8 @@ class KnownFailures:
         if whole and any(self.fits[k].failed == whole.count for k in wanted):
             return whole
         if wanted not in self._known:
-            with shelf_for(work_dir, executor, self.cells.dataset) as shelf:
-                self._known[wanted] = Failures.of([self.fits[k] for k in wanted], executor, shelf)
+            with scratch_for(work_dir, executor, self.cells.dataset) as scratch:
+                self._known[wanted] = Failures.of([self.fits[k] for k in wanted], executor, scratch)
         return self._known[wanted]
 
 

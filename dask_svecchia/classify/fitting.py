@@ -11,7 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.classify.detail import NEIGHBORS, choose, plant_runs
 from dask_svecchia.classify.estimation import climb, conditioned, search
-from dask_svecchia.classify.labels import Labelled, Rule, Source, sample
+from dask_svecchia.classify.labels import Labelled, LabelSource, Rule, sample
 from dask_svecchia.classify.link import Link, is_gain
 from dask_svecchia.classify.model import Classifier
 from dask_svecchia.classify.propagation import propagate
@@ -20,7 +20,7 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.model.transforms import InputMap, Warp
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 
 _TASK_ROWS = 2**15
 _HELD_OUT = 2000  # of each class
@@ -45,18 +45,18 @@ def fit_classifier(
     sizes: Sizes,
     seed: int,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
 ) -> Classifier:
     """The runs hold so many `positives`, and at least one of each class."""
     data = cells.dataset
     executor = executor.local if data.in_memory else executor
     sources = [
-        Source(piece, rule, (rows.start, rows.stop))
+        LabelSource(piece, rule, (rows.start, rows.stop))
         for piece in data.pieces
         for rows in spans(piece.size, _TASK_ROWS)
     ]
     drawn = partial(sample, sources, executor=executor)
-    start, link, doubtful = _from_samples(cells, sources, positives, sizes, seed, executor, shelf)
+    start, link, doubtful = _from_samples(cells, sources, positives, sizes, seed, executor, scratch)
     held = Labelled.join(
         [drawn(partial(_of_class, c), _HELD_OUT, (seed, 2)) for c in (False, True)]
     )
@@ -64,7 +64,7 @@ def fit_classifier(
     rows, first, back = np.unique(both.row, return_index=True, return_inverse=True)
 
     def from_every_run(start: Surface, link: Link) -> tuple[Surface, Floats, Floats]:
-        surface, scores = propagate(start, link, sources, rows, executor, shelf)
+        surface, scores = propagate(start, link, sources, rows, executor, scratch)
         scores[np.isnan(scores)] = surface.score(both.x[first[np.isnan(scores)]])
         return surface, scores[back[: len(held.row)]], scores[back[len(held.row) :]]
 
@@ -98,12 +98,12 @@ def _better_link(link: Link, scores: Floats, positive: Mask, rate: float) -> Lin
 
 def _from_samples(
     cells: Cells,
-    sources: Sequence[Source],
+    sources: Sequence[LabelSource],
     positives: int,
     sizes: Sizes,
     seed: int,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
 ) -> tuple[Surface, Link, Labelled]:
     """A first surface, its link, and the runs that gave them.
 
@@ -122,7 +122,9 @@ def _from_samples(
         ):  # the sample made that class look common
             odds = positives / (runs - positives) * (1 / drawn.positive.mean() - 1)
             found = found._replace(link=found.link.reweighted(odds))
-            rough, _ = propagate(rough, found.link, sources, drawn.row[:0], executor, shelf, _ROUGH)
+            rough, _ = propagate(
+                rough, found.link, sources, drawn.row[:0], executor, scratch, _ROUGH
+            )
         drawn = sample(sources, partial(_by_doubt, rough), sizes.n_fit, (seed, 1), executor)
         found = climb(drawn, found, knots)
     return conditioned(drawn, found, sizes.knots)[0], found.link, drawn

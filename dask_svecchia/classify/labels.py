@@ -44,7 +44,7 @@ class Failed:
 
 
 @dataclass(frozen=True)
-class Source:
+class LabelSource:
     """Loads some rows of a cell, with their labels."""
 
     piece: Piece
@@ -56,16 +56,16 @@ class Source:
         return Labelled(runs.x, self.rule(runs), runs.row)
 
 
-def count_positive(sources: Sequence[Source], executor: Executor) -> int:
+def count_positive(sources: Sequence[LabelSource], executor: Executor) -> int:
     return executor.sum(_count, sources)
 
 
-def _count(source: Source) -> int:
+def _count(source: LabelSource) -> int:
     return int(source().positive.sum())
 
 
 def sample(
-    sources: Sequence[Source],
+    sources: Sequence[LabelSource],
     weigh: Callable[[Labelled], Floats],
     size: int,
     seed: tuple[int, int],
@@ -97,7 +97,7 @@ class _Earliest:
 
 
 def _earliest(
-    weigh: Callable[[Labelled], Floats], size: int, salt: int, source: Source
+    weigh: Callable[[Labelled], Floats], size: int, salt: int, source: LabelSource
 ) -> _Earliest:
     runs = source()
     uniform = ((scramble(runs.row ^ salt) >> np.uint64(12)) + 0.5) / 2.0**52

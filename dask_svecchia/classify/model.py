@@ -14,8 +14,8 @@ from dask_svecchia.classify.surface import Surface
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.predict.queries import checked
-from dask_svecchia.storage.runs import Dataset, Piece, ShelvedPiece
-from dask_svecchia.storage.scratch import MEMORY, Shelf
+from dask_svecchia.storage.runs import Dataset, Piece, ScratchPiece
+from dask_svecchia.storage.scratch import MEMORY, Scratch
 
 _BLOCK = 8192
 
@@ -40,10 +40,12 @@ class Classifier:
         forest = plant_runs(self.surface, self.link, cells, rule, self.detail.inputs)
         return replace(self, forest=forest)
 
-    def placed(self, cells: Cells, rule: Rule, executor: Executor, shelf: Shelf) -> "Classifier":
+    def placed(
+        self, cells: Cells, rule: Rule, executor: Executor, scratch: Scratch
+    ) -> "Classifier":
         """With any runs that it needs where the executor's workers can see them."""
         moves = self.detail and executor.remote and cells.dataset.in_memory
-        return self.on(cells.moved_to(shelf), rule) if moves else self
+        return self.on(cells.moved_to(scratch), rule) if moves else self
 
     @property
     def relevance(self) -> Floats:
@@ -72,7 +74,7 @@ def chances(chance: Callable[[Floats], Floats], queries: Dataset, executor: Exec
     most = _BLOCK if queries.in_memory else max(queries.size, 1)
     parts = [(piece, rows) for piece in queries.pieces for rows in spans(piece.size, most)]
     if queries.in_memory and executor.remote:  # or each task would carry a whole piece
-        parts = [(ShelvedPiece.of(p.load().take(rows), MEMORY), slice(None)) for p, rows in parts]
+        parts = [(ScratchPiece.of(p.load().take(rows), MEMORY), slice(None)) for p, rows in parts]
     label = "Classifying" if len(parts) > 1 else None
     found = executor.map(partial(_block, chance, queries.inputs), parts, label)
     return np.concatenate([np.empty(0), *found])

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
-from dask_svecchia.classify.labels import Source
+from dask_svecchia.classify.labels import LabelSource
 from dask_svecchia.classify.link import Link, sure
-from dask_svecchia.classify.surface import Basis, Surface, inverse_factor, row_squares
+from dask_svecchia.classify.surface import KnotBasis, Surface, inverse_factor, row_squares
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.progress import stage
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 _DAMPING = 0.7
 _MOST_SWEEPS, _SETTLED = 30, 3e-3
 _BLOCK = 4096
 
 
-class Sites(NamedTuple):
+class SiteFactors(NamedTuple):
     """One entry for each run."""
 
     precision: Floats
@@ -32,15 +32,15 @@ class Sites(NamedTuple):
     score: Floats  # of the cavity from which the site was made
 
     @classmethod
-    def blank(cls, size: int) -> "Sites":
+    def blank(cls, size: int) -> "SiteFactors":
         return cls(*np.zeros((3, size)))
 
-    def take(self, which: Mask) -> "Sites":
-        return Sites(*(array[which] for array in self))
+    def take(self, which: Mask) -> "SiteFactors":
+        return SiteFactors(*(array[which] for array in self))
 
     def renewed(
         self, surface: Surface, link: Link, features: Floats, positive: Mask, step: float = _DAMPING
-    ) -> "Sites":
+    ) -> "SiteFactors":
         """Moved by `step` towards the sites under which each run's moments are right."""
         spread = row_squares(features @ surface.root)
         kept = np.maximum(1 - self.precision * spread, 1e-6)
@@ -49,7 +49,7 @@ class Sites(NamedTuple):
         pull = link.pull(mean, total, positive)
         gain = 1 / (1 - pull.curvature * variance)
         precision, shift = gain * pull.curvature, gain * (pull.slope + pull.curvature * mean)
-        return Sites(
+        return SiteFactors(
             self.precision + step * (precision - self.precision),
             self.shift + step * (shift - self.shift),
             mean / np.sqrt(total),
@@ -61,7 +61,7 @@ class Sites(NamedTuple):
         return np.vstack([weighted.T @ weighted, self.shift @ features])
 
 
-def posterior(basis: Basis, sums: Floats) -> Surface:
+def posterior(basis: KnotBasis, sums: Floats) -> Surface:
     root = inverse_factor(np.eye(sums.shape[1]) + sums[:-1])
     return Surface(basis, root @ (sums[-1] @ root), root)
 
@@ -83,21 +83,21 @@ class _Swept:
 def propagate(
     start: Surface,
     link: Link,
-    sources: Sequence[Source],
+    sources: Sequence[LabelSource],
     wanted: Integers,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     sweeps: int = _MOST_SWEEPS,
 ) -> tuple[Surface, Floats]:
     """The posterior given every run, from that given a sample; and the `wanted` rows' cavities.
 
     Their scores are NaN for runs that were too predictable to need a site.
     """
-    section = shelf.section()
+    section = scratch.section()
     with stage("Fitting the classifier"):
         swept = executor.sum(partial(_begin, start, link, section), sources)
         for _ in range(sweeps if swept.blocks else 0):
-            before, section = section, shelf.section()
+            before, section = section, scratch.section()
             sweep = partial(_sweep, posterior(start.basis, swept.sums), link, section)
             swept = executor.sum(sweep, swept.blocks)
             before.clear()
@@ -110,28 +110,30 @@ def propagate(
     return posterior(start.basis, swept.sums), scores
 
 
-def _begin(surface: Surface, link: Link, shelf: Shelf, source: Source) -> _Swept:
+def _begin(surface: Surface, link: Link, scratch: Scratch, source: LabelSource) -> _Swept:
     runs, basis, size = source(), surface.basis, len(surface.mean)
     sums, kept = np.zeros((size + 1, size)), []
     for span in spans(len(runs.row), _BLOCK):
         block = runs.take(span)
         features = basis.features(block.x)
-        sites = Sites.blank(len(features)).renewed(surface, link, features, block.positive, 1.0)
+        sites = SiteFactors.blank(len(features)).renewed(
+            surface, link, features, block.positive, 1.0
+        )
         live = ~sure(sites.score, block.positive)
         sums += sites.take(live).sums(features[live])
         kept.append({**block.take(live)._asdict(), **sites.take(live)._asdict()})
     joined = {name: np.concatenate([each[name] for each in kept]) for name in kept[0]}
     blocks = spans(len(joined["row"]), _BLOCK)
-    parcels = (shelf.put({name: a[span] for name, a in joined.items()}) for span in blocks)
+    parcels = (scratch.put({name: a[span] for name, a in joined.items()}) for span in blocks)
     return _Swept(tuple(parcels), sums, 0.0, 0.0)
 
 
-def _sweep(surface: Surface, link: Link, shelf: Shelf, block: Parcel) -> _Swept:
+def _sweep(surface: Surface, link: Link, scratch: Scratch, block: Parcel) -> _Swept:
     arrays = block.get()
-    old = Sites(*(arrays[name] for name in Sites._fields))
+    old = SiteFactors(*(arrays[name] for name in SiteFactors._fields))
     features = surface.basis.features(arrays["x"])
     new = old.renewed(surface, link, features, arrays["positive"])
-    chance, parcel = link(new.score), shelf.put({**arrays, **new._asdict()})
+    chance, parcel = link(new.score), scratch.put({**arrays, **new._asdict()})
     change = float(np.sum((chance - link(old.score)) ** 2))
     return _Swept((parcel,), new.sums(features), change, float(chance @ (1 - chance)))
 

@@ -10,7 +10,7 @@ from dask_svecchia.classify.detail import Detail
 from dask_svecchia.classify.labels import Labelled
 from dask_svecchia.classify.link import Link
 from dask_svecchia.classify.model import Classifier
-from dask_svecchia.classify.surface import Basis, Prior, Surface
+from dask_svecchia.classify.surface import KnotBasis, LatentPrior, Surface
 from dask_svecchia.model.transforms import InputMap, Warp
 
 
@@ -41,7 +41,9 @@ def from_arrays(arrays: Mapping[str, Floats]) -> Classifier:
     """Undo `to_arrays`. `Classifier.on` gives it its runs."""
     low, span, scales = arrays["inputs"]
     inputs = InputMap(low, span, scales, Warp(*arrays["warp"]) if "warp" in arrays else None)
-    basis = Basis(Prior(inputs, float(arrays["variance"])), arrays["knots"], arrays["whitening"])
+    basis = KnotBasis(
+        LatentPrior(inputs, float(arrays["variance"])), arrays["knots"], arrays["whitening"]
+    )
     detail, held = None, arrays["held_out"]
     if "detail" in arrays:
         detail = Detail(replace(inputs, scales=arrays["detail_scales"]), *arrays["detail"].tolist())

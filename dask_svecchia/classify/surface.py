@@ -27,7 +27,7 @@ _TILE = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class LatentPrior:
     """A Matérn process in the scaled `inputs`, about a constant that is unknown too."""
 
     inputs: InputMap
@@ -64,15 +64,15 @@ def inverse_factor(matrix: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class KnotBasis:
     """A prior and its knots, which are in the user's units."""
 
-    prior: Prior
+    prior: LatentPrior
     knots: Floats
     whitening: Floats  # L⁻ᵀ
 
     @classmethod
-    def of(cls, prior: Prior, knots: Floats) -> "Basis":
+    def of(cls, prior: LatentPrior, knots: Floats) -> "KnotBasis":
         z = prior.inputs(knots)
         covariance = prior.covariance(squared(z, z)) + JITTER * prior.total * np.eye(len(z))
         return cls(prior, knots, inverse_factor(covariance))
@@ -100,7 +100,7 @@ def row_squares(matrix: Floats) -> Floats:
 class Surface:
     """A basis, and the normal law of its weights."""
 
-    basis: Basis
+    basis: KnotBasis
     mean: Floats
     root: Floats  # R, where RRᵀ is their covariance
 

@@ -11,7 +11,7 @@ from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.sources import check_sources, open_sources
-from dask_svecchia.cli.values import WHOLE, Parsed, names, number
+from dask_svecchia.cli.values import WHOLE, ParsedOption, names, number
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def _masses(text: str) -> dict[str, float]:
 @click.option(
     "--composition", metavar="FILE", help="A column for each species.  [default: the queries']"
 )
-@click.option("--masses", type=Parsed(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
+@click.option("--masses", type=ParsedOption(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
 @click.option("--no-mix", is_flag=True, help="Predict the species alone.")
 @click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
 @click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")

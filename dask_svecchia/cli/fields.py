@@ -126,7 +126,7 @@ class Fields:
             k: v for k, v in given.items() if k not in (*_ROLES, "sheet", "file_column", "optional")
         }
         fields: Any = open_path(
-            self.path, outputs=columns, shelf=reading.shelf(self.paths, site), **text
+            self.path, outputs=columns, scratch=reading.scratch(self.paths, site), **text
         )
         runs = Reading(given).runs(design, site, outputs=())
         return Paired.of(runs, fields, self.variable, self.dim), fields.notes

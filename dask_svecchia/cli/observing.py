@@ -90,13 +90,13 @@ def finish(result: "Posterior | Match", out: str, overwrite: bool) -> tuple[str,
     """Write the report, and give what both commands print."""
     from dask_svecchia.progress import stage
     from dask_svecchia.studies.calibration.checkpoint import FILES
-    from dask_svecchia.studies.calibration.identifiability import lessons
+    from dask_svecchia.studies.calibration.identifiability import identifiability
     from dask_svecchia.studies.report import write_calibration_report
 
     with stage("Writing the report"):
         write_calibration_report(result, Path(out, REPORT), overwrite=overwrite)
     summary = result.summary()
-    said = lessons(result.prior, result.theta) if len(summary) else []
+    said = identifiability(result.prior, result.theta) if len(summary) else []
     shown = summary.drop(columns="median").rename_axis(None)
     formats = {"width_left": "{:.2g}".format, "ess": "{:,.0f}".format, "r_hat": "{:.2f}".format}
     table = shown.to_string(

@@ -29,12 +29,12 @@ Callback = Callable[..., Any]
 Decorator = Callable[[Callback], Callback]
 
 
-class _Member(NamedTuple):
+class _BundledOption(NamedTuple):
     name: str
     add: Decorator
 
 
-def _bundle(argument: str, build: Callback, members: Sequence[_Member]) -> Decorator:
+def _bundle(argument: str, build: Callback, members: Sequence[_BundledOption]) -> Decorator:
     """Add `members`, and pass as `argument` what `build` makes of those that were given."""
 
     def decorate(callback: Callback) -> Callback:
@@ -53,16 +53,16 @@ def _bundle(argument: str, build: Callback, members: Sequence[_Member]) -> Decor
     return decorate
 
 
-def _option(flags: str, name: str | None = None, **attributes: Any) -> _Member:
+def _option(flags: str, name: str | None = None, **attributes: Any) -> _BundledOption:
     name = name or flags.split("/")[0].lstrip("-").replace("-", "_")
-    return _Member(name, click.option(name, *flags.split(), **attributes))
+    return _BundledOption(name, click.option(name, *flags.split(), **attributes))
 
 
-def _setting(name: str, inherited: bool) -> _Member:
-    return _Member(name, flag(name, inherited))
+def _setting(name: str, inherited: bool) -> _BundledOption:
+    return _BundledOption(name, flag(name, inherited))
 
 
-def _columns(name: str, words: str) -> _Member:
+def _columns(name: str, words: str) -> _BundledOption:
     return _option(name, multiple=True, metavar="A,B", help=words)
 
 

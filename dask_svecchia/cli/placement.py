@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from dask_svecchia.execution.executor import Executor
-    from dask_svecchia.storage.scratch import DiskShelf
+    from dask_svecchia.storage.scratch import DiskScratch
 
 
 class Site(NamedTuple):
     """An executor, and a work folder that lasts as long as it does."""
 
     executor: "Executor"
-    shelf: "DiskShelf"
+    scratch: "DiskScratch"
 
     @property
     def settings(self) -> dict[str, Any]:
         """The estimator's parameters that say where it runs."""
-        return {"n_jobs": self.executor.threads, "work_dir": self.shelf.folder}
+        return {"n_jobs": self.executor.threads, "work_dir": self.scratch.folder}
 
     def load(self, path: str | Path, **settings: Any) -> Any:
         """Open a saved model of either kind to run here, with any of its settings changed."""
@@ -63,19 +63,19 @@ class Placement:
         """
         from dask_svecchia.execution.clusters import open_executor
         from dask_svecchia.storage.places import local_path
-        from dask_svecchia.storage.scratch import DiskShelf
+        from dask_svecchia.storage.scratch import DiskScratch
 
         if kernels and "dask_svecchia.estimators.emulator" not in sys.modules:
             _import_estimator()
         place = local_path(output).absolute()
         beside = next((folder for folder in place.parents if folder.is_dir()), place)
-        shelf = DiskShelf(self.work_dir or beside)
-        with shelf, open_executor(**{**asdict(self), "work_dir": shelf.folder}) as executor:
+        scratch = DiskScratch(self.work_dir or beside)
+        with scratch, open_executor(**{**asdict(self), "work_dir": scratch.folder}) as executor:
             if kernels and executor.remote:
                 from dask_svecchia.fit.warming import warm_up
 
                 warm_up(executor.threads)  # so that workers do not each compile, unseen
-            yield Site(executor, shelf)
+            yield Site(executor, scratch)
 
 
 def _import_estimator() -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dask_svecchia.estimators.emulator import FittedEmulator
     from dask_svecchia.storage.places import Place
     from dask_svecchia.storage.runs import Dataset
-    from dask_svecchia.storage.scratch import Shelf
+    from dask_svecchia.storage.scratch import Scratch
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _HELD_BYTES = 2**24  # files up to this size are read into memory
@@ -53,7 +53,7 @@ class Reading:
         from dask_svecchia.storage.datasets import open_runs
 
         return open_runs(
-            paths, shelf=self.shelf(paths, site), executor=site.executor, **{**more, **self.given}
+            paths, shelf=self.scratch(paths, site), executor=site.executor, **{**more, **self.given}
         )
 
     def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
@@ -68,17 +68,17 @@ class Reading:
             by_name=hasattr(model, "feature_names_in_"),
             constants=constant_inputs(model.inputs_, model.bounds_),
             categories=model._categories,
-            shelf=self.shelf(paths, site),
+            scratch=self.scratch(paths, site),
             executor=site.executor,
             **self.given,
         )
 
-    def shelf(self, paths: Sequence[str], site: Site) -> "Shelf":
+    def scratch(self, paths: Sequence[str], site: Site) -> "Scratch":
         """The work folder, if workers share the data or one process should not hold them all."""
         from dask_svecchia.storage.scratch import MEMORY
 
         large = sum(place.size() for place in self.sources(paths)) > _HELD_BYTES
-        return site.shelf if site.executor.remote or large else MEMORY
+        return site.scratch if site.executor.remote or large else MEMORY
 
 
 def columns_of(model: "FittedEmulator") -> dict[str, Any]:

@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 
 import click
 
-from dask_svecchia.cli.values import Parsed, Parser, either, ends, names, number, numbers, whole
+from dask_svecchia.cli.values import (
+    ParsedOption,
+    Parser,
+    either,
+    ends,
+    names,
+    number,
+    numbers,
+    whole,
+)
 from dask_svecchia.errors import InputError
 
 
@@ -125,7 +134,7 @@ def flag(name: str, inherited: bool) -> Callable[[Any], Any]:
         return click.option(*declared, is_flag=True, help=words)
     if not inherited and (default := _defaults()[name]) is not None:
         words += f"  [default: {default}]"
-    return click.option(*declared, type=Parsed(parser, shape), help=words)
+    return click.option(*declared, type=ParsedOption(parser, shape), help=words)
 
 
 @cache

@@ -11,7 +11,7 @@ from dask_svecchia.errors import InputError
 Parser = Callable[[str], Any]
 
 
-class Parsed(click.ParamType):
+class ParsedOption(click.ParamType):
     """The type of an option whose text `parser` reads. `name` stands for its value in the help."""
 
     def __init__(self, parser: Parser, name: str) -> None:
@@ -100,4 +100,4 @@ def names(texts: Iterable[str]) -> list[str]:
     return [name for row in rows for name in row if name.strip()]
 
 
-WHOLE = Parsed(whole, "N")
+WHOLE = ParsedOption(whole, "N")

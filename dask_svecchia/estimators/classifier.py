@@ -21,7 +21,7 @@ from dask_svecchia.geometry.partition import cell_rows, partition
 from dask_svecchia.limits import MOST_INPUTS, check_memory
 from dask_svecchia.model.training_runs import refuse_failed
 from dask_svecchia.model.transforms import InputMap
-from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
@@ -104,16 +104,16 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         size = min(sizes.n_fit, runs.size)
         check_memory(64 * size * min(sizes.knots, size), "The classifier", "lower n_fit or knots")
         executor = executor or executor_for(self.n_jobs, runs)
-        values, counts = _census(runs, executor)
+        values, counts = _label_counts(runs, executor)
         classes = values if names is None else names
         _check_classes(classes, counts)
 
-        shelf = shelf_for(self.work_dir, executor, runs)
+        scratch = scratch_for(self.work_dir, executor, runs)
         rows = cell_rows(inputs + 1, self.cell_size and whole(self.cell_size, "cell_size", 16))
         raw = InputMap(np.zeros(inputs), np.ones(inputs), np.ones(inputs))
-        cells = partition(runs, raw, rows, executor, shelf, prepare=_unchanged)
+        cells = partition(runs, raw, rows, executor, scratch, prepare=_unchanged)
         rule, seed = partial(_equals, values[1]), seed_of(self.random_state)
-        fitted = fit_classifier(cells, rule, int(counts[1]), sizes, seed, executor, shelf)
+        fitted = fit_classifier(cells, rule, int(counts[1]), sizes, seed, executor, scratch)
         if fitted.detail is None:  # then it needs the runs no more
             cells = replace(cells, dataset=replace(cells.dataset, pieces=(), shelf=None))
         self._fitted = fitted, cells, rule
@@ -135,8 +135,8 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
             X, self.inputs_, by_name=named, work_dir=self.work_dir, categories=levelled
         )
         executor = executor or executor_for(self.n_jobs, queries, cells.dataset)
-        with shelf_for(self.work_dir, executor) as shelf:
-            second = chances(fitted.placed(cells, rule, executor, shelf), queries, executor)
+        with scratch_for(self.work_dir, executor) as scratch:
+            second = chances(fitted.placed(cells, rule, executor, scratch), queries, executor)
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any, *, executor: Executor | None = None) -> NDArray[Any]:
@@ -172,7 +172,7 @@ def _coded(y: Any) -> tuple[NDArray[Any] | None, Any]:
     return classes, pd.Series(codes, y.index) if isinstance(y, pd.Series) else codes
 
 
-def _census(runs: Dataset, executor: Executor) -> tuple[Floats, Floats]:
+def _label_counts(runs: Dataset, executor: Executor) -> tuple[Floats, Floats]:
     """A few of the distinct labels, and how many runs have each."""
     executor = executor.local if runs.in_memory else executor
     found = np.hstack(executor.map(partial(_tally, runs.inputs + runs.outputs), runs.pieces))

@@ -20,7 +20,7 @@ from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals, check_level
 from dask_svecchia.model.parameters import Trend
-from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
 from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.predict.predictor import Predictor
@@ -32,7 +32,7 @@ from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.rows import with_failure
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.schema import EXTRAPOLATED
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.wanted import surmises
 from dask_svecchia.summary import facts as summary
 from dask_svecchia.surrogate.categories import averaged, categories_of, in_order, processes_for
@@ -135,8 +135,8 @@ class FittedEmulator:
 
         _warn_of(queries := self._queries(X))
         executor = executor or executor_for(self.n_jobs, queries, self._learned.cells.dataset)
-        with shelf_for(self.work_dir, executor) as shelf:
-            return chances(self._failure_chance(queries, executor, shelf), queries, executor)
+        with scratch_for(self.work_dir, executor) as scratch:
+            return chances(self._failure_chance(queries, executor, scratch), queries, executor)
 
     def predict_to(
         self,
@@ -178,9 +178,9 @@ class FittedEmulator:
         predictor, queries = self._predictor(queries, executor, joint=joint, warn=False)
         count = extrapolation.count(self._box, queries, predictor.executor)
         extrapolation.warn_far(self._samples(), queries)
-        with predictor.shelf:
+        with predictor.scratch:
             chance = (
-                self._failure_chance(queries, predictor.executor, predictor.shelf)
+                self._failure_chance(queries, predictor.executor, predictor.scratch)
                 if failure
                 else None
             )
@@ -299,10 +299,10 @@ class FittedEmulator:
         return self._learned.failures(outputs, executor, self.work_dir)
 
     def _failure_chance(
-        self, queries: Dataset, executor: Executor, shelf: Shelf
+        self, queries: Dataset, executor: Executor, scratch: Scratch
     ) -> Callable[[Floats], Floats]:
         allowed = self.drop_failed or self.failed_values is not None
-        chance = self._failures(executor).asked(allowed).chance(executor, shelf)
+        chance = self._failures(executor).asked(allowed).chance(executor, scratch)
         return averaged(chance, self.fits_, queries)
 
     def _samples(self) -> list[Sampled]:
@@ -339,9 +339,9 @@ class FittedEmulator:
         if warn and queries.in_memory:
             extrapolation.warn_outside(self._box, self.fits_[0].levels[0].record.runs, queries)
             extrapolation.warn_far(self._samples(), queries)
-        shelf = shelf_for(self.work_dir, executor, queries, spill=joint)
+        scratch = scratch_for(self.work_dir, executor, queries, spill=joint)
         m = whole(self.m_predict, "m_predict", 1, MOST_NEIGHBORS)
-        return Predictor.of(processes, m, executor, shelf, self.cell_size), queries
+        return Predictor.of(processes, m, executor, scratch, self.cell_size), queries
 
 
 def checked_sampling(

@@ -138,7 +138,7 @@ class FittedFields:
         check_memory(size, "The samples", "ask for fewer")
         extrapolation.warn_far(self.model_._samples(), queries)
         predictor, _ = self.model_._predictor(queries, executor, joint=joint, warn=False)
-        with predictor.shelf:
+        with predictor.scratch:
             if joint:
                 law = predictor.joint(queries, noise)
                 return law.mean, law.std, law.sample(samples, seed)

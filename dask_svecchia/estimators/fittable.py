@@ -18,7 +18,7 @@ from dask_svecchia.fit.adding_runs import add_runs
 from dask_svecchia.fit.driver import fit_all
 from dask_svecchia.fit.settings import Settings, named_categories
 from dask_svecchia.model.parameters import Trend
-from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Place
 
@@ -119,8 +119,8 @@ class FittableEmulator(FittedEmulator):
         runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
         settings = Settings.checked(self.get_params(), runs)
         executor = executor or executor_for(self.n_jobs, runs)
-        shelf = shelf_for(self.work_dir, executor, runs)
-        fits, self.failures_ = fit_all(runs, settings, executor, shelf, skip_failed)
+        scratch = scratch_for(self.work_dir, executor, runs)
+        fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed)
         axes = np.ndim(y) if isinstance(y, list | tuple) else getattr(y, "ndim", 1)
         return self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)._warn()
 
@@ -147,8 +147,8 @@ class FittableEmulator(FittedEmulator):
         if settings.trend != self.fits_[0].parameters.trend:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
-        shelf = shelf_for(self.work_dir, executor, old, runs)
-        return self._adopt(add_runs(self.fits_, runs, settings, refit, executor, shelf))._warn()
+        scratch = scratch_for(self.work_dir, executor, old, runs)
+        return self._adopt(add_runs(self.fits_, runs, settings, refit, executor, scratch))._warn()
 
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None

@@ -19,8 +19,8 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.coordinates import Coordinates
 from dask_svecchia.model.definition import Model
-from dask_svecchia.model.footprint import Footprint, View
-from dask_svecchia.model.observations.censored import Pile
+from dask_svecchia.model.footprint import Footprint, Projection
+from dask_svecchia.model.observations.censored import Censored
 from dask_svecchia.model.observations.noise import NoiseLaw
 from dask_svecchia.model.parameters import Parameters, Trend
 from dask_svecchia.model.parts import PARTS, parts_in
@@ -29,7 +29,7 @@ from dask_svecchia.model.repeats import Merger
 from dask_svecchia.model.terms.drift import Drift
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.fidelity import Lower
-from dask_svecchia.model.terms.grid import Gaps
+from dask_svecchia.model.terms.grid import GridError
 from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
 from dask_svecchia.model.training_runs import Selection
@@ -58,7 +58,7 @@ SCHEMA = {
     ),
     "input_map": _kind(InputMap, "low", "span", "scales", "categories"),
     "output_map": _kind(OutputMap, "low", "span", "centre", "scale", "floor", "ceiling"),
-    "pile": _kind(Pile, "rows", "values", "nuggets"),
+    "pile": _kind(Censored, "rows", "values", "nuggets"),
     "learned": _kind(Learned, "members", "warped", "beta", "withheld", "effects", "weight", "left"),
     "withheld": _kind(Withheld, "folds", "share", "seed", "merger", "last_row"),
     "network": _kind(Network, "centres", "scales", "offset", "size", "layers"),
@@ -70,7 +70,7 @@ SCHEMA = {
     ),
     "sparsity": _kind(Sparsity, "power", "low", "high"),
     "drift": _kind(Drift, "share", "terms", "sizes"),
-    "gaps": _kind(Gaps, "input", "ends", "peaks"),
+    "gaps": _kind(GridError, "input", "ends", "peaks"),
     "profile": _kind(Profile, "curved", "coefficients", "idle", "widths"),
     "record": _kind(
         Record,
@@ -79,7 +79,7 @@ SCHEMA = {
         *("notes", "warnings", "trend_probe", "between_levels", "doubts", "footprint"),
     ),
     "footprint": _kind(Footprint, "low", "span", "levelled", "levels", "views"),
-    "view": _kind(View, "inputs", "radius", "room"),
+    "view": _kind(Projection, "inputs", "radius", "room"),
     "free": _kind(Free, "places"),
     "trial": _kind(Trial, "name", "description", "accepted", "rmse_ratio", "log_score_gain"),
 }

@@ -31,7 +31,7 @@ logger = logging.getLogger("dask_svecchia")
 
 
 @dataclass(eq=False)
-class _Place:
+class _WorkerSlot:
     """One worker that Dask wants, and the latest job that is to run it."""
 
     script: str
@@ -50,7 +50,7 @@ class JobQueue(SchedulerPlugin):
     name = "svecchia-job-queue"
 
     def __init__(self) -> None:
-        self._places: dict[str, _Place] = {}
+        self._places: dict[str, _WorkerSlot] = {}
         self._said: set[str] = set()
         self._refusal = self._death = ""
         self._refused_since = self._next_submission = self._submitted = self._polled = 0.0
@@ -77,7 +77,7 @@ class JobQueue(SchedulerPlugin):
 
     def add(self, name: str, script: str, log: Path) -> None:
         """Begin to keep a job in the queue for the worker `name`."""
-        self._places[name] = _Place(script, log)
+        self._places[name] = _WorkerSlot(script, log)
 
     async def remove(self, name: str) -> None:
         """Cancel the job of the worker `name`, and submit no other."""
@@ -113,7 +113,7 @@ class JobQueue(SchedulerPlugin):
                 place.submitting = asyncio.create_task(self._submit_one(place))
                 await asyncio.wait([place.submitting])
 
-    async def _submit_one(self, place: _Place) -> None:
+    async def _submit_one(self, place: _WorkerSlot) -> None:
         try:
             place.job = await slurm.submit(place.script)
         except SlurmError as error:
@@ -149,7 +149,7 @@ class JobQueue(SchedulerPlugin):
                 if state.name == "PENDING":
                     await self._cancel(job)
 
-    def _bury(self, place: _Place, job: JobId, state: str) -> None:
+    def _bury(self, place: _WorkerSlot, job: JobId, state: str) -> None:
         place.job, place.deaths = None, place.deaths + 1
         resting = place.deaths >= TRIES
         place.due = time.monotonic() + (_REST_SECONDS if resting else 2.0 * (place.deaths - 1))

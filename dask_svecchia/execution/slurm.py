@@ -34,7 +34,7 @@ _IDLE_SECONDS = 120
 _ALLOWED_FAILURES = 10
 
 
-class _Job(SLURMJob):
+class _QueuedJob(SLURMJob):
     """A job that a `JobQueue` submits. Its TLS paths are quoted, which dask-jobqueue omits."""
 
     def __init__(
@@ -79,7 +79,7 @@ class _Cluster(SLURMCluster):
             "plugins": [self.job_queue, OverrunWatch(walltime_seconds)],
         }
         super().__init__(
-            job_cls=_Job,  # type: ignore[arg-type]  # annotated as an instance upstream
+            job_cls=_QueuedJob,  # type: ignore[arg-type]  # annotated as an instance upstream
             job_queue=self.job_queue,
             scheduler_options=scheduler,
             **options,

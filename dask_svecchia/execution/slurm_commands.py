@@ -36,7 +36,7 @@ class JobId(NamedTuple):
     cluster: str | None  # if a directive sent the job to another
 
 
-class State(NamedTuple):
+class JobState(NamedTuple):
     name: str
     reason: str = ""
 
@@ -72,9 +72,9 @@ async def submit(script: str) -> JobId:
     return JobId("", None)
 
 
-async def states(jobs: Sequence[JobId]) -> dict[JobId, State]:
+async def states(jobs: Sequence[JobId]) -> dict[JobId, JobState]:
     """How each of some jobs is doing."""
-    found = {job: State(_FORGOTTEN if job.number else "UNKNOWN") for job in jobs}
+    found = {job: JobState(_FORGOTTEN if job.number else "UNKNOWN") for job in jobs}
     for cluster in {job.cluster for job in jobs if job.number}:
         numbers = ",".join(job.number for job in jobs if job.number and job.cluster == cluster)
         options = "--noheader", "--states=all", f"--jobs={numbers}", "--format=%i %T %r"
@@ -86,7 +86,7 @@ async def states(jobs: Sequence[JobId]) -> dict[JobId, State]:
             continue
         for words in (line.split(maxsplit=2) for line in answer.splitlines()):
             if len(words) > 1 and (job := JobId(words[0], cluster)) in found:
-                found[job] = State(*words[1:])
+                found[job] = JobState(*words[1:])
     return found
 
 

@@ -28,9 +28,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 DELAY = 0.5
-"""The seconds that a job must last before it gets deputies."""
+"""The seconds that a job must last before it gets subprocesses."""
 
-_BYTES, _GLANCE = 500e6, 0.05  # a deputy's memory; the seconds between looks for a halt
+_BYTES, _GLANCE = 500e6, 0.05  # a subprocess's memory; the seconds between looks for a halt
 
 
 def python_process(function: Callable[[], None]) -> "subprocess.Popen[bytes]":
@@ -48,16 +48,16 @@ def python_process(function: Callable[[], None]) -> "subprocess.Popen[bytes]":
 
 
 @contextmanager
-def deputised(function: Callable[[Item], Result], most: int) -> Iterator[Callable[[Item], Result]]:
+def offloaded(function: Callable[[Item], Result], most: int) -> Iterator[Callable[[Item], Result]]:
     """`function`, which up to `most` of the threads that call it at once hand to a process."""
-    deputies = _Deputies(function, most)
+    subprocesses = _Subprocesses(function, most)
     try:
-        yield deputies
+        yield subprocesses
     finally:
-        deputies.dismiss()
+        subprocesses.dismiss()
 
 
-class _Deputies:
+class _Subprocesses:
     def __init__(self, function: Callable[[Any], Any], most: int) -> None:
         self.function, self.over, self.lock = function, threading.Event(), threading.Lock()
         self.processes: list[subprocess.Popen[bytes]] = []
@@ -129,7 +129,7 @@ class _Deputies:
 
 
 def serve() -> None:
-    """A deputy's life: take the function, then answer each item until the pipe closes."""
+    """A subprocess's life: take the function, then answer each item until the pipe closes."""
     questions, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing printed gets among the answers
     function, answer = pickle.loads(pickle.load(questions)), None

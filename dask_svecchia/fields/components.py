@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import FAN_IN, Executor
-from dask_svecchia.fields.source import Block
+from dask_svecchia.fields.source import FieldBlock
 from dask_svecchia.progress import stage
 
 EXACT_CELLS = 2048
@@ -26,7 +26,7 @@ _SETTLED = 1e-6  # of the variance left out, the share by which a pass must lowe
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class CellMoments:
     """Of each cell, over the runs in which it is finite."""
 
     count: Floats
@@ -35,7 +35,7 @@ class Moments:
     runs: int  # those with any finite cell
 
     @classmethod
-    def of(cls, block: Block) -> "Moments":
+    def of(cls, block: FieldBlock) -> "CellMoments":
         values = block.load()
         finite = np.isfinite(values)
         count = finite.sum(axis=0, dtype=float)
@@ -48,11 +48,11 @@ class Moments:
         squares = np.einsum("ij,ij->j", offsets, offsets)
         return cls(count, origin + shift, squares, int(finite.any(axis=1).sum()))
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "CellMoments") -> "CellMoments":
         count, gap = self.count + other.count, other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         squares = self.squares + other.squares + gap**2 * self.count * share
-        return Moments(count, self.mean + gap * share, squares, self.runs + other.runs)
+        return CellMoments(count, self.mean + gap * share, squares, self.runs + other.runs)
 
 
 class Centring(NamedTuple):
@@ -62,7 +62,7 @@ class Centring(NamedTuple):
     mean: Floats
     scale: Floats
 
-    def __call__(self, block: Block) -> tuple[Floats, Mask]:
+    def __call__(self, block: FieldBlock) -> tuple[Floats, Mask]:
         """The runs that have all those cells, and which they are."""
         values = block.load().take(self.cells, axis=1)
         whole = np.asarray(np.isfinite(values).all(axis=1))
@@ -73,12 +73,15 @@ class Centring(NamedTuple):
 
 
 def total(
-    function: Callable[[Block], Any], blocks: Sequence[Block], executor: Executor, label: str
+    function: Callable[[FieldBlock], Any],
+    blocks: Sequence[FieldBlock],
+    executor: Executor,
+    label: str,
 ) -> Any:
     """The sum over blocks. Locally, each subtree is finished before the next holds any memory."""
     with stage(label, len(blocks)) as advance:
 
-        def subtree(part: Sequence[Block]) -> Any:
+        def subtree(part: Sequence[FieldBlock]) -> Any:
             if executor.remote or len(part) <= FAN_IN:
                 result = executor.sum(function, part)
                 for _ in part:
@@ -93,7 +96,7 @@ def total(
 
 
 def leading(
-    blocks: Sequence[Block], centring: Centring, most: int, trace: float, executor: Executor
+    blocks: Sequence[FieldBlock], centring: Centring, most: int, trace: float, executor: Executor
 ) -> tuple[Floats, Floats]:
     """The `most` largest eigenvalues of YᵀY, whose trace is given, and (cells, most) vectors."""
     cells, label = len(centring.cells), "Finding components"
@@ -115,7 +118,7 @@ def leading(
 
 
 def project(
-    centring: Centring, vectors: Floats, spread: Floats | None, runs: int, block: Block
+    centring: Centring, vectors: Floats, spread: Floats | None, runs: int, block: FieldBlock
 ) -> tuple[Floats, Floats]:
     """Each run's scores, and each cell's sum of squared residuals.
 
@@ -137,7 +140,7 @@ def leverage(scores: Floats, spread: Floats, runs: int) -> Floats:
     return np.minimum(1 / runs + (scores**2 / spread).sum(axis=1), 1 - 1e-6)
 
 
-def refuse_gaps(blocks: Sequence[Block], position: int, cell: str) -> None:
+def refuse_gaps(blocks: Sequence[FieldBlock], position: int, cell: str) -> None:
     """Name the first run that has some values but lacks this cell."""
     start = 0
     for block in blocks:
@@ -151,6 +154,6 @@ def refuse_gaps(blocks: Sequence[Block], position: int, cell: str) -> None:
         start += len(finite)
 
 
-def _product(centring: Centring, space: Floats | None, block: Block) -> Floats:
+def _product(centring: Centring, space: Floats | None, block: FieldBlock) -> Floats:
     values = centring(block)[0]
     return values.T @ (values if space is None else values @ space)

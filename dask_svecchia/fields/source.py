@@ -25,7 +25,7 @@ from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 COMPONENT = "component"
 
 
-class Block(Protocol):
+class FieldBlock(Protocol):
     """A picklable reference to the fields of some consecutive runs."""
 
     @property
@@ -41,7 +41,7 @@ class Source:
     """The fields of all the runs."""
 
     template: xr.DataArray  # one field's dimensions, coordinates, name and attributes
-    blocks: tuple[Block, ...]
+    blocks: tuple[FieldBlock, ...]
     size: int
     in_memory: bool
     labels: Any = None  # the runs' pandas Index, if they have one
@@ -95,7 +95,7 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
         parts = [part.copy(deep=False, data=own_tasks({0: part.data})[0]) for part in parts]
     return Source(
         template if template.name else template.rename(schema.Y.name),
-        tuple(map(_Rows, parts)),
+        tuple(map(_VariableRows, parts)),
         len(array),
         not (lazy or array.chunks),
         array.indexes.get(run),
@@ -103,7 +103,7 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _VariableRows:
     variable: xr.Variable
 
     @property
@@ -131,7 +131,7 @@ class _Outputs:
 
 @dataclass(frozen=True, eq=False)
 class _Some:
-    block: Block
+    block: FieldBlock
     rows: Integers
 
     @property

@@ -18,7 +18,7 @@ from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 _GROWN = 1.2  # an idle input whose span grows by more than this factor may matter after all
@@ -30,7 +30,7 @@ def add_runs(
     settings: Settings,
     refit: bool,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
 ) -> list[Fit]:
     """The fits given `new` too, which has their columns. Its rows are numbered on from theirs."""
     old = fits[0].process.cells.dataset
@@ -44,17 +44,17 @@ def add_runs(
             else "The model's runs have no groups; leave them out of the new runs too, or fit "
             "afresh to all the runs with their groups."
         )
-    with shelf.section() as scratch:
+    with scratch.section() as section:
         rows = piece_rows(len(old.inputs) + len(old.outputs))
-        spills, lasts = zip(*executor.map(partial(_by_row, rows, scratch), old.pieces), strict=True)
+        spills, lasts = zip(*executor.map(partial(_by_row, rows, section), old.pieces), strict=True)
         pieces: tuple[Piece, ...] = (
             *map(_InRowOrder, buckets_of(spills)),
             *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
         )
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
         dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
-        cells = make_cells(dataset, settings, executor, shelf)
-        fit = partial(fit_output, dataset, cells, settings, executor, shelf)
+        cells = make_cells(dataset, settings, executor, scratch)
+        fit = partial(fit_output, dataset, cells, settings, executor, scratch)
         found = []
         for k, before in enumerate(fits):
             after = fit(Selection(k), partial(_resumed, before.levels[0], refit))
@@ -114,9 +114,9 @@ def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
     return replace(after, record=replace(after.record, trials=trials, **history))
 
 
-def _by_row(rows: int, shelf: Shelf, piece: Piece) -> tuple[Spill, int]:
+def _by_row(rows: int, scratch: Scratch, piece: Piece) -> tuple[Spill, int]:
     runs = piece.load()
-    return Spill.of(runs.arrays(), runs.row // rows, shelf), int(np.max(runs.row))
+    return Spill.of(runs.arrays(), runs.row // rows, scratch), int(np.max(runs.row))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dask_svecchia.fit.error_bars import Corrected, last_runs
 from dask_svecchia.fit.judge import Losses
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.survey import scan
-from dask_svecchia.model.observations.censored import Pile
+from dask_svecchia.model.observations.censored import Censored
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.transforms import OutputMap
 from dask_svecchia.storage.runs import Runs
@@ -20,7 +20,7 @@ _FEWEST_WITHIN = 10
 _NAME, _WORDS = "pile", "a smooth surface cut off at the output's bounds"
 
 
-def with_pile(
+def with_censoring(
     problem: Problem, whole: Corrected, finish: Callable[[Problem], Corrected]
 ) -> Corrected:
     """The better of `whole`, which takes runs on a bound at their word, and such a process.
@@ -39,7 +39,7 @@ def with_pile(
     model, runs = inner.process.model, sample.take(piled)
     moments = inner.process.predict(runs.x)
     prior = model.parameters.variance * model.correction(moments)
-    pile = Pile.of(runs.row, runs.y[:, 0], inner.process.marginals(moments), prior)
+    pile = Censored.of(runs.row, runs.y[:, 0], inner.process.marginals(moments), prior)
     model = replace(model, pile=pile)
     process = Process.of(model, problem.cells, problem.selection, problem.executor)
     sites = last_runs(whole.problem, whole.estimation)

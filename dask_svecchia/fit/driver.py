@@ -10,11 +10,11 @@ import numpy as np
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.execution.subprocesses import deputised
+from dask_svecchia.execution.subprocesses import offloaded
 from dask_svecchia.execution.threads import crew
 from dask_svecchia.fit import fidelity, remarks, starts
 from dask_svecchia.fit.all_runs import sharpened, with_all_runs
-from dask_svecchia.fit.censoring import with_pile
+from dask_svecchia.fit.censoring import with_censoring
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.learning.search import with_kept, with_learned
@@ -36,18 +36,18 @@ from dask_svecchia.model.training_runs import Selection, finite
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.memory import like_runs
 from dask_svecchia.storage.runs import Dataset, Runs
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
-_MOST_COPIED = 2**22  # numbers in the runs, which go to a deputy and return with each fit
+_MOST_COPIED = 2**22  # numbers in the runs, which go to a subprocess and return with each fit
 
 
 def fit_all(
-    dataset: Dataset, settings: Settings, executor: Executor, shelf: Shelf, skip_failed: bool
+    dataset: Dataset, settings: Settings, executor: Executor, scratch: Scratch, skip_failed: bool
 ) -> tuple[list[Fit], dict[str, str]]:
     """Fit every output, or with `skip_failed` those that can be; and say why others cannot.
 
-    The cells go on `shelf`, which must outlive the fits.
+    The cells go on `scratch`, which must outlive the fits.
     """
     if executor.threads > 1 or executor.remote:
         warm_up(executor.threads)
@@ -55,11 +55,11 @@ def fit_all(
         Selection(k, failed_values=settings.failed_values) for k in range(len(dataset.outputs))
     ]
     survey = _survey(dataset, selections, settings, executor, cut=True)
-    cells = make_cells(dataset, settings, executor, shelf, survey)
+    cells = make_cells(dataset, settings, executor, scratch, survey)
     small = len(cells.low) == 1 and settings.n_fit is not None
     spread = small and len(selections) >= max(2, executor.width if executor.remote else 0)
     inner = INLINE if spread and executor.remote else executor
-    fit_one = partial(fit_output, dataset, cells, settings, inner, shelf, survey=survey)
+    fit_one = partial(fit_output, dataset, cells, settings, inner, scratch, survey=survey)
     one = partial(_attempt, skip_failed, fit_one)
     with crew(executor.threads):
         outcomes = (
@@ -94,7 +94,7 @@ def _side_by_side(
     large = data.size * (len(data.inputs) + len(data.outputs)) > _MOST_COPIED
     if executor.remote or large or callable(settings.trend.form):
         return executor.map(fit, selections, label)
-    with deputised(fit, min(executor.threads, len(selections) // 2) - 1) as anywhere:
+    with offloaded(fit, min(executor.threads, len(selections) // 2) - 1) as anywhere:
 
         def one(selection: Selection) -> Fit | str:
             found = anywhere(selection)
@@ -129,7 +129,7 @@ def make_cells(
     dataset: Dataset,
     settings: Settings,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     survey: Survey | None = None,
 ) -> Cells:
     """One partition for every output, fold and setting. Any gives the same, exact, neighbours."""
@@ -145,7 +145,7 @@ def make_cells(
         look = next((partial(_repeats, p.merger(p.extent.varies[:-1])) for p in whole), None)
     prepare = partial(finite, inputs_only=True)
     return partition(
-        dataset, metric, rows, executor, shelf, prepare=prepare, sample=sample, look=look
+        dataset, metric, rows, executor, scratch, prepare=prepare, sample=sample, look=look
     )
 
 
@@ -163,7 +163,7 @@ def fit_output(
     cells: Cells,
     settings: Settings,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     selection: Selection,
     resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
     survey: Survey | None = None,
@@ -182,14 +182,14 @@ def fit_output(
         if problem.extent.size < 2 and settings.variance is None:
             raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
         if fit is None:
-            fit = _fit_level(shelf, problem, resume(problem))
+            fit = _fit_level(scratch, problem, resume(problem))
         else:
-            fit = fidelity.built_on(fit, problem, partial(_fit_level, shelf))
+            fit = fidelity.built_on(fit, problem, partial(_fit_level, scratch))
     assert fit is not None
     return fit
 
 
-def _fit_level(shelf: Shelf, problem: Problem, earlier: Resumed) -> Fit:
+def _fit_level(scratch: Scratch, problem: Problem, earlier: Resumed) -> Fit:
     settings, extent = problem.settings, problem.extent
     _check_bounds(problem)
     repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
@@ -199,23 +199,23 @@ def _fit_level(shelf: Shelf, problem: Problem, earlier: Resumed) -> Fit:
         start = starts.plain(problem, np.zeros(len(extent.low) - 1, bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
 
-    found = _finish(shelf, repeats, problem, start)
+    found = _finish(scratch, repeats, problem, start)
     doubts = remarks.doubts(problem, found)  # first, since a trend could learn a code for failure
     learns = settings.extended and settings.effort.budgets and extent.varies[-1]
     if resumed and learned:
-        found = with_kept(problem, found, learned, shelf)
+        found = with_kept(problem, found, learned, scratch)
     elif learns and not (resumed and not resumed.free.names):
-        found = with_learned(problem, found, shelf, partial(_finish, shelf, repeats, problem))
-    found = with_pile(problem, found, partial(_finish, shelf, repeats, start=start))
+        found = with_learned(problem, found, scratch, partial(_finish, scratch, repeats, problem))
+    found = with_censoring(problem, found, partial(_finish, scratch, repeats, start=start))
     facts = record(problem, found, repeats, bool(resumed), doubts)
     return Fit(sharpened(found.process), facts, found.held_out)
 
 
-def _finish(shelf: Shelf, repeats: int, problem: Problem, start: Start | None) -> Corrected:
+def _finish(scratch: Scratch, repeats: int, problem: Problem, start: Start | None) -> Corrected:
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
     if start and start.free.names:
         start = Start(replace(start.parameters, noise_law=None), start.free)
-    estimation = with_noise_law(problem, estimate(problem, shelf, start), shelf)
+    estimation = with_noise_law(problem, estimate(problem, scratch, start), scratch)
     return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
 
 

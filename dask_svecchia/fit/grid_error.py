@@ -16,7 +16,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.variance_correction import student
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.process import Process
-from dask_svecchia.model.terms.grid import Gaps
+from dask_svecchia.model.terms.grid import GridError
 
 _QUERIES, _FEWEST_LINES, _MOST_LINES = 2000, 3, 48
 _ACROSS = np.array([0.2, 0.5, 0.8])  # where each gap is read
@@ -30,7 +30,7 @@ _MEAN_SQUARE = 8 / 15  # of a parabola with a peak of 1
 class Between(NamedTuple):
     """What one input adds between its levels."""
 
-    gaps: Gaps
+    gaps: GridError
     variance: float  # of the transformed output, for a query as likely in one gap as in another
     square: float  # the same in the output's own units
 
@@ -62,7 +62,7 @@ def _between(process: Process, x: Floats, k: int, ends: Floats, queries: int) ->
     output = parameters.output
     stretch = np.mean(output.slope(output.inverse(read)) ** -2.0, axis=0)[1 :: len(_ACROSS)]
     means = (_MEAN_SQUARE * float(np.mean(each)) for each in (squares, squares * stretch))
-    return Between(Gaps(k, places, np.sqrt(squares)), *means)
+    return Between(GridError(k, places, np.sqrt(squares)), *means)
 
 
 class _Axis(NamedTuple):

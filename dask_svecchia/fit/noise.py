@@ -8,13 +8,13 @@ from dask_svecchia.fit import starts
 from dask_svecchia.fit.candidates import ROUGH, SCALES
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.judge import CLEARLY, Losses, Tested
-from dask_svecchia.fit.noise_regression import Evidence, regress
+from dask_svecchia.fit.noise_regression import Residuals, regress
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.stages import PILOT_RUNS, Estimation, estimate
 from dask_svecchia.fit.starts import Start
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 
 NAME, WORDS = "noise", "noise that varies with the inputs"
 
@@ -24,7 +24,7 @@ _BUDGET = 6
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
-def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Estimation:
+def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -> Estimation:
     """The better of `estimation` and one with a law.
 
     A transform of the output may only have been evening out the noise, so it is heard again.
@@ -66,7 +66,7 @@ def with_noise_law(problem: Problem, estimation: Estimation, shelf: Shelf) -> Es
             each for each in trials if not (each.accepted and each.name in starts.OUTPUT_WARPS)
         ]
     if size < estimation.size:
-        whole = estimate(every, shelf, Start(best.parameters, _moving(best.free))).estimate
+        whole = estimate(every, scratch, Start(best.parameters, _moving(best.free))).estimate
         best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
     best = best._replace(iterations=found.iterations + best.iterations, stopped=found.stopped)
     return Estimation(best, [*trials, trial], estimation.size)
@@ -92,7 +92,7 @@ def _regressed(problem: Problem, parameters: Parameters, most: int | None) -> Pa
         (output(sites.y) - moments.mean) ** 2,
         sites.within * output.slope(sites.y) ** 2,
     )
-    evidence = Evidence(
+    evidence = Residuals(
         moments.place, squares, moments.variance + moments.doubt, sites.runs, within
     )
     if (found := regress(evidence, varies)) is None:

@@ -21,7 +21,7 @@ _SUPPORT = 6.0  # the squared standard errors by which a group must differ from 
 _LEAST_RATIO = 1.5  # between the greatest and the least variance
 
 
-class Evidence(NamedTuple):
+class Residuals(NamedTuple):
     """What each site says of the noise, in the units of the transformed output."""
 
     place: Floats
@@ -40,13 +40,13 @@ class Evidence(NamedTuple):
         return (share * (surprise - 1) + scatter - spare) / 2, (share**2 + spare) / 2
 
 
-class _Fit(NamedTuple):
+class _Regression(NamedTuple):
     groups: list[Integers]
     coefficients: Floats  # the constant is first
     support: Floats  # for each group
 
 
-def regress(evidence: Evidence, varies: Mask) -> tuple[NoiseLaw, float] | None:
+def regress(evidence: Residuals, varies: Mask) -> tuple[NoiseLaw, float] | None:
     """The law and the variance that it multiplies; None if the noise seems even."""
     level = math.log((evidence.square.sum() + evidence.within.sum()) / evidence.runs.sum() + 1e-300)
     level = _fit(evidence, [], level).coefficients[0]
@@ -67,11 +67,11 @@ def regress(evidence: Evidence, varies: Mask) -> tuple[NoiseLaw, float] | None:
     return (law, math.exp(level)) if np.ptp(logs) > math.log(_LEAST_RATIO) else None
 
 
-def _supported(fit: _Fit) -> list[Integers]:
+def _supported(fit: _Regression) -> list[Integers]:
     return [fit.groups[i] for i in np.argsort(-fit.support) if fit.support[i] > _SUPPORT]
 
 
-def _fit(evidence: Evidence, groups: list[Integers], level: float) -> _Fit:
+def _fit(evidence: Residuals, groups: list[Integers], level: float) -> _Regression:
     """Fisher scoring, with the groups' variances updated at each step."""
     terms = np.vstack([np.zeros((1, 2, 2), int), *groups])
     which = np.repeat(np.arange(1 + len(groups)), [1, *map(len, groups)])
@@ -89,4 +89,4 @@ def _fit(evidence: Evidence, groups: list[Integers], level: float) -> _Fit:
     support = [
         coefficients[i] @ np.linalg.solve(covariance[np.ix_(i, i)], coefficients[i]) for i in own
     ]
-    return _Fit(groups, coefficients, np.array(support))
+    return _Regression(groups, coefficients, np.array(support))

@@ -29,7 +29,7 @@ from dask_svecchia.model.terms.learned import lots
 from dask_svecchia.model.training_runs import Extent, Selection
 from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.runs import Piece, Runs
-from dask_svecchia.storage.scratch import MEMORY, Shelf
+from dask_svecchia.storage.scratch import MEMORY, Scratch
 
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
 FEW_RUNS = 1200
@@ -181,7 +181,7 @@ class Problem:
         return self.objective(cells, Selection(0), active, self.executor.local, MEMORY)
 
     def objective(
-        self, cells: Cells, selection: Selection, active: Mask, executor: Executor, shelf: Shelf
+        self, cells: Cells, selection: Selection, active: Mask, executor: Executor, scratch: Scratch
     ) -> Objective:
         settings = self.settings
         m = min(settings.m_fit, cells.dataset.size)
@@ -192,7 +192,7 @@ class Problem:
         most = _OBSERVED_EACH * self.extent.varies[:-1].sum() if settings.extended else FEW_RUNS
         expected = bool(min(self.extent.size, settings.n_fit or math.inf) <= most)
         return Objective(
-            conditioner, settings.method == "scaled", outside, executor, shelf, expected
+            conditioner, settings.method == "scaled", outside, executor, scratch, expected
         )
 
     def process(self, parameters: Parameters) -> Process:

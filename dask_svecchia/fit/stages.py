@@ -20,7 +20,7 @@ from dask_svecchia.likelihood.log_likelihood import Objective
 from dask_svecchia.model.parts import PARTS
 from dask_svecchia.model.parts.linear_map import MOST_MIXED
 from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 
 PILOT_RUNS = 5000
 """The model's form, and the start of a fit to every run, come from at most so many runs."""
@@ -41,7 +41,7 @@ class Estimation(NamedTuple):
     size: int  # the runs in its likelihood
 
 
-def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Estimation:
+def estimate(problem: Problem, scratch: Scratch, resume: Start | None = None) -> Estimation:
     """Fit the parameters. From `resume`, the form of the model is kept and not chosen again."""
     settings, n = problem.settings, problem.extent.size
     size = min(n, settings.n_fit or PILOT_RUNS)
@@ -57,13 +57,13 @@ def estimate(problem: Problem, shelf: Shelf, resume: Start | None = None) -> Est
     if settings.n_fit is not None or n <= size:
         return Estimation(_settled(objective, found), trials, size)
 
-    with shelf.section() as scratch:
+    with scratch.section() as section:
         # Cells cut for this output alone, so that its order does not depend on the others.
         data, executor, inputs = problem.cells.dataset, problem.executor, found.parameters.inputs
         rows = cell_rows(len(data.inputs) + 1, settings.cell_size)
         metric = inputs.metric(objective.scaled)
-        cells = partition(data, metric, rows, executor, scratch, prepare=problem.selection)
-        objective = problem.objective(cells, Selection(0), active, executor, scratch)
+        cells = partition(data, metric, rows, executor, section, prepare=problem.selection)
+        objective = problem.objective(cells, Selection(0), active, executor, section)
         level, label = _level(size, found.free), "Estimating from every run"
         last = maximise(objective, *found.as_start(), settings.max_iter, level=level, label=label)
         return Estimation(_settled(objective, last.after(found.iterations)), trials, n)

@@ -15,7 +15,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, block_rows, search
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.geometry.ordering import from_centre, maximin_order
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 KEY_LIMIT = 2.0**51
 """Keys are whole numbers from 0 to below this, so doubles hold them, and twice them, exactly."""
@@ -26,7 +26,7 @@ _CANDIDATES, _COARSE = 2**15, 2**12
 
 
 def order_cells(
-    cells: Sequence[Cell], executor: Executor, shelf: Shelf, after: Sequence[Cell] = ()
+    cells: Sequence[Cell], executor: Executor, scratch: Scratch, after: Sequence[Cell] = ()
 ) -> list[Cell]:
     """`cells`, keyed by their order. They come keyed by row, and `after` precedes them all."""
     coarse = None
@@ -34,13 +34,13 @@ def order_cells(
         parts = executor.map(partial(_candidates, _CANDIDATES // len(cells) + 1), cells)
         points, rows = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         first = maximin_order(points, count=min(_COARSE, len(points) // 8 + 1))
-        coarse = shelf.put({"points": points[first], "rows": rows[first]})
+        coarse = scratch.put({"points": points[first], "rows": rows[first]})
     label = "Ordering cells" if len(cells) > 1 else None
-    parcels = executor.map(partial(_order, coarse, after, shelf), cells, label)
-    return [shelved_cell(cell, parcel) for cell, parcel in zip(cells, parcels, strict=True)]
+    parcels = executor.map(partial(_order, coarse, after, scratch), cells, label)
+    return [scratch_cell(cell, parcel) for cell, parcel in zip(cells, parcels, strict=True)]
 
 
-def shelved_cell(like: Cell, parcel: Parcel) -> Cell:
+def scratch_cell(like: Cell, parcel: Parcel) -> Cell:
     """A cell with the box of `like`, whose `Located` arrays are in `parcel`."""
     return Cell(like.low, like.high, partial(_unpack, parcel))
 
@@ -55,7 +55,7 @@ def _candidates(count: int, cell: Cell) -> tuple[Floats, Floats]:
     return points[drawn], rows[drawn]
 
 
-def _order(coarse: Parcel | None, after: Sequence[Cell], shelf: Shelf, cell: Cell) -> Parcel:
+def _order(coarse: Parcel | None, after: Sequence[Cell], scratch: Scratch, cell: Cell) -> Parcel:
     points, rows, payload = cell.load()
     tree, keys = KDTree(points, rows), np.empty(len(rows))
     initial = np.full(len(rows), np.inf)
@@ -78,4 +78,4 @@ def _order(coarse: Parcel | None, after: Sequence[Cell], shelf: Shelf, cell: Cel
         keys[order] = level * _ROWS + rows[order]
         leading = lead["rows"][nearest] == rows
         keys[leading] = nearest[leading]
-    return shelf.put(Located(points, keys, payload)._asdict())
+    return scratch.put(Located(points, keys, payload)._asdict())

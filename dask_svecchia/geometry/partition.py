@@ -11,8 +11,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.tree import tree_order
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.scratch import DiskShelf, Shelf
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece, piece_rows
+from dask_svecchia.storage.scratch import DiskScratch, Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
 
 CELL_ROWS = 2**18
@@ -43,21 +43,21 @@ class Cells:
     seen: tuple[int, ...] = ()  # what `partition` was asked to count in each
 
     @classmethod
-    def single(cls, runs: Runs, like: Dataset, shelf: Shelf) -> "Cells":
+    def single(cls, runs: Runs, like: Dataset, scratch: Scratch) -> "Cells":
         """`runs` as the only cell of a data set with the columns of `like`."""
-        return _assemble(like, [_cell(runs, shelf)], shelf)
+        return _assemble(like, [_cell(runs, scratch)], scratch)
 
-    def moved_to(self, shelf: Shelf) -> "Cells":
-        """These cells where workers can see them: on disk already, or copied beside `shelf`.
+    def moved_to(self, scratch: Scratch) -> "Cells":
+        """These cells where workers can see them: on disk already, or copied beside `scratch`.
 
         The copy is made once, and lasts as long as they do.
         """
-        if not (shelf.work_dir and self.dataset.in_memory):
+        if not (scratch.work_dir and self.dataset.in_memory):
             return self
         copy = _copies.get(self)
         folder = copy and copy.dataset.shelf and copy.dataset.shelf.work_dir
-        if not (copy and folder and folder.parent == shelf.work_dir.parent and folder.is_dir()):
-            own = DiskShelf(shelf.work_dir.parent)
+        if not (copy and folder and folder.parent == scratch.work_dir.parent and folder.is_dir()):
+            own = DiskScratch(scratch.work_dir.parent)
             cells = [_cell(piece.load(), own) for piece in self.dataset.pieces]
             copy = _copies[self] = _assemble(self.dataset, cells, own)
         return copy
@@ -85,14 +85,14 @@ def partition(
     metric: Metric,
     rows: int,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     *,
     prepare: Callable[[Runs], Runs],
     sort: bool = False,
     sample: Runs | None = None,
     look: Callable[[Runs], int] | None = None,
 ) -> Cells:
-    """Copy `dataset` to `shelf` as cells of about `rows` runs that are compact under `metric`.
+    """Copy `dataset` to `scratch` as cells of about `rows` runs that are compact under `metric`.
 
     Each piece first passes through `prepare`, which must leave only finite inputs. A cell's runs
     are in row order, or with `sort` in tree order. How the data were cut into pieces has no effect.
@@ -102,20 +102,20 @@ def partition(
     if count <= 1:
         runs = prepare(dataset.load())
         runs = runs.take(tree_order(metric(runs.x)) if sort else np.argsort(runs.row))
-        return Cells.single(runs, dataset, shelf)
+        return Cells.single(runs, dataset, scratch)
     if sample is None:
         sample = Runs.join(
             executor.scan(partial(_draw, prepare, rows), dataset.pieces, "Sampling runs")
         )
     cut = _Cut.of(metric(sample.x[np.argsort(sample.row)]), count)
-    with shelf.section() as spilled, shelf.section() as merged:
+    with scratch.section() as spilled, scratch.section() as merged:
         spill = partial(_spill, prepare, metric, cut, spilled)
         first = executor.scan(spill, dataset.pieces, "Sorting into cells")
         if (spills := regrouped(first, executor, merged)) is not first:
             spilled.clear()
-        gather = partial(_gather, metric if sort else None, look, shelf)
+        gather = partial(_gather, metric if sort else None, look, scratch)
         cells, seen = zip(*executor.scan(gather, buckets_of(spills), "Writing cells"), strict=True)
-    return replace(_assemble(dataset, cells, shelf), seen=seen if look else ())
+    return replace(_assemble(dataset, cells, scratch), seen=seen if look else ())
 
 
 def spread_sample(runs: Runs, rows: int) -> Runs:
@@ -169,24 +169,24 @@ def _draw(prepare: Callable[[Runs], Runs], rows: int, piece: Piece) -> Runs:
 
 
 def _spill(
-    prepare: Callable[[Runs], Runs], metric: Metric, cut: _Cut, shelf: Shelf, piece: Piece
+    prepare: Callable[[Runs], Runs], metric: Metric, cut: _Cut, scratch: Scratch, piece: Piece
 ) -> Spill:
     runs = prepare(piece.load())
     labels = np.empty(len(runs.row), np.int32)
     cut.label(metric(runs.x), np.arange(len(labels)), 0, labels)
-    return Spill.of(runs.arrays(), labels, shelf)
+    return Spill.of(runs.arrays(), labels, scratch)
 
 
 def _gather(
-    metric: Metric | None, look: Callable[[Runs], int] | None, shelf: Shelf, bucket: Bucket
+    metric: Metric | None, look: Callable[[Runs], int] | None, scratch: Scratch, bucket: Bucket
 ) -> tuple[tuple[Piece, Floats, Floats], int]:
     runs = Runs(**bucket.load(by="row"))
-    cell = _cell(runs if metric is None else runs.take(tree_order(metric(runs.x))), shelf)
+    cell = _cell(runs if metric is None else runs.take(tree_order(metric(runs.x))), scratch)
     return cell, look(runs) if look else 0
 
 
-def _cell(runs: Runs, shelf: Shelf) -> tuple[Piece, Floats, Floats]:
-    return ShelvedPiece.of(runs, shelf), *bounds(runs.x)
+def _cell(runs: Runs, scratch: Scratch) -> tuple[Piece, Floats, Floats]:
+    return ScratchPiece.of(runs, scratch), *bounds(runs.x)
 
 
 def bounds(points: Floats) -> tuple[Floats, Floats]:
@@ -199,7 +199,9 @@ def _box(metric: Metric, piece: Piece) -> tuple[Floats, Floats]:
     return bounds(metric(piece.load().x))
 
 
-def _assemble(like: Dataset, cells: Sequence[tuple[Piece, Floats, Floats]], shelf: Shelf) -> Cells:
+def _assemble(
+    like: Dataset, cells: Sequence[tuple[Piece, Floats, Floats]], scratch: Scratch
+) -> Cells:
     pieces, low, high = zip(*cells, strict=True)
-    dataset = replace(like, pieces=pieces, in_memory=not shelf.on_disk, shelf=shelf)
+    dataset = replace(like, pieces=pieces, in_memory=not scratch.on_disk, shelf=scratch)
     return Cells(dataset, np.array(low), np.array(high))

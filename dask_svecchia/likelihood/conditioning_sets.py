@@ -10,12 +10,12 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, Located, block_rows, compact, search
-from dask_svecchia.geometry.merged_order import KEY_LIMIT, order_cells, shelved_cell
+from dask_svecchia.geometry.merged_order import KEY_LIMIT, order_cells, scratch_cell
 from dask_svecchia.geometry.partition import Cells, Metric
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.model.repeats import Merger, Sites
 from dask_svecchia.storage.runs import Piece, Runs
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 
 class Blocks(NamedTuple):
@@ -43,23 +43,23 @@ class Conditioner:
     whole: bool = False  # one block holds every site, which gives the exact likelihood
 
     def __call__(
-        self, metric: Metric, executor: Executor, shelf: Shelf
+        self, metric: Metric, executor: Executor, scratch: Scratch
     ) -> list[tuple[Parcel, Parcel]]:
-        """References for `Blocks.load`, put on `shelf`."""
+        """References for `Blocks.load`, put on `scratch`."""
         if self.whole:
             sites = self.merger(self.select(self.cells.dataset.load()))
             block = {"sets": np.arange(len(sites.y))[None], "targets": np.array([len(sites.y)])}
-            return [(shelf.put(sites._asdict()), shelf.put(block))]
+            return [(scratch.put(sites._asdict()), scratch.put(block))]
         pieces = self.cells.dataset.pieces
         cells = [
             Cell(low, high, partial(self._locate, metric, piece))
             for piece, low, high in zip(pieces, *self.cells.boxes(metric, executor), strict=True)
         ]
-        with shelf.section() as scratch:
-            cells = order_cells(cells, executor, scratch)
+        with scratch.section() as section:
+            cells = order_cells(cells, executor, section)
             if self.sharing > 1:
-                parcels = executor.map(partial(self._team_up, scratch), cells)
-                cells = [shelved_cell(*pair) for pair in zip(cells, parcels, strict=True)]
+                parcels = executor.map(partial(self._team_up, section), cells)
+                cells = [scratch_cell(*pair) for pair in zip(cells, parcels, strict=True)]
             rows = block_rows(self.m, len(self.cells.dataset.inputs) + 6)
             shares = [
                 (i, share, count)
@@ -67,14 +67,14 @@ class Conditioner:
                 for share in range(count)
             ]
             label = "Finding neighbours" if len(shares) > 1 else None
-            found = executor.map(partial(self._condition, cells, shelf), shares, label)
+            found = executor.map(partial(self._condition, cells, scratch), shares, label)
         return [parcels for share in found for parcels in share]
 
     def _locate(self, metric: Metric, piece: Piece) -> Located:
         sites = self.merger(self.select(piece.load()))
         return Located(metric(sites.x), sites.row, sites.packed())
 
-    def _team_up(self, shelf: Shelf, cell: Cell) -> Parcel:
+    def _team_up(self, scratch: Scratch, cell: Cell) -> Parcel:
         """Keep the early sites single. The rest follow them all, in teams that share a key."""
         points, keys, payload = cell.load()
         late = np.argsort(keys)[max(self.m, len(keys) // (2 * self.sharing)) :]
@@ -83,10 +83,10 @@ class Conditioner:
         if len(late):
             first = np.minimum.reduceat(keys[late], np.arange(0, len(late), self.sharing))
             keys[late] = KEY_LIMIT + np.repeat(first, self.sharing)[: len(late)]
-        return shelf.put(Located(points, keys, payload)._asdict())
+        return scratch.put(Located(points, keys, payload)._asdict())
 
     def _condition(
-        self, cells: list[Cell], shelf: Shelf, task: tuple[int, int, int]
+        self, cells: list[Cell], scratch: Scratch, task: tuple[int, int, int]
     ) -> list[tuple[Parcel, Parcel]]:
         which, share, count = task
         tree, keys, payload = cells[which].resident()
@@ -111,7 +111,7 @@ class Conditioner:
             used, sets = compact(sets, len(pool))
             sites = Sites.unpacked(pool.take(used, axis=0))
             found.append(
-                (shelf.put(sites._asdict()), shelf.put({"sets": sets, "targets": targets}))
+                (scratch.put(sites._asdict()), scratch.put({"sets": sets, "targets": targets}))
             )
         return found
 

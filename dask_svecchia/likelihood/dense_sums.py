@@ -13,14 +13,14 @@ from dask_svecchia.kernels.likelihood import ABSENT, Sums
 from dask_svecchia.kernels.matern import SLOPE, SMOOTHNESS
 from dask_svecchia.kernels.products import squared_distances
 from dask_svecchia.model.matern import variogram
-from dask_svecchia.model.solvers.dense import Factor, anchor_last
+from dask_svecchia.model.solvers.dense import DenseFactor, anchor_last
 
 
 @serial_blas()
 def dense_sums(nu: float, pool: Floats, dims: int, values: int, pairs: Integers) -> Sums:
     """The arguments are those of `block_sums`."""
     pool, n = pool[anchor_last(pool[:, :dims])], len(pool)
-    factor = Factor.of(pool[:, :dims], pool[:, dims], nu)
+    factor = DenseFactor.of(pool[:, :dims], pool[:, dims], nu)
     given = pool[:, dims + 1 : dims + 1 + values]
     white = factor.whiten(given)
     logs = 2 * np.log(np.diag(factor.lower)).sum() + np.log1p(factor.nuggets[-1])
@@ -39,7 +39,7 @@ def dense_sums(nu: float, pool: Floats, dims: int, values: int, pairs: Integers)
 
 
 def _derivatives(
-    factor: Factor, pool: Floats, pairs: Integers, duals: Floats
+    factor: DenseFactor, pool: Floats, pairs: Integers, duals: Floats
 ) -> tuple[Floats, Floats]:
     """For each derivative K′ of the correlations, the trace of K⁻¹K′, and K′ times the `duals`."""
     inverse, apart = _inverse(factor), squared_distances(factor.z, factor.z)
@@ -64,7 +64,7 @@ def _derivatives(
     return traces, pushed
 
 
-def _inverse(factor: Factor) -> Floats:
+def _inverse(factor: DenseFactor) -> Floats:
     """Of the whole correlation matrix."""
     n, pull = len(factor.reach), factor.pull
     half = lapack.dpotri(factor.lower.T, lower=0)[0][:n, :n]

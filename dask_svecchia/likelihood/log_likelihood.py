@@ -15,7 +15,7 @@ from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.transforms import InputMap
-from dask_svecchia.storage.scratch import MEMORY, Parcel, Shelf
+from dask_svecchia.storage.scratch import MEMORY, Parcel, Scratch
 
 LEAST_VARIANCE = 1e-30
 """Of the standardised output: what is left when the trend explains it to rounding."""
@@ -151,11 +151,11 @@ class Objective:
     scaled: bool  # order by the scaled inputs, not by the unit box
     known_noise: bool
     executor: Executor
-    shelf: Shelf = MEMORY
+    scratch: Scratch = MEMORY
     expected: bool = False  # which information steers: the expected, or else the observed
     _ordered_by: InputMap | None = field(default=None, init=False)
     _pieces: list[tuple[Parcel, Parcel]] = field(default_factory=list, init=False)
-    _section: Shelf = field(default=MEMORY, init=False)
+    _section: Scratch = field(default=MEMORY, init=False)
     _latest: tuple[Free, Point] | None = field(default=None, init=False)  # with its derivatives
 
     def reorder(self, inputs: InputMap, unless_within: float = 0.0) -> bool:
@@ -164,7 +164,7 @@ class Objective:
             return False
         self._section.clear()
         self._latest = None
-        self._section, self._pieces, self._ordered_by = self.shelf.section(), [], inputs
+        self._section, self._pieces, self._ordered_by = self.scratch.section(), [], inputs
         self._pieces = self.conditioner(inputs.metric(self.scaled), self.executor, self._section)
         return True
 

@@ -8,7 +8,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.geometry.forest import Located
-from dask_svecchia.model.observations.censored import Pile
+from dask_svecchia.model.observations.censored import Censored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger, Sites
 from dask_svecchia.model.terms.learned import Learned
@@ -52,7 +52,7 @@ class Model:
     jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
     nugget_share: float = 1.0  # how much of the nugget they use
     correction: Correction = field(default_factory=Correction)
-    pile: Pile | None = None  # with one, runs on a bound of the output count only through it
+    pile: Censored | None = None  # with one, runs on a bound of the output count only through it
     learned: Learned | None = None
     dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
     shared: bool = False  # a query takes the neighbours of its nearest site; see `sharing`

@@ -17,7 +17,7 @@ _PROBES, _SIBLINGS = 500, 64
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Projection:
     """The spacing of a sample of the runs, in the unit box of some inputs."""
 
     inputs: Integers
@@ -25,7 +25,7 @@ class View:
     room: float  # the logarithm of the volume within the box of a ball that reaches the next run
 
     @classmethod
-    def of(cls, u: Floats, inputs: Integers, groups: Integers | None) -> "View":
+    def of(cls, u: Floats, inputs: Integers, groups: Integers | None) -> "Projection":
         """Distances are to runs at other inputs, and in other groups."""
         points, first = np.unique(u[:, inputs], axis=0, return_index=True)
         probes = np.arange(0, len(points), -(-len(points) // _PROBES))
@@ -59,7 +59,7 @@ class Footprint:
     span: Floats
     levelled: Integers  # the inputs that have levels
     levels: tuple[Floats, ...]
-    views: tuple[View, ...]  # of all the inputs that vary, and of those that matter most
+    views: tuple[Projection, ...]  # of all the inputs that vary, and of those that matter most
 
     @classmethod
     def of(
@@ -77,7 +77,9 @@ class Footprint:
         strong = varies & (relevance > _STRONG * relevance.max())
         masks = [varies] if np.array_equal(varies, strong) else [varies, strong]
         views = (
-            View.of(bare.unit(x), np.flatnonzero(mask), groups) for mask in masks if mask.any()
+            Projection.of(bare.unit(x), np.flatnonzero(mask), groups)
+            for mask in masks
+            if mask.any()
         )
         return cls(*box, bare.levelled, centres, tuple(views))
 

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.kernels.conditionals import BANDS
 from dask_svecchia.model.terms.drift import Drift
-from dask_svecchia.model.terms.grid import Gaps
+from dask_svecchia.model.terms.grid import GridError
 
 DEGREE = 4
 _ORDERS = np.arange(1.0, DEGREE + 1)
@@ -136,7 +136,7 @@ class Correction:
     weights: Floats | None = None  # one for each band, then w₀
     profile: Profile = field(default_factory=Profile.level)
     sparsity: Sparsity | None = None
-    gaps: tuple[Gaps, ...] = ()
+    gaps: tuple[GridError, ...] = ()
     drift: Drift | None = None  # for joint laws alone
     fallback: Fallback | None = None  # with a learned trend; it is added to the factor
 

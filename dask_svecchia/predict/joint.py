@@ -16,7 +16,7 @@ from dask_svecchia.kernels.sparse import Stretch
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.transforms import OutputMap
-from dask_svecchia.predict.joint_factor import Factor
+from dask_svecchia.predict.joint_factor import JointFactor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -32,7 +32,7 @@ _PANEL, _PANEL_BYTES = 128, 2**27
 class JointLaw:
     """The joint law of one output at n queries, in the caller's order and the user's units."""
 
-    factor: Factor
+    factor: JointFactor
     output: OutputMap
     noise: bool
     executor: Executor

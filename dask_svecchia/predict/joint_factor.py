@@ -21,13 +21,13 @@ from dask_svecchia.model.definition import Model, Pool
 from dask_svecchia.model.process import Process
 from dask_svecchia.predict.queries import blocks, query_cells
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
-    """Vectors are in the caller's order and the units of the transformed output. B is shelved."""
+class JointFactor:
+    """Vectors are in the caller's order and the transformed output's units. B is in `scratch`."""
 
     trend: Floats
     offset: Floats  # what the training runs add to each conditional mean
@@ -38,7 +38,7 @@ class Factor:
     labels: Integers  # the same shape; queries with one label have the same such error
     order: Integers  # the rows, in the order of conditioning
     stretches: tuple[Parcel, ...]
-    shelf: Shelf  # keeps their files alive
+    scratch: Scratch  # keeps their files alive
 
     def solve(self, vectors: Floats, transposed: bool = False) -> Floats:
         """Replace the columns of `vectors` by (I − B)⁻¹ or its transpose times them."""
@@ -52,26 +52,28 @@ def factorize(
     process: Process,
     queries: Dataset,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     cell_size: int | None = None,
-) -> Factor:
+) -> JointFactor:
     """Order the queries and find their conditional weights, in parallel blocks."""
     n, model = queries.size, process.model
     if not n:
         none, rows = np.empty(0), np.empty(0, int)
-        return Factor(none, none, none, none, 1.0, none[:, None], rows[:, None], rows, (), shelf)
-    with shelf.section() as scratch:
-        sorted_ = query_cells(process, queries, executor, scratch, cell_size)
+        return JointFactor(
+            none, none, none, none, 1.0, none[:, None], rows[:, None], rows, (), scratch
+        )
+    with scratch.section() as section:
+        sorted_ = query_cells(process, queries, executor, section, cell_size)
         boxes = zip(sorted_.dataset.pieces, *sorted_.boxes(model.metric, executor), strict=True)
         cells = [Cell(low, high, partial(_locate, model, piece)) for piece, low, high in boxes]
-        cells = order_cells(cells, executor, scratch, after=process.forest)
+        cells = order_cells(cells, executor, section, after=process.forest)
         keys, rows = map(np.concatenate, zip(*executor.map(_keys, cells), strict=True))
         ranked = np.argsort(keys)
         order, cuts = rows[ranked], keys[ranked[:: piece_rows(2 * model.m)]]
         del keys, rows, ranked
 
         m = min(model.m, process.cells.dataset.size + n)
-        condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, scratch)
+        condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, section)
         parts = executor.map(condition, blocks(process, sorted_, executor), "Predicting jointly")
         gaps, drift = len(model.correction.gaps), model.correction.drift
         others = bool(model.learned) + (len(drift.sizes) if drift else 0)
@@ -80,13 +82,13 @@ def factorize(
             part = parcel.get()
             vectors[:, part["row"]] = part["vectors"].T
         buckets = buckets_of([spill for spill, _ in parts])
-        stretches = executor.map(partial(_stretch, shelf), buckets)
+        stretches = executor.map(partial(_stretch, scratch), buckets)
     trend, offset, variance, noise = vectors[:4]
     shared, own = vectors[4 + gaps :].T, 1 - drift.share if drift else 1.0
     labels = np.zeros(shared.shape, np.uint8)
     labels[:, :gaps] = vectors[4 : 4 + gaps].T
-    return Factor(
-        trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), shelf
+    return JointFactor(
+        trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), scratch
     )
 
 
@@ -107,7 +109,7 @@ def _condition(
     pieces: Sequence[Piece],
     m: int,
     cuts: Floats,
-    shelf: Shelf,
+    scratch: Scratch,
     block: tuple[int, slice],
 ) -> tuple[Spill, Parcel]:
     which, span = block
@@ -140,13 +142,13 @@ def _condition(
         vectors.append(drift.loadings(moments.place) * np.sqrt(whole)[:, None])
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
-    spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), shelf)
-    return spill, shelf.put({"row": runs.row, "vectors": np.column_stack(vectors)})
+    spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), scratch)
+    return spill, scratch.put({"row": runs.row, "vectors": np.column_stack(vectors)})
 
 
-def _stretch(shelf: Shelf, bucket: Bucket) -> Parcel:
+def _stretch(scratch: Scratch, bucket: Bucket) -> Parcel:
     rows = bucket.load(by="key")
     present = rows["columns"] >= 0
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
     stretch = Stretch(rows["row"], starts, rows["columns"][present], rows["weights"][present])
-    return shelf.put(stretch._asdict())
+    return scratch.put(stretch._asdict())

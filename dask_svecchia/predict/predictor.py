@@ -18,11 +18,11 @@ from dask_svecchia.predict.blend import Blend
 from dask_svecchia.predict.gradients import mean_gradient
 from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.predict.joint_factor import factorize
-from dask_svecchia.predict.queries import Chunk, Columns, checked, joined, map_queries
+from dask_svecchia.predict.queries import Columns, ResultChunk, checked, joined, map_queries
 from dask_svecchia.storage import writers
 from dask_svecchia.storage.pieces import held_at
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 _AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
 
@@ -35,7 +35,7 @@ class Predictor:
 
     processes: Sequence[Process]
     executor: Executor
-    shelf: Shelf
+    scratch: Scratch
     cell_size: int | None = None
 
     @classmethod
@@ -44,16 +44,16 @@ class Predictor:
         processes: Sequence[Process],
         m: int,
         executor: Executor,
-        shelf: Shelf,
+        scratch: Scratch,
         cell_size: int | None = None,
     ) -> "Predictor":
         """For processes that share their cells, which are put where any workers can see them."""
         if executor.remote and (cells := processes[0].cells).dataset.in_memory:
-            cells = cells.moved_to(shelf)
+            cells = cells.moved_to(scratch)
             processes = [_moved(process, cells, executor) for process in processes]
         if m != processes[0].model.m:
             processes = [process.changed(m=m) for process in processes]
-        return cls(processes, executor, shelf, cell_size)
+        return cls(processes, executor, scratch, cell_size)
 
     def marginals(
         self, queries: Dataset, noise: bool = True, shared: bool = False, variances: bool = True
@@ -88,12 +88,14 @@ class Predictor:
             laws = self.joint(queries, noise)
             draws = laws.sample(samples, seed)
             arrays = {"mean": laws.mean, "std": laws.std, "samples": draws}
-            return shelved(arrays | _ends([law.marginals for law in laws.laws], level), self.shelf)
+            return as_chunks(
+                arrays | _ends([law.marginals for law in laws.laws], level), self.scratch
+            )
         function = partial(_laws, self.processes, noise, shared, True)
         outputs = [process.model.parameters.output for process in self.processes]
         chunks = self._map(function, queries, 2 + samples, shared)
         return [
-            _Moments(chunk, outputs, samples, (seed, i), level) for i, chunk in enumerate(chunks)
+            _LawsChunk(chunk, outputs, samples, (seed, i), level) for i, chunk in enumerate(chunks)
         ]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
@@ -113,7 +115,7 @@ class Predictor:
                 return law
             found = self._collect(process.spread, queries, 2, False)
             return law._widened(found["mean"], found["between"])
-        factor = factorize(process, queries, self.executor, self.shelf, self.cell_size)
+        factor = factorize(process, queries, self.executor, self.scratch, self.cell_size)
         law = JointLaw(factor, process.model.parameters.output, noise, self.executor.local)
         if (lower := process.model.parameters.trend.lower) is None:
             return law
@@ -124,13 +126,13 @@ class Predictor:
 
     def _map(
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
-    ) -> list[Chunk]:
+    ) -> list[ResultChunk]:
         return map_queries(
             function,
             self.processes[0],
             queries,
             self.executor,
-            self.shelf,
+            self.scratch,
             columns=width * len(self.processes),
             whole_cells=shared,
             cell_size=self.cell_size,
@@ -155,13 +157,13 @@ def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
     return copy
 
 
-def shelved(arrays: Columns, shelf: Shelf) -> list["_Rows"]:
+def as_chunks(arrays: Columns, scratch: Scratch) -> list["_ArraysChunk"]:
     """Arrays in the caller's order, as the chunks that `write_predictions` takes."""
     n = len(arrays["mean"])
     rows = piece_rows(sum(array.size for array in arrays.values()) // max(n, 1))
     return [
-        _Rows(
-            shelf.put({name: array[i : i + rows] for name, array in arrays.items()}),
+        _ArraysChunk(
+            scratch.put({name: array[i : i + rows] for name, array in arrays.items()}),
             min(rows, n - i),
         )
         for i in range(0, n, rows)
@@ -169,7 +171,7 @@ def shelved(arrays: Columns, shelf: Shelf) -> list["_Rows"]:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _ArraysChunk:
     parcel: Parcel
     size: int
 
@@ -178,8 +180,8 @@ class _Rows:
 
 
 @dataclass(frozen=True)
-class _Moments:
-    chunk: Chunk
+class _LawsChunk:
+    chunk: ResultChunk
     outputs: Sequence[OutputMap]
     samples: int
     seed: tuple[int, int]

@@ -13,8 +13,8 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import refuse_failed
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece, piece_rows
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
 
 Columns = Mapping[str, NDArray[Any]]
@@ -24,7 +24,7 @@ _BLOCKS_A_THREAD = 4
 
 
 @dataclass(frozen=True)
-class Chunk:
+class ResultChunk:
     """Results for consecutive rows."""
 
     bucket: Bucket
@@ -46,12 +46,16 @@ def checked(inputs: Sequence[str], runs: Runs) -> Runs:
 
 
 def query_cells(
-    process: Process, queries: Dataset, executor: Executor, shelf: Shelf, size: int | None = None
+    process: Process,
+    queries: Dataset,
+    executor: Executor,
+    scratch: Scratch,
+    size: int | None = None,
 ) -> Cells:
     """The queries as cells in tree order. Near queries need the same few cells of runs."""
     rows, prepare = cell_rows(len(queries.inputs), size), partial(checked, queries.inputs)
     metric = process.model.metric
-    return partition(queries, metric, rows, executor, shelf, prepare=prepare, sort=True)
+    return partition(queries, metric, rows, executor, scratch, prepare=prepare, sort=True)
 
 
 def blocks(process: Process, cells: Cells, executor: Executor) -> list[tuple[int, slice]]:
@@ -69,38 +73,41 @@ def map_queries(
     process: Process,
     queries: Dataset,
     executor: Executor,
-    shelf: Shelf,
+    scratch: Scratch,
     *,
     columns: int,
     whole_cells: bool = False,
     cell_size: int | None = None,
-) -> list[Chunk]:
+) -> list[ResultChunk]:
     """Apply `function`, which gives about `columns` numbers a row, to blocks of the queries.
 
-    `process` decides which queries are near each other. The results stay on `shelf`.
+    `process` decides which queries are near each other. The results stay on `scratch`.
     """
     if not queries.size:
         return []
-    with shelf.section() as scratch:
-        cells = query_cells(process, queries, executor, scratch, cell_size)
+    with scratch.section() as section:
+        cells = query_cells(process, queries, executor, section, cell_size)
         pieces, rows = cells.dataset.pieces, piece_rows(columns)
         parts = [(pieces[i], span) for i, span in blocks(process, cells, executor)]
         if whole_cells:
             parts = [(piece, span) for piece in pieces for span in spans(piece.size, rows)]
-        spills = executor.map(partial(_apply, function, rows, shelf), parts, "Predicting")
-    return [Chunk(bucket) for bucket in buckets_of(regrouped(spills, executor, shelf))]
+        spills = executor.map(partial(_apply, function, rows, scratch), parts, "Predicting")
+    return [ResultChunk(bucket) for bucket in buckets_of(regrouped(spills, executor, scratch))]
 
 
-def joined(chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
+def joined(chunks: Sequence[ResultChunk]) -> dict[str, NDArray[Any]]:
     """All the results at once."""
     parts = [chunk.load() for chunk in chunks]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _apply(
-    function: Callable[[Floats], Columns], chunk_rows: int, shelf: Shelf, part: tuple[Piece, slice]
+    function: Callable[[Floats], Columns],
+    chunk_rows: int,
+    scratch: Scratch,
+    part: tuple[Piece, slice],
 ) -> Spill:
     piece, rows = part
-    assert isinstance(piece, ShelvedPiece)
+    assert isinstance(piece, ScratchPiece)
     runs = Runs(**piece.parcel.get(rows))
-    return Spill.of({**function(runs.x), "row": runs.row}, runs.row // chunk_rows, shelf)
+    return Spill.of({**function(runs.x), "row": runs.row}, runs.row // chunk_rows, scratch)

@@ -11,7 +11,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.storage.datasets import open_outputs
 from dask_svecchia.storage.pieces import ARGUMENTS
 from dask_svecchia.storage.readers.objects import (
-    Labelled,
+    LabelledArray,
     as_floats,
     as_labelled,
     unpack,
@@ -19,8 +19,8 @@ from dask_svecchia.storage.readers.objects import (
 from dask_svecchia.storage.readers.table import SAMPLE_ROWS, describe, numbered
 
 
-def as_inputs(X: Any) -> Labelled:
-    x = Labelled(as_floats(X, "X")) if type(X) is np.ndarray else as_labelled(X, "X")
+def as_inputs(X: Any) -> LabelledArray:
+    x = LabelledArray(as_floats(X, "X")) if type(X) is np.ndarray else as_labelled(X, "X")
     shape = x.values.shape
     if len(shape) != 2:
         raise InputError(
@@ -33,7 +33,7 @@ def as_inputs(X: Any) -> Labelled:
     return x
 
 
-def cautions_on_ids(x: Labelled, levelled: Collection[str | int] = ()) -> tuple[str, ...]:
+def cautions_on_ids(x: LabelledArray, levelled: Collection[str | int] = ()) -> tuple[str, ...]:
     """A caution for each column that a file's reader would have left out as an id.
 
     The `levelled` ones, by name or position, are known to be inputs.
@@ -49,31 +49,31 @@ def cautions_on_ids(x: Labelled, levelled: Collection[str | int] = ()) -> tuple[
     )
 
 
-def as_outputs(y: Any) -> Labelled:
+def as_outputs(y: Any) -> LabelledArray:
     if isinstance(y, str | os.PathLike):
         stored = open_outputs(y)
-        return Labelled(stored.load().y, stored.outputs)
+        return LabelledArray(stored.load().y, stored.outputs)
     values, names, rows = as_labelled(unpack(y, "y"), "y")
     if values.ndim == 1:
-        return Labelled(values[:, None], names or ("y",), rows)
+        return LabelledArray(values[:, None], names or ("y",), rows)
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError(f"y has shape {values.shape}; pass (runs,) or (runs, outputs).")
-    return Labelled(values, distinct(names, "y") or numbered("y", values.shape[1]), rows)
+    return LabelledArray(values, distinct(names, "y") or numbered("y", values.shape[1]), rows)
 
 
-def as_noise(noise: Any, size: int, outputs: int) -> Labelled:
+def as_noise(noise: Any, size: int, outputs: int) -> LabelledArray:
     values, _, rows = as_labelled(unpack(noise, "noise"), "noise")
     if values.shape[1:] not in ((), (1,), (outputs,)):
         raise InputError(
             f"noise has shape {values.shape}; pass one variance, ({size},) or ({size}, {outputs})."
         )
     shape = (len(values) if values.ndim else size, outputs)
-    return Labelled(
+    return LabelledArray(
         np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape), None, rows
     )
 
 
-def as_groups(groups: Any) -> Labelled:
+def as_groups(groups: Any) -> LabelledArray:
     labels = as_labelled(unpack(groups, "groups"), "groups", numeric=False)
     if labels.values.ndim != 1:
         raise InputError(f"groups has shape {labels.values.shape}; pass one label for each run.")
@@ -87,7 +87,7 @@ def distinct(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | 
     return names
 
 
-def check_rows(given: Mapping[str, Labelled], size: int) -> None:
+def check_rows(given: Mapping[str, LabelledArray], size: int) -> None:
     first: tuple[str, Any] | None = None
     for key, (values, _, rows) in given.items():
         name = ARGUMENTS[key]

@@ -21,7 +21,7 @@ from dask_svecchia.storage.readers.folders import open_all
 from dask_svecchia.storage.readers.names import Names, each_name, given_inputs
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.selection import (
-    Selection,
+    ColumnRoles,
     by_position,
     notes_on_constants,
     select_queries,
@@ -29,8 +29,8 @@ from dask_svecchia.storage.readers.selection import (
 )
 from dask_svecchia.storage.readers.table import Pick, Table, Window
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece, piece_rows
-from dask_svecchia.storage.scratch import MEMORY, Shelf
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece, piece_rows
+from dask_svecchia.storage.scratch import MEMORY, Scratch
 from dask_svecchia.storage.wanted import Wanted
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def open_runs(
     noise: Names | None = None,
     group: str | None = None,
     outputs_from: Paths | None = None,
-    shelf: Shelf = MEMORY,
+    shelf: Scratch = MEMORY,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -79,7 +79,7 @@ def open_runs(
         A column of numbers or text. Runs with equal values are held out together.
     outputs_from : path, glob pattern, or several, optional
         Files that hold the outputs, row for row.
-    shelf : Shelf
+    shelf : Scratch
         Where the pieces are put as they are read. Zarr stores stay where they are.
     encoding, delimiter, decimal, header : optional
         For text files that are ambiguous: the encoding's name, the character between cells
@@ -134,7 +134,7 @@ def open_queries(
     outputs: Sequence[str] = (),
     by_name: bool = True,
     constants: Mapping[str, float] | None = None,
-    shelf: Shelf = MEMORY,
+    scratch: Scratch = MEMORY,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -172,16 +172,16 @@ def open_queries(
         width = len(by_position(table, bool(wanted.texts)))
         given = wanted.fitting(width, width - len(outputs), worded=worded)
     selection = select_queries(table, given, outputs, by_name, wanted.texts)
-    return wanted.completed(_dataset(table, selection, shelf, given, executor))
+    return wanted.completed(_dataset(table, selection, scratch, given, executor))
 
 
 def open_outputs(
-    paths: Paths, outputs: Names | None = None, shelf: Shelf = MEMORY, **text: Any
+    paths: Paths, outputs: Names | None = None, scratch: Scratch = MEMORY, **text: Any
 ) -> Dataset:
     """Open files that hold only outputs, as a data set with no inputs. See `open_runs`."""
     table = open_all(paths, Options(**text))
     table = replace(table, columns=tuple(columns_as(table, "y")))
-    return _dataset(table, select_runs(table, (), outputs, (), None, None), shelf)
+    return _dataset(table, select_runs(table, (), outputs, (), None, None), scratch)
 
 
 def from_xarray(
@@ -192,7 +192,7 @@ def from_xarray(
     exclude: Names = (),
     noise: Names | None = None,
     group: str | None = None,
-    shelf: Shelf = MEMORY,
+    scratch: Scratch = MEMORY,
     categorical: Names | None = (),
 ) -> Dataset:
     """Read the runs in an xarray Dataset. Other arguments are as in `open_runs`.
@@ -214,7 +214,7 @@ def from_xarray(
 
     table = open_xarray(dataset)
     selection = select_runs(table, inputs, outputs, exclude, noise, group, categorical)
-    return _dataset(table, selection, shelf)
+    return _dataset(table, selection, scratch)
 
 
 @dataclass(frozen=True)
@@ -235,8 +235,8 @@ class _StoredPiece:
 
 def _dataset(
     table: Table,
-    selection: Selection,
-    shelf: Shelf,
+    selection: ColumnRoles,
+    scratch: Scratch,
     inputs: tuple[str, ...] | None = None,
     executor: Executor = INLINE,
 ) -> Dataset:
@@ -247,7 +247,7 @@ def _dataset(
     row = 0
     low, high = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
     windows, files = table.windows(picks) if table.windows else None, table.files
-    if windows is None and table.parts and (whole := parsed(table.parts(picks), executor, shelf)):
+    if windows is None and table.parts and (whole := parsed(table.parts(picks), executor, scratch)):
         windows, low, high, files = whole.windows, whole.low, whole.high, whole.files.copy
     if windows is not None:
         for window in windows:
@@ -256,7 +256,7 @@ def _dataset(
     else:
         with stage("Reading") as advance:
             for block in rebatch(table.blocks(picks), piece_rows(len(picks))):
-                pieces.append(ShelvedPiece.of(_as_runs(block, edges, row), shelf))
+                pieces.append(ScratchPiece.of(_as_runs(block, edges, row), scratch))
                 row += len(block)
                 low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
                 advance()
@@ -265,16 +265,16 @@ def _dataset(
         fixed = [i for i, same in zip(selection.inputs, low == high, strict=False) if same]
         fixed = [i for i in fixed if i not in selection.texts]
         notes += notes_on_constants(table, fixed)
-    shelved = table.windows is None and shelf.on_disk
+    spilled = table.windows is None and scratch.on_disk
     dataset = Dataset(
         inputs=inputs or tuple(table.columns[i].name for i in selection.inputs),
         outputs=tuple(table.columns[i].name for i in selection.outputs),
         pieces=tuple(pieces),
-        in_memory=not pieces or (table.windows is None and not shelved),
+        in_memory=not pieces or (table.windows is None and not spilled),
         named=table.named,
         notes=tuple(notes),
         cautions=tuple(selection.cautions),
-        shelf=shelf if shelved else None,
+        shelf=scratch if spilled else None,
     )
     found = [k for k, i in enumerate(selection.inputs) if i in selection.found]
     dataset = settled(dataset, read, found) if read else dataset
@@ -282,7 +282,7 @@ def _dataset(
     return replace(dataset, cautions=dataset.cautions + doubts)
 
 
-def _vocabularies(table: Table, selection: Selection) -> dict[int, Vocabulary]:
+def _vocabularies(table: Table, selection: ColumnRoles) -> dict[int, Vocabulary]:
     """For each input of text. Tasks that read for themselves need every level beforehand."""
     read = {}
     for k, i in enumerate(selection.inputs):

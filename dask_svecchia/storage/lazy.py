@@ -24,7 +24,7 @@ from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution import presence
 from dask_svecchia.execution.executor import Executor, active_client, task
 from dask_svecchia.storage.readers.objects import (
-    Labelled,
+    LabelledArray,
     as_floats,
     check_type,
     column_labels,
@@ -32,7 +32,7 @@ from dask_svecchia.storage.readers.objects import (
     is_a,
 )
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.storage.scratch import DiskShelf, Parcel
+from dask_svecchia.storage.scratch import DiskScratch, Parcel
 
 # Dask has no public way to ask how a collection is made, so these are the names of its tasks.
 _UNORDERED = re.compile("diskshuffle|shuffle-transfer|hash-join-transfer")
@@ -50,7 +50,7 @@ class Computed(NamedTuple):
 def compute_once(arguments: Mapping[str, Any], work_dir: str | Path | None) -> Computed:
     """Replace the Dask collections among `arguments`, unless all can be computed in pieces.
 
-    Arrays and xarray objects keep their kind, and a frame becomes `Labelled`. The new arrays read
+    Arrays and xarray objects keep their kind; a frame becomes `LabelledArray`. The new arrays read
     a folder in `work_dir`, which lasts as long as they do. No process holds more than a few chunks.
     """
     lazy = {name: _arrays(data, name) for name, data in arguments.items() if _is_lazy(data)}
@@ -65,7 +65,7 @@ def compute_once(arguments: Mapping[str, Any], work_dir: str | Path | None) -> C
         return Computed(dict(arguments), False)
     shuffled = _check_shuffles({n: tasks.get(n, set()) for n, a in arguments.items() if _rows(a)})
     executor = Executor.for_jobs(-1, client or active_client())
-    kept = iter(_shelved(arrays, executor, DiskShelf(work_dir)))
+    kept = iter(_in_scratch(arrays, executor, DiskScratch(work_dir)))
     done = {name: {key: next(kept) for key in each} for name, each in lazy.items()}
     _check_labels({n: each["labels"] for n, each in done.items() if _is_frame(arguments[n])})
     rebuilt = {name: _rebuilt(arguments[name], each) for name, each in done.items()}
@@ -126,7 +126,7 @@ def _rebuilt(data: Any, arrays: Mapping[Any, da.Array]) -> Any:
         return data.assign(new)
     if is_a(data, "xarray", "DataArray"):
         return data.copy(deep=False, data=arrays.get("values"))
-    return Labelled(arrays["values"], column_labels(data))
+    return LabelledArray(arrays["values"], column_labels(data))
 
 
 def _task_names(arrays: Mapping[Any, da.Array]) -> set[str]:
@@ -169,37 +169,41 @@ def _check_labels(hashes: Mapping[str, da.Array]) -> None:
                 )
 
 
-def _shelved(arrays: Sequence[da.Array], executor: Executor, shelf: DiskShelf) -> list[da.Array]:
-    """The same arrays, read from `shelf`, to which one computation writes all their chunks."""
+def _in_scratch(
+    arrays: Sequence[da.Array], executor: Executor, scratch: DiskScratch
+) -> list[da.Array]:
+    """The same arrays, read from `scratch`, to which one computation writes all their chunks."""
     grids = [array.to_delayed(optimize_graph=False) for array in arrays]
-    puts = [task(_put, shelf)(block) for grid in grids for block in grid.flat]
+    puts = [task(_put, scratch)(block) for grid in grids for block in grid.flat]
     results = iter(executor.compute(puts, "Computing the data"))
     return [
-        _reading({place: next(results) for place in np.ndindex(grid.shape)}, array.dtype, shelf)
+        _reading({place: next(results) for place in np.ndindex(grid.shape)}, array.dtype, scratch)
         for grid, array in zip(grids, arrays, strict=True)
     ]
 
 
-def _put(shelf: DiskShelf, block: Any) -> tuple[Parcel, tuple[int, ...]]:
+def _put(scratch: DiskScratch, block: Any) -> tuple[Parcel, tuple[int, ...]]:
     values = np.asanyarray(block)
     if np.ma.is_masked(values):
         values = as_floats(values, "A masked array")
     stored = values.astype(str) if values.dtype.kind in "OT" else np.asarray(values)
-    return shelf.put({"values": np.atleast_1d(stored)}), values.shape
+    return scratch.put({"values": np.atleast_1d(stored)}), values.shape
 
 
-def _get(shelf: DiskShelf, parcel: Parcel, rows: slice) -> NDArray[Any]:
-    """`shelf` is an argument so that its folder lasts as long as any graph that reads it."""
+def _get(scratch: DiskScratch, parcel: Parcel, rows: slice) -> NDArray[Any]:
+    """`scratch` is an argument so that its folder lasts as long as any graph that reads it."""
     values = parcel.get(rows)["values"]
     return values.astype(object) if values.dtype.kind == "U" else values
 
 
 def _reading(
-    blocks: Mapping[tuple[int, ...], tuple[Parcel, tuple[int, ...]]], dtype: Any, shelf: DiskShelf
+    blocks: Mapping[tuple[int, ...], tuple[Parcel, tuple[int, ...]]],
+    dtype: Any,
+    scratch: DiskScratch,
 ) -> da.Array:
-    """An array of shelved blocks, with the long ones cut so that a piece reads little else."""
+    """An array of blocks in scratch, with the long ones cut so that a piece reads little else."""
     if () in blocks:
-        return da.from_array(_get(shelf, blocks[()][0], slice(1))[0])
+        return da.from_array(_get(scratch, blocks[()][0], slice(1))[0])
     lengths: list[dict[int, int]] = [{} for _ in next(iter(blocks))]
     for place, (_, shape) in blocks.items():
         for along, index, length in zip(lengths, place, shape, strict=True):
@@ -210,7 +214,7 @@ def _reading(
     cuts = cuts or [(0, slice(0, 0))]
     name = f"computed-{uuid.uuid4().hex}"
     graph = {
-        (name, k, *rest): (partial(_get, shelf, blocks[(i, *rest)][0], rows),)
+        (name, k, *rest): (partial(_get, scratch, blocks[(i, *rest)][0], rows),)
         for k, (i, rows) in enumerate(cuts)
         for rest in np.ndindex(*map(len, others))
     }

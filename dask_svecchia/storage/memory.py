@@ -28,7 +28,7 @@ from dask_svecchia.storage.pieces import array_piece, with_inputs
 from dask_svecchia.storage.readers.folders import open_all
 from dask_svecchia.storage.readers.names import find_inputs, given_inputs, heading
 from dask_svecchia.storage.readers.objects import (
-    Labelled,
+    LabelledArray,
     is_a,
     unpack,
 )
@@ -105,7 +105,7 @@ def as_runs(
     elif y is None and is_a(X, "xarray", "Dataset"):
         X = from_xarray(X, categorical=texts)
 
-    given: dict[str, Labelled] = {}
+    given: dict[str, LabelledArray] = {}
     if isinstance(X, Dataset):
         dataset, size = X if groups is None else _grouped(X), X.size
     else:

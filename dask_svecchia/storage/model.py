@@ -19,7 +19,7 @@ from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.places import Name, Place
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 
 
@@ -99,7 +99,7 @@ def read_model(path: Name) -> StoredModel:
         )
     ]
     if single := len(pieces) == 1 or place.private:
-        pieces = [ShelvedPiece.of(piece.load(), MEMORY) for piece in pieces]
+        pieces = [ScratchPiece.of(piece.load(), MEMORY) for piece in pieces]
     names = tuple(manifest["inputs"]), tuple(manifest["outputs"])
     cautions = tuple(manifest.get("cautions", ()))
     listed = manifest.get("categories", ())

@@ -1,4 +1,4 @@
-"""Large files, whose parts are read and put on a shelf by tasks."""
+"""Large files, whose parts are read and put in scratch storage by tasks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +9,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.storage.readers.table import Part, Pick, Window
+from dask_svecchia.storage.readers.table import FilePart, Pick, Window
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 from dask_svecchia.storage.runs import piece_rows
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 LARGE_BYTES = 2**24
 """Files of less than this, all together, are read as one stream."""
@@ -37,7 +37,7 @@ class _Read(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _ParsedRows:
     """Consecutive rows, of one block or more."""
 
     slices: tuple[tuple[Parcel, int, int, Recoding], ...]
@@ -57,15 +57,15 @@ class _Stretch:
         return block
 
 
-def parsed(parts: Sequence[Part], executor: Executor, shelf: Shelf) -> Parsed | None:
+def parsed(parts: Sequence[FilePart], executor: Executor, scratch: Scratch) -> Parsed | None:
     """None if the files are small, or if any part cannot be read on its own.
 
     Reading them as one stream then gives the rows all the same, or an error that names its line.
     """
     if sum(part.nbytes for part in parts) < LARGE_BYTES:
         return None
-    executor = executor if shelf.on_disk else executor.local
-    found = executor.map(partial(_read, shelf), parts, "Reading")
+    executor = executor if scratch.on_disk else executor.local
+    found = executor.map(partial(_read, scratch), parts, "Reading")
     if len(reads := [each for each in found if each is not None]) < len(parts):
         return None
     rows, files = piece_rows(len(parts[0].picks)), dict[str, int]()
@@ -86,10 +86,10 @@ def parsed(parts: Sequence[Part], executor: Executor, shelf: Shelf) -> Parsed | 
                 windows[-1].append((parcel, start, stop, recoding))
                 start, room = stop, room - (stop - start)
     low, high = np.min([r.low for r in reads], axis=0), np.max([r.high for r in reads], axis=0)
-    return Parsed([_Stretch(tuple(each)) for each in windows], low, high, [*files.items()])
+    return Parsed([_ParsedRows(tuple(each)) for each in windows], low, high, [*files.items()])
 
 
-def _read(shelf: Shelf, part: Part) -> _Read | None:
+def _read(scratch: Scratch, part: FilePart) -> _Read | None:
     texts = {
         k: replace(c, codes={}) for k, (_, c) in enumerate(part.picks) if isinstance(c, Vocabulary)
     }
@@ -97,7 +97,7 @@ def _read(shelf: Shelf, part: Part) -> _Read | None:
     blocks, low, high = [], np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
     try:
         for block in filter(len, part.blocks(picks)):
-            blocks.append((shelf.put({"rows": block}), len(block)))
+            blocks.append((scratch.put({"rows": block}), len(block)))
             low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
     except Exception:  # the stream will say why, unless it is only that this worker lacks the file
         return None

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Floats
 from dask_svecchia.storage.readers.objects import as_floats, own_tasks
 from dask_svecchia.storage.readers.table import convert
-from dask_svecchia.storage.runs import Dataset, Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 
 ARGUMENTS = {"x": "X", "y": "y", "noise": "noise", "group": "groups"}
@@ -29,7 +29,7 @@ def array_piece(arrays: Mapping[str, Any], start: int, stop: int, base: Piece | 
     if lazy:
         lazy = own_tasks(lazy)
     elif base is None:
-        return ShelvedPiece.of(_runs(held, start), MEMORY)
+        return ScratchPiece.of(_runs(held, start), MEMORY)
     return _ArrayPiece(uuid.uuid4().hex, start, stop - start, base, held, lazy)
 
 

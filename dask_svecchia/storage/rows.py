@@ -50,7 +50,7 @@ class Beside:
 
 
 @dataclass(frozen=True)
-class _Failure:
+class _FailureChunk:
     chance: Callable[[Floats], Floats]
     queries: Chunk
 
@@ -67,7 +67,9 @@ def with_failure(
 ) -> list[Chunk]:
     """Predictions of `queries`, beside the chance that a run there fails."""
     rows = even_chunks(queries, chunks[0].size) if chunks else []
-    return [Beside(chunk, _Failure(chance, own)) for chunk, own in zip(chunks, rows, strict=True)]
+    return [
+        Beside(chunk, _FailureChunk(chance, own)) for chunk, own in zip(chunks, rows, strict=True)
+    ]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.storage.category import Category
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 
 PIECE_BYTES = 2**25
 """About how much of a data set one task reads at a time."""
@@ -58,15 +58,15 @@ class Piece(Protocol):
 
 
 @dataclass(frozen=True)
-class ShelvedPiece:
-    """Runs on a shelf."""
+class ScratchPiece:
+    """Runs in scratch storage."""
 
     parcel: Parcel
     size: int
 
     @classmethod
-    def of(cls, runs: Runs, shelf: Shelf) -> "ShelvedPiece":
-        return cls(shelf.put(runs.arrays()), len(runs.row))
+    def of(cls, runs: Runs, scratch: Scratch) -> "ScratchPiece":
+        return cls(scratch.put(runs.arrays()), len(runs.row))
 
     def load(self) -> Runs:
         return Runs(**self.parcel.get())
@@ -86,7 +86,7 @@ class Dataset:
     named: bool = True  # False if the names were made up, so columns match by position
     notes: tuple[str, ...] = ()  # what a user should know of how the data were read
     cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
-    shelf: Shelf | None = field(default=None, compare=False)  # keeps the pieces' files alive
+    shelf: Scratch | None = field(default=None, compare=False)  # keeps the pieces' files alive
     shuffled: bool = False  # the rows are in an order that their owner cannot have again
     categories: tuple[Category, ...] = ()
     lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over

@@ -20,7 +20,7 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 class Parcel(Protocol):
-    """Named arrays that were put on a shelf."""
+    """Named arrays that were put in scratch storage."""
 
     def get(self, rows: slice = ...) -> dict[str, NDArray[Any]]:
         """The same leading rows of every array."""
@@ -58,7 +58,7 @@ class _FileParcel:
         return arrays
 
 
-class Shelf:
+class Scratch:
     """Where intermediate arrays go. This one keeps them in memory."""
 
     on_disk = False
@@ -68,21 +68,21 @@ class Shelf:
         """Keep `arrays`, and give a reference that a task can carry."""
         return _HeldParcel(arrays)
 
-    def section(self) -> "Shelf":
-        """A shelf of the same kind inside this one, which can be cleared on its own."""
+    def section(self) -> "Scratch":
+        """Scratch storage of the same kind inside this one, which can be cleared on its own."""
         return self
 
     def clear(self) -> None:
         """Discard everything that was put here."""
 
-    def __enter__(self) -> "Shelf":
+    def __enter__(self) -> "Scratch":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.clear()
 
 
-class DiskShelf(Shelf):
+class DiskScratch(Scratch):
     """A new folder inside `parent` (by default the temporary folder).
 
     The folder is removed by `clear`, or once the object that made it is collected. Copies sent
@@ -121,11 +121,11 @@ class DiskShelf(Shelf):
             ) from None
         return _FileParcel(str(path), tuple(layout))
 
-    def section(self) -> "DiskShelf":
-        return DiskShelf(self.folder)
+    def section(self) -> "DiskScratch":
+        return DiskScratch(self.folder)
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-MEMORY = Shelf()
+MEMORY = Scratch()

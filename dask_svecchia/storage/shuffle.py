@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from dask_svecchia.arrays import Integers, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.runs import PIECE_BYTES
-from dask_svecchia.storage.scratch import Arrays, Parcel, Shelf
+from dask_svecchia.storage.scratch import Arrays, Parcel, Scratch
 
 DIRECT_READS = 20_000
 """A shuffle of up to so many reads needs no level between."""
@@ -55,7 +55,7 @@ class Spill:
     edges: Integers
 
     @classmethod
-    def of(cls, arrays: Arrays, buckets: Integers, shelf: Shelf) -> "Spill":
+    def of(cls, arrays: Arrays, buckets: Integers, scratch: Scratch) -> "Spill":
         """Put each row of `arrays` in its bucket."""
         record = np.dtype([(name, array.dtype, array.shape[1:]) for name, array in arrays.items()])
         order = np.argsort(
@@ -64,13 +64,13 @@ class Spill:
         rows = np.empty(len(order), record)
         for name, array in arrays.items():
             rows[name] = array.take(order, axis=0)
-        return cls._put(rows.view(f"V{record.itemsize}"), record, np.bincount(buckets), shelf)
+        return cls._put(rows.view(f"V{record.itemsize}"), record, np.bincount(buckets), scratch)
 
     @classmethod
-    def _put(cls, rows: NDArray[Any], record: Any, counts: Integers, shelf: Shelf) -> "Spill":
+    def _put(cls, rows: NDArray[Any], record: Any, counts: Integers, scratch: Scratch) -> "Spill":
         used = np.flatnonzero(counts).astype(np.int32)
         edges = np.append(0, np.cumsum(counts[used])).astype(np.min_scalar_type(len(rows)))
-        return cls(shelf.put({"rows": rows}), record, used, edges)
+        return cls(scratch.put({"rows": rows}), record, used, edges)
 
     @property
     def nbytes(self) -> int:
@@ -93,11 +93,11 @@ def buckets_of(spills: Sequence[Spill]) -> list[Bucket]:
     return [Bucket(tuple(parts[bucket]), spills[0].record) for bucket in sorted(parts)]
 
 
-def regrouped(spills: Sequence[Spill], executor: Executor, shelf: Shelf) -> Sequence[Spill]:
+def regrouped(spills: Sequence[Spill], executor: Executor, scratch: Scratch) -> Sequence[Spill]:
     """The same rows in spills that take fewer reads to gather, if that is worth a pass."""
-    if not (shelf.on_disk and (merges := plan_merges(spills))):
+    if not (scratch.on_disk and (merges := plan_merges(spills))):
         return spills
-    return executor.scan(partial(_merge, shelf), merges, "Regrouping")
+    return executor.scan(partial(_merge, scratch), merges, "Regrouping")
 
 
 def plan_merges(spills: Sequence[Spill]) -> list[list[Spill]]:
@@ -125,7 +125,7 @@ def plan_merges(spills: Sequence[Spill]) -> list[list[Spill]]:
     return merges if 2 * after < reads else []
 
 
-def _merge(shelf: Shelf, parts: Sequence[Spill]) -> Spill:
+def _merge(scratch: Scratch, parts: Sequence[Spill]) -> Spill:
     counts = np.zeros((len(parts), 1 + max(int(part.buckets[-1]) for part in parts)), np.int64)
     for own, part in zip(counts, parts, strict=True):
         own[part.buckets] = np.diff(part.edges)
@@ -136,4 +136,4 @@ def _merge(shelf: Shelf, parts: Sequence[Spill]) -> Spill:
         read = part.parcel.get(slice(edges[0], edges[-1]))["rows"]
         for start, (i, j) in zip(own[part.buckets], pairwise(edges - edges[0]), strict=True):
             rows[start : start + j - i] = read[i:j]
-    return Spill._put(rows, parts[0].record, counts.sum(axis=0), shelf)
+    return Spill._put(rows, parts[0].record, counts.sum(axis=0), scratch)

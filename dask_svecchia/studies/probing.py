@@ -19,7 +19,7 @@ from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.flat_basis import FlatBasis, steadied
 from dask_svecchia.limits import MOST_NEIGHBORS
-from dask_svecchia.placement import executor_for, shelf_for
+from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict.predictor import Predictor
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.scratch import MEMORY
@@ -53,8 +53,8 @@ def predictor_of(
     executor = placed(model, executor)
     processes = [fit.process for k, fit in enumerate(model.fits_) if output in (None, k)]
     m = whole(model.m_predict, "m_predict", 1, MOST_NEIGHBORS)
-    with shelf_for(model.work_dir, executor) as shelf:
-        yield Predictor.of(processes, m, executor, shelf, model.cell_size)
+    with scratch_for(model.work_dir, executor) as scratch:
+        yield Predictor.of(processes, m, executor, scratch, model.cell_size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +84,8 @@ class Risk:
         if risk == 1 or not (failures := model._failures(executor, outputs)).count:
             return cls(partial(certain, 0.0), 1.0, np.ones(len(x), bool), ())
         executor = placed(model, executor)
-        with shelf_for(model.work_dir, executor) as shelf:
-            found = chances(failures.chance(executor, shelf), queries(model, x), executor)
+        with scratch_for(model.work_dir, executor) as scratch:
+            found = chances(failures.chance(executor, scratch), queries(model, x), executor)
         limit = 1 - (1 - risk) * (1 - (least := found.min()))
         if least > 0.5:
             warnings.warn(

@@ -13,10 +13,10 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dask_svecchia.classify.estimation import Estimate, conditioned, gradient
+from dask_svecchia.classify.estimation import Hyperparameters, conditioned, gradient
 from dask_svecchia.classify.labels import Labelled
 from dask_svecchia.classify.link import Link
-from dask_svecchia.classify.surface import Prior
+from dask_svecchia.classify.surface import LatentPrior
 from dask_svecchia.errors import InputError
 from dask_svecchia.estimators.classifier import VecchiaClassifier
 from dask_svecchia.model.transforms import InputMap
@@ -35,7 +35,7 @@ def drawn(chance, n, inputs=2, seed=0):
 
 
 def prior_of(scales, variance):
-    return Prior(InputMap(np.zeros(2), np.ones(2), np.array(scales, float)), variance)
+    return LatentPrior(InputMap(np.zeros(2), np.ones(2), np.array(scales, float)), variance)
 
 
 def dense(a, b, scales, variance):
@@ -50,7 +50,7 @@ def test_with_every_run_a_knot_it_gives_the_exact_posterior():
     root = np.linalg.cholesky(dense(points, points, [8, 5], 3.0))
     latent = np.random.default_rng(2).standard_normal((400_000, 14)) @ root.T
     weights = ndtr(np.where(labels, 1, -1) * latent[:, :8]).prod(axis=1)
-    estimate = Estimate(prior_of([8, 5], 3.0), Link())
+    estimate = Hyperparameters(prior_of([8, 5], 3.0), Link())
     surface, sites = conditioned(Labelled(x, labels, np.arange(8)), estimate, 8)
     exact = np.average(ndtr(latent[:, 8:]), axis=0, weights=weights)
     np.testing.assert_allclose(ndtr(surface.score(T)), exact, atol=0.01)
@@ -67,7 +67,7 @@ def test_with_every_run_a_knot_it_gives_the_exact_posterior():
 def test_the_gradient_is_that_of_the_sites_likelihood():
     x, labels = drawn(lambda x: expit(6 * bowl(x)), 40)
     logs = np.log([3.0, 2.0, 5.0])
-    estimate = Estimate(prior_of(np.exp(logs[:2]), 5.0), Link())
+    estimate = Hyperparameters(prior_of(np.exp(logs[:2]), 5.0), Link())
     surface, sites = conditioned(Labelled(x, labels, np.arange(40)), estimate, 6)
     basis = surface.basis
 

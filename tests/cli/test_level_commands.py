@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from tests.estimators.test_categories import DENSITY, T, drop, runs
 
 from dask_svecchia import load, open_runs, write_runs
+from tests.estimators.test_categories import DENSITY, T, drop, runs
 
 QUICK = "--nu 3.5 --warping none"
 

@@ -108,8 +108,8 @@ def test_a_fit_passes_over_many_cells_at_most_twice(monkeypatch, room):
         plain(cell_size=100, **given).fit(x, y).fits_[0].held_out[2:], expected[2:]
     )
 
-    loads, load = Counter(), storage.ShelvedPiece.load
-    monkeypatch.setattr(storage.ShelvedPiece, "load", lambda p: loads.update([id(p)]) or load(p))
+    loads, load = Counter(), storage.ScratchPiece.load
+    monkeypatch.setattr(storage.ScratchPiece, "load", lambda p: loads.update([id(p)]) or load(p))
     cells = plain(cell_size=100, n_fit=300).fit(X, Y).fits_[0].process.cells.dataset.pieces
     assert len(cells) > 10 and max(loads[id(piece)] for piece in cells) <= 2
 

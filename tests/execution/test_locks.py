@@ -77,8 +77,8 @@ def test_a_holder_whose_turn_was_taken_overwrites_nothing(tmp_path, monkeypatch)
 def test_a_second_driver_is_kept_out_of_a_study_s_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1.0)
     ledger = Ledger(tmp_path / "out", "sweep", 1)
-    with ledger.held(False, None) as shelf, ThreadPoolExecutor(1) as second:
+    with ledger.held(False, None) as scratch, ThreadPoolExecutor(1) as second:
         with pytest.raises(StoreError, match="Another sweep is running"):
             second.submit(ledger.held(False, None).__enter__).result()
-        assert shelf.folder.exists()
+        assert scratch.folder.exists()
     assert not ledger.folder.exists()

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 
 from dask_svecchia import ScaledVecchia
-from dask_svecchia.execution import subprocesses as deputies
+from dask_svecchia.execution import subprocesses
 from dask_svecchia.execution.halting import Halted, check_wanted, heed
-from dask_svecchia.execution.subprocesses import deputised
+from dask_svecchia.execution.subprocesses import offloaded
 
 
 @pytest.fixture(autouse=True)
 def started(monkeypatch):
     """The processes that were started, without the usual delay."""
-    processes, start = [], deputies.python_process
-    monkeypatch.setattr(deputies, "DELAY", 0)
+    processes, start = [], subprocesses.python_process
+    monkeypatch.setattr(subprocesses, "DELAY", 0)
     monkeypatch.setattr(
-        deputies, "python_process", lambda f: processes.append(start(f)) or processes[-1]
+        subprocesses, "python_process", lambda f: processes.append(start(f)) or processes[-1]
     )
     return processes
 
@@ -27,20 +27,20 @@ def await_one(anywhere):
     anywhere.idle.put(anywhere.idle.get(timeout=120))
 
 
-def test_a_deputy_takes_the_work_and_ends_with_the_block(started):
+def test_a_subprocess_takes_the_work_and_ends_with_the_block(started):
     def work(item):
         print("chatter")
         return os.getpid(), item**2
 
-    with deputised(work, 1) as anywhere:
+    with offloaded(work, 1) as anywhere:
         await_one(anywhere)
         assert [anywhere(3), anywhere(4)] == [(started[0].pid, 9), (started[0].pid, 16)]
     assert started[0].returncode is not None
 
 
-def test_a_new_deputy_relieves_the_later_of_two_threads(started, monkeypatch, tmp_path):
-    here, recruit = os.getpid(), deputies._Deputies._recruit
-    monkeypatch.setattr(deputies._Deputies, "_recruit", lambda *_: None)
+def test_a_new_subprocess_relieves_the_later_of_two_threads(started, monkeypatch, tmp_path):
+    here, recruit = os.getpid(), subprocesses._Subprocesses._recruit
+    monkeypatch.setattr(subprocesses._Subprocesses, "_recruit", lambda *_: None)
 
     def work(name):
         (tmp_path / name).touch()
@@ -49,7 +49,7 @@ def test_a_new_deputy_relieves_the_later_of_two_threads(started, monkeypatch, tm
             time.sleep(0.01)
         return os.getpid()
 
-    with deputised(work, 1) as anywhere, ThreadPoolExecutor(2) as threads:
+    with offloaded(work, 1) as anywhere, ThreadPoolExecutor(2) as threads:
         calls = []
         for name in ("first", "second"):
             calls.append(threads.submit(anywhere, name))
@@ -64,21 +64,21 @@ def test_a_new_deputy_relieves_the_later_of_two_threads(started, monkeypatch, tm
 
 
 def test_a_short_job_starts_none(started, monkeypatch):
-    monkeypatch.setattr(deputies, "DELAY", 600)
-    with deputised(abs, 3) as anywhere:
+    monkeypatch.setattr(subprocesses, "DELAY", 600)
+    with offloaded(abs, 3) as anywhere:
         assert anywhere(-2) == 2
     assert not started
 
 
-def test_the_caller_does_what_a_deputy_dies_of():
+def test_the_caller_does_what_a_subprocess_dies_of():
     here = os.getpid()
-    with deputised(lambda item: item if os.getpid() == here else os._exit(1), 1) as anywhere:
+    with offloaded(lambda item: item if os.getpid() == here else os._exit(1), 1) as anywhere:
         await_one(anywhere)
         assert [anywhere(1), anywhere(2)] == [1, 2]
 
 
 def test_an_error_is_raised_in_the_caller():
-    with deputised(lambda item: 1 / item, 1) as anywhere:
+    with offloaded(lambda item: 1 / item, 1) as anywhere:
         await_one(anywhere)
         with pytest.raises(ZeroDivisionError):
             anywhere(0)
@@ -86,12 +86,12 @@ def test_an_error_is_raised_in_the_caller():
 
 def test_work_that_cannot_be_copied_stays(started):
     lock = threading.Lock()
-    with deputised(lambda item: (lock.locked(), item), 1) as anywhere:
+    with offloaded(lambda item: (lock.locked(), item), 1) as anywhere:
         assert anywhere(1) == (False, 1)
     assert not started
 
 
-def test_a_halt_does_not_wait_for_a_deputy(started):
+def test_a_halt_does_not_wait_for_a_subprocess(started):
     halt, ended = threading.Event(), []
 
     def ask():
@@ -101,7 +101,7 @@ def test_a_halt_does_not_wait_for_a_deputy(started):
         except Halted:
             ended.append(True)
 
-    with deputised(time.sleep, 1) as anywhere:
+    with offloaded(time.sleep, 1) as anywhere:
         await_one(anywhere)
         halt.set()
         (thread := threading.Thread(target=ask, daemon=True)).start()
@@ -110,12 +110,12 @@ def test_a_halt_does_not_wait_for_a_deputy(started):
     assert started[0].returncode is not None
 
 
-def test_outputs_fitted_by_a_deputy_are_the_same(monkeypatch, tmp_path):
+def test_outputs_fitted_by_a_subprocess_are_the_same(monkeypatch, tmp_path):
     X = np.random.default_rng(0).random((70, 3))
     y = np.sin(X @ np.arange(1.0, 16).reshape(3, 5) / 4)
     y[:, 1] = np.nan
     alone = ScaledVecchia(n_jobs=1, effort="quick").fit(X, y, skip_failed=True)
-    asked, call, ask = [], deputies._Deputies.__call__, deputies._Deputies._ask
+    asked, call, ask = [], subprocesses._Subprocesses.__call__, subprocesses._Subprocesses._ask
 
     def patient(self, item):
         await_one(self)
@@ -125,8 +125,8 @@ def test_outputs_fitted_by_a_deputy_are_the_same(monkeypatch, tmp_path):
         asked.append(ask(self, process, message))
         return asked[-1]
 
-    monkeypatch.setattr(deputies._Deputies, "__call__", patient)
-    monkeypatch.setattr(deputies._Deputies, "_ask", counted)
+    monkeypatch.setattr(subprocesses._Subprocesses, "__call__", patient)
+    monkeypatch.setattr(subprocesses._Subprocesses, "_ask", counted)
     shared = ScaledVecchia(n_jobs=2, effort="quick").fit(X, y, skip_failed=True)
     assert len(asked) > 2
     assert shared.failures_ == alone.failures_

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dask_svecchia.storage import shuffle
-from dask_svecchia.storage.scratch import DiskShelf
+from dask_svecchia.storage.scratch import DiskScratch
 from dask_svecchia.storage.shuffle import Spill, buckets_of, plan_merges, regrouped
 
 
@@ -14,11 +14,11 @@ def test_regrouped_spills_give_the_same_buckets_in_fewer_reads(
 ):
     monkeypatch.setattr(shuffle, "DIRECT_READS", 100)
     monkeypatch.setattr(shuffle, "_MERGED_BYTES", 40_000)
-    generator, shelf = np.random.default_rng(0), DiskShelf(tmp_path)
+    generator, scratch = np.random.default_rng(0), DiskScratch(tmp_path)
     x, label = generator.random((20_000, 3)), (300 * generator.random(20_000) ** power).astype(int)
     pieces = [*np.array_split(generator.permutation(20_000), 50), np.arange(0)]
-    spills = [Spill.of({"row": i, "x": x[i], "none": x[i, :0]}, label[i], shelf) for i in pieces]
-    direct, buckets = buckets_of(spills), buckets_of(regrouped(spills, executor, shelf))
+    spills = [Spill.of({"row": i, "x": x[i], "none": x[i, :0]}, label[i], scratch) for i in pieces]
+    direct, buckets = buckets_of(spills), buckets_of(regrouped(spills, executor, scratch))
     for bucket, k in zip(buckets, np.unique(label), strict=True):
         found = bucket.load(by="row")
         np.testing.assert_array_equal(found["row"], np.flatnonzero(label == k))
@@ -30,5 +30,5 @@ def test_regrouped_spills_give_the_same_buckets_in_fewer_reads(
 
 def test_rows_that_come_nearly_sorted_need_no_level(tmp_path, monkeypatch):
     monkeypatch.setattr(shuffle, "DIRECT_READS", 10)
-    shelf, pieces = DiskShelf(tmp_path), np.array_split(np.arange(5000), 40)
-    assert not plan_merges([Spill.of({"row": i}, i // 100, shelf) for i in pieces])
+    scratch, pieces = DiskScratch(tmp_path), np.array_split(np.arange(5000), 40)
+    assert not plan_merges([Spill.of({"row": i}, i // 100, scratch) for i in pieces])

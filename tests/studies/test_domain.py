@@ -10,7 +10,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.studies.domain import Domain
-from dask_svecchia.studies.domain.detection import Survey
+from dask_svecchia.studies.domain.detection import InputSurvey
 from tests.fits import plain
 
 pytestmark = pytest.mark.filterwarnings("error::dask_svecchia.errors.EmulatorWarning")
@@ -75,7 +75,7 @@ def test_fractions_are_uniform_as_rejection_makes_them_even_once_moved(ends):
 
 
 def sums_in(x):
-    return Survey.of(as_runs(x, np.zeros(len(x))), INLINE).sums
+    return InputSurvey.of(as_runs(x, np.zeros(len(x))), INLINE).sums
 
 
 def test_sums_are_found_among_other_inputs_and_through_rounding():

@@ -27,7 +27,7 @@ _EXACT = 1e-24  # a share of a sum of squares that counts as none
 
 def grow(u: Floats, y: Floats, most: int) -> Expansion:
     """One of at most `most` terms, for outputs `y` at inputs `u` in the unit box."""
-    search, stalls = _Search(u, y), 0
+    search, stalls = _ForwardSelection(u, y), 0
     for _ in range(_ROUNDS):
         before = search.residual @ search.residual
         if stalls == 2 or before <= _EXACT * len(y) * y.var():
@@ -47,7 +47,7 @@ def _padded(terms: list[Term]) -> Integers:
     return np.array(rows, int).reshape(-1, MOST_FACTORS)
 
 
-class _Search:
+class _ForwardSelection:
     """The terms so far, their coefficients, and every factor that has been proposed."""
 
     def __init__(self, u: Floats, y: Floats) -> None:

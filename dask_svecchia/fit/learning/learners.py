@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.fit.learning.expansion import grow
 from dask_svecchia.fit.learning.network import Recipe, train
 from dask_svecchia.model.terms.expansion import Expansion
-from dask_svecchia.model.terms.learned import View
+from dask_svecchia.model.terms.learned import Features
 from dask_svecchia.model.terms.network import Network
 
 Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
@@ -22,7 +22,7 @@ Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
 class Learner(ABC):
     """A way to train members, for so many runs and standard budgets."""
 
-    view: View
+    view: Features
     runs: int
     folds: int
     effort: int

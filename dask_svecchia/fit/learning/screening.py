@@ -18,7 +18,7 @@ from dask_svecchia.fit.learning.shards import Shard
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.process import Process
-from dask_svecchia.model.terms.learned import View, Withheld
+from dask_svecchia.model.terms.learned import Features, Withheld
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Runs
 
@@ -44,14 +44,14 @@ def most_promising(
         return None
     predicted = problem.leave_out(plain, plain.model.merger.separate(tested))[0].mean
     errors = parameters.output.inverse(predicted) - tested.y[:, 0]
-    audition = _Audition(others, tested, errors, problem.settings.seed)
+    screening = _Screening(others, tested, errors, problem.settings.seed)
     entries: list[tuple[type[Learner], Parameters, bool]]
     entries = [(Expansions, parameters, True), (Networks, parameters, True)]
     if raw or parameters.inputs.warp:
         entries.insert(0, (Expansions, raw or parameters, False))
     sizes = problem.extent.size, withheld.folds, problem.settings.effort.budgets
     entrants = [
-        _Entrant(kind(View(_least_squares(own, others), warped), *sizes), audition)
+        _Entrant(kind(Features(_least_squares(own, others), warped), *sizes), screening)
         for kind, own, warped in entries
     ]
     bars = [_WORTH]  # a spare thread may go ahead with a bar that is out of date
@@ -75,7 +75,7 @@ def _least_squares(parameters: Parameters, runs: Runs) -> Parameters:
     return replace(parameters, beta=parameters.trend.fitted(runs.x, parameters.inputs, values))
 
 
-class _Audition(NamedTuple):
+class _Screening(NamedTuple):
     """Runs to learn from, runs to test on, and the process's errors on those."""
 
     training: Runs
@@ -110,8 +110,8 @@ class _Audition(NamedTuple):
 class _Entrant:
     """A learner, which climbs no rung twice."""
 
-    def __init__(self, learner: Learner, audition: _Audition) -> None:
-        self.learner, self._rungs = learner, audition.rungs(learner)
+    def __init__(self, learner: Learner, screening: _Screening) -> None:
+        self.learner, self._rungs = learner, screening.rungs(learner)
 
     def promise(self, bar: float) -> float:
         """The error to expect, as a share of the process's.

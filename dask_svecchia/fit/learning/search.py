@@ -19,7 +19,7 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 
 _FEWEST_RUNS = 100
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
@@ -32,7 +32,7 @@ _PROBES = 200
 
 
 def with_learned(
-    problem: Problem, plain: Corrected, shelf: Shelf, refit: Callable[[Start], Corrected]
+    problem: Problem, plain: Corrected, scratch: Scratch, refit: Callable[[Start], Corrected]
 ) -> Corrected:
     """The better of `plain` and a process under a new trend.
 
@@ -45,8 +45,8 @@ def with_learned(
         raw = starts.without_output_warp(problem, estimate.as_start())
     most = _MOST_RUNS * min(problem.settings.effort.budgets, _MOST_BUDGETS)
     refusals = [Trial(name, words, False, None, None) for name, words in DESCRIPTIONS.items()]
-    with shelf.section() as scratch:
-        shards, withheld = shuffled(problem, plan_folds(problem, most), most, scratch)
+    with scratch.section() as section:
+        shards, withheld = shuffled(problem, plan_folds(problem, most), most, section)
         problem = problem.sampled(unseen(shards))
         learner = most_promising(
             problem, plain.process, raw and raw.parameters, shards[0], withheld
@@ -62,10 +62,10 @@ def with_learned(
     return _better(problem, plain, base, learned).having_tried(others)
 
 
-def with_kept(problem: Problem, plain: Corrected, kept: Learned, shelf: Shelf) -> Corrected:
+def with_kept(problem: Problem, plain: Corrected, kept: Learned, scratch: Scratch) -> Corrected:
     """The better of `plain` and a process under a trend that was learned before runs were added."""
-    with shelf.section() as scratch:
-        problem = problem.sampled(unseen(shuffled(problem, kept.withheld, _MOST_RUNS, scratch)[0]))
+    with scratch.section() as section:
+        problem = problem.sampled(unseen(shuffled(problem, kept.withheld, _MOST_RUNS, section)[0]))
     return _better(problem, plain, plain, kept)
 
 

@@ -6,10 +6,10 @@ from functools import partial
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.problem import Problem
-from dask_svecchia.model.terms.learned import View, Withheld, lots
+from dask_svecchia.model.terms.learned import Features, Withheld, lots
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.runs import Piece, Runs
-from dask_svecchia.storage.scratch import Parcel, Shelf
+from dask_svecchia.storage.scratch import Parcel, Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 MOST_WITHHELD = 4000
@@ -29,7 +29,7 @@ class Shard:
         folds = arrays.pop("fold")
         return Runs(**arrays), folds
 
-    def seen_by(self, view: View, fold: int) -> tuple[Floats, Floats]:
+    def seen_by(self, view: Features, fold: int) -> tuple[Floats, Floats]:
         """The inputs and outputs of those outside a fold."""
         runs, folds = self.load()
         return view.examples(runs.take(folds != fold))
@@ -44,17 +44,17 @@ def plan_folds(problem: Problem, most: int) -> Withheld:
 
 
 def shuffled(
-    problem: Problem, withheld: Withheld, most: int, shelf: Shelf
+    problem: Problem, withheld: Withheld, most: int, scratch: Scratch
 ) -> tuple[list[Shard], Withheld]:
     """Up to about `most` runs, whatever their cells; and `withheld`, with their last row."""
     size, executor, pieces = problem.extent.size, problem.executor, problem.cells.dataset.pieces
     rows = min(_SHARD_ROWS, _SHARD_NUMBERS // (len(problem.cells.dataset.inputs) + 2))
     executor = executor if len(pieces) > 1 else executor.local
     share, count = min(1.0, most / size), -(-min(size, most) // rows)
-    with shelf.section() as scratch:
-        deal = partial(_deal, problem.selection, withheld, share, count, scratch)
+    with scratch.section() as section:
+        deal = partial(_deal, problem.selection, withheld, share, count, section)
         spills, lasts = zip(*executor.scan(deal, pieces), strict=True)
-        shards = executor.map(partial(_gather, shelf), buckets_of(spills))
+        shards = executor.map(partial(_gather, scratch), buckets_of(spills))
     return shards, replace(withheld, last_row=min(withheld.last_row, max(lasts)))
 
 
@@ -70,16 +70,21 @@ def unseen(shards: list[Shard]) -> Runs:
 
 
 def _deal(
-    selection: Selection, withheld: Withheld, share: float, count: int, shelf: Shelf, piece: Piece
+    selection: Selection,
+    withheld: Withheld,
+    share: float,
+    count: int,
+    scratch: Scratch,
+    piece: Piece,
 ) -> tuple[Spill, int]:
     runs = selection(piece.load())
     keys, last = lots(runs.row, withheld.seed + 1) / share, int(runs.row.max(initial=0))
     runs, keys = runs.take(keys < 1), keys[keys < 1]
     arrays = runs.arrays() | {"key": keys, "fold": withheld(runs.x, runs.row, runs.group)}
-    return Spill.of(arrays, (keys * count).astype(int), shelf), last
+    return Spill.of(arrays, (keys * count).astype(int), scratch), last
 
 
-def _gather(shelf: Shelf, bucket: Bucket) -> Shard:
+def _gather(scratch: Scratch, bucket: Bucket) -> Shard:
     arrays = bucket.load(by="key")
     del arrays["key"]
-    return Shard(shelf.put(arrays), bucket.size)
+    return Shard(scratch.put(arrays), bucket.size)

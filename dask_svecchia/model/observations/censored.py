@@ -13,7 +13,7 @@ _EXPECTED = 3.0  # a run that the others already put so many deviations past its
 
 
 @dataclass(frozen=True, eq=False)
-class Pile:
+class Censored:
     """Stand-ins for some of the runs on a bound. The others are left out of the process."""
 
     rows: Integers  # in rising order
@@ -21,7 +21,7 @@ class Pile:
     nuggets: Floats
 
     @classmethod
-    def of(cls, rows: Integers, y: Floats, laws: Marginals, variance: Floats) -> "Pile":
+    def of(cls, rows: Integers, y: Floats, laws: Marginals, variance: Floats) -> "Censored":
         """From the `laws` that the runs within the bounds give, under this prior `variance`.
 
         Each stand-in is the noisy value that would move its law's mean and variance just as

@@ -25,7 +25,7 @@ MOST_DENSE = 3000
 
 _ROUNDING, _ROWS = 2.0**-50, 128
 
-_factors: WeakValueDictionary[bytes, "Factor"] = WeakValueDictionary()
+_factors: WeakValueDictionary[bytes, "DenseFactor"] = WeakValueDictionary()
 
 
 def anchor_last(z: Floats) -> Integers:
@@ -34,7 +34,7 @@ def anchor_last(z: Floats) -> Integers:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class DenseFactor:
     """Of the correlations of runs at `z`, whose last is the anchor. Its size is padded to tiles."""
 
     z: Floats
@@ -46,7 +46,7 @@ class Factor:
     raised: bool  # more than the least jitter was needed
 
     @classmethod
-    def shared(cls, z: Floats, nuggets: Floats, nu: float, added: float) -> "Factor":
+    def shared(cls, z: Floats, nuggets: Floats, nu: float, added: float) -> "DenseFactor":
         """`of`, unless a process with other residuals already holds this factor."""
         key = hashlib.sha256(np.r_[z.ravel(), nuggets, nu, added].tobytes()).digest()
         factor = _factors[key] = _factors.get(key) or cls.of(z, nuggets, nu, added)
@@ -54,7 +54,7 @@ class Factor:
 
     @classmethod
     @serial_blas()
-    def of(cls, z: Floats, nuggets: Floats, nu: float, added: float = 0.0) -> "Factor":
+    def of(cls, z: Floats, nuggets: Floats, nu: float, added: float = 0.0) -> "DenseFactor":
         n, size = len(z) - 1, -(-(len(z) - 1) // TILE) * TILE
         reach = variogram(nu, np.square(z[:n] - z[n]).sum(axis=1))
         slack, keep = (nuggets[n] + reach) / (1 + nuggets[n]), (1 - reach) / (1 + nuggets[n])
@@ -107,7 +107,7 @@ class Factor:
 class Dense:
     """A process of unit variance, given the residuals at all its sites."""
 
-    factor: Factor
+    factor: DenseFactor
     residual: Floats
     code: Floats  # each site's
     dual: Floats  # the inverse of the whole correlation matrix, times the residuals
@@ -118,7 +118,7 @@ class Dense:
         cls, z: Floats, nuggets: Floats, residual: Floats, code: Floats, nu: float, added: float
     ) -> "Dense":
         order = anchor_last(z)
-        factor = Factor.shared(z[order], nuggets[order], nu, added)
+        factor = DenseFactor.shared(z[order], nuggets[order], nu, added)
         dual = factor.unwhiten(factor.whiten(residual[order, None]))[:, 0]
         return cls(factor, residual[order], code[order], dual)
 

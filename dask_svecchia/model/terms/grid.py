@@ -41,7 +41,7 @@ def _levels(values: Floats, most: int) -> Floats | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Gaps:
+class GridError:
     """The deviation of the transformed output that one input adds away from its levels.
 
     It is 0 at each level and a parabola across each gap, and it rises straight past the ends.

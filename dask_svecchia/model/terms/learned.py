@@ -40,7 +40,7 @@ class Withheld:
         return np.where(fold < self.folds, fold, -1).astype(int)
 
 
-class View(NamedTuple):
+class Features(NamedTuple):
     """Runs as members see them.
 
     Inputs are in the unit box, `warped` or not. Outputs are transformed, less the ordinary trend
@@ -72,7 +72,7 @@ class Learned:
     """The mean of some members. The k-th has not seen fold k, counting round the folds."""
 
     members: tuple[Network | Expansion, ...]
-    warped: bool  # see `View`
+    warped: bool  # see `Features`
     beta: Floats  # the coefficients of the ordinary trend that they add to
     withheld: Withheld
     effects: Floats  # how much it changes when one input alone is drawn again
@@ -89,7 +89,7 @@ class Learned:
         The first is from the doubt about where its steps are. The second is from how its folds
         disagree, and from how far it may bend outside the box: as much as it does just inside.
         """
-        u, folds = View(parameters, self.warped)(x), self.withheld.folds
+        u, folds = Features(parameters, self.warped)(x), self.withheld.folds
         values = [member(u) for member in self.members]
         mean, steps = _mean(values), _mean(member.variance(u) for member in self.members)
         spread = _mean((_mean(values[k::folds]) - mean) ** 2 for k in range(folds)) / max(
@@ -103,7 +103,7 @@ class Learned:
 
     def gradient(self, parameters: Parameters, x: Floats) -> Floats:
         """Of what it adds."""
-        view = View(parameters, self.warped)
+        view = Features(parameters, self.warped)
         own = _mean(member.gradient(view(x)) for member in self.members) * view.slope(x)
         shift = parameters.trend.gradient(x, parameters.inputs, self.beta - parameters.beta)
         return self.weight * (own + shift)

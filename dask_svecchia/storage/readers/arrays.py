@@ -49,7 +49,7 @@ Contents = Mapping[str, Array | str]
 """A file's arrays by path, such as "runs/drag". For one that cannot be read, the cause."""
 
 
-class _Variable(NamedTuple):
+class _RunArray(NamedTuple):
     """An array with a value, a record or a row for each run."""
 
     path: str
@@ -131,7 +131,7 @@ def _chosen(source: str, contents: Contents, sheet: str | int | None) -> Content
 
 def _survey(
     source: str, contents: Contents, options: Options
-) -> tuple[int, list[_Variable], dict[str, str]]:
+) -> tuple[int, list[_RunArray], dict[str, str]]:
     """The number of runs, the arrays that run along them, and why each other is left out."""
     ends = Counter(path.rpartition("/")[2] for path in contents)
     names = {p: p if ends[p.rpartition("/")[2]] > 1 else p.rpartition("/")[2] for p in contents}
@@ -161,11 +161,11 @@ def _survey(
             if any(array.dtype[field].shape for field in fields) or math.prod(array.shape) != size:
                 left[names[path]] = "its records do not have one number in each column"
             else:
-                variables.append(_Variable(path, names[path], axis, len(fields), fields))
+                variables.append(_RunArray(path, names[path], axis, len(fields), fields))
         else:
             width = math.prod(n for i, n in enumerate(array.shape) if i != axis)
             titles = _titles(names[path], width, headers)
-            variables.append(_Variable(path, names[path], axis, width, titles))
+            variables.append(_RunArray(path, names[path], axis, width, titles))
     for name, cause in left.items():
         if not variables or name.lower() in needed:
             raise InputError(
@@ -201,7 +201,7 @@ def _titles(name: str, width: int, headers: Mapping[str, tuple[str, ...]]) -> tu
     return fitting[0] if len(fitting) == 1 else ()
 
 
-def _roles(variables: Sequence[_Variable]) -> list[Role]:
+def _roles(variables: Sequence[_RunArray]) -> list[Role]:
     """What the usual names say. Beside one vector, a matrix holds the inputs."""
     roles = [_ROLES.get(v.name.lower()) for v in variables]
     if sorted(v.width > 1 for v in variables) == [False, True] and "output" not in roles:
@@ -214,7 +214,7 @@ def _roles(variables: Sequence[_Variable]) -> list[Role]:
     ]
 
 
-def _made_up(variable: _Variable, role: Role, lone: bool) -> tuple[str, ...]:
+def _made_up(variable: _RunArray, role: Role, lone: bool) -> tuple[str, ...]:
     if variable.name and variable.width == 1:
         return (variable.name,)
     if role:

@@ -10,7 +10,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.readers.names import find_column, fold
-from dask_svecchia.storage.readers.table import Column, Part, Pick, Table, Window, numbered
+from dask_svecchia.storage.readers.table import Column, FilePart, Pick, Table, Window, numbered
 from dask_svecchia.storage.runs import piece_rows
 
 
@@ -54,7 +54,7 @@ def stack(tables: Sequence[Table]) -> Table:
         sizes[:] = [sum(window.size for window in found) for found in each]
         return [window for found in each for window in found]
 
-    def parts(picks: Sequence[Pick]) -> list[Part]:
+    def parts(picks: Sequence[Pick]) -> list[FilePart]:
         return [part for table in tables if table.parts for part in table.parts(own(table, picks))]
 
     return replace(

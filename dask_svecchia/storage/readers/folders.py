@@ -18,7 +18,14 @@ from dask_svecchia.storage.readers.combine import stack
 from dask_svecchia.storage.readers.formats import PARQUET, format_of, is_zarr, open_table
 from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.readers.options import Options
-from dask_svecchia.storage.readers.table import Column, Part, Pick, Table, convert_block, describe
+from dask_svecchia.storage.readers.table import (
+    Column,
+    FilePart,
+    Pick,
+    Table,
+    convert_block,
+    describe,
+)
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -100,7 +107,7 @@ def _with_keys(table: Table, keys: Mapping[str, str]) -> Table:
     if not added:
         return table
 
-    def parts(picks: Sequence[Pick]) -> list[Part]:
+    def parts(picks: Sequence[Pick]) -> list[FilePart]:
         assert table.parts
         keyed = partial(_behind_keys, table.source, added)
         return [p._replace(blocks=partial(keyed, p.blocks)) for p in table.parts(picks)]

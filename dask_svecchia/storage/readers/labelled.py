@@ -52,7 +52,7 @@ def open_xarray(dataset: xr.Dataset) -> Table:
         return replace(table, windows=None)
 
     def windows(picks: Sequence[Pick]) -> list[Window]:
-        return [cast("_Window", window).detached(dataset) for window in whole(picks)]
+        return [cast("_LabelledWindow", window).detached(dataset) for window in whole(picks)]
 
     return replace(table, windows=windows)
 
@@ -75,7 +75,7 @@ class _Address(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Window:
+class _LabelledWindow:
     source: str
     opener: Opener
     dimension: Any
@@ -92,7 +92,7 @@ class _Window:
     def variables(self) -> list[Any]:
         return list({address.variable: None for address, _ in self.wanted})
 
-    def detached(self, dataset: xr.Dataset) -> "_Window":
+    def detached(self, dataset: xr.Dataset) -> "_LabelledWindow":
         """This window of a lazy Dataset, carrying only the tasks that make its own rows."""
         arrays = {
             name: dataset[name].variable.to_base_variable().isel({self.dimension: self.rows})
@@ -124,7 +124,7 @@ def labelled_table(source: str, opener: Opener, *, ordered: bool = True) -> Tabl
     def windows(picks: Sequence[Pick]) -> list[Window]:
         wanted = tuple((found[position][1], coded) for position, coded in picks)
         return [
-            _Window(source, opener, dimension, wanted, start, min(step, size - start))
+            _LabelledWindow(source, opener, dimension, wanted, start, min(step, size - start))
             for start in range(0, size, step)
         ]
 

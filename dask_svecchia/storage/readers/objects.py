@@ -22,7 +22,7 @@ class NotNumberError(InputError, TypeError):
     """A value of the wrong type. scikit-learn's conventions ask for a TypeError."""
 
 
-class Labelled(NamedTuple):
+class LabelledArray(NamedTuple):
     """An array, with the labels that it came with."""
 
     values: Any  # a NumPy or a Dask array
@@ -75,9 +75,9 @@ def take_columns(data: Any, positions: Sequence[int]) -> Any:
     return (data.iloc if _is_frame(data) else data)[:, list(positions)]
 
 
-def as_labelled(data: Any, argument: str, *, numeric: bool = True) -> Labelled:
+def as_labelled(data: Any, argument: str, *, numeric: bool = True) -> LabelledArray:
     """What `unpack` and `compute_once` gave, as an array. Lazy data stay lazy."""
-    if isinstance(data, Labelled):
+    if isinstance(data, LabelledArray):
         return data
     if is_a(data, "scipy.sparse", "sparray", "spmatrix"):
         raise NotNumberError(f"{argument} is sparse; pass a dense array, as .toarray() gives.")
@@ -94,8 +94,10 @@ def as_labelled(data: Any, argument: str, *, numeric: bool = True) -> Labelled:
     if is_a(data, "dask.array", "Array"):
         if numeric:
             check_type(data.dtype, argument)
-        return Labelled(data, names, rows)
-    return Labelled(as_floats(data, argument) if numeric else _array(data, argument), names, rows)
+        return LabelledArray(data, names, rows)
+    return LabelledArray(
+        as_floats(data, argument) if numeric else _array(data, argument), names, rows
+    )
 
 
 def own_tasks(arrays: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -12,7 +12,7 @@ from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import (
     SAMPLE_ROWS,
-    Part,
+    FilePart,
     Pick,
     Table,
     convert_block,
@@ -36,11 +36,13 @@ def open_parquet(place: Place, _: Options) -> Table:
         for i, name in zip(order, names, strict=True)
     )
 
-    def parts(picks: Sequence[Pick]) -> list[Part]:
+    def parts(picks: Sequence[Pick]) -> list[FilePart]:
         turns = np.cumsum([0, *sizes[:-1]]) // PIECE_BYTES
         groups = (np.flatnonzero(turns == turn).tolist() for turn in np.unique(turns[: len(sizes)]))
         read = partial(_blocks, str(place), place.path, names)
-        return [Part(str(place), sum(sizes[k] for k in g), partial(read, g), picks) for g in groups]
+        return [
+            FilePart(str(place), sum(sizes[k] for k in g), partial(read, g), picks) for g in groups
+        ]
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
         return _blocks(str(place), place.path, names, None, picks)

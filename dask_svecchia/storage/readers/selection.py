@@ -22,7 +22,7 @@ from dask_svecchia.storage.readers.vocabulary import Vocabulary
 _TEXT = ("category", "text")
 
 
-class Selection(NamedTuple):
+class ColumnRoles(NamedTuple):
     """The positions of the columns in each role, and what a user should know of the choice."""
 
     inputs: Sequence[int]
@@ -49,7 +49,7 @@ def select_runs(
     noise: Names | None,
     group: str | None,
     categorical: Names | None = (),
-) -> Selection:
+) -> ColumnRoles:
     """Give each column the role asked for it, or else its usual one.
 
     Text that may be a category is an input, unless `categorical` is None.
@@ -98,7 +98,7 @@ def select_runs(
         )
     texts = [i for i in x if columns[i].kind in _TEXT or (i in levelled and columns[i].worded)]
     cautions = () if codes else _cautions(table, free)
-    selection = Selection(x, y, variances, codes, notes, cautions, texts, found)
+    selection = ColumnRoles(x, y, variances, codes, notes, cautions, texts, found)
     _check(table, selection)
     return selection
 
@@ -109,7 +109,7 @@ def select_queries(
     outputs: Sequence[str],
     by_name: bool,
     texts: Collection[str] = (),
-) -> Selection:
+) -> ColumnRoles:
     """Find a model's inputs among the columns, by name or else by position. Some are `texts`."""
     selection = _queries(table, inputs, outputs, by_name, bool({*texts} & {*inputs}))
     placed = zip(inputs, selection.inputs, strict=True)
@@ -126,14 +126,14 @@ def by_position(table: Table, worded: bool) -> list[int]:
 
 def _queries(
     table: Table, inputs: Sequence[str], outputs: Sequence[str], by_name: bool, worded: bool
-) -> Selection:
+) -> ColumnRoles:
     # Made-up names are positions, so they place the inputs in a file laid out as the runs were.
     as_trained = not by_name and {*inputs, *outputs} == {c.name for c in table.columns}
     if by_name and table.named:
-        return Selection(find_inputs(table, inputs))
+        return ColumnRoles(find_inputs(table, inputs))
     usable = by_position(table, worded)
     if not (table.ordered or any(column.role == "input" for column in table.columns)):
-        return Selection(find_inputs(table, inputs))  # there are no positions to go by
+        return ColumnRoles(find_inputs(table, inputs))  # there are no positions to go by
     # If training skipped a column, one more than the inputs is as likely that as an output.
     skipped = not by_name and tuple(inputs) != numbered("x", len(inputs))
     if as_trained and outputs and not table.named:
@@ -148,7 +148,7 @@ def _queries(
         )
     note = f"Matched the columns of {table.source} to the inputs by position."
     others = [i for i in range(len(table.columns)) if i not in positions]
-    return Selection(positions, notes=[note, *_notes_on_left_out(table, others)])
+    return ColumnRoles(positions, notes=[note, *_notes_on_left_out(table, others)])
 
 
 def notes_on_constants(table: Table, constant: Sequence[int]) -> list[str]:
@@ -216,7 +216,7 @@ def _cautions(table: Table, positions: Sequence[int]) -> list[str]:
     ]
 
 
-def _check(table: Table, selection: Selection) -> None:
+def _check(table: Table, selection: ColumnRoles) -> None:
     fitted = [*selection.inputs, *selection.outputs, *selection.noise]
     if twice := [i for i, count in Counter(fitted).items() if count > 1]:
         raise InputError(

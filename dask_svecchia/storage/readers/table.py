@@ -75,7 +75,7 @@ class Window(Protocol):
         """The values, (rows, picks)."""
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """A stretch of a file, small to pickle, that a task can read. It raises if it is unsure."""
 
     source: str
@@ -98,7 +98,9 @@ class Table:
     cautions: tuple[str, ...] = ()  # those of the data that a store was made from
     empty: bool = False  # known to have no rows, so its columns could not be described
     files: Callable[[], list[tuple[str, int]]] = list  # if several, each one's rows, once read
-    parts: Callable[[Sequence[Pick]], list[Part]] | None = None  # if tasks can share the parsing
+    parts: Callable[[Sequence[Pick]], list[FilePart]] | None = (
+        None  # if tasks can share the parsing
+    )
 
 
 def numbered(letter: str, count: int) -> tuple[str, ...]:

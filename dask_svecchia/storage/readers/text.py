@@ -39,7 +39,7 @@ from dask_svecchia.storage.readers.table import (
     ROW_LABELS,
     SAMPLE_ROWS,
     Column,
-    Part,
+    FilePart,
     Pick,
     Table,
     convert,
@@ -75,7 +75,7 @@ def text_table(source: str, lines: Lines, options: Options) -> Table:
     return _opened(source, lines, options)[0]
 
 
-def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_Layout"]:
+def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_TextFormat"]:
     top = _top(lines)
     delimiter = options.delimiter or detect_delimiter(top)
     width, names, start, notes = find_layout(source, top, delimiter, options.header)
@@ -92,7 +92,7 @@ def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_Layou
         if not name and (i == 0 or not any(sample[i])):
             column = Column(ROW_LABELS if i == 0 else column.name, "id")
         columns.append(column)
-    layout = _Layout(source, delimiter, notation, start, tuple(columns))
+    layout = _TextFormat(source, delimiter, notation, start, tuple(columns))
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
         return layout.blocks(lines(), picks)
@@ -101,7 +101,7 @@ def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_Layou
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _TextFormat:
     source: str
     delimiter: str
     notation: Notation
@@ -123,13 +123,15 @@ class _Layout:
         if last_ones:
             self._check_no_totals(last)
 
-    def parts(self, path: Path, encoding: str, picks: Sequence[Pick]) -> list[Part]:
+    def parts(self, path: Path, encoding: str, picks: Sequence[Pick]) -> list[FilePart]:
         """The first is short, since its header keeps it from being `_plain`."""
         size = path.stat().st_size
         first = min(size, PART_BYTES // 16) if size > PART_BYTES // 8 else size
         edges = [0, first, *(first + span.stop for span in spans(size - first, PART_BYTES))]
         read = partial(self._part, path, encoding, size)
-        return [Part(self.source, j - i, partial(read, i, j), picks) for i, j in pairwise(edges)]
+        return [
+            FilePart(self.source, j - i, partial(read, i, j), picks) for i, j in pairwise(edges)
+        ]
 
     def _part(
         self, path: Path, encoding: str, size: int, start: int, stop: int, picks: Sequence[Pick]

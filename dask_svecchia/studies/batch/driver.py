@@ -149,22 +149,22 @@ def emulate_batch(
             "composition and masses are for a mixture; leave them out, or leave out --no-mix."
         )
     ledger = Ledger(local_path(out).absolute(), "batch", BATCH_VERSION)
-    with ledger.held(overwrite, base["work_dir"]) as shelf:
-        datasets = {name: opened(source, shelf, base) for name, source in sources.items()}
+    with ledger.held(overwrite, base["work_dir"]) as scratch:
+        datasets = {name: opened(source, scratch, base) for name, source in sources.items()}
         points, amounts = open_request(
-            queries, composition, datasets, mix, shelf, text_options or {}, base["fidelity"]
+            queries, composition, datasets, mix, scratch, text_options or {}, base["fidelity"]
         )
         if not points.size:
             raise InputError("There are no queries; pass at least one row.")
         executor = executor or executor_for(base["n_jobs"], points, *datasets.values())
-        points, base = shared(points, executor, shelf), {**base, "work_dir": shelf.folder}
+        points, base = shared(points, executor, scratch), {**base, "work_dir": scratch.folder}
         executor.map(partial(_check, points.inputs), points.pieces)
         if amounts is not None:
             outputs = mixture.mixed_outputs(datasets)
-            columns, amounts = len(outputs) * (2 + samples), shared(amounts, executor, shelf)
-            weights = mixture.weights(amounts, factors, columns, executor, shelf)
+            columns, amounts = len(outputs) * (2 + samples), shared(amounts, executor, scratch)
+            weights = mixture.weights(amounts, factors, columns, executor, scratch)
         everyone = [
-            Species(name, shared(runs, executor, shelf), base, ledger.folder)
+            Species(name, shared(runs, executor, scratch), base, ledger.folder)
             for name, runs in datasets.items()
         ]
         _begin(ledger, everyone, points, request, overwrite, executor)

@@ -19,7 +19,7 @@ from dask_svecchia.storage.pieces import with_inputs
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 from dask_svecchia.studies.resuming.sources import is_path
 
@@ -29,7 +29,7 @@ def open_request(
     composition: Any,
     datasets: Mapping[str, Dataset],
     mix: bool,
-    shelf: Shelf,
+    scratch: Scratch,
     text_options: Mapping[str, Any],
     fidelity: str | int | None = None,
 ) -> tuple[Dataset, Dataset | None]:
@@ -54,10 +54,10 @@ def open_request(
         ]
         given: dict[str, Any] = {"by_name": by_name, "categories": levelled}
         if is_path(table):
-            found = open_queries(table, names, shelf=shelf, **given, **text_options)
+            found = open_queries(table, names, scratch=scratch, **given, **text_options)
         else:
             table = _frame(table) if isinstance(table, dict) else table
-            found = as_queries(table, names, work_dir=shelf.work_dir, **given)
+            found = as_queries(table, names, work_dir=scratch.work_dir, **given)
         if found.lacking:
             found = with_inputs(found, [k for k in range(len(names)) if k not in found.lacking])
         return replace(found, named=True)
@@ -130,15 +130,17 @@ def mixed_outputs(datasets: Mapping[str, Dataset]) -> tuple[str, ...]:
 
 
 def weights(
-    composition: Dataset, masses: Floats, columns: int, executor: Executor, shelf: Shelf
+    composition: Dataset, masses: Floats, columns: int, executor: Executor, scratch: Scratch
 ) -> list[Bucket]:
     """Amount × mass over its sum, in chunks that suit results of so many columns."""
     rows = piece_rows(columns + len(masses))
-    weigh = partial(_weigh, composition.inputs, masses, rows, shelf)
+    weigh = partial(_weigh, composition.inputs, masses, rows, scratch)
     return buckets_of(executor.map(weigh, composition.pieces))
 
 
-def _weigh(species: Sequence[str], masses: Floats, rows: int, shelf: Shelf, piece: Piece) -> Spill:
+def _weigh(
+    species: Sequence[str], masses: Floats, rows: int, scratch: Scratch, piece: Piece
+) -> Spill:
     runs = piece.load()
     refuse_failed(runs, tuple(species), "the composition needs an amount of every species")
     if (bad := (runs.x < 0).any(axis=1) | ~runs.x.any(axis=1)).any():
@@ -148,7 +150,7 @@ def _weigh(species: Sequence[str], masses: Floats, rows: int, shelf: Shelf, piec
         )
     shares = runs.x / runs.x.max(axis=1, keepdims=True) * masses
     shares /= shares.sum(axis=1, keepdims=True)
-    return Spill.of({"row": runs.row, "weight": shares}, runs.row // rows, shelf)
+    return Spill.of({"row": runs.row, "weight": shares}, runs.row // rows, scratch)
 
 
 @dataclass(frozen=True)

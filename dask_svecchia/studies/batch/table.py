@@ -17,12 +17,14 @@ def write_side_by_side(stores: Mapping[str, Path], rows: int, path: Path) -> Non
     """Columns are called SPECIES_OUTPUT_mean and SPECIES_OUTPUT_std."""
     outputs = {name: read_array(store, schema.OUTPUT).tolist() for name, store in stores.items()}
     names = [f"{name}_{output}" for name, each in outputs.items() for output in each]
-    chunks = [_Rows([*stores.values()], span) for span in spans(rows, piece_rows(2 * len(names)))]
+    chunks = [
+        _SpeciesChunk([*stores.values()], span) for span in spans(rows, piece_rows(2 * len(names)))
+    ]
     write_predictions(chunks, names, path, overwrite=True)
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _SpeciesChunk:
     stores: Sequence[Path]
     rows: slice
 

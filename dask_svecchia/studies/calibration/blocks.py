@@ -16,11 +16,11 @@ from scipy.sparse.csgraph import connected_components
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS, Discrepancy
-from dask_svecchia.studies.calibration.observations import Observations, Series
+from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ErrorBlock:
     """Some series, whose errors are independent of all others'."""
 
     queries: Integers
@@ -31,7 +31,7 @@ class Block:
     log_determinant: float  # of the errors that never change
     root: Floats | None = None  # of the correlation of the emulator's errors
 
-    def correlated(self, roots: sparse.csr_array) -> "Block":
+    def correlated(self, roots: sparse.csr_array) -> "ErrorBlock":
         """Given that of all the queries."""
         return replace(self, root=roots[self.queries][:, self.queries].toarray())
 
@@ -73,7 +73,7 @@ def whitened(covariance: Floats, residual: Floats) -> tuple[Floats, Floats]:
     return factor[:, size, :size], np.einsum("nii->ni", factor)[:, :size]
 
 
-def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[Block]:
+def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[ErrorBlock]:
     """Each series is a block, unless the observations' covariance joins some."""
     count = len(observed.series)
     labels = np.arange(count)
@@ -88,7 +88,7 @@ def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[Block]:
     return [_block(observed, discrepancy, group) for group in groups]
 
 
-def _block(observed: Observations, discrepancy: Discrepancy, group: list[int]) -> Block:
+def _block(observed: Observations, discrepancy: Discrepancy, group: list[int]) -> ErrorBlock:
     series = [observed.series[k] for k in group]
     rows = np.concatenate([each.rows for each in series])
     queries = np.r_[tuple(each.queries for each in series)]
@@ -115,10 +115,10 @@ def _block(observed: Observations, discrepancy: Discrepancy, group: list[int]) -
     gaps = {k: np.stack([span.T @ gap(k, i) for i in range(len(LENGTHS))]) for k in estimated}
     leftover = float(np.sum((data - span @ (data @ span)) ** 2))
     log_determinant = 2 * float(np.log(root if root.ndim == 1 else np.diag(root)).sum())
-    return Block(queries, data @ span, span.T @ weights, gaps, leftover, log_determinant)
+    return ErrorBlock(queries, data @ span, span.T @ weights, gaps, leftover, log_determinant)
 
 
-def _fixed_root(observed: Observations, series: list[Series], rows: Integers) -> Floats:
+def _fixed_root(observed: Observations, series: list[OutputSeries], rows: Integers) -> Floats:
     """A Cholesky factor, or only its diagonal if that is all.
 
     Repeated measurements of one thing share its discrepancy, and what a field's components miss.

@@ -15,7 +15,7 @@ from dask_svecchia.studies.calibration.checkpoint import checkpoint_in
 from dask_svecchia.studies.calibration.checks import agreement
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
-from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.posterior import Posterior
@@ -95,7 +95,7 @@ def calibrate(
     check_memory(64 * draws * len(prior.names), f"{draws:,} draws", "ask for fewer")
     estimated = Discrepancy.of(observed) if discrepancy == "estimate" else Discrepancy.none()
     with Forward.opened(observed, prior.names, noise, executor) as forward:
-        likelihood = Likelihood.of(observed, prior, forward, estimated)
+        likelihood = DataLikelihood.of(observed, prior, forward, estimated)
         count = particles_for(likelihood, particles)
         recipe = {
             "the models": [member.fingerprint for member in members],

@@ -11,7 +11,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.calibration.blocks import whitened
 from dask_svecchia.studies.calibration.comparison import Compared, Rows, beside, in_conflict
-from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
@@ -37,7 +37,7 @@ class Agreement(NamedTuple):
 
 
 def agreement(
-    observed: Observations, likelihood: Likelihood, z: Floats, executor: Executor
+    observed: Observations, likelihood: DataLikelihood, z: Floats, executor: Executor
 ) -> Agreement:
     """From some of the draws `z`."""
     rows, owner = Rows.of(observed), np.empty(len(observed), int)
@@ -72,7 +72,7 @@ def agreement(
 
 
 def _look(
-    likelihood: Likelihood, rows: Rows, owner: Integers, scales: Floats, z: Floats
+    likelihood: DataLikelihood, rows: Rows, owner: Integers, scales: Floats, z: Floats
 ) -> tuple[Floats, ...]:
     forward, moments = likelihood.forward, likelihood.forward.moments(likelihood.prior(z))
     laws, quiet = (forward.laws_of(moments, noise) for noise in (forward.noise, False))
@@ -83,7 +83,7 @@ def _look(
     return *rows.compared(laws, linear, estimated**2), *doubts, squares, estimated, *linear
 
 
-def _emulator_share(likelihood: Likelihood, z: Floats, linear: Linear) -> float:
+def _emulator_share(likelihood: DataLikelihood, z: Floats, linear: Linear) -> float:
     """How much of the posterior's variance a perfect emulator would remove, roughly.
 
     The draws' predictions scatter as far as the errors let them. Along each direction of that

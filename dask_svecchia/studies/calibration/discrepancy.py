@@ -16,7 +16,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.studies.calibration.members import Member
-from dask_svecchia.studies.calibration.observations import Observations, Series
+from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
 from dask_svecchia.studies.calibration.sampling.target import Space
 
 LENGTHS = 2.0 ** np.arange(-3, 1.5)
@@ -87,7 +87,7 @@ class Discrepancy:
         return sizes, np.minimum(u[:, -1] * len(LENGTHS), len(LENGTHS) - 1).astype(int)
 
 
-def _knots(member: Member, series: Series) -> tuple[Integers, Floats]:
+def _knots(member: Member, series: OutputSeries) -> tuple[Integers, Floats]:
     """The controls; and every place that was observed, or an even spread of them."""
     controls = np.flatnonzero(~np.isnan(series.points[0]))
     places = np.unique(_places(member, controls, series.points[series.point], series.cell), axis=0)

@@ -16,7 +16,7 @@ from dask_svecchia.predict.predictor import Predictor
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.calibration.linearising import Linear, linearised
-from dask_svecchia.studies.calibration.observations import Observations, Series
+from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
 from dask_svecchia.studies.probing import predictor_of
 
 _TRIED = 4  # settings of the controls at which failure is looked for
@@ -50,7 +50,7 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """It is small to pickle, since any workers read the runs from a shelf."""
+    """It is small to pickle, since any workers read the runs from scratch storage."""
 
     probes: tuple[Probe, ...]
     hazards: tuple[tuple[Callable[[Floats], Floats], Points], ...]  # where failures are foreseen
@@ -82,7 +82,7 @@ class Forward:
                 if failures.facts()["foreseen"]:
                     every = np.unique(np.nan_to_num(np.vstack([s.points for s in own])), axis=0)
                     few = every[np.unique(np.linspace(0, len(every) - 1, _TRIED).astype(int))]
-                    chance = failures.chance(executor, predictor.shelf)
+                    chance = failures.chance(executor, predictor.scratch)
                     hazards.append((chance, Points(inputs, few, which)))
             aims = zip(*(_aims(observed, each) for each in observed.series), strict=True)
             yield cls(tuple(probes), tuple(hazards), noise, *map(np.concatenate, aims))
@@ -136,7 +136,7 @@ def _moments_at(process: Process, x: Floats) -> Moments:
     return Moments.join([process.predict(x[rows]) for rows in spans(len(x), process.block_rows)])
 
 
-def _aims(observed: Observations, series: Series) -> tuple[Floats, Floats]:
+def _aims(observed: Observations, series: OutputSeries) -> tuple[Floats, Floats]:
     """Least squares, with a faint prior for what gaps in a field leave unknown."""
     member, rows = observed.members[series.member], series.rows
     variance = observed.std[rows] ** 2 + observed.discrepancy[rows] ** 2

@@ -36,7 +36,7 @@ def grade(share: float) -> str:
     return next(words for most, words in _GRADES if share <= most)
 
 
-def lessons(prior: Prior, theta: Floats) -> list[str]:
+def identifiability(prior: Prior, theta: Floats) -> list[str]:
     """Sentences on the draws `theta`."""
     shares = credible_shares(prior, theta)
     graded = {

@@ -69,7 +69,7 @@ def _risk(rank: Any, rows: int, threshold: float) -> Any:
     return bdtrc(rank - 1, rows, 2 * ndtr(-threshold))
 
 
-class Judge(NamedTuple):
+class WaveRule(NamedTuple):
     """One wave, ready to be sent to workers."""
 
     forward: Forward
@@ -88,7 +88,7 @@ class Implausibility:
     """A target whose score is the greatest of the waves', each on the last one's scale."""
 
     prior: Prior
-    judges: tuple[Judge, ...]
+    judges: tuple[WaveRule, ...]
     threshold: float
 
     @classmethod
@@ -103,7 +103,7 @@ class Implausibility:
                     Forward.opened(observed, prior.names, noise, executor)
                 )
                 stride = -(-len(observed) // _MOST_KEPT)
-                judges.append(Judge(forward, Rows.of(observed), rank, threshold / own, stride))
+                judges.append(WaveRule(forward, Rows.of(observed), rank, threshold / own, stride))
             yield cls(prior, tuple(judges), threshold)
 
     @property

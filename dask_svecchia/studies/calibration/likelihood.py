@@ -11,7 +11,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.progress import compiling_only, shown_on
-from dask_svecchia.studies.calibration.blocks import Block, blocks_of, whitened
+from dask_svecchia.studies.calibration.blocks import ErrorBlock, blocks_of, whitened
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.linearising import Linear
@@ -24,7 +24,7 @@ _ANCHORS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class DataLikelihood:
     """A target whose score is minus the log-likelihood.
 
     The emulator's deviations are those at each particle. The correlation of its errors among the
@@ -34,14 +34,14 @@ class Likelihood:
     prior: Prior
     forward: Forward
     discrepancy: Discrepancy
-    blocks: tuple[Block, ...]
+    blocks: tuple[ErrorBlock, ...]
     constant: float
     spreads: sparse.csr_array  # (series, queries) the variance that a gap of size 1 adds
 
     @classmethod
     def of(
         cls, observed: Observations, prior: Prior, forward: Forward, discrepancy: Discrepancy
-    ) -> "Likelihood":
+    ) -> "DataLikelihood":
         """It must be `settled` before it is used."""
         blocks = blocks_of(observed, discrepancy)
         terms = sum(block.leftover + block.log_determinant for block in blocks)
@@ -53,7 +53,7 @@ class Likelihood:
         spreads = sparse.csr_array(sparse.block_diag(list(rows)))[: len(discrepancy.gaps)]
         return cls(prior, forward, discrepancy, tuple(blocks), constant, spreads)
 
-    def settled(self, z: Floats, executor: Executor) -> "Likelihood":
+    def settled(self, z: Floats, executor: Executor) -> "DataLikelihood":
         """With the correlations that hold about these particles; itself, if nothing changes."""
         probes = self.forward.probes
         lone = all(probe.size == 1 for probe in probes)

@@ -23,7 +23,7 @@ from dask_svecchia.studies.resuming.sources import digest
 _COLUMNS = ("output", "value", "std", "discrepancy")
 
 
-class Series(NamedTuple):
+class OutputSeries(NamedTuple):
     """The rows that measure one output, or one field. Their emulator's errors go together."""
 
     member: int
@@ -41,7 +41,7 @@ class Observations:
 
     members: tuple[Member, ...]
     controls: tuple[str, ...]
-    series: tuple[Series, ...]
+    series: tuple[OutputSeries, ...]
     table: pd.DataFrame  # output, controls and coordinates; by the row in the user's table
     value: Floats
     std: Floats
@@ -70,7 +70,7 @@ class Observations:
         std, discrepancy = _deviations(sheet, matrix)
         inputs = dict.fromkeys(name for member in members for name in member.model.inputs_)
         controls = {n: column for n in inputs if (column := _control(sheet, n, list(inputs)))}
-        series: list[Series] = []
+        series: list[OutputSeries] = []
         tables = []
         for i, member in enumerate(members):
             own = np.flatnonzero(owners == i)
@@ -222,11 +222,11 @@ def _apart(member: Member, cells: Integers) -> list[Mask]:
 
 def _series(
     i: int, member: Member, rows: Integers, x: Floats, cell: Integers, start: int
-) -> Series:
+) -> OutputSeries:
     _, first, point = np.unique(np.nan_to_num(x), axis=0, return_index=True, return_inverse=True)
     processes = cell[:1] if member.basis is None else np.arange(len(member.spreads))
     queries = slice(start, start + len(processes) * len(first))
-    return Series(i, rows, processes, x[first], point, cell, queries)
+    return OutputSeries(i, rows, processes, x[first], point, cell, queries)
 
 
 def _warn_unused(sheet: Sheet, used: Sequence[str | None]) -> None:

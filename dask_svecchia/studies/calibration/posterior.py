@@ -15,7 +15,7 @@ from dask_svecchia.studies.calibration import checks, predicting
 from dask_svecchia.studies.calibration.comparison import Rows
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS
 from dask_svecchia.studies.calibration.forward import Forward
-from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
 from dask_svecchia.studies.calibration.prior import Prior
@@ -46,7 +46,7 @@ class Posterior:
     """
 
     observed: Observations
-    likelihood: Likelihood  # its processes' runs may have been on a shelf that is gone
+    likelihood: DataLikelihood  # its processes' runs may have been in scratch storage that is gone
     z: Floats
     reached: Blurred  # it has no blur, unless the sampler gave up
     agreement: checks.Agreement = field(repr=False)

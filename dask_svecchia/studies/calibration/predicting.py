@@ -15,7 +15,7 @@ from dask_svecchia.limits import check_memory
 from dask_svecchia.predict.extrapolation import warn_outside
 from dask_svecchia.storage.schema import RUN
 from dask_svecchia.studies.calibration.discrepancy import Gap
-from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import texts_of
@@ -27,7 +27,7 @@ _AT_ONCE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class DiscrepancyDraws:
     """A draw of one series' discrepancy for each draw of the parameters."""
 
     gap: Gap
@@ -49,10 +49,10 @@ class Correction:
 
 
 def corrections(
-    observed: Observations, likelihood: Likelihood, z: Floats, executor: Executor
-) -> list[list[Correction]]:
+    observed: Observations, likelihood: DataLikelihood, z: Floats, executor: Executor
+) -> list[list[DiscrepancyDraws]]:
     """Each member's, given the observations, at the particles `z`."""
-    found: list[list[Correction]] = [[] for _ in observed.members]
+    found: list[list[DiscrepancyDraws]] = [[] for _ in observed.members]
     if not len(likelihood.discrepancy):
         return found
     mean, deviation, _ = in_batches(partial(_linear, likelihood), z, likelihood.work, executor)
@@ -70,12 +70,12 @@ def corrections(
             unmasked = np.flatnonzero(np.isfinite(gap.member.offsets))
             cells = series.processes if gap.member.basis is None else unmasked
             found[series.member].append(
-                Correction(gap, cells, normals[..., 0], sizes[:, k], lengths)
+                DiscrepancyDraws(gap, cells, normals[..., 0], sizes[:, k], lengths)
             )
     return found
 
 
-def _linear(likelihood: Likelihood, z: Floats) -> tuple[Floats, ...]:
+def _linear(likelihood: DataLikelihood, z: Floats) -> tuple[Floats, ...]:
     return likelihood.linear(z, likelihood.forward.laws(likelihood.prior(z)))
 
 
@@ -92,7 +92,7 @@ def predicted(
     member: Member,
     controls: pd.DataFrame,
     draws: pd.DataFrame,
-    corrected: list[Correction],
+    corrected: list[DiscrepancyDraws],
     noise: bool,
     executor: Executor,
 ) -> tuple[Floats, Floats]:

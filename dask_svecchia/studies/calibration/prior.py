@@ -31,7 +31,7 @@ class Beliefs(NamedTuple):
     kinds: Kinds = None
 
 
-class Part(NamedTuple):
+class ModelPrior(NamedTuple):
     """A model's inputs, of which those at some places give some of the parameters."""
 
     domain: Domain
@@ -45,7 +45,7 @@ class Prior:
 
     names: tuple[str, ...]
     held: Floats  # the value of each that is fixed
-    parts: tuple[Part, ...]
+    parts: tuple[ModelPrior, ...]
     categories: tuple[Category, ...] = ()  # the parameters that are text
 
     @classmethod
@@ -78,7 +78,7 @@ class Prior:
             inputs, parameters = (np.array([*map(of.index, own)], int) for of in ([*boxed], names))
             asked = Request.of(model.inputs_, model.bounds_, *request, model._categories)
             if asked.lists or np.ptp(asked.box, axis=1).any():
-                parts.append(Part(Domain.of(model, *request, executor), inputs, parameters))
+                parts.append(ModelPrior(Domain.of(model, *request, executor), inputs, parameters))
             held[parameters] = asked.box[inputs, 0]
         if not parts:
             raise InputError("Every parameter is held fixed; give bounds to at least one.")

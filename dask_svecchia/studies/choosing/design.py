@@ -122,7 +122,7 @@ def next_runs(
     # The runs may lie where no candidate does, and the metric must see that direction too.
     sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
     weights = np.sqrt(flat.shares[served]) if flat else np.ones(len(maps))
-    metric = _Metric.of(maps, weights, domain, sample)
+    metric = _JoinedMetric.of(maps, weights, domain, sample)
     spacing = Spacing.of(cells, metric, placed(model, executor), model.fits_[0].process.selection)
     initial, _ = spacing.nearest(candidates)
     order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
@@ -142,7 +142,7 @@ def hypercube(domain: Domain, runs: int, seed: tuple[int, ...]) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Metric:
+class _JoinedMetric:
     """The scaled spaces of some outputs side by side, turned so as to need few coordinates."""
 
     maps: tuple[InputMap, ...]
@@ -151,7 +151,7 @@ class _Metric:
     @classmethod
     def of(
         cls, maps: Sequence[InputMap], weights: Floats, domain: Domain, sample: Floats
-    ) -> "_Metric":
+    ) -> "_JoinedMetric":
         sizes = (np.linalg.norm(m.relevance) for m in maps)
         live = [m.stretched(w / s) for m, w, s in zip(maps, weights, sizes, strict=True) if s]
         width = domain.high - domain.low

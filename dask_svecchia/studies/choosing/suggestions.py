@@ -22,7 +22,7 @@ from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.predict.extrapolation import outside
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
-from dask_svecchia.storage.runs import Piece, Runs, ShelvedPiece
+from dask_svecchia.storage.runs import Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
@@ -125,7 +125,9 @@ def suggest_runs(
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
         spacing = Spacing.of(cells, unit, executor, process.selection)
         worst = -sign * np.inf
-        search = _Search(process, domain, spacing, danger, sign, worst, taken[:0], executor.local)
+        search = _Acquisition(
+            process, domain, spacing, danger, sign, worst, taken[:0], executor.local
+        )
         search = search.reaching(leaders).believing(taken)
         (law,) = predictor.marginals(queries(model, pool), noise=False)
         pool = pool[np.argsort(-search.value(law), kind="stable")]
@@ -139,7 +141,7 @@ def suggest_runs(
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _Acquisition:
     """The expected improvement, given the runs that are `taken` but not yet made."""
 
     process: Process
@@ -156,12 +158,12 @@ class _Search:
         parts = self.executor.map(self.process.predict, [x[s] for s in spans(len(x), _BLOCK)])
         return self.process.marginals(Moments.join(parts), noise=False)
 
-    def reaching(self, x: Floats) -> "_Search":
+    def reaching(self, x: Floats) -> "_Acquisition":
         """With the value to beat moved on to the best prediction at `x`, if that is better."""
         values = self.sign * self.law(x).quantile(0.5)
         return replace(self, best=self.sign * max(self.sign * self.best, values.max()))
 
-    def believing(self, x: Floats) -> "_Search":
+    def believing(self, x: Floats) -> "_Acquisition":
         """As if runs at `x` had given their predicted values. They make one more cell."""
         if not len(x):
             return self
@@ -169,7 +171,7 @@ class _Search:
         rows = 2**40 + len(self.taken) + np.arange(len(x))
         new = Runs(x, self.law(x).quantile(0.5)[:, None], rows)
         believed = new if self.believed is None else Runs.join([self.believed, new])
-        points, piece = model.metric(believed.x), ShelvedPiece.of(believed, MEMORY)
+        points, piece = model.metric(believed.x), ScratchPiece.of(believed, MEMORY)
         load = partial(model.locate, replace(process.selection, output=0), piece)
         real = slice(None if self.believed is None else -1)
         forest = (*process.forest[real], Cell(points.min(axis=0), points.max(axis=0), load))

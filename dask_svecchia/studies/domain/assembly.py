@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import EmulatorWarning, InputError
-from dask_svecchia.studies.domain.detection import Survey, is_whole
+from dask_svecchia.studies.domain.detection import InputSurvey, is_whole
 from dask_svecchia.studies.domain.factors import (
     Columns,
     Factor,
@@ -32,7 +32,7 @@ class Assembly:
     """Without a `survey` there are no runs, and nothing is inferred."""
 
     request: Request
-    survey: Survey | None
+    survey: InputSurvey | None
     _inferred: dict[str, list[str]] = field(default_factory=dict)
 
     def factors(self) -> Iterator[Factor]:

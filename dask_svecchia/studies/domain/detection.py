@@ -18,7 +18,7 @@ _LARGEST_WHOLE = 2.0**50  # beyond this, nearly every double is whole
 _STEADY = 0.04  # the most that a sum of rounded fractions varies, as a share of what its terms do
 
 
-class Survey(NamedTuple):
+class InputSurvey(NamedTuple):
     """One pass over the inputs of all the runs, failed ones included."""
 
     x: Floats  # a random sample, in row order
@@ -27,7 +27,7 @@ class Survey(NamedTuple):
     sums: dict[Columns, float]  # the total of each set of fractions
 
     @classmethod
-    def of(cls, runs: Dataset, executor: Executor) -> "Survey":
+    def of(cls, runs: Dataset, executor: Executor) -> "InputSurvey":
         executor = executor.local if runs.in_memory else executor
         parts = executor.map(partial(_look, _SAMPLE / runs.size), runs.pieces)
         rows, xs, wholes, signs, lows, highs = zip(*parts, strict=True)

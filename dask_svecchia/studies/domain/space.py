@@ -15,7 +15,7 @@ from dask_svecchia.placement import executor_for
 from dask_svecchia.predict.extrapolation import MUCH, far_share, shortfall
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.domain.assembly import Assembly
-from dask_svecchia.studies.domain.detection import Survey
+from dask_svecchia.studies.domain.detection import InputSurvey
 from dask_svecchia.studies.domain.factors import Columns, Factor, Law
 from dask_svecchia.studies.domain.request import Bounds, Distributions, Kinds, Request, named_inputs
 
@@ -52,7 +52,7 @@ class Domain:
         )
         runs = model.fits_[0].process.cells.dataset
         return cls._assembled(
-            request, Survey.of(runs, executor or executor_for(model.n_jobs, runs))
+            request, InputSurvey.of(runs, executor or executor_for(model.n_jobs, runs))
         )
 
     @classmethod
@@ -65,7 +65,7 @@ class Domain:
         return cls._assembled(Request.of(names, box, bounds, distributions, kinds), None)
 
     @classmethod
-    def _assembled(cls, request: Request, survey: Survey | None) -> "Domain":
+    def _assembled(cls, request: Request, survey: InputSurvey | None) -> "Domain":
         assembly, (low, high), varying = Assembly(request, survey), request.box.T.copy(), []
         for factor in assembly.factors():
             low[list(factor.columns)], high[list(factor.columns)] = factor.box.T

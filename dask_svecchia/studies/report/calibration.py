@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.studies.calibration.checks import DOMINANT
-from dask_svecchia.studies.calibration.identifiability import credible_shares, grade, lessons
+from dask_svecchia.studies.calibration.identifiability import (
+    credible_shares,
+    grade,
+    identifiability,
+)
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.posterior import Posterior
 from dask_svecchia.studies.report import calibration_plots as drawn, plots
@@ -67,7 +71,7 @@ def write_calibration_report(
         **own | {"title": title or own["title"], "findings": alarms + own["findings"]},
         rows=len(table),
         notes=prior.notes,
-        lessons=lessons(prior, result.theta) if len(summary) else [],
+        identifiability=identifiability(prior, result.theta) if len(summary) else [],
         parameters=[
             {"name": name, "verdict": grade(shares[name]) if name in shares else "Fixed", **row}
             | {"digits": _digits(row["mean"], row["std"])}

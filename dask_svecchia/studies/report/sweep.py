@@ -36,7 +36,7 @@ _KEYS = ["dataset", "output", "setting"]
 _MOST_PLOTTED, _MOST_FOLDS, _MOST_MESSAGES = 30, 600, 10
 
 
-class _Subject(NamedTuple):
+class _OutputScores(NamedTuple):
     """One output of one data set, with the pooled scores of each setting, the best first."""
 
     name: str
@@ -93,7 +93,7 @@ def write_sweep_report(
     return {subject.name: subject.best["verdict"] for subject in subjects}
 
 
-def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _Subject:
+def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _OutputScores:
     # A setting that failed on some folds may have missed the hard ones.
     settings = pooled.sort_values(["folds", "rmse"], ascending=[False, True]).to_dict("records")
     which = _which(settings[0])
@@ -112,7 +112,7 @@ def _subject(sweep: "Sweep", pooled: pd.DataFrame) -> _Subject:
         verdict = doubted(verdict, max((fit.get("doubts", ()) for fit in fits), key=len))
         share = row["rmse"] / spread if spread else 0.0
         row.update(name=name, spread=spread, share=share, verdict=verdict, best=row is settings[0])
-    return _Subject(name, spread, settings)
+    return _OutputScores(name, spread, settings)
 
 
 def _which(row: dict[str, Any]) -> dict[str, str]:
@@ -148,7 +148,7 @@ def _score_pictures(
     return pictures
 
 
-def _section(sweep: "Sweep", subject: _Subject) -> dict[str, Any]:
+def _section(sweep: "Sweep", subject: _OutputScores) -> dict[str, Any]:
     best, fits = subject.best, _rows_of(sweep.fits, subject.best)
     inputs = sweep.datasets[best["dataset"]]["inputs"]
     said = fits["warnings"].explode().dropna().value_counts().head(_MOST_MESSAGES)

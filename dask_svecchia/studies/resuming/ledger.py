@@ -17,7 +17,7 @@ from dask_svecchia.execution.locks import leased
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
-from dask_svecchia.storage.scratch import DiskShelf
+from dask_svecchia.storage.scratch import DiskScratch
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -112,7 +112,7 @@ class Ledger:
             file.write_text(json.dumps({**content, "svecchia_version": self.version}, indent=1))
 
     @contextmanager
-    def held(self, overwrite: bool, work_dir: str | Path | None) -> Iterator[DiskShelf]:
+    def held(self, overwrite: bool, work_dir: str | Path | None) -> Iterator[DiskScratch]:
         """Keep other drivers out, clear away what a killed one left, and give a work folder."""
         existed = self.folder.exists()
         try:
@@ -139,9 +139,9 @@ class Ledger:
             lease.enter_context(leased(self.folder / f"{_OURS}lease", busy))
             self._clear_leftovers()
             try:
-                shelf = DiskShelf(work_dir or self.folder / _SCRATCH)
-                with shelf:
-                    yield shelf
+                scratch = DiskScratch(work_dir or self.folder / _SCRATCH)
+                with scratch:
+                    yield scratch
             finally:
                 self._clear_leftovers()
                 lease.close()

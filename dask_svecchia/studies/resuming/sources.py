@@ -19,8 +19,8 @@ from dask_svecchia.fit.settings import LATER_SETTINGS, named_categories
 from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.runs import Dataset, Piece, ShelvedPiece
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.runs import Dataset, Piece, ScratchPiece
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.summary.facts import plain_json
 
 PLACEMENT = ("n_jobs", "work_dir")
@@ -69,26 +69,26 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def opened(data: Any, shelf: Shelf, parameters: Mapping[str, Any]) -> Dataset:
+def opened(data: Any, scratch: Scratch, parameters: Mapping[str, Any]) -> Dataset:
     """Runs from a path, (X, y), (X, y, groups), or any data that hold their own outputs."""
     named = named_categories(parameters)
     if is_path(data):
         texts = None if named is None else [name for name in named if isinstance(name, str)]
-        return open_runs(data, shelf=shelf, categorical=texts)
+        return open_runs(data, shelf=scratch, categorical=texts)
     if not isinstance(data, tuple):
-        return as_runs(data, work_dir=shelf.work_dir, categorical=named)
+        return as_runs(data, work_dir=scratch.work_dir, categorical=named)
     if len(data) not in (2, 3):
         raise InputError(f"A data set is a tuple of {len(data)}; pass (X, y) or (X, y, groups).")
     groups = data[2] if len(data) == 3 else None
-    return as_runs(data[0], data[1], groups=groups, work_dir=shelf.work_dir, categorical=named)
+    return as_runs(data[0], data[1], groups=groups, work_dir=scratch.work_dir, categorical=named)
 
 
-def shared(dataset: Dataset, executor: Executor, shelf: Shelf) -> Dataset:
-    """`dataset`, moved to `shelf` if its arrays would otherwise travel with every task."""
+def shared(dataset: Dataset, executor: Executor, scratch: Scratch) -> Dataset:
+    """`dataset`, moved to `scratch` if its arrays would otherwise travel with every task."""
     if not (executor.remote and dataset.in_memory):
         return dataset
-    pieces = tuple(ShelvedPiece.of(piece.load(), shelf) for piece in dataset.pieces)
-    return replace(dataset, pieces=pieces, in_memory=False, shelf=shelf)
+    pieces = tuple(ScratchPiece.of(piece.load(), scratch) for piece in dataset.pieces)
+    return replace(dataset, pieces=pieces, in_memory=False, shelf=scratch)
 
 
 def parameters_of(estimator: ScaledVecchia | None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from dask_svecchia.estimators.field_regressor import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.atomic import replacing
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.resuming.ledger import Ledger
 from dask_svecchia.studies.resuming.sources import named
@@ -82,10 +82,10 @@ def cross_validate(
     kind = FieldSubject if isinstance(estimator, FieldEmulator) else Subject
     base, sources, ledger = kind.parameters(estimator), named(data), files.ledger(out)
     settings, count = expand(grid, base), whole(folds, "folds", 2)
-    with ledger.held(overwrite, base["work_dir"]) as shelf:
-        subjects, executor = kind.opened(sources, base, settings, count, executor, shelf)
+    with ledger.held(overwrite, base["work_dir"]) as scratch:
+        subjects, executor = kind.opened(sources, base, settings, count, executor, scratch)
         begin(ledger, subjects, base, settings, title, overwrite)
-        _run(ledger, subjects, executor, shelf)
+        _run(ledger, subjects, executor, scratch)
         sweep = _gather(ledger, subjects, executor)
     if len(failures := sweep.failures):
         warnings.warn(
@@ -97,7 +97,9 @@ def cross_validate(
     return sweep
 
 
-def _run(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, shelf: Shelf) -> None:
+def _run(
+    ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, scratch: Scratch
+) -> None:
     names = list(ledger.read()["parts"])
     whole_files = executor.map(UnitFile.is_whole, [UnitFile(ledger.folder / n) for n in names])
     finished = {name for name, good in zip(names, whole_files, strict=True) if good}
@@ -109,7 +111,7 @@ def _run(ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, sh
         for name in wanted:
             ledger.discard(name)
         if wanted:
-            made = subject.jobs(list(wanted.values()), ledger, executor, shelf)
+            made = subject.jobs(list(wanted.values()), ledger, executor, scratch)
             jobs.update(zip(wanted, made, strict=True))
     failures = {name: each.reason for name, each in run_jobs(jobs, executor).items() if each}
     ledger.write({**ledger.read(), "failures": failures, "reused": reused})

@@ -20,10 +20,10 @@ from dask_svecchia.fields.checks import Check
 from dask_svecchia.fields.flat_basis import FlatBasis
 from dask_svecchia.fields.modes import placed
 from dask_svecchia.fields.pairs import Paired, require_complete
-from dask_svecchia.fields.source import Block, Source
+from dask_svecchia.fields.source import FieldBlock, Source
 from dask_svecchia.fields.summary import major
 from dask_svecchia.storage.runs import Runs, piece_rows
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
 from dask_svecchia.studies.resuming.sources import parameters_of
 from dask_svecchia.studies.scores import from_totals, totals
@@ -54,11 +54,11 @@ class FieldSubject(Subject):
         grid: Mapping[str, Mapping[str, Any]],
         count: int,
         executor: Executor | None,
-        shelf: Shelf,
+        scratch: Scratch,
     ) -> tuple[Mapping[str, Subject], Executor]:
         if any("standardize" in changes for changes in grid.values()):
             raise InputError("standardize changes the units of the scores; run a sweep for each.")
-        pairs = {name: _paired(source, shelf) for name, source in sources.items()}
+        pairs = {name: _paired(source, scratch) for name, source in sources.items()}
         executor = executor or next(iter(pairs.values())).executor(base["n_jobs"])
         given, subjects = {label: {**base, **changes} for label, changes in grid.items()}, {}
         for name, data in pairs.items():
@@ -70,13 +70,13 @@ class FieldSubject(Subject):
         return subjects, executor
 
     def jobs(
-        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
+        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, scratch: Scratch
     ) -> list[Any]:
         folds = self.folds(self.dataset.load())
         return [
-            _Job(
+            _FieldJob(
                 self.data,
-                {**self.given[unit.setting], "work_dir": shelf.work_dir},
+                {**self.given[unit.setting], "work_dir": scratch.work_dir},
                 folds == unit.fold,
                 UnitFile(ledger.folder / unit.file),
             )
@@ -115,7 +115,7 @@ class FieldSubject(Subject):
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _FieldJob:
     data: Paired
     given: Mapping[str, Any]
     tested: Any  # which runs are in the fold
@@ -166,16 +166,16 @@ class _Job:
         self.file.write(facts, [*shown_cases(cases), *arrays.items()])
 
 
-def _paired(source: Any, shelf: Shelf) -> Paired:
+def _paired(source: Any, scratch: Scratch) -> Paired:
     if isinstance(source, Paired) or not isinstance(source, tuple):
-        return Paired.of(source, work_dir=shelf.work_dir)
+        return Paired.of(source, work_dir=scratch.work_dir)
     if len(source) not in (2, 3):
         raise InputError(f"A data set is a tuple of {len(source)}; pass (X, fields[, groups]).")
     X, fields, groups = (*source, None)[:3]
-    return Paired.of(X, fields, groups=groups, work_dir=shelf.work_dir)
+    return Paired.of(X, fields, groups=groups, work_dir=scratch.work_dir)
 
 
-def _checksums(block: Block) -> Floats:
+def _checksums(block: FieldBlock) -> Floats:
     """NaN for a run that failed."""
     values = block.load()
     sums = [zlib.crc32(np.where(np.isnan(run), np.nan, run).data) for run in values]
@@ -183,7 +183,7 @@ def _checksums(block: Block) -> Floats:
 
 
 def _test(
-    flat: FlatBasis, share: float, part: tuple[Block, Runs, Floats]
+    flat: FlatBasis, share: float, part: tuple[FieldBlock, Runs, Floats]
 ) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
     """The scores' totals and each cell's squared errors, both with their counts; and cases."""
     block, runs, (mean, std) = part

@@ -17,7 +17,7 @@ from dask_svecchia.fit.settings import Settings
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import (
@@ -96,13 +96,13 @@ class Subject:
         grid: Mapping[str, Mapping[str, Any]],
         count: int,
         executor: Executor | None,
-        shelf: Shelf,
+        scratch: Scratch,
     ) -> tuple[Mapping[str, "Subject"], Executor]:
         """A subject for each data set, and where the sweep is to run."""
-        datasets = {name: opened(source, shelf, base) for name, source in sources.items()}
+        datasets = {name: opened(source, scratch, base) for name, source in sources.items()}
         executor = executor or executor_for(base["n_jobs"], *datasets.values())
         subjects = {
-            name: cls.of(name, shared(runs, executor, shelf), base, grid, count, executor)
+            name: cls.of(name, shared(runs, executor, scratch), base, grid, count, executor)
             for name, runs in datasets.items()
         }
         return subjects, executor
@@ -132,15 +132,15 @@ class Subject:
         return cls(dataset, found, folds, settings, units)
 
     def jobs(
-        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, shelf: Shelf
+        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, scratch: Scratch
     ) -> list[Any]:
         """Partition the runs, once, and give the job of each of these units."""
         dataset, jobs = self.dataset, []
-        cells = make_cells(dataset, self.settings[units[0].setting], executor, shelf)
+        cells = make_cells(dataset, self.settings[units[0].setting], executor, scratch)
         for unit in units:
             k, file = dataset.outputs.index(unit.output), UnitFile(ledger.folder / unit.file)
             finite, settings = bool(self.fingerprint.finite[k]), self.settings[unit.setting]
-            job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, shelf, file)
+            job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, scratch, file)
             jobs.append(job)
         return jobs
 

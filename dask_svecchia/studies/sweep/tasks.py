@@ -21,7 +21,7 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.scratch import Shelf
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Spill, buckets_of
 from dask_svecchia.studies.resuming.ledger import Failure, attempt
 from dask_svecchia.studies.scores import from_totals, totals
@@ -49,7 +49,7 @@ class Job:
     folds: Folds
     fold: int
     finite: bool  # no run of this output failed
-    shelf: Shelf
+    scratch: Scratch
     file: UnitFile
 
     @property
@@ -69,11 +69,11 @@ class Job:
         tests = []
         for cell, piece in enumerate(self.cells.dataset.pieces):
             count = -(-piece.size // (_TASK_ROWS * (len(self.folds.edges) + 1)))
-            tests += [task(predict_fold, _Part(cell, i, count))(fitted) for i in range(count)]
+            tests += [task(predict_fold, _TestShare(cell, i, count))(fitted) for i in range(count)]
         return task(save_fold)(fitted, *tests)
 
 
-class _Part(NamedTuple):
+class _TestShare(NamedTuple):
     """One of `shares` equal shares of a cell's test runs."""
 
     cell: int
@@ -90,7 +90,7 @@ class _Fitted:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tested:
+class _ShareScores:
     size: int
     totals: Floats
     spill: Spill
@@ -124,11 +124,11 @@ def share_fit(fitted: _Fitted | Failure) -> _Fitted | Failure:
     return fitted
 
 
-def predict_fold(part: _Part, fitted: _Fitted | Failure) -> _Tested | Failure | None:
+def predict_fold(part: _TestShare, fitted: _Fitted | Failure) -> _ShareScores | Failure | None:
     return attempt(_predict, part, fitted)
 
 
-def save_fold(fitted: _Fitted | Failure, *tests: _Tested | Failure | None) -> Failure | None:
+def save_fold(fitted: _Fitted | Failure, *tests: _ShareScores | Failure | None) -> Failure | None:
     return attempt(_save, fitted, *(test for test in tests if test is not None))
 
 
@@ -137,12 +137,12 @@ def _fit(job: Job, executor: Executor = INLINE) -> _Fitted:
     if not (job.finite or job.settings.drop_failed):  # a failed test run is an error too
         scan(job.dataset, Selection(job.output), False, executor)
     training = Selection(job.output, partial(job.folds.outside, job.fold))
-    fit = fit_output(job.dataset, job.cells, job.settings, executor, job.shelf, training)
+    fit = fit_output(job.dataset, job.cells, job.settings, executor, job.scratch, training)
     (summary,) = Summary.of([fit]).outputs.values()
     return _Fitted(job, fit.process, summary, time.perf_counter() - began)
 
 
-def _predict(part: _Part, fitted: _Fitted) -> _Tested | None:
+def _predict(part: _TestShare, fitted: _Fitted) -> _ShareScores | None:
     began, job, process = time.perf_counter(), fitted.job, fitted.process
     test = replace(process.selection, keep=partial(job.folds.inside, job.fold))
     runs = test(job.cells.dataset.pieces[part.cell].load())
@@ -157,17 +157,17 @@ def _predict(part: _Part, fitted: _Fitted) -> _Tested | None:
     # Twice the share that the sample needs, so that the parts together are sure to fill it.
     share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.folds.size
     arrays = {"row": runs.row, "mean": laws.mean, "std": laws.std}
-    return _Tested(
+    return _ShareScores(
         len(y),
         totals(laws, y),
-        Spill.of(arrays, runs.row // CHUNK_ROWS, job.shelf),
+        Spill.of(arrays, runs.row // CHUNK_ROWS, job.scratch),
         _sample(cases[scramble(runs.row + 1) <= share * 2.0**64]),
         _worst(cases),
         time.perf_counter() - began,
     )
 
 
-def _save(fitted: _Fitted, *tests: _Tested) -> None:
+def _save(fitted: _Fitted, *tests: _ShareScores) -> None:
     if not tests:
         raise InputError("Every test run of this fold failed, so it has no score; use fewer folds.")
     size = sum(test.size for test in tests)
@@ -181,7 +181,7 @@ def _save(fitted: _Fitted, *tests: _Tested) -> None:
     fitted.job.file.write(facts, _arrays(tests))
 
 
-def _arrays(tests: Sequence[_Tested]) -> Iterator[tuple[str, Floats]]:
+def _arrays(tests: Sequence[_ShareScores]) -> Iterator[tuple[str, Floats]]:
     yield from shown_cases([(test.sample, test.worst) for test in tests])
     for bucket in buckets_of([test.spill for test in tests]):
         rows = bucket.load(by="row")

@@ -8,7 +8,7 @@ from dask_svecchia import open_runs
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage import datasets, parts, runs
 from dask_svecchia.storage.readers import parquet, text
-from dask_svecchia.storage.scratch import DiskShelf
+from dask_svecchia.storage.scratch import DiskScratch
 
 GENERATOR = np.random.default_rng(0)
 NUMBERS = pd.DataFrame(GENERATOR.normal(size=(900, 3)) * [1, 1e-9, 1e12], columns=["a", "b", "y"])
@@ -59,8 +59,8 @@ def test_levels_that_each_part_meets_in_another_order(shared, tmp_path, executor
     else:
         frame = frame.sort_values("metal", kind="stable").reset_index(drop=True)
         frame.to_parquet(tmp_path / name, partition_cols=["metal"], index=False)
-    shelf = DiskShelf(tmp_path)
-    dataset = open_runs(tmp_path / name, categorical=["metal"], shelf=shelf, executor=executor)
+    scratch = DiskScratch(tmp_path)
+    dataset = open_runs(tmp_path / name, categorical=["metal"], shelf=scratch, executor=executor)
     assert_read_as(frame, dataset)
     assert shared[0] is not None
 

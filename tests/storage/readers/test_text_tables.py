@@ -14,7 +14,7 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.storage import runs
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.readers import text
-from dask_svecchia.storage.scratch import DiskShelf
+from dask_svecchia.storage.scratch import DiskScratch
 
 HEADER = "Größe,speed,Cd\n"
 BODY = "1500.0,0.25,-3.5\n2.5,0.001,4.0\n7.75,12.5,0.125\n"
@@ -260,7 +260,7 @@ def test_a_large_file_streams(tmp_path, monkeypatch):
     open_runs(tmp_path / "warm.dat")
     tracemalloc.start()
     try:
-        dataset = open_runs(tmp_path / "runs.dat", shelf=DiskShelf(tmp_path))
+        dataset = open_runs(tmp_path / "runs.dat", shelf=DiskScratch(tmp_path))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

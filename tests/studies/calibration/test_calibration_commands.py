@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dask_svecchia as sv
-from dask_svecchia.studies.calibration.identifiability import lessons
+from dask_svecchia.studies.calibration.identifiability import identifiability
 from tests.cli.conftest import shell  # noqa: F401
 from tests.fits import plain
 
@@ -82,8 +82,8 @@ def test_names_stay_text(tmp_path):
 def test_the_words_tell_modes_and_ridges_from_ignorance(line, seen):
     prior = sv.history_match(line, seen, particles=100).prior
     u, noise = np.random.default_rng(0).random((2, 2000))
-    split = lessons(prior, np.c_[0.2 + 0.6 * (u < 0.5) + 0.02 * noise, noise[::-1]])
+    split = identifiability(prior, np.c_[0.2 + 0.6 * (u < 0.5) + 0.02 * noise, noise[::-1]])
     assert split[:2] == ["Well constrained: a.", "Barely constrained: b."]
     assert len(split) == 3 and split[2].startswith("Separate ranges of a fit")
-    ridge = lessons(prior, np.c_[u, 1 - u + 0.01 * noise])
+    ridge = identifiability(prior, np.c_[u, 1 - u + 0.01 * noise])
     assert len(ridge) == 2 and ridge[0].startswith("Barely") and "better known together" in ridge[1]

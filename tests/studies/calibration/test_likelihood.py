@@ -11,7 +11,7 @@ from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.transforms import OutputMap, Warp
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS, Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
-from dask_svecchia.studies.calibration.likelihood import Likelihood
+from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.linearising import linearised
 from dask_svecchia.studies.calibration.members import members_of
 from dask_svecchia.studies.calibration.observations import Observations
@@ -24,7 +24,7 @@ def at_one_particle(model, table, z, covariance=None, estimate=False):
     prior = Prior.of([observed], [Beliefs()], INLINE)
     gap = Discrepancy.of(observed) if estimate else Discrepancy.none()
     with Forward.opened(observed, prior.names, True, INLINE) as forward:
-        likelihood = Likelihood.of(observed, prior, forward, gap).settled(z, INLINE)
+        likelihood = DataLikelihood.of(observed, prior, forward, gap).settled(z, INLINE)
         return -likelihood(z)[0][0], prior(z)[0], gap(z)
 
 

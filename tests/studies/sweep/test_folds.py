@@ -8,7 +8,7 @@ from scipy import stats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.runs import Dataset, ShelvedPiece
+from dask_svecchia.storage.runs import Dataset, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.sweep.folds import Folds
 
@@ -18,7 +18,7 @@ quick = settings(max_examples=40, derandomize=True, deadline=None, database=None
 def folds_of(n, count, seed=0, groups=None, rows=None):
     runs = as_runs(np.zeros((n, 1)), np.zeros(n), groups=groups).load()
     cuts = [slice(start, start + (rows or n)) for start in range(0, n, rows or n)]
-    data = Dataset(("x",), ("y",), tuple(ShelvedPiece.of(runs.take(c), MEMORY) for c in cuts))
+    data = Dataset(("x",), ("y",), tuple(ScratchPiece.of(runs.take(c), MEMORY) for c in cuts))
     folds = Folds.of("data", data, count, seed, INLINE)
     assert all((folds.inside(k, runs) == (folds(runs) == k)).all() for k in range(count))
     return folds(runs)

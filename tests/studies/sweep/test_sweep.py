@@ -14,7 +14,7 @@ from dask_svecchia import EmulatorWarning, ScaledVecchia, cross_validate, open_s
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.runs import ShelvedPiece
+from dask_svecchia.storage.runs import ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.sweep import files, tasks
 from dask_svecchia.studies.sweep.folds import Folds
@@ -128,7 +128,7 @@ def test_only_missing_and_damaged_units_are_redone(original, folder):
     damaged.write_bytes(content)
     runs = as_runs(X, Y[:, 0])
     pieces = [
-        ShelvedPiece.of(runs.load().take(slice(i, i + 40)), MEMORY) for i in range(0, 150, 40)
+        ScratchPiece.of(runs.load().take(slice(i, i + 40)), MEMORY) for i in range(0, 150, 40)
     ]
     again = run(folder, {"a": replace(runs, pieces=tuple(pieces))}, {"n_jobs": 1})
     assert again.reused == 1 and kept.stat().st_mtime_ns == before
