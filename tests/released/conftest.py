@@ -1,13 +1,14 @@
 import shutil
-from pathlib import Path
 
 import pytest
 
+from tests.released import releases
 
-@pytest.fixture(params=["bfe6dfe"])
+
+@pytest.fixture(params=releases.WRITERS)
 def release(request):
     """The folder that `freeze.py` wrote for a released commit."""
-    return Path(__file__).parent / request.param
+    return releases.folder_of(request.param)
 
 
 @pytest.fixture

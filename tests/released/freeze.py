@@ -1,6 +1,6 @@
 """Record a release: `PYTHON -P tests/released/freeze.py COMMIT`, where PYTHON has it installed.
 
-What this writes is never rewritten.
+List the commit in `releases.WRITERS` first. What this writes is never rewritten.
 """
 
 import json
@@ -14,14 +14,16 @@ def freeze(target):
     import dask_svecchia  # noqa: F401 (the installed one, before the checkout can hide it)
 
     sys.path.append(str(Path(__file__).parents[2]))
-    from tests.released import interface, stores
+    from tests.released import interface, releases
 
     target.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        stores.write(folder)
+        writers = releases.WRITERS[target.name]
+        for each in writers:
+            each.write(folder)
         shutil.make_archive(target / "stores", "zip", folder)
-        numbers = {name: stores.read(folder / name) for name in stores.READERS}
+        numbers = {name: releases.read(folder / name) for each in writers for name in each.READERS}
         _write_lines(target / "numbers.json", numbers)
         _write_lines(target / "interface.json", interface.interface(folder))
 

@@ -6,10 +6,12 @@ from importlib import import_module
 import click
 
 import dask_svecchia as sv
+from dask_svecchia import errors
 from dask_svecchia.cli import main
-from tests.released import stores
+from tests.released import later_stores, stores
 
 MODULES = ["", ".simulators", ".studies.scores", ".studies.plots", ".studies.report"]
+ERRORS = ["SvecchiaError", "InputError", "StoreError", "ClusterError", "EmulatorWarning"]
 
 
 def interface(folder):
@@ -18,7 +20,10 @@ def interface(folder):
     for module in map(import_module, (f"dask_svecchia{name}" for name in MODULES)):
         for name in set(module.__all__) - {"check_page"}:
             found |= _described(f"{module.__name__}.{name}", getattr(module, name))
-    for label, value in _returned(folder).items():
+    for name in ERRORS:
+        found[f"dask_svecchia.errors.{name}"] = _arguments(getattr(errors, name))
+    later = _returned_later(folder) if (folder / "calibration").exists() else {}
+    for label, value in (_returned(folder) | later).items():
         found |= _members(label, value)
     context = click.Context(main)
     for name in main.list_commands(context):
@@ -49,6 +54,18 @@ def _returned(folder):
             "basis": fields.basis_,
             "best": sv.Optimizer.open(folder / "optimizer.json").best,
         }
+
+
+def _returned_later(folder):
+    x, y = stores.table(40)
+    model = sv.load(folder / "calibration" / "model.zarr")
+    return {
+        "posterior": later_stores.calibration(folder / "calibration"),
+        "match": sv.history_match(model, later_stores.SEEN, particles=100),
+        "classifier": sv.VecchiaClassifier().fit(x, y > y.median()),
+        "field summary": sv.FieldEmulator.load(folder / "curves-by-category.zarr").summary(),
+        "model of fidelities": sv.load(folder / "few-good-runs.zarr"),
+    }
 
 
 def _described(label, value):

@@ -90,11 +90,11 @@ def write(folder):
     for method in METHODS:
         sweep(folder / f"sweep-{method}", method)
         batch(folder / f"batch-{method}", method)
-        _interrupt(folder / f"sweep-{method}", "sweep")
-        _interrupt(folder / f"batch-{method}", "batch")
+        interrupt(folder / f"sweep-{method}", "sweep")
+        interrupt(folder / f"batch-{method}", "batch")
 
 
-def _interrupt(finished, kind):
+def interrupt(finished, kind):
     """Copy a study, as a driver that was killed half way would have left it."""
     folder = shutil.copytree(finished, finished.with_name(f"{finished.name}-half"))
     ledger = json.loads((folder / f"{kind}.json").read_text())
@@ -115,6 +115,10 @@ def _model(path):
         "interval": model.predict_interval(QUERIES, 0.9),
         "gradient": model.predict_gradient(QUERIES),
         "joint": [joint.mean, joint.std],
+        "linear": joint.linear(np.vander(np.linspace(0, 1, len(QUERIES)), 2).T),
+        "joint samples": joint.sample(2, random_state=1),
+        "noise": model.predict_noise(QUERIES),
+        "outside": [model.outside(QUERIES), model.outside(QUERIES + 0.7)],
         "summary": model.summary().outputs,
         "settings": model.get_params(),
         "bounds": model.bounds_,
@@ -126,22 +130,20 @@ def _runs(path):
     return {"inputs": runs.inputs, "outputs": runs.outputs, **runs.load().arrays()}
 
 
-def _arrays(dataset):
+def arrays(dataset):
     return {name: dataset[name].to_numpy() for name in dataset.variables}
 
 
-def _sweep(path):
+def read_sweep(path):
     found = sv.open_sweep(path)
     tables = {"scores": found.scores, "relevance": found.relevance, "worst": found.worst()}
     numbers = {name: each.to_dict("list") for name, each in tables.items()}
-    return numbers | ({} if len(found.failures) else _arrays(found.predictions()))
+    return numbers | ({} if len(found.failures) else arrays(found.predictions()))
 
 
 def _batch(path):
     found = batch(path, path.name.removeprefix("batch-"))
-    return {"reused": found.reused, "He": _arrays(found.predictions("He"))} | _arrays(
-        found.mixture()
-    )
+    return {"reused": found.reused, "He": arrays(found.predictions("He"))} | arrays(found.mixture())
 
 
 def _optimizer(path):
@@ -151,15 +153,10 @@ def _optimizer(path):
 
 READERS = {
     **{f"{name}.zarr": _model for name in MODELS},
-    "predictions.zarr": lambda path: _arrays(xr.open_zarr(path)),
+    "predictions.zarr": lambda path: arrays(xr.open_zarr(path)),
     "runs.zarr": _runs,
-    "fields.zarr": lambda path: _arrays(sv.FieldEmulator.load(path).predict(QUERIES)),
+    "fields.zarr": lambda path: arrays(sv.FieldEmulator.load(path).predict(QUERIES)),
     "optimizer.json": _optimizer,
-    **{f"sweep-{method}{state}": _sweep for method in METHODS for state in ("", "-half")},
+    **{f"sweep-{method}{state}": read_sweep for method in METHODS for state in ("", "-half")},
     **{f"batch-{method}": _batch for method in METHODS},
 }
-
-
-def read(path):
-    """What the store at `path` holds, as JSON values."""
-    return json.loads(json.dumps(READERS[path.name](path), default=lambda array: array.tolist()))

@@ -1,12 +1,11 @@
 """What users stored with a release opens whole, and can be worked with."""
 
-import json
-
 import numpy as np
 import pytest
 
 import dask_svecchia as sv
-from tests.released import stores
+from tests.released import later_stores, releases, stores
+from tests.released.ensembles import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
@@ -26,24 +25,65 @@ def assert_holds(found, expected, where, rel=1e-6):
         assert found == expected, where
 
 
-@pytest.mark.parametrize("name", stores.READERS)
-def test_a_store_gives_the_numbers_that_its_release_read(release, stored, name):
-    expected = json.loads((release / "numbers.json").read_text())[name]
-    assert_holds(stores.read(stored / name), expected, name)
+def stores_of(names):
+    return pytest.mark.parametrize(
+        ("commit", "name"), releases.holding([f"{n}.zarr" for n in names])
+    )
 
 
-@pytest.mark.parametrize("name", stores.MODELS)
-def test_a_model_is_saved_again_unchanged_and_takes_more_runs(stored, name):
-    before = stores.read(path := stored / f"{name}.zarr")
-    sv.load(path).save(path)
-    assert stores.read(path) == before
+@pytest.mark.parametrize(("commit", "name"), releases.holding(releases.READERS))
+def test_a_store_gives_the_numbers_that_its_release_read(commit, name, tmp_path):
+    found = releases.read(releases.unpacked(commit, name, tmp_path))
+    assert_holds(found, releases.numbers(commit)[name], name)
 
-    model, (x, y) = sv.load(path), stores.table(20, seed=5)
+
+def saved_again(path, load=sv.load):
+    before = releases.read(path)
+    load(path).save(path)
+    assert releases.read(path) == before
+    return load(path)
+
+
+@stores_of(stores.MODELS)
+def test_a_model_is_saved_again_unchanged_and_takes_more_runs(commit, name, tmp_path):
+    model = saved_again(releases.unpacked(commit, name, tmp_path))
+    name, (x, y) = name.removesuffix(".zarr"), stores.table(20, seed=5)
     y = np.column_stack([y, y + x.a]) if name == "cells" else y
     extras = {"groups": {"groups": np.arange(20) + 100}, "known-noise": {"noise": 4e-4}}
     model.update(x, y, refit=True, **extras.get(name, {}))
     assert model.summary().outputs["y"]["runs"] == 110
     np.testing.assert_allclose(model.predict(x), y, atol=0.15)
+
+
+@stores_of(KINDS)
+def test_a_later_model_is_saved_again_unchanged_and_takes_more_runs(commit, name, tmp_path):
+    path = releases.unpacked(commit, name, tmp_path)
+    before, (x, y) = saved_again(path).summary().outputs["y"], KINDS[path.stem].runs(20, 5)
+    ended = y.notna() & (y != -999)
+    best = x.mesh == x.mesh[0] if "mesh" in x else True
+    for refit in (False, True):
+        model = sv.load(path).update(x, y, refit=refit)
+        facts = model.summary().outputs["y"]
+        assert facts["runs"] == before["runs"] + (ended & best).sum()
+        assert refit or bool(facts["learned_trend"]) == bool(before["learned_trend"])
+        errors = model.predict(x[ended]) - y[ended]
+        assert (abs(errors) < 0.1 + 3 * model.predict_noise(x[ended])).all()
+
+
+@stores_of(later_stores.FIELDS)
+def test_a_model_of_fields_is_saved_again_unchanged_and_takes_more_runs(commit, name, tmp_path):
+    path = releases.unpacked(commit, name, tmp_path)
+    model, (x, fields) = (
+        saved_again(path, sv.FieldEmulator.load),
+        later_stores.fields_of(path.stem, 20, 5),
+    )
+    before, ended = (
+        model.summary().facts["runs"],
+        fields.notnull().values.reshape(20, -1).any(axis=1),
+    )
+    assert model.update(x, fields, refit=True).summary().facts["runs"] == before + ended.sum()
+    found = model.predict(x[ended]).height_mean
+    np.testing.assert_allclose(found, fields[ended], atol=0.1 * float(fields.max()))
 
 
 def test_a_runs_store_is_fitted_with_its_noise_and_groups(stored):

@@ -6,7 +6,7 @@ import pytest
 
 import dask_svecchia as sv
 from dask_svecchia.fit.settings import Settings
-from tests.released import stores
+from tests.released import later_stores, releases, stores
 from tests.released.test_released_stores import assert_holds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the training box")
@@ -30,7 +30,7 @@ def test_it_ends_as_the_release_would_have_ended_it(release, stored, kind, reuse
     expected = json.loads((release / "numbers.json").read_text())[name := f"{kind}-{method}"]
     (stored / name).rename(stored / "finished")
     assert RUN[kind]((stored / f"{name}-half").rename(stored / name), method).reused == reused
-    assert_holds(stores.read(stored / name), expected, name, rel=1e-3)
+    assert_holds(releases.read(stored / name), expected, name, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -52,3 +52,17 @@ def test_a_finished_study_of_an_earlier_method_opens_and_says_so(stored, revised
     for _ in range(2):
         with pytest.warns(sv.EmulatorWarning, match="compute 4 finished .* kept as they are"):
             assert RUN[kind](stored / f"{kind}-paper", "paper").reused == reused
+
+
+@pytest.mark.parametrize(("commit", "name"), releases.holding(later_stores.SWEEPS))
+def test_a_sweep_of_fields_or_of_levels_ends_as_it_would_have(commit, name, tmp_path):
+    folder = releases.unpacked(commit, f"{name}-half", tmp_path).rename(tmp_path / name)
+    assert later_stores.sweep(folder, name).reused == 2
+    assert_holds(releases.read(folder), releases.numbers(commit)[name], name, rel=1e-3)
+
+
+@pytest.mark.parametrize(("commit", "name"), releases.holding(["calibration"]))
+def test_a_calibration_ends_as_it_would_have(commit, name, tmp_path):
+    posterior = later_stores.calibration(releases.unpacked(commit, name, tmp_path), "half")
+    found = releases.plain(later_stores.posterior_numbers(posterior))
+    assert_holds(found, releases.numbers(commit)[name], name, rel=1e-3)
