@@ -1,6 +1,7 @@
 # The manual as a site that needs no network: mkdocs build --strict
 site_name: dask-svecchia
 use_directory_urls: false
+exclude_docs: /tools/  # the code that writes parts of these pages
 theme:
   name: readthedocs
   highlightjs: false  # it would be fetched

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from manual import printed, reference
-from manual.examples import BLOCK, DOCS, PAGES, environment, examples
+from docs.tools import printed, reference
+from docs.tools.examples import BLOCK, DOCS, PAGES, environment, examples
 
 
 def script(page):
@@ -38,7 +38,7 @@ def test_blocks_are_found_and_marked_ones_are_not():
 def test_the_reference_is_current():
     for name, text in reference.pages().items():
         assert (DOCS / "reference" / name).read_text(encoding="utf-8") == text, (
-            "run python -m manual reference"
+            "run python -m docs.tools reference"
         )
 
 

@@ -1,1 +1,1 @@
-"""Makes the parts of the manual that come from the code: ``python -m manual --help``."""
+"""Makes the parts of the manual that come from the code: ``python -m docs.tools --help``."""

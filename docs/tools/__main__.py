@@ -2,8 +2,8 @@
 
 import click
 
-from manual import pictures as drawn, printed as outputs, reference as pages
-from manual.examples import DOCS, PAGES
+from docs.tools import pictures as drawn, printed as outputs, reference as pages
+from docs.tools.examples import DOCS, PAGES
 
 
 @click.group(help=__doc__)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import dask_svecchia as sv
 from dask_svecchia.simulators import piston
 from dask_svecchia.studies import plots
-from manual.examples import DOCS, environment, examples
+from docs.tools.examples import DOCS, environment, examples
 
 _GREY, _BLUE, _RED = "#c9ccd1", "#1f6699", "#a52a22"
 

@@ -4,7 +4,7 @@ import re
 import subprocess
 import tempfile
 
-from manual.examples import BLOCK, environment
+from docs.tools.examples import BLOCK, environment
 
 
 def renewed(text: str) -> str:

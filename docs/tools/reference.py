@@ -12,12 +12,12 @@ import click
 
 from dask_svecchia.cli import main
 
-_MADE = "<!-- Written by `python -m manual reference`; change the code, not this page. -->"
+_MADE = "<!-- Written by `python -m docs.tools reference`; change the code, not this page. -->"
 _MODULES = ("", ".studies.scores", ".studies.plots", ".simulators")
 _RESULTS = (
-    ("gp.model.marginals", "Marginals"),
-    ("gp.predict.joint", "JointLaw"),
-    ("gp.summary", "Summary"),
+    ("model.marginals", "Marginals"),
+    ("predict.joint", "JointLaw"),
+    ("summary.facts", "Summary"),
     ("studies.sweep.result", "Sweep"),
     ("studies.batch.driver", "Batch"),
     ("studies.calibration.posterior", "Posterior"),
