@@ -4,10 +4,13 @@ from pathlib import Path
 
 import click
 
-_FILES = {
-    path.stem: path
-    for path in sorted((Path(__file__).parents[1] / "execution/cluster_files").iterdir())
-}
+_PACKAGE = Path(__file__).parents[1]
+
+
+def _files() -> dict[str, Path]:
+    """A wheel has them inside the package, and a checkout beside it."""
+    inside, beside = _PACKAGE / "cluster_configs", _PACKAGE.parent / "cluster_configs"
+    return {path.stem: path for path in sorted((inside if inside.is_dir() else beside).iterdir())}
 
 
 @click.command()
@@ -18,15 +21,16 @@ def command(name: str | None) -> None:
     For example, 'svecchia cluster slurm-fixed > cluster.yaml', and then give other commands
     '--cluster cluster.yaml'. Without NAME, it lists the files.
     """
+    files = _files()
     if name is None:
-        for stem, path in _FILES.items():
+        for stem, path in files.items():
             comments = (
                 line[2:] for line in path.read_text("utf-8").splitlines() if line[:2] == "# "
             )
             click.echo(f"{stem:<16}{' '.join(comments).partition('. ')[0]}.")
-    elif (stem := Path(name).stem) in _FILES:
-        click.echo(_FILES[stem].read_text("utf-8"), nl=False)
+    elif (stem := Path(name).stem) in files:
+        click.echo(files[stem].read_text("utf-8"), nl=False)
     else:
         raise click.UsageError(
-            f"There is no cluster file {name!r}; choose from {', '.join(_FILES)}."
+            f"There is no cluster file {name!r}; choose from {', '.join(files)}."
         )
