@@ -2,20 +2,19 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from locket import lock_file
 from numpy.typing import ArrayLike
 
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.execution.locks import leased
+from dask_svecchia.execution.locks import locked
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.places import local_path
@@ -224,9 +223,7 @@ class Optimizer:
             if self.path is not None:
                 check_destination(self.path, "table")
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                with suppress(OSError):  # where flock works, it waits for a suspended holder too
-                    stack.enter_context(lock_file(self.path.with_name(f".{self.path.name}.lock")))
-                stack.enter_context(leased(self.path.with_name(f".{self.path.name}.lease")))
+                stack.enter_context(locked(self.path.parent, f".{self.path.name}."))
             fresh = self.path is None or (create and not self.path.exists())
             state = json.loads(json.dumps(self._state)) if fresh else self._current()
             before = None if fresh else json.dumps(state)

@@ -3,17 +3,16 @@
 import json
 import os
 import shutil
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from dask_svecchia.errors import ClusterError, EmulatorWarning, StoreError, SvecchiaError
-from dask_svecchia.execution.locks import leased
+from dask_svecchia.execution.locks import locked
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.schema import PREDICTIONS_VERSION
@@ -123,7 +122,6 @@ class Ledger:
                     f"{self.folder} holds {foreign[0].name} and no {self.kind}; choose another "
                     "folder, or pass overwrite=True (--overwrite) to write among its files."
                 )
-            lock = (self.folder / f"{_OURS}lock").open("a")
         except StoreError:
             raise
         except OSError as error:
@@ -134,21 +132,18 @@ class Ledger:
             f"Another {self.kind} is running in {self.folder}; wait for it, or choose another "
             "folder."
         )
-        with lock, ExitStack() as lease:
-            self._lock(lock, busy)
-            lease.enter_context(leased(self.folder / f"{_OURS}lease", busy))
-            self._clear_leftovers()
-            try:
-                scratch = DiskScratch(work_dir or self.folder / _SCRATCH)
-                with scratch:
-                    yield scratch
-            finally:
+        try:
+            with locked(self.folder, _OURS, busy):
                 self._clear_leftovers()
-                lease.close()
-                with suppress(OSError):
-                    Path(lock.name).unlink()
-                    if not existed:  # it is empty if the study was refused before it began
-                        self.folder.rmdir()
+                try:
+                    with DiskScratch(work_dir or self.folder / _SCRATCH) as scratch:
+                        yield scratch
+                finally:
+                    self._clear_leftovers()
+        finally:
+            if not existed:
+                with suppress(OSError):  # it is empty if the study was refused before it began
+                    self.folder.rmdir()
 
     def begin(
         self,
@@ -214,21 +209,6 @@ class Ledger:
             path.unlink()
         elif stored_kind(path) in ("model", "predictions"):
             shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
-
-    def _lock(self, file: IO[str], busy: str) -> None:
-        """Refuse at once where `flock` can tell. The lease takes a while, but always can."""
-        if sys.platform == "win32":
-            return
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.fstat(file.fileno()).st_nlink:  # its last holder has just removed it
-                raise BlockingIOError
-        except BlockingIOError:
-            raise StoreError(busy) from None
-        except OSError:  # some shared file systems have no locks
-            pass
 
     def _clear_leftovers(self) -> None:
         shutil.rmtree(self.folder / _SCRATCH, ignore_errors=True)
