@@ -28,7 +28,7 @@ def _masses(text: str) -> dict[str, float]:
     return {name.strip(): number(value) for name, _, value in pairs}
 
 
-@click.command()
+@options.command("--outputs", "--inputs", "--cluster")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--queries", required=True, metavar="FILE", help="Where to predict.")
 @click.option("--out", required=True, metavar="DIR", help="The folder for the results.")

@@ -4,13 +4,13 @@ from typing import Any
 
 import click
 
-from dask_svecchia.cli import observing
+from dask_svecchia.cli import observing, options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.values import WHOLE
 
 
-@click.command()
+@options.command()
 @observing.with_options(
     click.option(
         "--covariance", metavar="FILE", help="A matrix of the measurements' errors, for std."

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 _FIELD_SETTINGS: dict[str, Parser] = {"components": whole, "explained": number}
 
 
-@click.command()
+@options.command(
+    "--outputs", "--inputs", "--exclude", "--fields", "--effort", "--drop-failed", "--cluster"
+)
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="The folder for the results.")
 @click.option("--folds", type=WHOLE, default=10, show_default=True, help="How many folds.")

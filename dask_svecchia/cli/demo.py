@@ -14,7 +14,7 @@ from dask_svecchia.errors import StoreError
 _SIMULATOR, _RUNS, _NEW_RUNS = "piston", 2000, 1000
 
 
-@click.command()
+@options.command()
 @click.argument("folder", required=False, type=click.Path(path_type=Path))
 @options.placement
 @options.verbose

@@ -10,7 +10,7 @@ from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.values import WHOLE, names
 
 
-@click.command()
+@options.command()
 @click.argument("model")
 @click.argument("out")
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")

@@ -13,7 +13,10 @@ from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
 
 
-@click.command()
+@options.command(
+    *("--outputs", "--inputs", "--exclude", "--categorical", "--fields"),
+    *("--drop-failed", "--output-bounds", "--effort", "--n-jobs", "--cluster"),
+)
 @click.argument("data", nargs=-1, required=True)
 @click.argument("model")
 @options.reading

@@ -11,7 +11,7 @@ from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 
 
-@click.command()
+@options.command("--outputs", "--inputs", "--exclude", "--categorical")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.argument("store")
 @options.reading

@@ -6,13 +6,13 @@ from typing import Any
 
 import click
 
-from dask_svecchia.cli import observing
+from dask_svecchia.cli import observing, options
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.values import WHOLE
 
 
-@click.command()
+@options.command()
 @observing.with_options(
     click.option("--runs", type=WHOLE, help="Next runs to write.  [default: 10 a parameter]"),
     click.option(

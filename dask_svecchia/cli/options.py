@@ -1,6 +1,6 @@
 """Options that commands share. Each decorator hands its whole bundle over as one argument.
 
-Put them below ``@click.command()``::
+Put them below ``@options.command()``::
 
     @options.reading     # reading: Reading
     @options.fields      # fields: Fields
@@ -12,14 +12,16 @@ Put them below ``@click.command()``::
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import click
 from click.core import ParameterSource
 
+from dask_svecchia.cli import headings
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.headings import HeadedCommand, HeadedOption
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.settings import SETTINGS, flag
@@ -27,6 +29,11 @@ from dask_svecchia.cli.values import WHOLE
 
 Callback = Callable[..., Any]
 Decorator = Callable[[Callback], Callback]
+
+
+def command(*first: str) -> Callable[[Callback], click.Command]:
+    """A command whose help begins with its own options, and with these flags of its bundles."""
+    return click.command(cls=HeadedCommand, first=first)
 
 
 class _BundledOption(NamedTuple):
@@ -53,9 +60,17 @@ def _bundle(argument: str, build: Callback, members: Sequence[_BundledOption]) -
     return decorate
 
 
-def _option(flags: str, name: str | None = None, **attributes: Any) -> _BundledOption:
+def _option(heading: str, flags: str, name: str | None = None, **attributes: Any) -> _BundledOption:
     name = name or flags.split("/")[0].lstrip("-").replace("-", "_")
-    return _BundledOption(name, click.option(name, *flags.split(), **attributes))
+    add = click.option(name, *flags.split(), cls=HeadedOption, heading=heading, **attributes)
+    return _BundledOption(name, add)
+
+
+_of_columns = partial(_option, headings.COLUMNS)
+_of_files = partial(_option, headings.FILES)
+_of_fields = partial(_option, headings.FIELDS)
+_of_running = partial(_option, headings.PLACEMENT)
+_of_printing = partial(_option, headings.PRINTING)
 
 
 def _setting(name: str, inherited: bool) -> _BundledOption:
@@ -63,7 +78,7 @@ def _setting(name: str, inherited: bool) -> _BundledOption:
 
 
 def _columns(name: str, words: str) -> _BundledOption:
-    return _option(name, multiple=True, metavar="A,B", help=words)
+    return _of_columns(name, multiple=True, metavar="A,B", help=words)
 
 
 def some_settings(*names: str) -> Decorator:
@@ -87,20 +102,22 @@ _KNOWN_COLUMNS = [
     _columns("--inputs", "The input columns.  [default: the model's]"),
 ]
 _COMPANIONS = [
-    _option("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
-    _option("--outputs-sheet", metavar="NAME", help="The sheet of the outputs, row for row."),
+    _of_files("--outputs-from", multiple=True, metavar="FILE", help="The outputs, row for row."),
+    _of_files("--outputs-sheet", metavar="NAME", help="The sheet of the outputs, row for row."),
     _columns("--noise", "Columns of known noise variances, one for each output."),
 ]
-_GROUP = _option(
+_GROUP = _of_columns(
     "--group", metavar="COLUMN", help="Hold out together the rows that agree in this column."
 )
 _TEXT = [
-    _option("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
-    _option("--delimiter", metavar="C", help="What separates cells: a character, tab or space."),
-    _option("--decimal", metavar=".|,", help="The decimal mark."),
-    _option("--header/--no-header", default=None, help="Whether there is a line of names."),
-    _option("--sheet", metavar="NAME", help="A workbook's sheet, or a group or struct of arrays."),
-    _option("--file-column", metavar="NAME", help="Add an input that holds each file's name."),
+    _of_files("--encoding", metavar="NAME", help="The encoding of text files, such as cp1251."),
+    _of_files("--delimiter", metavar="C", help="What separates cells: a character, tab or space."),
+    _of_files("--decimal", metavar=".|,", help="The decimal mark."),
+    _of_files("--header/--no-header", default=None, help="Whether there is a line of names."),
+    _of_files(
+        "--sheet", metavar="NAME", help="A workbook's sheet, or a group or struct of arrays."
+    ),
+    _of_files("--file-column", metavar="NAME", help="Add an input that holds each file's name."),
 ]
 
 reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
@@ -110,24 +127,24 @@ reading_text = _bundle("reading", Reading.of, _TEXT)
 """`reading`, for queries."""
 
 _FIELDS = [
-    _option("--fields", metavar="FILE", help="A curve or map for each run, as the outputs."),
-    _option("--variable", metavar="NAME", help="Which variable of that file holds them."),
-    _option(
+    _of_fields("--fields", metavar="FILE", help="A curve or map for each run, as the outputs."),
+    _of_fields("--variable", metavar="NAME", help="Which variable of that file holds them."),
+    _of_fields(
         "--dim", metavar="NAME", help="Its dimension of the runs.  [default: run, or the first]"
     ),
 ]
 _COMPRESSION = [
-    _option("--components", type=WHOLE, help="Of the fields.  [default: as --explained needs]"),
-    _option(
+    _of_fields("--components", type=WHOLE, help="Of the fields.  [default: as --explained needs]"),
+    _of_fields(
         "--explained",
         type=float,
         metavar="X",
         help="Their share of the variance.  [default: 0.9999]",
     ),
-    _option(
+    _of_fields(
         "--standardize", is_flag=True, help="Weigh a field's cells alike, whatever their units."
     ),
-    _option("--mask-gaps", is_flag=True, help="Mask the cells that only some runs lack."),
+    _of_fields("--mask-gaps", is_flag=True, help="Mask the cells that only some runs lack."),
 ]
 fields = _bundle("fields", Fields.of, [*_FIELDS, *_COMPRESSION])
 fields_more = _bundle("fields", Fields.of, _FIELDS)
@@ -137,12 +154,16 @@ placement = _bundle(
     "placement",
     Placement,
     [
-        _option("--n-jobs", type=int, metavar="N", help="Threads.  [default: every core]"),
-        _option("--workers", type=int, metavar="N", help="Run on so many local processes."),
-        _option("--memory-limit", metavar="SIZE", help="The memory of each, such as 1GB."),
-        _option("--cluster", metavar="FILE|ADDRESS", help="A cluster file, or a Dask scheduler."),
-        _option("--wait", type=float, metavar="SECONDS", help="How long to wait with no worker."),
-        _option(
+        _of_running("--n-jobs", type=int, metavar="N", help="Threads.  [default: every core]"),
+        _of_running("--workers", type=int, metavar="N", help="Run on so many local processes."),
+        _of_running("--memory-limit", metavar="SIZE", help="The memory of each, such as 1GB."),
+        _of_running(
+            "--cluster", metavar="FILE|ADDRESS", help="A cluster file, or a Dask scheduler."
+        ),
+        _of_running(
+            "--wait", type=float, metavar="SECONDS", help="How long to wait with no worker."
+        ),
+        _of_running(
             "--work-dir",
             metavar="DIR",
             help="For intermediate files; workers must see it.  [default: beside the output]",
@@ -158,7 +179,7 @@ console = _bundle(
     "console",
     Console,
     [
-        _option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
-        _option("--quiet -q", "quiet", is_flag=True, help="Show neither progress nor notes."),
+        _of_printing("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+        _of_printing("--quiet -q", "quiet", is_flag=True, help="Show neither progress nor notes."),
     ],
 )

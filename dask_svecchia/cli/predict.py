@@ -12,7 +12,7 @@ from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE, names
 
 
-@click.command()
+@options.command()
 @click.argument("model")
 @click.argument("data", nargs=-1, required=True)
 @click.argument("out")

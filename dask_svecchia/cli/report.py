@@ -13,7 +13,7 @@ from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
 
-@click.command()
+@options.command("--fields")
 @click.argument("model")
 @click.argument("out")
 @click.option("--test", multiple=True, metavar="DATA", help="Judge the model on these new runs.")

@@ -15,7 +15,7 @@ _SHOWN_INPUTS = 12
 _SHOWN_OUTPUTS = 10
 
 
-@click.command()
+@options.command()
 @click.argument("model")
 @click.argument("out")
 @domain.bounds

@@ -2,12 +2,13 @@
 
 import ast
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 
+from dask_svecchia.cli import headings
 from dask_svecchia.cli.values import (
     ParsedOption,
     Parser,
@@ -35,7 +36,7 @@ def _words(*words: str) -> Parser:
     return either(None, **{word: None if word == "none" else word for word in words})
 
 
-SETTINGS = {
+_MODEL = {
     "nu": _Setting(
         either(number, auto="auto", estimate="estimate"),
         "X|inf|estimate|auto",
@@ -57,10 +58,6 @@ SETTINGS = {
         either(numbers, none=None), "X,X,...", "Fix the ranges: one, or one for each input."
     ),
     "variance": _Setting(either(number, none=None), "X", "Fix the process variance."),
-    "m_fit": _Setting(whole, "N", "Neighbours of each run in estimation."),
-    "m_predict": _Setting(whole, "N", "Neighbours of each query."),
-    "n_fit": _Setting(either(whole, all=None, none=None), "N|all", "Runs drawn for estimation."),
-    "random_state": _Setting(whole, "N", "Seeds the choice of runs."),
     "method": _Setting(
         _words("scaled", "unscaled", "lowrank"),
         "scaled|unscaled|lowrank",
@@ -69,23 +66,33 @@ SETTINGS = {
     "select": _Setting(
         either(number, none=None), "X", "Drop inputs whose range exceeds X widths of their span."
     ),
-    "drop_failed": _Setting(
-        either(None, true=True, false=False), None, "Leave out runs with NaN, infinity or a gap."
-    ),
-    "group_fit": _Setting(whole, "N", "Nearby runs that share neighbours in estimation."),
-    "max_iter": _Setting(whole, "N", "The most steps in a stage of Fisher scoring."),
-    "cell_size": _Setting(either(whole, none=None), "N", "About how many runs a task holds."),
-    "output_bounds": _Setting(
-        either(ends, none=None), "LOW:HIGH", "Limits that no output can pass, such as 0:1 or 0:."
-    ),
-    "failed_values": _Setting(
-        either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
-    ),
+}
+_COST = {
     "effort": _Setting(
         _words("quick", "standard", "thorough"),
         "quick|standard|thorough",
         "How much to spend on a learned trend; quick has none.",
     ),
+    "m_fit": _Setting(whole, "N", "Neighbours of each run in estimation."),
+    "m_predict": _Setting(whole, "N", "Neighbours of each query."),
+    "n_fit": _Setting(either(whole, all=None, none=None), "N|all", "Runs drawn for estimation."),
+    "group_fit": _Setting(whole, "N", "Nearby runs that share neighbours in estimation."),
+    "max_iter": _Setting(whole, "N", "The most steps in a stage of Fisher scoring."),
+    "cell_size": _Setting(either(whole, none=None), "N", "About how many runs a task holds."),
+    "random_state": _Setting(whole, "N", "Seeds the choice of runs."),
+}
+_FAILURES = {
+    "drop_failed": _Setting(
+        either(None, true=True, false=False), None, "Leave out runs with NaN, infinity or a gap."
+    ),
+    "failed_values": _Setting(
+        either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
+    ),
+    "output_bounds": _Setting(
+        either(ends, none=None), "LOW:HIGH", "Limits that no output can pass, such as 0:1 or 0:."
+    ),
+}
+_COLUMNS = {
     "categorical": _Setting(
         either(_columns, auto="auto", none=None),
         "A,B|auto|none",
@@ -95,6 +102,14 @@ SETTINGS = {
         either(str.strip, none=None), "COLUMN", "The input that ranks runs, from cheapest to best."
     ),
 }
+_BY_HEADING = {
+    headings.MODEL: _MODEL,
+    headings.COST: _COST,
+    headings.FAILURES: _FAILURES,
+    headings.COLUMNS: _COLUMNS,
+}
+
+SETTINGS = {name: each for group in _BY_HEADING.values() for name, each in group.items()}
 """Every parameter of `ScaledVecchia` but `n_jobs` and `work_dir`, which say where it runs."""
 
 _ALIASES = {"seed": "random_state"}
@@ -130,11 +145,13 @@ def flag(name: str, inherited: bool) -> Callable[[Any], Any]:
     parser, shape, words = SETTINGS[name]
     spellings = [name, *(alias for alias, meaning in _ALIASES.items() if meaning == name)]
     declared = [name, *(f"--{each.replace('_', '-')}" for each in spellings)]
+    heading = next(heading for heading, group in _BY_HEADING.items() if name in group)
+    option = partial(click.option, *declared, cls=headings.HeadedOption, heading=heading)
     if shape is None:
-        return click.option(*declared, is_flag=True, help=words)
+        return option(is_flag=True, help=words)
     if not inherited and (default := _defaults()[name]) is not None:
         words += f"  [default: {default}]"
-    return click.option(*declared, type=ParsedOption(parser, shape), help=words)
+    return option(type=ParsedOption(parser, shape), help=words)
 
 
 @cache

@@ -18,7 +18,7 @@ def _list(context: click.Context, _: click.Parameter, wanted: bool) -> None:
         context.exit()
 
 
-@click.command()
+@options.command()
 @click.argument("name")
 @click.argument("out")
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to make.")

@@ -11,7 +11,7 @@ from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
 
-@click.command()
+@options.command()
 @click.argument("model")
 @click.argument("out")
 @click.option("--runs", type=WHOLE, default=1, show_default=True, help="The size of the batch.")

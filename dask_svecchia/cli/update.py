@@ -12,7 +12,7 @@ from dask_svecchia.cli.placement import Placement, processes_of
 from dask_svecchia.cli.reading import Reading, columns_of
 
 
-@click.command()
+@options.command("--fields", "--drop-failed")
 @click.argument("model")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--refit", is_flag=True, help="Estimate the parameters again, from where they are.")

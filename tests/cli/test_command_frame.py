@@ -5,11 +5,13 @@ import json
 import logging
 import math
 import os
+import re
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
+import click
 import pytest
 
 from dask_svecchia import EmulatorWarning, ScaledVecchia, display, progress
@@ -40,6 +42,31 @@ print("LOADED", *sys.modules)
     loaded = set(python("-c", script).decode().rpartition("LOADED")[2].split())
     assert {f"dask_svecchia.cli.{name}" for name in COMMANDS} <= loaded
     assert not loaded & {"numpy", "numba", "sklearn", "pandas", "dask", "zarr", "rich"}
+
+
+def help_sections(name):
+    """The flags of each option, under each heading of a command's help."""
+    command = main.get_command(None, name)
+    text = command.get_help(click.Context(command))
+    sections = re.findall(r"^(\w[\w ]+):\n((?:  .*\n?)+)", text, re.MULTILINE)
+    return {title: re.findall(r"^  (?:-\w, )?(--[\w-]+)", body, re.M) for title, body in sections}
+
+
+def test_the_help_of_fit_begins_with_a_dozen_options():
+    (title, first), *rest = help_sections("fit").items()
+    assert title == "Options" and len({*first} - {"--help"}) == 12
+    assert {"--outputs", "--effort"} < {*first}
+    assert "--nu" in dict(rest)["The model"] and "--wait" in dict(rest)["Where it runs"]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_lists_every_option_once_and_few_at_first(name):
+    command, sections = main.get_command(None, name), help_sections(name)
+    options = [each for each in command.params if isinstance(each, click.Option)]
+    flags = ["--help", *(each.opts[0] for each in options)]
+    assert sorted(flag for section in sections.values() for flag in section) == sorted(flags)
+    assert getattr(command, "first", set()) <= {*sections["Options"]}
+    assert len(sections["Options"]) <= 14
 
 
 def test_output_survives_an_ascii_locale():
