@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FUNCTIONS, PAPER, count, medians, show, show_machine, simulated
 from dask_svecchia import ScaledVecchia
+from dask_svecchia.geometry.forest import search
 from dask_svecchia.kernels.cholesky import TILE, close, eliminate, row, rows_at
 from dask_svecchia.kernels.lanes import WIDTH, aligned, slots, splat
 from dask_svecchia.kernels.tree import tree_order
@@ -61,11 +62,11 @@ def _breakdown(name: str, factor: float, repeats: int) -> dict[str, object]:
     gp = ScaledVecchia(n_jobs=1, **PAPER | {"nu": 2.5, "n_fit": 3000}).fit(X, y)
     process = gp.fits_[0].process
     near = T[tree_order(process.model.metric(T))]
-    pool, sets, _ = process.neighbors(near)
+    pool, sets, _ = search(process.forest, process.model.metric(near), process.m)
     works = {
         "all": lambda: gp.predict(T, return_std=True),
-        "search": lambda: process.neighbors(near),
-        "block": lambda: process.condition(process.model.metric(near), pool, sets),
+        "search": lambda: search(process.forest, process.model.metric(near), process.m),
+        "block": lambda: process.conditioning.kernel(process.model.metric(near), pool, sets),
     }
     took = {part: seconds / len(T) * 1e6 for part, seconds in medians(works, repeats).items()}
     return {

@@ -17,9 +17,9 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import LATER_SETTINGS
 from dask_svecchia.limits import MOST_NEIGHBORS
+from dask_svecchia.model.codec import decode
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals, check_level
-from dask_svecchia.model.parameters import Trend
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
 from dask_svecchia.predict.joint import JointLaw, JointLaws
@@ -240,7 +240,7 @@ class FittedEmulator:
 
         try:
             stored = read_model(path)
-            settings = LATER_SETTINGS | model_format.decode(stored.content["settings"])
+            settings = LATER_SETTINGS | decode(stored.content["settings"])
             if settings["trend"] is None and not callable(trend):
                 raise InputError(
                     f"{path} was fitted with a callable trend, which is not stored; pass it "
@@ -250,7 +250,7 @@ class FittedEmulator:
                 raise InputError(f"{path} has a {settings['trend']} trend; leave out trend.")
             settings["trend"] = settings["trend"] or trend
             executor = executor_for(self.n_jobs, stored.cells)
-            fits = model_format.from_store(stored, Trend(settings["trend"]), executor)
+            fits = model_format.from_store(stored, settings["trend"], executor)
             flat = stored.content["flat"]
         except (KeyError, TypeError) as error:
             raise StoreError(
@@ -363,7 +363,7 @@ def stored_summary(path: Name) -> summary.Summary:
     from dask_svecchia.storage.model import read_model
 
     stored = read_model(path)
-    trend = Trend(stored.content["settings"]["trend"] or "zero")
+    trend = stored.content["settings"]["trend"] or "zero"
     return summary.Summary.of(
         model_format.from_store(stored, trend, executor_for(-1, stored.cells))
     )

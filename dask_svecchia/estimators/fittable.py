@@ -17,7 +17,6 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.adding_runs import add_runs
 from dask_svecchia.fit.driver import fit_all
 from dask_svecchia.fit.settings import Settings, named_categories
-from dask_svecchia.model.parameters import Trend
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Place
@@ -144,7 +143,7 @@ class FittableEmulator(FittedEmulator):
         old = self._fitted()[0].process.cells.dataset
         runs = self._like_runs(X, y, True, noise=noise, groups=groups, work_dir=self.work_dir)
         settings = Settings.checked(self.get_params(), old)
-        if settings.trend != self.fits_[0].parameters.trend:
+        if settings.trend.form != self.fits_[0].parameters.trend.form:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
         scratch = scratch_for(self.work_dir, executor, old, runs)
@@ -165,7 +164,7 @@ class FittableEmulator(FittedEmulator):
             stored = stored._replace(failures=to_arrays(classifier))
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
-            fits = model_format.from_store(read_model(path), Trend(self.trend), executor)
+            fits = model_format.from_store(read_model(path), self.trend, executor)
             self._adopt(fits, failures=stored.failures)
 
     def _storable(self) -> dict[str, Any]:

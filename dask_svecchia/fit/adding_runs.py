@@ -16,6 +16,7 @@ from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
+from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
@@ -35,7 +36,7 @@ def add_runs(
     """The fits given `new` too, which has their columns. Its rows are numbered on from theirs."""
     old = fits[0].process.cells.dataset
     first = new.pieces[0].load()
-    if (first.noise is not None) != fits[0].process.model.known_noise:
+    if (first.noise is not None) != fits[0].process.model.observation.known_noise:
         raise InputError("Pass known noise variances with both the old and new runs, or neither.")
     if (grouped := old.pieces[0].load().group is not None) != (first.group is not None):
         raise InputError(
@@ -57,18 +58,25 @@ def add_runs(
         fit = partial(fit_output, dataset, cells, settings, executor, scratch)
         found = []
         for k, before in enumerate(fits):
-            after = fit(Selection(k), partial(_resumed, before.levels[0], refit))
-            found.append(_with_history(after, before.levels[0], refit))
+            after = fit(Selection(k), partial(_resumed, before, refit))
+            found.append(_with_history(after, before, refit))
         return found
 
 
-def _resumed(before: Fit, refit: bool, problem: Problem) -> Resumed:
-    """For the cheapest fidelity. Any others are fitted afresh on top of it."""
-    known = {each.input: each.codes for each in before.parameters.inputs.categories}
-    same = all(np.array_equal(known.get(k, ()), each[0]) for k, each in problem.counts.items())
-    if not same or problem.selection.level != before.process.selection.level:
+def _resumed(fit: Fit, refit: bool, problem: Problem) -> Resumed:
+    """With `refit`, every fidelity but the cheapest is fitted afresh on top of that one."""
+    before = _same_fidelity(fit, problem.selection)
+    if before is None or (refit and before.lower):
         return Resumed()
-    return Resumed(_resume(before, refit, problem), None if refit else before.process.model.learned)
+    known = {each.input: each.codes for each in before.parameters.inputs.categories}
+    if not all(np.isin(each[0], known.get(k, ())).all() for k, each in problem.counts.items()):
+        return Resumed()
+    start = _resume(before, refit, problem)
+    return Resumed(start, before.process.model.term(Learned) if start and not refit else None)
+
+
+def _same_fidelity(fit: Fit, selection: Selection) -> Fit | None:
+    return next((f for f in fit.levels if f.process.selection.level == selection.level), None)
 
 
 def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
@@ -81,7 +89,8 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
         return None
     logs = [trial.name for trial in record.trials if trial.accepted and trial.name in starts.LOGS]
-    if "log" in logs and extent.low[-1] <= 0 <= extent.high[-1]:
+    logged = "log" in logs or (before.lower and old.output.warp and old.output.warp.margin is None)
+    if logged and extent.low[-1] <= 0 <= extent.high[-1]:
         return None
     if not refit:
         return Start(old, Free())
@@ -99,11 +108,11 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     )
 
 
-def _with_history(after: Fit, before: Fit, refit: bool) -> Fit:
+def _with_history(after: Fit, fit: Fit, refit: bool) -> Fit:
     """`after`, remembering how the form of its model, and any kept parameters, were found."""
     if after.lower:
-        return replace(after, lower=_with_history(after.lower, before, refit))
-    if not after.record.resumed:
+        after = replace(after, lower=_with_history(after.lower, fit, refit))
+    if not (after.record.resumed and (before := _same_fidelity(fit, after.process.selection))):
         return after
     estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]
     history = {name: getattr(before.record, name) for name in (() if refit else estimation)}

@@ -6,13 +6,19 @@ import numpy as np
 
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.judge import Losses, best_diagonal
+from dask_svecchia.fit.obstacles import (
+    ALL_RUNS,
+    obstacles,
+)
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.stages import Estimation
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.solvers.all_runs import AllRuns
 from dask_svecchia.model.solvers.dense import MOST_DENSE
+from dask_svecchia.model.solvers.shared import SharedSets
 
-TRIALS = {"all runs": "conditioning on all the runs", "exact": "the exact likelihood"}
+TRIALS = {"all runs": ALL_RUNS, "exact": "the exact likelihood"}
 
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
 _SLIGHT = 0.1  # nats a run that own neighbours must gain, since they take ten times the work
@@ -28,13 +34,12 @@ def with_all_runs(
 ) -> tuple[Estimation, Process]:
     """The process of this estimate, for so many `sites`, or a better one that uses them all.
 
-    Neighbours only approximate the process, so the whole needs no margin to be kept. Groups would
-    each need a factor of their own to be held out, and go without. Queries often outnumber so
-    few runs, so neighbours of their own must prove better than shared ones.
+    Neighbours only approximate the process, so the whole needs no margin to be kept. Queries often
+    outnumber so few runs, so neighbours of their own must prove better than shared ones.
     """
     settings, found = problem.settings, estimation.estimate
     process, trials = problem.bounded_process(found.parameters), [*estimation.trials]
-    usable = settings.extended and problem.extent.varies[-1] and not problem.grouped
+    usable = problem.extent.varies[-1] and ALL_RUNS not in obstacles(problem)
     if not (usable and settings.m_fit + 1 < sites <= MOST_DENSE):
         return estimation, process
     held = problem.held_out(slice(-settings.effort.all_runs_tested, None), found.parameters)
@@ -44,7 +49,7 @@ def with_all_runs(
 
     best = losses(process)
     if sites > settings.m_predict + 1:
-        new = losses(whole := process.changed(dense=True))
+        new = losses(whole := process.changed(solver=AllRuns()))
         trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], likelier=True))
         process, best = (whole, new) if trial.accepted else (process, best)
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
@@ -52,12 +57,12 @@ def with_all_runs(
     usable &= 0 < _RUNS_EACH * len(found.free.names) <= sites <= estimation.size
     if usable and budget >= _EVALUATIONS[0] and _resolved(process):
         exact = _polished(problem, estimation, budget)
-        other = problem.bounded_process(exact.parameters).changed(dense=process.model.dense)
+        other = problem.bounded_process(exact.parameters).changed(solver=process.model.solver)
         trials.append((new := losses(other)).against(best, "exact", TRIALS["exact"], likelier=True))
         if trials[-1].accepted:
             process, found, best = other, exact, new
-    if sites > settings.m_predict + 1 and not process.model.dense:
-        new = losses(shared := process.changed(shared=True))
+    if sites > settings.m_predict + 1 and not process.model.solver.uses_all_runs:
+        new = losses(shared := process.changed(solver=SharedSets()))
         if not (best.beat(new) and np.mean(new.scores - best.scores) > _SLIGHT):
             process = shared
     return Estimation(found, trials, estimation.size), process
@@ -67,7 +72,7 @@ def sharpened(process: Process) -> Process:
     """Where runs are shared, a variance costs several means. See whether means can do without."""
     model = process.model
     inputs, output = model.parameters.inputs, model.parameters.output
-    if not (model.dense or model.shared) or output.warp is None or output.bounded:
+    if not model.solver.shares_sets or output.warp is None or output.bounded:
         return process
     places = np.random.default_rng(0).beta(0.7, 0.7, (_PROBES, len(inputs.low)))  # edges are worst
     process = process.changed(sharp=False)  # or it would be compared with itself
@@ -79,13 +84,13 @@ def sharpened(process: Process) -> Process:
 
 def _resolved(process: Process) -> bool:
     """Whether the slopes of the exact likelihood stand clear of rounding."""
-    factor = process.changed(nugget_share=1.0, jitter=0.0).dense.factor
+    factor = AllRuns.dense(process.changed(nugget_share=1.0, jitter=0.0).conditioning).factor
     return bool(factor.jitter * factor.precisions.max() < _ROUNDING)
 
 
 def _movable(found: Estimate) -> Free:
     free = found.free.changed(output_bend=[], output_power=[])
-    return free.changed(bend=[], places=[]) if found.parameters.noise_law else free
+    return free.changed(bend=[], places=[]) if len(found.parameters.noise.inputs) else free
 
 
 def _polished(problem: Problem, estimation: Estimation, budget: float) -> Estimate:

@@ -7,6 +7,10 @@ from dataclasses import dataclass, field
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.judge import CLEARLY, Judge, Trial
+from dask_svecchia.fit.obstacles import (
+    OUTPUT_WARP,
+    obstacles,
+)
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.starts import Start
 from dask_svecchia.likelihood.free_parameters import Free
@@ -33,9 +37,7 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
     if settings.choose_nu and early:  # transforms are found best under a smooth covariance
         search.try_smoothness([2.5], [math.inf])
     for name in settings.parts if settings.choose_warping else ():
-        # A warp would stretch a pile of equal outputs into a spike of unlimited likelihood.
-        spike = PARTS[name].moves_output and problem.piled.any()
-        if not spike and not PARTS[name].obstacle(problem.sample):
+        if not (PARTS[name].moves_output and OUTPUT_WARP in obstacles(problem)):
             search.try_part(PARTS[name])
     for _ in range(_MOST_FURTHER if problem.counts else 0):
         if not search.try_part(FURTHER):

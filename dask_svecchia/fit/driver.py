@@ -19,6 +19,10 @@ from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.learning.search import with_kept, with_learned
 from dask_svecchia.fit.noise import with_noise_law
+from dask_svecchia.fit.obstacles import (
+    LEARNED_TREND,
+    obstacles,
+)
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit, record
 from dask_svecchia.fit.settings import Settings
@@ -31,6 +35,7 @@ from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.limits import check_memory
+from dask_svecchia.model.observations.noise import EVEN
 from dask_svecchia.model.repeats import Merger
 from dask_svecchia.model.training_runs import Selection, finite
 from dask_svecchia.model.transforms import InputMap
@@ -111,7 +116,7 @@ def _attached(fit: Fit, cells: Cells, output: int) -> Fit:
     process = replace(fit.process, cells=cells).given(selection)
     if fit.lower:
         lower = _attached(fit.lower, cells, output)
-        process = process.over(lower.process)
+        process = process.following(lambda _: lower.process)
     return replace(fit, process=process, lower=lower)
 
 
@@ -184,7 +189,7 @@ def fit_output(
         if fit is None:
             fit = _fit_level(scratch, problem, resume(problem))
         else:
-            fit = fidelity.built_on(fit, problem, partial(_fit_level, scratch))
+            fit = fidelity.built_on(fit, problem, partial(_fit_level, scratch), resume)
     assert fit is not None
     return fit
 
@@ -193,34 +198,44 @@ def _fit_level(scratch: Scratch, problem: Problem, earlier: Resumed) -> Fit:
     settings, extent = problem.settings, problem.extent
     _check_bounds(problem)
     repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
-    start, resumed, learned = earlier.start, earlier.start, earlier.learned
+    start = earlier.start
     flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
-    if flat and settings.variance is None and not problem.lower:
+    if flat and settings.variance is None and problem.settings.trend.is_exact:
         start = starts.plain(problem, np.zeros(len(extent.low) - 1, bool))
         start = Start(replace(start.parameters, variance=LEAST_VARIANCE), Free())
 
-    found = _finish(scratch, repeats, problem, start)
+    finish = partial(_finish, scratch, repeats)
+    found = finish(problem, start)
     doubts = remarks.doubts(problem, found)  # first, since a trend could learn a code for failure
-    learns = settings.extended and settings.effort.budgets and extent.varies[-1]
-    if resumed and learned:
-        found = with_kept(problem, found, learned, scratch)
-    elif learns and not (resumed and not resumed.free.names):
-        found = with_learned(problem, found, scratch, partial(_finish, scratch, repeats, problem))
-    found = with_censoring(problem, found, partial(_finish, scratch, repeats, start=start))
-    facts = record(problem, found, repeats, bool(resumed), doubts)
+
+    def with_trend(runs: Problem, plain: Corrected) -> Corrected:
+        if earlier.learned:
+            return with_kept(runs, plain, earlier.learned, scratch)
+        kept = earlier.start and not earlier.start.free.names
+        if kept or not extent.varies[-1] or LEARNED_TREND in obstacles(problem):
+            return plain
+        return with_learned(runs, plain, scratch, partial(finish, runs))
+
+    found = with_censoring(
+        problem,
+        with_trend(problem, found),
+        lambda runs: with_trend(runs, finish(runs, start)),
+        scratch,
+    )
+    facts = record(problem, found, repeats, bool(earlier.start), doubts)
     return Fit(sharpened(found.process), facts, found.held_out)
 
 
 def _finish(scratch: Scratch, repeats: int, problem: Problem, start: Start | None) -> Corrected:
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
     if start and start.free.names:
-        start = Start(replace(start.parameters, noise_law=None), start.free)
+        start = Start(replace(start.parameters, noise=EVEN), start.free)
     estimation = with_noise_law(problem, estimate(problem, scratch, start), scratch)
     return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
 
 
 def _check_bounds(problem: Problem) -> None:
-    floor, ceiling = problem.settings.output_bounds
+    floor, ceiling = problem.bounds
     low, high = problem.extent.low[-1], problem.extent.high[-1]
     if low < floor or high > ceiling:
         value, bound = (low, floor) if low < floor else (high, ceiling)

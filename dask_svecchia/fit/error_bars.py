@@ -17,12 +17,10 @@ from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.terms.drift import Drift
-from dask_svecchia.model.variance_correction import Correction, Fallback, Moments
+from dask_svecchia.model.variance_correction import Moments
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
-
-_NEW_POINTS, _LEAST_LEFT = 250, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +32,7 @@ class Corrected:
     process: Process
     held_out: HeldOut
     between: list[Between]
-    factor: float  # the mean correction of the held-out runs
+    moments: Moments  # of the held-out runs, before the correction
 
     def having_tried(self, trials: Sequence[Trial], first: bool = False) -> "Corrected":
         """With these on its record too."""
@@ -60,12 +58,15 @@ def last_runs(problem: Problem, estimation: Estimation) -> Sites:
 
 
 def corrected(
-    problem: Problem, estimation: Estimation, process: Process, without: Corrected | None = None
+    problem: Problem, estimation: Estimation, process: Process, fitted_share: float = 1.0
 ) -> Corrected:
-    """The process with its variance correction. `without` is the same with no learned trend."""
+    """The process with its variance correction, and the terms that are measured with that.
+
+    The estimated parameters, which may have seen the held-out runs, give this share of the mean.
+    """
     kind, parameters = problem.settings.correction, process.model.parameters
     output, sites = parameters.output, last_runs(problem, estimation)
-    tested = best_diagonal(problem, process, sites, damp=True)
+    tested = best_diagonal(problem, process.unmeasured(), sites, damp=True)
     process, moments, raised = tested.process, tested.moments, tested.raised
     groups = problem.groups(sites.row)
     units = sites.row.astype(np.int64) if groups is None else groups
@@ -73,8 +74,7 @@ def corrected(
     held_out = HeldOut.of(sites, process.changed(correction=correction).marginals(moments), raised)
     if kind == "local" or (kind and (estimation.estimate.free.parts or problem.grouped)):
         optimism = _optimism(problem, estimation, len(sites.y), groups)
-        if learned := process.model.learned:  # its own share of the mean never saw these runs
-            optimism = 1 + (optimism - 1) * (1 - learned.weight) ** 2
+        optimism = 1 + (optimism - 1) * fitted_share**2
         correction = replace(correction, factor=correction.factor * optimism)
     if kind:
         idle = np.flatnonzero(parameters.inputs.relevance == 0)
@@ -86,46 +86,10 @@ def corrected(
     if kind == "local":
         errors = (output(sites.y) - held_out.location) / held_out.scale
         drift = Drift.of(moments.place, errors, process.model.relevance)
-        # A trend shrinks such errors with the rest, and leaves them in no shape that can be found.
-        earlier = without.process.model.correction.drift if without else None
-        drifts = [each for each in (drift, earlier) if each]
-        drift = max(drifts, key=lambda each: each.share, default=None)
-        correction = replace(correction, gaps=tuple(each.gaps for each in between), drift=drift)
-    factor = float(np.mean(correction(moments)))
-    if without and (learned := process.model.learned):
-        correction = _for_learned(problem, process.changed(correction=correction), moments)
-        limit = float(np.max(moments.variance + moments.nugget))
-        correction = replace(correction, fallback=Fallback(without.factor / learned.left, limit))
+        terms = *(each.gaps for each in between), *process.model.terms, *filter(None, [drift])
+        process = process.changed(terms=terms)
     process = process.changed(correction=correction)
-    return Corrected(problem, estimation, process, held_out, between, factor)
-
-
-def _for_learned(problem: Problem, process: Process, held: Moments) -> Correction:
-    """The correction for all the members together, from that for those blind to each fold.
-
-    Their mean errs by less than they do, by exactly their variance about it. That is measured at
-    new points, which mix the inputs of different runs and are no farther from the rest.
-    """
-    learned, correction = process.model.learned, process.model.correction
-    if learned is None or learned.withheld.folds == 1 or correction.kind is None or problem.grouped:
-        return correction
-    generator = np.random.default_rng(problem.settings.seed)
-    x = np.vstack([generator.permuted(problem.sample.x, axis=0) for _ in range(3)])[:_NEW_POINTS]
-    whole = process.predict(x)
-    if (usual := whole.variance <= np.quantile(held.variance, 0.95)).mean() < 0.5:
-        return correction
-    blind = map(process.under, map(learned.blind_to, range(learned.withheld.folds)))
-    each = [one.predict(x[usual]) for one in blind]
-    means, variances = np.array([m.mean for m in each]), np.array([*map(correction.variance, each)])
-    apart = np.sum((means - means.mean(axis=0)) ** 2 / variances, axis=0) / (len(each) - 1)
-    # Members that differ by more than they are said to err show that variance to be too small.
-    share = float(np.median(apart))
-    left = min(max(1 - share, _LEAST_LEFT * max(share, 1)), 1)
-    # The whole trend fits every run more closely, which alone would narrow a local correction.
-    shift = np.mean(np.log([correction(m) for m in each]) - np.log(correction(whole.take(usual))))
-    return replace(
-        correction, factor=correction.factor * left * min(math.exp(max(shift, 0)), len(each))
-    )
+    return Corrected(problem, estimation, process, held_out, between, moments)
 
 
 def _optimism(

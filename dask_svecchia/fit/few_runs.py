@@ -20,6 +20,7 @@ from dask_svecchia.fit.variance_correction import student
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.terms.fidelity import LinkedTrend
 from dask_svecchia.model.transforms import InputMap
 
 FEW = 25
@@ -44,8 +45,8 @@ class _Case(NamedTuple):
 def from_few(problem: Problem, plain: Start, below: Parameters) -> Start:
     """Parameters that leave nothing to estimate. `plain` has the trend with the cheaper level."""
     base, extent, settings = plain.parameters, problem.extent, problem.settings
-    lower = base.trend.lower
-    assert lower is not None
+    trend = base.trend
+    assert isinstance(trend, LinkedTrend)
     u = np.random.default_rng(settings.seed).random((_PROBES, len(extent.low) - 1))
     probes = np.where(extent.varies[:-1], base.inputs.raw(u), extent.low[:-1])
     base = base.knowing(np.vstack([problem.sample.x, probes]))
@@ -61,7 +62,7 @@ def from_few(problem: Problem, plain: Start, below: Parameters) -> Start:
     variance = (
         best.parameters.variance * factor * _tails(len(problem.sample.row), settings.correction)
     )
-    trend = replace(base.trend, lower=replace(lower, gain=best.gain, free=False))
+    trend = replace(trend, gain=best.gain, free=False)
     beta = best.parameters.beta[:-1]
     return Start(replace(best.parameters, trend=trend, variance=variance, beta=beta), Free())
 

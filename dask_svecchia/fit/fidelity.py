@@ -15,10 +15,10 @@ from dask_svecchia.fit.judge import Losses
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings
-from dask_svecchia.fit.starts import Resumed
+from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.fit.survey import scan
 from dask_svecchia.model.parts import PARTS
-from dask_svecchia.model.terms.fidelity import Lower
+from dask_svecchia.model.terms.fidelity import LinkedTrend, carried
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.category import Category, by_input, listed
@@ -71,29 +71,38 @@ def _count(selection: Selection, k: int, piece: Piece) -> Floats:
     return np.array([codes, (selection(runs).x[:, k, None] == codes).sum(axis=0)])
 
 
-def built_on(below: Fit, problem: Problem, fit: Callable[[Problem, Resumed], Fit]) -> Fit:
+def built_on(
+    below: Fit,
+    problem: Problem,
+    fit: Callable[[Problem, Resumed], Fit],
+    resume: Callable[[Problem], Resumed],
+) -> Fit:
     """The fit of `problem`'s level. With enough runs of its own, it may do better alone."""
     alone = _in_box_of(below, problem)
+    if below.record.resumed and (earlier := resume(alone)).start:
+        return _kept(below, alone, earlier, fit)
     logged = any(trial.name == "log" and trial.accepted for trial in below.record.trials)
     box_cox = problem.settings.box_cox
     if box_cox is None and problem.extent.low[-1] > 0 and (logged or _is_fixed(below)):
         box_cox = 0.0
-    parts = tuple(name for name in problem.settings.parts if not PARTS[name].moves_output)
-    lower = Lower(below.process, below.parameters.output, free=True).knowing(problem.sample.x)
-    problem = replace(
-        alone, lower=lower, settings=replace(alone.settings, parts=parts, box_cox=box_cox)
+    automatic = problem.settings.choose_warping  # then `obstacles` rules those out, and says so
+    parts = tuple(
+        name for name in problem.settings.parts if automatic or not PARTS[name].moves_output
     )
+    form, output = problem.settings.trend.form, below.parameters.output
+    trend = LinkedTrend(form, below.process, output, free=True).knowing(problem.sample.x)
+    problem = alone.having(trend=trend, parts=parts, box_cox=box_cox)
     plain = starts.plain(problem, problem.extent.varies[:-1])
     if problem.extent.size < FEW:
         found = fit(problem, Resumed(from_few(problem, plain, below.parameters)))
         found = replace(found, record=replace(found.record, resumed=False))
         return _as_new(replace(found, lower=below))
-    gain = plain.parameters.trend.gain(plain.parameters.beta)
-    best = _as_new(
-        replace(fit(replace(problem, lower=replace(lower, gain=gain)), Resumed()), lower=below)
-    )
-    held = best.held_out
-    if np.mean(best.process.model.trend(held.x[:500])[2]) < _BURDEN * np.mean(held.scale**2):
+    problem = problem.having(trend=replace(trend, gain=trend.gain_in(plain.parameters.beta)))
+    best = _as_new(replace(fit(problem, Resumed()), lower=below))
+    held, model = best.held_out, best.process.model
+    x = held.x[:500]
+    inherited = model.parameters.trend.at(model.frame, x, model.parameters.inputs.warped(x))
+    if np.mean(inherited.variance) < _BURDEN * np.mean(held.scale**2):
         return best
     other = fit(alone, Resumed())
     both = np.intersect1d(held.row, other.held_out.row)
@@ -102,9 +111,21 @@ def built_on(below: Fit, problem: Problem, fit: Callable[[Problem, Resumed], Fit
     return replace(best, record=replace(best.record, trials=(*best.record.trials, trial)))
 
 
+def _kept(
+    below: Fit, problem: Problem, earlier: Resumed, fit: Callable[[Problem, Resumed], Fit]
+) -> Fit:
+    """With the parameters that it had, over what the cheaper fidelity has become."""
+    assert earlier.start is not None
+    parameters, free = earlier.start
+    trend = parameters.trend.following(lambda _: below.process).knowing(problem.sample.x)
+    start = Start(replace(parameters, trend=trend), free)
+    found = replace(fit(problem.having(trend=trend), earlier._replace(start=start)), lower=below)
+    return found if trend.is_exact else _as_new(found)
+
+
 def _is_fixed(fit: Fit) -> bool:
     """Whether it took the logarithm from the level below it."""
-    return fit.parameters.trend.lower is not None and fit.parameters.output.warp is not None
+    return not fit.parameters.trend.is_exact and fit.parameters.output.warp is not None
 
 
 def _in_box_of(below: Fit, problem: Problem) -> Problem:
@@ -118,16 +139,16 @@ def _in_box_of(below: Fit, problem: Problem) -> Problem:
 def _as_new(fit: Fit) -> Fit:
     """With its held-out runs predicted as new inputs would be: without any cheap run there."""
     held, model = fit.held_out, fit.process.model
-    lower = model.parameters.trend.lower
-    assert lower is not None
-    process, (term, variance) = lower.process, lower(held.x)
+    trend = model.parameters.trend
+    assert isinstance(trend, LinkedTrend)
+    process, (term, variance), gain = trend.process, trend(held.x), trend.gain_in(model.frame.net)
     runs = Runs(process.selection.moved(held.x), held.y[:, None], held.row)
     blocks = map(process.model.merger.separate(runs).take, spans(len(held.y), process.block_rows))
     laws = process.marginals(Moments.join([process.leave_out(each)[0] for each in blocks]), False)
-    blind, pull = lower.carried(laws.location)
-    added = model.gain**2 * np.maximum((pull * laws.scale) ** 2 - variance, 0)
+    blind, pull = carried(process, trend.output, laws.location)
+    added = gain**2 * np.maximum((pull * laws.scale) ** 2 - variance, 0)
     held = held._replace(
-        location=held.location + model.gain * (blind - term), scale=np.sqrt(held.scale**2 + added)
+        location=held.location + gain * (blind - term), scale=np.sqrt(held.scale**2 + added)
     )
     return replace(fit, held_out=held)
 

@@ -19,6 +19,7 @@ from dask_svecchia.fit.fisher_scoring import Estimate
 from dask_svecchia.fit.grid_error import between_levels
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.variance_correction import fit_local
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
@@ -28,6 +29,7 @@ CLEARLY = 10.0  # nats of likelihood, beyond what added parameters gain by chanc
 _NEGLIGIBLE = 0.1  # of the squared error: levels that add less are not read again
 
 
+@stored("trial")
 @dataclass(frozen=True)
 class Trial:
     """An extension that was tried, and what it did to the held-out runs."""

@@ -9,6 +9,10 @@ from dask_svecchia.fit.candidates import ROUGH, SCALES
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.judge import CLEARLY, Losses, Tested
 from dask_svecchia.fit.noise_regression import Residuals, regress
+from dask_svecchia.fit.obstacles import (
+    VARYING_NOISE,
+    obstacles,
+)
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.stages import PILOT_RUNS, Estimation, estimate
 from dask_svecchia.fit.starts import Start
@@ -16,7 +20,7 @@ from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.storage.scratch import Scratch
 
-NAME, WORDS = "noise", "noise that varies with the inputs"
+NAME, WORDS = "noise", VARYING_NOISE
 
 _FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
@@ -29,13 +33,9 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
 
     A transform of the output may only have been evening out the noise, so it is heard again.
     """
-    found, settings, trials, every = (
-        estimation.estimate,
-        problem.settings,
-        estimation.trials,
-        problem,
-    )
-    usable = settings.extended and "nugget" in found.free and not problem.known_noise
+    found, trials = estimation.estimate, estimation.trials
+    settings, every = problem.settings, problem
+    usable = "nugget" in found.free and VARYING_NOISE not in obstacles(problem)
     loud = found.parameters.nugget * found.parameters.variance >= settings.effort.even_noise
     if not (usable and loud and problem.extent.size >= _FEWEST_RUNS):
         return estimation
@@ -53,7 +53,7 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
     if (trial := losses(first).against(old, NAME, WORDS, likelier=True)).accepted:
         best = _refined(problem, Start(first, found.free), size)
         new, gain = losses(best.parameters), best.likelihood.value / size
-        if found.parameters.output.warp and settings.choose_warping and not problem.lower:
+        if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
             raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
             if not new.beat(other := losses(raw.parameters)):
                 best, new = raw, other
@@ -97,7 +97,7 @@ def _regressed(problem: Problem, parameters: Parameters, most: int | None) -> Pa
     )
     if (found := regress(evidence, varies)) is None:
         return None
-    return replace(parameters, noise_law=found[0], nugget=found[1] / parameters.variance)
+    return replace(parameters, noise=found[0], nugget=found[1] / parameters.variance)
 
 
 def _refined(problem: Problem, start: Start, size: int) -> Estimate:

@@ -20,12 +20,14 @@ from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.log_likelihood import Objective
 from dask_svecchia.model.definition import Model
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.observations.normal import Observation
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Merger, Sites
-from dask_svecchia.model.terms.fidelity import Lower
+from dask_svecchia.model.solvers.solver import LowRank
 from dask_svecchia.model.terms.grid import find_levels
 from dask_svecchia.model.terms.learned import lots
+from dask_svecchia.model.terms.term import Term
 from dask_svecchia.model.training_runs import Extent, Selection
 from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.runs import Piece, Runs
@@ -97,11 +99,15 @@ class Problem:
     settings: Settings
     executor: Executor
     counts: Mapping[int, Floats] = field(default_factory=dict)  # each category's (codes, runs)
-    lower: Lower | None = None  # the cheaper level, if there is one to build on
 
     @property
     def name(self) -> str:
         return self.cells.dataset.outputs[self.selection.output]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Those of the output."""
+        return self.settings.output_bounds[self.name]
 
     @property
     def known_noise(self) -> bool:
@@ -132,6 +138,10 @@ class Problem:
             [np.sum(y == end[-1]) > least for end in (self.extent.low, self.extent.high)]
         )
 
+    def having(self, **settings: Any) -> "Problem":
+        """With other settings."""
+        return replace(self, settings=replace(self.settings, **settings))
+
     def sampled(self, sample: Runs) -> "Problem":
         """With another sample to hold out. What was read from the first one still holds."""
         return self._like(sample=sample)
@@ -157,7 +167,7 @@ class Problem:
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
-        if self.lower or self.settings.trend.form not in ("zero", "constant"):  # they see them all
+        if not self.settings.trend.is_flat:  # it sees them all
             active = active | self.extent.varies[:-1]
         low, span = self.extent.low, self.extent.span
         return Merger(low[:-1], span[:-1], active, span[-1], bool(self.settings.nugget))
@@ -188,7 +198,7 @@ class Problem:
         low_rank = settings.method == "lowrank"
         sharing = 1 if low_rank else settings.sharing
         conditioner = Conditioner(cells, selection, self.merger(active), m, sharing, low_rank)
-        outside = self.known_noise or self.lower is not None
+        outside = self.known_noise or not settings.trend.is_exact
         most = _OBSERVED_EACH * self.extent.varies[:-1].sum() if settings.extended else FEW_RUNS
         expected = bool(min(self.extent.size, settings.n_fit or math.inf) <= most)
         return Objective(
@@ -198,17 +208,17 @@ class Problem:
     def process(self, parameters: Parameters) -> Process:
         """The uncorrected process with these parameters, given every run."""
         settings, merger = self.settings, self.merger(parameters.active)
-        m = settings.m_predict
-        model = Model(parameters, merger, m, self.known_noise, settings.method == "scaled")
+        m, observation = settings.m_predict, Observation(self.known_noise)
+        model = Model(parameters, merger, m, observation, scaled=settings.method == "scaled")
         if settings.method == "lowrank":
             runs = self.sample.take(np.argsort(self.sample.row))
             knots = merger(runs.take(maximin_order(model.metric(runs.x), count=m))).code
-            model = replace(model, knots=knots)
+            model = replace(model, solver=LowRank(knots))
         return Process.of(model, self.cells, self.selection, self.executor)
 
     def bounded_process(self, parameters: Parameters) -> Process:
         """The same, cut off at the output's bounds."""
-        floor, ceiling = self.settings.output_bounds
+        floor, ceiling = self.bounds
         output = replace(parameters.output, floor=floor, ceiling=ceiling)
         return self.process(replace(parameters, output=output))
 
@@ -244,12 +254,12 @@ class Problem:
         """
         model = process.model
         fits = not self.executor.remote and 2 * process.nbytes(self.extent.size) < cache.budget()
-        if len(process.forest) == 1 or model.dense or fits:
+        if len(process.forest) == 1 or model.solver.uses_all_runs or fits:
             return process
         key = (
             model.parameters.inputs,
             model.merger.active.tobytes(),
-            model.pile,
+            model.observation,
             process.selection,
             x.tobytes(),
         )
@@ -264,16 +274,13 @@ class Problem:
     def _blinded(
         self, process: Process, sites: Sites, executor: Executor
     ) -> Iterator[tuple[Process, Integers]]:
-        """Positions in `sites`, with a process whose trend never saw them nor has their groups."""
-        groups, learned = self.groups(sites.row), process.model.learned
-        parts = [(process, np.arange(len(sites.y)))]
-        if learned and learned.withheld.folds > 1:
-            folds = learned.withheld(sites.x, sites.row, groups)
-            parts = [
-                (process.under(learned.blind_to(k)), np.flatnonzero(folds == k))
-                for k in np.unique(folds)
-            ]
-        for blind, rows in parts:
+        """Positions in `sites`, with a process whose terms never saw them nor has their groups."""
+        groups = self.groups(sites.row)
+        parts: list[tuple[tuple[Term, ...], Integers]] = [((), np.arange(len(sites.y)))]
+        for term in process.model.terms:
+            forms = term.blinded(sites.x, sites.row, groups)
+            parts = [((*t, form), np.intersect1d(r, at)) for t, r in parts for form, at in forms]
+        for blind, rows in ((process.under(*terms), rows) for terms, rows in parts if len(rows)):
             if groups is None:
                 yield blind, rows
             else:

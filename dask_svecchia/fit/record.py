@@ -8,8 +8,12 @@ from dask_svecchia.fit import remarks
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import standard_errors
 from dask_svecchia.fit.judge import Trial
+from dask_svecchia.fit.obstacles import (
+    obstacles,
+)
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.likelihood.free_parameters import Free
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.footprint import Footprint, Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.parameters import Parameters
@@ -18,6 +22,7 @@ from dask_svecchia.model.process import Process
 _PROBES = 8
 
 
+@stored("record")
 @dataclass(frozen=True, eq=False)
 class Record:
     """The facts of one output's fit."""
@@ -42,6 +47,7 @@ class Record:
     between_levels: float  # the RMSE that a query adds by lying between the inputs' levels
     doubts: tuple[str, ...]  # those of the warnings that rule out a good verdict
     footprint: Footprint | None  # format 1 has none
+    not_tried: dict[str, str]  # see `obstacles`
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +120,5 @@ def record(
         remarks.between_levels(problem, found),
         tuple(doubts),
         Footprint.of(numbers, found.problem.groups(held.row), box, problem.levels, relevance),
+        obstacles(problem) if extent.varies[-1] else {},
     )

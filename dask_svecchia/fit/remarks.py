@@ -113,7 +113,7 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
         )
     if (
         problem.extent.varies[-1]
-        and not problem.lower
+        and problem.settings.trend.is_exact
         and found.rmse > _USELESS * np.std(found.held_out.y)
     ):
         warnings.append(

@@ -19,7 +19,7 @@ _SURPRISE = 8.0  # times the held-out error that nine in ten other runs stay wit
 
 def sentinel_warning(problem: Problem, y: Floats, errors: Floats) -> str | None:
     """Name any such values and their rows. `errors` are those of the held-out outputs `y`."""
-    extent, bounds = problem.extent, problem.settings.output_bounds
+    extent, bounds = problem.extent, problem.bounds
     outputs = np.r_[problem.sample.y[:, 0], extent.low[-1], extent.high[-1]]
     distinct = np.unique(outputs)
     if len(distinct) < _FEWEST_VALUES:

@@ -14,8 +14,9 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.fit.effort import EFFORTS, Effort
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 from dask_svecchia.model.matern import MOST_SMOOTHNESS
-from dask_svecchia.model.parameters import NAMED, Trend
 from dask_svecchia.model.parts import PARTS
+from dask_svecchia.model.terms.trend import NAMED, Trend
+from dask_svecchia.storage.category import listed
 from dask_svecchia.storage.readers.names import inputs_called
 from dask_svecchia.storage.runs import Dataset
 
@@ -56,12 +57,16 @@ class Settings:
     drop_failed: bool
     cell_size: int | None
     seed: int
-    output_bounds: tuple[float, float]
+    output_bounds: Mapping[str, tuple[float, float]]  # by output
     failed_values: tuple[float, ...]
-    extended: bool  # it need not be the paper's model, and may learn a trend or use every run
+    plain_because: str  # why it must be the paper's model, with no learned trend; else empty
     effort: Effort
     categories: tuple[int, ...]  # the inputs that have levels, but for any fidelity
     fidelity: int | None
+
+    @property
+    def extended(self) -> bool:
+        return not self.plain_because
 
     @property
     def revision(self) -> int:
@@ -89,7 +94,11 @@ class Settings:
         fixed = ranges is not None or variance is not None
         if automatic and fixed:
             parts = ()
-        extended = not fixed and given["warping"] is not None and _is(given["method"], "scaled")
+        reasons = {
+            "warping=None asks for the paper's model": given["warping"] is None,
+            "the ranges or the variance are fixed": fixed,
+            f"method={given['method']!r} is a baseline": not _is(given["method"], "scaled"),
+        }
         trend, failed = given["trend"], _failed_values(given["failed_values"])
         return cls(
             nu=nu,
@@ -112,10 +121,10 @@ class Settings:
             drop_failed=bool(_choice(given, "drop_failed", (False, True)) or failed),
             cell_size=given["cell_size"] and whole(given["cell_size"], "cell_size", 16),
             seed=seed_of(given["random_state"]),
-            output_bounds=_output_bounds(given["output_bounds"]),
+            output_bounds=_bounds_by_output(given["output_bounds"], runs.outputs),
             failed_values=failed,
             effort=EFFORTS[_choice(given, "effort", tuple(EFFORTS))],
-            extended=extended,
+            plain_because=next((reason for reason, holds in reasons.items() if holds), ""),
             categories=categories,
             fidelity=fidelity,
         )
@@ -201,7 +210,18 @@ def _ranges(value: Any, runs: Dataset, fidelity: int | None) -> Floats:
     return ranges
 
 
-def _output_bounds(value: Any) -> tuple[float, float]:
+def _bounds_by_output(value: Any, outputs: Sequence[str]) -> dict[str, tuple[float, float]]:
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(outputs, output_bounds(value))
+    if unknown := [name for name in value if name not in outputs]:
+        raise InputError(
+            f"output_bounds names {unknown[0]!r}; choose among the outputs, {listed(outputs)}."
+        )
+    return {name: output_bounds(value.get(name)) for name in outputs}
+
+
+def output_bounds(value: Any) -> tuple[float, float]:
+    """A pair of ends, checked, with infinity for one that is open."""
     try:
         low, high = (None, None) if value is None else value
         low, high = -math.inf if low is None else low, math.inf if high is None else high

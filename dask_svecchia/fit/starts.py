@@ -10,6 +10,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.errors import InputError
+from dask_svecchia.fit.obstacles import (
+    OUTPUT_LOG,
+    obstacles,
+)
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.likelihood.free_parameters import Free
@@ -25,9 +29,8 @@ from dask_svecchia.model.parts.part import Clues, Part
 from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.training_runs import Extent
 from dask_svecchia.model.transforms import InputMap, OutputMap, Warp
-from dask_svecchia.predict.gradients import mean_gradient
 
-LOGS = {"log": "the logarithm of the output", "log inputs": "logarithmic warps of the inputs"}
+LOGS = {"log": OUTPUT_LOG, "log inputs": "logarithmic warps of the inputs"}
 """Of columns that span decades. A learned warp would take too many steps to come so far."""
 
 FRESH = LOGS | {"apart": "an emulator apart for each level"}
@@ -74,7 +77,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     centre = np.mean(unit) if settings.trend.has_intercept else 0.0
     scale = math.sqrt(np.mean((unit - centre) ** 2)) if extent.varies[-1] else 1.0
     output = replace(output, centre=centre * output.span, scale=(scale or 1.0) * abs(output.span))
-    trend = replace(settings.trend, lower=problem.lower and replace(problem.lower, output=output))
+    trend = settings.trend.under(output)
     parameters = Parameters(
         inputs,
         output,
@@ -109,7 +112,7 @@ def with_part(problem: Problem, start: Start, part: Part) -> Start:
             [process().means(x[at]) for at in spans(len(x), process().block_rows)]
         )
 
-    clues = Clues(problem.sample, lambda x: mean_gradient(process(), x), means)
+    clues = Clues(problem.sample, lambda x: process().gradient(x), means)
     parameters, places = part.start(start.parameters, clues)
     return Start(parameters, start.free.changed(**places))
 
@@ -180,7 +183,7 @@ def fresh_starts(problem: Problem) -> list[str]:
     decades = _decades(problem)
     inputs = (decades[:-1] & (problem.extent.low[:-1] > 0)).any()
     return [
-        *["log"] * bool(decades[-1] and not (problem.known_noise or problem.lower)),
+        *["log"] * bool(decades[-1] and OUTPUT_LOG not in obstacles(problem)),
         *["log inputs"] * bool(inputs),
         *apart,
     ]

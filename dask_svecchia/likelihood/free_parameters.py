@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats, Integers, Mask
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Limits, Parameters
 from dask_svecchia.model.parts import FURTHER, PARTS, PLACING
 from dask_svecchia.model.parts.part import Part, Values
@@ -21,6 +22,7 @@ _SCALARS = {
 }
 
 
+@stored("free")
 @dataclass(frozen=True, eq=False)
 class Free:
     """For each array of parameters, the flat positions of its estimated entries.

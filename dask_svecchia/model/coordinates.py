@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.model.codec import stored
 
 _MOST_AXES, _SHARED_AXES = 16, 10
 
 
+@stored("coordinates")
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     """Each level has a place along its input, perhaps further coordinates, and an axis of its own.

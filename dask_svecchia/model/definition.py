@@ -1,61 +1,51 @@
 """All that defines one output's process but its runs, and how it reads a cell of those."""
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.geometry.forest import Located
-from dask_svecchia.model.observations.censored import Censored
+from dask_svecchia.model.codec import stored
+from dask_svecchia.model.observations.normal import Observation
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger, Sites
-from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.model.solvers.solver import Pool, Solver
+from dask_svecchia.model.terms.term import Frame, Term
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.model.variance_correction import Correction
 from dask_svecchia.storage.runs import Piece, Runs
+
+Kind = TypeVar("Kind", bound=Term)
 
 _BEFORE_QUERIES = 2.0**52
 _ROWS = 2**13  # so many sites stay in the cache while they are transformed
 _UNRELATED = 3.0  # levels so far apart hardly correlate, however much farther they are
 
 
-class Pool(NamedTuple):
-    """The columns of the matrix from which conditioning sets are taken. Kernels read three."""
-
-    z: Floats  # (n, dims)
-    nugget: Floats
-    residual: Floats
-    known_noise: Floats  # that of a single run
-    code: Floats  # the site's
-    query: Floats  # a query's row, or -1 for a training run
-
-    @classmethod
-    def of(cls, matrix: Floats) -> "Pool":
-        """Views of its columns."""
-        dims = matrix.shape[1] - (len(cls._fields) - 1)
-        return cls(matrix[:, :dims], *matrix[:, dims:].T)
-
-
+@stored("model", calibration="correction")
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All that defines a process but its runs."""
+    """The transformed output is a trend, some `terms` and a stationary process.
+
+    Runs show it through the `observation`, and the `solver` conditions it on them.
+    """
 
     parameters: Parameters
     merger: Merger
     m: int
-    known_noise: bool = False  # the runs came with noise variances
+    observation: Observation
+    solver: Solver = field(default_factory=Solver)
+    terms: tuple[Term, ...] = ()
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
-    knots: Floats | None = None  # for low rank, the codes of the only sites conditioned on
     jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
     nugget_share: float = 1.0  # how much of the nugget they use
     correction: Correction = field(default_factory=Correction)
-    pile: Censored | None = None  # with one, runs on a bound of the output count only through it
-    learned: Learned | None = None
-    dense: bool = False  # a query is conditioned on every run; neighbours only give its roughness
-    shared: bool = False  # a query takes the neighbours of its nearest site; see `sharing`
     sharp: bool = False  # all over the box, errors are too small to feel the output's warp
 
     def unskewed(self, place: Floats) -> Mask:
@@ -66,45 +56,40 @@ class Model:
             else np.zeros(len(place), bool)
         )
 
+    def term(self, kind: type[Kind]) -> Kind | None:
+        """Its first of this class."""
+        return next((each for each in self.all_terms if isinstance(each, kind)), None)
+
     @property
+    def all_terms(self) -> tuple[Term, ...]:
+        return self.parameters.trend, *self.terms
+
+    @cached_property
+    def frame(self) -> Frame:
+        inputs, trend, beta = self.parameters.inputs, self.parameters.trend, self.parameters.beta
+        return Frame(inputs, trend, beta, beta + sum(term.shift(beta) for term in self.terms))
+
+    @cached_property
     def variance(self) -> float:
-        """Of the process about its `trend`."""
-        return self.parameters.variance * (self.learned.left if self.learned else 1.0)
+        """Of the process about its terms."""
+        return self.parameters.variance * math.prod(term.variance_left for term in self.terms)
 
     @property
     def relevance(self) -> Floats:
-        """That of the covariance. Inputs that act through the trend alone get their due."""
+        """How quickly the output changes along each input."""
         own, continuous = self.parameters.inputs.relevance, self.parameters.inputs.continuous
         own = np.minimum(own, max(own[continuous].max(initial=0), _UNRELATED))
-        if lower := self.parameters.trend.lower:
-            return np.where(lower.process.model.relevance > 0, lower.process.model.relevance, own)
-        if self.learned is None or not (seen := self.learned.effects[own > 0].sum()):
-            return own
-        return np.where(own > 0, own, self.learned.effects * (own.sum() / seen))
+        return reduce(lambda others, term: term.relevance(others), self.all_terms, own)
 
-    @property
-    def gain(self) -> float:
-        """What multiplies any cheaper level in the trend."""
-        trend, learned = self.parameters.trend, self.learned
-        own = trend.gain(self.parameters.beta)
-        return own + learned.weight * (trend.gain(learned.beta) - own) if learned else own
-
-    def trend(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """The trend of the transformed output, and the variances that two of its parts add.
-
-        Those are any learned trend, and any cheaper level.
-        """
-        parameters, none = self.parameters.knowing(x), np.zeros(len(x))
-        lower = self.gain**2 * parameters.trend.lower(x)[1] if parameters.trend.lower else none
-        if self.learned is None:
-            return parameters.mean(x), none, lower
-        added, steps, spread = self.learned(parameters, x)
-        return parameters.mean(x) + added, steps + spread, lower
-
-    def trend_gradient(self, x: Floats) -> Floats:
-        """Its derivatives by x, but for those of a cheaper level."""
-        own = self.parameters.trend.gradient(x, self.parameters.inputs, self.parameters.beta)
-        return own if self.learned is None else own + self.learned.gradient(self.parameters, x)
+    def effect(self, x: Floats, place: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of all the terms together."""
+        trend, mean, variance = self.parameters.trend.knowing(x), *np.zeros((2, len(x)))
+        frame = self.frame._replace(trend=trend)
+        for term in (trend, *self.terms):
+            effect = term.at(frame, x, place)
+            mean += effect.mean
+            variance += effect.variance
+        return mean, variance
 
     @property
     def metric(self) -> InputMap:
@@ -121,29 +106,15 @@ class Model:
 
     def _fill(self, sites: Sites, out: Floats) -> None:
         parameters = self.parameters.knowing(sites.x)
-        values, nuggets = parameters.output(sites.y), parameters.nuggets(sites)
-        if self.pile is not None:
-            piled = np.isin(sites.row, self.pile.rows)
-            which = np.searchsorted(self.pile.rows, sites.row[piled])
-            values[piled] = self.pile.values[which]
-            nuggets[piled] += self.pile.nuggets[which]
-        z, residual = parameters.inputs(sites.x), values - parameters.mean(sites.x)
-        if self.learned:  # a run within a step tells where the jump is, and nothing of the rest
-            added, steps, _ = self.learned(parameters, sites.x)
-            residual -= np.where(steps > 0, self.learned.weight * residual, added)
-        known = parameters.known_noise(sites) * sites.runs
+        residual, nuggets = self.observation.pseudo_data(parameters, sites)
+        for term in (parameters.trend, *self.terms):
+            residual = term.removed(self.frame._replace(trend=parameters.trend), sites.x, residual)
+        z, known = parameters.inputs(sites.x), parameters.known_noise(sites) * sites.runs
         pool = Pool(z, nuggets, residual, known, sites.code, np.full(len(z), -1.0))
         for view, column in zip(Pool.of(out), pool, strict=True):
             view[:] = column
 
     def sites(self, runs: Runs) -> Sites:
         """Those of a cell's selected runs that it is conditioned on."""
-        if self.pile is not None:
-            within, codes = (
-                ~self.parameters.output.on_bound(runs.y[:, 0]),
-                self.merger.codes(runs.x),
-            )
-            standing_in = np.isin(runs.row, self.pile.rows) & ~np.isin(codes, codes[within])
-            runs = runs.take(within | standing_in)
-        sites = self.merger(runs)
-        return sites if self.knots is None else sites.take(np.isin(sites.code, self.knots))
+        runs = self.observation.informative(self.parameters, self.merger, runs)
+        return self.solver.sites(self.merger(runs))

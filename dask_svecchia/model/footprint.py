@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.model.codec import stored
 
 _USUAL = 0.9  # the quantile of the runs' distances to each other that counts as their spacing
 _EMPTY = 6.0  # a ball with so many times the room is empty by chance once in a million
@@ -16,6 +17,7 @@ _STRONG = 0.1  # of the greatest relevance
 _PROBES, _SIBLINGS = 500, 64
 
 
+@stored("view")
 @dataclass(frozen=True, eq=False)
 class Projection:
     """The spacing of a sample of the runs, in the unit box of some inputs."""
@@ -51,6 +53,7 @@ def _room(points: Floats, radii: Floats) -> Floats:
     return np.asarray(np.log(np.minimum(points, half) + np.minimum(1 - points, half)).sum(axis=1))
 
 
+@stored("footprint")
 @dataclass(frozen=True, eq=False)
 class Footprint:
     """Gaps between the levels of an input do not count, since the intervals allow for them."""

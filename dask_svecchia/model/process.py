@@ -1,32 +1,28 @@
 """One output's process, conditioned on its training runs: prediction for a block of queries."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers, Mask, spans
+from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.geometry.forest import Cell, Neighbors, block_rows, search
+from dask_svecchia.geometry.forest import Cell, block_rows
 from dask_svecchia.geometry.partition import Cells
-from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals, conditionals
-from dask_svecchia.model.definition import Model, Pool
+from dask_svecchia.kernels.conditionals import DUAL, WEIGHTS, Conditionals
+from dask_svecchia.kernels.matern import SLOPE
+from dask_svecchia.model.definition import Model
 from dask_svecchia.model.marginals import Marginals
-from dask_svecchia.model.matern import family
+from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.repeats import Sites
-from dask_svecchia.model.solvers.dense import Dense
-from dask_svecchia.model.solvers.shared import Centres
-from dask_svecchia.model.terms.fidelity import Lower
-from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.model.solvers.shared import WIDENING, SharedSets
+from dask_svecchia.model.solvers.solver import Conditioning, Pool, Solution
+from dask_svecchia.model.terms.term import Term
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
-
-SHARED_WIDENING = 1.5
-"""Sets that are shared on request have this many times `m` neighbours, to be no worse."""
-
-_NOISE_NEIGHBORS, _ROUGHNESS_NEIGHBORS = 10, 33
+from dask_svecchia.storage.runs import Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +41,15 @@ class Process:
         return cls(model, cells, selection, tuple(forest))
 
     def on(self, cells: Cells, executor: Executor) -> "Process":
-        """With a copy of its cells, which any cheaper level takes too."""
-        lower = self.model.parameters.trend.lower
-        model = (self.over(lower.process.on(cells, executor)) if lower else self).model
+        """With a copy of its cells, which any process that it rests on takes too."""
+        model = self.following(lambda other: other.on(cells, executor)).model
         return Process.of(model, cells, self.selection, executor)
 
-    def over(self, cheaper: "Process") -> "Process":
-        """With an equal process in place of that of any cheaper level."""
+    def following(self, change: Callable[["Process"], "Process"]) -> "Process":
+        """See `Trend.following`."""
         parameters = self.model.parameters
-        if (lower := parameters.trend.lower) is None:
+        if (trend := parameters.trend.following(change)) is parameters.trend:
             return self
-        trend = replace(
-            parameters.trend, lower=Lower(cheaper, lower.output, lower.gain, lower.free)
-        )
         return self.changed(parameters=replace(parameters, trend=trend))
 
     def changed(self, **settings: Any) -> "Process":
@@ -70,24 +62,31 @@ class Process:
         forest = (Cell(c.low, c.high, load) for c, load in zip(self.forest, loads, strict=True))
         return replace(self, selection=selection, forest=tuple(forest))
 
-    def under(self, learned: Learned | None) -> "Process":
-        """With this learned trend, or none."""
-        if learned is self.model.learned:
-            return self
-        return self.changed(learned=learned).given(self.selection)
+    def under(self, *terms: Term) -> "Process":
+        """With these terms in place of its own."""
+        return (
+            self if terms == self.model.terms else self.changed(terms=terms).given(self.selection)
+        )
 
-    @property
-    def dense(self) -> Dense:
-        """Its conditioning on every run, which is factored when first needed."""
-        model = self.model
+    def unmeasured(self) -> "Process":
+        """Without the terms that were read from held-out runs."""
+        return self.changed(terms=tuple(term for term in self.model.terms if not term.measured))
 
-        def build() -> Dense:
-            pool = np.vstack([cell.resident().payload for cell in self.forest])
-            z, nugget, residual, _, code, _ = Pool.of(pool[np.argsort(Pool.of(pool).code)])
-            nuggets = nugget * model.nugget_share
-            return Dense.of(z, nuggets, residual, code, model.parameters.nu, model.jitter)
+    def grouped(self) -> "Process":
+        """For many queries, which then share their conditioning sets."""
+        return self if self.model.solver.shares_sets else self.changed(solver=SharedSets(WIDENING))
 
-        return self.forest[-1].keep((model.nugget_share, model.jitter), build)
+    def joint_part(self, queries: Dataset) -> tuple["Process", Callable[[Floats], Any] | None]:
+        """The process whose joint law these queries take, and any `Mixture.spread` about it."""
+        return self, None
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        """What its solver works with."""
+        model, runs = self.model, self.cells.dataset.size
+        covariance = model.parameters.nu, model.nugget_share, model.jitter
+        known_noise = model.observation.known_noise
+        return Conditioning(self.forest, runs, model.m, self.block_rows, *covariance, known_noise)
 
     @property
     def m(self) -> int:
@@ -116,131 +115,79 @@ class Process:
         laws = Marginals(moments.mean, np.maximum(scale, 1e-150), self.model.parameters.output)
         return np.where(scale > 0, laws.std, 0.0)
 
-    def neighbors(self, x: Floats) -> Neighbors:
-        """The sites that each query is conditioned on."""
-        return search(self.forest, self._centred(self.model.metric(x)), self._near)
-
-    def _centred(self, points: Floats, held_out: bool = False) -> Floats:
-        if not self.model.shared:
-            return points
-        centres = Centres.around(self.forest, points, self.m, held_out)
-        return centres.points[centres.of]
-
-    @property
-    def _near(self) -> int:
-        return min(self.m, _ROUGHNESS_NEIGHBORS) if self.model.dense else self.m
-
-    def predict(self, x: Floats) -> Moments:
-        """Predict each query from its `neighbors`."""
-        if self.model.shared:
-            return self.predict_shared(x)
-        place, z, points = self.placed(x)
-        pool, sets, _ = search(self.forest, points, self._near)
-        found = self.condition(z, pool, sets)
-        if self.model.dense:
-            found = self._densely(found, *self.dense.predict(z))
-        self._interpolate(found, z, pool, sets[:, 0])
-        known = known_noise(pool, sets) if self.model.known_noise else np.zeros(len(x))
-        return self.moments(x, found, known, place)
-
-    def _interpolate(self, found: Conditionals, z: Floats, pool: Floats, nearest: Integers) -> None:
-        """A jitter must not keep a noise-free process from its own runs."""
-        if self.model.jitter:
-            near = Pool.of(pool[nearest])
-            at_run = (z == near.z).all(axis=1) & (near.nugget == 0)
-            np.copyto(found.mean, near.residual, where=at_run)
-
     def placed(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Points warped, then scaled, and in the space of neighbours."""
         inputs = self.model.parameters.inputs
         z = inputs.project(place := inputs.warped(x), x)
         return place, z, z if self.model.scaled else self.model.metric(x)
 
-    def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
-        """Predict training sites from the others. Also give any jitter above the least."""
-        place, z, points = self.placed(sites.x)
-        pool, sets, _ = search(self.forest, self._centred(points, held_out=True), self._near + 1)
-        if not len(pool):  # every knot of a low-rank model was in the groups left out
-            pool = np.zeros((1, pool.shape[1]))
-        codes = self.model.merger.codes(sites.x)
-        own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
-        sets = np.where(np.logical_or.accumulate(own, axis=1)[:, :-1], sets[:, 1:], sets[:, :-1])
-        starts = np.arange(len(z) + 1) if self.model.shared else None  # to round as queries do
-        found = self.condition(z, pool, sets, starts=starts)
-        if self.model.dense:
-            found = self._densely(found, *self.dense.leave_out(z, codes))
-        known = self.model.parameters.known_noise(sites)
-        return self.moments(sites.x, found, known, place), found.raised
+    def predict(self, x: Floats) -> Moments:
+        """Predict each query from the runs."""
+        place, z, points = self.placed(x)
+        found = self.model.solver.predict(self.conditioning, z, points)
+        return self.moments(x, place, found, found.known)
 
     def means(self, x: Floats) -> Floats:
         """The means of `predict` alone, which cost little where queries share their runs."""
-        if self.model.shared:
-            return self.predict_shared(x, variances=False).mean
-        if not self.model.dense or self.model.jitter:
-            return self.predict(x).mean
-        z = self.model.parameters.inputs(x)
-        return self.dense.predict(z, variances=False)[0] + self.model.trend(x)[0]
-
-    def _densely(self, found: Conditionals, mean: Floats, variance: Floats) -> Conditionals:
-        raised = np.full(len(mean), self.dense.factor.jitter * self.dense.factor.raised)
-        return found._replace(mean=mean, variance=variance, raised=raised)
-
-    def predict_shared(self, x: Floats, variances: bool = True) -> Moments:
-        """Predict the queries about one of the `Centres` through one factorisation.
-
-        Without `variances`, only the means are filled in.
-        """
         place, z, points = self.placed(x)
-        wider = math.ceil(self.model.m * (1 if self.model.shared else SHARED_WIDENING))
-        m, parts = min(wider, self.cells.dataset.size), []
-        centres, order, starts = Centres.around(self.forest, points, m).grouped()
-        for span in spans(len(centres), self.block_rows // 2):
-            pool, sets, _ = search(self.forest, centres[span], m)
-            edges = starts[span.start : span.stop + 1]
-            rows, sizes = order[edges[0] : edges[-1]], np.diff(edges)
-            want = MOMENTS if variances else MEANS
-            found = self.condition(z[rows], pool, sets, starts=edges - edges[0], want=want)
-            self._interpolate(found, z[rows], pool, np.repeat(sets[:, 0], sizes))
-            known = np.repeat(known_noise(pool, sets), sizes)
-            parts.append(self.moments(x[rows], found, known, place[rows]))
-        back = np.empty_like(order)
-        back[order] = np.arange(len(order))
-        return Moments.join(parts).take(back)
+        residual = self.model.solver.means(self.conditioning, z, points)
+        return residual + self.model.effect(x, place)[0]
 
-    def condition(
-        self,
-        z: Floats,
-        pool: Floats,
-        sets: Integers,
-        *,
-        starts: Integers | None = None,
-        want: int = MOMENTS,
-    ) -> Conditionals:
-        """The kernel's answer for scaled queries and their sets."""
-        matern, diagonal = (
-            family(self.model.parameters.nu),
-            (self.model.nugget_share, self.model.jitter),
-        )
-        return conditionals(matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal)
+    def leave_out(self, sites: Sites) -> tuple[Moments, Floats]:
+        """Predict training sites from the others. Also give any jitter above the least."""
+        (place, z, points), codes = self.placed(sites.x), self.model.merger.codes(sites.x)
+        found = self.model.solver.leave_out(self.conditioning, z, points, codes)
+        known = self.model.parameters.known_noise(sites)
+        return self.moments(sites.x, place, found, known), found.raised
 
-    def moments(self, x: Floats, found: Conditionals, known: Floats, place: Floats) -> Moments:
-        """`found`, with the trend and the process variance put back."""
+    def moments(
+        self, x: Floats, place: Floats, found: Solution | Conditionals, known: Floats
+    ) -> Moments:
+        """`found`, with the terms and the process variance put back."""
         parameters, variance = self.model.parameters, self.model.variance
-        trend, learned, lower = self.model.trend(x)
+        mean, doubt = self.model.effect(x, place)
         nugget = parameters.nugget * self.model.nugget_share * variance
         return Moments(
-            found.mean + trend,
+            found.mean + mean,
             found.variance * variance,
-            nugget * (law(place) if (law := parameters.noise_law) else np.ones(len(x))),
+            nugget * parameters.noise(place),
             known,
             found.roughness / variance,
             place,
-            learned + lower,
+            doubt,
         )
 
+    def gradient(self, x: Floats) -> Floats:
+        """The (n, inputs) derivatives of the mean, in the user's units, with neighbours fixed.
 
-def known_noise(pool: Floats, sets: Integers) -> Floats:
-    """The known noise to expect of a new run: the mean of its nearest neighbours'."""
-    near = sets[:, :_NOISE_NEIGHBORS]
-    present: Mask = near >= 0
-    return (Pool.of(pool).known_noise[near] * present).sum(axis=1) / present.sum(axis=1)
+        The transformed mean is k·K⁻¹r. Through a warped output the mean also moves with the
+        variance, whose derivative is −2 (∂k)·K⁻¹k, and with its correction, noise and terms.
+        """
+        model, parameters = self.model, self.model.parameters
+        gradient = self.location_gradient(x)
+        if parameters.output.linear:
+            return gradient * parameters.output.scale
+        moments, slope = self.predict(x), parameters.inputs.slope(x)
+        place, marginals = moments.place, self.marginals(moments)
+        by_base, by_place = model.correction.slopes(moments)
+        by_variance = -2 * model.variance * by_base[:, None] * self._by_covariances(x, WEIGHTS)
+        by_variance += by_place * slope
+        by_loudness = (by_base * moments.nugget / parameters.noise(place))[:, None]
+        by_variance += by_loudness * parameters.noise.gradient(place) * slope
+        by_variance += 2 * slope * sum(term.deviation_gradient(place) for term in model.terms)
+        return marginals.mean_gradient(gradient, by_variance / marginals.scale[:, None] / 2)
+
+    def location_gradient(self, x: Floats) -> Floats:
+        """That of the transformed mean."""
+        terms = sum(term.gradient(self.model.frame, x) for term in self.model.all_terms)
+        return self._by_covariances(x, DUAL) + terms
+
+    def _by_covariances(self, x: Floats, want: int) -> Floats:
+        """The gradient of a query's correlations with its runs, summed with the weights wanted."""
+        parameters, (_, z, points) = self.model.parameters, self.placed(x)
+        by_z = np.empty_like(z)
+        for rows, runs, weights in self.model.solver.weights(self.conditioning, z, points, want):
+            gaps = z[rows, None] - runs
+            slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
+            by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights * slopes, gaps)
+        return parameters.inputs.pulled(by_z) * parameters.inputs.slope(x)

@@ -8,6 +8,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.model.codec import stored
 from dask_svecchia.storage.runs import Runs
 
 _GRID = 2.0**24  # runs are at one site if they round alike to this many steps across the box
@@ -39,6 +40,7 @@ class Sites(NamedTuple):
         return cls(np.ascontiguousarray(matrix[:, :inputs]), *matrix[:, inputs:].T.copy())
 
 
+@stored("merger")
 @dataclass(frozen=True, eq=False)
 class Merger:
     """The rule for repeats.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, within
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.coordinates import Coordinates
 
 BEND_LIMITS = (-18.0, 40.0)
@@ -16,6 +17,7 @@ _PAIRS = 256
 _FARTHEST = 1e30  # queries beyond this correlate with nothing, and their squares must not overflow
 
 
+@stored("warp")
 @dataclass(frozen=True, eq=False)
 class Warp:
     """A shifted Box–Cox transform of each column, scaled to fix 0 and 1.
@@ -106,6 +108,7 @@ def _grow(level: Floats, rate: Floats) -> Floats:
     return np.expm1(rate * level) / np.expm1(rate)
 
 
+@stored("input_map")
 @dataclass(frozen=True, eq=False)
 class InputMap:
     """Inputs go to the unit box, through a warp each, and through a linear map.
@@ -211,6 +214,7 @@ class InputMap:
         return (1.0 if self.warp is None else self.warp.slope(self.unit(x))) / self.span
 
 
+@stored("output_map")
 @dataclass(frozen=True, eq=False)
 class OutputMap:
     """The output goes through a warp of its own range, and is then centred and scaled.

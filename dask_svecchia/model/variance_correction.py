@@ -10,8 +10,7 @@ from numpy.polynomial import chebyshev
 
 from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.kernels.conditionals import BANDS
-from dask_svecchia.model.terms.drift import Drift
-from dask_svecchia.model.terms.grid import GridError
+from dask_svecchia.model.codec import stored
 
 DEGREE = 4
 _ORDERS = np.arange(1.0, DEGREE + 1)
@@ -26,9 +25,7 @@ class Moments(NamedTuple):
     known: Floats  # that of the known noise
     roughness: Floats  # (n, BANDS) near 1 where the model fits the neighbours; NaN for none
     place: Floats  # (n, inputs) the warped inputs, which span [0, 1] over the training box
-    doubt: (
-        Floats  # the variance that a learned trend or a cheaper level adds, which is not corrected
-    )
+    doubt: Floats  # the variance that the terms add, which is not corrected
 
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
@@ -43,6 +40,7 @@ class Moments(NamedTuple):
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+@stored("profile")
 @dataclass(frozen=True, eq=False)
 class Profile:
     """How the logarithm of the correction changes along the inputs.
@@ -88,6 +86,7 @@ def polynomials(place: Floats) -> Floats:
     return np.cos(np.arccos(2 * within(place, 0, 1) - 1)[..., None] * _ORDERS)
 
 
+@stored("sparsity")
 @dataclass(frozen=True, eq=False)
 class Sparsity:
     """How the correction changes from where runs are dense to where they are sparse.
@@ -108,6 +107,7 @@ class Sparsity:
         return np.where((base > self.low) & (base < self.high), self.power, 0.0)
 
 
+@stored("fallback")
 @dataclass(frozen=True, eq=False)
 class Fallback:
     """Where runs are sparser than about any held-out run, a learned trend's gain is not claimed.
@@ -122,13 +122,13 @@ class Fallback:
         return self.factor * np.maximum(1 - self.limit / base, 0)
 
 
+@stored("calibration")
 @dataclass(frozen=True, eq=False)
 class Correction:
     """A query's variance is multiplied by b (w₀ + Σ w_k q_k)^power exp(profile) × sparsity.
 
     q_k is the mean square of the whitened residuals of its k-th band of neighbours. With a power
-    of 0 and a level profile, this is the paper's factor b. A query between the levels of an input
-    then gains the variance of its `gaps`.
+    of 0 and a level profile, this is the paper's factor b.
     """
 
     factor: float = 1.0
@@ -136,8 +136,6 @@ class Correction:
     weights: Floats | None = None  # one for each band, then w₀
     profile: Profile = field(default_factory=Profile.level)
     sparsity: Sparsity | None = None
-    gaps: tuple[GridError, ...] = ()
-    drift: Drift | None = None  # for joint laws alone
     fallback: Fallback | None = None  # with a learned trend; it is added to the factor
 
     @property
@@ -146,6 +144,11 @@ class Correction:
         if self.weights is not None:
             return "local"
         return None if self.factor == 1 else "global"
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a query's factor depends on its nearest runs."""
+        return self.weights is not None or self.fallback is not None
 
     def __call__(self, moments: Moments) -> Floats:
         """Each query's factor."""
@@ -162,13 +165,20 @@ class Correction:
             return factor
         return factor * (bands_of(moments.roughness) * self.weights).sum(axis=1) ** self.power
 
+    def slopes(self, moments: Moments) -> tuple[Floats, Floats]:
+        """Of the corrected variance, by the uncorrected one and by the place."""
+        base, product = moments.variance + moments.nugget, self.product(moments)
+        by_base = product * (1 + (self.sparsity.exponent(base) if self.sparsity else 0))
+        if self.fallback:
+            by_base += self.fallback.factor * (base > self.fallback.limit)
+        return by_base, base[:, None] * (product[:, None] * self.profile.gradient(moments.place))
+
     def variance(self, moments: Moments, noise: bool = True) -> Floats:
         """The corrected variance of a new run, or of the process alone."""
-        factor, between = self(moments), sum(each(moments.place)[0] ** 2 for each in self.gaps)
-        between = between + moments.doubt
+        factor = self(moments)
         if noise:
-            return factor * (moments.variance + moments.nugget) + moments.known + between
-        return factor * moments.variance + between
+            return factor * (moments.variance + moments.nugget) + moments.known + moments.doubt
+        return factor * moments.variance + moments.doubt
 
 
 def bands_of(roughness: Floats) -> Floats:

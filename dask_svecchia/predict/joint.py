@@ -128,16 +128,6 @@ class JointLaw:
             covariance += self.lower.linear(scaled * self.pull)[1]
         return (mean, covariance) if len(shape) == 2 else (mean[0], covariance[0, 0])
 
-    def _widened(self, location: Floats, deviations: Floats) -> "JointLaw":
-        """About another `location`, and with one more error that all the queries share."""
-        factor = replace(
-            self.factor,
-            trend=self.factor.trend + (location - self._location),
-            shared=np.column_stack([self.factor.shared, deviations]),
-            labels=np.pad(self.factor.labels, ((0, 0), (0, 1))),
-        )
-        return replace(self, factor=factor)
-
     def inverse_cholesky(self) -> "csr_array":
         """The sparse U whose UᵀU is the precision of the noise-free, transformed output.
 
@@ -187,6 +177,17 @@ class JointLaw:
         vectors[rows, np.arange(len(rows))] = np.sqrt(self._variance[rows])
         vectors = self.factor.solve(vectors)
         return np.einsum("ij,ij->i", vectors, vectors)
+
+
+def widened(law: JointLaw, mean: Floats, between: Floats) -> JointLaw:
+    """About another transformed `mean`, and with one more error that all the queries share."""
+    factor = replace(
+        law.factor,
+        trend=law.factor.trend + (mean - law._location),
+        shared=np.column_stack([law.factor.shared, between]),
+        labels=np.pad(law.factor.labels, ((0, 0), (0, 1))),
+    )
+    return replace(law, factor=factor)
 
 
 @dataclass(frozen=True, eq=False)

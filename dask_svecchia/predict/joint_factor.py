@@ -8,6 +8,7 @@ dense path loses nothing to the nugget; noise is added afterwards.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.merged_order import order_cells
 from dask_svecchia.kernels.conditionals import WEIGHTS
 from dask_svecchia.kernels.sparse import Stretch, substitute
-from dask_svecchia.model.definition import Model, Pool
+from dask_svecchia.model.definition import Model
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.solvers.solver import Chained, Pool
 from dask_svecchia.predict.queries import blocks, query_cells
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.scratch import Parcel, Scratch
@@ -33,8 +35,8 @@ class JointFactor:
     offset: Floats  # what the training runs add to each conditional mean
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
-    own: float  # the share of D and of the noise that is left after any `Drift`
-    shared: Floats  # (n, errors) the deviations of errors beside the process: gaps, trend, drift
+    own: float  # the share of D and of the noise that is not in `shared`
+    shared: Floats  # (n, errors) the deviations of errors beside the process
     labels: Integers  # the same shape; queries with one label have the same such error
     order: Integers  # the rows, in the order of conditioning
     stretches: tuple[Parcel, ...]
@@ -75,21 +77,17 @@ def factorize(
         m = min(model.m, process.cells.dataset.size + n)
         condition = partial(_condition, process, cells, sorted_.dataset.pieces, m, cuts, section)
         parts = executor.map(condition, blocks(process, sorted_, executor), "Predicting jointly")
-        gaps, drift = len(model.correction.gaps), model.correction.drift
-        others = bool(model.learned) + (len(drift.sizes) if drift else 0)
-        vectors = np.empty((4 + 2 * gaps + others, n))
-        for _, parcel in parts:
-            part = parcel.get()
-            vectors[:, part["row"]] = part["vectors"].T
+        whole: dict[str, Any] = {}
+        for part in (parcel.get() for _, parcel in parts):
+            for name, array in part.items():
+                if name not in whole:
+                    whole[name] = np.empty((*array.shape[1:], n), array.dtype).T
+                whole[name][part["row"]] = array
         buckets = buckets_of([spill for spill, _ in parts])
         stretches = executor.map(partial(_stretch, scratch), buckets)
-    trend, offset, variance, noise = vectors[:4]
-    shared, own = vectors[4 + gaps :].T, 1 - drift.share if drift else 1.0
-    labels = np.zeros(shared.shape, np.uint8)
-    labels[:, :gaps] = vectors[4 : 4 + gaps].T
-    return JointFactor(
-        trend, offset, variance, noise, own, shared, labels, order, tuple(stretches), scratch
-    )
+    del whole["row"]
+    own = 1 - sum(term.variance_taken for term in model.terms)
+    return JointFactor(**whole, own=own, order=order, stretches=tuple(stretches), scratch=scratch)
 
 
 def _locate(model: Model, piece: Piece) -> Located:
@@ -115,35 +113,35 @@ def _condition(
     which, span = block
     runs, keys = pieces[which].load().take(span), cells[which].load().keys[span]
     model, x = process.model, runs.x
-    earlier = [] if model.knots is not None else cells
+    earlier, given = cells if model.solver.chains_queries else [], process.conditioning
     pool, sets, _ = search([*process.forest, *earlier], model.metric(x), m, keys)
-    place, z, points = process.placed(x)
-    found = process.condition(z, pool, sets, want=WEIGHTS)
-    moments = process.moments(x, found, np.zeros(len(x)), place)
-    alone, drift = moments, model.correction.drift
-    local = model.correction.weights is not None or model.correction.fallback
-    if local or model.known_noise or drift or model.dense:
-        # These belong to the nearest runs, which queries may have displaced.
+    (place, z, points), none = process.placed(x), np.zeros(len(x))
+    found = given.kernel(z, pool, sets, want=WEIGHTS)
+    alone = moments = process.moments(x, place, found._replace(mean=none), none)
+    if _needs_nearest_runs(model):  # which queries may have displaced
         alone = process.predict(x)
     factor = model.correction(alone)
-    noise = factor * moments.nugget + alone.known
-    trend, learned, _ = model.trend(x)
-    vectors = [trend, found.mean, factor * moments.variance, noise]
-    if model.dense:  # every run gives the mean and the size of the error, and neighbours its shape
-        near = process.condition(z, *search(process.forest, points, process.m)[:2])
-        gain = np.minimum(alone.variance / (near.variance * model.variance), 1)
-        vectors[:3] = alone.mean, np.zeros(len(x)), vectors[2] * gain
-    vectors += [gaps.which(moments.place).astype(float) for gaps in model.correction.gaps]
-    vectors += [gaps(moments.place)[0] for gaps in model.correction.gaps]
-    if model.learned:
-        vectors.append(np.sqrt(learned))
-    if drift:
-        whole = factor * (alone.variance + alone.nugget) + alone.known
-        vectors.append(drift.loadings(moments.place) * np.sqrt(whole)[:, None])
+    chained = Chained(moments.mean, found.mean, factor * moments.variance)
+    single = Chained(alone.mean, none, alone.variance / model.variance)
+    variance = factor * (alone.variance + alone.nugget) + alone.known
+    errors = [
+        e for term in model.terms for e in term.shared_errors(model.frame, x, place, variance)
+    ]
+    shared, labels = np.empty((len(x), len(errors))), np.empty((len(x), len(errors)), np.uint8)
+    for k, error in enumerate(errors):
+        shared[:, k], labels[:, k] = error
+    vectors = model.solver.joint(given, z, points, chained, single)._asdict()
+    vectors |= {"noise": factor * moments.nugget + alone.known, "shared": shared, "labels": labels}
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), scratch)
-    return spill, scratch.put({"row": runs.row, "vectors": np.column_stack(vectors)})
+    return spill, scratch.put({"row": runs.row, **vectors})
+
+
+def _needs_nearest_runs(model: Model) -> bool:
+    taken = any(term.variance_taken for term in model.terms)
+    local = model.correction.is_local or model.observation.known_noise
+    return taken or local or model.solver.uses_all_runs
 
 
 def _stretch(scratch: Scratch, bucket: Bucket) -> Parcel:

@@ -14,9 +14,7 @@ from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.transforms import OutputMap
-from dask_svecchia.predict.blend import Blend
-from dask_svecchia.predict.gradients import mean_gradient
-from dask_svecchia.predict.joint import JointLaw, JointLaws
+from dask_svecchia.predict.joint import JointLaw, JointLaws, widened
 from dask_svecchia.predict.joint_factor import factorize
 from dask_svecchia.predict.queries import Columns, ResultChunk, checked, joined, map_queries
 from dask_svecchia.storage import writers
@@ -108,21 +106,16 @@ class Predictor:
         return JointLaws([self._joint(process, queries, noise) for process in self.processes])
 
     def _joint(self, process: Process, queries: Dataset, noise: bool) -> JointLaw:
-        """A blend is the law of one of its parts, moved to its own mean and widened."""
-        if isinstance(process, Blend):
-            law = self._joint(process.one(queries), queries, noise)
-            if not len(process.columns) or not len(law):
-                return law
-            found = self._collect(process.spread, queries, 2, False)
-            return law._widened(found["mean"], found["between"])
+        """A mixture's is the law of one of its parts, moved to its own mean and widened."""
+        process, spread = process.joint_part(queries)
+        model = process.model
         factor = factorize(process, queries, self.executor, self.scratch, self.cell_size)
-        law = JointLaw(factor, process.model.parameters.output, noise, self.executor.local)
-        if (lower := process.model.parameters.trend.lower) is None:
-            return law
-        assert lower.process.selection.level is not None
-        below = self._joint(lower.process, held_at(queries, *lower.process.selection.level), False)
-        below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
-        return replace(law, lower=below, pull=process.model.gain * lower.carried(below.mean)[1])
+        law = JointLaw(factor, model.parameters.output, noise, self.executor.local)
+        for other, pull in (each for t in model.all_terms for each in t.inherited(model.frame)):
+            below = self._joint(other, held_at(queries, *other.selection.level), False)
+            below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
+            law = replace(law, lower=below, pull=pull(below.mean))
+        return widened(law, **self._collect(spread, queries, 2, False)) if spread else law
 
     def _map(
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
@@ -215,21 +208,18 @@ def _laws(
     shape = len(x), len(processes)
     location, scale, unskewed = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     for k, process in enumerate(processes if len(x) else ()):
+        process = process.grouped() if shared else process
         model, rows = process.model, np.ones(len(x), bool)
-        needed = variances or not model.parameters.output.linear
-        sharing = shared and not (model.dense or model.shared)  # whose queries do so already
-        if not (needed or sharing):
+        if not variances and model.parameters.output.linear:
             location[:, k] = process.means(x)
             continue
         if model.sharp and not variances:
             unskewed[:, k] = model.unskewed(model.parameters.inputs.warped(x))
             location[:, k], rows = process.means(x), ~unskewed[:, k]
         if len(some := x[rows]):
-            moments = process.predict_shared(some, needed) if sharing else process.predict(some)
-            location[rows, k] = moments.mean
-            if needed:
-                scale[rows, k] = process.marginals(moments, noise).scale
-                unskewed[rows, k] = model.unskewed(moments.place)
+            law = process.marginals(process.predict(some), noise)
+            location[rows, k], scale[rows, k] = law.location, law.scale
+            unskewed[rows, k] = law.unskewed
     return {"location": location, "scale": scale, "unskewed": unskewed}
 
 
@@ -248,8 +238,5 @@ def _noises(processes: Sequence[Process], x: Floats) -> Columns:
 def _gradients(processes: Sequence[Process], x: Floats) -> Columns:
     gradient = np.zeros((len(x), len(processes), x.shape[1]))
     for k, process in enumerate(processes if len(x) else ()):
-        parts = process.parts(x) if isinstance(process, Blend) else [(process, slice(None), x, 1.0)]
-        for part, rows, points, weight in parts:
-            continuous = part.model.parameters.inputs.continuous
-            gradient[rows, k] += weight * mean_gradient(part, points) * continuous
+        gradient[:, k] = process.gradient(x) * process.model.parameters.inputs.continuous
     return {"gradient": gradient}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 RUN, INPUT, OUTPUT, SAMPLE = "run", "input", "output", "sample"
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 RUNS_VERSION = 1
 PREDICTIONS_VERSION = 1
 

@@ -11,8 +11,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.model.coordinates import Coordinates
 from dask_svecchia.model.parts import parts_in
-from dask_svecchia.model.terms.expansion import Expansion
-from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.model.terms.fidelity import LinkedTrend
 from dask_svecchia.notebook import table
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.summary import wording
@@ -109,12 +108,11 @@ def _facts(fit: Fit) -> dict[str, Any]:
     slope = np.median(parameters.output.slope(y))
     loudness = np.broadcast_to(parameters.loudness(fit.held_out.x), len(y))
     noises = np.sqrt(parameters.nugget * model.variance * loudness) / parameters.output.slope(y)
+    varies = [inputs[k] for k in parameters.noise.inputs]
     rmse = np.sqrt(np.mean((laws.mean - y) ** 2))
     noise = math.sqrt(parameters.nugget * model.variance * np.median(loudness)) / slope
     verdict = judged(laws, y, spread := spread_of(y), record.between_levels, record.doubts)
-    noisy = is_noisy(
-        max(noise, math.sqrt(np.mean(noises**2)) * bool(parameters.noise_law)), rmse, spread
-    )
+    noisy = is_noisy(max(noise, math.sqrt(np.mean(noises**2)) * bool(varies)), rmse, spread)
     return {
         "verdict": {kind: finding._asdict() for kind, finding in verdict._asdict().items()},
         "next": " ".join(filter(None, next_steps(verdict, noisy))),
@@ -127,16 +125,18 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "stopped": record.stopped,
         "standard_errors": errors,
         "noise_std": noise,
-        "noise_varies": (law := parameters.noise_law)
-        and {"inputs": [inputs[k] for k in law.inputs], "std": np.quantile(noises, [0.01, 0.99])},
+        "noise_varies": {"inputs": varies, "std": np.quantile(noises, [0.01, 0.99])}
+        if varies
+        else None,
         "categories": {
             inputs[c.input]: _levels(fit, c) for c in fit.levels[0].parameters.inputs.categories
         },
         "fidelity": _fidelity(fit),
-        "known_noise": model.known_noise,
+        "known_noise": model.observation.known_noise,
         "transforms": list(parts_in(parameters)),
-        "learned_trend": model.learned and _learned(model.learned),
-        "all_runs": model.dense,
+        "learned_trend": None,
+        **{key: fact for term in model.terms for key, fact in term.facts().items()},
+        "all_runs": model.solver.uses_all_runs,
         "calibration": model.correction.kind,
         "variance_factor": model.correction.factor,
         "largest_raised_jitter": fit.held_out.raised.max(),
@@ -151,6 +151,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "log_score": -np.mean(laws.log_density(y)),
         },
         "trials": [asdict(trial) for trial in record.trials],
+        "not_tried": record.not_tried,
         "notes": list(dict.fromkeys(note for each in fit.levels for note in each.record.notes)),
         "warnings": fit.warnings,
         "doubts": record.doubts,
@@ -170,16 +171,10 @@ def _levels(fit: Fit, category: Coordinates) -> list[Any]:
 def _fidelity(fit: Fit) -> dict[str, Any] | None:
     if (level := fit.process.selection.level) is None:
         return None
+    trend = fit.process.model.term(LinkedTrend)
     return {
         "input": fit.process.cells.dataset.inputs[level[0]],
         "level": _named(fit, level[0], np.array(level[1:]))[0],
-        "gain": fit.process.model.gain,
+        "gain": trend.gain_in(fit.process.model.frame.net) if trend else 0.0,
         "lower": fit.lower and _facts(fit.lower),
     }
-
-
-def _learned(learned: Learned) -> dict[str, Any]:
-    facts = {"kind": learned.name, "members": len(learned.members), "weight": learned.weight}
-    if isinstance(first := learned.members[0], Expansion):
-        facts |= {"terms": len(first.terms), "jumps": np.count_nonzero(first.degree == 0)}
-    return facts

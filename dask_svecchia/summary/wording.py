@@ -88,6 +88,8 @@ def rows_of(facts: Facts, verbose: bool = False) -> Iterator[Row]:
         yield from _estimation(facts)
     elif gains := _gains(facts["trials"]):
         yield "What helped", "; ".join(gains)
+    if facts["not_tried"]:
+        yield "Not tried", _not_tried(facts["not_tried"])
     yield from (("Note", note) for note in facts["notes"] if verbose or not is_technical(note))
     yield from (("Warning", warning) for warning in facts["warnings"])
 
@@ -126,7 +128,7 @@ def _overview(outputs: Mapping[str, Facts]) -> str:
     names, whole = worst_first(outputs), overall([*map(verdict_of, outputs.values())], "outputs")
     lines = [f"{each.headline}. {each.evidence}".strip() for each in whole]
     shared = rows_of(outputs[names[0]])
-    lines += laid_out(row for row in shared if row[0] == "Runs")
+    lines += laid_out(row for row in shared if row[0] in ("Runs", "Not tried"))
     lines += aligned(table_of(outputs)[: 1 + _SHOWN_OUTPUTS])
     if len(names) > _SHOWN_OUTPUTS:
         lines.append(f"  and {len(names) - _SHOWN_OUTPUTS:,} more that do better")
@@ -188,6 +190,13 @@ def _parts(facts: Facts) -> Iterator[Row]:
         how = f"is {rank['gain']:.3g} times the emulator of the {cheap}, plus a correction"
         yield "Fidelity", f"{ours} {how if rank['gain'] else f'does better without the {cheap}'}"
         facts = lower
+
+
+def _not_tried(reasons: Mapping[str, str]) -> str:
+    features: dict[str, list[str]] = {}
+    for feature, reason in reasons.items():
+        features.setdefault(reason, []).append(feature)
+    return "; ".join(f"{', '.join(each)} ({reason})" for reason, each in features.items())
 
 
 def _trend(facts: Facts) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.model.process import Process
-from dask_svecchia.predict.blend import Blend, combinations
+from dask_svecchia.predict.mixture import Mixture, combinations
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.coding import levels_in
 from dask_svecchia.storage.runs import Dataset
@@ -77,4 +77,4 @@ def processes_for(fits: Sequence[Fit], queries: Dataset) -> list[Process]:
     if not (cheaper or queries.lacking):
         return [fit.process for fit in fits]
     chains = ([level.process for level in fit.levels] for fit in fits)
-    return [Blend.where_needed(chain, queries.lacking, cheaper) for chain in chains]
+    return [Mixture.where_needed(chain, queries.lacking, cheaper) for chain in chains]

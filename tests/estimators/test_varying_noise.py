@@ -69,7 +69,7 @@ def test_quiet_runs_count_for_more():
 def test_even_noise_gets_no_law_and_known_noise_is_reported():
     x, y = runs(600, 1, lambda x: 0.1)
     gp = ScaledVecchia(**QUICK).fit(x, y)
-    assert gp.fits_[0].parameters.noise_law is None
+    assert not len(gp.fits_[0].parameters.noise.inputs)
     assert np.median(gp.predict_noise(T)) == pytest.approx(0.1, rel=0.1)
     told = ScaledVecchia(**QUICK).fit(x, y, noise=0.01).predict_noise(T)
     np.testing.assert_allclose(told, 0.1, rtol=0.15)
@@ -79,7 +79,7 @@ def test_the_likelihood_of_replicates_is_the_dense_one():
     x, y = runs(25, 8)
     fit = ScaledVecchia(**QUICK).fit(x, y).fits_[0]
     process, parameters = fit.process, replace(fit.parameters, beta=np.zeros(1))
-    assert parameters.noise_law
+    assert len(parameters.noise.inputs)
     conditioner = Conditioner(process.cells, process.selection, process.model.merger, 25, 1, False)
     objective = Objective(conditioner, True, True, INLINE)
     objective.reorder(parameters.inputs)

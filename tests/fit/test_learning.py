@@ -9,6 +9,7 @@ from dask_svecchia import EmulatorWarning, ScaledVecchia, load, sobol_indices
 from dask_svecchia.errors import InputError
 from dask_svecchia.fit import driver
 from dask_svecchia.fit.learning import network, shards
+from dask_svecchia.model.terms.learned import Learned
 
 FAST = {"nu": 2.5, "warping": "inputs", "m_fit": 12, "m_predict": 30, "max_iter": 6, "n_jobs": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.EmulatorWarning")
@@ -93,7 +94,7 @@ def test_joint_laws_gradients_and_studies_go_through_it(case):
 def test_added_runs_keep_the_trend_and_test_it(case):
     model, f, X, T = case
     grown = deepcopy(model).update(T[:150], f(T[:150]))
-    before, after = (each.fits_[0].process.model.learned for each in (model, grown))
+    before, after = (each.fits_[0].process.model.term(Learned) for each in (model, grown))
     np.testing.assert_array_equal(before.members[0](T), after.members[0](T))
     assert np.isin(len(X) + np.arange(150), grown.fits_[0].held_out.row).all()
     assert 0.9 < coverage(grown, T[150:], f(T[150:])) < 0.995

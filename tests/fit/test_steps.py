@@ -12,6 +12,7 @@ from dask_svecchia.fit import problem
 from dask_svecchia.fit.steps import damped_step, on_grid
 from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.log_likelihood import add_up, finish
+from dask_svecchia.model.observations.noise import EVEN
 from dask_svecchia.storage.scratch import MEMORY
 from tests.fits import plain, runs
 from tests.oracles import matern, smooth
@@ -52,7 +53,7 @@ def test_the_observed_information_is_near_the_expected_if_the_model_is_right(set
     sets = Conditioner(process.cells, process.selection, process.model.merger, 15, sharing, False)
     pieces, parameters = (
         sets(fit.parameters.inputs, INLINE, MEMORY),
-        replace(fit.parameters, noise_law=None),
+        replace(fit.parameters, noise=EVEN),
     )
     expected, observed = (
         finish(parameters, free, add_up(parameters, free, pieces, INLINE, expected=kind))

@@ -10,6 +10,7 @@ from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import add_up, finish
+from dask_svecchia.model.observations.noise import EVEN
 from dask_svecchia.storage.scratch import MEMORY
 from tests.fits import plain, runs
 
@@ -39,7 +40,7 @@ def test_the_gradient_of_the_likelihood(settings, inputs, noisy):
     pieces = conditioner(fit.parameters.inputs, INLINE, MEMORY)
 
     def at(vector, wanted):
-        parameters = free.unpack(vector, replace(fit.parameters, noise_law=None))
+        parameters = free.unpack(vector, replace(fit.parameters, noise=EVEN))
         return finish(parameters, wanted, add_up(parameters, wanted, pieces, INLINE))
 
     vector = free.pack(fit.parameters)

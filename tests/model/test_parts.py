@@ -1,20 +1,23 @@
 """A new part needs only its class and a place in the list."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 from dask_svecchia import ScaledVecchia, load
-from dask_svecchia.estimators.model_format import MIGRATIONS, SCHEMA
-from dask_svecchia.model.parameters import Limits, Trend
+from dask_svecchia.estimators.migrations import MIGRATIONS
+from dask_svecchia.model.codec import stored
+from dask_svecchia.model.parameters import Limits
 from dask_svecchia.model.parts import PARTS
 from dask_svecchia.model.parts.part import Part
+from dask_svecchia.model.terms.trend import Trend
 from dask_svecchia.storage.schema import MODEL_VERSION
 from tests.fits import plain
 
 
-@dataclass(frozen=True)
+@stored("rippled", without=("form",))
+@dataclass(frozen=True, eq=False)
 class Rippled(Trend):
     rate: float = 0.0
 
@@ -54,8 +57,5 @@ def test_a_new_part_is_fitted_judged_described_and_stored(monkeypatch, tmp_path,
     assert np.median(abs(plain().fit(X, y).predict(T) - truth)) > 0.1
 
 
-def test_the_schema_leaves_no_attribute_unstored():
-    in_parts = {"warp", "mixing"}
-    for kind, attributes in SCHEMA.values():
-        assert {field.name for field in fields(kind)} - in_parts == set(attributes.values())
+def test_every_earlier_format_has_a_migration():
     assert len(MIGRATIONS) == MODEL_VERSION - 1

@@ -9,6 +9,7 @@ from dask_svecchia.fit.all_runs import sharpened
 from dask_svecchia.kernels.likelihood import ABSENT
 from dask_svecchia.likelihood.dense_sums import dense_sums
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.solvers.all_runs import AllRuns
 from dask_svecchia.model.solvers.dense import Dense
 
 
@@ -134,4 +135,4 @@ def test_means_through_a_warp_need_no_variance_where_it_cannot_matter(monkeypatc
 def test_wide_error_bars_through_a_warp_keep_their_skew():
     X = np.random.default_rng(0).random((200, 6))
     gp = ScaledVecchia(effort="quick", nu=2.5, warping="log").fit(X, np.exp(np.sin(5 * X).sum(1)))
-    assert not sharpened(gp.fits_[0].process.changed(dense=True, sharp=True)).model.sharp
+    assert not sharpened(gp.fits_[0].process.changed(solver=AllRuns(), sharp=True)).model.sharp

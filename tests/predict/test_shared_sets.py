@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist
 
 from dask_svecchia import ScaledVecchia, load
 from dask_svecchia.fit.judge import Losses, Trial
-from dask_svecchia.model.definition import Pool
+from dask_svecchia.model.solvers.shared import SharedSets
+from dask_svecchia.model.solvers.solver import Pool, Solver
 
 X, T = np.split(np.random.default_rng(0).random((900, 3)), [400])
 
@@ -43,7 +44,7 @@ def textbook(process, points, held_out):
 @pytest.mark.parametrize("held_out", [False, True])
 def test_a_query_has_its_sites_neighbours_unless_it_is_far_from_that_site(model, held_out):
     process = model.fits_[0].process
-    assert process.model.shared
+    assert isinstance(process.model.solver, SharedSets)
     points = X[:150] if held_out else np.vstack([T[:100], T[100:150] * 4 - 1.5])
     mean, variance, stray = np.array([*textbook(process, points, held_out)]).T
     assert held_out or 20 < stray.sum() < 60
@@ -52,7 +53,7 @@ def test_a_query_has_its_sites_neighbours_unless_it_is_far_from_that_site(model,
         found = process.leave_out(merger(process.cells.dataset.load().take(slice(150))))[0]
     else:
         found = process.predict(points)
-    np.testing.assert_allclose(found.mean - process.model.trend(points)[0], mean, atol=1e-6)
+    np.testing.assert_allclose(found.mean - process.model.parameters.mean(points), mean, atol=1e-6)
     np.testing.assert_allclose(found.variance, variance, rtol=1e-3)
 
 
@@ -68,8 +69,11 @@ def test_queries_keep_their_own_neighbours_only_where_those_are_better(monkeypat
     monkeypatch.setattr(Losses, "against", lambda *_, **__: refused)
     gp = ScaledVecchia(nu=1.5, nugget=0, warping="log", m_predict=m, effort="quick", n_jobs=1)
     process = gp.fit(X, simulator(X)).fits_[0].process
-    own, about = (process.marginals(process.changed(shared=s).predict(T)).mean for s in (0, 1))
-    assert process.model.shared == shared
+    own, about = (
+        process.marginals(process.changed(solver=s).predict(T)).mean
+        for s in (Solver(), SharedSets())
+    )
+    assert isinstance(process.model.solver, SharedSets) == shared
     assert (oracles.rmse(about, simulator(T)) < 1.05 * oracles.rmse(own, simulator(T))) == shared
 
 

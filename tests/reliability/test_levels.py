@@ -15,7 +15,7 @@ from dask_svecchia import (
     write_report,
     write_sweep_report,
 )
-from dask_svecchia.model.terms.grid import find_levels
+from dask_svecchia.model.terms.grid import GridError, find_levels
 from tests.fits import plain
 
 T = np.random.default_rng(1).random((600, 2))
@@ -92,7 +92,7 @@ def test_levels_are_stored(gridded, tmp_path):
 def test_the_papers_correction_is_kept_and_warned_of():
     with pytest.warns(EmulatorWarning, match="Between the levels"):
         gp = plain().fit(grid(4, 25), hill(grid(4, 25)))
-    assert not gp.fits_[0].process.model.correction.gaps
+    assert not gp.fits_[0].process.model.term(GridError)
 
 
 def test_a_flag_is_not_expected_between_its_values():

@@ -1,15 +1,16 @@
 """Train a trend under a finished process, and judge it on runs that its members never saw."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dask_svecchia.fit import all_runs, starts
-from dask_svecchia.fit.error_bars import Corrected, corrected
+from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.judge import CLEARLY, Tested, Trial, with_levels
+from dask_svecchia.fit.learning.error_bars import corrected_under
 from dask_svecchia.fit.learning.learners import DESCRIPTIONS, Learner
 from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
@@ -64,9 +65,17 @@ def with_learned(
 
 def with_kept(problem: Problem, plain: Corrected, kept: Learned, scratch: Scratch) -> Corrected:
     """The better of `plain` and a process under a trend that was learned before runs were added."""
-    with scratch.section() as section:
-        problem = problem.sampled(unseen(shuffled(problem, kept.withheld, _MOST_RUNS, section)[0]))
+    problem = blind_sample(problem, [plain.process.under(kept)], scratch)
     return _better(problem, plain, plain, kept)
+
+
+def blind_sample(problem: Problem, processes: Sequence[Process], scratch: Scratch) -> Problem:
+    """With a sample of runs that the learned trends of these processes all held back, if any."""
+    trends = filter(None, (process.model.term(Learned) for process in processes))
+    if not (rules := sorted((each.withheld for each in trends), key=lambda r: r.folds * r.share)):
+        return problem
+    with scratch.section() as section:  # they draw the same lots, so the least lies in the others
+        return problem.sampled(unseen(shuffled(problem, rules[0], _MOST_RUNS, section)[0]))
 
 
 def _trained(
@@ -95,13 +104,16 @@ def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learne
     def tested(process: Process) -> Tested:
         return Tested(process, sites.y, *problem.leave_out(process, sites))
 
-    new = _weighed(old := tested(base.process), learned, tested)
-    trial = _verdict(problem, old if base is plain else tested(plain.process), new, learned.name)
-    best = corrected(problem, base.estimation, new.process, base) if trial.accepted else plain
+    new, learned = _weighed(old := tested(base.process.unmeasured()), learned, tested)
+    old = old if base is plain else tested(plain.process.unmeasured())
+    trial = _verdict(problem, old, new, learned.name)
+    best = corrected_under(problem, base, new.process, learned) if trial.accepted else plain
     return best.having_tried([trial])
 
 
-def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested]) -> Tested:
+def _weighed(
+    old: Tested, learned: Learned, tested: Callable[[Process], Tested]
+) -> tuple[Tested, Learned]:
     """The process under the trend, with its best weight and its share of the variance.
 
     A prediction is linear in the weight, so the two ends give the best one.
@@ -116,9 +128,8 @@ def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested])
     counts = (new.moments.doubt == 0) / (old.moments.variance + old.moments.nugget)
     left = counts @ (new.moments.mean - actual) ** 2 / (counts @ before**2 + 1e-300)
     learned = replace(learned, left=float(np.clip(left, 1e-24, 1)))
-    return replace(
-        new, process=new.process.changed(learned=learned), moments=new.moments.scaled(learned.left)
-    )
+    process, moments = new.process.changed(terms=(learned,)), new.moments.scaled(learned.left)
+    return replace(new, process=process, moments=moments), learned
 
 
 def _verdict(problem: Problem, old: Tested, new: Tested, name: str) -> Trial:

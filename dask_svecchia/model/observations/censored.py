@@ -7,13 +7,19 @@ import numpy as np
 import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.observations.normal import Observation
+from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.repeats import Merger, Sites
+from dask_svecchia.storage.runs import Runs
 
 _EXPECTED = 3.0  # a run that the others already put so many deviations past its bound adds nothing
 
 
+@stored("censored")
 @dataclass(frozen=True, eq=False)
-class Censored:
+class Censored(Observation):
     """Stand-ins for some of the runs on a bound. The others are left out of the process."""
 
     rows: Integers  # in rising order
@@ -21,12 +27,13 @@ class Censored:
     nuggets: Floats
 
     @classmethod
-    def of(cls, rows: Integers, y: Floats, laws: Marginals, variance: Floats) -> "Censored":
+    def of(cls, runs: Runs, laws: Marginals, variance: Floats) -> "Censored":
         """From the `laws` that the runs within the bounds give, under this prior `variance`.
 
         Each stand-in is the noisy value that would move its law's mean and variance just as
         cutting it off at the bound does: one pass of expectation propagation.
         """
+        rows, y = runs.row, runs.y[:, 0]
         outward = np.where(y <= laws.output.floor, -1.0, 1.0)
         past = outward * (laws.location - laws.output(y)) / laws.scale
         z = np.clip(past, -1e3, _EXPECTED)
@@ -36,4 +43,17 @@ class Censored:
         nuggets = laws.scale**2 * (1 / shrink - 1) / variance
         kept = np.flatnonzero(past < _EXPECTED)
         kept = kept[np.argsort(rows[kept])]
-        return cls(rows[kept], values[kept], nuggets[kept])
+        return cls(runs.noise is not None, rows[kept], values[kept], nuggets[kept])
+
+    def informative(self, parameters: Parameters, merger: Merger, runs: Runs) -> Runs:
+        within, codes = ~parameters.output.on_bound(runs.y[:, 0]), merger.codes(runs.x)
+        standing_in = np.isin(runs.row, self.rows) & ~np.isin(codes, codes[within])
+        return runs.take(within | standing_in)
+
+    def pseudo_data(self, parameters: Parameters, sites: Sites) -> tuple[Floats, Floats]:
+        values, nuggets = super().pseudo_data(parameters, sites)
+        censored = np.isin(sites.row, self.rows)
+        which = np.searchsorted(self.rows, sites.row[censored])
+        values[censored] = self.values[which]
+        nuggets[censored] += self.nuggets[which]
+        return values, nuggets

@@ -11,7 +11,7 @@ from dask_svecchia.model.transforms import BEND_LIMITS, POWER_LIMITS, Warp
 from dask_svecchia.storage.runs import Runs
 
 
-def _margin(bend: float, power: float) -> float:
+def margin(bend: float, power: float) -> float:
     """How far past the runs, as a share of their range, a learned warp goes on as it was going.
 
     A logarithm goes farthest. A power has a pole, near which a rare error would be a wild one.
@@ -44,18 +44,13 @@ class OutputWarp(Part):
     def values(self, parameters: Parameters) -> Values | None:
         if (warp := parameters.output.warp) is None:
             return None
-        reach = {"reach": np.r_[warp.reach]} if warp.margin is None else {}
-        return {"output_bend": warp.bend, "output_power": warp.power} | reach
+        return {"output_bend": warp.bend, "output_power": warp.power}
 
     def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
-        """A fixed transform has a "reach", as has any from format 1."""
         warp = None
         if values:
             bend, power = values["output_bend"], values["output_power"]
-            if "reach" in values:
-                warp = Warp(bend, power, values["reach"].item())
-            else:
-                warp = Warp(bend, power, margin=_margin(bend.item(), power.item()))
+            warp = Warp(bend, power, margin=margin(bend.item(), power.item()))
         return replace(parameters, output=replace(parameters.output, warp=warp))
 
     def output_by(self, parameters: Parameters, y: Floats) -> tuple[Floats, Floats]:

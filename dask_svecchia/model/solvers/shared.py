@@ -1,12 +1,24 @@
 """Which queries share a conditioning set: those that lie close about one site."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.geometry.forest import Cell, search
+from dask_svecchia.kernels.conditionals import MEANS, MOMENTS, Conditionals
+from dask_svecchia.model.codec import stored
+from dask_svecchia.model.solvers.solver import (
+    Conditioning,
+    Solution,
+    Solver,
+)
+
+WIDENING = 1.5
+"""Sets that are shared on request have this many times `m` neighbours, to be no worse."""
 
 
 class Centres(NamedTuple):
@@ -14,6 +26,11 @@ class Centres(NamedTuple):
 
     points: Floats
     of: Integers  # each query's centre
+
+    @property
+    def each(self) -> Floats:
+        """Each query's point."""
+        return self.points[self.of]
 
     @classmethod
     def around(
@@ -43,3 +60,49 @@ class Centres(NamedTuple):
         ranked = np.argsort(np.ceil(2 * np.log2(sizes)), kind="stable")
         order = np.argsort(np.argsort(ranked)[self.of], kind="stable")
         return self.points[ranked], order, np.concatenate([[0], np.cumsum(sizes[ranked])])
+
+
+@stored("shared_sets")
+@dataclass(frozen=True, eq=False)
+class SharedSets(Solver):
+    """The queries about one of the `Centres` are predicted through one factorisation."""
+
+    widening: float = 1.0
+
+    shares_sets = True
+
+    def predict(self, given: Conditioning, z: Floats, points: Floats) -> Solution:
+        return self._solve(given, z, points, MOMENTS)
+
+    def means(self, given: Conditioning, z: Floats, points: Floats) -> Floats:
+        return self._solve(given, z, points, MEANS).mean
+
+    def leave_out(
+        self, given: Conditioning, z: Floats, points: Floats, codes: Floats
+    ) -> Conditionals:
+        centres = Centres.around(given.forest, points, self._count(given), held_out=True)
+        starts = np.arange(len(z) + 1)  # to round as queries do
+        return given.kernel(z, *self._others(given, centres.each, codes), starts)
+
+    def weights(
+        self, given: Conditioning, z: Floats, points: Floats, want: int
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        centres = Centres.around(given.forest, points, self._count(given))
+        return super().weights(given, z, centres.each, want)
+
+    def _count(self, given: Conditioning) -> int:
+        return min(math.ceil(given.m * self.widening), given.runs)
+
+    def _solve(self, given: Conditioning, z: Floats, points: Floats, want: int) -> Solution:
+        m, parts = self._count(given), []
+        centres, order, starts = Centres.around(given.forest, points, m).grouped()
+        for span in spans(len(centres), given.block_rows // 2):
+            pool, sets, _ = search(given.forest, centres[span], m)
+            edges = starts[span.start : span.stop + 1]
+            near, sizes = z[order[edges[0] : edges[-1]]], np.diff(edges)
+            found = given.kernel(near, pool, sets, edges - edges[0], want)
+            given.interpolate(found.mean, near, pool, np.repeat(sets[:, 0], sizes))
+            parts.append((*found[:4], np.repeat(given.expected_noise(pool, sets), sizes)))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return Solution(*(np.concatenate(each)[back] for each in zip(*parts, strict=True)))

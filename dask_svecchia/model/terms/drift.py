@@ -5,6 +5,7 @@ along a path that holds that input still. One query's law already allows for it.
 also know that its queries share it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -12,18 +13,23 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.model.codec import stored
+from dask_svecchia.model.terms.term import Frame, SharedError, Term
 
 _DEGREE, _MOST_INPUTS, _MOST_TERMS, _MOST_SHARE = 4, 30, 12, 0.9
 _SURE = 3.5  # standard errors, for a term to count
 
 
+@stored("drift")
 @dataclass(frozen=True, eq=False)
-class Drift:
+class Drift(Term):
     """A share of each variance belongs to a sum of polynomials with random coefficients."""
 
     share: float
     terms: Integers  # (terms, 2, 2) of each of two factors, the input and the degree
     sizes: Floats  # (terms,) the deviation of each coefficient
+
+    measured = True
 
     @classmethod
     def of(cls, place: Floats, errors: Floats, relevance: Floats) -> "Drift | None":
@@ -41,10 +47,16 @@ class Drift:
         share = np.sum((basis[:, best] @ sizes) ** 2) / np.sum(errors**2)
         return cls(min(float(share), _MOST_SHARE), terms[best], np.abs(sizes).astype(float))
 
-    def loadings(self, place: Floats) -> Floats:
-        """(n, terms), with squares that sum to `share` along each row."""
+    @property
+    def variance_taken(self) -> float:
+        return self.share
+
+    def shared_errors(
+        self, frame: Frame, x: Floats, place: Floats, variance: Floats
+    ) -> Sequence[SharedError]:
         values = _basis(place, self.terms) * self.sizes + 1e-100
-        return np.asarray(values * np.sqrt(self.share / np.sum(values**2, axis=1, keepdims=True)))
+        loadings = values * np.sqrt(self.share / np.sum(values**2, axis=1, keepdims=True))
+        return [SharedError(each * np.sqrt(variance)) for each in loadings.T]
 
 
 def _basis(place: Floats, terms: Integers) -> Floats:

@@ -8,6 +8,7 @@ import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.kernels.terms import add_terms, legendre, multiply_terms
+from dask_svecchia.model.codec import stored
 
 MOST_FACTORS = 4
 _ENTRIES = 2**16
@@ -50,6 +51,7 @@ class Factors(NamedTuple):
         return Factors(self.input[which], self.degree[which], self.start[which], self.end[which])
 
 
+@stored("expansion")
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """Σ coefficient × Π factors."""
@@ -60,6 +62,11 @@ class Expansion:
     end: Floats
     terms: Integers  # (terms, MOST_FACTORS), padded with -1
     coefficients: Floats
+
+    name = "expansion"
+
+    def facts(self) -> dict[str, int]:
+        return {"terms": len(self.terms), "jumps": int(np.count_nonzero(self.degree == 0))}
 
     @property
     def factors(self) -> Factors:

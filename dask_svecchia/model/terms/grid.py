@@ -1,10 +1,13 @@
 """Inputs that were run at a few levels, and the error that a query between two levels adds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.model.codec import stored
+from dask_svecchia.model.terms.term import Effect, Frame, SharedError, Term
 
 _MOST_LEVELS = 32, 128  # always counted as few; and the most, for the axis of a large grid
 _RUNS_AT_A_LEVEL = 3
@@ -40,8 +43,9 @@ def _levels(values: Floats, most: int) -> Floats | None:
     return None
 
 
+@stored("gaps")
 @dataclass(frozen=True, eq=False)
-class GridError:
+class GridError(Term):
     """The deviation of the transformed output that one input adds away from its levels.
 
     It is 0 at each level and a parabola across each gap, and it rises straight past the ends.
@@ -50,6 +54,22 @@ class GridError:
     input: int
     ends: Floats  # (levels, 2) of each level, in the warped input
     peaks: Floats  # (levels − 1,) halfway across each gap
+
+    measured = True
+
+    def at(self, frame: Frame, x: Floats, place: Floats) -> Effect:
+        return Effect(variance=self(place)[0] ** 2)
+
+    def deviation_gradient(self, place: Floats) -> Floats:
+        gradient = np.zeros_like(place)
+        gradient[:, self.input] = np.multiply(*self(place))
+        return gradient
+
+    def shared_errors(
+        self, frame: Frame, x: Floats, place: Floats, variance: Floats
+    ) -> Sequence[SharedError]:
+        """The queries in one gap err alike."""
+        return [SharedError(self(place)[0], self.which(place))]
 
     def which(self, place: Floats) -> Integers:
         """The gap that each query is in, or is nearest to."""

@@ -1,17 +1,20 @@
 """A learned trend: its members, and which runs each of them never saw."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.network import Network
+from dask_svecchia.model.terms.term import Effect, Frame, SharedError, Term
+from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.runs import Runs
 
 _BEYOND = 0.5  # so many widths outside the training box, a member stops changing
@@ -22,6 +25,7 @@ def lots(codes: Integers, seed: int) -> Floats:
     return (scramble(scramble(codes) + np.uint64(seed % 2**63 + 1)) >> np.uint64(11)) / 2.0**53
 
 
+@stored("withheld")
 @dataclass(frozen=True, eq=False)
 class Withheld:
     """Folds of runs, drawn by lot, so that any task can tell a run's fold. Repeats share theirs."""
@@ -51,24 +55,23 @@ class Features(NamedTuple):
     warped: bool
 
     def __call__(self, x: Floats) -> Floats:
-        inputs = self.parameters.inputs
-        u = inputs.warped(x) if self.warped else inputs.unit(x)
-        for category in inputs.categories:
-            u[:, category.input] = category.boxed(u[:, category.input])
-        return np.clip(u, -_BEYOND, 1 + _BEYOND)
-
-    def slope(self, x: Floats) -> Floats:
-        """The derivative of each such input by its raw one."""
-        inputs, inside = self.parameters.inputs, abs(self(x) - 0.5) < 0.5 + _BEYOND
-        return inside * (inputs.slope(x) if self.warped else 1 / inputs.span)
+        return _features(self.parameters.inputs, self.warped, x)
 
     def examples(self, runs: Runs) -> tuple[Floats, Floats]:
         """The inputs and outputs to learn from."""
         return self(runs.x), self.parameters.output(runs.y[:, 0]) - self.parameters.mean(runs.x)
 
 
+def _features(inputs: InputMap, warped: bool, x: Floats) -> Floats:
+    u = inputs.warped(x) if warped else inputs.unit(x)
+    for category in inputs.categories:
+        u[:, category.input] = category.boxed(u[:, category.input])
+    return np.clip(u, -_BEYOND, 1 + _BEYOND)
+
+
+@stored("learned")
 @dataclass(frozen=True, eq=False)
-class Learned:
+class Learned(Term):
     """The mean of some members. The k-th has not seen fold k, counting round the folds."""
 
     members: tuple[Network | Expansion, ...]
@@ -81,15 +84,62 @@ class Learned:
 
     @property
     def name(self) -> str:
-        return "network" if isinstance(self.members[0], Network) else "expansion"
+        return self.members[0].name
 
-    def __call__(self, parameters: Parameters, x: Floats) -> tuple[Floats, Floats, Floats]:
+    @property
+    def variance_left(self) -> float:
+        return self.left
+
+    def at(self, frame: Frame, x: Floats, place: Floats) -> Effect:
+        mean, steps, spread = self._moments(frame, x)
+        return Effect(mean, steps + spread)
+
+    def removed(self, frame: Frame, x: Floats, values: Floats) -> Floats:
+        """A run within a step tells where the jump is, and nothing of the rest."""
+        mean, steps, _ = self._moments(frame, x)
+        return values - np.where(steps > 0, self.weight * values, mean)
+
+    def gradient(self, frame: Frame, x: Floats) -> Floats:
+        inputs, u = frame.inputs, _features(frame.inputs, self.warped, x)
+        slope = (abs(u - 0.5) < 0.5 + _BEYOND) * (
+            inputs.slope(x) if self.warped else 1 / inputs.span
+        )
+        own = _mean(member.gradient(u) for member in self.members) * slope
+        return self.weight * (own + frame.trend.slopes(x, inputs, self.beta - frame.beta))
+
+    def shared_errors(
+        self, frame: Frame, x: Floats, place: Floats, variance: Floats
+    ) -> Sequence[SharedError]:
+        return [SharedError(np.sqrt(self.at(frame, x, place).variance))]
+
+    def shift(self, beta: Floats) -> Floats:
+        return self.weight * (self.beta - beta)
+
+    def relevance(self, others: Floats) -> Floats:
+        """Inputs that act through it alone get their due."""
+        if not (seen := self.effects[others > 0].sum()):
+            return others
+        return np.where(others > 0, others, self.effects * (others.sum() / seen))
+
+    def blinded(
+        self, x: Floats, row: Floats, group: Integers | None
+    ) -> Sequence[tuple[Term, Integers]]:
+        if self.withheld.folds == 1:
+            return super().blinded(x, row, group)
+        folds = self.withheld(x, row, group)
+        return [(self.blind_to(k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
+
+    def facts(self) -> dict[str, Any]:
+        own = {"kind": self.name, "members": len(self.members), "weight": self.weight}
+        return {"learned_trend": own | self.members[0].facts()}
+
+    def _moments(self, frame: Frame, x: Floats) -> tuple[Floats, Floats, Floats]:
         """What it adds to the ordinary trend, and two variances that held-out runs cannot show.
 
         The first is from the doubt about where its steps are. The second is from how its folds
         disagree, and from how far it may bend outside the box: as much as it does just inside.
         """
-        u, folds = Features(parameters, self.warped)(x), self.withheld.folds
+        u, folds = _features(frame.inputs, self.warped, x), self.withheld.folds
         values = [member(u) for member in self.members]
         mean, steps = _mean(values), _mean(member.variance(u) for member in self.members)
         spread = _mean((_mean(values[k::folds]) - mean) ** 2 for k in range(folds)) / max(
@@ -98,15 +148,8 @@ class Learned:
         if len(rows := np.flatnonzero((abs(u - 0.5) > 0.5).any(axis=1))):
             edge, first = np.clip(u[rows], 0, 1), self.members[0]
             spread[rows] += (values[0][rows] - 2 * first(edge) + first(2 * edge - u[rows])) ** 2
-        mean += replace(parameters, beta=self.beta - parameters.beta).mean(x)
+        mean += (frame.trend.basis(x, frame.inputs) * (self.beta - frame.beta)).sum(axis=1)
         return self.weight * mean, self.weight**2 * steps, self.weight**2 * spread
-
-    def gradient(self, parameters: Parameters, x: Floats) -> Floats:
-        """Of what it adds."""
-        view = Features(parameters, self.warped)
-        own = _mean(member.gradient(view(x)) for member in self.members) * view.slope(x)
-        shift = parameters.trend.gradient(x, parameters.inputs, self.beta - parameters.beta)
-        return self.weight * (own + shift)
 
     def blind_to(self, fold: int) -> "Learned":
         """Only those members that have not seen this fold."""

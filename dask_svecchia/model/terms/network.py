@@ -7,8 +7,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Singles
 from dask_svecchia.kernels.products import SOFTNESS, network
+from dask_svecchia.model.codec import stored
 
 
+@stored("network")
 @dataclass(frozen=True, eq=False)
 class Network:
     """offset + size × the layers applied to (u − centres) × scales, with a 1 appended."""
@@ -18,6 +20,11 @@ class Network:
     offset: float
     size: float
     layers: tuple[Singles, ...]  # each (units below, units above), as `kernels.training` has them
+
+    name = "network"
+
+    def facts(self) -> dict[str, int]:
+        return {}
 
     def __call__(self, u: Floats) -> Floats:
         return self.offset + self.size * network(*self._doubles, self.standardized(u))

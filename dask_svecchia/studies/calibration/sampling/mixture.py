@@ -19,7 +19,7 @@ def root_of(covariance: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class NormalMixture:
     """Part k has the weight `shares[k]`, and draws `means[k] + roots[k] @ normal`."""
 
     shares: Floats
@@ -27,7 +27,7 @@ class Mixture:
     roots: Floats
 
     @classmethod
-    def of(cls, x: Floats, weights: Floats) -> "Mixture":
+    def of(cls, x: Floats, weights: Floats) -> "NormalMixture":
         """Fit by expectation–maximisation, doubling the parts while that pays.
 
         Two modes side by side may need four parts before any gain shows, so one failure is let go.
@@ -50,7 +50,9 @@ class Mixture:
         return cls(best.shares, best.means, best.roots * _WIDER ** (1 / math.sqrt(dims)))
 
     @classmethod
-    def _from_members(cls, x: Floats, members: Floats, count: float, spread: Floats) -> "Mixture":
+    def _from_members(
+        cls, x: Floats, members: Floats, count: float, spread: Floats
+    ) -> "NormalMixture":
         """A part with few members borrows the others' shape, but keeps its own size."""
         dims, shares = x.shape[1], members.sum(axis=1)
         kept = shares >= min(2 / count, shares.max())

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.studies.calibration.sampling.mixture import Mixture
+from dask_svecchia.studies.calibration.sampling.mixture import NormalMixture
 
 Proposal = Callable[[Floats, np.random.Generator], tuple[Floats, Floats]]
 """Gives new points, and the logarithm of all of Metropolis's ratio but the scores' part."""
@@ -42,7 +42,7 @@ def proposals(z: Floats, weights: Floats, bounded: Mask) -> list[Proposal]:
     """`KINDS` proposals that suit these weighted particles."""
     found: list[Proposal] = []
     for chart in (_Chart(np.zeros_like(bounded)), _Chart(bounded)):
-        mixture = Mixture.of(chart(z), weights)
+        mixture = NormalMixture.of(chart(z), weights)
         found += [partial(_within, chart, mixture, size) for size in _SIZES]
     others = chart(z[weights >= min(weights.mean() / 4, np.sort(weights)[-8:][0])])
     found += [partial(_by_difference, chart, others, stride) for stride in _STRIDES]
@@ -50,7 +50,7 @@ def proposals(z: Floats, weights: Floats, bounded: Mask) -> list[Proposal]:
 
 
 def _within(
-    chart: _Chart, mixture: Mixture, size: float, z: Floats, generator: np.random.Generator
+    chart: _Chart, mixture: NormalMixture, size: float, z: Floats, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     new = mixture.step(old := chart(z), size, generator)
     return chart.landed(old, new, mixture.log_density(old) - mixture.log_density(new))

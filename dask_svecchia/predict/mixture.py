@@ -1,9 +1,10 @@
 """A process for queries that lack a category, or that ask for cheaper fidelities too."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dask_svecchia.kernels.conditionals import BANDS
 from dask_svecchia.model.coordinates import Coordinates
 from dask_svecchia.model.definition import Model
 from dask_svecchia.model.process import Process
-from dask_svecchia.model.terms.fidelity import Lower
+from dask_svecchia.model.terms.fidelity import carried
 from dask_svecchia.model.variance_correction import Correction, Moments
 from dask_svecchia.storage.coding import levels_in
 from dask_svecchia.storage.runs import Dataset
@@ -24,7 +25,7 @@ _MOST_AVERAGED = 128  # more combinations of levels than this are sampled
 
 
 @dataclass(frozen=True, eq=False)
-class Blend(Process):
+class Mixture(Process):
     """Each query is answered by its fidelity's process, and averaged over some categories.
 
     The answer is the normal law with the mixture's mean and variance, under the best fidelity's
@@ -52,11 +53,11 @@ class Blend(Process):
         runs = top.cells, top.selection, top.forest
         return cls(model, *runs, tuple(levels), columns, codes, weights)
 
-    def on(self, cells: Cells, executor: Executor) -> "Blend":
+    def on(self, cells: Cells, executor: Executor) -> "Mixture":
         levels = tuple(level.on(cells, executor) for level in self.levels)
         return replace(self, cells=cells, forest=levels[-1].forest, levels=levels)
 
-    def changed(self, **settings: object) -> "Blend":
+    def changed(self, **settings: object) -> "Mixture":
         levels = tuple(level.changed(**settings) for level in self.levels)
         return replace(self, model=_mixture(levels[-1].model), levels=levels)
 
@@ -70,10 +71,11 @@ class Blend(Process):
                 points[:, self.columns] = codes
                 yield process, rows, points, weight
 
-    def one(self, queries: Dataset) -> Process:
-        """The process of the one fidelity that all the queries have."""
+    def joint_part(self, queries: Dataset) -> tuple[Process, Callable[[Floats], Any] | None]:
+        """That of the one fidelity that all the queries have."""
+        spread = self.spread if len(self.columns) and queries.size else None
         if (top := self.selection.level) is None:
-            return self.levels[-1]
+            return self.levels[-1], spread
         asked = top[0], *levels_in(queries, top[0])
         usable = self.levels[-1:] if len(self.columns) else self.levels
         found = [each for each in usable if each.selection.level == asked or not queries.size]
@@ -82,15 +84,21 @@ class Blend(Process):
                 "A joint law is of one fidelity, and below the best it needs every category; "
                 "predict each fidelity apart, or the rows independently."
             )
-        return found[0]
+        return found[0], spread
 
     def predict(self, x: Floats) -> Moments:
         mean, between, within, noise = self._mixed(x)
         none, place = np.zeros(len(x)), self.model.parameters.inputs.warped(x)
         return Moments(mean, none, none, noise, np.ones((len(x), BANDS)), place, between + within)
 
-    def predict_shared(self, x: Floats, variances: bool = True) -> Moments:
-        return self.predict(x)
+    def grouped(self) -> Process:
+        return self
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient = np.zeros_like(x)
+        for process, rows, points, weight in self.parts(x):
+            gradient[rows] += weight * process.gradient(points)
+        return gradient
 
     def means(self, x: Floats) -> Floats:
         return self.predict(x).mean
@@ -107,7 +115,7 @@ class Blend(Process):
             moments, correction = process.predict(points), process.model.correction
             own, pull = moments.mean, np.ones(len(rows))
             if process is not self.levels[-1]:
-                own, pull = Lower(process, self.model.parameters.output).carried(own)
+                own, pull = carried(process, self.model.parameters.output, own)
             total[rows] += weight
             before = own - mean[rows]
             mean[rows] += before * (weight / total[rows])
