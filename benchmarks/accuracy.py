@@ -21,6 +21,7 @@ from benchmarks.common import (
     simulated,
     timed,
 )
+from benchmarks.league import catalogue as league
 from benchmarks.problems import FILES, Maker, catalogue, from_file, with_noise
 from dask_svecchia import ScaledVecchia, score
 
@@ -57,7 +58,7 @@ def chosen(data: Path | None, names: tuple[str, ...]) -> dict[str, Maker]:
 def main() -> None:
     warnings.simplefilter("ignore")
     show_machine()
-    measured("warm-up", catalogue(None)["hard"]["kinks"](0))
+    measured("warm-up", simulated("sobol_g", 1000, 4000))
 
 
 @main.command()
@@ -96,10 +97,18 @@ def defaults(names: tuple[str, ...], data: Path | None, seeds: int, effort: str 
 @data_folder
 @click.option("--plot", type=Path, help="Where to plot error against time.")
 def against_rivals(names: tuple[str, ...], data: Path | None, plot: Path | None) -> None:
-    """Ours beside an exact process, boosted trees and a network, with one seed on one thread."""
+    """Ours beside an exact process, boosted trees and a network, with one seed on one thread.
+
+    NAMES are patterns of the league's cases, and by default its family `hard`.
+    """
+    try:
+        cases = league.chosen(names or ("hard",), data)
+    except LookupError as error:
+        raise click.UsageError(str(error)) from None
     rows = []
-    for name, make in chosen(data, names or ("hard",)).items():
-        problem = make(0)
+    for case in cases:
+        X, y, T, new, mean = case.data
+        name, problem = case.name, Problem(X, y, T, new if mean is None else mean)
         for effort in ("quick", "standard"):
             ours = measured(name, problem, effort=effort)
             seconds = ours["fit s"] + ours["predict s"]

@@ -3,17 +3,20 @@
 import numpy as np
 import pytest
 
-from benchmarks.reliability import DESIGNS, along_paths, trial
+from benchmarks.league.catalogue import crossed
+from benchmarks.league.designs import DESIGNS
+from benchmarks.league.worker import measure
+from benchmarks.reliability import along_paths
 from dask_svecchia import ScaledVecchia
 from dask_svecchia.simulators import DRAG
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("simulator", ["ishigami", "cone", "noisy hill"])
+@pytest.mark.parametrize("simulator", ["ishigami", "cone", "noisy-hill"])
 @pytest.mark.slow
 def test_no_case_is_confidently_wrong(simulator, design):
-    case = trial(simulator, design, 100, seed=0)
-    assert case["coverage"] >= 0.8 or case["warned"]
+    case = measure(crossed(simulator, design, 100).data, {}, seed=0)
+    assert case["cover within"] >= 0.8 or case["warned"]
     assert not (design == "hypercube" and case["warned"])
 
 

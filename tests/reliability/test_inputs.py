@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.reliability import growth, hill
+from benchmarks.league.formulas import growth, hill
 from dask_svecchia import EmulatorWarning, ScaledVecchia, next_runs, sobol_indices
 from dask_svecchia.fit.results_as_inputs import results_among
 from dask_svecchia.studies.report import evidence

@@ -5,7 +5,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
-from benchmarks.reliability import hill
+from benchmarks.league.formulas import hill
 from dask_svecchia import (
     EmulatorWarning,
     ScaledVecchia,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from benchmarks.reliability import arrhenius, growth, hill
+from benchmarks.league.formulas import arrhenius, growth, hill
 from dask_svecchia import EmulatorWarning, ScaledVecchia, cross_validate, load, score
 from dask_svecchia.errors import InputError
 from dask_svecchia.model.marginals import Marginals
