@@ -15,8 +15,10 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.execution.locks import locked
+from dask_svecchia.fit.settings import named_categories
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
+from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.studies.choosing.design import hypercube
@@ -27,9 +29,12 @@ from dask_svecchia.studies.choosing.state import (
     VERSION,
     differ,
     history_of,
+    numeric_bounds,
     read_state,
     results_of,
+    rows_of,
     storable,
+    text_levels,
 )
 from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
 from dask_svecchia.studies.domain import Bounds, Domain, Kinds
@@ -39,7 +44,7 @@ class Best(NamedTuple):
     """The best run so far."""
 
     id: int
-    x: dict[str, float]
+    x: dict[str, Any]  # numbers, or text for a level
     value: float
 
 
@@ -57,7 +62,8 @@ class Optimizer:
         A JSON file. If it exists it is resumed, and must have the same bounds and direction.
     kinds : dict or "real", optional
         As in `latin_hypercube`. Past the first runs, others are taken from the runs, as in
-        `suggest_runs`. Those that are given replace any in the file.
+        `suggest_runs`. Those that are given replace any in the file. A list of text, such as
+        ``{"metal": ["tin", "gold"]}``, makes an input a category, which needs no bounds.
     maximize : bool
     initial : int, optional
         Runs come from Latin hypercubes until so many have succeeded. By default it is two for each
@@ -87,21 +93,22 @@ class Optimizer:
         settings: Mapping[str, Any] | None = None,
         random_state: int | None = 0,
     ) -> None:
+        self.path = None if path is None else local_path(path).resolve()
+        # Read before a lock file is put beside something else.
+        stored = read_state(self.path) if self.path is not None and self.path.exists() else None
+        if kinds is None and stored and text_levels(stored):
+            kinds = stored["kinds"]
         domain = Domain.given(bounds, kinds=kinds)
-        if domain.categories:
-            raise InputError(
-                "An Optimizer keeps numbers alone; number the levels of a category, list those in "
-                'kinds, and name it in settings={"categorical": [...]}.'
-            )
+        levels = {domain.names[each.input]: list(each.levels) for each in domain.categories}
         if reserved := {"value", "status"} & set(domain.names):
             raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
         initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
         ends = zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)
-        self.path = None if path is None else local_path(path).resolve()
+        numeric = {name: [low, high] if low < high else low for name, low, high in ends}
         self._state: dict[str, Any] = {
             "kind": KIND,
-            "version": VERSION,
-            "bounds": {name: [low, high] if low < high else low for name, low, high in ends},
+            "version": VERSION if levels else 1,
+            "bounds": numeric | dict.fromkeys(levels),
             "maximize": bool(maximize),
             "initial": whole(initial, "initial", 2),
             "settings": storable(settings or {}, domain.names),
@@ -109,8 +116,6 @@ class Optimizer:
             "runs": [],
         }
         wanted = dict(self._state, seed=None) if random_state is None else self._state
-        if self.path is not None and self.path.exists():
-            read_state(self.path)  # before a lock file is left beside something else
         with self._editing(create=True) as state:
             for key in ("bounds", "maximize", "initial", "settings", "seed"):
                 if wanted[key] is not None and differ(key, state[key], wanted[key]):
@@ -119,7 +124,7 @@ class Optimizer:
                         "Optimizer.open, or choose another path."
                     )
             if isinstance(kinds, Mapping):
-                kinds = {name: np.asarray(kind).tolist() for name, kind in kinds.items()}
+                kinds = {name: np.asarray(kind).tolist() for name, kind in kinds.items()} | levels
             state["kinds"] = state.get("kinds") if kinds is None else kinds
 
     @classmethod
@@ -139,25 +144,15 @@ class Optimizer:
         """
         runs = whole(runs, "runs", 1, MOST_BATCH)
         with self._editing() as state:
-            history, names = history_of(state), list(state["bounds"])
+            history = history_of(state)
             if (history.status == DONE).sum() < state["initial"]:
-                domain = Domain.given(state["bounds"], kinds=state.get("kinds"))
-                x = domain.frame(hypercube(domain, runs, (state["seed"], len(history))))
+                x = _spread_out(state, runs)
+                _hand_out(state, x)
             else:
-                x = suggest_runs(
-                    _fit(state, executor),
-                    runs,
-                    maximize=state["maximize"],
-                    bounds=state["bounds"],
-                    kinds=state.get("kinds"),
-                    pending=history.loc[history.status == PENDING, names],
-                    risk=risk,
-                    random_state=state["seed"],
-                    executor=executor,
-                )
-            rows = x.to_numpy().tolist()
-            state["runs"] += [{"x": row, "status": PENDING, "value": None} for row in rows]
-            return x.set_axis(history_of(state).index[-runs:])
+                x = _after_the_first(state, runs, risk, executor)
+            asked = history_of(state).iloc[-runs:][list(state["bounds"])]
+            asked.attrs = x.attrs
+            return asked
 
     def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
         """Give the results of runs by id. NaN or infinity marks a run that failed.
@@ -187,11 +182,11 @@ class Optimizer:
 
     def add(self, X: Any, values: ArrayLike) -> None:
         """Record runs that were not asked for. Named columns are matched by name."""
-        names = tuple(self._state["bounds"])
-        x = checked(names, as_queries(X, names, by_name=True).load()).x
+        x = _points(X, self._state)
         results = results_of(values, len(x))
         with self._editing() as state:
-            state["runs"] += [{"x": row, **r} for row, r in zip(x.tolist(), results, strict=True)]
+            rows = rows_of(x, state)
+            state["runs"] += [{"x": row, **r} for row, r in zip(rows, results, strict=True)]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -239,10 +234,69 @@ class Optimizer:
             self._state = state
 
 
+def _points(X: Any, state: dict[str, Any]) -> pd.DataFrame:
+    """The user's runs, with a column for each input."""
+    names, texts = tuple(state["bounds"]), text_levels(state)
+    categories = [Category(names.index(name)) for name in texts]
+    queries = as_queries(X, names, by_name=True, categories=categories)
+    x, found = checked(names, queries.load()).x, by_input(queries.categories)
+    return pd.DataFrame(
+        {name: found.get(k, Category(k)).shown(x[:, k]) for k, name in enumerate(names)}
+    )
+
+
+def _hand_out(state: dict[str, Any], x: pd.DataFrame) -> None:
+    state["runs"] += [{"x": row, "status": PENDING, "value": None} for row in rows_of(x, state)]
+
+
+def _spread_out(state: dict[str, Any], runs: int) -> pd.DataFrame:
+    domain = Domain.given(numeric_bounds(state), kinds=state.get("kinds"))
+    return domain.frame(hypercube(domain, runs, (state["seed"], len(state["runs"]))))
+
+
+def _after_the_first(
+    state: dict[str, Any], runs: int, risk: float, executor: Executor | None
+) -> pd.DataFrame:
+    """Hand out runs by expected improvement, and give the last of them.
+
+    A model knows only the levels that were told, so one that was never run first gets a run.
+    """
+    history, levels = history_of(state), text_levels(state)
+    told, pending = history[history.status != PENDING], history[history.status == PENDING]
+    untried = {name: [e for e in own if e not in {*history[name]}] for name, own in levels.items()}
+    known = {name: [e for e in own if e in {*told[name]}] for name, own in levels.items()}
+    blind = min(runs, max(map(len, untried.values()), default=0)) if all(known.values()) else runs
+    if blind:
+        x = _spread_out(state, blind)
+        for name, new in untried.items():
+            x[name] = [*new, *x[name]][:blind]
+        _hand_out(state, x)
+    if blind < runs:
+        for name in levels:
+            pending = pending[pending[name].isin(told[name])]
+        x = suggest_runs(
+            _fit(state, executor),
+            runs - blind,
+            maximize=state["maximize"],
+            bounds=numeric_bounds(state),
+            kinds=state["kinds"] | known if levels else state.get("kinds"),
+            pending=pending[list(state["bounds"])],
+            risk=risk,
+            random_state=state["seed"],
+            executor=executor,
+        )
+        _hand_out(state, x)
+    return x
+
+
 def _fit(state: dict[str, Any], executor: Executor | None) -> ScaledVecchia:
     history = history_of(state)
     if (history.status == DONE).sum() < 2:
         raise InputError("Fewer than 2 runs have succeeded; tell more results first.")
     told = history[history.status != PENDING]
-    model = ScaledVecchia(**{**state["settings"], "drop_failed": True})
+    settings = {**state["settings"], "drop_failed": True}
+    if texts := text_levels(state):
+        named = named_categories({"categorical": settings.get("categorical"), "fidelity": None})
+        settings["categorical"] = list(dict.fromkeys([*(named or ()), *texts]))
+    model = ScaledVecchia(**settings)
     return model.fit(told[list(state["bounds"])], told.value, executor=executor)

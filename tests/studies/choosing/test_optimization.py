@@ -176,7 +176,7 @@ def test_mistakes_leave_the_state_as_it_was(tmp_path):
     assert path.read_bytes() == before
     for text, words in [
         ("a,b", "does not hold"),
-        (json.dumps(json.loads(before) | {"version": 2}), "newer"),
+        (json.dumps(json.loads(before) | {"version": 3}), "newer"),
     ]:
         path.write_text(text)
         with pytest.raises(StoreError, match=words):
