@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.runs import Dataset, Runs, piece_rows
 
 
@@ -72,19 +73,10 @@ class Simulator:
         return lower + points * (upper - lower)
 
 
-@dataclass(frozen=True)
-class SimulatedPiece:
-    """Rows `start` to `start + size` of a data set, generated afresh by each `load`."""
-
-    simulator: Simulator
-    seed: int
-    start: int
-    size: int
-
-    def load(self) -> Runs:
-        x = self.simulator.design(self.size, (self.seed, self.start))
-        y = self.simulator(x).reshape(self.size, -1)
-        return Runs(x, y, np.arange(self.start, self.start + self.size))
+def _simulated(simulator: Simulator, seed: int, start: int, stop: int) -> Runs:
+    """Rows `start` to `stop` of a data set, generated afresh each time."""
+    x = simulator.design(stop - start, (seed, start))
+    return Runs(x, simulator(x).reshape(len(x), -1), np.arange(start, stop))
 
 
 def simulate(simulator: Simulator, n_runs: int, seed: int = 0) -> Dataset:
@@ -113,7 +105,7 @@ def simulate(simulator: Simulator, n_runs: int, seed: int = 0) -> Dataset:
         raise InputError(f"The seed is {seed}; choose a whole number that is not negative.")
     most = piece_rows(len(simulator.inputs) + len(simulator.outputs))
     pieces = tuple(
-        SimulatedPiece(simulator, seed, rows.start, rows.stop - rows.start)
+        Deferred(rows.stop - rows.start, _simulated, (simulator, seed, rows.start, rows.stop))
         for rows in spans(n_runs, most)
     )
     return Dataset(simulator.inputs, simulator.outputs, pieces, in_memory=len(pieces) == 1)

@@ -1,7 +1,7 @@
 """Give the levels of categories their codes: a fixed order in runs, and a model's in queries."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.limits import MOST_LEVELS
 from dask_svecchia.storage.category import Category, by_input, label_of, listed
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.pieces import with_inputs
 from dask_svecchia.storage.readers.vocabulary import Vocabulary, too_many_levels
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
@@ -25,7 +26,7 @@ def recoded(dataset: Dataset, changes: Changes) -> Dataset:
         for k, pairs in changes.items()
         if any(old != new for old, new in pairs.items())
     )
-    pieces = tuple(_Recoded(piece, tables) for piece in dataset.pieces)
+    pieces = tuple(Deferred(piece.size, _recoded, (piece, tables)) for piece in dataset.pieces)
     return replace(dataset, pieces=pieces) if tables else dataset
 
 
@@ -136,18 +137,9 @@ def _distinct(k: int, piece: Piece) -> Floats:
     return np.unique(column[np.isfinite(column)])[: MOST_LEVELS + 1]
 
 
-@dataclass(frozen=True)
-class _Recoded:
-    base: Piece
-    tables: tuple[tuple[int, tuple[float, ...], tuple[float, ...]], ...]
-
-    @property
-    def size(self) -> int:
-        return self.base.size
-
-    def load(self) -> Runs:
-        runs = self.base.load()
-        x = runs.x.copy()
-        for k, old, new in self.tables:
-            x[:, k] = np.append(new, np.nan)[np.searchsorted(old, x[:, k])]
-        return runs._replace(x=x)
+def _recoded(piece: Piece, tables: Sequence[tuple[int, Sequence[float], Sequence[float]]]) -> Runs:
+    runs = piece.load()
+    x = runs.x.copy()
+    for k, old, new in tables:
+        x[:, k] = np.append(new, np.nan)[np.searchsorted(old, x[:, k])]
+    return runs._replace(x=x)

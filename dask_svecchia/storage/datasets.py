@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from dask_svecchia.progress import stage
 from dask_svecchia.storage.agreement import disagreements
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.coding import settled
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.parts import parsed
 from dask_svecchia.storage.places import Paths, expand_paths
 from dask_svecchia.storage.readers.combine import beside, columns_as, rebatch
@@ -217,20 +218,9 @@ def from_xarray(
     return _dataset(table, selection, scratch)
 
 
-@dataclass(frozen=True)
-class _StoredPiece:
+def _read(window: Window, edges: Sequence[int], first_row: int) -> Runs:
     """Runs that stay in their store, or as they were parsed, until a task loads them."""
-
-    window: Window
-    edges: tuple[int, ...]
-    first_row: int
-
-    @property
-    def size(self) -> int:
-        return self.window.size
-
-    def load(self) -> Runs:
-        return _as_runs(self.window.read(), self.edges, self.first_row)
+    return _as_runs(window.read(), edges, first_row)
 
 
 def _dataset(
@@ -251,7 +241,7 @@ def _dataset(
         windows, low, high, files = whole.windows, whole.low, whole.high, whole.files.copy
     if windows is not None:
         for window in windows:
-            pieces.append(_StoredPiece(window, edges, row))
+            pieces.append(Deferred(window.size, _read, (window, edges, row)))
             row += window.size
     else:
         with stage("Reading") as advance:

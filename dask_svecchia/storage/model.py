@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
 from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
@@ -35,23 +36,13 @@ class StoredModel(NamedTuple):
     failures: Mapping[str, Floats] | None = None  # the classifier of failed runs
 
 
-@dataclass(frozen=True)
-class StoredCell:
+def _read_cell(path: str, index: int, size: int, fields: tuple[str, ...], checksum: int) -> Runs:
     """A cell of a model store. Its checksum also tells if the store has been replaced."""
-
-    path: str
-    index: int
-    size: int
-    fields: tuple[str, ...]
-    checksum: int
-
-    def load(self) -> Runs:
-        cell = slice(self.index, self.index + 1)
-        arrays = {f: read_array(self.path, schema.CELLS[f].name, cell) for f in self.fields}
-        runs = Runs(**{field: array[0, : self.size] for field, array in arrays.items()})
-        if _checksum(runs, self.fields) != self.checksum:
-            raise StoreError(f"{self.path} has changed since it was loaded; load it again.")
-        return runs
+    arrays = {f: read_array(path, schema.CELLS[f].name, slice(index, index + 1)) for f in fields}
+    runs = Runs(**{field: array[0, :size] for field, array in arrays.items()})
+    if _checksum(runs, fields) != checksum:
+        raise StoreError(f"{path} has changed since it was loaded; load it again.")
+    return runs
 
 
 def write_model(path: str | Path, model: StoredModel, executor: Executor, overwrite: bool) -> None:
@@ -93,7 +84,7 @@ def read_model(path: Name) -> StoredModel:
     place = Place.of(path)
     where, fields = place.address, tuple(manifest["fields"])
     pieces: Sequence[Piece] = [
-        StoredCell(where, i, size, fields, checksum)
+        Deferred(size, _read_cell, (where, i, size, fields, checksum))
         for i, (size, checksum) in enumerate(
             zip(manifest["sizes"], manifest["checksums"], strict=True)
         )

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.readers.objects import as_floats, own_tasks
 from dask_svecchia.storage.readers.table import convert
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
@@ -48,11 +49,12 @@ def with_inputs(
     inputs, outputs, constants = tuple(inputs), tuple(outputs), constants or {}
     names, values = [*dataset.inputs, *constants], tuple(constants.values())
     kept = (each for each in dataset.categories if each.input in inputs)
+    pieces = (Deferred(p.size, _columns, (p, inputs, outputs, values)) for p in dataset.pieces)
     return replace(
         dataset,
         inputs=tuple(names[k] for k in inputs),
         outputs=tuple(dataset.outputs[k] for k in outputs),
-        pieces=tuple(ColumnsPiece(piece, inputs, outputs, values) for piece in dataset.pieces),
+        pieces=tuple(pieces),
         categories=tuple(replace(each, input=inputs.index(each.input)) for each in kept),
         lacking=tuple(inputs.index(k) for k in dataset.lacking if k in inputs),
     )
@@ -64,26 +66,14 @@ def held_at(queries: Dataset, k: int, value: float) -> Dataset:
     return with_inputs(queries, order, constants={queries.inputs[k]: value})
 
 
-@dataclass(frozen=True)
-class ColumnsPiece:
-    """Some inputs and outputs of another piece. `constants` are more inputs, after its own."""
-
-    base: Piece
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...] = ()
-    constants: tuple[float, ...] = ()
-
-    @property
-    def size(self) -> int:
-        return self.base.size
-
-    def load(self) -> Runs:
-        runs = self.base.load()
-        outputs = list(self.outputs)
-        noise = runs.noise[:, outputs] if outputs and runs.noise is not None else None
-        x = np.c_[runs.x, np.tile(self.constants, (self.size, 1))] if self.constants else runs.x
-        x, group = x.take(self.inputs, axis=1), runs.group if outputs else None
-        return Runs(x, runs.y[:, outputs], runs.row, noise, group)
+def _columns(
+    piece: Piece, inputs: Sequence[int], outputs: Sequence[int], constants: Sequence[float]
+) -> Runs:
+    runs, outputs = piece.load(), list(outputs)
+    noise = runs.noise[:, outputs] if outputs and runs.noise is not None else None
+    x = np.c_[runs.x, np.tile(constants, (piece.size, 1))] if constants else runs.x
+    x, group = x.take(inputs, axis=1), runs.group if outputs else None
+    return Runs(x, runs.y[:, outputs], runs.row, noise, group)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.places import Name
-from dask_svecchia.storage.rows import Beside, Chunk, even_chunks, with_columns
+from dask_svecchia.storage.rows import Chunk, even_chunks, with_columns, with_queries
 from dask_svecchia.storage.runs import Dataset, Runs, piece_rows
 from dask_svecchia.storage.schema import Variable
 from dask_svecchia.storage.tables import Batch, column_names, table_suffix, write_batches
@@ -111,8 +111,7 @@ def write_predictions(
         variables, chunks = before | variables | after, with_columns(chunks, columns)
     if queries is not None:
         variables, labels[schema.INPUT] = {"x": schema.QUERIES, **variables}, queries.inputs
-        rows = even_chunks(queries, chunks[0].size) if chunks else []
-        chunks = [Beside(*pair) for pair in zip(rows, chunks, strict=True)]
+        chunks = with_queries(chunks, queries)
     contents = _Contents(variables, labels, chunks, queries.categories if queries else ())
     kind = _kind(path, "predictions")
     with replacing(
