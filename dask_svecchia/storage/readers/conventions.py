@@ -12,6 +12,13 @@ LIMITS = ("valid_range", "valid_min", "valid_max")
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
+def decoded(variable: Any, **options: Any) -> "xr.Variable":
+    """One variable, with the conventions that its attributes name applied by xarray."""
+    import xarray as xr
+
+    return xr.decode_cf(xr.Dataset({"v": variable}), **options)["v"].variable
+
+
 def masked(array: Any) -> Any:
     """A DataArray or Variable that xarray read from NetCDF, with NaN in every missing cell.
 
@@ -27,14 +34,12 @@ def masked(array: Any) -> Any:
 
     def unpacked(value: Any) -> Any:
         """A stored value as xarray would have given it, or NaN if it could not be stored."""
-        import xarray as xr
-
         with np.errstate(all="ignore"):
             raw = np.array([value]).astype(stored)
         if raw[0] != value:
             return np.nan
         packing = {key: encoding[key] for key in PACKING if key in encoding}
-        return xr.decode_cf(xr.Dataset({"v": ("n", raw, packing)}))["v"].to_numpy()[0]
+        return decoded(("n", raw, packing)).to_numpy()[0]
 
     low, high = attrs.get("valid_min"), attrs.get("valid_max")
     if np.size(attrs.get("valid_range")) == 2:
@@ -52,10 +57,8 @@ def masked(array: Any) -> Any:
 
 def with_dates(dataset: "xr.Dataset") -> "xr.Dataset":
     """`dataset` indexed, with dates for its times. Those such as "months since" stay numbers."""
-    import xarray as xr
-
     coords = {name: array.variable.to_base_variable() for name, array in dataset.coords.items()}
     for name, variable in coords.items():
         with suppress(ValueError, OverflowError):
-            coords[name] = xr.decode_cf(xr.Dataset({"v": variable}))["v"].variable.load()
+            coords[name] = decoded(variable).load()
     return dataset.assign_coords(coords)

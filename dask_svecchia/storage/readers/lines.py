@@ -89,9 +89,7 @@ def lines_of(file: Iterable[str], source: str) -> Generator[Line, None, None]:
 
 def can_be_cut(path: Place, encoding: str) -> bool:
     """Whether a line can be found from any byte of the file."""
-    with path.path.open("rb") as file:
-        compressed = file.read(2) == _GZIP
-    return not compressed and codecs.lookup(encoding).name in _BYTEWISE
+    return not _is_compressed(path) and codecs.lookup(encoding).name in _BYTEWISE
 
 
 def stretch_of(path: Path, size: int, start: int, stop: int) -> bytes:
@@ -109,7 +107,10 @@ def stretch_of(path: Path, size: int, start: int, stop: int) -> bytes:
         return file.read(ends[1] - ends[0])
 
 
-def _open(path: Place) -> IO[bytes]:
+def _is_compressed(path: Place) -> bool:
     with path.path.open("rb") as file:
-        compressed = file.read(2) == _GZIP
-    return cast("IO[bytes]", gzip.open(path.path)) if compressed else path.path.open("rb")
+        return file.read(2) == _GZIP
+
+
+def _open(path: Place) -> IO[bytes]:
+    return cast("IO[bytes]", gzip.open(path.path)) if _is_compressed(path) else path.path.open("rb")

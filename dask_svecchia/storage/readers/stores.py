@@ -15,6 +15,7 @@ from dask_svecchia.storage import schema
 from dask_svecchia.storage.chunks import open_store, reporting_damage, strict_store
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
 from dask_svecchia.storage.places import Place
+from dask_svecchia.storage.readers.conventions import decoded
 from dask_svecchia.storage.readers.labelled import OPENING, labelled_table
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import Table
@@ -84,9 +85,7 @@ class _Opener:
             variable = dataset.variables[name]
             variable.attrs.pop("_FillValue", None)
             if "missing_value" in variable.attrs:
-                dataset[name] = xr.decode_cf(xr.Dataset({"v": variable}), decode_times=False)[
-                    "v"
-                ].variable
+                dataset[name] = decoded(variable, decode_times=False)
         return dataset
 
     @contextmanager

@@ -152,14 +152,8 @@ class _TextFormat:
             return None
         if not picks or content.translate(None, b"0123456789.+-eE\r\n" + self.delimiter.encode()):
             return None
-        names = [str(i) for i in range(len(self.columns))]
         try:
-            table = csv.read_csv(
-                pa.py_buffer(content),
-                csv.ReadOptions(column_names=names, use_threads=False),
-                csv.ParseOptions(delimiter=self.delimiter),
-                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=[]),
-            )
+            table = self._parsed(content, len(self.columns), pa.float64())
         except pa.ArrowInvalid:
             return None
         block = np.empty((table.num_rows, len(picks)))
@@ -170,6 +164,15 @@ class _TextFormat:
             )
             out[:] = np.concatenate([np.empty(0), *own])
         return block
+
+    def _parsed(self, content: bytes, width: int, kind: pa.DataType) -> pa.Table:
+        names = [str(i) for i in range(width)]
+        return csv.read_csv(
+            pa.py_buffer(content),
+            csv.ReadOptions(column_names=names, use_threads=False),
+            csv.ParseOptions(delimiter=self.delimiter),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, kind), null_values=[]),
+        )
 
     def _check_no_totals(self, last: Sequence[Line]) -> None:
         """Refuse a spreadsheet's closing summary. A label that recurs is a category instead."""
@@ -187,14 +190,9 @@ class _TextFormat:
         spaced = delimiter == SPACES
         text = "\n".join(" ".join(line.text.split()) if spaced else line.text for line in batch)
         if spaced or ' "' not in text:  # Arrow takes a quote after a stray space for text
-            names = [str(i) for i in range(len(split(batch[0].text, delimiter)))]
+            count = len(split(batch[0].text, delimiter))
             with suppress(pa.ArrowInvalid):
-                columns = csv.read_csv(
-                    pa.py_buffer(text.encode()),
-                    csv.ReadOptions(column_names=names, use_threads=False),
-                    csv.ParseOptions(delimiter=delimiter),
-                    csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-                ).columns
+                columns = self._parsed(text.encode(), count, pa.string()).columns
                 whole = len(columns) >= width and len(columns[0]) == len(batch)
                 if whole and all(extra.unique().to_pylist() == [""] for extra in columns[width:]):
                     return columns[:width]
