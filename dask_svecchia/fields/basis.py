@@ -91,7 +91,7 @@ def compress_source(
     )
     check_memory(size, f"{most:,} components and their scores", "ask for fewer components")
 
-    moments = pca.total(pca.Moments.of, source.blocks, executor, "Averaging fields")
+    moments = pca.total(pca.CellMoments.of, source.blocks, executor, "Averaging fields")
     runs, present = moments.runs, moments.count == moments.runs
     if runs < (least := 2 + (components or 1)):
         raise InputError(
