@@ -1,5 +1,15 @@
 """The errors and warnings that users are meant to read. Each names a cause and a remedy."""
 
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from traceback import walk_stack
+
+_PACKAGE = __file__.removesuffix("errors.py")
+_silent = ContextVar("silent", default=False)
+
 
 class SvecchiaError(Exception):
     """Base of every error that the command prints as one line."""
@@ -19,3 +29,21 @@ class ClusterError(SvecchiaError, RuntimeError):
 
 class EmulatorWarning(UserWarning):
     """A result that was computed but deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Give an `EmulatorWarning`, at the user's line that called into the package."""
+    if not _silent.get():
+        files = (frame.f_code.co_filename for frame, _ in walk_stack(inspect.currentframe()))
+        level = max(n for n, file in enumerate(files, 2) if file.startswith(_PACKAGE))
+        warnings.warn(message, EmulatorWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no such warning. Unlike a filter, this leaves other threads alone."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)

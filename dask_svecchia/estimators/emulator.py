@@ -1,6 +1,5 @@
 """What a fitted emulator does. It needs no scikit-learn, which is slow to import."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.classify.failures import Failures, KnownFailures
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import InputError, StoreError, silenced, warn
 from dask_svecchia.estimators import model_format
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
@@ -204,7 +203,7 @@ class FittedEmulator:
             check_level(interval)
         columns = kept_from(X, keep, queries.size)
         if extrapolated:
-            with warnings.catch_warnings(action="ignore", category=EmulatorWarning):
+            with silenced():
                 flags = [self.outside(replace(queries, pieces=(each,))) for each in queries.pieces]
             columns[EXTRAPOLATED] = np.concatenate([np.empty(0, bool), *flags])
         return columns
@@ -355,7 +354,7 @@ def checked_sampling(
 
 def _warn_of(queries: Dataset) -> None:
     for message in surmises(queries):
-        warnings.warn(message, EmulatorWarning, stacklevel=4)
+        warn(message)
 
 
 def stored_summary(path: Name) -> summary.Summary:

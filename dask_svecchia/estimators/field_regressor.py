@@ -1,6 +1,5 @@
 """An emulator of a whole curve or map."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import InputError, StoreError, warn
 from dask_svecchia.estimators.field_emulator import FittedFields
 from dask_svecchia.estimators.regressor import ScaledVecchia, load
 from dask_svecchia.execution.executor import Executor
@@ -144,11 +143,9 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
         # Some slack, since an exact basis leaves only rounding.
         stated = flat.truncation @ weights + 1e-12 * np.nanmean(np.nan_to_num(scores) ** 2)
         if squares @ weights > _STRANGE * added * stated:
-            warnings.warn(
+            warn(
                 "The new fields have shapes that the components lack, so the error bars have "
-                "widened; fit afresh to all the runs to find components for them.",
-                EmulatorWarning,
-                stacklevel=2,
+                "widened; fit afresh to all the runs to find components for them."
             )
         pooled = (old.record.runs * flat.truncation + squares) / (old.record.runs + added)
         self.basis_ = replace(
@@ -219,5 +216,5 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
 
     def _warn(self) -> Self:
         for message in major(self.model_.fits_, self._flat_basis(), "warnings") * self._warns:
-            warnings.warn(message, EmulatorWarning, stacklevel=3)
+            warn(message)
         return self

@@ -1,7 +1,6 @@
 """Fitting, updating and saving, without scikit-learn, which is slow to import."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators import model_format
 from dask_svecchia.estimators.emulator import FittedEmulator
 from dask_svecchia.execution.executor import Executor
@@ -187,5 +186,5 @@ class FittableEmulator(FittedEmulator):
     def _warn(self) -> Self:
         for fit in self.fits_ if self._warns else ():
             for message in fit.warnings:
-                warnings.warn(message, EmulatorWarning, stacklevel=3)
+                warn(message)
         return self

@@ -1,6 +1,5 @@
 """Which queries the runs cannot vouch for: outside their box, or in an empty part of it."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import compress
@@ -10,7 +9,7 @@ from textwrap import shorten
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.errors import warn
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals
@@ -61,7 +60,7 @@ def warn_outside(box: Floats, runs: int, queries: Dataset) -> None:
     """Warn if any query is farther out than more runs of the same design would be."""
     if any(np.count_nonzero(_beyond(p.load().x, box, shortfall(runs))) for p in queries.pieces):
         total, inputs = count(box, queries, INLINE)
-        _warn(
+        warn(
             f"{total:,} of {queries.size:,} queries lie outside the training box, in "
             f"{shorten(', '.join(inputs), 200)}, so their predictions are extrapolated; "
             "outside(X) says which."
@@ -73,7 +72,7 @@ def warn_far(samples: Sequence[Sampled], queries: Dataset) -> None:
     pieces = queries.pieces[:: max(1, len(queries.pieces) // _PROBED_PIECES)]
     shares = [far_share(piece.load().x, samples) for piece in pieces if samples]
     if shares and (share := sum(shares) / len(shares)) > MUCH:
-        _warn(
+        warn(
             f"{'All' if share == 1 else f'About {share:.0%}'} of the queries lie far from every "
             "run, where the error bars have not been tested and may be too narrow; add runs "
             "there. outside(X) says which they are."
@@ -83,15 +82,10 @@ def warn_far(samples: Sequence[Sampled], queries: Dataset) -> None:
 def warn_lopsided(laws: Sequence[Marginals]) -> None:
     """Warn of means that a long tail has pulled away from the bulk of their law."""
     if many := np.count_nonzero(reduce(or_, (law.lopsided for law in laws))):
-        _warn(
+        warn(
             f"{many:,} of {len(laws[0].location):,} predictions are so uncertain that a long tail "
-            "decides their mean; go by predict_interval there. outside(X) says which.",
-            stacklevel=4,
+            "decides their mean; go by predict_interval there. outside(X) says which."
         )
-
-
-def _warn(message: str, stacklevel: int = 5) -> None:
-    warnings.warn(message, EmulatorWarning, stacklevel=stacklevel)
 
 
 def _beyond(x: Floats, box: Floats, margin: float) -> Mask:

@@ -7,7 +7,6 @@ only within one computation. Persisted results and P2P tasks exist only on their
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Mapping, Sequence, Sized
 from functools import partial
 from itertools import combinations
@@ -20,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.arrays import spans
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution import presence
 from dask_svecchia.execution.executor import Executor, active_client, task
 from dask_svecchia.storage.readers.objects import (
@@ -154,7 +153,7 @@ def _check_shuffles(tasks: Mapping[str, set[str]]) -> bool:
         if not all(any(map(_SORTING.search, tasks[n])) for n in (one, other) if shuffles[n]):
             raise InputError(f"{cause}, so their rows cannot be paired; {remedy}")
         message = f"{cause}, so rows that tie in the sort may be mispaired; {remedy}"
-        warnings.warn(message, EmulatorWarning, stacklevel=5)
+        warn(message)
     return any(shuffles.values())
 
 

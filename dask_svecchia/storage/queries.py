@@ -1,13 +1,11 @@
 """The points at which Python users ask for predictions, as a data set."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.storage.arguments import (
     as_inputs,
 )
@@ -92,7 +90,7 @@ def as_queries(
     else:
         queries, shuffled = _tabled(X, wanted, by_name, work_dir)
     if shuffled and warn:
-        warnings.warn(_SHUFFLED, EmulatorWarning, stacklevel=5)
+        warn(_SHUFFLED)
     return replace(wanted.completed(queries), shuffled=shuffled)
 
 

@@ -1,7 +1,6 @@
 """Evaluate a model at the many points that a study makes up."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.classify.failures import certain
 from dask_svecchia.classify.model import chances
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.flat_basis import FlatBasis, steadied
@@ -88,11 +87,9 @@ class Risk:
             found = chances(failures.chance(executor, scratch), queries(model, x), executor)
         limit = 1 - (1 - risk) * (1 - (least := found.min()))
         if least > 0.5:
-            warnings.warn(
+            warn(
                 f"Within these bounds even the safest run has a {least:.0%} chance of failing; "
-                "move them to where runs succeed.",
-                EmulatorWarning,
-                stacklevel=3,
+                "move them to where runs succeed."
             )
         note = (
             f"The study keeps out of the {np.mean(found > limit):.0%} of the range where a run has "

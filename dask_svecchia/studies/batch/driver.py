@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from dask_svecchia.arguments import whole
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
 from dask_svecchia.estimators.emulator import stored_summary
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import INLINE, Executor
@@ -183,7 +183,7 @@ def emulate_batch(
             mixed = {"mixture": path} if (path := ledger.folder / MIXTURE_STORE).exists() else {}
             write_side_by_side(made | mixed, points.size, ledger.folder / WHOLE_TABLE)
     for name, reason in failures.items():
-        warnings.warn(f"The species {name!r} failed: {reason}", EmulatorWarning, stacklevel=2)
+        warn(f"The species {name!r} failed: {reason}")
     models = {each.name: each.model for each in everyone if each.name not in failures}
     notes = (*points.notes, *(amounts.notes if amounts else ()))
     batch = Batch(ledger.folder, points.size, models, failures, reused, notes)

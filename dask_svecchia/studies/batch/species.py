@@ -1,13 +1,12 @@
 """One species of a batch: its model and its predictions, each saved as soon as it is made."""
 
 import hashlib
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.errors import warn
 from dask_svecchia.estimators.regressor import ScaledVecchia, load
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import cell_rows
@@ -67,11 +66,9 @@ class Species:
         )
         for fit in model.fits_:  # a worker may have made the fit, and warned unheard
             for message in fit.warnings:
-                warnings.warn(f"{self.name}: {message}", EmulatorWarning, stacklevel=2)
+                warn(f"{self.name}: {message}")
         if written.outside:
-            warnings.warn(
+            warn(
                 f"{written.outside:,} of {written.rows:,} queries lie outside the training box of "
-                f"{self.name!r}, where predictions are extrapolated.",
-                EmulatorWarning,
-                stacklevel=2,
+                f"{self.name!r}, where predictions are extrapolated."
             )

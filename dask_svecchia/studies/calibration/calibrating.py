@@ -1,12 +1,11 @@
 """Bayesian calibration of a simulator's parameters against observations."""
 
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dask_svecchia.arguments import seed_of, whole
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
@@ -119,5 +118,5 @@ def calibrate(
             if out is not None:
                 posterior._write(Path(out), overwrite)
     for text in posterior.warnings.values():
-        warnings.warn(text, EmulatorWarning, stacklevel=3)
+        warn(text)
     return posterior

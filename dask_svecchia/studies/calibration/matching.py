@@ -1,12 +1,11 @@
 """History matching: rule out the values of the parameters that cannot give the observations."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from dask_svecchia.arguments import seed_of
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.writers import write_table
@@ -113,5 +112,5 @@ def match_waves(
                 for name, table in ("summary", match.summary()), ("predictions", match.predictions):
                     write_table(table.reset_index(), Path(out, f"{name}.csv"), overwrite)
     for text in match.warnings.values():
-        warnings.warn(text, EmulatorWarning, stacklevel=4)
+        warn(text)
     return match

@@ -1,6 +1,5 @@
 """Checked observations, each a weighted sum of some processes at some control inputs."""
 
-import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.predict.extrapolation import shortfall
 from dask_svecchia.storage.category import by_input, listed
 from dask_svecchia.studies.calibration.cells import describe, locate
@@ -237,9 +236,7 @@ def _warn_unused(sheet: Sheet, used: Sequence[str | None]) -> None:
         if column not in used and sheet.notation.parse(sheet.texts(column)[0] or "-") is not None
     ]
     if numeric:
-        warnings.warn(
+        warn(
             f"The observations' column{'s' * (len(numeric) > 1)} {', '.join(numeric[:8])} will not "
-            "be used. A control must have the name of one of the model's inputs.",
-            EmulatorWarning,
-            stacklevel=2,
+            "be used. A control must have the name of one of the model's inputs."
         )

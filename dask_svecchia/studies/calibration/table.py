@@ -1,7 +1,6 @@
 """The table of observations as the user gave it, whose faults are told by row."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_outputs
@@ -92,7 +91,7 @@ class Sheet:
 
     def warn(self, bad: Mask, fault: str, remedy: str) -> None:
         if bad.any():
-            warnings.warn(self._sentence(bad, fault, remedy), EmulatorWarning, stacklevel=2)
+            warn(self._sentence(bad, fault, remedy))
 
     def _sentence(self, bad: Mask, fault: str, remedy: str) -> str:
         first, *rest = self.frame.index[bad].tolist()

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import InputError, StoreError, silenced
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.places import Place
 from dask_svecchia.studies.calibration.checkpoint import WAVES
@@ -86,7 +85,7 @@ def _wave(entry: Entry, models: Models, folder: str) -> Wave:
     if isinstance(laws, dict):
         laws = {name: law if isinstance(law, str) else _law(*law) for name, law in laws.items()}
     sheet = Sheet(pd.DataFrame(entry["observations"], entry["rows"]), {})
-    with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # said at the time
+    with silenced():  # said at the time
         return Wave.of(models, sheet, Beliefs(bounds, laws, kinds), *entry["rule"])
 
 

@@ -1,7 +1,6 @@
 """Choose a factor for each input. What the user says comes first, and then what the runs show."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from textwrap import shorten
@@ -9,7 +8,7 @@ from textwrap import shorten
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.studies.domain.detection import InputSurvey, is_whole
 from dask_svecchia.studies.domain.factors import (
     Columns,
@@ -72,11 +71,9 @@ class Assembly:
             if freed & {*columns}:
                 continue
             if apart & {*columns}:
-                warnings.warn(
+                warn(
                     f"{self._joined(columns)} is {total:g} in the runs but not in this study, "
-                    "since one has a distribution or a list; give it bounds to keep the sum.",
-                    EmulatorWarning,
-                    stacklevel=6,
+                    "since one has a distribution or a list; give it bounds to keep the sum."
                 )
             else:
                 sums[columns] = total

@@ -1,6 +1,5 @@
 """A study's inputs together, as a map from the unit cube to values that can be run."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.placement import executor_for
 from dask_svecchia.predict.extrapolation import MUCH, far_share, shortfall
@@ -149,26 +148,20 @@ class Domain:
         low, high = model.bounds_.T
         slack = shortfall(model.fits_[0].levels[0].record.runs) * (high - low)
         if (beyond := (self.low < low - slack) | (self.high > high + slack)).any():
-            warnings.warn(
+            warn(
                 f"The values of {', '.join(np.array(self.names)[beyond])} reach outside the "
-                "training box, where the emulator extrapolates; narrow them, or add runs there.",
-                EmulatorWarning,
-                stacklevel=3,
+                "training box, where the emulator extrapolates; narrow them, or add runs there."
             )
         else:
-            self.warn_empty(model, "the results are extrapolated", stacklevel=4)
+            self.warn_empty(model, "the results are extrapolated")
 
-    def warn_empty(
-        self, model: "FittedEmulator", outcome: str, stacklevel: int = 3, x: Floats | None = None
-    ) -> None:
+    def warn_empty(self, model: "FittedEmulator", outcome: str, x: Floats | None = None) -> None:
         """Warn if much of the mass, or of the points `x`, lies where the box holds no runs."""
         if x is None:
             x = self(np.random.default_rng(0).random((256, len(self.free))))
         if (share := far_share(x, model._samples())) > MUCH:
-            warnings.warn(
+            warn(
                 f"About {share:.0%} of the inputs' joint range lies far from every run, so "
                 f"{outcome}. If the runs obey a constraint, or have a few far outliers, declare "
-                'it in kinds, narrow the bounds, or pass distributions="runs".',
-                EmulatorWarning,
-                stacklevel=stacklevel,
+                'it in kinds, narrow the bounds, or pass distributions="runs".'
             )

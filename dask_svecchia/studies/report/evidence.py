@@ -1,6 +1,5 @@
 """The runs on which a model is judged, and its predictions of them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
@@ -107,7 +106,7 @@ def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> l
             f"{seen:,} of the {len(runs.row):,} test runs are also training runs, so the verdict "
             "flatters the model; test it on new runs."
         )
-        warnings.warn(notes[-1], EmulatorWarning, stacklevel=3)
+        warn(notes[-1])
     laws = model.predict_marginals(points, executor=executor)
     each: Sequence[Marginals] = laws if isinstance(laws, list) else [laws]
     found = []

@@ -1,6 +1,5 @@
 """The report on a model of fields."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.field_emulator import score_moments
 from dask_svecchia.estimators.field_regressor import FieldEmulator
 from dask_svecchia.execution.executor import Executor
@@ -90,7 +89,7 @@ def _tested(
             f"{seen:,} of the {len(runs.row):,} test runs are at the inputs of training runs, so "
             "the verdict flatters the model; test it on new runs."
         )
-        warnings.warn(notes[-1], EmulatorWarning, stacklevel=4)
+        warn(notes[-1])
     moments = score_moments(inner, runs.x, executor=executor)
     return Check.of(flat, runs.row, runs.x, values[ended], *moments), notes
 

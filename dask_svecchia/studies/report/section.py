@@ -1,12 +1,11 @@
 """What the report on a model shows of one output."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 
-from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.errors import silenced
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies import scores
@@ -91,7 +90,7 @@ def _effects(model: ScaledVecchia, spread: float, executor: Executor | None) -> 
 def _shares(model: ScaledVecchia, executor: Executor | None) -> str:
     """A picture of rough Sobol indices."""
     samples = 2 ** max(7, int(np.log2(_SOBOL_POINTS / (len(model.inputs_) + 2))))
-    with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # as the effects' were
+    with silenced():  # as the effects' were
         table = sobol_indices(model, samples=samples, executor=executor)
     table = table.nlargest(_SHARES, "total")
     columns = (table[name].tolist() for name in ("input", "first_order", "total"))

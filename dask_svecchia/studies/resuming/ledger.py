@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -11,7 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
-from dask_svecchia.errors import ClusterError, EmulatorWarning, StoreError, SvecchiaError
+from dask_svecchia.errors import (
+    ClusterError,
+    StoreError,
+    SvecchiaError,
+    warn,
+)
 from dask_svecchia.execution.locks import locked
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import read_manifest, stored_kind
@@ -187,7 +191,7 @@ class Ledger:
             )
             if len(made) < len(parts):
                 raise StoreError(f"{message}, or finish with the release that began them.")
-            warnings.warn(f"{message}; they are kept as they are.", EmulatorWarning, stacklevel=4)
+            warn(f"{message}; they are kept as they are.")
             methods, outdated = made, []
         if changed or outdated or len(made) < len(parts) or list(summaries) != old["summaries"]:
             for name in (*stale, *outdated, *old["summaries"]):

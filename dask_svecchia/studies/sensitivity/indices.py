@@ -1,7 +1,6 @@
 """Which inputs matter: the Sobol indices of an emulator."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import compress
@@ -13,7 +12,7 @@ from scipy import stats
 
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.flat_basis import FlatBasis
@@ -190,10 +189,8 @@ def _warn_if_rough(model: ScaledVecchia, flat: FlatBasis | None) -> None:
     if flat:
         rough = [flat.name] if 1 - (1 - left) @ flat.shares > _ROUGH else []
     if rough:
-        warnings.warn(
+        warn(
             f"On held-out runs the emulator leaves over {_ROUGH:.0%} of the variance of "
             f"{', '.join(rough[:10])} unexplained, which these intervals ignore; add runs, or pass "
-            "emulator_error=True (--emulator-error).",
-            EmulatorWarning,
-            stacklevel=4,
+            "emulator_error=True (--emulator-error)."
         )
