@@ -1,7 +1,7 @@
 from .display import show_progress as show_progress
 from .errors import EmulatorWarning as EmulatorWarning, SvecchiaError as SvecchiaError
 from .estimators.classifier import VecchiaClassifier as VecchiaClassifier
-from .estimators.field_regressor import FieldEmulator as FieldEmulator
+from .estimators.fields import FieldEmulator as FieldEmulator
 from .estimators.regressor import ScaledVecchia as ScaledVecchia, load as load
 from .execution.clusters import open_executor as open_executor
 from .execution.executor import Executor as Executor

@@ -10,7 +10,7 @@ from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.estimators.field_regressor import FieldEmulator
+    from dask_svecchia.estimators.fields import FieldEmulator
     from dask_svecchia.estimators.regressor import ScaledVecchia
     from dask_svecchia.fields.pairs import Paired
 
@@ -42,7 +42,7 @@ class Fields:
         """`emulator`, or with --fields a model of fields that has its settings."""
         if not self.path:
             return emulator
-        from dask_svecchia.estimators.field_regressor import FieldEmulator
+        from dask_svecchia.estimators.fields import FieldEmulator
 
         return FieldEmulator(emulator, **self.settings)
 

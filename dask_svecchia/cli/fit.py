@@ -60,7 +60,7 @@ def command(
             runs = paired.runs
             emulator.fit(paired, executor=site.executor)
         else:
-            from dask_svecchia.estimators.fittable import FittableEmulator
+            from dask_svecchia.estimators.emulator import FittableEmulator
 
             emulator, runs = FittableEmulator(**settings, **site.settings), reading.runs(data, site)
             console.notes(runs.notes)

@@ -62,7 +62,7 @@ def model_paths(arguments: Sequence[str]) -> dict[str, str]:
 
 
 def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Model"]:
-    from dask_svecchia.estimators.field_regressor import FieldEmulator
+    from dask_svecchia.estimators.fields import FieldEmulator
     from dask_svecchia.storage.manifest import stored_kind
 
     def load(path: str) -> "Model":

@@ -32,7 +32,7 @@ class Site(NamedTuple):
 
         if stored_kind(path) != "fields":
             return load(path).set_params(**settings, **self.settings)
-        from dask_svecchia.estimators.field_regressor import FieldEmulator
+        from dask_svecchia.estimators.fields import FieldEmulator
 
         fields = FieldEmulator.load(path)
         fields.model_.set_params(**settings, **self.settings)

@@ -106,11 +106,11 @@ def command(
 
 
 def _load(model: str, **settings: Any) -> Any:
-    from dask_svecchia.estimators.emulator import load_to_predict
     from dask_svecchia.storage.manifest import stored_kind
+    from dask_svecchia.surrogate.surrogate import load_to_predict
 
     if stored_kind(model) != "fields":
         return load_to_predict(model, **settings)
-    from dask_svecchia.estimators.field_emulator import load_fields_to_predict
+    from dask_svecchia.fields.surrogate import load_fields_to_predict
 
     return load_fields_to_predict(model, **settings)

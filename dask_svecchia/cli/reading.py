@@ -9,10 +9,10 @@ from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.estimators.emulator import FittedEmulator
     from dask_svecchia.storage.places import Place
     from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.storage.scratch import Scratch
+    from dask_svecchia.surrogate.surrogate import FittedEmulator
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _HELD_BYTES = 2**24  # files up to this size are read into memory

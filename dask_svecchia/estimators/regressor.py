@@ -6,7 +6,7 @@ from typing import Any
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.estimators.fittable import FittableEmulator
+from dask_svecchia.estimators.emulator import FittableEmulator
 from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.places import Name
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
-from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.fields.basis import Basis
 from dask_svecchia.studies.resuming.sources import digest

@@ -19,7 +19,7 @@ from dask_svecchia.studies.domain.factors import Columns, Factor, Law
 from dask_svecchia.studies.domain.request import Bounds, Distributions, Kinds, Request, named_inputs
 
 if TYPE_CHECKING:
-    from dask_svecchia.estimators.emulator import FittedEmulator
+    from dask_svecchia.surrogate.surrogate import FittedEmulator
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,18 +8,18 @@ import xarray as xr
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, warn
-from dask_svecchia.estimators.field_emulator import score_moments
-from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check, thinned
 from dask_svecchia.fields.pairs import Paired
 from dask_svecchia.fields.summary import FieldSummary, relevance
+from dask_svecchia.fields.surrogate import score_moments
 from dask_svecchia.studies.report import field_plots
-from dask_svecchia.studies.report.evidence import count_seen
 from dask_svecchia.studies.report.failures import failure_section
 from dask_svecchia.studies.report.page import Cases, panels, write_page
 from dask_svecchia.summary.verdict import Verdict
 from dask_svecchia.summary.wording import verdict_of
+from dask_svecchia.surrogate.evidence import count_seen
 
 _CASES, _ROOM = 4000, 4
 

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import InputError
-from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.readers.names import among
-from dask_svecchia.studies.report.evidence import Evidence, held_out, tested
 from dask_svecchia.studies.report.failures import failure_section
 from dask_svecchia.studies.report.fields import write_field_report
 from dask_svecchia.studies.report.page import (
@@ -21,6 +20,7 @@ from dask_svecchia.studies.report.page import (
 )
 from dask_svecchia.studies.report.section import section_of
 from dask_svecchia.summary.verdict import Verdict, overall
+from dask_svecchia.surrogate.evidence import Evidence, held_out, tested
 
 
 def write_report(

@@ -10,12 +10,12 @@ from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies import scores
 from dask_svecchia.studies.report import plots
-from dask_svecchia.studies.report.evidence import Evidence
 from dask_svecchia.studies.report.page import Cases, panels, picture
 from dask_svecchia.studies.sensitivity import main_effects, sobol_indices
 from dask_svecchia.summary.facts import Summary
 from dask_svecchia.summary.verdict import is_noisy, next_steps, percent
 from dask_svecchia.summary.wording import is_technical
+from dask_svecchia.surrogate.evidence import Evidence
 
 _EFFECTS, _SHARES = 6, 12
 _SOBOL_POINTS = 12_000  # about how many predictions the indices may take

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.estimators.field_emulator import FittedFields
+from dask_svecchia.fields.surrogate import FittedFields
 from dask_svecchia.storage.schema import INPUT
 from dask_svecchia.studies.sensitivity import crossed
 

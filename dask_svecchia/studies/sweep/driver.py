@@ -7,7 +7,7 @@ from typing import Any
 
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning
-from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.atomic import replacing

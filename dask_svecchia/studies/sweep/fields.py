@@ -12,8 +12,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
-from dask_svecchia.estimators.field_emulator import score_moments, write_fields
-from dask_svecchia.estimators.field_regressor import FieldEmulator
+from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check
@@ -22,6 +21,7 @@ from dask_svecchia.fields.modes import placed
 from dask_svecchia.fields.pairs import Paired, require_complete
 from dask_svecchia.fields.source import FieldBlock, Source
 from dask_svecchia.fields.summary import major
+from dask_svecchia.fields.surrogate import score_moments, write_fields
 from dask_svecchia.storage.runs import Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt

@@ -9,7 +9,6 @@ import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
 from dask_svecchia.errors import InputError, StoreError, warn
-from dask_svecchia.estimators.field_emulator import FittedFields
 from dask_svecchia.estimators.regressor import ScaledVecchia, load
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields import store
@@ -18,6 +17,7 @@ from dask_svecchia.fields.checks import Check, Kept
 from dask_svecchia.fields.components import leverage
 from dask_svecchia.fields.pairs import Paired, require_complete
 from dask_svecchia.fields.summary import FieldSummary, major
+from dask_svecchia.fields.surrogate import FittedFields
 from dask_svecchia.fit.settings import Settings, named_categories
 from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing

@@ -9,12 +9,6 @@ import xarray as xr
 from scipy.special import ndtri
 
 from dask_svecchia.arrays import Floats, Integers, Mask
-from dask_svecchia.estimators.emulator import (
-    FittedEmulator,
-    Written,
-    checked_sampling,
-    load_to_predict,
-)
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.flat_basis import FlatBasis, steadied
 from dask_svecchia.fields.modes import Basis
@@ -30,6 +24,12 @@ from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.readers.objects import is_a
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.writers import check_output, write_predictions
+from dask_svecchia.surrogate.surrogate import (
+    FittedEmulator,
+    Written,
+    checked_sampling,
+    load_to_predict,
+)
 
 
 class FittedFields:
