@@ -2,7 +2,8 @@ from .display import show_progress as show_progress
 from .errors import EmulatorWarning as EmulatorWarning, SvecchiaError as SvecchiaError
 from .estimators.classifier import VecchiaClassifier as VecchiaClassifier
 from .estimators.fields import FieldEmulator as FieldEmulator
-from .estimators.regressor import ScaledVecchia as ScaledVecchia, load as load
+from .estimators.loading import load as load
+from .estimators.regressor import ScaledVecchia as ScaledVecchia
 from .execution.clusters import open_executor as open_executor
 from .execution.executor import Executor as Executor
 from .fields.basis import compress as compress

@@ -7,6 +7,9 @@ from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import MEMORY, DiskScratch, Scratch
 
+PLACEMENT = ("n_jobs", "work_dir")
+"""The estimator's parameters that say where it runs, and never change a result."""
+
 _SPILLED_ROWS = 100_000
 
 

@@ -1,9 +1,11 @@
-"""Imports point downward, as docs/architecture.md says."""
+"""The package keeps the shape that docs/architecture.md describes."""
 
 import ast
 import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -12,12 +14,24 @@ ORDER = [
     *("version", "arrays", "errors", "arguments", "notebook", "progress", "display", "limits"),
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
     *("model", "likelihood", "predict", "fit", "classify", "summary", "surrogate"),
-    *("studies.scores", "fields", "estimators", "studies.domain", "studies.probing"),
-    *("studies.resuming", "studies.choosing", "studies.sensitivity", "studies.sweep"),
-    *("studies.batch", "studies.calibration", "studies.report", "studies"),
+    *("fields", "studies.scores", "studies.domain", "studies.probing", "studies.sensitivity"),
+    *("estimators", "studies.resuming", "studies.choosing", "studies.sweep", "studies.batch"),
+    *("studies.calibration", "studies.report", "studies"),
     *("cli", "__main__", "__init__"),
 ]
 APART = {("predict", "likelihood")}
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+}
+USERS = {name: tree for name, tree in TREES.items() if name.startswith(("studies", "cli"))}
+KINDS = {"ScaledVecchia", "Emulator", "FieldEmulator", "VecchiaClassifier", "FieldSurrogate"}
+INSIDES = {"fits", "fits_", "model_", "basis_", "basis", "record", "terms", "solver", "observation"}
+OF_OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_make", "_exit"}
+
+
+def nodes(tree, *kinds):
+    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
 
 
 def layer(names):
@@ -44,6 +58,58 @@ def test_imports_point_downward_and_take_no_private_name():
             ):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(names)}")
     assert not wrong
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions, and those for annotations alone, count too."""
+    modules = {name.removesuffix(".__init__"): name for name in TREES}
+    graph = {name: set() for name in modules}
+    for name, file in modules.items():
+        for top, *names in imported(PACKAGE / f"{file.replace('.', '/')}.py"):
+            found = (".".join(names[:n]) for n in range(len(names), 0, -1))
+            if top == "dask_svecchia":
+                graph[name] |= {next((each for each in found if each in modules), name)} - {name}
+    assert len([*TopologicalSorter(graph).static_order()]) == len(modules)
+
+
+def test_a_private_attribute_is_read_only_by_its_own_object_or_module():
+    wrong = []
+    for name, tree in TREES.items():
+        if name.startswith("kernels"):  # see docs/architecture.md on numba's internals
+            continue
+        own = {node.name for node in nodes(tree, ast.FunctionDef)}
+        own |= {node.attr for node in nodes(tree, ast.Attribute) if isinstance(node.ctx, ast.Store)}
+        wrong += [
+            f"{name}: {ast.unparse(node)}"
+            for node in nodes(tree, ast.Attribute)
+            if re.match("_[^_]", node.attr)
+            and node.attr not in own | OF_OTHER_LIBRARIES
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
+        ]
+    assert not wrong
+
+
+def test_studies_and_commands_know_a_model_by_its_surrogate_alone():
+    wrong = []
+    for name, tree in USERS.items():
+        if not name.startswith("studies.sweep"):  # which fits the processes of its folds itself
+            insides = (node for node in nodes(tree, ast.Attribute) if node.attr in INSIDES)
+            wrong += [
+                f"{name}: {ast.unparse(node)}"
+                for node in insides
+                if "sweep" not in ast.unparse(node)
+            ]
+        for call in nodes(tree, ast.Call):
+            words = set(re.findall(r"\w+", " ".join(map(ast.unparse, call.args[1:]))))
+            asks = ast.unparse(call.func) in ("isinstance", "hasattr", "getattr")
+            wrong += [f"{name}: {ast.unparse(call)}"] * bool(asks and words & (KINDS | INSIDES))
+    assert not wrong
+
+
+def test_no_class_name_is_defined_twice():
+    classes = (node for tree in TREES.values() for node in nodes(tree, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_modules_are_imported_by_their_own_path():

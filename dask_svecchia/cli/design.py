@@ -6,7 +6,7 @@ import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement, processes_of
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.values import WHOLE, names
 
 
@@ -49,7 +49,7 @@ def command(
     served = names(outputs) if outputs else None
     with placement.open(out) as site:
         emulator = site.load(model)
-        inputs = processes_of(emulator).inputs_
+        inputs = emulator.inputs.names
         check_output(out, "table", columns=inputs, overwrite=overwrite, sources=[model])
         runs = next_runs(
             emulator, outputs=served, random_state=seed, executor=site.executor, **request

@@ -10,9 +10,9 @@ from dask_svecchia.cli.reading import Reading, columns_of
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.estimators.fields import FieldEmulator
     from dask_svecchia.estimators.regressor import ScaledVecchia
     from dask_svecchia.fields.pairs import Paired
+    from dask_svecchia.surrogate.surrogate import Surrogate
 
 _ROLES = ("inputs", "exclude", "group", "categorical")
 
@@ -62,7 +62,7 @@ class Fields:
         reading: Reading,
         site: Site,
         console: Console,
-        model: "FieldEmulator | None" = None,
+        model: "Surrogate | None" = None,
     ) -> "Paired":
         """The inputs in `design`, with their fields. A `model` names the columns of both."""
         from dask_svecchia.fields.source import is_gridded
@@ -70,8 +70,8 @@ class Fields:
         if extra := reading.given.keys() & {"outputs_from", "outputs_sheet", "noise"}:
             flag = extra.pop().replace("_", "-")
             raise InputError(f"--{flag} cannot go with --fields; leave it out.")
-        if model and hasattr(model.model_, "feature_names_in_"):
-            known = {k: v for k, v in columns_of(model.model_).items() if k != "outputs"}
+        if model and model.inputs.named:
+            known = {k: v for k, v in columns_of(model).items() if k != "outputs"}
             reading = Reading(known | reading.given)
         opened = self._gridded if is_gridded(self.path) else self._tabled
         paired, notes = opened(design, reading, site, model)
@@ -79,7 +79,7 @@ class Fields:
         return paired
 
     def _gridded(
-        self, design: Sequence[str], reading: Reading, site: Site, model: "FieldEmulator | None"
+        self, design: Sequence[str], reading: Reading, site: Site, model: "Surrogate | None"
     ) -> tuple["Paired", Sequence[str]]:
         from dask_svecchia.fields.pairs import Paired
         from dask_svecchia.fields.source import as_array, open_path
@@ -88,7 +88,7 @@ class Fields:
         if "outputs" in reading.given:
             raise InputError(f"{self.path} is not a table; choose its fields with --variable.")
         file: Any = open_path(self.path)
-        known = model and model.basis_.mean.name
+        known = model and model.outputs.names[0]
         fields = as_array(file, self.variable or (str(known) if known in file else None), self.dim)
         if self.path not in design:
             return Paired.of(
@@ -107,7 +107,7 @@ class Fields:
         return Paired.of(runs, fields, dim=str(fields.dims[0])), ()
 
     def _tabled(
-        self, design: Sequence[str], reading: Reading, site: Site, model: "FieldEmulator | None"
+        self, design: Sequence[str], reading: Reading, site: Site, model: "Surrogate | None"
     ) -> tuple["Paired", Sequence[str]]:
         from dask_svecchia.fields.pairs import Paired
         from dask_svecchia.fields.source import open_path
@@ -115,7 +115,7 @@ class Fields:
         given = dict(reading.given)
         columns = given.pop("outputs", None)
         if self.path in design:
-            labels = model._flat_basis().labels if model and "inputs" in given else None
+            labels = model.outputs.labels if model and "inputs" in given else None
             both = Reading(given).runs(design, site, outputs=columns or labels)
             if len(both.outputs) < 2:
                 raise InputError(

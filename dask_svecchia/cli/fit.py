@@ -7,7 +7,6 @@ import click
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.fields import Fields
-from dask_svecchia.cli.outcome import described
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
@@ -60,16 +59,16 @@ def command(
             runs = paired.runs
             emulator.fit(paired, executor=site.executor)
         else:
-            from dask_svecchia.estimators.emulator import FittableEmulator
+            from dask_svecchia.estimators.emulator import Emulator
 
-            emulator, runs = FittableEmulator(**settings, **site.settings), reading.runs(data, site)
+            emulator, runs = Emulator(**settings, **site.settings), reading.runs(data, site)
             console.notes(runs.notes)
             failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
         if failed and (path := local_path(model)).exists():  # a part must not replace the whole
             model = str(path.with_stem(f"{path.stem}-partial"))
             check_destination(model, "model", overwrite=overwrite, sources=sources)
         emulator.save(model, overwrite=overwrite, executor=site.executor)
-        summary, found = described(emulator, verbose)
+        summary, found = emulator.as_surrogate().described(verbose)
     facts = {"model": model, **found, "failed": failed, "notes": runs.notes}
     console.result(f"{summary}\n\nSaved the model to {model}", facts)
     if failed:

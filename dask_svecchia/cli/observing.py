@@ -12,8 +12,8 @@ from dask_svecchia.cli.values import WHOLE
 
 if TYPE_CHECKING:
     from dask_svecchia.studies.calibration.match import Match
-    from dask_svecchia.studies.calibration.members import Model
     from dask_svecchia.studies.calibration.posterior import Posterior
+    from dask_svecchia.surrogate.surrogate import Surrogate
 
 REPORT = "report.html"
 _SHOWN = 30
@@ -61,18 +61,8 @@ def model_paths(arguments: Sequence[str]) -> dict[str, str]:
     return named
 
 
-def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Model"]:
-    from dask_svecchia.estimators.fields import FieldEmulator
-    from dask_svecchia.storage.manifest import stored_kind
-
-    def load(path: str) -> "Model":
-        if stored_kind(path) != "fields":
-            return site.load(path)
-        fields = FieldEmulator.load(path)
-        fields.model_.set_params(**site.settings)
-        return fields
-
-    return {name: load(path) for name, path in paths.items()}
+def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Surrogate"]:
+    return {name: site.load(path) for name, path in paths.items()}
 
 
 def check_folder(out: str, sources: Sequence[Any], overwrite: bool) -> None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from dask_svecchia.execution.executor import Executor
     from dask_svecchia.storage.scratch import DiskScratch
+    from dask_svecchia.surrogate.surrogate import Surrogate
 
 
 class Site(NamedTuple):
@@ -25,23 +26,11 @@ class Site(NamedTuple):
         """The estimator's parameters that say where it runs."""
         return {"n_jobs": self.executor.threads, "work_dir": self.scratch.folder}
 
-    def load(self, path: str | Path, **settings: Any) -> Any:
-        """Open a saved model of either kind to run here, with any of its settings changed."""
-        from dask_svecchia.estimators.regressor import load
-        from dask_svecchia.storage.manifest import stored_kind
+    def load(self, path: str | Path, **settings: Any) -> "Surrogate":
+        """Open a saved model to run here, with any of its settings changed."""
+        from dask_svecchia.estimators.loading import load_surrogate
 
-        if stored_kind(path) != "fields":
-            return load(path).set_params(**settings, **self.settings)
-        from dask_svecchia.estimators.fields import FieldEmulator
-
-        fields = FieldEmulator.load(path)
-        fields.model_.set_params(**settings, **self.settings)
-        return fields
-
-
-def processes_of(emulator: Any) -> Any:
-    """The `ScaledVecchia` that a model is, or that emulates its fields' components."""
-    return getattr(emulator, "model_", emulator)
+        return load_surrogate(path, **settings, **self.settings)
 
 
 @dataclass(frozen=True)

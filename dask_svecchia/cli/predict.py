@@ -7,7 +7,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement, processes_of
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE, names
 
@@ -64,8 +64,8 @@ def command(
     kept = kept_in_files(data, names(keep), **reading.given) if keep else {}
     check_output(out, "predictions", columns=[*kept], overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
-        emulator = _load(model, **settings, **site.settings)
-        queries = reading.queries(data, processes_of(emulator), site)
+        emulator = site.load(model, **settings)
+        queries = reading.queries(data, emulator, site)
         notes = list(queries.notes)
         if samples > 0 and not joint:
             notes.append("Samples are independent from row to row; --joint correlates them.")
@@ -97,20 +97,9 @@ def command(
             "rows": rows,
             "outside": outside,
             "outside_in": inputs,
-            "outputs": getattr(emulator, "outputs_", None) or [emulator.basis_.mean.name],
+            "outputs": emulator.outputs.names,
             "joint": joint,
             "samples": samples,
             "notes": notes,
         },
     )
-
-
-def _load(model: str, **settings: Any) -> Any:
-    from dask_svecchia.storage.manifest import stored_kind
-    from dask_svecchia.surrogate.surrogate import load_to_predict
-
-    if stored_kind(model) != "fields":
-        return load_to_predict(model, **settings)
-    from dask_svecchia.fields.surrogate import load_fields_to_predict
-
-    return load_fields_to_predict(model, **settings)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dask_svecchia.storage.places import Place
     from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.storage.scratch import Scratch
-    from dask_svecchia.surrogate.surrogate import FittedEmulator
+    from dask_svecchia.surrogate.surrogate import Surrogate
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _HELD_BYTES = 2**24  # files up to this size are read into memory
@@ -56,18 +56,17 @@ class Reading:
             paths, shelf=self.scratch(paths, site), executor=site.executor, **{**more, **self.given}
         )
 
-    def queries(self, paths: Sequence[str], model: "FittedEmulator", site: Site) -> "Dataset":
+    def queries(self, paths: Sequence[str], model: "Surrogate", site: Site) -> "Dataset":
         """Open the rows at which `model` is to predict."""
         from dask_svecchia.storage.datasets import open_queries
-        from dask_svecchia.storage.pieces import constant_inputs
 
         return open_queries(
             paths,
-            model.inputs_,
-            outputs=model.outputs_,
-            by_name=hasattr(model, "feature_names_in_"),
-            constants=constant_inputs(model.inputs_, model.bounds_),
-            categories=model._categories,
+            model.inputs.names,
+            outputs=model.outputs.processes,
+            by_name=model.inputs.named,
+            constants=model.inputs.constants,
+            categories=model.inputs.categories,
             scratch=self.scratch(paths, site),
             executor=site.executor,
             **self.given,
@@ -81,13 +80,13 @@ class Reading:
         return site.scratch if site.executor.remote or large else MEMORY
 
 
-def columns_of(model: "FittedEmulator") -> dict[str, Any]:
+def columns_of(model: "Surrogate") -> dict[str, Any]:
     """The model's names, unless they say no more than that its inputs come first."""
     from dask_svecchia.storage.readers.table import numbered
     from dask_svecchia.storage.wanted import Wanted
 
-    wanted = Wanted(model.inputs_, {}, model._categories)
-    if hasattr(model, "feature_names_in_") or model.inputs_ != numbered("x", len(model.inputs_)):
-        names = {"inputs": model.inputs_, "outputs": model.outputs_}
+    wanted = Wanted(model.inputs.names, {}, model.inputs.categories)
+    if model.inputs.named or model.inputs.names != numbered("x", len(model.inputs.names)):
+        names = {"inputs": model.inputs.names, "outputs": model.outputs.processes}
         return names | {"categorical": wanted.texts, "optional": wanted.optional}
     return {"categorical": wanted.texts or None}

@@ -80,7 +80,7 @@ def command(
             elif test:
                 runs = reading.runs(test, site, **columns_of(emulator))
                 console.notes(runs.notes)
-            for warning in _warnings(emulator):
+            for warning in emulator.warnings:
                 console.warn(warning)
             verdicts = write_report(
                 emulator,
@@ -99,9 +99,3 @@ def command(
         for name, verdict in verdicts.items()
     }
     console.result("\n".join([*lines, f"Wrote {out}"]), {"path": out, "outputs": facts})
-
-
-def _warnings(emulator: Any) -> list[str]:
-    if hasattr(emulator, "basis_"):
-        return emulator.summary().facts["warnings"]
-    return [warning for fit in emulator.fits_ for warning in fit.warnings]

@@ -7,7 +7,7 @@ import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.placement import Placement, processes_of
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.values import WHOLE
 from dask_svecchia.errors import InputError
 
@@ -67,11 +67,8 @@ def command(
         _check_maps(model, maps, overwrite)
     with placement.open(out) as site:
         emulator, tables = site.load(model), {}
-        inner = processes_of(emulator)
-        ends = zip(inner.inputs_, inner.bounds_, strict=True)
-        fixed = (
-            name for name, (low, high) in ends if low == high and name not in inner.categories_
-        )
+        levelled = {emulator.inputs.names[each.input] for each in emulator.inputs.categories}
+        fixed = (name for name in emulator.inputs.constants if name not in levelled)
         if constant := ", ".join(fixed):
             console.notes([f"Constant in every run, so their effects are unknown: {constant}."])
         shared: dict[str, Any] = {"bounds": bounds, "distributions": distributions}
@@ -81,8 +78,10 @@ def command(
         if curves is not None:
             tables[curves] = study.main_effects(emulator, **shared)
         if maps is not None:
+            from dask_svecchia.studies.sensitivity.maps import sobol_maps
+
             del request["level"]
-            cells = emulator.sobol_maps(**shared, **request)
+            cells = sobol_maps(emulator, **shared, **request)
             with replacing(maps, "page", overwrite=overwrite, recognize=_holds_maps) as file:
                 cells.to_netcdf(file, engine="h5netcdf")
     for path, table in tables.items():

@@ -158,7 +158,7 @@ def flag(name: str, inherited: bool) -> Callable[[Any], Any]:
 def _defaults() -> dict[str, Any]:
     """Read from the estimator's source, since importing it would hold up the help for seconds."""
     source = ast.parse((Path(__file__).parents[1] / "estimators/emulator.py").read_bytes())
-    estimator = next(n for n in source.body if getattr(n, "name", None) == "FittableEmulator")
+    estimator = next(n for n in source.body if getattr(n, "name", None) == "Emulator")
     given = next(n for n in ast.walk(estimator) if isinstance(n, ast.FunctionDef)).args
     pairs = zip(given.kwonlyargs, given.kw_defaults, strict=True)
     return {each.arg: ast.literal_eval(default) for each, default in pairs if default}

@@ -6,7 +6,7 @@ import click
 
 from dask_svecchia.cli import domain, options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.placement import Placement, processes_of
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
@@ -48,9 +48,10 @@ def command(
     sources = [model, *(reading.sources(pending) if pending else ())]
     with placement.open(out) as site:
         emulator = site.load(model)
-        inner = processes_of(emulator)
-        check_output(out, "table", columns=inner.inputs_, overwrite=overwrite, sources=sources)
-        request["pending"] = reading.queries(pending, inner, site) if pending else None
+        check_output(
+            out, "table", columns=emulator.inputs.names, overwrite=overwrite, sources=sources
+        )
+        request["pending"] = reading.queries(pending, emulator, site) if pending else None
         runs = suggest_runs(emulator, random_state=seed, executor=site.executor, **request)
     console.notes(notes := runs.attrs["notes"])
     write_table(runs, out, overwrite)

@@ -7,8 +7,7 @@ import click
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.fields import Fields
-from dask_svecchia.cli.outcome import described
-from dask_svecchia.cli.placement import Placement, processes_of
+from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading, columns_of
 
 
@@ -52,27 +51,25 @@ def command(
         out, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
     )
     with placement.open(out) as site:
-        emulator = site.load(model, **settings)
+        from dask_svecchia.estimators.loading import load_changed
+
+        emulator = load_changed(model, **settings, **site.settings)
+        before = emulator.as_surrogate()
         if fields.path:
-            new: Any = fields.open(data, reading, site, console, emulator)
+            new: Any = fields.open(data, reading, site, console, before)
             runs = new.runs
         else:
-            new = runs = reading.runs(data, site, **columns_of(emulator))
+            new = runs = reading.runs(data, site, **columns_of(before))
             console.notes(runs.notes)
-        before = _repeats(emulator)
         emulator.update(new, refit=refit, executor=site.executor)
-        if (repeats := _repeats(emulator) - before) >= runs.size:
+        if (repeats := emulator.as_surrogate().repeats - before.repeats) >= runs.size:
             console.warn(
                 f"All {repeats:,} new runs are at inputs that the model already had. Were they "
                 "added before? Exact copies count once, unless the nugget is fixed."
             )
         emulator.save(out, overwrite=overwrite, executor=site.executor)
-        summary, found = described(emulator, verbose)
+        summary, found = emulator.as_surrogate().described(verbose)
     console.result(
         f"{summary}\n\nAdded {counted(runs.size, 'run')}, and saved the model to {out}",
         {"model": out, "added": runs.size, **found, "notes": runs.notes},
     )
-
-
-def _repeats(emulator: Any) -> int:
-    return max(fit.record.repeats for fit in processes_of(emulator).fits_)

@@ -1,30 +1,41 @@
-"""Fitting, updating and saving, without scikit-learn, which is slow to import."""
+"""Fitting, predicting and saving, without scikit-learn, which is slow to import."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import InputError, warn
+from dask_svecchia.classify.failures import KnownFailures
+from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.estimators import model_format
+from dask_svecchia.estimators.base import Predicting
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fit.adding_runs import add_runs
-from dask_svecchia.fit.driver import fit_all
+from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings, named_categories
+from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.placement import executor_for, scratch_for
-from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.places import Place
-from dask_svecchia.surrogate.surrogate import FittedEmulator
+from dask_svecchia.predict.extrapolation import warn_lopsided
+from dask_svecchia.predict.joint import JointLaw, JointLaws
+from dask_svecchia.storage.memory import as_runs, runs_like
+from dask_svecchia.storage.model import read_model, write_model
+from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.summary.facts import Summary, estimates, standard_errors
+from dask_svecchia.surrogate.inputs import Inputs, in_order
+from dask_svecchia.surrogate.outputs import Outputs
+from dask_svecchia.surrogate.surrogate import Surrogate, Usage
+
+Ends = tuple[float | None, float | None]
 
 
-class FittableEmulator(FittedEmulator):
+class Emulator(Predicting):
     """A `ScaledVecchia` but for scikit-learn's methods. That class describes the settings."""
 
-    _warns = True  # a model of fields chooses which of its components' warnings to pass on
+    kind: ClassVar[str] = "model"
 
     def __init__(
         self,
@@ -48,7 +59,7 @@ class FittableEmulator(FittedEmulator):
         max_iter: int = 40,
         cell_size: int | None = None,
         work_dir: str | Path | None = None,
-        output_bounds: tuple[float | None, float | None] | None = None,
+        output_bounds: Ends | Mapping[str, Ends] | None = None,
         failed_values: ArrayLike | None = None,
         effort: str = "standard",
         categorical: str | Sequence[str | int] | None = "auto",
@@ -113,6 +124,8 @@ class FittableEmulator(FittedEmulator):
             Where to run, here and in the other methods. By default it is an active
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
+        from dask_svecchia.fit.driver import fit_all
+
         named = named_categories(self.get_params())
         runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
         settings = Settings.checked(self.get_params(), runs)
@@ -139,52 +152,156 @@ class FittableEmulator(FittedEmulator):
         If the runs widen an input that was constant or idle, or bring a new level, the model
         is fitted afresh.
         """
-        old = self._fitted()[0].process.cells.dataset
-        runs = self._like_runs(X, y, True, noise=noise, groups=groups, work_dir=self.work_dir)
+        from dask_svecchia.fit.adding_runs import add_runs
+
+        old = self.as_surrogate().runs
+        runs = runs_like(old, X, y, None, noise=noise, groups=groups, work_dir=self.work_dir)
         settings = Settings.checked(self.get_params(), old)
         if settings.trend.form != self.fits_[0].parameters.trend.form:
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
         scratch = scratch_for(self.work_dir, executor, old, runs)
-        return self._adopt(add_runs(self.fits_, runs, settings, refit, executor, scratch))._warn()
+        return self._adopt(
+            add_runs(self.fits_, runs, settings, refit, executor, scratch), self._outputs.flat
+        )._warn()
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        *,
+        noise: bool = True,
+        grouped: bool = False,
+        executor: Executor | None = None,
+    ) -> Any:
+        """The mean at each row of `X`, and perhaps its standard deviation; each shaped like `y`.
+
+        Parameters
+        ----------
+        X : (n, inputs)
+            Of any kind that `fit` takes. Named columns are matched by name.
+        return_std : bool
+        noise : bool
+            Whether the deviation is that of a new run, or of the process without noise.
+        grouped : bool
+            Let all queries nearest to one run share a conditioning set. This is many times faster
+            when queries far outnumber runs. A row's answer still depends on no other row.
+        """
+        laws = self.as_surrogate().marginals(X, noise, grouped, executor, return_std)
+        warn_lopsided(laws)
+        mean = self._outputs.by_process([law.mean for law in laws], 1)
+        return (
+            (mean, self._outputs.by_process([law.std for law in laws], 1)) if return_std else mean
+        )
+
+    def predict_marginals(
+        self, X: Any, *, noise: bool = True, grouped: bool = False, executor: Executor | None = None
+    ) -> Marginals | list[Marginals]:
+        """Each row's whole law, with quantiles and scores; a list for several outputs."""
+        laws = self.as_surrogate().marginals(X, noise, grouped, executor)
+        return laws[0] if self._outputs.flat else laws
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, noise: bool = True, executor: Executor | None = None
+    ) -> tuple[Floats, Floats]:
+        """The ends of each row's central interval. Through a warped output it is not symmetric."""
+        laws = self.as_surrogate().marginals(X, noise, executor=executor)
+        low, high = zip(*(law.interval(level) for law in laws), strict=True)
+        return self._outputs.by_process(low, 1), self._outputs.by_process(high, 1)
+
+    def predict_joint(
+        self, X: Any, *, noise: bool = True, executor: Executor | None = None
+    ) -> JointLaw | JointLaws:
+        """The joint law of the rows of `X`, with `mean`, `std`, `sample` and `linear`."""
+        predictor, queries = self.as_surrogate().asked(X, executor, joint=True)
+        laws = predictor.joint(queries, noise)
+        return laws[0] if self._outputs.flat else laws
+
+    def predict_gradient(self, X: Any, *, executor: Executor | None = None) -> Floats:
+        """The mean's derivatives, (n, inputs) or (n, outputs, inputs), with neighbours fixed."""
+        return self.as_surrogate().gradient(X, executor)  # type: ignore[no-any-return]
+
+    def predict_noise(self, X: Any, *, executor: Executor | None = None) -> Floats:
+        """The deviation of one run about the mean response at each row, shaped like `y`.
+
+        It is the simulator's own scatter, which more runs would not lower. The emulator's error is
+        the deviation that `predict` gives with ``noise=False``.
+        """
+        predictor, queries = self.as_surrogate().asked(X, executor)
+        return self._outputs.by_process([*predictor.noises(queries).T], 1)  # type: ignore[no-any-return]
+
+    def summary(self) -> Summary:
+        """Held-out error and coverage, noise, relevance, and what was chosen. Print it."""
+        return Summary.of(self.as_surrogate().fits)
+
+    def as_surrogate(self) -> Surrogate:
+        """The fitted model as studies see it. That class is internal."""
+        self._check_fitted("fits_")
+        drops = self.drop_failed or self.failed_values is not None
+        sizes, place = (self.m_predict, self.cell_size), (self.n_jobs, self.work_dir)
+        usage = Usage(*sizes, *place, drops, self.calibration is not None)
+        return Surrogate(self._inputs, self._outputs, self._known_failures, usage)
 
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
     ) -> None:
         """Write one self-contained Zarr store. It replaces a model, or with `overwrite` a file."""
-        from dask_svecchia.storage.model import read_model, write_model
-
-        cells = self._fitted()[0].process.cells.dataset
-        executor = executor or executor_for(self.n_jobs, cells)
-        stored = model_format.to_store(self.fits_, settings=self._storable(), flat=self._flat)
-        if classifier := self._failures(executor).classifier:
+        model = self.as_surrogate()
+        cells, executor, settings = (
+            model.runs,
+            model.placed(executor),
+            model_format.storable(self.get_params(), self.fits_),
+        )
+        stored = model_format.to_store(self.fits_, settings=settings, flat=self._outputs.flat)
+        if classifier := model.failures(executor).classifier:
             from dask_svecchia.classify.stored import to_arrays
 
             stored = stored._replace(failures=to_arrays(classifier))
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
             fits = model_format.from_store(read_model(path), self.trend, executor)
-            self._adopt(fits, failures=stored.failures)
+            self._adopt(fits, self._outputs.flat, stored.failures)
 
-    def _storable(self) -> dict[str, Any]:
-        """The settings, without those that belong to this machine or cannot be written down."""
-        settings = self.get_params()
-        del settings["n_jobs"], settings["work_dir"]
-        form = self.fits_[0].parameters.trend.form
-        settings["trend"] = None if callable(form) else form
-        for name in ("ranges", "failed_values"):
-            if settings[name] is not None:
-                settings[name] = np.asarray(settings[name], float)
-        if not isinstance(settings["categorical"], str | None):
-            settings["categorical"] = np.ravel(np.array(settings["categorical"], object)).tolist()
-        if settings["output_bounds"] is not None:
-            settings["output_bounds"] = tuple(settings["output_bounds"])
-        if not isinstance(settings["random_state"], int | np.integer):
-            settings["random_state"] = None
-        return settings
+    @classmethod
+    def load(cls, path: Name, *, trend: Callable[[Floats], Any] | None = None) -> Self:
+        """Open a saved model of numbers. See `load`."""
+        try:
+            stored = read_model(path)
+            settings = model_format.settings_from(stored.content["settings"])
+            if settings["trend"] is None and not callable(trend):
+                raise InputError(
+                    f"{path} was fitted with a callable trend, which is not stored; pass it "
+                    "again, as load(path, trend=f)."
+                )
+            if settings["trend"] is not None and trend is not None:
+                raise InputError(f"{path} has a {settings['trend']} trend; leave out trend.")
+            settings["trend"] = settings["trend"] or trend
+            executor = executor_for(-1, stored.cells)
+            fits = model_format.from_store(stored, settings["trend"], executor)
+            flat = stored.content["flat"]
+        except (KeyError, TypeError) as error:
+            raise StoreError(
+                f"{path} has a damaged manifest ({error}); copy or fit it again."
+            ) from error
+        if trend is not None:
+            model_format.check_trend(fits)
+        return cls(**settings)._adopt(fits, flat, stored.failures)
 
-    def _warn(self) -> Self:
-        for fit in self.fits_ if self._warns else ():
-            for message in fit.warnings:
-                warn(message)
+    def _adopt(self, fits: Sequence[Fit], flat: bool, failures: Any = None) -> Self:
+        runs, self.fits_ = fits[0].process.cells.dataset, tuple(fits)
+        self._inputs, self._outputs = Inputs.of(fits), Outputs(self.fits_, runs.outputs, flat)
+        self._known_failures = KnownFailures(self.fits_, failures)
+        self.inputs_, self.outputs_, self.bounds_ = runs.inputs, runs.outputs, self._inputs.bounds
+        self.n_features_in_ = len(runs.inputs)
+        self.__dict__.pop("feature_names_in_", None)
+        if runs.named:
+            self.feature_names_in_ = np.array(runs.inputs, object)
+        self.categories_ = {
+            runs.inputs[c.input]: in_order(c, fits) for c in self._inputs.categories
+        }
+        values, errors = (list(map(f, fits)) for f in (estimates, standard_errors))
+        stacked = partial(self._outputs.by_process, axis=0)
+        for name in values[0]:
+            setattr(self, f"{name}_", stacked([each[name] for each in values]))
+        self.standard_errors_ = {name: stacked([e[name] for e in errors]) for name in errors[0]}
         return self

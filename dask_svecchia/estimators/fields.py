@@ -1,36 +1,37 @@
 """An emulator of a whole curve or map."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
-from dask_svecchia.errors import InputError, StoreError, warn
-from dask_svecchia.estimators.regressor import ScaledVecchia, load
+from dask_svecchia.errors import InputError, StoreError, silenced, warn
+from dask_svecchia.estimators.base import Predicting
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields import store
 from dask_svecchia.fields.basis import compress_source
-from dask_svecchia.fields.checks import Check, Kept
+from dask_svecchia.fields.checks import Kept
 from dask_svecchia.fields.components import leverage
-from dask_svecchia.fields.pairs import Paired, require_complete
-from dask_svecchia.fields.summary import FieldSummary, major
-from dask_svecchia.fields.surrogate import FittedFields
-from dask_svecchia.fit.settings import Settings, named_categories
+from dask_svecchia.fields.modes import flattened, matching, projected
+from dask_svecchia.fields.pairs import Paired, check_bounds, require_complete
+from dask_svecchia.fields.summary import FieldSummary
+from dask_svecchia.fields.surrogate import FieldSurrogate
+from dask_svecchia.fit.settings import Settings, named_categories, output_bounds
 from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing
-from dask_svecchia.storage.manifest import begin_store, read_manifest, write_manifest
-from dask_svecchia.storage.memory import as_runs
-from dask_svecchia.storage.places import Place
-from dask_svecchia.studies.domain import position
-from dask_svecchia.studies.sensitivity import maps as indices
+from dask_svecchia.storage.manifest import begin_store
+from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.studies.sensitivity.maps import sobol_maps
 
 _STRANGE = 4.0  # times the stated truncation variance, for new runs that the components miss
 
 
-class FieldEmulator(FittedFields, Displayed, BaseEstimator):
+class FieldEmulator(Predicting, Displayed, BaseEstimator):
     """Principal components of the outputs, each emulated by a process of its own.
 
     With mₖ and vₖ the predicted mean and variance of score k, a cell has the mean μ + Σ mₖ φₖ and
@@ -39,7 +40,8 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
     Parameters
     ----------
     emulator : ScaledVecchia, optional
-        The settings for the components. It is copied, and not fitted itself.
+        The settings for the components. It is copied, and not fitted itself. Its `output_bounds`
+        hold for every cell.
     components, explained, standardize, mask_gaps
         As in `compress`.
 
@@ -57,7 +59,7 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
     0.75
     """
 
-    _warns = True
+    kind: ClassVar[str] = "fields"
 
     def __init__(
         self,
@@ -96,24 +98,29 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
             As in `ScaledVecchia.fit`.
         """
         model = ScaledVecchia() if self.emulator is None else clone(self.emulator)
-        if model.output_bounds is not None or model.failed_values is not None:
+        if model.failed_values is not None or isinstance(model.output_bounds, Mapping):
             raise InputError(
-                "A model of fields emulates their components, which output_bounds and "
-                "failed_values do not describe; leave them out, and put NaN for failed values."
+                "A model of fields emulates their components, which failed_values and bounds by "
+                "output do not describe; put NaN for failed values, and give one pair of bounds."
             )
+        bounds: Any = None if model.output_bounds is None else output_bounds(model.output_bounds)
+        model.output_bounds = None
         named = named_categories(model.get_params())
         data = Paired.of(X, fields, variable, dim, groups, model.work_dir, named)
         Settings.checked(model.get_params(), data.runs)
         executor = executor or data.executor(model.n_jobs)
+        check_bounds(data.source, output_bounds(bounds), executor)
         basis, labelled = compress_source(
             data.source, self.components, self.explained, self.standardize, self.mask_gaps, executor
         )
         scores = require_complete(labelled.to_numpy(), model.drop_failed)
-        model._warns = False
-        model.fit(data.scored(scores, executor), executor=executor)
-        self.model_, self.basis_ = model, basis
+        with silenced():  # most components matter too little to be warned of
+            model.fit(data.scored(scores, executor), executor=executor)
+        self.model_, self.basis_, self._bounds = model, basis, bounds
         pulls = leverage(scores, np.nansum(scores**2, axis=0), np.isfinite(scores[:, 0]).sum())
-        self._kept: Kept | None = Kept.of(model.fits_, basis._flat, data.source, pulls, executor)
+        self._kept: Kept | None = Kept.of(
+            model.fits_, flattened(basis), data.source, pulls, executor
+        )
         return self._warn()
 
     def update(
@@ -131,14 +138,15 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
 
         The components stay as they are, and the truncation error follows all the runs.
         """
-        model, basis = self._fitted(), self.basis_
+        before, model, basis = self.as_surrogate(), self.model_, self.basis_
         data = Paired.of(X, fields, variable, dim, groups, model.work_dir)
-        executor, flat = executor or data.executor(model.n_jobs), basis._flat
-        labelled, squares = basis._projected(basis._matching(data.source), executor)
-        scores, old = require_complete(labelled.to_numpy(), model.drop_failed), model.fits_[0]
-        first = 1 + max(int(piece.load().row.max()) for piece in old.process.cells.dataset.pieces)
-        model._warns = False
-        model.update(data.scored(scores, executor), refit=refit, executor=executor)
+        executor, flat = executor or data.executor(model.n_jobs), flattened(basis)
+        check_bounds(matching(basis, data.source), before.outputs.bounds, executor)
+        labelled, squares = projected(basis, data.source, executor)
+        scores = require_complete(labelled.to_numpy(), model.drop_failed)
+        first = 1 + max(int(piece.load().row.max()) for piece in before.runs.pieces)
+        with silenced():
+            model.update(data.scored(scores, executor), refit=refit, executor=executor)
         added, weights = np.isfinite(scores[:, 0]).sum(), flat.scale**-2.0
         # Some slack, since an exact basis leaves only rounding.
         stated = flat.truncation @ weights + 1e-12 * np.nanmean(np.nan_to_num(scores) ** 2)
@@ -147,17 +155,44 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
                 "The new fields have shapes that the components lack, so the error bars have "
                 "widened; fit afresh to all the runs to find components for them."
             )
-        pooled = (old.record.runs * flat.truncation + squares) / (old.record.runs + added)
-        self.basis_ = replace(
-            basis, truncation_variance=basis._unflattened(pooled).rename(flat.name)
-        )
+        pooled = (before.size * flat.truncation + squares) / (before.size + added)
+        self.basis_ = replace(basis, truncation_variance=flat.unflattened(pooled).rename(flat.name))
         new = Kept.of(model.fits_, flat, data.source, np.zeros(len(scores)), executor, first)
         self._kept = self._kept.joined(new, model.fits_, flat) if self._kept else new
         return self._warn()
 
+    def predict(
+        self,
+        X: Any,
+        *,
+        lazy: bool = False,
+        noise: bool = True,
+        grouped: bool = False,
+        executor: Executor | None = None,
+    ) -> xr.Dataset:
+        """The fields at each row of `X`, as NAME_mean and NAME_std along "run".
+
+        Parameters
+        ----------
+        X, noise, grouped, executor
+            As in `ScaledVecchia.predict`. The truncation error is included even without `noise`.
+        lazy : bool
+            Predict only the scores now, and give Dask arrays that expand them when asked.
+        """
+        return self.as_surrogate().predict(X, lazy, noise, grouped, executor)
+
+    def predict_gradient(self, X: Any, *, executor: Executor | None = None) -> xr.DataArray:
+        """The derivatives of each cell's mean, along "run", the field's dimensions and "input"."""
+        return self.as_surrogate().gradient(X, executor)
+
+    def as_surrogate(self) -> FieldSurrogate:
+        """The fitted model as studies see it. That class is internal."""
+        self._check_fitted("model_")
+        return FieldSurrogate.over(self.model_, self.basis_, self._kept, self._bounds)
+
     def summary(self) -> FieldSummary:
         """The components, and the held-out error and coverage of whole fields. Print it."""
-        return FieldSummary.of(self._fitted().fits_, self.basis_, self._check())
+        return self.as_surrogate().summary()
 
     def sobol_maps(self, **request: Any) -> xr.Dataset:
         """The `first_order` and `total` index of each `input` in each cell.
@@ -165,56 +200,31 @@ class FieldEmulator(FittedFields, Displayed, BaseEstimator):
         The arguments are those of `sobol_indices`, but for `level`. That function gives the mean
         of these maps, weighted by each cell's variance.
         """
-        return indices.sobol_maps(self, **request)
+        return sobol_maps(self.as_surrogate(), **request)
 
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
     ) -> None:
-        """Write one self-contained Zarr store, which `FieldEmulator.load` opens."""
-        model, settings = self._fitted(), self.get_params(deep=False)
+        """Write one self-contained Zarr store, which `load` opens."""
+        self._check_fitted("model_")
+        settings = self.get_params(deep=False)
         del settings["emulator"]
         plain = {name: np.asarray(value).item() for name, value in settings.items()}
         with replacing(path, "fields", overwrite=overwrite) as new:
             begin_store(new, "fields")
-            store.write_basis(new / store.BASIS, self.basis_)
-            if self._kept:
-                store.write_kept(new / store.KEPT, self._kept)
-            model.save(new / store.MODEL, executor=executor)
-            write_manifest(new, "fields", store.VERSION, settings=plain, kept=bool(self._kept))
+            self.model_.save(new / store.MODEL, executor=executor)
+            store.write_fields(
+                new, store.StoredFields(plain, self.basis_, self._kept, self._bounds)
+            )
 
     @classmethod
-    def load(cls, path: str | Path, *, trend: Any = None) -> Self:
+    def load(cls, path: Name, *, trend: Any = None) -> Self:
         """Open a saved emulator, which predicts as it did. `trend` is as in `load`."""
-        manifest, place = read_manifest(path, "fields", store.VERSION), Place.of(path)
-        model = load(place / store.MODEL, trend=trend)
+        stored = store.read_fields(path)
+        model = ScaledVecchia.load(Place.of(path) / store.MODEL, trend=trend)
         try:
-            self = cls(clone(model), **manifest["settings"])
-        except (KeyError, TypeError) as error:
+            self = cls(clone(model).set_params(output_bounds=stored.bounds), **stored.settings)
+        except TypeError as error:
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
-        self.model_, self.basis_ = model, store.read_basis(place / store.BASIS)
-        self._kept = store.read_kept(place / store.KEPT) if manifest.get("kept") else None
-        return self
-
-    def _check(self) -> Check | None:
-        if not (self._kept and len(self._kept.row)):
-            return None
-        return Check.held_out(self.model_.fits_, self._flat_basis(), self._kept)
-
-    def _cell_model(self, label: str | None, executor: Executor | None) -> ScaledVecchia:
-        """An emulator of one cell, fitted to the runs as the components give them."""
-        flat, data = self._flat_basis(), self.model_.fits_[0].process.cells.dataset
-        if label is None:
-            raise InputError(
-                f"The model is of fields; name a cell, such as {flat.labels[0]!r}, with output= "
-                "(--output)."
-            )
-        k, runs = position(flat.labels, label, "cell"), data.load()
-        cell = as_runs(runs.x, flat.mean[k] + runs.y @ flat.modes[:, k], groups=runs.group)
-        cell = replace(cell, categories=self.model_.fits_[0].process.cells.dataset.categories)
-        cell = replace(cell, inputs=data.inputs, outputs=(flat.labels[k],), named=data.named)
-        return clone(self.model_).fit(cell, executor=executor)
-
-    def _warn(self) -> Self:
-        for message in major(self.model_.fits_, self._flat_basis(), "warnings") * self._warns:
-            warn(message)
+        self.model_, (_, self.basis_, self._kept, self._bounds) = model, stored
         return self

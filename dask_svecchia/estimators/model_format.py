@@ -1,6 +1,6 @@
 """Fits as the plain numbers and text of a model store, and back, without changing a bit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -12,11 +12,15 @@ from dask_svecchia.estimators.migrations import MIGRATIONS
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.problem import HeldOut
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.settings import LATER_SETTINGS
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.storage.model import StoredModel
+from dask_svecchia.placement import PLACEMENT, executor_for
+from dask_svecchia.storage.model import StoredModel, read_model
+from dask_svecchia.storage.places import Name
+from dask_svecchia.summary.facts import Summary
 
 _HELD_OUT = ("row", "y", "location", "scale", "raised")  # the first columns; the inputs follow
 
@@ -83,3 +87,39 @@ def check_trend(fits: Sequence[Fit]) -> None:
             basis @ parameters.beta, probe
         ):
             raise InputError("This trend is not the one the model was fitted with; pass that one.")
+
+
+def storable(given: dict[str, Any], fits: Sequence[Fit]) -> dict[str, Any]:
+    """The settings, without those that belong to this machine or cannot be written down."""
+    settings = {name: value for name, value in given.items() if name not in PLACEMENT}
+    form, bounds = fits[0].parameters.trend.form, settings["output_bounds"]
+    settings["trend"] = None if callable(form) else form
+    for name in ("ranges", "failed_values"):
+        if settings[name] is not None:
+            settings[name] = np.asarray(settings[name], float)
+    if not isinstance(settings["categorical"], str | None):
+        settings["categorical"] = np.ravel(np.array(settings["categorical"], object)).tolist()
+    if isinstance(bounds, Mapping):  # users' names cannot be keys, since one may be "kind"
+        fitted = fits[0].process.cells.dataset.outputs
+        own = [(name, tuple(ends)) for name, ends in bounds.items() if name in fitted and ends]
+        settings["output_bounds"] = {"by_output": own}
+    elif bounds is not None:
+        settings["output_bounds"] = tuple(bounds)
+    if not isinstance(settings["random_state"], int | np.integer):
+        settings["random_state"] = None
+    return settings
+
+
+def settings_from(written: dict[str, Any]) -> dict[str, Any]:
+    """Undo `storable`, but for a callable trend."""
+    settings = LATER_SETTINGS | decode(written)
+    if isinstance(bounds := settings["output_bounds"], dict):
+        settings["output_bounds"] = dict(bounds["by_output"])
+    return settings
+
+
+def stored_summary(path: Name) -> Summary:
+    """That of a saved model, which needs no callable trend."""
+    stored = read_model(path)
+    trend = stored.content["settings"]["trend"] or "zero"
+    return Summary.of(from_store(stored, trend, executor_for(-1, stored.cells)))

@@ -1,17 +1,12 @@
 """The estimator, as scikit-learn knows one."""
 
-from collections.abc import Callable
-from typing import Any
-
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 
-from dask_svecchia.arrays import Floats
-from dask_svecchia.estimators.emulator import FittableEmulator
+from dask_svecchia.estimators.emulator import Emulator
 from dask_svecchia.notebook import Displayed
-from dask_svecchia.storage.places import Name
 
 
-class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, FittableEmulator):
+class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, Emulator):
     """The scaled Vecchia Gaussian process of Katzfuss, Guinness and Lawrence (2022).
 
     The covariance is variance × (M(r) + nugget × [same run]), with r = |(x − x′) / ranges| and
@@ -59,7 +54,7 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
         About how many runs a task holds at once. By default 262,144, or 32 MB if that is less.
     work_dir : path, optional
         Where the cells of data on disk go. Every worker must see it. By default it is temporary.
-    output_bounds : (low, high), optional
+    output_bounds : (low, high), or a dict of those by output, optional
         Limits that no output can pass, such as (0, 1) or (0, None). No mean, quantile or sample
         then passes them, and a pile of runs on one is modelled as a smooth surface cut off there.
     failed_values : number or numbers, optional
@@ -103,12 +98,3 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
     >>> mean.round(3), bool(std[0] < 1e-3)
     (array([1.497]), True)
     """
-
-
-def load(path: Name, *, trend: Callable[[Floats], Any] | None = None) -> ScaledVecchia:
-    """Open a saved model, which predicts bit for bit as it did.
-
-    A callable trend is not stored, so pass it again. A model of more than one cell reads its runs
-    from the store as it needs them, so the store must stay where it is.
-    """
-    return ScaledVecchia()._restore(path, trend)

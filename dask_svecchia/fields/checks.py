@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from dask_svecchia.fields.source import Source
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.model.marginals import Marginals
-from dask_svecchia.studies import scores
+from dask_svecchia.model.transforms import OutputMap
 
 _NUMBERS, _FEWEST, _MOST = 2**20, 8, 1000
 
@@ -98,6 +98,10 @@ class Check:
         x = fits[-1].held_out.x[places]
         return cls(flat, kept.row, x, kept.values, mean, flat.std(moments[1]))
 
+    def within(self, bounds: tuple[float, float]) -> "Check":
+        """With no mean past these."""
+        return replace(self, mean=self.mean.clip(*bounds))
+
     @cached_property
     def live(self) -> Mask:
         """The cells that vary, in training or here."""
@@ -116,7 +120,7 @@ class Check:
         """Of the live cells in turn, scaled. A cell that was thought constant is far too sure."""
         least = np.maximum(1e-3 * abs(self.errors), np.finfo(float).tiny)
         std = np.where(self.scaled(self.std) > 0, self.scaled(self.std), least)
-        return scores.normal(self.scaled(self.mean).ravel(), std.ravel())
+        return Marginals(self.scaled(self.mean).ravel(), std.ravel(), OutputMap(0.0, 1.0, 0.0, 1.0))
 
     def facts(self) -> dict[str, float]:
         """The error, the `spread` about the mean field, and the error of `truncation` alone."""

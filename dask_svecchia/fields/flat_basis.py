@@ -1,8 +1,9 @@
-"""How the components of a model of fields make its cells, as plain arrays for any study."""
+"""How the components of a model of fields make its cells, as plain arrays."""
 
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.model.marginals import Marginals
@@ -11,7 +12,7 @@ from dask_svecchia.model.marginals import Marginals
 class FlatBasis(NamedTuple):
     """The cells that are not masked, in the order of the flattened field."""
 
-    name: str
+    template: xr.DataArray  # the mean field, which is NaN where it is masked
     cells: Integers  # their places in it
     labels: tuple[str, ...]
     mean: Floats
@@ -19,6 +20,17 @@ class FlatBasis(NamedTuple):
     modes: Floats  # (components, cells)
     truncation: Floats  # the variance of what the components leave out
     shares: Floats  # (components,) of the scaled variance
+
+    @property
+    def name(self) -> str:
+        return str(self.template.name)
+
+    def unflattened(self, values: Floats, *dims: str) -> xr.DataArray:
+        """Values of the cells that are not masked, as fields along these leading dimensions."""
+        whole = np.full((*values.shape[:-1], self.template.size), np.nan)
+        whole[..., self.cells] = values
+        whole = whole.reshape(*values.shape[:-1], *self.template.shape)
+        return xr.DataArray(whole, self.template.coords, (*dims, *self.template.dims))
 
     def __call__(self, scores: Floats) -> Floats:
         """The cells of (..., components) scores."""

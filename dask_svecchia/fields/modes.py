@@ -55,24 +55,7 @@ class Basis:
         executor: Executor | None = None,
     ) -> xr.DataArray:
         """The (run, component) scores of further fields. A run that lacks a cell gets NaN."""
-        return self._projected(self._matching(as_source(fields, variable, dim)), executor)[0]
-
-    def _matching(self, source: Source) -> Source:
-        other, mean = source.template, self.mean
-        moved = [d for d in mean.indexes if d in other.indexes and not other[d].equals(mean[d])]
-        if other.shape != mean.shape or moved or (other.dims != mean.dims and other.indexes):
-            raise InputError(
-                f"These fields, {dict(other.sizes)}, are not on the grid of the basis, "
-                f"{dict(mean.sizes)}; give them its dimensions and coordinates, in its order."
-            )
-        return source
-
-    def _projected(self, source: Source, executor: Executor | None) -> tuple[xr.DataArray, Floats]:
-        """The scores of new runs, and each cell's sum of their squared residuals."""
-        flat, executor = self._flat, placed(source, executor)
-        centring = pca.Centring(flat.cells, flat.mean, flat.scale)
-        scores, squares = scored(source, centring, (flat.modes / flat.scale).T, None, 0, executor)
-        return scores, squares * flat.scale**2
+        return projected(self, matching(self, as_source(fields, variable, dim)), executor)[0]
 
     @cached_property
     def _flat(self) -> FlatBasis:
@@ -87,14 +70,7 @@ class Basis:
             for each in (mean, self.scale, self.modes, self.truncation_variance)
         )
         named, shares = tuple(labels[i] for i in cells), self.shares.to_numpy()
-        return FlatBasis(str(mean.name), cells, named, centre, scale, modes, truncation, shares)
-
-    def _unflattened(self, values: Floats, *dims: str) -> xr.DataArray:
-        """Values of the cells that are not masked, as fields along these leading dimensions."""
-        whole = np.full((*values.shape[:-1], self.mean.size), np.nan)
-        whole[..., self._flat.cells] = values
-        whole = whole.reshape(*values.shape[:-1], *self.mean.shape)
-        return xr.DataArray(whole, self.mean.coords, (*dims, *self.mean.dims))
+        return FlatBasis(mean, cells, named, centre, scale, modes, truncation, shares)
 
     def reconstruct(self, scores: Any) -> xr.DataArray:
         """The fields of (run, component) scores. They are lazy if the scores are."""
@@ -124,6 +100,32 @@ class Basis:
             output_dtypes=[float],
             dask_gufunc_kwargs={"output_sizes": dict(self.mean.sizes)},
         )
+
+
+def flattened(basis: Basis) -> FlatBasis:
+    return basis._flat
+
+
+def matching(basis: Basis, source: Source) -> Source:
+    """`source`, if its fields are on the grid of the basis."""
+    other, mean = source.template, basis.mean
+    moved = [d for d in mean.indexes if d in other.indexes and not other[d].equals(mean[d])]
+    if other.shape != mean.shape or moved or (other.dims != mean.dims and other.indexes):
+        raise InputError(
+            f"These fields, {dict(other.sizes)}, are not on the grid of the basis, "
+            f"{dict(mean.sizes)}; give them its dimensions and coordinates, in its order."
+        )
+    return source
+
+
+def projected(
+    basis: Basis, source: Source, executor: Executor | None
+) -> tuple[xr.DataArray, Floats]:
+    """The scores of new runs, and each cell's sum of their squared residuals."""
+    flat, executor = basis._flat, placed(source, executor)
+    centring = pca.Centring(flat.cells, flat.mean, flat.scale)
+    scores, squares = scored(source, centring, (flat.modes / flat.scale).T, None, 0, executor)
+    return scores, squares * flat.scale**2
 
 
 def _words(axis: xr.DataArray) -> list[str]:

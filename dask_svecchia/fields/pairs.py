@@ -12,7 +12,9 @@ import xarray as xr
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fields.source import Source, as_source, open_path
+from dask_svecchia.fields.modes import placed
+from dask_svecchia.fields.source import FieldBlock, Source, as_source, open_path
+from dask_svecchia.fit.settings import refuse_beyond
 from dask_svecchia.limits import check_memory
 from dask_svecchia.placement import executor_for
 from dask_svecchia.storage import schema
@@ -98,6 +100,18 @@ def require_complete(scores: Floats, drop_failed: bool) -> Floats:
             "pass emulator=ScaledVecchia(drop_failed=True) (--drop-failed)."
         )
     return scores
+
+
+def check_bounds(source: Source, bounds: tuple[float, float], executor: Executor) -> None:
+    """Refuse fields that pass the bounds that were given for them."""
+    if np.isfinite(bounds).any():
+        ends = np.array(placed(source, executor).map(_ends, source.blocks))
+        refuse_beyond(str(source.template.name), ends[:, 0].min(), ends[:, 1].max(), bounds)
+
+
+def _ends(block: FieldBlock) -> tuple[float, float]:
+    finite = np.isfinite(values := block.load())
+    return values.min(where=finite, initial=np.inf), values.max(where=finite, initial=-np.inf)
 
 
 def _inputs(piece: Piece) -> Runs:

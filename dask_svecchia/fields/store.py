@@ -1,17 +1,19 @@
-"""Zarr stores of a basis, and of predicted fields."""
+"""The Zarr store of a model of fields, but for its components' processes."""
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.fields.checks import Kept
 from dask_svecchia.fields.modes import Basis
+from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.storage.chunks import reporting_damage, strict_store
-from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.manifest import read_manifest, write_manifest
+from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.readers.conventions import with_dates
 
 VERSION = 1
@@ -22,28 +24,38 @@ _PARTS = [part.name for part in fields(Basis)]
 _PREFIX = "basis_"  # so that no coordinate of the user's has the name of a part
 
 
-def write_basis(store: Path, basis: Basis) -> None:
-    """Write a new store, coordinates and attributes included."""
+class StoredFields(NamedTuple):
+    settings: dict[str, Any]  # the `FieldEmulator`'s own
+    basis: Basis
+    kept: Kept | None
+    bounds: tuple[float | None, float | None] | None  # of every cell
+
+
+def write_fields(store: Path, stored: StoredFields) -> None:
+    """Finish a store that has been begun. Coordinates and attributes are kept."""
+    settings, basis, kept, bounds = stored
     dataset = xr.Dataset({_PREFIX + part: getattr(basis, part) for part in _PARTS})
-    write_dataset(store, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+    write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+    if kept:
+        arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
+        write_dataset(store / KEPT, xr.Dataset(arrays), compute=True)
+    entries = {"settings": settings, "kept": bool(kept), "bounds": encode(bounds)}
+    write_manifest(store, "fields", VERSION, **entries)
 
 
-def read_basis(store: Name) -> Basis:
-    """What `write_basis` wrote. Damage is an error."""
-    with reporting_damage(store):
-        dataset = _read(store)
-        return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
-
-
-def write_kept(store: Path, kept: Kept) -> None:
-    arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
-    write_dataset(store, xr.Dataset(arrays), compute=True)
-
-
-def read_kept(store: Name) -> Kept:
-    with reporting_damage(store):
-        dataset = _read(store)
-        return Kept(*(dataset[name].to_numpy() for name in Kept._fields))
+def read_fields(path: Name) -> StoredFields:
+    """Damage is an error."""
+    manifest, place, kept = read_manifest(path, "fields", VERSION), Place.of(path), None
+    if not isinstance(manifest.get("settings"), dict):
+        raise StoreError(f"{path} has a damaged manifest; copy or fit it again.")
+    with reporting_damage(place / BASIS):
+        dataset = _read(place / BASIS)
+        basis = Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
+    if manifest.get("kept"):
+        with reporting_damage(place / KEPT):
+            dataset = _read(place / KEPT)
+            kept = Kept(*(dataset[name].to_numpy() for name in Kept._fields))
+    return StoredFields(manifest["settings"], basis, kept, decode(manifest.get("bounds")))
 
 
 def _read(store: Name) -> xr.Dataset:

@@ -9,7 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fields.checks import Check
 from dask_svecchia.fields.flat_basis import FlatBasis
-from dask_svecchia.fields.modes import Basis
+from dask_svecchia.fields.modes import Basis, flattened
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.notebook import table
 from dask_svecchia.summary.facts import plain_json
@@ -52,7 +52,7 @@ class FieldSummary:
 
     @classmethod
     def of(cls, fits: Sequence[Fit], basis: Basis, check: Check | None) -> "FieldSummary":
-        flat, inputs = basis._flat, fits[0].process.cells.dataset.inputs
+        flat, inputs = flattened(basis), fits[0].process.cells.dataset.inputs
         verdict = verdict_from(check, fits)._asdict() if check else {}
         facts = {
             "verdict": {kind: finding._asdict() for kind, finding in verdict.items()},

@@ -25,7 +25,7 @@ from dask_svecchia.fit.obstacles import (
 )
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit, record
-from dask_svecchia.fit.settings import Settings
+from dask_svecchia.fit.settings import Settings, refuse_beyond
 from dask_svecchia.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.fit.stratifying import with_every_level
@@ -196,7 +196,7 @@ def fit_output(
 
 def _fit_level(scratch: Scratch, problem: Problem, earlier: Resumed) -> Fit:
     settings, extent = problem.settings, problem.extent
-    _check_bounds(problem)
+    refuse_beyond(problem.name, extent.low[-1], extent.high[-1], problem.bounds)
     repeats = problem.count_repeats(extent.varies[:-1], must_agree=settings.nugget == 0)
     start = earlier.start
     flat = not extent.varies[-1] and (settings.trend.has_intercept or extent.low[-1] == 0)
@@ -232,17 +232,6 @@ def _finish(scratch: Scratch, repeats: int, problem: Problem, start: Start | Non
         start = Start(replace(start.parameters, noise=EVEN), start.free)
     estimation = with_noise_law(problem, estimate(problem, scratch, start), scratch)
     return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
-
-
-def _check_bounds(problem: Problem) -> None:
-    floor, ceiling = problem.bounds
-    low, high = problem.extent.low[-1], problem.extent.high[-1]
-    if low < floor or high > ceiling:
-        value, bound = (low, floor) if low < floor else (high, ceiling)
-        raise InputError(
-            f"{problem.name!r} reaches {float(value)!r}, past its bound of {bound!r}; widen "
-            "output_bounds, clip such runs, or if they failed name the value in failed_values."
-        )
 
 
 def _survey(

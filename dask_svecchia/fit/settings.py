@@ -235,6 +235,16 @@ def output_bounds(value: Any) -> tuple[float, float]:
     )
 
 
+def refuse_beyond(name: str, low: float, high: float, bounds: tuple[float, float]) -> None:
+    """It is an error if an output's runs, which span from `low` to `high`, pass its bounds."""
+    if low < bounds[0] or high > bounds[1]:
+        value, bound = (low, bounds[0]) if low < bounds[0] else (high, bounds[1])
+        raise InputError(
+            f"{name!r} reaches {float(value)!r}, past its bound of {bound!r}; widen "
+            "output_bounds, clip such runs, or if they failed name the value in failed_values."
+        )
+
+
 def _failed_values(value: Any) -> tuple[float, ...]:
     values = () if value is None else np.ravel(np.array(value, object))
     if not all(_real(each) and math.isfinite(each) for each in values):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.forest import Cell, block_rows
 from dask_svecchia.geometry.partition import Cells
@@ -22,7 +22,10 @@ from dask_svecchia.model.solvers.solver import Conditioning, Pool, Solution
 from dask_svecchia.model.terms.term import Term
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
-from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.storage.runs import Dataset, Runs, ScratchPiece
+from dask_svecchia.storage.scratch import MEMORY
+
+_LATER_ROWS = 2**40
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,16 @@ class Process:
     def unmeasured(self) -> "Process":
         """Without the terms that were read from held-out runs."""
         return self.changed(terms=tuple(term for term in self.model.terms if not term.measured))
+
+    def condition_on(self, x: Floats, y: Floats) -> "Process":
+        """As if it also had these runs, which make one more cell. No parameter moves."""
+        points, data = self.model.metric(x), self.cells.dataset
+        piece = ScratchPiece.of(Runs(x, y[:, None], _LATER_ROWS + np.arange(len(x))), MEMORY)
+        load = partial(self.model.locate, replace(self.selection, output=0), piece)
+        forest = (*self.forest, Cell(points.min(axis=0), points.max(axis=0), load))
+        # The number of runs caps the number of neighbours, so it must count these too.
+        cells = replace(self.cells, dataset=replace(data, pieces=(*data.pieces, piece)))
+        return replace(self, forest=forest, cells=cells)
 
     def grouped(self) -> "Process":
         """For many queries, which then share their conditioning sets."""
@@ -126,6 +139,10 @@ class Process:
         place, z, points = self.placed(x)
         found = self.model.solver.predict(self.conditioning, z, points)
         return self.moments(x, place, found, found.known)
+
+    def predict_blocks(self, x: Floats) -> Moments:
+        """The same for any number of queries, a block at a time."""
+        return Moments.join([self.predict(x[rows]) for rows in spans(len(x), self.block_rows)])
 
     def means(self, x: Floats) -> Floats:
         """The means of `predict` alone, which cost little where queries share their runs."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,9 +24,23 @@ from dask_svecchia.storage.pieces import held_at
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.scratch import Parcel, Scratch
 
+Centre = Callable[[Marginals], Floats]
+
 _AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
 
+_MEAN = attrgetter("mean")
 _copies: WeakKeyDictionary[Process, Process] = WeakKeyDictionary()
+
+
+class PredictionRequest(NamedTuple):
+    """What is to be written of each query."""
+
+    noise: bool
+    joint: bool
+    shared: bool
+    samples: int
+    seed: int
+    level: float | None  # of intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,29 +88,26 @@ class Predictor:
         return self._collect(function, queries, len(queries.inputs), False)["gradient"]
 
     def chunks(
-        self,
-        queries: Dataset,
-        noise: bool = True,
-        joint: bool = False,
-        shared: bool = False,
-        samples: int = 0,
-        seed: int = 0,
-        level: float | None = None,
+        self, queries: Dataset, request: PredictionRequest, centre: Centre = _MEAN, cells: int = 0
     ) -> Sequence[writers.Chunk]:
-        """Means, deviations, samples and intervals of any `level`, for `write_predictions`."""
+        """Means, deviations, samples and any intervals, for `write_predictions`.
+
+        The chunks are small enough for each row to be expanded into so many `cells`.
+        """
+        noise, joint, shared, samples, seed, level = request
+        width = (2 + samples) * max(1, cells // len(self.processes))
         if joint:
             laws = self.joint(queries, noise)
-            draws = laws.sample(samples, seed)
-            arrays = {"mean": laws.mean, "std": laws.std, "samples": draws}
-            return as_chunks(
-                arrays | _ends([law.marginals for law in laws.laws], level), self.scratch
-            )
+            arrays = {"mean": laws.mean, "std": laws.std, "samples": laws.sample(samples, seed)}
+            arrays |= _ends([law.marginals for law in laws.laws], level)
+            rows = piece_rows(width * len(self.processes))
+            starts = range(0, queries.size, rows)
+            parts = ({name: each[i : i + rows] for name, each in arrays.items()} for i in starts)
+            return [_ArraysChunk(self.scratch.put(part), len(part["mean"])) for part in parts]
         function = partial(_laws, self.processes, noise, shared, True)
         outputs = [process.model.parameters.output for process in self.processes]
-        chunks = self._map(function, queries, 2 + samples, shared)
-        return [
-            _LawsChunk(chunk, outputs, samples, (seed, i), level) for i, chunk in enumerate(chunks)
-        ]
+        chunks = enumerate(self._map(function, queries, width, shared))
+        return [_LawsChunk(each, outputs, samples, (seed, i), level, centre) for i, each in chunks]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
         """Each output's joint law."""
@@ -150,19 +163,6 @@ def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
     return copy
 
 
-def as_chunks(arrays: Columns, scratch: Scratch) -> list["_ArraysChunk"]:
-    """Arrays in the caller's order, as the chunks that `write_predictions` takes."""
-    n = len(arrays["mean"])
-    rows = piece_rows(sum(array.size for array in arrays.values()) // max(n, 1))
-    return [
-        _ArraysChunk(
-            scratch.put({name: array[i : i + rows] for name, array in arrays.items()}),
-            min(rows, n - i),
-        )
-        for i in range(0, n, rows)
-    ]
-
-
 @dataclass(frozen=True)
 class _ArraysChunk:
     parcel: Parcel
@@ -179,6 +179,7 @@ class _LawsChunk:
     samples: int
     seed: tuple[int, int]
     level: float | None
+    centre: Centre
 
     @property
     def size(self) -> int:
@@ -188,7 +189,7 @@ class _LawsChunk:
         each = _marginals(self.chunk.load(), self.outputs)
         generator = np.random.default_rng(self.seed)
         return {
-            "mean": np.column_stack([law.mean for law in each]),
+            "mean": np.column_stack([*map(self.centre, each)]),
             "std": np.column_stack([law.std for law in each]),
             "samples": np.stack([law.sample(self.samples, generator) for law in each], axis=1),
             **_ends(each, self.level),

@@ -45,7 +45,7 @@ def as_queries(
     by_name: bool,
     constants: Mapping[str, float] | None = None,
     work_dir: WorkDir = None,
-    warn: bool = True,
+    warns: bool = True,
     categories: Sequence[Category] = (),
 ) -> Dataset:
     """The points at which to predict, as a data set with the columns `inputs` and no outputs.
@@ -61,7 +61,7 @@ def as_queries(
         must have exactly the inputs, in order.
     constants, categories, work_dir : optional
         As in `open_queries` and `as_runs`.
-    warn : bool
+    warns : bool
         Warn if the caller could not match results to the rows of `X`.
     """
     if (
@@ -89,7 +89,7 @@ def as_queries(
         queries = replace(queries, inputs=given)
     else:
         queries, shuffled = _tabled(X, wanted, by_name, work_dir)
-    if shuffled and warn:
+    if shuffled and warns:
         warn(_SHUFFLED)
     return replace(wanted.completed(queries), shuffled=shuffled)
 

@@ -1,6 +1,5 @@
 """The runs on which a model is judged, and its predictions of them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,15 +8,15 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError, warn
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.training_runs import finite, without_values
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
-from dask_svecchia.studies import scores
 from dask_svecchia.summary.baseline import baseline_rmse
+from dask_svecchia.summary.facts import Summary
 from dask_svecchia.summary.verdict import LEVEL, Verdict, judged, spread_of
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 MOST_NUMBERS = 12_000_000
 """Test runs that hold more numbers than this, inputs and outputs together, are sampled."""
@@ -28,8 +27,7 @@ class Evidence:
     """Runs of one output, each predicted by a model that did not condition on it."""
 
     name: str
-    model: ScaledVecchia
-    fit: Fit
+    model: Surrogate  # of this output alone
     row: Integers
     x: Floats
     y: Floats
@@ -37,18 +35,36 @@ class Evidence:
     notes: tuple[str, ...] = ()
     between_levels: float = 0.0  # the RMSE that other queries add, if these are all at levels
 
+    @property
+    def summary(self) -> Summary:
+        return Summary.of([self._fit])
+
+    @property
+    def relevance(self) -> Floats:
+        return self._fit.process.model.relevance
+
+    @property
+    def runs(self) -> int:
+        """Those in training, at every fidelity."""
+        return sum(level.record.runs for level in self._fit.levels)
+
+    @property
+    def _fit(self) -> Fit:
+        return self.model.fits[0]
+
     @cached_property
     def spread(self) -> float:
         """The output's standard deviation, in training too if these runs alone have none."""
-        return spread_of(self.y) or spread_of(np.concatenate([self.y, self.fit.held_out.y]))
+        return spread_of(self.y) or spread_of(np.concatenate([self.y, self._fit.held_out.y]))
 
     @cached_property
     def rmse(self) -> float:
-        return scores.rmse(self.laws.mean, self.y)
+        return float(np.sqrt(np.mean((self.laws.mean - self.y) ** 2)))
 
     @cached_property
     def coverage(self) -> float:
-        return scores.coverage(self.laws, self.y, LEVEL)
+        low, high = self.laws.interval(LEVEL)
+        return float(np.mean((low <= self.y) & (self.y <= high)))
 
     @property
     def share(self) -> float:
@@ -57,69 +73,56 @@ class Evidence:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judged(self.laws, self.y, self.spread, self.between_levels, self.fit.record.doubts)
+        return judged(self.laws, self.y, self.spread, self.between_levels, self._fit.record.doubts)
 
     @cached_property
     def baseline(self) -> float:
         """The RMSE of a straight-line fit on the same runs."""
-        own = self.x is self.fit.held_out.x
-        return baseline_rmse(self.fit) if own else baseline_rmse(self.fit, self.x, self.y)
+        own = self.x is self._fit.held_out.x
+        return baseline_rmse(self._fit) if own else baseline_rmse(self._fit, self.x, self.y)
 
 
-def held_out(model: ScaledVecchia) -> list[Evidence]:
+def held_out(model: Surrogate) -> list[Evidence]:
     """For each output, the runs that the fit predicted from all the others."""
-    return [
-        Evidence(
-            name,
-            model,
-            fit,
-            *fit.held_out[:3],
-            fit.held_out_marginals,
-            (),
-            fit.record.between_levels,
-        )
-        for name, fit in zip(model.outputs_, model.fits_, strict=True)
-    ]
+    found = []
+    for name, fit in zip(model.outputs.names, model.fits, strict=True):
+        runs, between = (*fit.held_out[:3], fit.held_out_marginals), fit.record.between_levels
+        found.append(Evidence(name, model.select(name), *runs, between_levels=between))
+    return found
 
 
-def tested(model: ScaledVecchia, X: Any, y: Any, executor: Executor | None) -> list[Evidence]:
+def tested(model: Surrogate, X: Any, y: Any, executor: Executor | None) -> list[Evidence]:
     """For each output, the test runs that did not fail."""
-    training = model.fits_[0].process.cells.dataset
-    data = model._like_runs(X, y)
+    data, names = model.test_runs(X, y), model.outputs.names
     most = MOST_NUMBERS // (len(data.inputs) + len(data.outputs))
     runs = Runs.join([_thinned(most / data.size, piece) for piece in data.pieces])
     notes = []
     if len(runs.row) < data.size:
         notes.append(f"A random {len(runs.row):,} of the {data.size:,} test runs were used.")
     drawn, runs = len(runs.row), finite(runs, inputs_only=True)
-    usable = np.isfinite(without_values(runs.y, model.fits_[0].process.selection.failed_values))
+    usable = np.isfinite(without_values(runs.y, model.selection.failed_values))
     if not usable.any(axis=0).all():
-        name = model.outputs_[np.argmin(usable.any(axis=0))]
+        name = names[np.argmin(usable.any(axis=0))]
         raise InputError(f"No test run has finite inputs and a finite {name!r}; check the data.")
-    points = replace(model._points(runs.x), lacking=data.lacking)
+    points = replace(model.inputs.points(runs.x), lacking=data.lacking)
     if outside := np.count_nonzero(model.outside(points)):
         notes.append(
             f"Test runs outside the training box or far from its runs, extrapolated: {outside:,}."
         )
-    if seen := count_seen(runs, training):
+    if seen := count_seen(runs, model.runs):
         notes.append(
             f"{seen:,} of the {len(runs.row):,} test runs are also training runs, so the verdict "
             "flatters the model; test it on new runs."
         )
         warn(notes[-1])
-    laws = model.predict_marginals(points, executor=executor)
-    each: Sequence[Marginals] = laws if isinstance(laws, list) else [laws]
-    found = []
-    for k, (name, fit, law) in enumerate(zip(model.outputs_, model.fits_, each, strict=True)):
+    laws, found = model.marginals(points, executor=executor), []
+    for k, (name, law) in enumerate(zip(names, laws, strict=True)):
         failed = drawn - np.count_nonzero(usable[:, k])
         keep = usable[:, k] if failed else slice(None)
         law = Marginals(law.location[keep], law.scale[keep], law.output)
         own = [f"Failed test runs, left out: {failed:,}."] if failed else []
-        found.append(
-            Evidence(
-                name, model, fit, runs.row[keep], runs.x[keep], runs.y[keep, k], law, (*notes, *own)
-            )
-        )
+        kept = runs.row[keep], runs.x[keep], runs.y[keep, k]
+        found.append(Evidence(name, model.select(name), *kept, law, (*notes, *own)))
     return found
 
 

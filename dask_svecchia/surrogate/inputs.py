@@ -1,8 +1,8 @@
-"""The inputs of some fits that have levels, as their queries must give them."""
+"""A model's inputs: their names, box and levels, and how queries must give them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,58 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.predict.mixture import Mixture, combinations
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.coding import levels_in
+from dask_svecchia.storage.memory import WorkDir
+from dask_svecchia.storage.pieces import constant_inputs
+from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.runs import Dataset
 
 
-def categories_of(fits: Sequence[Fit]) -> tuple[Category, ...]:
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    names: tuple[str, ...]
+    named: bool  # by the user, so that columns are matched by name
+    bounds: Floats  # (inputs, 2) the training box, with the best fidelity alone
+    categories: tuple[Category, ...]  # any fidelity too
+    runs: int  # how many span the box
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit]) -> "Inputs":
+        data, runs = fits[0].process.cells.dataset, fits[0].levels[0].record.runs
+        low, high = (np.array([getattr(f.record, end) for f in fits]) for end in ("low", "high"))
+        bounds = np.column_stack([low.min(axis=0), high.max(axis=0)])
+        return cls(data.inputs, data.named, bounds, _categories(fits), runs)
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        """Those that queries may leave out."""
+        return constant_inputs(self.names, self.bounds)
+
+    @cached_property
+    def box(self) -> Floats:
+        """`bounds`, with every level."""
+        box = self.bounds.copy()
+        for category in self.categories:
+            box[category.input] = category.codes.min(), category.codes.max()
+        return box
+
+    def queries(self, X: Any, work_dir: WorkDir = None, warns: bool = True) -> Dataset:
+        """A user's rows, of any kind. See `as_queries`."""
+        return as_queries(
+            X,
+            self.names,
+            by_name=self.named,
+            constants=self.constants,
+            work_dir=work_dir,
+            warns=warns,
+            categories=self.categories,
+        )
+
+    def points(self, x: Floats) -> Dataset:
+        """Queries whose categories already have the model's codes."""
+        return replace(as_queries(x, self.names, by_name=False), categories=self.categories)
+
+
+def _categories(fits: Sequence[Fit]) -> tuple[Category, ...]:
     """Every category, and any fidelity, with all its levels."""
     stored, seen = by_input(fits[0].process.cells.dataset.categories), dict[int, set[float]]()
     for level in (level for fit in fits for level in fit.levels):

@@ -156,3 +156,14 @@ def quoted(table: Table, positions: Iterable[int]) -> str:
 def shortened(names: Sequence[str], most: int = 15) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
+
+
+def position(names: Sequence[str], name: str, kind: str) -> int:
+    """Where `name` is: exactly, or else but for letter case and stray spaces."""
+    if name in names:
+        return names.index(name)
+    plain = [each.strip().casefold() for each in names]
+    if plain.count(wanted := str(name).strip().casefold()) != 1:
+        shown = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
+        raise InputError(f"There is no {kind} {name!r}; choose among {shown}.")
+    return plain.index(wanted)

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
+from dask_svecchia.estimators.model_format import stored_summary
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.fit.settings import Settings
@@ -33,7 +34,6 @@ from dask_svecchia.studies.resuming.sources import (
     parameters_of,
     shared,
 )
-from dask_svecchia.surrogate.surrogate import stored_summary
 
 if TYPE_CHECKING:
     import pandas as pd

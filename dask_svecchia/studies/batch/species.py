@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import warn
-from dask_svecchia.estimators.regressor import ScaledVecchia, load
+from dask_svecchia.estimators.loading import load
+from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
@@ -64,9 +65,8 @@ class Species:
         written = model.predict_to(
             queries, self.predictions, **request, random_state=seed, executor=executor
         )
-        for fit in model.fits_:  # a worker may have made the fit, and warned unheard
-            for message in fit.warnings:
-                warn(f"{self.name}: {message}")
+        for message in model.as_surrogate().warnings:  # a worker may have warned unheard
+            warn(f"{self.name}: {message}")
         if written.outside:
             warn(
                 f"{written.outside:,} of {written.rows:,} queries lie outside the training box of "

@@ -106,7 +106,9 @@ def _block(observed: Observations, discrepancy: Discrepancy, group: list[int]) -
         spread[np.isin(rows, each.rows)] = found
         return white(spread)
 
-    offsets = np.concatenate([observed.members[s.member].offsets[s.cell] for s in series])
+    offsets = np.concatenate(
+        [observed.members[s.member].model.outputs.offsets[s.cell] for s in series]
+    )
     data = white(observed.value[rows] - offsets)
     weights = white(observed.weights[rows][:, queries].toarray())
     estimated = group if discrepancy.gaps else []
@@ -125,7 +127,9 @@ def _fixed_root(observed: Observations, series: list[OutputSeries], rows: Intege
     """
     places = np.vstack([np.c_[s.queries.start + s.point, s.cell] for s in series])
     distinct, same = np.unique(places, axis=0, return_inverse=True)
-    missed = np.concatenate([observed.members[s.member].truncation[s.cell] for s in series])
+    missed = np.concatenate(
+        [observed.members[s.member].model.outputs.truncation[s.cell] for s in series]
+    )
     allowed = observed.discrepancy[rows]
     if observed.covariance is None and (len(distinct) == len(rows) or not (missed + allowed).any()):
         return np.sqrt(observed.std[rows] ** 2 + allowed**2 + missed)

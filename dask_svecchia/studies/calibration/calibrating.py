@@ -21,7 +21,6 @@ from dask_svecchia.studies.calibration.posterior import Posterior
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
 from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, sharpen
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
-from dask_svecchia.studies.probing import placed
 
 
 @serial_blas()
@@ -88,7 +87,7 @@ def calibrate(
             "in the observations' column called discrepancy."
         )
     members, draws, seed = members_of(model), whole(draws, "draws", 100), seed_of(random_state)
-    executor = placed(members[0].model, executor)
+    executor = members[0].model.placed(executor)
     observed = Observations.of(members, observations, covariance)
     prior = Prior.of([observed], [Beliefs(bounds, distributions, kinds)], executor)
     check_memory(64 * draws * len(prior.names), f"{draws:,} draws", "ask for fewer")

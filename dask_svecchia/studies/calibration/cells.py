@@ -47,10 +47,7 @@ def locate(sheet: Sheet, members: Sequence[Member]) -> tuple[Integers, Integers]
 
 def describe(member: Member, cells: Integers) -> tuple[list[str], pd.DataFrame]:
     """The output that each cell belongs to, and its coordinates."""
-    if member.basis is None:
-        names = [member.called(member.model.outputs_[k]) for k in cells]
-        return names, pd.DataFrame(index=range(len(cells)))
-    field = member.basis.mean
+    field = member.model.outputs.template
     places = zip(field.dims, np.unravel_index(cells, field.shape), strict=True)
     frame = pd.DataFrame({str(dim): field[dim].to_numpy()[index] for dim, index in places})
     names = frame.pop(OUTPUT) if field.dims == (OUTPUT,) else [str(field.name)] * len(cells)
@@ -59,9 +56,7 @@ def describe(member: Member, cells: Integers) -> tuple[list[str], pd.DataFrame]:
 
 def _outputs(member: Member) -> list[tuple[str, int]]:
     """A field that came from a table has outputs by name, as any other model does."""
-    if member.basis is None:
-        return [(name, k) for k, name in enumerate(member.model.outputs_)]
-    field = member.basis.mean
+    field = member.model.outputs.template
     if field.dims != (OUTPUT,):
         return [(str(field.name), _WHOLE_FIELD)]
     return [(str(label), k) for k, label in enumerate(field[OUTPUT].to_numpy())]
@@ -75,8 +70,7 @@ def _meanings(name: str, spellings: dict[str, list[tuple[int, int]]]) -> list[tu
 
 
 def _cells_of_field(sheet: Sheet, member: Member) -> Integers:
-    assert member.basis is not None
-    field, indices = member.basis.mean, []
+    field, indices = member.model.outputs.template, []
     for dim in map(str, field.dims):
         grid, column = field[dim].to_numpy(), sheet.find(dim)
         if column is None:

@@ -44,7 +44,10 @@ class Gap:
             for each in (self.knots, places)
         )
         factor = np.linalg.cholesky(own + 1e-9 * np.eye(len(own)))
-        return solve_triangular(factor, across.T, lower=True).T * self.member.scales[cells, None]
+        return (
+            solve_triangular(factor, across.T, lower=True).T
+            * self.member.model.outputs.scales[cells, None]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +105,19 @@ def _knots(member: Member, series: OutputSeries) -> tuple[Integers, Floats]:
 
 
 def _places(member: Member, controls: Integers, x: Floats, cells: Integers) -> Floats:
-    low, high = member.model.bounds_[controls].T
+    low, high = member.model.inputs.bounds[controls].T
     columns = [np.zeros(len(x)), *((x[:, controls] - low) / np.where(high > low, high - low, 1)).T]
-    for category in member.model._categories:  # each level has a discrepancy of its own
+    for category in member.model.inputs.categories:  # each level has a discrepancy of its own
         if category.input in controls:
             ranks = np.searchsorted(category.codes, x[:, category.input])
             columns[1 + controls.tolist().index(category.input)] = _APART * ranks
-    if member.basis is not None:
-        field = member.basis.mean
-        for dim, index in zip(field.dims, np.unravel_index(cells, field.shape), strict=True):
-            if (grid := field[dim].to_numpy()).dtype.kind in "iufmM":
-                grid = (grid - grid.min()).astype(float)
-                columns.append(grid[index] / (grid.max() or 1))
-            else:
-                columns.append(_APART * index)
+    axes = member.model.outputs.axes
+    for grid, index in zip(
+        axes, np.unravel_index(cells, member.model.outputs.template.shape), strict=False
+    ):
+        if grid.dtype.kind in "iufmM":
+            offsets = (grid - grid.min()).astype(float)
+            columns.append(offsets[index] / (offsets.max() or 1))
+        else:
+            columns.append(_APART * index)
     return np.column_stack(columns)

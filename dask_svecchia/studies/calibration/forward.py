@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers, spans
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
@@ -17,7 +17,6 @@ from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.scratch import MEMORY
 from dask_svecchia.studies.calibration.linearising import Linear, linearised
 from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
-from dask_svecchia.studies.probing import predictor_of
 
 _TRIED = 4  # settings of the controls at which failure is looked for
 _OWN_SHARE = 1e-4  # of each error is independent of the rest, however smooth the process is
@@ -67,10 +66,10 @@ class Forward:
         """For parameters in the order of `names`."""
         with ExitStack() as stack:
             models = [member.model for member in observed.members]
-            predictors = [stack.enter_context(predictor_of(each, executor)) for each in models]
+            predictors = [stack.enter_context(each.opened(executor)) for each in models]
             probes, hazards = [], []
             for i, (model, predictor) in enumerate(zip(models, predictors, strict=True)):
-                own, inputs = [s for s in observed.series if s.member == i], model.inputs_
+                own, inputs = [s for s in observed.series if s.member == i], model.inputs.names
                 which = np.array([-1 if n in observed.controls else names.index(n) for n in inputs])
                 for each in own:
                     points, count = Points(inputs, each.points, which), len(each.points)
@@ -78,7 +77,7 @@ class Forward:
                     for k, start in zip(each.processes, starts, strict=True):
                         queries = slice(start, start + count)
                         probes.append(Probe(predictor.processes[k], points, queries))
-                failures = model._failures(executor, [k for s in own for k in s.processes.tolist()])
+                failures = model.failures(executor, [k for s in own for k in s.processes.tolist()])
                 if failures.facts()["foreseen"]:
                     every = np.unique(np.nan_to_num(np.vstack([s.points for s in own])), axis=0)
                     few = every[np.unique(np.linspace(0, len(every) - 1, _TRIED).astype(int))]
@@ -96,7 +95,7 @@ class Forward:
         return self.laws_of(self.moments(theta), self.noise)
 
     def moments(self, theta: Floats) -> list[Moments]:
-        return [_moments_at(probe.process, probe.points.x(theta)) for probe in self.probes]
+        return [probe.process.predict_blocks(probe.points.x(theta)) for probe in self.probes]
 
     def laws_of(self, moments: Sequence[Moments], noise: bool) -> list[Marginals]:
         pairs = zip(self.probes, moments, strict=True)
@@ -132,19 +131,15 @@ class Forward:
         return np.asarray(np.linalg.cholesky(total), float)
 
 
-def _moments_at(process: Process, x: Floats) -> Moments:
-    return Moments.join([process.predict(x[rows]) for rows in spans(len(x), process.block_rows)])
-
-
 def _aims(observed: Observations, series: OutputSeries) -> tuple[Floats, Floats]:
     """Least squares, with a faint prior for what gaps in a field leave unknown."""
-    member, rows = observed.members[series.member], series.rows
+    outputs, rows = observed.members[series.member].model.outputs, series.rows
     variance = observed.std[rows] ** 2 + observed.discrepancy[rows] ** 2
-    roots = np.sqrt(variance + member.truncation[series.cell])
-    spreads = member.spreads[series.processes]
-    centres = np.array([member.model.fits_[k].held_out.y.mean() for k in series.processes])
-    loadings = member.loadings[np.ix_(series.cell, series.processes)]
-    left = (observed.value[rows] - member.offsets[series.cell] - loadings @ centres) / roots
+    roots = np.sqrt(variance + outputs.truncation[series.cell])
+    spreads = outputs.spreads[series.processes]
+    centres = outputs.centres[series.processes]
+    loadings = outputs.loadings[np.ix_(series.cell, series.processes)]
+    left = (observed.value[rows] - outputs.offsets[series.cell] - loadings @ centres) / roots
     design = loadings * spreads / roots[:, None]
     aims, leeways = np.empty((2, len(spreads), len(series.points)))
     for point in range(len(series.points)):

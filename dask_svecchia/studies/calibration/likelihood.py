@@ -47,7 +47,9 @@ class DataLikelihood:
         terms = sum(block.leftover + block.log_determinant for block in blocks)
         constant = (terms + len(observed) * math.log(2 * math.pi)) / 2
         rows = (
-            np.repeat(observed.members[s.member].spreads[s.processes] ** 2, len(s.points))[None]
+            np.repeat(
+                observed.members[s.member].model.outputs.spreads[s.processes] ** 2, len(s.points)
+            )[None]
             for s in observed.series
         )
         spreads = sparse.csr_array(sparse.block_diag(list(rows)))[: len(discrepancy.gaps)]

@@ -31,7 +31,6 @@ from dask_svecchia.studies.calibration.sampling.goals import Below
 from dask_svecchia.studies.calibration.sampling.stages import Run, State
 from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
-from dask_svecchia.studies.probing import placed
 
 _MOST_R_HAT = 1.1
 
@@ -166,15 +165,15 @@ class Match:
         `T` has a column for each parameter that is not fixed. Those of controls are ignored.
         """
         names, model = self.prior.names, self.observed.members[0].model
-        if is_plain(T) and np.shape(T)[1:] == (len(model.inputs_),) != (len(names),):
-            T = pd.DataFrame(np.asarray(T), columns=model.inputs_)
+        if is_plain(T) and np.shape(T)[1:] == (len(model.inputs.names),) != (len(names),):
+            T = pd.DataFrame(np.asarray(T), columns=model.inputs.names)
         fixed = np.setdiff1d(range(len(names)), self.prior.free)
         theta = columns_of(
             T, names, {names[k]: self.prior.sample[0, k] for k in fixed}, self.prior.categories
         )
         if not len(theta):
             return np.empty(0)
-        executor = placed(model, executor)
+        executor = model.placed(executor)
         with Implausibility.opened(self.waves, self.prior, executor) as target:
             return in_batches(lambda x: target.at(x)[:1], theta, target.work, executor)[0]
 
@@ -188,7 +187,7 @@ class Match:
         if self.empty:
             raise InputError(self.warnings["empty"])
         check_memory(64 * CANDIDATES * runs * len(self.prior), f"{runs:,} runs", "ask for fewer")
-        theta, executor = self.theta, placed(self.observed.members[0].model, executor)
+        theta, executor = self.theta, self.observed.members[0].model.placed(executor)
         if (wanted := CANDIDATES // 2 * runs) > len(theta):
             with Implausibility.opened(self.waves, self.prior, executor) as target:
                 run = Run(self.seed, len(theta), executor, lambda _: None)

@@ -18,7 +18,6 @@ from dask_svecchia.studies.calibration.prior import Beliefs, Prior
 from dask_svecchia.studies.calibration.sampling.stages import Run, descend, particles_for
 from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
-from dask_svecchia.studies.probing import placed
 
 
 def history_match(
@@ -84,7 +83,7 @@ def match_waves(
     executor: Executor | None,
 ) -> Match:
     """`history_match`, for waves that have been checked."""
-    seed, executor = seed_of(random_state), placed(waves[-1].observed.members[0].model, executor)
+    seed, executor = seed_of(random_state), waves[-1].observed.members[0].model.placed(executor)
     prior = Prior.of([w.observed for w in waves], [w.beliefs for w in waves], executor)
     with Implausibility.opened(waves, prior, executor) as target:
         count = particles_for(target, particles)

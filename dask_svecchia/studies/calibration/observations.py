@@ -27,6 +27,7 @@ class OutputSeries(NamedTuple):
 
     member: int
     rows: Integers
+    cells: Integers  # all those that its processes make
     processes: Integers
     points: Floats  # (points, inputs) the distinct controls, with NaN for each parameter
     point: Integers  # each row's
@@ -67,7 +68,7 @@ class Observations:
         rows = sheet.frame.index.to_numpy()
         matrix = None if matrix is None else matrix[np.ix_(rows, rows)]
         std, discrepancy = _deviations(sheet, matrix)
-        inputs = dict.fromkeys(name for member in members for name in member.model.inputs_)
+        inputs = dict.fromkeys(name for member in members for name in member.model.inputs.names)
         controls = {n: column for n in inputs if (column := _control(sheet, n, list(inputs)))}
         series: list[OutputSeries] = []
         tables = []
@@ -75,13 +76,14 @@ class Observations:
             own = np.flatnonzero(owners == i)
             x = _control_values(sheet.take(own), member, controls)
             names, table = describe(member, cells[own])
-            own_names, levels = member.model.inputs_, member.model._categories
+            own_names, levels = member.model.inputs.names, member.model.inputs.categories
             table = table.assign(**{name: x[:, k] for k, name in enumerate(own_names)})
             table = table.assign(**{own_names[c.input]: c.shown(x[:, c.input]) for c in levels})
             tables.append(table.dropna(axis=1).assign(output=names).set_index(rows[own]))
-            for part in _apart(member, cells[own]):
-                start = series[-1].queries.stop if series else 0
-                series.append(_series(i, member, own[part], x[part], cells[own[part]], start))
+            for coupled in member.model.outputs.coupled:
+                if (part := np.isin(cells[own], coupled[0])).any():
+                    start = series[-1].queries.stop if series else 0
+                    series.append(_series(i, coupled, own[part], x[part], cells[own[part]], start))
         table = pd.concat(tables).sort_index()
         table.insert(0, "output", table.pop("output"))
         _warn_unused(sheet, [*controls.values(), *map(sheet.find, [*_COLUMNS, *table])])
@@ -95,7 +97,9 @@ class Observations:
         """(rows, queries)."""
         parts = []
         for each in self.series:
-            loadings = self.members[each.member].loadings[np.ix_(each.cell, each.processes)]
+            loadings = self.members[each.member].model.outputs.loadings[
+                np.ix_(each.cell, each.processes)
+            ]
             first = each.queries.start + len(each.points) * np.arange(len(each.processes))
             places = np.broadcast_arrays(loadings, each.rows[:, None], first + each.point[:, None])
             parts.append([array.ravel() for array in places])
@@ -106,7 +110,7 @@ class Observations:
         """An attribute of the members' cells."""
         found = np.empty(len(self))
         for each in self.series:
-            found[each.rows] = getattr(self.members[each.member], name)[each.cell]
+            found[each.rows] = getattr(self.members[each.member].model.outputs, name)[each.cell]
         return found
 
     def label(self, i: int) -> str:
@@ -125,7 +129,9 @@ class Observations:
 
 
 def _of_cells(members: Sequence[Member], owners: Integers, cells: Integers, name: str) -> Floats:
-    return np.array([getattr(members[i], name)[k] for i, k in zip(owners, cells, strict=True)])
+    return np.array(
+        [getattr(members[i].model.outputs, name)[k] for i, k in zip(owners, cells, strict=True)]
+    )
 
 
 def _measured(sheet: Sheet, members: Sequence[Member]) -> tuple[Sheet, Floats]:
@@ -139,7 +145,7 @@ def _measured(sheet: Sheet, members: Sequence[Member]) -> tuple[Sheet, Floats]:
     value = sheet.numbers(column)
     gaps: Mask = np.isnan(value)
     if gaps.any() and not gaps.all():
-        fields = np.array([member.basis is not None for member in members])
+        fields = np.array([member.model.outputs.gaps_allowed for member in members])
         gaps[gaps.copy()] = fields.all() or fields[locate(sheet.take(gaps), members)[0]]
     else:
         gaps[:] = False
@@ -187,9 +193,11 @@ def _control(sheet: Sheet, name: str, inputs: Sequence[str]) -> str | None:
 
 def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> Floats:
     model = member.model
-    x = np.full((len(sheet), len(model.inputs_)), np.nan)
-    for k, (name, (low, high)) in enumerate(zip(model.inputs_, model.bounds_, strict=True)):
-        if name in controls and (category := by_input(model._categories).get(k)):
+    x = np.full((len(sheet), len(model.inputs.names)), np.nan)
+    for k, (name, (low, high)) in enumerate(
+        zip(model.inputs.names, model.inputs.bounds, strict=True)
+    ):
+        if name in controls and (category := by_input(model.inputs.categories).get(k)):
             cells = sheet.texts(controls[name])
             x[:, k] = np.array([*map(category.find, cells)], float)
             best = category.default
@@ -202,7 +210,7 @@ def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> F
             x[:, k] = values = sheet.numbers(controls[name])
             remedy = "give a control in every row, or remove its column to calibrate it"
             sheet.refuse(~np.isfinite(values), f"has a missing {name}", remedy)
-            slack = min(shortfall(model.fits_[0].levels[0].record.runs), 0.05) * (high - low)
+            slack = min(shortfall(model.inputs.runs), 0.05) * (high - low)
             outside = (values < low - slack) | (values > high + slack)
             sheet.warn(
                 outside,
@@ -213,19 +221,17 @@ def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> F
     return x
 
 
-def _apart(member: Member, cells: Integers) -> list[Mask]:
-    if member.basis is None:
-        return [cells == cell for cell in np.unique(cells)]
-    return [np.ones(len(cells), bool)]
-
-
 def _series(
-    i: int, member: Member, rows: Integers, x: Floats, cell: Integers, start: int
+    i: int,
+    coupled: tuple[Integers, Integers],
+    rows: Integers,
+    x: Floats,
+    cell: Integers,
+    start: int,
 ) -> OutputSeries:
     _, first, point = np.unique(np.nan_to_num(x), axis=0, return_index=True, return_inverse=True)
-    processes = cell[:1] if member.basis is None else np.arange(len(member.spreads))
-    queries = slice(start, start + len(processes) * len(first))
-    return OutputSeries(i, rows, processes, x[first], point, cell, queries)
+    queries = slice(start, start + len(coupled[1]) * len(first))
+    return OutputSeries(i, rows, *coupled, x[first], point, cell, queries)
 
 
 def _warn_unused(sheet: Sheet, used: Sequence[str | None]) -> None:

@@ -7,7 +7,7 @@ from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.kdtree import KDTree
-from dask_svecchia.predict.extrapolation import far_share, outside, shortfall
+from dask_svecchia.predict.extrapolation import outside, shortfall
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
 
@@ -60,7 +60,7 @@ def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) 
     frame = prior.frame(theta[turn % len(theta)])
     rows = np.take(settings, (turn % len(theta) + turn // len(theta)) % len(settings))
     frame = frame.assign(**{name: given[name].to_numpy()[rows] for name in columns})
-    inputs = [name for member in observed.members for name in member.model.inputs_]
+    inputs = [name for member in observed.members for name in member.model.inputs.names]
     return frame[list(dict.fromkeys([*inputs, *frame]))]
 
 
@@ -80,15 +80,15 @@ def extrapolated(observed: Observations, prior: Prior, theta: Floats) -> str | N
     for i, member in enumerate(observed.members):
         model, points = member.model, next(s.points for s in observed.series if s.member == i)
         x = points[np.arange(len(theta)) % len(points)]
-        own = [k for k, name in enumerate(model.inputs_) if name not in observed.controls]
-        x[:, own] = theta[:, [prior.names.index(model.inputs_[k]) for k in own]]
-        slack = shortfall(model.fits_[0].record.runs)
-        beyond = [outside(x[:, [k]], model.bounds_[[k]], slack).mean() for k in own]
+        own = [k for k, name in enumerate(model.inputs.names) if name not in observed.controls]
+        x[:, own] = theta[:, [prior.names.index(model.inputs.names[k]) for k in own]]
+        slack = shortfall(model.size)
+        beyond = [outside(x[:, [k]], model.inputs.bounds[[k]], slack).mean() for k in own]
         if own and max(beyond) > _MUCH:
-            name = model.inputs_[own[int(np.argmax(beyond))]]
+            name = model.inputs.names[own[int(np.argmax(beyond))]]
             share, where = max(beyond), f"outside the training box in {name}"
         else:
-            share, where = far_share(x, model._samples()[:8]), "far from every run"
+            share, where = model.far_share(x, 8), "far from every run"
         if share > _MUCH:
             return (
                 f"About {share:.0%} of the values found lie {where}, so they rest on "

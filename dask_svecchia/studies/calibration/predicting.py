@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.predict.extrapolation import warn_outside
-from dask_svecchia.storage.schema import RUN
 from dask_svecchia.studies.calibration.discrepancy import Gap
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Member
@@ -21,7 +19,6 @@ from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import texts_of
 from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
-from dask_svecchia.studies.probing import predictor_of, queries
 
 _AT_ONCE = 2**17
 
@@ -42,9 +39,9 @@ class DiscrepancyDraws:
         for length in np.unique(self.lengths).tolist():
             roots = self.gap.roots(np.tile(x, (len(self.cells), 1)), self.cells, length)
             mean[self.lengths == length] = self.normals[self.lengths == length] @ roots.T
-            left[self.lengths == length] = self.gap.member.scales[self.cells] ** 2 - np.sum(
-                roots**2, 1
-            )
+            left[self.lengths == length] = self.gap.member.model.outputs.scales[
+                self.cells
+            ] ** 2 - np.sum(roots**2, 1)
         return mean * self.sizes[:, None], np.maximum(left, 0) * self.sizes[:, None] ** 2
 
 
@@ -67,10 +64,8 @@ def corrections(
             noise = np.sqrt(np.maximum(left, 0)) * generator.standard_normal(left.shape)
             normals = gains @ block.residual(mean)[..., None] + axes @ noise[..., None]
             series, gap = observed.series[k], likelihood.discrepancy.gaps[k]
-            unmasked = np.flatnonzero(np.isfinite(gap.member.offsets))
-            cells = series.processes if gap.member.basis is None else unmasked
             found[series.member].append(
-                DiscrepancyDraws(gap, cells, normals[..., 0], sizes[:, k], lengths)
+                DiscrepancyDraws(gap, series.cells, normals[..., 0], sizes[:, k], lengths)
             )
     return found
 
@@ -97,40 +92,27 @@ def predicted(
     executor: Executor,
 ) -> tuple[Floats, Floats]:
     """The (rows, cells) means and deviations."""
-    model, count = member.model, len(draws)
-    check_memory(16 * len(controls) * len(member.offsets), "These predictions", "ask for fewer")
-    given = controls.reindex(columns=model.inputs_).to_numpy(float)
-    drawn = draws.reindex(columns=model.inputs_).to_numpy(float)
-    middles = np.where(np.isnan(given), model.bounds_.mean(axis=1), given)
-    warn_outside(model.bounds_, model.fits_[0].record.runs, queries(model, middles))
-    mean, std = np.empty((2, len(given), len(member.offsets)))
-    with predictor_of(model, executor) as predictor:
+    model, outputs, count = member.model, member.model.outputs, len(draws)
+    check_memory(16 * len(controls) * len(outputs.offsets), "These predictions", "ask for fewer")
+    given = controls.reindex(columns=model.inputs.names).to_numpy(float)
+    drawn = draws.reindex(columns=model.inputs.names).to_numpy(float)
+    middles = np.where(np.isnan(given), model.inputs.bounds.mean(axis=1), given)
+    warn_outside(model.inputs.bounds, model.size, model.inputs.points(middles))
+    mean, std = np.empty((2, len(given), len(outputs.offsets)))
+    with model.opened(executor) as predictor:
         for span in spans(len(given), max(1, _AT_ONCE // count)):
             x = np.where(np.isnan(given[span, None]), drawn, given[span, None])
-            laws = predictor.marginals(queries(model, x.reshape(-1, x.shape[2])), noise)
+            laws = predictor.marginals(model.inputs.points(x.reshape(-1, x.shape[2])), noise)
             means = np.stack([law.mean.reshape(-1, count) for law in laws], axis=-1)
             errors = np.stack([law.std.reshape(-1, count) for law in laws], axis=-1)
             for i, scores, deviations in zip(
                 range(span.start, span.stop), means, errors, strict=True
             ):
-                values = scores @ member.loadings.T + member.offsets
-                variance = member.loadings**2 @ np.mean(deviations**2, axis=0) + member.truncation
+                values = scores @ outputs.loadings.T + outputs.offsets
+                variance = outputs.loadings**2 @ np.mean(deviations**2, axis=0) + outputs.truncation
                 for each in corrected:
                     shift, left = each.at(given[i])
                     values[:, each.cells] += shift
                     variance[each.cells] += left.mean(axis=0)
                 mean[i], std[i] = values.mean(axis=0), np.sqrt(variance + values.var(axis=0))
     return mean, std
-
-
-def shaped(member: Member, mean: Floats, std: Floats, return_std: bool) -> Any:
-    """As the model's own `predict` gives them."""
-    if member.basis is None:
-        mean, std = (member.model._by_output(list(each.T), 1) for each in (mean, std))
-        return (mean, std) if return_std else mean
-    field = member.basis.mean
-    runs = field.expand_dims({RUN: len(mean)})
-    pairs = {f"{field.name}_mean": mean, f"{field.name}_std": std}
-    return xr.Dataset(
-        {n: runs.copy(data=values.reshape(runs.shape)) for n, values in pairs.items()}
-    )

@@ -14,9 +14,10 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.category import Category
+from dask_svecchia.storage.readers.names import position
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.sampling.target import Space
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
 from dask_svecchia.studies.domain.request import REAL, Request, terms
 from dask_svecchia.studies.resuming.sources import digest
 
@@ -62,12 +63,12 @@ class Prior:
         bounds, laws, kinds = _settled(beliefs, names, waves)
         held, parts, done = np.zeros(len(names)), [], set()
         for controls, model in ((w.controls, member.model) for w in waves for member in w.members):
-            own = [n for n in model.inputs_ if n not in controls and n not in done]
+            own = [n for n in model.inputs.names if n not in controls and n not in done]
             done.update(own)
-            boxed = dict(zip(model.inputs_, model.bounds_.tolist(), strict=True))
+            boxed = dict(zip(model.inputs.names, model.inputs.bounds.tolist(), strict=True))
             others = {name: box[0] for name, box in boxed.items() if name not in own}
-            for each in model._categories:
-                if (name := model.inputs_[each.input]) in others:
+            for each in model.inputs.categories:
+                if (name := model.inputs.names[each.input]) in others:
                     others[name] = each.shown(np.array([others[name]]))[0]
             narrowed = [n for n in own if boxes[n] != boxed[n] and n not in laws | bounds]
             request = (
@@ -76,7 +77,9 @@ class Prior:
                 dict.fromkeys(others, REAL) | _among(kinds, own),
             )
             inputs, parameters = (np.array([*map(of.index, own)], int) for of in ([*boxed], names))
-            asked = Request.of(model.inputs_, model.bounds_, *request, model._categories)
+            asked = Request.of(
+                model.inputs.names, model.inputs.bounds, *request, model.inputs.categories
+            )
             if asked.lists or np.ptp(asked.box, axis=1).any():
                 parts.append(ModelPrior(Domain.of(model, *request, executor), inputs, parameters))
             held[parameters] = asked.box[inputs, 0]
@@ -162,8 +165,8 @@ def texts_of(waves: Sequence[Observations], names: Sequence[str]) -> tuple[Categ
     """Those of `names` that are text. Models that share one must share its levels."""
     found: dict[str, Category] = {}
     for model in (member.model for wave in waves for member in wave.members):
-        for each in model._categories:
-            if (name := model.inputs_[each.input]) in names and each.is_text:
+        for each in model.inputs.categories:
+            if (name := model.inputs.names[each.input]) in names and each.is_text:
                 own = Category(names.index(name), each.levels, default=each.default)
                 if found.setdefault(name, own) != own:
                     raise InputError(
@@ -178,7 +181,9 @@ def _boxes(waves: Sequence[Observations]) -> dict[str, list[float]]:
     for wave in reversed(waves):
         found: dict[str, list[float]] = {}
         for model in (member.model for member in wave.members):
-            for name, (low, high) in zip(model.inputs_, model.bounds_.tolist(), strict=True):
+            for name, (low, high) in zip(
+                model.inputs.names, model.inputs.bounds.tolist(), strict=True
+            ):
                 if name not in wave.controls:
                     before = found.get(name, [low, high])
                     found[name] = [max(low, before[0]), min(high, before[1])]
@@ -194,7 +199,7 @@ def _settled(
     settled: list[dict[str, Any]] = [{}, {}, {}]
     for bounds, distributions, kinds in beliefs:
         if not isinstance(bounds, Mapping | None):
-            bounds = _named(bounds, names, waves[0].members[0].model.inputs_)
+            bounds = _named(bounds, names, waves[0].members[0].model.inputs.names)
         limits = _by_name(bounds, "bounds", [], names, controls)
         rest = [name for name in names if name not in limits]
         laws = _by_name(distributions, "distributions", rest, names, controls)

@@ -15,10 +15,11 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.transforms import InputMap
-from dask_svecchia.storage.readers.names import among
+from dask_svecchia.storage.readers.names import among, position
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds, position
-from dask_svecchia.studies.probing import Risk, components_of, placed
+from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
+from dask_svecchia.studies.probing import Risk
+from dask_svecchia.surrogate.surrogate import surrogate_of
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
 _FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
@@ -104,14 +105,14 @@ def next_runs(
         A column for each input, in the user's units. Any leading rows are a design too.
         ``attrs["notes"]`` says what was taken from the runs.
     """
-    model, flat = components_of(model)
+    model = surrogate_of(model)
     domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
-    chosen = model.outputs_ if outputs is None else among(model.outputs_, outputs)
+    names = model.outputs.processes
+    chosen = names if outputs is None else among(names, outputs)
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
-    served = [position(model.outputs_, name, "output") for name in chosen]
-    maps = [model.fits_[k].parameters.inputs for k in served]
-    cells = model.fits_[0].process.cells.dataset
+    served = [position(names, name, "output") for name in chosen]
+    maps, cells = [model.metrics[k] for k in served], model.runs
     count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
     remedy = "ask for fewer runs at a time, or lower oversample"
     check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
@@ -120,10 +121,10 @@ def next_runs(
     candidates, domain = candidates[danger.safe], domain.noting(danger.notes)
     domain.warn_empty(model, "most new runs will go there", x=candidates)
     # The runs may lie where no candidate does, and the metric must see that direction too.
-    sample = np.vstack([candidates[:_SAMPLE], model.fits_[0].held_out.x[:_SAMPLE]])
-    weights = np.sqrt(flat.shares[served]) if flat else np.ones(len(maps))
+    sample = np.vstack([candidates[:_SAMPLE], model.sample[:_SAMPLE]])
+    weights = np.sqrt(model.outputs.weights[served])
     metric = _JoinedMetric.of(maps, weights, domain, sample)
-    spacing = Spacing.of(cells, metric, placed(model, executor), model.fits_[0].process.selection)
+    spacing = Spacing.of(cells, metric, model.placed(executor), model.selection)
     initial, _ = spacing.nearest(candidates)
     order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
     if (distinct := np.count_nonzero(squares > _SAME)) < runs:

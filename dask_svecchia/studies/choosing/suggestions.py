@@ -1,7 +1,7 @@
 """Batches of runs that are likely to improve on the best so far."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.geometry.forest import Cell
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
@@ -22,13 +21,13 @@ from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.predict.extrapolation import outside
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
-from dask_svecchia.storage.runs import Piece, Runs, ScratchPiece
-from dask_svecchia.storage.scratch import MEMORY
+from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.choosing.improvement import log_expected_improvement
 from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Domain, Kinds, position
-from dask_svecchia.studies.probing import Risk, predictor_of, queries
+from dask_svecchia.studies.domain import Bounds, Domain, Kinds
+from dask_svecchia.studies.probing import Risk
+from dask_svecchia.surrogate.surrogate import surrogate_of
 
 MOST_BATCH = 1000
 APART = 1e-3
@@ -92,44 +91,36 @@ def suggest_runs(
     DataFrame
         A column for each input, in the user's units, and notes as from `next_runs`.
     """
-    if hasattr(model, "_cell_model"):
-        model, output = model._cell_model(output, executor), None
-    domain, runs = (
-        Domain.of(model, bounds, None, kinds, executor),
-        whole(runs, "runs", 1, MOST_BATCH),
-    )
+    runs, model = whole(runs, "runs", 1, MOST_BATCH), surrogate_of(model).select(output, executor)
+    domain = Domain.of(model, bounds, None, kinds, executor)
     count = whole(candidates, "candidates", 1)
     check_memory(count * (32 * len(domain.names) + 100), f"{count:,} candidates", "ask for fewer")
-    if output is None and len(model.outputs_) > 1:
-        raise InputError("The model has several outputs; name one with output= (--output).")
-    k = 0 if output is None else position(model.outputs_, output, "output")
-    cells = model.fits_[k].process.cells.dataset
-    taken = np.empty((0, len(domain.names)))
+    cells, taken = model.runs, np.empty((0, len(domain.names)))
     if pending is not None:
-        taken = checked(model.inputs_, model._queries(pending).load()).x
+        taken = checked(model.inputs.names, model.queries(pending).load()).x
     seed = (seed_of(random_state), cells.size, len(taken))
     generator, sign = np.random.default_rng((*seed, 1)), 1.0 if maximize else -1.0
 
     pool = hypercube(domain, count, seed)
-    danger = Risk.of(model, pool, risk, executor, [k])
+    danger = Risk.of(model, pool, risk, executor)
     pool, domain = pool[danger.safe], domain.noting(danger.notes)
 
-    with serial_blas(), predictor_of(model, executor, k) as predictor:
+    with serial_blas(), model.opened(executor) as predictor:
         process, executor = predictor.processes[0], predictor.executor
         found = executor.map(
-            partial(_leaders, process.selection, sign, domain), process.cells.dataset.pieces
+            partial(_leaders, model.selection, sign, domain), process.cells.dataset.pieces
         )
         # If no run is within the bounds, the best are moved there, to set a value within reach.
         leaders = domain.nearest(_best(Runs.join(found), sign, domain).x)
-        unit, width = process.model.parameters.inputs.metric(False), domain.high - domain.low
+        unit, width = model.metrics[0].metric(False), domain.high - domain.low
         unit = replace(unit, span=np.where(width > 0, width, unit.span))
-        spacing = Spacing.of(cells, unit, executor, process.selection)
+        spacing = Spacing.of(cells, unit, executor, model.selection)
         worst = -sign * np.inf
         search = _Acquisition(
             process, domain, spacing, danger, sign, worst, taken[:0], executor.local
         )
         search = search.reaching(leaders).believing(taken)
-        (law,) = predictor.marginals(queries(model, pool), noise=False)
+        (law,) = predictor.marginals(model.inputs.points(pool), noise=False)
         pool = pool[np.argsort(-search.value(law), kind="stable")]
         # Random points stay in the pool, in case the best all lie in one spot, or near failures.
         pool = np.vstack([pool[: _POOL // 2], generator.permutation(pool[_POOL // 2 :])])[:_POOL]
@@ -152,10 +143,18 @@ class _Acquisition:
     best: float
     taken: Floats
     executor: Executor
-    believed: Runs | None = None
+    believed: Floats = field(default_factory=lambda: np.empty(0))  # the values of those
+
+    @cached_property
+    def _conditioned(self) -> Process:
+        return (
+            self.process.condition_on(self.taken, self.believed)
+            if len(self.taken)
+            else self.process
+        )
 
     def law(self, x: Floats) -> Marginals:
-        parts = self.executor.map(self.process.predict, [x[s] for s in spans(len(x), _BLOCK)])
+        parts = self.executor.map(self._conditioned.predict, [x[s] for s in spans(len(x), _BLOCK)])
         return self.process.marginals(Moments.join(parts), noise=False)
 
     def reaching(self, x: Floats) -> "_Acquisition":
@@ -164,23 +163,11 @@ class _Acquisition:
         return replace(self, best=self.sign * max(self.sign * self.best, values.max()))
 
     def believing(self, x: Floats) -> "_Acquisition":
-        """As if runs at `x` had given their predicted values. They make one more cell."""
+        """As if runs at `x` had given their predicted values."""
         if not len(x):
             return self
-        process, model = self.process, self.process.model
-        rows = 2**40 + len(self.taken) + np.arange(len(x))
-        new = Runs(x, self.law(x).quantile(0.5)[:, None], rows)
-        believed = new if self.believed is None else Runs.join([self.believed, new])
-        points, piece = model.metric(believed.x), ScratchPiece.of(believed, MEMORY)
-        load = partial(model.locate, replace(process.selection, output=0), piece)
-        real = slice(None if self.believed is None else -1)
-        forest = (*process.forest[real], Cell(points.min(axis=0), points.max(axis=0), load))
-        # The number of runs caps the number of neighbours, so it must count these too.
-        dataset = replace(
-            process.cells.dataset, pieces=(*process.cells.dataset.pieces[real], piece)
-        )
-        process = replace(process, forest=forest, cells=replace(process.cells, dataset=dataset))
-        return replace(self.reaching(x), process=process, taken=believed.x, believed=believed)
+        believed = np.append(self.believed, self.law(x).quantile(0.5))
+        return replace(self.reaching(x), taken=np.vstack([self.taken, x]), believed=believed)
 
     def value(self, law: Marginals) -> Floats:
         blocks = (

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.category import Category, by_input, label_of
+from dask_svecchia.storage.readers.names import position
 from dask_svecchia.studies.domain.factors import Columns
 
 Bounds: TypeAlias = Mapping[str, Any] | ArrayLike | None
@@ -174,17 +175,6 @@ def _listed(name: str, kind: Any) -> Floats:
         f"The kind of {name!r} is {kind!r}; pass {REAL!r}, {WHOLE!r}, or a list of the numbers "
         "that it can be. For fractions, join their names with + and give their sum."
     )
-
-
-def position(names: Sequence[str], name: str, kind: str) -> int:
-    """Where `name` is: exactly, or else but for letter case and stray spaces."""
-    if name in names:
-        return names.index(name)
-    plain = [each.strip().casefold() for each in names]
-    if plain.count(wanted := str(name).strip().casefold()) != 1:
-        shown = ", ".join(names[:20]) + ", ..." * (len(names) > 20)
-        raise InputError(f"There is no {kind} {name!r}; choose among {shown}.")
-    return plain.index(wanted)
 
 
 def _numbers(values: Any) -> Floats:

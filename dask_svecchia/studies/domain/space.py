@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,13 @@ import pandas as pd
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.placement import executor_for
-from dask_svecchia.predict.extrapolation import MUCH, far_share, shortfall
+from dask_svecchia.predict.extrapolation import MUCH, shortfall
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.studies.domain.assembly import Assembly
 from dask_svecchia.studies.domain.detection import InputSurvey
 from dask_svecchia.studies.domain.factors import Columns, Factor, Law
 from dask_svecchia.studies.domain.request import Bounds, Distributions, Kinds, Request, named_inputs
-
-if TYPE_CHECKING:
-    from dask_svecchia.surrogate.surrogate import FittedEmulator
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +34,16 @@ class Domain:
     @classmethod
     def of(
         cls,
-        model: "FittedEmulator",
+        model: Surrogate,
         bounds: Bounds = None,
         distributions: Distributions = None,
         kinds: Kinds = None,
         executor: Executor | None = None,
     ) -> "Domain":
         """A model's training box, with inputs of the kinds in its runs, but for what is given."""
-        if not hasattr(model, "fits_"):
-            raise InputError("The model is not a fitted ScaledVecchia; call fit or load first.")
-        request = Request.of(
-            model.inputs_, model.bounds_, bounds, distributions, kinds, model._categories
-        )
-        runs = model.fits_[0].process.cells.dataset
-        return cls._assembled(
-            request, InputSurvey.of(runs, executor or executor_for(model.n_jobs, runs))
-        )
+        names, box, categories = model.inputs.names, model.inputs.bounds, model.inputs.categories
+        request = Request.of(names, box, bounds, distributions, kinds, categories)
+        return cls._assembled(request, InputSurvey.of(model.runs, model.placed(executor)))
 
     @classmethod
     def given(
@@ -143,10 +134,10 @@ class Domain:
     def _owner(self, part: Columns) -> Factor:
         return next(factor for factor in self.factors if part[0] in factor.columns)
 
-    def warn_beyond(self, model: "FittedEmulator") -> None:
+    def warn_beyond(self, model: Surrogate) -> None:
         """Warn of inputs that reach farther past the runs than a design stops short of its box."""
-        low, high = model.bounds_.T
-        slack = shortfall(model.fits_[0].levels[0].record.runs) * (high - low)
+        low, high = model.inputs.bounds.T
+        slack = shortfall(model.inputs.runs) * (high - low)
         if (beyond := (self.low < low - slack) | (self.high > high + slack)).any():
             warn(
                 f"The values of {', '.join(np.array(self.names)[beyond])} reach outside the "
@@ -155,11 +146,11 @@ class Domain:
         else:
             self.warn_empty(model, "the results are extrapolated")
 
-    def warn_empty(self, model: "FittedEmulator", outcome: str, x: Floats | None = None) -> None:
+    def warn_empty(self, model: Surrogate, outcome: str, x: Floats | None = None) -> None:
         """Warn if much of the mass, or of the points `x`, lies where the box holds no runs."""
         if x is None:
             x = self(np.random.default_rng(0).random((256, len(self.free))))
-        if (share := far_share(x, model._samples())) > MUCH:
+        if (share := model.far_share(x)) > MUCH:
             warn(
                 f"About {share:.0%} of the inputs' joint range lies far from every run, so "
                 f"{outcome}. If the runs obey a constraint, or have a few far outliers, declare "

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.report.page import picture
 from dask_svecchia.studies.report.plots import GUIDE, INK, LONGEST_NAME, prepared, short
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,9 +17,9 @@ _RED = "#b8322a"
 _CURVES, _POINTS, _AVERAGED, _MOST_DOTS = 4, 25, 256, 600
 
 
-def failure_section(model: ScaledVecchia, executor: Executor | None) -> dict[str, Any] | None:
+def failure_section(model: Surrogate, executor: Executor | None) -> dict[str, Any] | None:
     """None if no run failed."""
-    if not (failures := model._failures(executor)).count:
+    if not (failures := model.failures(executor)).count:
         return None
     section: dict[str, Any] = {"words": str(failures), "map": None, "curves": {}}
     if (fitted := failures.classifier) is None:
@@ -27,7 +27,7 @@ def failure_section(model: ScaledVecchia, executor: Executor | None) -> dict[str
     held, order = fitted.held_out, np.argsort(-fitted.relevance, kind="stable")
     order, rate = order[fitted.relevance[order] > 0], failures.count / fitted.runs
     if len(order):
-        names = [model.inputs_[k] for k in order[:2]]
+        names = [model.inputs.names[k] for k in order[:2]]
         section["map"] = picture(plot_failures, held.x[:, order[:2]], held.positive, names)
     if failures.facts()["foreseen"]:
         # The held-out runs are as many of one class as of the other, so weigh them back.
@@ -35,7 +35,9 @@ def failure_section(model: ScaledVecchia, executor: Executor | None) -> dict[str
             held.positive, rate / held.positive.sum(), (1 - rate) / (~held.positive).sum()
         )
         base = held.x[np.searchsorted(np.cumsum(weights), (np.arange(_AVERAGED) + 0.5) / _AVERAGED)]
-        curves = {model.inputs_[k]: _curve(fitted, base, held.x[:, k], k) for k in order[:_CURVES]}
+        curves = {
+            model.inputs.names[k]: _curve(fitted, base, held.x[:, k], k) for k in order[:_CURVES]
+        }
         top = 1.1 * max(chances.max() for _, chances in curves.values())
         section["curves"] = {
             name: picture(_plot_curve, *curve, name, top, size=(2.3, 1.75))

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import InputError
-from dask_svecchia.estimators.fields import FieldEmulator
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.storage.readers.names import among
 from dask_svecchia.studies.report.failures import failure_section
 from dask_svecchia.studies.report.fields import write_field_report
@@ -21,10 +21,11 @@ from dask_svecchia.studies.report.page import (
 from dask_svecchia.studies.report.section import section_of
 from dask_svecchia.summary.verdict import Verdict, overall
 from dask_svecchia.surrogate.evidence import Evidence, held_out, tested
+from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 
 def write_report(
-    model: ScaledVecchia | FieldEmulator,
+    model: Any,
     path: str | Path,
     *,
     overwrite: bool = False,
@@ -59,19 +60,31 @@ def write_report(
     check_page(path, overwrite=overwrite)
     if X is None and y is not None:
         raise InputError("y was given without X; pass the inputs of the test runs too.")
-    if isinstance(model, FieldEmulator):
-        if show:
-            raise InputError("A model of fields has one output, the field; leave out show.")
-        return write_field_report(model, path, overwrite, X, y, title, executor)
-    if not hasattr(model, "fits_"):
-        raise InputError("A report needs a fitted ScaledVecchia; call fit or load first.")
+    return _write_model(surrogate_of(model), path, overwrite, X, y, show, title, executor)
+
+
+@singledispatch
+def _write_model(
+    model: Surrogate,
+    path: str | Path,
+    overwrite: bool,
+    X: Any,
+    y: Any,
+    show: str | Sequence[str] | None,
+    title: str | None,
+    executor: Executor | None,
+) -> dict[str, Verdict]:
+    """The page of a model of numbers. Another kind registers its own."""
     evidence = held_out(model) if X is None else tested(model, X, y, executor)
     failures = failure_section(model, executor)
     return _write(evidence, path, overwrite, show, title, X is not None, failures, executor)
 
 
+_write_model.register(FieldSurrogate, write_field_report)
+
+
 def write_batch_report(
-    models: Mapping[str, ScaledVecchia],
+    models: Mapping[str, Surrogate],
     path: str | Path,
     overwrite: bool,
     show: Sequence[str],
@@ -111,11 +124,11 @@ def _write(
         path,
         overwrite,
         title=title or f"Emulator of {about}",
-        runs=max(sum(level.record.runs for level in each.fit.levels) for each in evidence),
-        inputs=len(model.inputs_),
+        runs=max(each.runs for each in evidence),
+        inputs=len(model.inputs.names),
         outputs=len(ranked),
         tested=tested,
-        calibrated=model.calibration is not None,
+        calibrated=model.usage.corrected,
         overall=overall([each.verdict for each in ranked], "outputs"),
         listed=ranked[:MOST_LISTED],
         anchors={each.name: k for k, each in enumerate(shown)},

@@ -1,21 +1,19 @@
 """What the report on a model shows of one output."""
 
-import copy
 from typing import Any
 
 import numpy as np
 
 from dask_svecchia.errors import silenced
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies import scores
 from dask_svecchia.studies.report import plots
 from dask_svecchia.studies.report.page import Cases, panels, picture
 from dask_svecchia.studies.sensitivity import main_effects, sobol_indices
-from dask_svecchia.summary.facts import Summary
 from dask_svecchia.summary.verdict import is_noisy, next_steps, percent
 from dask_svecchia.summary.wording import is_technical
 from dask_svecchia.surrogate.evidence import Evidence
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 _EFFECTS, _SHARES = 6, 12
 _SOBOL_POINTS = 12_000  # about how many predictions the indices may take
@@ -23,14 +21,14 @@ _NEAR_ZERO = 1e-3  # of the largest; percentage errors of smaller values mean no
 
 
 def section_of(each: Evidence, executor: Executor | None) -> dict[str, Any]:
-    summary, model = Summary.of([each.fit]), each.model
+    summary, model = each.summary, each.model
     (facts,) = summary.outputs.values()
     noisy = facts["noisy"] and is_noisy(1.3 * facts["held_out"]["rmse"], each.rmse, each.spread)
     section: dict[str, Any] = {
         "name": each.name,
         "verdict": each.verdict,
         "steps": next_steps(each.verdict, noisy),
-        "warnings": each.fit.warnings,
+        "warnings": facts["warnings"],
         "notes": [*each.notes, *(note for note in facts["notes"] if not is_technical(note))],
         "summary": summary.details(),
         "panels": None,
@@ -38,14 +36,13 @@ def section_of(each: Evidence, executor: Executor | None) -> dict[str, Any]:
     if not each.spread:
         return section
     cases = Cases(each.row, each.x, each.y, each.laws.mean, each.laws.standardized(each.y))
-    relevance, ends = each.fit.process.model.relevance, each.laws.interval()
-    section["panels"] = panels(model.inputs_, relevance, cases, cases, 8, model._categories, ends)
+    relevance, ends = each.relevance, each.laws.interval()
+    names, categories = model.inputs.names, model.inputs.categories
+    section["panels"] = panels(names, relevance, cases, cases, 8, categories, ends)
     section["scores"] = list(_scores(each, facts))
     if relevance.any():
-        alone = copy.copy(model)  # so that the outputs that are not shown cost nothing
-        alone.fits_, alone.outputs_ = (each.fit,), (each.name,)
-        section["effects"] = _effects(alone, each.spread, executor)
-        section["shares"] = _shares(alone, executor)
+        section["effects"] = _effects(model, each.spread, executor)
+        section["shares"] = _shares(model, executor)
     return section
 
 
@@ -70,9 +67,9 @@ def _scores(each: Evidence, facts: dict[str, Any]) -> Any:
         yield "Noise", facts["noise_std"], "the scatter of one run that the inputs do not explain"
 
 
-def _effects(model: ScaledVecchia, spread: float, executor: Executor | None) -> dict[str, str]:
+def _effects(model: Surrogate, spread: float, executor: Executor | None) -> dict[str, str]:
     """Pictures of the largest main effects, all on one scale."""
-    samples = 128 if len(model.inputs_) <= 10 else 32
+    samples = 128 if len(model.inputs.names) <= 10 else 32
     table = main_effects(model, points=15, samples=samples, executor=executor)
     curves = table.groupby("input", sort=False)
     low, high = table["mean"].min(), table["mean"].max()
@@ -87,9 +84,9 @@ def _effects(model: ScaledVecchia, spread: float, executor: Executor | None) -> 
     return {name: picture(draw, name, size=(2.3, 1.75)) for name in largest}
 
 
-def _shares(model: ScaledVecchia, executor: Executor | None) -> str:
+def _shares(model: Surrogate, executor: Executor | None) -> str:
     """A picture of rough Sobol indices."""
-    samples = 2 ** max(7, int(np.log2(_SOBOL_POINTS / (len(model.inputs_) + 2))))
+    samples = 2 ** max(7, int(np.log2(_SOBOL_POINTS / (len(model.inputs.names) + 2))))
     with silenced():  # as the effects' were
         table = sobol_indices(model, samples=samples, executor=executor)
     table = table.nlargest(_SHARES, "total")

@@ -17,14 +17,12 @@ from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.settings import LATER_SETTINGS, named_categories
 from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.placement import PLACEMENT
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, ScratchPiece
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.summary.facts import plain_json
-
-PLACEMENT = ("n_jobs", "work_dir")
-"""The estimator's parameters that say where it runs, and never change a result."""
 
 _PROBE_ROWS = 64
 _SALT = "0.1.0"  # in the format: stored studies know their results by these digests
@@ -133,6 +131,8 @@ class Fingerprint:
         for name in ("nu", "nugget", "variance", "select", "ranges", *LATER_SETTINGS):
             if name in ("categorical", "fidelity") and not isinstance(given[name], str | None):
                 plain[name] = np.array(given[name], str)
+            elif isinstance(given[name], Mapping):
+                plain[name] = {key: np.asarray(ends, float) for key, ends in given[name].items()}
             elif not isinstance(given[name], str | None):  # so that 0 equals 0.0
                 plain[name] = np.asarray(given[name], float)
             elif name in LATER_SETTINGS and given[name] == LATER_SETTINGS[name]:

@@ -10,8 +10,9 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.probing import components_of, means
+from dask_svecchia.studies.probing import means
 from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
+from dask_svecchia.surrogate.surrogate import surrogate_of
 
 EFFECT_COLUMNS = ("output", "input", "value", "mean", "effect")
 
@@ -47,12 +48,12 @@ def main_effects(
         Inputs that do not vary are left out, as are fractions that are drawn from the runs.
         Each cell of a field is an output.
     """
-    model, flat = components_of(model)
+    model = surrogate_of(model)
     domain = Domain.of(model, bounds, distributions, kinds, executor)
     points = whole(points, "points", 2)
     rows, free = power_of_two(whole(samples, "samples", 1)), domain.free
-    names = flat.labels if flat else model.outputs_
-    size = 8 * rows * (points * len(free) * len(model.outputs_) + len(domain.names))
+    names = model.outputs.labels
+    size = 8 * rows * (points * len(free) * len(model.outputs.processes) + len(domain.names))
     size += 200 * points * len(free) * len(names)
     check_memory(size, f"Main effects from {samples:,} samples", "ask for fewer samples or points")
     domain.warn_beyond(model)
@@ -63,8 +64,8 @@ def main_effects(
         """The last block is the sample itself, for the overall mean."""
         return base if i == len(grid) else domain.moved(base, *grid[i])
 
-    averages = means(model, block, len(grid) + 1, grouped, executor, bool(flat)).mean(axis=1)
-    averages = flat(averages) if flat else averages
+    averages = means(model, block, len(grid) + 1, grouped, executor).mean(axis=1)
+    averages = model.outputs.expanded(averages)
     curves, outputs = averages[:-1], len(names)
     columns = (
         np.repeat(names, len(grid)),

@@ -13,13 +13,12 @@ from scipy import stats
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, warn
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fields.flat_basis import FlatBasis
 from dask_svecchia.limits import check_memory
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.probing import components_of, means, predictor_of, queries
+from dask_svecchia.studies.probing import means
 from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
+from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 INDEX_COLUMNS = (
     *("output", "input", "first_order", "total"),
@@ -94,12 +93,10 @@ def sobol_indices(
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.95.")
     request = bounds, distributions, kinds, samples, emulator_error, grouped, random_state, executor
-    domain, values = crossed(model, *request)
-    (model, flat), parts = components_of(model), domain.parts
-    names, each = model.outputs_, np.array([_estimate(replicate) for replicate in values])
-    if flat:  # the modes are orthonormal, so the components' variances add up to the field's
-        weights = values[:, :2].var(axis=(0, 1, 2)) + np.finfo(float).tiny
-        names, each = (flat.name,), np.average(each, axis=2, weights=weights, keepdims=True)
+    outputs, (domain, values) = surrogate_of(model).outputs, crossed(model, *request)
+    each = np.array([_estimate(replicate) for replicate in values]).mT
+    each = outputs.pooled(each, values[:, :2].var(axis=(0, 1, 2))).mT
+    names, parts = outputs.names, domain.parts
     listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in domain.free)])
     found = np.zeros((REPLICATES, 2, len(names), len(listed)))
     found[..., [listed.index(part) for part in parts]] = each
@@ -127,10 +124,10 @@ def crossed(
 
     Each replicate has two samples, A and B, and then A with each input in turn from B.
     """
-    model, flat = components_of(model)
+    model = surrogate_of(model)
     domain, seed = Domain.of(model, bounds, distributions, kinds, executor), seed_of(random_state)
     rows, parts = power_of_two(whole(samples, "samples", 64)) // REPLICATES, domain.parts
-    matrices, outputs = len(parts) + 2, len(model.outputs_)
+    matrices, outputs = len(parts) + 2, len(model.outputs.processes)
     size = 8 * rows * matrices * (REPLICATES * outputs + len(domain.names) * emulator_error)
     check_memory(size, f"Sobol indices from {samples:,} samples", "ask for fewer samples")
     domain.warn_beyond(model)
@@ -147,8 +144,8 @@ def crossed(
     if emulator_error:
         values = _draws(model, block, matrices, seed, executor)
     else:
-        _warn_if_rough(model, flat)
-        values = means(model, block, REPLICATES * matrices, grouped, executor, bool(flat))
+        _warn_if_rough(model)
+        values = means(model, block, REPLICATES * matrices, grouped, executor)
     return domain, values.reshape(REPLICATES, matrices, rows, outputs)
 
 
@@ -167,7 +164,7 @@ def _estimate(values: Floats) -> Floats:
 
 
 def _draws(
-    model: ScaledVecchia,
+    model: Surrogate,
     block: Callable[[int], Floats],
     matrices: int,
     seed: int,
@@ -177,18 +174,13 @@ def _draws(
     values = []
     for replicate, own in enumerate(np.random.default_rng(seed).integers(2**31, size=REPLICATES)):
         x = np.vstack([block(replicate * matrices + j) for j in range(matrices)])
-        with predictor_of(model, executor) as predictor:
-            values.append(predictor.joint(queries(model, x), noise=False).sample(1, int(own)))
+        with model.opened(executor) as predictor:
+            values.append(predictor.joint(model.inputs.points(x), noise=False).sample(1, int(own)))
     return np.array(values)
 
 
-def _warn_if_rough(model: ScaledVecchia, flat: FlatBasis | None) -> None:
-    held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in model.fits_)
-    left = np.array([np.mean((m - y) ** 2) / np.var(y) if np.ptp(y) else 0.0 for m, y in held])
-    rough = list(compress(model.outputs_, left > _ROUGH))
-    if flat:
-        rough = [flat.name] if 1 - (1 - left) @ flat.shares > _ROUGH else []
-    if rough:
+def _warn_if_rough(model: Surrogate) -> None:
+    if rough := list(compress(model.outputs.names, model.unexplained > _ROUGH)):
         warn(
             f"On held-out runs the emulator leaves over {_ROUGH:.0%} of the variance of "
             f"{', '.join(rough[:10])} unexplained, which these intervals ignore; add runs, or pass "

@@ -6,15 +6,14 @@ import numpy as np
 import xarray as xr
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.fields.surrogate import FittedFields
 from dask_svecchia.storage.schema import INPUT
 from dask_svecchia.studies.sensitivity import crossed
 
 
-def sobol_maps(fields: FittedFields, **request: Any) -> xr.Dataset:
-    """See `FieldEmulator.sobol_maps`. The estimators are Saltelli's and Jansen's, as in SciPy."""
+def sobol_maps(fields: Any, **request: Any) -> xr.Dataset:
+    """Of a `FieldSurrogate`. The estimators are Saltelli's and Jansen's, as in SciPy."""
     domain, values = crossed(fields, **request)
-    flat, basis = fields._flat_basis(), fields.basis_
+    flat = fields.outputs.cells
     values = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1, values.shape[3])
     a, b, *mixed = values - values[:2].mean(axis=(0, 1))
 
@@ -23,7 +22,7 @@ def sobol_maps(fields: FittedFields, **request: Any) -> xr.Dataset:
 
     def labelled(parts: list[Floats]) -> xr.DataArray:
         shares = np.clip(np.array(parts) / np.where(variance > 0, variance, np.inf), 0, 1)
-        return basis._unflattened(shares, INPUT)
+        return flat.unflattened(shares, INPUT)
 
     variance = (by_cell(a, a) + by_cell(b, b)) / 2
     maps = {

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import InputError, silenced
 from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
@@ -19,9 +19,10 @@ from dask_svecchia.fields.checks import Check
 from dask_svecchia.fields.flat_basis import FlatBasis
 from dask_svecchia.fields.modes import placed
 from dask_svecchia.fields.pairs import Paired, require_complete
+from dask_svecchia.fields.predictions import write_predicted
 from dask_svecchia.fields.source import FieldBlock, Source
 from dask_svecchia.fields.summary import major
-from dask_svecchia.fields.surrogate import score_moments, write_fields
+from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.storage.runs import Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
@@ -108,7 +109,7 @@ class FieldSubject(Subject):
         result = xr.Dataset(
             {f"{name}_{key}": each for key, each in arrays.items()}, template.coords
         )
-        write_fields(result, path, executor, False)
+        write_predicted(result, path, executor, False)
 
     def facts(self) -> dict[str, Any]:
         return super().facts() | {"fields": True}
@@ -130,19 +131,20 @@ class _FieldJob:
         require_complete(runs.y, self.given["drop_failed"])
         inner = ScaledVecchia(**{name: v for name, v in self.given.items() if name not in _OWN})
         model = FieldEmulator(inner, **{name: self.given[name] for name in _OWN})
-        model._warns, rows = False, np.flatnonzero(~self.tested)
+        rows = np.flatnonzero(~self.tested)
         training = data.holding(runs.take(rows), runs.y[rows])
-        model.fit(Paired(training, data.source.take(rows)), executor=executor)
-        fitted, flat = time.perf_counter(), model._flat_basis()
+        with silenced():
+            model.fit(Paired(training, data.source.take(rows)), executor=executor)
+        fitted, found = time.perf_counter(), model.as_surrogate()
+        flat, bounds = found.outputs.cells, found.outputs.bounds
 
         test = runs.take(self.tested & np.isfinite(np.hstack([runs.x, runs.y])).all(axis=1))
         if not len(test.row):
             raise InputError(
                 "Every test run of this fold failed, so it has no score; use fewer folds."
             )
-        moments = np.array(
-            score_moments(model.model_, model.model_._points(test.x), executor=executor, warn=False)
-        )
+        predictor, points = found.asked(found.inputs.points(test.x), executor, warns=False)
+        moments = np.array(found.scores(predictor.marginals(points)))
         source: Source = data.source.take(test.row)
         edges = np.cumsum([0, *(block.size for block in source.blocks)])
         parts = [
@@ -151,18 +153,23 @@ class _FieldJob:
         ]
         share = SAMPLE_RUNS / len(test.row)
         sums, squares, cases = zip(
-            *placed(source, executor).map(partial(_test, flat, share), parts), strict=True
+            *placed(source, executor).map(partial(_test, flat, bounds, share), parts), strict=True
         )
         *scores, count = np.sum(sums, axis=0)
         facts = {
             "n_test": len(test.row),
             "scores": from_totals(np.array(scores), count),
-            "fit": _fit_facts(model),
+            "fit": _fit_facts(found),
             "fit_seconds": fitted - began,
             "predict_seconds": time.perf_counter() - fitted,
         }
         arrays = {key: getattr(flat, key) for key in ("cells", "mean", "modes", "truncation")}
-        arrays |= {"rows": test.row, "moments": moments, "squares": np.sum(squares, axis=0)}
+        arrays |= {
+            "rows": test.row,
+            "moments": moments,
+            "bounds": np.array(bounds),
+            "squares": np.sum(squares, axis=0),
+        }
         self.file.write(facts, [*shown_cases(cases), *arrays.items()])
 
 
@@ -183,23 +190,26 @@ def _checksums(block: FieldBlock) -> Floats:
 
 
 def _test(
-    flat: FlatBasis, share: float, part: tuple[FieldBlock, Runs, Floats]
+    flat: FlatBasis,
+    bounds: tuple[float, float],
+    share: float,
+    part: tuple[FieldBlock, Runs, Floats],
 ) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
     """The scores' totals and each cell's squared errors, both with their counts; and cases."""
     block, runs, (mean, std) = part
-    check = Check.of(flat, runs.row, runs.x, block.load()[:, flat.cells], mean, std)
+    check = Check.of(flat, runs.row, runs.x, block.load()[:, flat.cells], mean, std).within(bounds)
     actual, squares = check.scaled(check.actual).ravel(), (check.actual - check.mean) ** 2
     counted = np.stack([squares.sum(axis=0), np.full(len(flat.cells), len(squares))])
     sums = np.append(totals(check.laws, actual), len(actual))
     return sums, counted, check.cases(max(1, round(share * block.size)))
 
 
-def _fit_facts(model: FieldEmulator) -> dict[str, Any]:
+def _fit_facts(model: FieldSurrogate) -> dict[str, Any]:
     """Those of the first component, but for what describes the whole field."""
-    fits, whole = model.model_.fits_, model.summary().facts
+    fits, whole = model.fits, model.summary().facts
     (first,) = Summary.of(fits[:1]).outputs.values()
     own = {key: whole[key] for key in ("relevance", "notes", "warnings")}
-    return first | own | {"held_out": {}, "doubts": major(fits, model._flat_basis(), "doubts")}
+    return first | own | {"held_out": {}, "doubts": major(fits, model.outputs.cells, "doubts")}
 
 
 def _array(unit: UnitFile, name: str) -> Any:
@@ -213,6 +223,7 @@ def _out_of_fold(units: Sequence[UnitFile], cells: int, span: slice) -> Floats:
         here = (places >= 0) & (places < found.shape[1])
         (mean, std), modes = _array(unit, "moments")[:, here], _array(unit, "modes")
         at = np.ix_(places[here], _array(unit, "cells"))
-        found[0][at] = _array(unit, "mean") + mean @ modes
+        bounds = (-np.inf, np.inf) if (own := unit.array("bounds")) is None else own
+        found[0][at] = np.clip(_array(unit, "mean") + mean @ modes, *bounds)
         found[1][at] = np.sqrt(std**2 @ modes**2 + _array(unit, "truncation"))
     return found

@@ -45,7 +45,7 @@ def test_the_second_stage_is_maximin_given_the_runs(first, outputs, executor, tm
     assert len(model.fits_[0].process.forest) > 1
     width = np.ptp(model.bounds_, axis=1)
     weights = [1 / r / np.linalg.norm(width / r) for r in model.ranges_[: 1 if outputs else 2]]
-    candidates = hypercube(Domain.of(model, BOUNDS), 20 * (80 + 25), (0, 80))
+    candidates = hypercube(Domain.of(model.as_surrogate(), BOUNDS), 20 * (80 + 25), (0, 80))
     expected = greedy(
         candidates, first[0].to_numpy(), 25, lambda x: np.hstack([x * w for w in weights])
     )
