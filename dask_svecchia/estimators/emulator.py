@@ -133,7 +133,8 @@ class Emulator(Predicting):
         scratch = scratch_for(self.work_dir, executor, runs)
         fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed)
         axes = np.ndim(y) if isinstance(y, list | tuple) else getattr(y, "ndim", 1)
-        return self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)._warn()
+        self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)
+        return self._warn()
 
     def update(
         self,
@@ -161,9 +162,10 @@ class Emulator(Predicting):
             raise InputError("The trend was changed after fitting; put it back, or call fit again.")
         executor = executor or executor_for(self.n_jobs, old, runs)
         scratch = scratch_for(self.work_dir, executor, old, runs)
-        return self._adopt(
+        self._adopt(
             add_runs(self.fits_, runs, settings, refit, executor, scratch), self._outputs.flat
-        )._warn()
+        )
+        return self._warn()
 
     def predict(
         self,

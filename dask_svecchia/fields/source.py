@@ -83,7 +83,9 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
             raise InputError("The data set has no outputs; pass the fields.")
         coords = {schema.OUTPUT: list(fields.outputs)}
         template = xr.DataArray(np.zeros(len(fields.outputs)), coords, name=schema.Y.name)
-        return Source(template, tuple(map(_Outputs, fields.pieces)), fields.size, fields.in_memory)
+        return Source(
+            template, tuple(map(_PieceOutputs, fields.pieces)), fields.size, fields.in_memory
+        )
     # xarray reads a file lazily without Dask too, and then records its chunks or its name.
     lazy = bool({"source", "chunks"} & {*getattr(fields, "encoding", ())})
     array = _labelled(together({"fields": fields}, None)[0]["fields"], dim)
@@ -118,7 +120,7 @@ class _VariableRows:
 
 
 @dataclass(frozen=True)
-class _Outputs:
+class _PieceOutputs:
     piece: Piece
 
     @property

@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
         return (share * (surprise - 1) + scatter - spare) / 2, (share**2 + spare) / 2
 
 
-class _Regression(NamedTuple):
+class _GroupFit(NamedTuple):
     groups: list[Integers]
     coefficients: Floats  # the constant is first
     support: Floats  # for each group
@@ -67,11 +67,11 @@ def regress(evidence: Residuals, varies: Mask) -> tuple[NoiseLaw, float] | None:
     return (law, math.exp(level)) if np.ptp(logs) > math.log(_LEAST_RATIO) else None
 
 
-def _supported(fit: _Regression) -> list[Integers]:
+def _supported(fit: _GroupFit) -> list[Integers]:
     return [fit.groups[i] for i in np.argsort(-fit.support) if fit.support[i] > _SUPPORT]
 
 
-def _fit(evidence: Residuals, groups: list[Integers], level: float) -> _Regression:
+def _fit(evidence: Residuals, groups: list[Integers], level: float) -> _GroupFit:
     """Fisher scoring, with the groups' variances updated at each step."""
     terms = np.vstack([np.zeros((1, 2, 2), int), *groups])
     which = np.repeat(np.arange(1 + len(groups)), [1, *map(len, groups)])
@@ -89,4 +89,4 @@ def _fit(evidence: Residuals, groups: list[Integers], level: float) -> _Regressi
     support = [
         coefficients[i] @ np.linalg.solve(covariance[np.ix_(i, i)], coefficients[i]) for i in own
     ]
-    return _Regression(groups, coefficients, np.array(support))
+    return _GroupFit(groups, coefficients, np.array(support))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dask_svecchia.errors import warn
 from dask_svecchia.storage.arguments import (
     as_inputs,
 )

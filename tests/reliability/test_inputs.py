@@ -9,7 +9,7 @@ import pytest
 from benchmarks.league.formulas import growth, hill
 from dask_svecchia import EmulatorWarning, ScaledVecchia, next_runs, sobol_indices
 from dask_svecchia.fit.results_as_inputs import results_among
-from dask_svecchia.studies.report import evidence
+from dask_svecchia.surrogate import evidence
 from tests.fits import plain
 
 U = np.random.default_rng(0).random((400, 3))

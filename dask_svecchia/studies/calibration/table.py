@@ -200,6 +200,6 @@ def columns_of(
     return checked(
         names,
         as_queries(
-            T, names, by_name=True, constants=constants, warn=False, categories=categories
+            T, names, by_name=True, constants=constants, warns=False, categories=categories
         ).load(),
     ).x

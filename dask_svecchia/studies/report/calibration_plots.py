@@ -61,7 +61,7 @@ def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
         places.append((ticks - low) / (high - low) * _PANEL)
         labels.append([f"{round(tick / (high - low), 9) and tick:.8g}" for tick in ticks])
         name = plots.short(names[i], 18)
-        ax.text(i + 0.02, _PANEL + 0.03 - i, name, weight="bold", va="bottom", **plots._LITERAL)
+        ax.text(i + 0.02, _PANEL + 0.03 - i, name, weight="bold", va="bottom", **plots.LITERAL)
     across = np.concatenate([each + i for i, each in enumerate(places)])
     up = [place - i for i, each in enumerate(places) for place in each if i]
     ax.set_xticks(across, [label for each in labels for label in each], rotation=90, size=7.5)
@@ -83,7 +83,7 @@ def plot_misfits(table: pd.DataFrame, names: list[str], *, ax: "Axes") -> None:
     for x, line in ((-3, ":"), (0, "-"), (3, ":")):
         ax.axvline(x, color=plots.GUIDE, linewidth=0.7, linestyle=line)
     ax.set_xlim(-reach, reach)
-    plots._name_rows(ax, [plots.short(name, 52) for name in names])
+    plots.name_rows(ax, [plots.short(name, 52) for name in names])
 
 
 def plot_curve(table: pd.DataFrame, along: str, *, ax: "Axes") -> None:

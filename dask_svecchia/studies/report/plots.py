@@ -32,7 +32,7 @@ MOST_DOTS = 5000
 """Past so many runs, `plot_predictions` shades cells by their count."""
 
 INK, PALE, GUIDE = "#1f6699", "#c3d9ea", "#555d66"
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 LONGEST_NAME, _LONGEST_CASE = 20, 36
 _MOST_BARS, _MOST_ERRORS = 150, 1000
 _FEW_VALUES = 12  # of an input, which then are marked
@@ -131,7 +131,7 @@ def plot_relevance(
     bars = ax.barh(range(len(shown)), values[shown], height=0.65, color=INK)
     ax.bar_label(bars, fmt="%.2g", padding=3, color=GUIDE, fontsize="small")
     ax.set_xlim(0, 1.2 * values.max() or 1.0)
-    _name_rows(ax, [short(names[k], LONGEST_NAME) for k in shown])
+    name_rows(ax, [short(names[k], LONGEST_NAME) for k in shown])
     return ax
 
 
@@ -157,7 +157,7 @@ def plot_errors_along(
     if text:
         step = -(-len(levels) // _FEW_VALUES)
         names = [short(level, 10) for level in levels[::step]]
-        ax.set_xticks(range(0, len(levels), step), names, rotation=90, fontsize=7, **_LITERAL)
+        ax.set_xticks(range(0, len(levels), step), names, rotation=90, fontsize=7, **LITERAL)
     return ax
 
 
@@ -172,7 +172,7 @@ def plot_sobol(
     ax.bar_label(bars, fmt="%.0f", padding=3, color=GUIDE, fontsize="small")
     ax.set_xlim(0, 1.2 * whole.max() or 1.0)
     ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    _name_rows(ax, [short(name, LONGEST_NAME) for name in inputs])
+    name_rows(ax, [short(name, LONGEST_NAME) for name in inputs])
     return ax
 
 
@@ -187,7 +187,7 @@ def plot_main_effect(
         order, step = np.argsort(y), -(-len(y) // _FEW_VALUES // 2)
         ax.plot(x, y[order], "o", color=INK, markersize=4)
         names = [short(levels[k], 10) for k in order[::step]]
-        ax.set_xticks(x[::step], names, rotation=90, fontsize=7, **_LITERAL)
+        ax.set_xticks(x[::step], names, rotation=90, fontsize=7, **LITERAL)
         return ax
     ax.plot(x, y, color=INK, linewidth=1.8, marker="o" * (len(x) <= _FEW_VALUES), markersize=4)
     ax.locator_params(nbins=3)
@@ -219,7 +219,7 @@ def plot_scores(
     ax.locator_params(axis="x", nbins=4)
     ax.grid(axis="y", color="#e8ebee")
     lines = (str(name).split("\n", 1) for name in scores)
-    _name_rows(ax, ["\n".join(short(line, _LONGEST_CASE) for line in each) for each in lines])
+    name_rows(ax, ["\n".join(short(line, _LONGEST_CASE) for line in each) for each in lines])
     return ax
 
 
@@ -230,13 +230,13 @@ def prepared(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
         ax = pyplot.figure(layout="constrained").add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     ax.ticklabel_format(scilimits=(-3, 5))
-    ax.set_xlabel(xlabel, **_LITERAL)
-    ax.set_ylabel(ylabel, **_LITERAL)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set_ylabel(ylabel, **LITERAL)
     return ax
 
 
-def _name_rows(ax: "Axes", names: list[str]) -> None:
-    ax.set_yticks(range(len(names)), names, **_LITERAL)
+def name_rows(ax: "Axes", names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), names, **LITERAL)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(names) - 0.4, -0.6)
 

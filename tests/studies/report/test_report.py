@@ -14,9 +14,10 @@ from click.testing import CliRunner
 from dask_svecchia import ScaledVecchia, write_report, write_sweep_report
 from dask_svecchia.cli import main
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
-from dask_svecchia.studies.report import evidence, model
+from dask_svecchia.studies.report import model
 from dask_svecchia.studies.sweep.driver import cross_validate
 from dask_svecchia.summary.verdict import overall, verdict_on
+from dask_svecchia.surrogate import evidence
 
 PLAIN = {"nu": 3.5, "warping": None, "m_fit": 10, "m_predict": 20, "n_jobs": 1}
 INPUTS, OUTPUT = [r"$\cost_$ 温度", '<img src="a">'], "<script>y</script>"
