@@ -22,6 +22,7 @@ from dask_svecchia.geometry.forest import Cell, Located, block_rows, compact, se
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.kernels.conditionals import MEANS, conditionals
 from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.matern import family
 from dask_svecchia.model.transforms import InputMap
 
@@ -33,6 +34,7 @@ _RANGES = (0.1, 0.2, 0.4, 0.8)  # as shares of the usual distance to the last ne
 Forest = tuple[Cell, ...]
 
 
+@stored("detail")
 @dataclass(frozen=True, eq=False)
 class Detail:
     """The score becomes `kept` × its own + `added` × the second process's mean."""
@@ -73,8 +75,8 @@ def choose(
     runs: Labelled,
     scores: Floats,
     executor: Executor,
-) -> tuple[Detail, Forest] | None:
-    """The best detail for runs with these left-out scores, if it is clearly better than none."""
+) -> tuple[Detail, Forest, Floats] | None:
+    """The best detail for runs with these left-out scores, and its own, if it clearly helps."""
     before, tried = link.log_chance(scores, runs.positive), []
     for inputs, forest in forests.items():
         usual = float(np.median(_left_out(forest, inputs, runs, [], executor))) or 1.0
@@ -84,9 +86,9 @@ def choose(
             terms = np.stack([scores, means])
             weights = minimize(_loss, [1, 0], (link, terms, runs), jac=True, bounds=[(0, 4)] * 2).x
             gains = link.log_chance(weights @ terms, runs.positive) - before
-            tried.append((gains, Detail(inputs, length, *weights.tolist())))
-    gains, best = max(tried, key=lambda each: each[0].sum())
-    return (best, forests[best.inputs]) if is_gain(gains) and best.added > 0 else None
+            tried.append((gains, Detail(inputs, length, *weights.tolist()), weights @ terms))
+    gains, best, after = max(tried, key=lambda each: each[0].sum())
+    return (best, forests[best.inputs], after) if is_gain(gains) and best.added > 0 else None
 
 
 def _locate(surface: Surface, link: Link, inputs: InputMap, source: LabelSource) -> Located:

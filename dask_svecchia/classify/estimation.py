@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.classify.categories import by_likeness
 from dask_svecchia.classify.labels import Labelled
 from dask_svecchia.classify.link import CLEARLY, MOST_STRAY, Link, is_gain, sure
 from dask_svecchia.classify.propagation import SiteFactors, posterior
-from dask_svecchia.classify.surface import NU, KnotBasis, LatentPrior, Surface, row_squares, squared
+from dask_svecchia.classify.surface import NU, KnotBasis, LatentPrior, Surface, row_squares
+from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.kernels.matern import SLOPE
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.transforms import InputMap
@@ -26,6 +28,7 @@ _STARTS = (4.0, 16.0, 64.0)  # ranges across the diagonal of the box
 _FLAT = 0.01  # the scale and variance of a process that says next to nothing
 _ROUNDS, _STEPS = 4, 10  # each round has its own knots
 _STRIDE = 0.3  # in the logarithms
+_FOLDS = 4
 _COLD, _WARM = 12, 2  # sweeps
 _SCALE_SPREAD, _COMMON_SPREAD, _VARIANCE_SPREAD = 1.5, 2.0, 5.0  # of the priors on the logarithms
 _MOST_VARIANCE = 1e8
@@ -45,14 +48,15 @@ def search(runs: Labelled, inputs: InputMap, knots: int) -> Hyperparameters:
     others are learned, when its gradient has gone. So the second starts with every input as strong
     as the strongest, or from short ranges if those are better already.
     """
-    unit, rate = inputs.stretched(1 / math.sqrt(max(inputs.scales.sum(), 1))), runs.positive.mean()
+    unit = inputs.stretched(1 / math.sqrt(max(inputs.relevance.sum(), 1)))
+    rate = runs.positive.mean()
     link = Link(_FIRST_STRAYS * rate, _FIRST_STRAYS * (1 - rate))
     smooth, *rough = (
         Hyperparameters(LatentPrior(unit.stretched(size), 4.0), link) for size in _STARTS
     )
     first = climb(runs, smooth, knots)
     if (start := _judged(runs, [first, *rough], knots)) is first:
-        strong = inputs.stretched(first.prior.inputs.scales.max())
+        strong = inputs.stretched(first.prior.inputs.relevance.max() or 1.0)
         start = Hyperparameters(replace(first.prior, inputs=strong), link)
     flat = Hyperparameters(LatentPrior(unit.stretched(_FLAT), _FLAT), link)
     return _judged(runs, [flat, first, climb(runs, start, knots)], knots, 1.0)
@@ -69,9 +73,31 @@ def _judged(
     return tried[best]
 
 
+def with_likeness(runs: Labelled, plain: Hyperparameters, knots: int) -> Hyperparameters:
+    """With like levels of categories near each other, if that is better on runs that are left out.
+
+    Their coordinates are too many to be judged on the runs that gave them, so folds read their own.
+    """
+    if all(len(each.codes) < 3 for each in plain.prior.inputs.categories):
+        return plain
+    inputs = by_likeness(conditioned(runs, plain, knots)[0], runs.x)
+    found = climb(runs, plain._replace(prior=replace(plain.prior, inputs=inputs)), knots)
+    folds, gains = np.argsort(scramble(runs.row)) % _FOLDS, []
+    for fold in range(_FOLDS):
+        known, test = runs.take(folds != fold), runs.take(folds == fold)
+        before = conditioned(known, plain, knots)[0]
+        anew = _unpacked(_vector(found), by_likeness(before, runs.x))
+        after = conditioned(known, anew, knots)[0]
+        gains.append(
+            found.link.log_chance(after.score(test.x), test.positive)
+            - plain.link.log_chance(before.score(test.x), test.positive)
+        )
+    return found if is_gain(np.concatenate(gains), 1.0) else plain
+
+
 def climb(runs: Labelled, start: Hyperparameters, knots: int) -> Hyperparameters:
     """Raise the penalised marginal likelihood. Inputs with a scale of 0 stay out."""
-    if not start.prior.inputs.scales.any():
+    if not start.prior.inputs.relevance.any():
         return start
     estimate, adam, sites = start, _Adam(_vector(start)), SiteFactors.blank(len(runs.row))
     with stage("Estimating the classifier's ranges", _ROUNDS) as advance:
@@ -115,15 +141,30 @@ class _Adam:
 
 
 def _vector(estimate: Hyperparameters) -> Floats:
-    """The logarithms of the scales and the variance, and then the logits of the stray rates."""
-    scales, strays = estimate.prior.inputs.scales, np.array(estimate.link) / MOST_STRAY
-    return np.append(np.log([*scales[scales > 0], estimate.prior.variance]), logit(strays))
+    """The logarithms of the scales and the variance, and then the logits of the stray rates.
+
+    The scales are those of the numbers, of the levels' coordinates, and of the levels' own axes.
+    """
+    inputs, strays = estimate.prior.inputs, np.array(estimate.link) / MOST_STRAY
+    scales = [
+        *inputs.scales[inputs.scales > 0],
+        *(2 * spread for each in inputs.categories for spread in each.further.std(axis=0)),
+        *(math.exp(each.own) for each in inputs.categories),
+    ]
+    return np.append(np.log([*scales, estimate.prior.variance]), logit(strays))
 
 
 def _unpacked(vector: Floats, inputs: InputMap) -> Hyperparameters:
-    scales = inputs.scales.copy()
-    scales[scales > 0] = np.exp(vector[:-3])
-    prior = LatentPrior(replace(inputs, scales=scales), math.exp(vector[-3]))
+    scales, old = inputs.scales.copy(), inputs.categories
+    sizes = np.count_nonzero(scales), *(each.further.shape[1] for each in old)
+    scales[scales > 0], *spreads, own = np.split(np.exp(vector[:-3]), np.cumsum(sizes))
+    categories = tuple(
+        replace(
+            each, further=each.further * wide / (2 * each.further.std(axis=0)), own=math.log(far)
+        )
+        for each, wide, far in zip(old, spreads, own, strict=True)
+    )
+    prior = LatentPrior(replace(inputs, scales=scales, categories=categories), math.exp(vector[-3]))
     return Hyperparameters(prior, Link(*(MOST_STRAY * expit(vector[-2:])).tolist()))
 
 
@@ -163,13 +204,23 @@ def gradient(surface: Surface, sites: SiteFactors, features: Floats, x: Floats) 
     by_cross = 2 * pulled @ basis.whitening.T
     by_knots = -basis.whitening @ (features.T @ by_cross) / 2
     by_scales, by_variance = np.zeros(basis.scaled.shape[1]), 2 * h.sum()
-    for z, weights in ((prior.inputs(x), by_cross), (basis.scaled, by_knots)):
-        squares = squared(z, basis.scaled)
+    by_own = np.zeros(len(prior.inputs.categories))
+    for z, weights in ((prior.points(x), by_cross), (basis.scaled, by_knots)):
+        squares = prior.squared(z, basis.scaled)
         by_variance += np.vdot(weights, 2 - variogram(NU, squares))
         weights = weights * variogram(NU, squares, SLOPE)
         by_scales -= 2 * (weights.sum(axis=1) @ z**2 + weights.sum(axis=0) @ basis.scaled**2)
         by_scales += 4 * np.einsum("ij,ij->j", z, weights @ basis.scaled)
-    return np.append(by_scales, by_variance) * prior.variance
+        by_own -= [2 * np.vdot(weights, each) for each in prior.apart(z, basis.scaled)]
+    return np.array([*by_scales[_scaled(prior.inputs)], *by_own, by_variance]) * prior.variance
+
+
+def _scaled(inputs: InputMap) -> Integers:
+    """Which coordinates of a prior's points have a scale."""
+    kept = list(inputs.scales[inputs.axes] > 0)
+    for each in inputs.categories:
+        kept += [True] * each.further.shape[1] + [False]  # the last is for levels without runs
+    return np.flatnonzero(kept)
 
 
 def _penalty(logs: Floats) -> Floats:

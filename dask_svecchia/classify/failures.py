@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.classify.labels import Failed, LabelSource, count_positive
+from dask_svecchia.classify.labels import Failed, LabelSource, class_counts
 from dask_svecchia.errors import EmulatorWarning, InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
@@ -42,14 +42,14 @@ class Failures:
         cells, rule, count = fits[0].process.cells, _rule(fits), 0
         executor = executor.local if cells.dataset.in_memory else executor
         if any(fit.failed for fit in fits):
-            count = count_positive([LabelSource(p, rule) for p in cells.dataset.pieces], executor)
+            sources = [LabelSource(piece, rule) for piece in cells.dataset.pieces]
+            count = int(executor.sum(class_counts, sources)[1])
         if count in (0, cells.dataset.size):
             return cls(cells, rule, count, None)
-        from dask_svecchia.classify.fitting import Sizes, fit_classifier
+        from dask_svecchia.classify.fitting import ClassifierSettings, fit_classifier
 
-        return cls(
-            cells, rule, count, fit_classifier(cells, rule, count, Sizes(), 0, executor, scratch)
-        )
+        settings = ClassifierSettings(_categories(fits))
+        return cls(cells, rule, count, fit_classifier(cells, rule, settings, executor, scratch))
 
     def asked(self, allowed: bool) -> "Failures":
         """For a user who wants chances, of a model that may not have been `allowed` failed runs."""
@@ -100,13 +100,13 @@ class Failures:
 class KnownFailures:
     """A model's `Failures`, each learned when first needed. Those of all its outputs are stored."""
 
-    def __init__(self, fits: Sequence[Fit], stored: Mapping[str, Floats] | None) -> None:
+    def __init__(self, fits: Sequence[Fit], stored: Mapping[str, Any] | None) -> None:
         self.fits, self.cells = fits, fits[0].process.cells
         self._known: dict[tuple[int, ...], Failures] = {}
         if stored:
-            from dask_svecchia.classify.stored import from_arrays
+            from dask_svecchia.classify.stored import restored
 
-            rule, found = _rule(fits), from_arrays(stored)
+            rule, found = _rule(fits), restored(stored)
             placed = found.on(self.cells, rule)
             self._known[rule.outputs] = Failures(self.cells, rule, found.positives, placed)
 
@@ -127,6 +127,12 @@ class KnownFailures:
 def _rule(fits: Sequence[Fit]) -> Failed:
     selections = [fit.process.selection for fit in fits]
     return Failed(tuple(each.output for each in selections), selections[0].failed_values)
+
+
+def _categories(fits: Sequence[Fit]) -> tuple[int, ...]:
+    """The inputs that have levels. Those of a fidelity need not fail in their order."""
+    found = {c.input for f in fits for each in f.levels for c in each.parameters.inputs.categories}
+    return tuple(sorted(found.union((fits[0].process.selection.level or ())[:1])))
 
 
 def certain(chance: float, x: Floats) -> Floats:

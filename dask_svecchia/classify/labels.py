@@ -10,10 +10,12 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.training_runs import without_values
 from dask_svecchia.storage.runs import Piece, Runs
 
 
+@stored("labelled_runs")
 class Labelled(NamedTuple):
     x: Floats
     positive: Mask
@@ -30,6 +32,13 @@ class Labelled(NamedTuple):
 Rule = Callable[[Runs], Mask]
 """Says which runs are positive."""
 
+Level = tuple[int, float]
+"""An input that is a category, and the code of one of its levels."""
+
+
+def at_level(level: Level, x: Floats) -> Mask:
+    return np.asarray(x[:, level[0]] == level[1])
+
 
 @dataclass(frozen=True)
 class Failed:
@@ -45,23 +54,22 @@ class Failed:
 
 @dataclass(frozen=True)
 class LabelSource:
-    """Loads some rows of a cell, with their labels."""
+    """Loads some rows of a cell, perhaps those of one level alone, with their labels."""
 
     piece: Piece
     rule: Rule
     rows: tuple[int, int | None] = (0, None)
+    level: Level | None = None
 
     def __call__(self) -> Labelled:
         runs = self.piece.load().take(slice(*self.rows))
+        runs = runs.take(at_level(self.level, runs.x)) if self.level else runs
         return Labelled(runs.x, self.rule(runs), runs.row)
 
 
-def count_positive(sources: Sequence[LabelSource], executor: Executor) -> int:
-    return executor.sum(_count, sources)
-
-
-def _count(source: LabelSource) -> int:
-    return int(source().positive.sum())
+def class_counts(source: LabelSource) -> Integers:
+    """How many runs are negative, and how many positive."""
+    return np.bincount(source().positive, minlength=2)
 
 
 def sample(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.model.codec import stored
 
 CLEARLY = 2.5
 """The standard errors by which held-out runs must be likelier, for a rougher model to be kept."""
@@ -36,6 +37,7 @@ class Pull(NamedTuple):
     curvature: Floats  # less than 1 / variance, and with its sign changed
 
 
+@stored("probit")
 class Link(NamedTuple):
     """P(positive) runs from `floor` to 1 − `ceiling` as Φ does from 0 to 1.
 

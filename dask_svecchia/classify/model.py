@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.classify.detail import Detail, Forest, plant_runs
-from dask_svecchia.classify.labels import Labelled, Rule
+from dask_svecchia.classify.labels import Labelled, Level, Rule, at_level
 from dask_svecchia.classify.link import Link
 from dask_svecchia.classify.surface import Surface
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.model.codec import stored
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.runs import Dataset, Piece, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY, Scratch
@@ -20,6 +22,16 @@ from dask_svecchia.storage.scratch import MEMORY, Scratch
 _BLOCK = 8192
 
 
+@stored("level_surface")
+class LevelSurface(NamedTuple):
+    """What is fitted to the runs of one level alone, with ranges of its own."""
+
+    level: Level
+    surface: Surface
+    link: Link
+
+
+@stored("classifier", without=("forest",))
 @dataclass(frozen=True, eq=False)
 class Classifier:
     """The chance that a run is positive. Only a `detail` needs the runs, as a `forest`."""
@@ -31,6 +43,7 @@ class Classifier:
     positives: int
     held_out: Labelled  # a sample, with as many of one class as of the other if there are so many
     held_out_chances: Floats  # each from all the other runs
+    apart: tuple[LevelSurface, ...] = ()  # which answer for their levels
     forest: Forest = ()
 
     def on(self, cells: Cells, rule: Rule) -> "Classifier":
@@ -54,7 +67,11 @@ class Classifier:
     def __call__(self, x: Floats) -> Floats:
         """The chance at each row."""
         scores = self.surface.score(x)
-        return self.link(self.detail(scores, self.forest, x) if self.detail else scores)
+        found = self.link(self.detail(scores, self.forest, x) if self.detail else scores)
+        for level, surface, link in self.apart:
+            rows = at_level(level, x)
+            found[rows] = link(surface.score(x[rows]))
+        return found
 
     def skill(self) -> dict[str, float]:
         """Scores of the held-out runs, weighted to stand for all, and that of guessing the rate."""

@@ -1,7 +1,8 @@
-"""A classifier as named arrays, and back, without changing a bit. The names are the format."""
+"""A classifier as a store holds it, in any format."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,34 +12,16 @@ from dask_svecchia.classify.labels import Labelled
 from dask_svecchia.classify.link import Link
 from dask_svecchia.classify.model import Classifier
 from dask_svecchia.classify.surface import KnotBasis, LatentPrior, Surface
+from dask_svecchia.model.codec import decode
 from dask_svecchia.model.transforms import InputMap, Warp
 
 
-def to_arrays(classifier: Classifier) -> dict[str, Floats]:
-    """All but its runs."""
-    surface, held, detail = classifier.surface, classifier.held_out, classifier.detail
-    prior = surface.basis.prior
-    arrays = {
-        "inputs": np.array([prior.inputs.low, prior.inputs.span, prior.inputs.scales]),
-        "variance": np.array(prior.variance),
-        "knots": surface.basis.knots,
-        "whitening": surface.basis.whitening,
-        "mean": surface.mean,
-        "root": surface.root,
-        "link": np.array(classifier.link),
-        "counts": np.array([classifier.runs, classifier.positives], float),
-        "held_out": np.column_stack([held.row, held.positive, classifier.held_out_chances, held.x]),
-    }
-    if prior.inputs.warp:
-        arrays["warp"] = np.array([prior.inputs.warp.bend, prior.inputs.warp.power])
-    if detail:
-        arrays["detail"] = np.array([detail.range, detail.kept, detail.added])
-        arrays["detail_scales"] = detail.inputs.scales
-    return arrays
+def restored(written: Mapping[str, Any]) -> Classifier:
+    """From what `encode` gave, or the named arrays of a model of format 2. It lacks its runs."""
+    return decode(written) if "kind" in written else _from_arrays(written)
 
 
-def from_arrays(arrays: Mapping[str, Floats]) -> Classifier:
-    """Undo `to_arrays`. `Classifier.on` gives it its runs."""
+def _from_arrays(arrays: Mapping[str, Floats]) -> Classifier:
     low, span, scales = arrays["inputs"]
     inputs = InputMap(low, span, scales, Warp(*arrays["warp"]) if "warp" in arrays else None)
     basis = KnotBasis(

@@ -5,7 +5,8 @@ The process there is φ·w, with standard normal weights w, plus what the knots 
 taken as noise (Snelson and Ghahramani 2006). If every run is a knot, that is the exact process.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.blas import serial_blas
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.transforms import InputMap
 
@@ -26,9 +28,14 @@ _ENOUGH = 0.01  # no knot is added where less is left out; the probit's own nois
 _TILE = 32
 
 
+@stored("latent_prior")
 @dataclass(frozen=True, eq=False)
 class LatentPrior:
-    """A Matérn process in the scaled `inputs`, about a constant that is unknown too."""
+    """A Matérn process in the scaled `inputs`, about a constant that is unknown too.
+
+    Every level of a category has an axis of its own, however many they are. So a point holds its
+    levels' codes after its other coordinates, and `squared` adds the distances along those axes.
+    """
 
     inputs: InputMap
     variance: float
@@ -37,25 +44,43 @@ class LatentPrior:
     def total(self) -> float:
         return 2 * self.variance + _LEVEL
 
+    @cached_property
+    def _shared(self) -> InputMap:
+        categories = tuple(replace(each, own=-math.inf) for each in self.inputs.categories)
+        return replace(self.inputs, categories=categories)
+
+    def points(self, x: Floats) -> Floats:
+        codes = [x[:, [each.input]] for each in self.inputs.categories]
+        return np.hstack([self._shared(x), *codes]) if codes else self.inputs(x)
+
+    def apart(self, z: Floats, others: Floats) -> list[Floats]:
+        """For each category, the squared distances between `points` along its levels' own axes."""
+        categories = self.inputs.categories
+        return [
+            math.exp(2 * each.own) * (z[:, [k]] != others[:, k])
+            for k, each in enumerate(categories, -len(categories))
+        ]
+
+    def squared(self, z: Floats, others: Floats) -> Floats:
+        """The squared distances between `points`."""
+        dims = self._shared.dims
+        return sum(self.apart(z, others), cdist(z[:, :dims], others[:, :dims], "sqeuclidean"))
+
     def covariance(self, squares: Floats) -> Floats:
         return self.total - self.variance * variogram(NU, squares)
 
     def pick(self, x: Floats, most: int) -> Integers:
         """Rows to be knots: each time, the one that those before it explain least."""
-        z, most = self.inputs(x), min(most, len(x))
+        z, most = self.points(x), min(most, len(x))
         features, left = np.empty((most, len(x))), np.full(len(x), self.total)
         picked: list[int] = []
         while len(picked) < most and left.max() > max(_ENOUGH, 10 * JITTER * self.total):
             k, i = len(picked), int(left.argmax())
-            column = self.covariance(squared(z[i : i + 1], z))[0] - features[:k, i] @ features[:k]
-            features[k] = column / np.sqrt(left[i])
+            column = self.covariance(self.squared(z[i : i + 1], z))[0]
+            features[k] = (column - features[:k, i] @ features[:k]) / np.sqrt(left[i])
             left -= features[k] ** 2
             picked.append(i)
         return np.array(picked)
-
-
-def squared(z: Floats, others: Floats) -> Floats:
-    return np.asarray(cdist(z, others, "sqeuclidean"))
 
 
 def inverse_factor(matrix: Floats) -> Floats:
@@ -63,6 +88,7 @@ def inverse_factor(matrix: Floats) -> Floats:
     return np.ascontiguousarray(lapack.dtrtri(cholesky(matrix, check_finite=False))[0])
 
 
+@stored("knot_basis")
 @dataclass(frozen=True, eq=False)
 class KnotBasis:
     """A prior and its knots, which are in the user's units."""
@@ -73,16 +99,16 @@ class KnotBasis:
 
     @classmethod
     def of(cls, prior: LatentPrior, knots: Floats) -> "KnotBasis":
-        z = prior.inputs(knots)
-        covariance = prior.covariance(squared(z, z)) + JITTER * prior.total * np.eye(len(z))
+        z = prior.points(knots)
+        covariance = prior.covariance(prior.squared(z, z)) + JITTER * prior.total * np.eye(len(z))
         return cls(prior, knots, inverse_factor(covariance))
 
     @cached_property
     def scaled(self) -> Floats:
-        return self.prior.inputs(self.knots)
+        return self.prior.points(self.knots)
 
     def covariances(self, x: Floats) -> Floats:
-        return self.prior.covariance(squared(self.prior.inputs(x), self.scaled))
+        return self.prior.covariance(self.prior.squared(self.prior.points(x), self.scaled))
 
     def features(self, x: Floats) -> Floats:
         return self.covariances(x) @ self.whitening
@@ -96,6 +122,7 @@ def row_squares(matrix: Floats) -> Floats:
     return np.asarray(np.einsum("...j,...j->...", matrix, matrix))
 
 
+@stored("surface")
 @dataclass(frozen=True, eq=False)
 class Surface:
     """A basis, and the normal law of its weights."""

@@ -1,30 +1,27 @@
 """The classifier. It validates, delegates, and holds no algebra."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
-from dask_svecchia.arguments import seed_of, whole
-from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.classify.fitting import Sizes, fit_classifier
+from dask_svecchia.arrays import Floats
+from dask_svecchia.classify import training
 from dask_svecchia.classify.model import chances
-from dask_svecchia.errors import InputError
+from dask_svecchia.classify.training import Labels, Trained, is_second
+from dask_svecchia.errors import StoreError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.geometry.partition import cell_rows, partition
-from dask_svecchia.limits import MOST_INPUTS, check_memory
-from dask_svecchia.model.training_runs import refuse_failed
-from dask_svecchia.model.transforms import InputMap
-from dask_svecchia.placement import executor_for, scratch_for
-from dask_svecchia.storage.memory import as_runs
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.model.codec import decode, encode
+from dask_svecchia.placement import PLACEMENT, executor_for, scratch_for
+from dask_svecchia.storage.memory import as_runs, runs_like
+from dask_svecchia.storage.model import StoredModel, read_model, write_model
+from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.queries import as_queries
-from dask_svecchia.storage.runs import Dataset, Piece, Runs
 
 
 class VecchiaClassifier(ClassifierMixin, BaseEstimator):
@@ -41,13 +38,15 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         The runs drawn to estimate the ranges, mostly from near the boundary.
     knots : int
         The most knots. Time grows as their square. With no more runs than this, f is exact.
-    n_jobs, random_state, cell_size, work_dir
-        As in `ScaledVecchia`.
+    n_jobs, random_state, cell_size, work_dir, categorical
+        As in `ScaledVecchia`. The names and the order of a category's levels do not matter.
 
     Attributes
     ----------
     classes_ : (2,)
     inputs_ : tuple of str
+    categories_ : dict
+        The levels of each categorical input.
     relevance_ : (inputs,)
         The width of the training box over the range.
     held_out_ : dict
@@ -63,6 +62,10 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
     ['crashed', 'stable']
     """
 
+    kind: ClassVar[str] = "classifier"
+    classes_: Labels
+    _trained: Trained
+
     def __init__(
         self,
         *,
@@ -72,6 +75,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         random_state: Any = 0,
         cell_size: int | None = None,
         work_dir: str | Path | None = None,
+        categorical: str | Sequence[str | int] | None = "auto",
     ) -> None:
         self.n_fit = n_fit
         self.knots = knots
@@ -79,6 +83,7 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
         self.cell_size = cell_size
         self.work_dir = work_dir
+        self.categorical = categorical
 
     def fit(self, X: Any, y: Any = None, *, executor: Executor | None = None) -> Self:
         """Learn the classes.
@@ -92,51 +97,44 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         executor : Executor, optional
             As in `ScaledVecchia.fit`.
         """
-        sizes = Sizes(whole(self.n_fit, "n_fit", 20), whole(self.knots, "knots", 4))
-        names, codes = _coded(y)
-        runs = as_runs(X, codes, work_dir=self.work_dir)
-        inputs = len(runs.inputs)
-        if len(runs.outputs) > 1 or inputs > MOST_INPUTS:
-            raise InputError(
-                f"The data have {inputs:,} inputs and {len(runs.outputs):,} outputs; pass at most "
-                f"{MOST_INPUTS:,} inputs, and one column of labels."
-            )
-        size = min(sizes.n_fit, runs.size)
-        check_memory(64 * size * min(sizes.knots, size), "The classifier", "lower n_fit or knots")
+        given, (names, y) = self.get_params(), training.numbered(y)
+        runs = as_runs(X, y, work_dir=self.work_dir, categorical=training.categorical(given))
+        settings = training.checked_settings(given, runs)
         executor = executor or executor_for(self.n_jobs, runs)
-        values, counts = _label_counts(runs, executor)
-        classes = values if names is None else names
-        _check_classes(classes, counts)
+        runs, classes, _ = training.as_classes(runs, names, executor)
+        return self._adopt(training.train(runs, settings, executor, self.work_dir), classes)
 
-        scratch = scratch_for(self.work_dir, executor, runs)
-        rows = cell_rows(inputs + 1, self.cell_size and whole(self.cell_size, "cell_size", 16))
-        raw = InputMap(np.zeros(inputs), np.ones(inputs), np.ones(inputs))
-        cells = partition(runs, raw, rows, executor, scratch, prepare=_unchanged)
-        rule, seed = partial(_equals, values[1]), seed_of(self.random_state)
-        fitted = fit_classifier(cells, rule, int(counts[1]), sizes, seed, executor, scratch)
-        if fitted.detail is None:  # then it needs the runs no more
-            cells = replace(cells, dataset=replace(cells.dataset, pieces=(), shelf=None))
-        self._fitted = fitted, cells, rule
-        self.classes_, self.inputs_, self.n_features_in_ = classes, runs.inputs, inputs
-        self._categories = runs.categories
-        self.relevance_, self.held_out_ = fitted.relevance, fitted.skill()
-        self.__dict__.pop("feature_names_in_", None)
-        if runs.named:
-            self.feature_names_in_ = np.array(runs.inputs, object)
-        return self
+    def update(
+        self, X: Any, y: Any = None, *, refit: bool = False, executor: Executor | None = None
+    ) -> Self:
+        """Add runs, given as to `fit`. They may be of one class, and may bring new levels.
+
+        The ranges stay, and the boundary follows all the runs. With `refit`, or if the runs vary
+        an input that was constant, the result is that of a `fit` to them all.
+        """
+        check_is_fitted(self)
+        old, (names, y) = self._trained.cells.dataset, training.numbered(y)
+        new = runs_like(old, X, y, None, work_dir=self.work_dir)
+        executor = executor or executor_for(self.n_jobs, old, new)
+        runs = training.joined(old, self.classes_, new, names, executor)
+        settings = training.checked_settings(self.get_params(), runs)
+        stay = not refit and len(settings.categories) == len(old.categories)
+        trained = training.train(
+            runs, settings, executor, self.work_dir, self._trained if stay else None
+        )
+        return self._adopt(trained, self.classes_)
 
     def predict_proba(self, X: Any, *, executor: Executor | None = None) -> Floats:
         """The (n, 2) chances of `classes_`. Named columns are matched by name."""
         check_is_fitted(self)
-        fitted, cells, rule = self._fitted
-        named = hasattr(self, "feature_names_in_")
-        levelled = [replace(category, found=False) for category in self._categories]
+        fitted, cells = self._trained
+        runs = cells.dataset
         queries = as_queries(
-            X, self.inputs_, by_name=named, work_dir=self.work_dir, categories=levelled
+            X, runs.inputs, by_name=runs.named, work_dir=self.work_dir, categories=runs.categories
         )
-        executor = executor or executor_for(self.n_jobs, queries, cells.dataset)
+        executor = executor or executor_for(self.n_jobs, queries, runs)
         with scratch_for(self.work_dir, executor) as scratch:
-            second = chances(fitted.placed(cells, rule, executor, scratch), queries, executor)
+            second = chances(fitted.placed(cells, is_second, executor, scratch), queries, executor)
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any, *, executor: Executor | None = None) -> NDArray[Any]:
@@ -144,66 +142,59 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         likelier = self.predict_proba(X, executor=executor).argmax(axis=1)
         return self.classes_[likelier]
 
+    def save(
+        self, path: str | Path, overwrite: bool = False, executor: Executor | None = None
+    ) -> None:
+        """Write one self-contained Zarr store. Only a classifier is replaced unasked."""
+        check_is_fitted(self)
+        fitted, cells = self._trained
+        settings = {name: v for name, v in self.get_params().items() if name not in PLACEMENT}
+        classes = self.classes_
+        if not isinstance(self.categorical, str | None):
+            settings["categorical"] = training.categorical(settings)
+        if not isinstance(self.random_state, int | np.integer):
+            settings["random_state"] = None
+        labels = classes.astype(np.int64) if classes.dtype.kind in "mM" else classes
+        content = {"settings": settings, "classes": labels.tolist(), "dtype": classes.dtype.str}
+        stored = StoredModel(
+            cells.dataset,
+            cells.low,
+            cells.high,
+            np.empty((0, 0)),
+            encode(content),
+            classifier=encode(fitted),
+        )
+        executor = executor or executor_for(self.n_jobs, cells.dataset)
+        write_model(path, stored, executor, overwrite, "classifier")
+
+    @classmethod
+    def load(cls, path: Name) -> Self:
+        """Open a saved classifier, which predicts bit for bit as it did.
+
+        One of more than one cell reads its runs as it needs them, so the store must stay in place.
+        """
+        try:
+            stored = read_model(path, "classifier")
+            content, cells = decode(stored.content), Cells(stored.cells, stored.low, stored.high)
+            trained = Trained(decode(stored.classifier).on(cells, is_second), cells)
+            classes = np.array(content["classes"], content["dtype"])
+            return cls(**content["settings"])._adopt(trained, classes)
+        except (AttributeError, KeyError, TypeError) as error:
+            raise StoreError(
+                f"{path} has a damaged manifest ({error}); copy or fit it again."
+            ) from error
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-
-def _coded(y: Any) -> tuple[NDArray[Any] | None, Any]:
-    """The classes of labels in memory, and their numbers. Others are numbers already."""
-    import pandas as pd
-
-    if (
-        y is None
-        or isinstance(y, str | Path)
-        or getattr(y, "chunks", None)
-        or hasattr(y, "npartitions")
-    ):
-        return None, y
-    labels = column_or_1d(y, warn=True)
-    if (missing := pd.isna(labels)).any():
-        raise InputError(
-            f"Row {missing.argmax()} (counting from 0) of y is NaN or empty; label it or drop it."
-        )
-    check_classification_targets(labels)
-    classes, codes = np.unique(labels, return_inverse=True)
-    # An index is kept, so that rows in another order than those of X are noticed.
-    return classes, pd.Series(codes, y.index) if isinstance(y, pd.Series) else codes
-
-
-def _label_counts(runs: Dataset, executor: Executor) -> tuple[Floats, Floats]:
-    """A few of the distinct labels, and how many runs have each."""
-    executor = executor.local if runs.in_memory else executor
-    found = np.hstack(executor.map(partial(_tally, runs.inputs + runs.outputs), runs.pieces))
-    values, which = np.unique(found[0], return_inverse=True)
-    return values, np.bincount(which, found[1]).astype(float)
-
-
-def _tally(columns: tuple[str, ...], piece: Piece) -> Floats:
-    refuse_failed(runs := piece.load(), columns, "a classifier needs every value, so drop that run")
-    return np.array(np.unique(runs.y, return_counts=True), float)[:, :3]
-
-
-def _check_classes(classes: NDArray[Any], counts: Floats) -> None:
-    shown = classes[:3].tolist()
-    if len(classes) > 2:
-        raise InputError(
-            f"Only binary classification is supported, but the labels include {shown}; merge them "
-            "into two, or wrap this in scikit-learn's OneVsRestClassifier."
-        )
-    if len(classes) < 2:
-        raise InputError(f"The labels have only one class, {shown[0]!r}; add runs of the other.")
-    if counts.min() < 2:
-        raise InputError(
-            f"The class {shown[counts.argmin()]!r} has only 1 sample, from which no boundary can "
-            "be learned or tested; add runs of that class."
-        )
-
-
-def _unchanged(runs: Runs) -> Runs:
-    return runs
-
-
-def _equals(label: float, runs: Runs) -> Mask:
-    return np.asarray(runs.y[:, 0] == label)
+    def _adopt(self, trained: Trained, classes: Labels) -> Self:
+        self._trained, self.classes_, runs = trained, classes, trained.cells.dataset
+        self.inputs_, self.n_features_in_ = runs.inputs, len(runs.inputs)
+        self.categories_ = {runs.inputs[each.input]: each.levels for each in runs.categories}
+        self.relevance_, self.held_out_ = trained.classifier.relevance, trained.classifier.skill()
+        self.__dict__.pop("feature_names_in_", None)
+        if runs.named:
+            self.feature_names_in_ = np.array(runs.inputs, object)
+        return self

@@ -17,6 +17,7 @@ from dask_svecchia.estimators.base import Predicting
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings, named_categories
+from dask_svecchia.model.codec import encode
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict.extrapolation import warn_lopsided
@@ -256,13 +257,11 @@ class Emulator(Predicting):
         )
         stored = model_format.to_store(self.fits_, settings=settings, flat=self._outputs.flat)
         if classifier := model.failures(executor).classifier:
-            from dask_svecchia.classify.stored import to_arrays
-
-            stored = stored._replace(failures=to_arrays(classifier))
+            stored = stored._replace(classifier=encode(classifier))
         write_model(path, stored, executor, overwrite)
         if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
             fits = model_format.from_store(read_model(path), self.trend, executor)
-            self._adopt(fits, self._outputs.flat, stored.failures)
+            self._adopt(fits, self._outputs.flat, stored.classifier)
 
     @classmethod
     def load(cls, path: Name, *, trend: Callable[[Floats], Any] | None = None) -> Self:
@@ -287,7 +286,7 @@ class Emulator(Predicting):
             ) from error
         if trend is not None:
             model_format.check_trend(fits)
-        return cls(**settings)._adopt(fits, flat, stored.failures)
+        return cls(**settings)._adopt(fits, flat, stored.classifier)
 
     def _adopt(self, fits: Sequence[Fit], flat: bool, failures: Any = None) -> Self:
         runs, self.fits_ = fits[0].process.cells.dataset, tuple(fits)

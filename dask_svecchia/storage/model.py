@@ -1,5 +1,6 @@
-"""The model store: cells of runs as Zarr arrays, and everything else as JSON in its manifest."""
+"""The store of a model or a classifier: cells of runs as Zarr arrays, and the rest as JSON."""
 
+import json
 import math
 import zlib
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import StoreError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage import schema
-from dask_svecchia.storage.atomic import replacing
+from dask_svecchia.storage.atomic import Kind, replacing
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.chunks import create_array, read_array, write_array, write_rows
 from dask_svecchia.storage.deferred import Deferred
@@ -23,6 +24,8 @@ from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 
+_VERSIONS = {"model": schema.MODEL_VERSION, "classifier": schema.CLASSIFIER_VERSION}
+
 
 class StoredModel(NamedTuple):
     """What a model store holds."""
@@ -30,10 +33,10 @@ class StoredModel(NamedTuple):
     cells: Dataset
     low: Floats  # (cells, inputs) the box of each
     high: Floats
-    held_out: Floats  # every output's, one after another
+    held_out: Floats  # every output's, one after another; a classifier holds its own
     content: dict[str, Any]
     version: int = schema.MODEL_VERSION
-    failures: Mapping[str, Floats] | None = None  # the classifier of failed runs
+    classifier: Mapping[str, Any] | None = None  # as JSON, which is kept out of the manifest
 
 
 def _read_cell(path: str, index: int, size: int, fields: tuple[str, ...], checksum: int) -> Runs:
@@ -45,26 +48,29 @@ def _read_cell(path: str, index: int, size: int, fields: tuple[str, ...], checks
     return runs
 
 
-def write_model(path: str | Path, model: StoredModel, executor: Executor, overwrite: bool) -> None:
+def write_model(
+    path: str | Path, model: StoredModel, executor: Executor, overwrite: bool, kind: Kind = "model"
+) -> None:
     """Write a store. What was at `path` stays whole until this one is."""
     pieces = model.cells.pieces
     shapes = {f: a.shape[1:] for f, a in pieces[0].load().arrays().items() if f in schema.CELLS}
     fields, slots = tuple(shapes), max(piece.size for piece in pieces)
     executor = executor.local if model.cells.in_memory else executor
-    with replacing(path, "model", overwrite=overwrite) as store:
-        begin_store(store, "model")
+    with replacing(path, kind, overwrite=overwrite) as store:
+        begin_store(store, kind)
         for field, shape in shapes.items():
             create_array(store, schema.CELLS[field], (len(pieces), slots, *shape), 1)
         write = partial(_write_cell, store, fields, slots)
         checksums = executor.scan(write, [*enumerate(pieces)], "Saving the model")
         write_array(store, schema.CELL_BOXES, np.stack([model.low, model.high], axis=1))
         write_array(store, schema.HELD_OUT, model.held_out)
-        if failures := model.failures or {}:
-            write_array(store, schema.FAILURES, np.concatenate([*map(np.ravel, failures.values())]))
+        if model.classifier:
+            text = json.dumps(model.classifier, allow_nan=False)
+            write_array(store, schema.CLASSIFIER, np.frombuffer(text.encode(), np.uint8))
         write_manifest(
             store,
-            "model",
-            schema.MODEL_VERSION,
+            kind,
+            _VERSIONS[kind],
             inputs=model.cells.inputs,
             outputs=model.cells.outputs,
             named=model.cells.named,
@@ -74,13 +80,13 @@ def write_model(path: str | Path, model: StoredModel, executor: Executor, overwr
             sizes=[piece.size for piece in pieces],
             checksums=checksums,
             content=model.content,
-            failures=[(name, array.shape) for name, array in failures.items()],
+            classifier=bool(model.classifier),
         )
 
 
-def read_model(path: Name) -> StoredModel:
+def read_model(path: Name, kind: Kind = "model") -> StoredModel:
     """Open a store. A single cell is read now; more are read as they are needed."""
-    manifest: Mapping[str, Any] = read_manifest(path, "model", schema.MODEL_VERSION)
+    manifest: Mapping[str, Any] = read_manifest(path, kind, _VERSIONS[kind])
     place = Place.of(path)
     where, fields = place.address, tuple(manifest["fields"])
     pieces: Sequence[Piece] = [
@@ -100,13 +106,17 @@ def read_model(path: Name) -> StoredModel:
     )
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     held_out = read_array(path, schema.HELD_OUT.name)
-    failures = _read_failures(path, dict(manifest.get("failures", ())))
     content, version = manifest["content"], manifest["version"]
-    return StoredModel(cells, low, high, held_out, content, version, failures)
+    return StoredModel(
+        cells, low, high, held_out, content, version, _read_classifier(path, manifest)
+    )
 
 
-def _read_failures(path: Name, shapes: Mapping[str, Sequence[int]]) -> dict[str, Floats] | None:
-    if not shapes:
+def _read_classifier(path: Name, manifest: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Format 2 of a model holds named arrays end to end, in place of JSON."""
+    if manifest.get("classifier"):
+        return json.loads(read_array(path, schema.CLASSIFIER.name).tobytes())
+    if not (shapes := dict(manifest.get("failures", ()))):
         return None
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     parts = np.split(read_array(path, schema.FAILURES.name), ends[:-1])

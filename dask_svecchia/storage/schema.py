@@ -5,6 +5,7 @@ from typing import NamedTuple
 RUN, INPUT, OUTPUT, SAMPLE = "run", "input", "output", "sample"
 
 MODEL_VERSION = 3
+CLASSIFIER_VERSION = 1
 RUNS_VERSION = 1
 PREDICTIONS_VERSION = 1
 
@@ -64,12 +65,8 @@ CELLS = {
 """A model's variable for each field of `Runs`."""
 
 CELL_BOXES = Variable("box", ("cell", "edge", INPUT), "float64", "least and greatest inputs")
-FAILURES = Variable(
-    "failures",
-    ("failures_entry",),
-    "float64",
-    "the classifier's arrays, as the manifest lists them",
-)
+CLASSIFIER = Variable("classifier", ("classifier_byte",), "uint8", "a classifier, as JSON text")
+FAILURES = Variable("failures", ("failures_entry",), "float64", "its arrays, in model format 2")
 HELD_OUT = Variable(
     "held_out",
     ("held_out_run", "quantity"),
