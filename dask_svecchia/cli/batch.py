@@ -8,6 +8,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
+from dask_svecchia.cli.fields import Fields
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.sources import check_sources, open_sources
@@ -42,6 +43,7 @@ def _masses(text: str) -> dict[str, float]:
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
 @click.option("--csv", is_flag=True, help="Write all-species.csv, and any mixture.csv.")
 @options.reading
+@options.fields_each
 @options.settings
 @options.placement
 @click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
@@ -53,6 +55,7 @@ def command(
     no_mix: bool,
     no_noise: bool,
     reading: Reading,
+    fields: list[Fields],
     settings: dict[str, Any],
     placement: Placement,
     console: Console,
@@ -63,7 +66,11 @@ def command(
     Each DATA holds the runs of one species, which is named after the file or as NAME=FILE. The
     queries have a column of that name with its amount. The same command resumes.
     """
-    tables = [queries, *filter(None, [request["composition"]])]
+    tables = [
+        queries,
+        *filter(None, [request["composition"]]),
+        *(p for f in fields for p in f.paths),
+    ]
     check_sources(
         data,
         reading,
@@ -76,10 +83,10 @@ def command(
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below
         batch = emulate_batch(
-            open_sources(data, reading.under(settings), site, console),
+            open_sources(data, reading.under(settings), site, console, fields),
             queries,
             out,
-            estimator=ScaledVecchia(**settings, work_dir=placement.work_dir),
+            estimator=fields[0].estimator(ScaledVecchia(**settings, work_dir=placement.work_dir)),
             mix=not no_mix,
             noise=not no_noise,
             text_options={key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given},

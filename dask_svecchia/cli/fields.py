@@ -34,6 +34,11 @@ class Fields:
         path, variable, dim = (given.pop(name, None) for name in ("fields", "variable", "dim"))
         return cls(path, variable, dim, given)
 
+    @classmethod
+    def each(cls, fields: Sequence[str] = (), **given: Any) -> list["Fields"]:
+        """Of several data sets. Without any, there is one that has no `path`."""
+        return [cls.of(fields=path, **given) for path in fields] or [cls.of(**given)]
+
     @property
     def paths(self) -> list[str]:
         return [self.path] if self.path else []

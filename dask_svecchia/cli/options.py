@@ -147,6 +147,12 @@ _COMPRESSION = [
     _of_fields("--mask-gaps", is_flag=True, help="Mask the cells that only some runs lack."),
 ]
 fields = _bundle("fields", Fields.of, [*_FIELDS, *_COMPRESSION])
+_EACH = _of_fields(
+    "--fields", multiple=True, metavar="FILE", help="The curves or maps of each DATA, in its order."
+)
+fields_each = _bundle("fields", Fields.each, [_EACH, *_FIELDS[1:], *_COMPRESSION])
+"""A list of `fields`, for several data sets."""
+
 fields_more = _bundle("fields", Fields.of, _FIELDS)
 """`fields`, for more runs of a saved model."""
 

@@ -32,6 +32,11 @@ def _columns(text: str) -> list[str]:
     return list(names([text]))
 
 
+def _bounds(text: str) -> Any:
+    pairs = [item.rpartition("=") for item in names([text])]
+    return {name.strip(): ends(own) for name, _, own in pairs} if "=" in text else ends(text)
+
+
 def _words(*words: str) -> Parser:
     return either(None, **{word: None if word == "none" else word for word in words})
 
@@ -89,7 +94,9 @@ _FAILURES = {
         either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
     ),
     "output_bounds": _Setting(
-        either(ends, none=None), "LOW:HIGH", "Limits that no output can pass, such as 0:1 or 0:."
+        either(_bounds, none=None),
+        "LOW:HIGH",
+        "Limits that no output can pass, such as 0:1 or 0:; or by output, as rate=0:,share=0:1.",
     ),
 }
 _COLUMNS = {

@@ -2,15 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from dask_svecchia.cli.console import Console
+from dask_svecchia.cli.fields import Fields
 from dask_svecchia.cli.placement import Site
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
-
-if TYPE_CHECKING:
-    from dask_svecchia.storage.runs import Dataset
 
 
 def check_sources(
@@ -27,9 +25,16 @@ def check_sources(
 
 
 def open_sources(
-    data: Sequence[str], reading: Reading, site: Site, console: Console
-) -> dict[str, "Dataset"]:
-    """The runs of each FILE or NAME=FILE, by name."""
+    data: Sequence[str], reading: Reading, site: Site, console: Console, fields: Sequence[Fields]
+) -> dict[str, Any]:
+    """The runs of each FILE or NAME=FILE, by name, with any fields."""
+    if fields[0].path:
+        if len(fields) != len(data):
+            raise InputError(
+                f"There are {len(data)} data sets and {len(fields)} of --fields; give one for each."
+            )
+        pairs = zip(named_sources(data), fields, strict=True)
+        return {name: own.open([path], reading, site, console) for (name, path), own in pairs}
     datasets = {name: reading.runs([path], site) for name, path in named_sources(data)}
     for runs in datasets.values():
         console.notes(runs.notes)

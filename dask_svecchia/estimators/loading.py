@@ -34,19 +34,19 @@ def load(path: Name, *, trend: Callable[[Floats], Any] | None = None) -> Any:
     return ScaledVecchia.load(path, trend=trend)
 
 
-def load_changed(path: Name, **settings: Any) -> Any:
+def load_changed(path: Name, trend: Any = None, **settings: Any) -> Any:
     """An estimator of numbers or fields, with some settings of its processes changed."""
-    model = load(path) if stored_kind(path) == "fields" else Emulator.load(path)
+    model = (load if stored_kind(path) == "fields" else Emulator.load)(path, trend=trend)
     vars(getattr(model, "model_", model)).update(settings)
     return model
 
 
-def load_surrogate(path: Name, **settings: Any) -> Surrogate:
+def load_surrogate(path: Name, trend: Any = None, **settings: Any) -> Surrogate:
     """The same, to be used as it is, which needs no scikit-learn."""
     if stored_kind(path) != "fields":
-        return surrogate_of(load_changed(path, **settings))
+        return surrogate_of(load_changed(path, trend, **settings))
     from dask_svecchia.fields.store import MODEL, read_fields
     from dask_svecchia.fields.surrogate import FieldSurrogate
 
-    stored, model = read_fields(path), load_changed(Place.of(path) / MODEL, **settings)
+    stored, model = read_fields(path), load_changed(Place.of(path) / MODEL, trend, **settings)
     return FieldSurrogate.over(model, stored.basis, stored.kept, stored.bounds)

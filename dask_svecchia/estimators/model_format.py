@@ -17,10 +17,8 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.placement import PLACEMENT, executor_for
-from dask_svecchia.storage.model import StoredModel, read_model
-from dask_svecchia.storage.places import Name
-from dask_svecchia.summary.facts import Summary
+from dask_svecchia.placement import PLACEMENT
+from dask_svecchia.storage.model import StoredModel
 
 _HELD_OUT = ("row", "y", "location", "scale", "raised")  # the first columns; the inputs follow
 
@@ -116,10 +114,3 @@ def settings_from(written: dict[str, Any]) -> dict[str, Any]:
     if isinstance(bounds := settings["output_bounds"], dict):
         settings["output_bounds"] = dict(bounds["by_output"])
     return settings
-
-
-def stored_summary(path: Name) -> Summary:
-    """That of a saved model, which needs no callable trend."""
-    stored = read_model(path)
-    trend = stored.content["settings"]["trend"] or "zero"
-    return Summary.of(from_store(stored, trend, executor_for(-1, stored.cells)))

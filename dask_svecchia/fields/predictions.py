@@ -1,7 +1,7 @@
 """Predicted fields as tables and stores, a chunk of runs at a time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.fields.flat_basis import FlatBasis
 from dask_svecchia.fields.store import write_dataset
+from dask_svecchia.predict.predictor import PredictionRequest
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.chunks import read_array
@@ -23,36 +24,21 @@ from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.surrogate.outputs import PredictionFormat
 
 
-@dataclass(frozen=True, eq=False)
-class ExpandedChunk:
-    """Predictions of the scores, as those of the cells.
+def expanded(
+    cells: FlatBasis, bounds: tuple[float, float], request: PredictionRequest, i: int, chunk: Chunk
+) -> dict[str, Floats]:
+    """The i-th chunk of the scores' predictions, as those of the cells.
 
     In samples, the truncation error is independent from cell to cell.
     """
-
-    scores: Chunk
-    cells: FlatBasis
-    bounds: tuple[float, float]
-    seed: tuple[int, ...]
-    level: float | None
-
-    @property
-    def size(self) -> int:
-        return self.scores.size
-
-    def load(self) -> dict[str, Floats]:
-        scores, cells, generator = self.scores.load(), self.cells, np.random.default_rng(self.seed)
-        mean, std, draws = (
-            cells(scores["mean"]),
-            cells.std(scores["std"]),
-            cells(scores["samples"].mT),
-        )
-        draws += generator.standard_normal(draws.shape) * cells.truncation**0.5
-        arrays = {"mean": mean, "samples": draws.mT}
-        if self.level is not None:
-            reach = std * ndtri((1 + self.level) / 2)
-            arrays |= {"low": mean - reach, "high": mean + reach}
-        return {key: each.clip(*self.bounds) for key, each in arrays.items()} | {"std": std}
+    scores, generator = chunk.load(), np.random.default_rng((request.seed, i, 1))
+    mean, std, draws = cells(scores["mean"]), cells.std(scores["std"]), cells(scores["samples"].mT)
+    draws += generator.standard_normal(draws.shape) * cells.truncation**0.5
+    arrays = {"mean": mean, "samples": draws.mT}
+    if request.level is not None:
+        reach = std * ndtri((1 + request.level) / 2)
+        arrays |= {"low": mean - reach, "high": mean + reach}
+    return {key: each.clip(*bounds) for key, each in arrays.items()} | {"std": std}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +55,9 @@ class FieldFormat(PredictionFormat):
             self._write_store(chunks, path, index, **options)
         else:
             super().write(chunks, path, **options)
+
+    def named(self, names: tuple[str, ...]) -> "FieldFormat":
+        return replace(self, template=self.template.rename(*names))
 
     def read(self, store: Path, key: str, rows: slice) -> Floats:
         array = read_array(store, f"{self.template.name}_{key}", rows)

@@ -14,6 +14,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.chunks import reporting_damage
 from dask_svecchia.storage.datasets import open_outputs, open_runs
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.manifest import stored_kind
 from dask_svecchia.storage.memory import together
 from dask_svecchia.storage.places import expand_paths
@@ -52,7 +53,11 @@ class Source:
         shares = zip(
             self.blocks, starts, np.split(rows, np.searchsorted(rows, starts[1:-1])), strict=False
         )
-        blocks = tuple(_Some(block, own - start) for block, start, own in shares if len(own))
+        blocks = tuple(
+            Deferred(len(own), _some, (block, own - start))
+            for block, start, own in shares
+            if len(own)
+        )
         return Source(self.template, blocks, len(rows), self.in_memory)
 
     def load(self, rows: Integers, executor: Executor) -> Floats:
@@ -83,9 +88,8 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
             raise InputError("The data set has no outputs; pass the fields.")
         coords = {schema.OUTPUT: list(fields.outputs)}
         template = xr.DataArray(np.zeros(len(fields.outputs)), coords, name=schema.Y.name)
-        return Source(
-            template, tuple(map(_PieceOutputs, fields.pieces)), fields.size, fields.in_memory
-        )
+        blocks = tuple(Deferred(each.size, _outputs_of, (each,)) for each in fields.pieces)
+        return Source(template, blocks, fields.size, fields.in_memory)
     # xarray reads a file lazily without Dask too, and then records its chunks or its name.
     lazy = bool({"source", "chunks"} & {*getattr(fields, "encoding", ())})
     array = _labelled(together({"fields": fields}, None)[0]["fields"], dim)
@@ -97,51 +101,26 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
         parts = [part.copy(deep=False, data=own_tasks({0: part.data})[0]) for part in parts]
     return Source(
         template if template.name else template.rename(schema.Y.name),
-        tuple(map(_VariableRows, parts)),
+        tuple(Deferred(len(part), _values_of, (part,)) for part in parts),
         len(array),
         not (lazy or array.chunks),
         array.indexes.get(run),
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _VariableRows:
-    variable: xr.Variable
-
-    @property
-    def size(self) -> int:
-        return len(self.variable)
-
-    def load(self) -> Floats:
-        # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
-        with reporting_damage("The store of the fields"):
-            values = masked(self.variable[:].compute(scheduler="synchronous")).data
-        return as_floats(values, "fields").reshape(len(values), -1)
+def _values_of(variable: xr.Variable) -> Floats:
+    # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
+    with reporting_damage("The store of the fields"):
+        values = masked(variable[:].compute(scheduler="synchronous")).data
+    return as_floats(values, "fields").reshape(len(values), -1)
 
 
-@dataclass(frozen=True)
-class _PieceOutputs:
-    piece: Piece
-
-    @property
-    def size(self) -> int:
-        return self.piece.size
-
-    def load(self) -> Floats:
-        return self.piece.load().y
+def _outputs_of(piece: Piece) -> Floats:
+    return piece.load().y
 
 
-@dataclass(frozen=True, eq=False)
-class _Some:
-    block: FieldBlock
-    rows: Integers
-
-    @property
-    def size(self) -> int:
-        return len(self.rows)
-
-    def load(self) -> Floats:
-        return self.block.load()[self.rows]
+def _some(block: FieldBlock, rows: Integers) -> Floats:
+    return block.load()[rows]
 
 
 def is_gridded(name: Any) -> bool:

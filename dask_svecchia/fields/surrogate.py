@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check, Kept
 from dask_svecchia.fields.modes import Basis
 from dask_svecchia.fields.outputs import FieldOutputs
-from dask_svecchia.fields.predictions import ExpandedChunk
+from dask_svecchia.fields.predictions import expanded
 from dask_svecchia.fields.source import COMPONENT
 from dask_svecchia.fields.summary import FieldSummary, major
 from dask_svecchia.fit.settings import output_bounds
@@ -21,11 +22,12 @@ from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.predict.predictor import PredictionRequest, Predictor
 from dask_svecchia.storage import schema
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.surrogate.surrogate import Surrogate, index_of, surrogate_of
+from dask_svecchia.surrogate.surrogate import Accuracy, Surrogate, index_of, surrogate_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,10 @@ class FieldSurrogate(Surrogate):
     def summary(self, check: Check | None = None) -> FieldSummary:
         """Judged on these runs, or else on its own."""
         return FieldSummary.of(self.fits, self.outputs.basis, check or self.held_out())
+
+    def accuracy(self) -> list[Accuracy]:
+        facts = self.summary().facts
+        return [Accuracy.of(facts["name"], facts, facts["held_out"]["spread"])]
 
     def select(self, output: str | None, executor: Executor | None = None) -> Surrogate:
         """An emulator of one cell, fitted to the runs as the components give them."""
@@ -116,10 +122,10 @@ class FieldSurrogate(Surrogate):
     def _chunks(
         self, predictor: Predictor, queries: Dataset, request: PredictionRequest
     ) -> Sequence[Chunk]:
-        seed, level, request = request.seed, request.level, request._replace(level=None)
-        flat, bounds = self.outputs.cells, self.outputs.bounds
-        scores = predictor.chunks(queries, request, self.outputs.centre, flat.template.size)
-        return [ExpandedChunk(c, flat, bounds, (seed, i, 1), level) for i, c in enumerate(scores)]
+        flat, bare = self.outputs.cells, request._replace(level=None)
+        scores = predictor.chunks(queries, bare, self.outputs.centre, flat.template.size)
+        expand = partial(expanded, flat, self.outputs.bounds, request)
+        return [Deferred(each.size, expand, (i, each)) for i, each in enumerate(scores)]
 
     def _summarised(self, verbose: bool) -> tuple[str, dict[str, Any]]:
         summary, (details, facts) = self.summary(), super()._summarised(True)

@@ -1,7 +1,7 @@
 """Add runs to fitted outputs, keeping their parameters or refitting from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
@@ -49,8 +50,8 @@ def add_runs(
         rows = piece_rows(len(old.inputs) + len(old.outputs))
         spills, lasts = zip(*executor.map(partial(_by_row, rows, section), old.pieces), strict=True)
         pieces: tuple[Piece, ...] = (
-            *map(_InRowOrder, buckets_of(spills)),
-            *(_Renumbered(piece, max(lasts) + 1) for piece in new.pieces),
+            *(Deferred(each.size, _in_row_order, (each,)) for each in buckets_of(spills)),
+            *(Deferred(each.size, _renumbered, (each, max(lasts) + 1)) for each in new.pieces),
         )
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
         dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
@@ -128,27 +129,10 @@ def _by_row(rows: int, scratch: Scratch, piece: Piece) -> tuple[Spill, int]:
     return Spill.of(runs.arrays(), runs.row // rows, scratch), int(np.max(runs.row))
 
 
-@dataclass(frozen=True)
-class _InRowOrder:
-    bucket: Bucket
-
-    @property
-    def size(self) -> int:
-        return self.bucket.size
-
-    def load(self) -> Runs:
-        return Runs(**self.bucket.load(by="row"))
+def _in_row_order(bucket: Bucket) -> Runs:
+    return Runs(**bucket.load(by="row"))
 
 
-@dataclass(frozen=True)
-class _Renumbered:
-    piece: Piece
-    first: int
-
-    @property
-    def size(self) -> int:
-        return self.piece.size
-
-    def load(self) -> Runs:
-        runs = self.piece.load()
-        return runs._replace(row=runs.row + self.first)
+def _renumbered(piece: Piece, first: int) -> Runs:
+    runs = piece.load()
+    return runs._replace(row=runs.row + first)

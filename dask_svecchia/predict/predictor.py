@@ -18,11 +18,12 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.transforms import OutputMap
 from dask_svecchia.predict.joint import JointLaw, JointLaws, widened
 from dask_svecchia.predict.joint_factor import factorize
-from dask_svecchia.predict.queries import Columns, ResultChunk, checked, joined, map_queries
-from dask_svecchia.storage import writers
+from dask_svecchia.predict.queries import Columns, checked, joined, map_queries
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.pieces import held_at
+from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.storage.scratch import Parcel, Scratch
+from dask_svecchia.storage.scratch import Scratch
 
 Centre = Callable[[Marginals], Floats]
 
@@ -89,7 +90,7 @@ class Predictor:
 
     def chunks(
         self, queries: Dataset, request: PredictionRequest, centre: Centre = _MEAN, cells: int = 0
-    ) -> Sequence[writers.Chunk]:
+    ) -> Sequence[Chunk]:
         """Means, deviations, samples and any intervals, for `write_predictions`.
 
         The chunks are small enough for each row to be expanded into so many `cells`.
@@ -103,11 +104,12 @@ class Predictor:
             rows = piece_rows(width * len(self.processes))
             starts = range(0, queries.size, rows)
             parts = ({name: each[i : i + rows] for name, each in arrays.items()} for i in starts)
-            return [_ArraysChunk(self.scratch.put(part), len(part["mean"])) for part in parts]
+            return [Deferred(len(part["mean"]), self.scratch.put(part).get, ()) for part in parts]
         function = partial(_laws, self.processes, noise, shared, True)
         outputs = [process.model.parameters.output for process in self.processes]
         chunks = enumerate(self._map(function, queries, width, shared))
-        return [_LawsChunk(each, outputs, samples, (seed, i), level, centre) for i, each in chunks]
+        summed_up = partial(_summed_up, outputs, request, centre)
+        return [Deferred(each.size, summed_up, (i, each)) for i, each in chunks]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
         """Each output's joint law."""
@@ -132,7 +134,7 @@ class Predictor:
 
     def _map(
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
-    ) -> list[ResultChunk]:
+    ) -> list[Chunk]:
         return map_queries(
             function,
             self.processes[0],
@@ -163,37 +165,16 @@ def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
     return copy
 
 
-@dataclass(frozen=True)
-class _ArraysChunk:
-    parcel: Parcel
-    size: int
-
-    def load(self) -> Columns:
-        return self.parcel.get()
-
-
-@dataclass(frozen=True)
-class _LawsChunk:
-    chunk: ResultChunk
-    outputs: Sequence[OutputMap]
-    samples: int
-    seed: tuple[int, int]
-    level: float | None
-    centre: Centre
-
-    @property
-    def size(self) -> int:
-        return self.chunk.size
-
-    def load(self) -> Columns:
-        each = _marginals(self.chunk.load(), self.outputs)
-        generator = np.random.default_rng(self.seed)
-        return {
-            "mean": np.column_stack([*map(self.centre, each)]),
-            "std": np.column_stack([law.std for law in each]),
-            "samples": np.stack([law.sample(self.samples, generator) for law in each], axis=1),
-            **_ends(each, self.level),
-        }
+def _summed_up(
+    outputs: Sequence[OutputMap], request: PredictionRequest, centre: Centre, i: int, chunk: Chunk
+) -> Columns:
+    each, generator = _marginals(chunk.load(), outputs), np.random.default_rng((request.seed, i))
+    return {
+        "mean": np.column_stack([*map(centre, each)]),
+        "std": np.column_stack([law.std for law in each]),
+        "samples": np.stack([law.sample(request.samples, generator) for law in each], axis=1),
+        **_ends(each, request.level),
+    }
 
 
 def _ends(laws: Sequence[Marginals], level: float | None) -> dict[str, Floats]:

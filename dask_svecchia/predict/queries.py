@@ -1,7 +1,6 @@
 """Queries in blocks of nearby points, and results returned to the caller's order."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,8 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import refuse_failed
+from dask_svecchia.storage.deferred import Deferred
+from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of, regrouped
@@ -21,22 +22,6 @@ Columns = Mapping[str, NDArray[Any]]
 
 _FEWEST_ROWS = 256  # smaller blocks cost more to schedule than they save
 _BLOCKS_A_THREAD = 4
-
-
-@dataclass(frozen=True)
-class ResultChunk:
-    """Results for consecutive rows."""
-
-    bucket: Bucket
-
-    @property
-    def size(self) -> int:
-        return self.bucket.size
-
-    def load(self) -> dict[str, NDArray[Any]]:
-        arrays = self.bucket.load(by="row")
-        del arrays["row"]
-        return arrays
 
 
 def checked(inputs: Sequence[str], runs: Runs) -> Runs:
@@ -78,7 +63,7 @@ def map_queries(
     columns: int,
     whole_cells: bool = False,
     cell_size: int | None = None,
-) -> list[ResultChunk]:
+) -> list[Chunk]:
     """Apply `function`, which gives about `columns` numbers a row, to blocks of the queries.
 
     `process` decides which queries are near each other. The results stay on `scratch`.
@@ -92,13 +77,18 @@ def map_queries(
         if whole_cells:
             parts = [(piece, span) for piece in pieces for span in spans(piece.size, rows)]
         spills = executor.map(partial(_apply, function, rows, scratch), parts, "Predicting")
-    return [ResultChunk(bucket) for bucket in buckets_of(regrouped(spills, executor, scratch))]
+    buckets = buckets_of(regrouped(spills, executor, scratch))
+    return [Deferred(each.size, _in_order, (each,)) for each in buckets]
 
 
-def joined(chunks: Sequence[ResultChunk]) -> dict[str, NDArray[Any]]:
+def joined(chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
     """All the results at once."""
     parts = [chunk.load() for chunk in chunks]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _in_order(bucket: Bucket) -> Columns:
+    return {name: each for name, each in bucket.load(by="row").items() if name != "row"}
 
 
 def _apply(

@@ -31,6 +31,10 @@ class PredictionFormat:
         """As `write_predictions`. A store may keep the queries' pandas `index`."""
         write_predictions(chunks, self.labels, path, **options)
 
+    def named(self, names: tuple[str, ...]) -> "PredictionFormat":
+        """For outputs of other `names`."""
+        return PredictionFormat(names)
+
     def read(self, store: Path, key: str, rows: slice) -> Floats:
         """Some rows of one of the arrays that were written, as their chunk had them."""
         from dask_svecchia.storage.chunks import read_array

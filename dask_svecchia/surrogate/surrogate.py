@@ -47,6 +47,24 @@ class Written(NamedTuple):
     outside_in: tuple[str, ...]  # the inputs in which some do
 
 
+class Accuracy(NamedTuple):
+    """Of one output or field, on runs that were each predicted from the others."""
+
+    output: str
+    runs: int
+    accuracy: str  # the verdict
+    rmse: float
+    share_of_spread: float
+    coverage: float
+
+    @classmethod
+    def of(cls, name: str, facts: dict[str, Any], spread: float) -> "Accuracy":
+        """From the facts of a summary."""
+        held, verdict = facts["held_out"], facts["verdict"]["accuracy"]["headline"]
+        share = held["rmse"] / spread if spread else 0.0
+        return cls(name, facts["runs"], verdict, held["rmse"], share, held["coverage"])
+
+
 class Usage(NamedTuple):
     """The estimator's settings that still count once it is fitted."""
 
@@ -137,6 +155,10 @@ class Surrogate:
     @property
     def warnings(self) -> list[str]:
         return [message for fit in self.fits for message in fit.warnings]
+
+    def accuracy(self) -> list[Accuracy]:
+        outputs = Summary.of(self.fits).outputs.items()
+        return [Accuracy.of(name, each, each["held_out"]["output_std"]) for name, each in outputs]
 
     def described(self, verbose: bool = False) -> tuple[str, dict[str, Any]]:
         """In words, and as the entries of a JSON result."""

@@ -20,8 +20,11 @@ def test_results_among_the_inputs_are_named_and_get_no_good_verdict():
     table["kelvin"] = 1.8 * hill(U) + 273
     with pytest.warns(EmulatorWarning, match=r"kelvin \(a near-copy of y\), heat\. .*--inputs"):
         gp = plain().fit(table, hill(U))
-    assert evidence.held_out(gp)[0].verdict.accuracy.grade != "good"
-    assert evidence.held_out(plain().fit(U, hill(U)))[0].verdict.accuracy.grade == "good"
+    assert evidence.held_out(gp.as_surrogate())[0].verdict.accuracy.grade != "good"
+    assert (
+        evidence.held_out(plain().fit(U, hill(U)).as_surrogate())[0].verdict.accuracy.grade
+        == "good"
+    )
 
 
 def test_true_inputs_are_not_taken_for_results():
@@ -82,8 +85,8 @@ def test_a_mean_in_a_long_tail_is_flagged_and_decides_no_verdict():
         gp.predict(T)
     with pytest.warns(EmulatorWarning):
         laws, truth = gp.predict_marginals(T), np.exp(np.sin(6 * T).sum(axis=1))
-        with_it = evidence.tested(gp, T, truth, None)[0]
+        with_it = evidence.tested(gp.as_surrogate(), T, truth, None)[0]
     assert np.flatnonzero(laws.lopsided).tolist() == [100]
-    without = evidence.tested(gp, T[:100], truth[:100], None)[0]
+    without = evidence.tested(gp.as_surrogate(), T[:100], truth[:100], None)[0]
     assert with_it.share > 0.3
     assert with_it.verdict.accuracy[:2] == without.verdict.accuracy[:2]

@@ -1,18 +1,17 @@
 """Run a batch: plan it, do what is not finished, and mix the species."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
+import pandas as pd
+
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
-from dask_svecchia.estimators.model_format import stored_summary
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.placement import executor_for
@@ -20,30 +19,28 @@ from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece
-from dask_svecchia.storage.writers import write_predictions, write_table
+from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
 from dask_svecchia.studies.batch.table import write_side_by_side
+from dask_svecchia.studies.resuming.kinds import kind_of
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, Result, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (
     Fingerprint,
     digest,
     named,
-    opened,
-    parameters_of,
     shared,
 )
+from dask_svecchia.surrogate.surrogate import Accuracy
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 BATCH_VERSION = 1
 MIXTURE_STORE, MIXTURE_TABLE = "mixture.zarr", "mixture.csv"
 WHOLE_TABLE, ACCURACY_TABLE = "all-species.csv", "species-accuracy.csv"
 RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE)
-_ACCURACY = ("species", "output", "runs", "accuracy", "rmse", "share_of_spread", "coverage")
 
 
 @dataclass(frozen=True)
@@ -56,23 +53,8 @@ class Batch:
     failures: dict[str, str]  # why each of the others failed
     reused: tuple[str, ...]  # the species that were found finished
     notes: tuple[str, ...]  # on how the queries were read
-
-    @cached_property
-    def accuracy(self) -> "pd.DataFrame":
-        """Each species' and output's verdict and scores, on runs predicted from the others."""
-        import pandas as pd
-
-        rows = []
-        for name, path in self.models.items():
-            for output, facts in stored_summary(path).outputs.items():
-                held, verdict = facts["held_out"], facts["verdict"]["accuracy"]["headline"]
-                scores = (
-                    held["rmse"],
-                    held["rmse"] / (held["output_std"] or math.inf),
-                    held["coverage"],
-                )
-                rows.append((name, output, facts["runs"], verdict, *scores))
-        return pd.DataFrame(rows, columns=_ACCURACY)
+    # Each species' and output's verdict and scores, on runs predicted from the others.
+    accuracy: pd.DataFrame = field(compare=False, repr=False)
 
     def predictions(self, species: str) -> "xr.Dataset":
         """One species' lazy `y_mean`, `y_std` and any `y_samples`, in the order of the queries."""
@@ -94,7 +76,7 @@ def emulate_batch(
     queries: Any,
     out: str | Path,
     *,
-    estimator: ScaledVecchia | None = None,
+    estimator: Any = None,
     composition: Any = None,
     masses: Mapping[str, float] | None = None,
     mix: bool = True,
@@ -120,8 +102,9 @@ def emulate_batch(
         Of any kind that `ScaledVecchia.predict` takes.
     out : path
         A folder, which every worker must see.
-    estimator : ScaledVecchia, optional
-        The settings of every species. Its `random_state` seeds the samples too.
+    estimator : ScaledVecchia or FieldEmulator, optional
+        The settings of every species. Its `random_state` seeds the samples too. Fields are mixed
+        cell by cell, and their variables have their own name in place of `y`.
     composition : (n, species), optional
         The amount of each species, in columns named after them or else in their order. By default
         these columns are among the queries'.
@@ -141,7 +124,8 @@ def emulate_batch(
     executor : Executor, optional
         As in `ScaledVecchia.fit`.
     """
-    base, sources = parameters_of(estimator), named(species)
+    kind, sources = kind_of(estimator), named(species)
+    base = kind.parameters(estimator)
     request = {"joint": bool(joint), "samples": whole(samples, "samples", 0), "noise": bool(noise)}
     factors = mixture.masses_of(masses, list(sources))
     if not mix and (masses is not None or composition is not None):
@@ -150,45 +134,52 @@ def emulate_batch(
         )
     ledger = Ledger(local_path(out).absolute(), "batch", BATCH_VERSION)
     with ledger.held(overwrite, base["work_dir"]) as scratch:
-        datasets = {name: opened(source, scratch, base) for name, source in sources.items()}
+        data = {name: kind.opened(source, scratch, base) for name, source in sources.items()}
+        datasets = {name: kind.inputs(each) for name, each in data.items()}
         points, amounts = open_request(
             queries, composition, datasets, mix, scratch, text_options or {}, base["fidelity"]
         )
         if not points.size:
             raise InputError("There are no queries; pass at least one row.")
-        executor = executor or executor_for(base["n_jobs"], points, *datasets.values())
+        if executor is None:
+            own = kind.executor(base["n_jobs"], *data.values())
+            executor = own if points.in_memory else executor_for(base["n_jobs"], points)
         points, base = shared(points, executor, scratch), {**base, "work_dir": scratch.folder}
         executor.map(partial(_check, points.inputs), points.pieces)
-        if amounts is not None:
-            outputs = mixture.mixed_outputs(datasets)
-            columns, amounts = len(outputs) * (2 + samples), shared(amounts, executor, scratch)
-            weights = mixture.weights(amounts, factors, columns, executor, scratch)
         everyone = [
-            Species(name, shared(runs, executor, scratch), base, ledger.folder)
-            for name, runs in datasets.items()
+            Species(name, kind, *kind.placed(each, executor, scratch), base, ledger.folder)
+            for name, each in data.items()
         ]
+        if amounts is not None:
+            outputs = mixture.mixed_outputs({each.name: each.runs for each in everyone})
+            columns = kind.cells(everyone[0].data) * (2 + samples)
+            amounts = shared(amounts, executor, scratch)
+            weights = mixture.weights(amounts, factors, columns, executor, scratch)
         _begin(ledger, everyone, points, request, overwrite, executor)
         reused = tuple(each.name for each in everyone if each.finished)
         failures = _run(everyone, points, request, executor)
         ledger.write({**ledger.read(), "failures": failures})
         for name in RESULTS:  # the composition may have changed
             ledger.discard(name)
+        made, rows = {}, []
+        for each in (each for each in everyone if each.name not in failures):
+            made[each.name] = each.predictions, (model := each.load()).outputs.format
+            rows += [(each.name, *row) for row in model.accuracy()]
         if amounts is not None and not failures:
-            stores = [each.predictions for each in everyone]
-            chunks = [mixture.Mixed(stores, bucket, samples > 0) for bucket in weights]
+            form = mixture.mixed_format({name: each[1] for name, each in made.items()}, outputs)
+            chunks = mixture.mixed([*made.values()], weights, samples > 0)
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
-                write_predictions(chunks, outputs, ledger.folder / name, executor=executor)
-        made = {each.name: each.predictions for each in everyone if each.name not in failures}
+                form.write(chunks, ledger.folder / name, executor=executor)
+            made["mixture"] = ledger.folder / MIXTURE_STORE, form
         if csv and made:
-            mixed = {"mixture": path} if (path := ledger.folder / MIXTURE_STORE).exists() else {}
-            write_side_by_side(made | mixed, points.size, ledger.folder / WHOLE_TABLE)
+            write_side_by_side(made, points.size, ledger.folder / WHOLE_TABLE)
     for name, reason in failures.items():
         warn(f"The species {name!r} failed: {reason}")
     models = {each.name: each.model for each in everyone if each.name not in failures}
     notes = (*points.notes, *(amounts.notes if amounts else ()))
-    batch = Batch(ledger.folder, points.size, models, failures, reused, notes)
-    write_table(batch.accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
-    return batch
+    accuracy = pd.DataFrame(rows, columns=["species", *Accuracy._fields])
+    write_table(accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
+    return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy)
 
 
 def models_in(folder: str | Path) -> dict[str, Path]:

@@ -1,7 +1,7 @@
 """A batch's queries and composition, and the weighted sum of its species, a chunk at a time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,18 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.model.training_runs import refuse_failed
-from dask_svecchia.storage import schema
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
+from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.pieces import with_inputs
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.readers.names import inputs_called
+from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, Piece, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 from dask_svecchia.studies.resuming.sources import is_path
+from dask_svecchia.surrogate.outputs import PredictionFormat
 
 
 def open_request(
@@ -153,26 +155,36 @@ def _weigh(
     return Spill.of({"row": runs.row, "weight": shares}, runs.row // rows, scratch)
 
 
-@dataclass(frozen=True)
-class Mixed:
-    """Consecutive rows of Σ w y: its mean Σ w μ, its variance Σ w² σ², and Σ w of the samples."""
+def mixed_format(
+    formats: Mapping[str, PredictionFormat], outputs: tuple[str, ...]
+) -> PredictionFormat:
+    """The mixture's, given the species' and the names of the `mixed_outputs`."""
+    (first, form), *others = formats.items()
+    for name, own in others:
+        if own.labels != form.labels and len(own.labels) + len(form.labels) > 2:
+            raise InputError(
+                f"The fields of {name!r} and {first!r} differ in their grids or masked cells, so "
+                "they cannot be mixed; give them the same, or pass mix=False (--no-mix)."
+            )
+    return form.named(outputs)
 
-    stores: Sequence[Path]
-    weights: Bucket
-    samples: bool
 
-    @property
-    def size(self) -> int:
-        return self.weights.size
+def mixed(
+    stores: Sequence[tuple[Path, PredictionFormat]], weights: Sequence[Bucket], samples: bool
+) -> list[Chunk]:
+    """Chunks of Σ w y: its mean Σ w μ, its variance Σ w² σ², and Σ w of any samples."""
+    keys = ["mean", "std", *["samples"] * samples]
+    return [Deferred(bucket.size, _mixed, (stores, bucket, keys)) for bucket in weights]
 
-    def load(self) -> dict[str, Floats]:
-        from dask_svecchia.storage.chunks import read_array
 
-        arrays = self.weights.load(by="row")
-        rows = slice(int(arrays["row"][0]), int(arrays["row"][-1]) + 1)
-        mixed: dict[str, Any] = dict.fromkeys(["mean", "std", *["samples"] * self.samples], 0.0)
-        for store, weight in zip(self.stores, arrays["weight"].T, strict=True):
-            for key, total in mixed.items():
-                term = (read_array(store, schema.PREDICTIONS[key].name, rows).T * weight).T
-                mixed[key] = np.hypot(total, term) if key == "std" else total + term
-        return mixed
+def _mixed(
+    stores: Sequence[tuple[Path, PredictionFormat]], weights: Bucket, keys: Sequence[str]
+) -> dict[str, Floats]:
+    arrays = weights.load(by="row")
+    rows = slice(int(arrays["row"][0]), int(arrays["row"][-1]) + 1)
+    totals: dict[str, Any] = dict.fromkeys(keys, 0.0)
+    for (store, form), weight in zip(stores, arrays["weight"].T, strict=True):
+        for key, total in totals.items():
+            term = (form.read(store, key, rows).T * weight).T
+            totals[key] = np.hypot(total, term) if key == "std" else total + term
+    return totals

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import warn
-from dask_svecchia.estimators.loading import load
-from dask_svecchia.estimators.regressor import ScaledVecchia
+from dask_svecchia.estimators.loading import load_surrogate
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import cell_rows
+from dask_svecchia.placement import PLACEMENT
 from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.studies.resuming.kinds import EstimatorKind
 from dask_svecchia.studies.resuming.ledger import file_name
-from dask_svecchia.studies.resuming.sources import PLACEMENT
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 
 def model_name(species: str) -> str:
@@ -29,7 +30,9 @@ class Species:
     """What is to be done for one species, in `folder`."""
 
     name: str
-    runs: Dataset
+    kind: EstimatorKind
+    data: Any
+    runs: Dataset  # see `EstimatorKind.placed`
     parameters: Mapping[str, Any]  # the estimator's
     folder: Path
 
@@ -49,23 +52,27 @@ class Species:
     def small(self) -> bool:
         """Whether its fit has little to share out, and is best done as a single task."""
         most = cell_rows(len(self.runs.inputs + self.runs.outputs), self.parameters["cell_size"])
-        return self.runs.size <= most and self.parameters["n_fit"] is not None
+        return (
+            self.kind.one_task and self.runs.size <= most and self.parameters["n_fit"] is not None
+        )
 
     def fit(self, executor: Executor) -> None:
-        model = ScaledVecchia(**self.parameters).fit(self.runs, executor=executor)
+        model = self.kind.estimator(self.parameters).fit(self.data, executor=executor)
         model.save(self.model, executor=executor)
+
+    def load(self) -> Surrogate:
+        trend, place = self.parameters["trend"], {name: self.parameters[name] for name in PLACEMENT}
+        return load_surrogate(self.model, trend if callable(trend) else None, **place)
 
     def predict(self, queries: Dataset, request: Mapping[str, Any], executor: Executor) -> None:
         """`request` holds arguments of `predict_to`. Each name draws from a stream of its own."""
-        trend = self.parameters["trend"]
-        model = load(self.model, trend=trend if callable(trend) else None)
-        model.set_params(**{name: self.parameters[name] for name in PLACEMENT})
+        model = self.load()
         stream = hashlib.sha256(f"{self.parameters['random_state']} {self.name}".encode())
         seed = int.from_bytes(stream.digest()[:8])
         written = model.predict_to(
             queries, self.predictions, **request, random_state=seed, executor=executor
         )
-        for message in model.as_surrogate().warnings:  # a worker may have warned unheard
+        for message in model.warnings:  # a worker may have warned unheard
             warn(f"{self.name}: {message}")
         if written.outside:
             warn(

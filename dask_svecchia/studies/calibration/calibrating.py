@@ -17,7 +17,7 @@ from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
-from dask_svecchia.studies.calibration.posterior import Posterior
+from dask_svecchia.studies.calibration.posterior import Posterior, write_tables
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
 from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, sharpen
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
@@ -115,7 +115,7 @@ def calibrate(
                 agreed = agreement(observed, likelihood, z, executor)
             posterior = Posterior(observed, likelihood, z, state.posterior, agreed)
             if out is not None:
-                posterior._write(Path(out), overwrite)
+                write_tables(posterior, Path(out), overwrite)
     for text in posterior.warnings.values():
         warn(text)
     return posterior

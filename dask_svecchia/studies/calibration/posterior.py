@@ -183,10 +183,11 @@ class Posterior:
         chains = {n: c.to_numpy()[: CHAINS * length].reshape(CHAINS, -1) for n, c in table.items()}
         return arviz.convert_to_dataset(chains)
 
-    def _write(self, folder: Path, overwrite: bool) -> None:
-        tables = {"draws": self.draws, "summary": self.summary().reset_index()}
-        tables["predictions"] = self.predictions.reset_index()
-        if "emulator" in self.warnings:
-            tables["next"] = self.next_runs()
-        for name, table in tables.items():
-            write_table(table, folder / f"{name}.csv", overwrite)
+
+def write_tables(posterior: Posterior, folder: Path, overwrite: bool) -> None:
+    tables = {"draws": posterior.draws, "summary": posterior.summary().reset_index()}
+    tables["predictions"] = posterior.predictions.reset_index()
+    if "emulator" in posterior.warnings:
+        tables["next"] = posterior.next_runs()
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.csv", overwrite)

@@ -92,6 +92,10 @@ def write_batch_report(
     executor: Executor | None,
 ) -> dict[str, Verdict]:
     """One page on the models of a batch, whose outputs are called SPECIES: OUTPUT."""
+    if any(model.outputs.names != model.outputs.processes for model in models.values()):
+        raise InputError(
+            "Each field needs a page of its own; name one species' model in the batch."
+        )
     evidence = [
         replace(each, name=f"{species}: {each.name}")
         for species, model in models.items()

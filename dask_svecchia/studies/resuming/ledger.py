@@ -211,7 +211,7 @@ class Ledger:
             )
         if path.is_file() or path.is_symlink():
             path.unlink()
-        elif stored_kind(path) in ("model", "predictions"):
+        elif stored_kind(path) in ("model", "fields", "predictions"):
             shutil.rmtree(path.rename(path.with_name(f"{_OURS}partial-{os.getpid()}")))
 
     def _clear_leftovers(self) -> None:

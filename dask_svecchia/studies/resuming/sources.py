@@ -89,9 +89,9 @@ def shared(dataset: Dataset, executor: Executor, scratch: Scratch) -> Dataset:
     return replace(dataset, pieces=pieces, in_memory=False, shelf=scratch)
 
 
-def parameters_of(estimator: ScaledVecchia | None) -> dict[str, Any]:
+def parameters_of(estimator: Any) -> dict[str, Any]:
     """The parameters of `estimator` or of the default one, with the seed settled."""
-    if not isinstance(estimator, ScaledVecchia | None):
+    if estimator is not None and getattr(estimator, "kind", None) != ScaledVecchia.kind:
         raise InputError(f"estimator is a {type(estimator).__name__}; pass a ScaledVecchia.")
     given = (estimator or ScaledVecchia()).get_params()
     return {**given, "random_state": seed_of(given["random_state"])}

@@ -151,14 +151,16 @@ def test_training_runs_among_the_test_runs_are_counted(fitted):
     (X, y), (new, truth) = runs(200, 0), runs(30, 1)
     y[0] += 0.01  # a replicate is a new run
     with pytest.warns(EmulatorWarning, match="19 of the 50 test runs are also training runs"):
-        (found,) = evidence.tested(fitted, np.r_[X[:20], new], np.r_[y[:20], truth], None)
+        (found,) = evidence.tested(
+            fitted.as_surrogate(), np.r_[X[:20], new], np.r_[y[:20], truth], None
+        )
     assert "also training runs" in found.notes[-1]
 
 
 def test_too_many_test_runs_are_sampled_from_all_rows(fitted, monkeypatch):
     monkeypatch.setattr(evidence, "MOST_NUMBERS", 600)
     X, y = runs(2000, 1)
-    (found,) = evidence.tested(fitted, X, y, None)
+    (found,) = evidence.tested(fitted.as_surrogate(), X, y, None)
     assert 150 < len(found.row) < 250
     assert found.row.max() > 1900
     assert found.y.tolist() == y[found.row].tolist()
@@ -187,7 +189,9 @@ def test_a_constant_output_has_no_plots(several, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*outside the training box")
 def test_test_runs_can_refute_a_constant(several):
     X, y = runs(80, 1)
-    flat, *_ = evidence.tested(several, X, pd.DataFrame({"flat": 0.2, "y": y, "noise": 0.0}), None)
+    flat, *_ = evidence.tested(
+        several.as_surrogate(), X, pd.DataFrame({"flat": 0.2, "y": y, "noise": 0.0}), None
+    )
     assert [finding.grade for finding in flat.verdict] == ["poor", "poor"]
 
 
