@@ -36,7 +36,7 @@ class Displayed:
     summary: Callable[[], Any]
 
     def _is_fitted(self) -> bool:
-        return hasattr(self, "fits_") or hasattr(self, "model_")
+        return any(name.endswith("_") for name in vars(self))
 
     @property
     def _repr_html_(self) -> Any:

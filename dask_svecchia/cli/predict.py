@@ -64,13 +64,16 @@ def command(
     kept = kept_in_files(data, names(keep), **reading.given) if keep else {}
     check_output(out, "predictions", columns=[*kept], overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
+        from dask_svecchia.surrogate.writing import predict_to
+
         emulator = site.load(model, **settings)
         queries = reading.queries(data, emulator, site)
         notes = list(queries.notes)
         if samples > 0 and not joint:
             notes.append("Samples are independent from row to row; --joint correlates them.")
         console.notes(notes)
-        rows, outside, inputs = emulator.predict_to(
+        rows, outside, inputs = predict_to(
+            emulator,
             queries,
             out,
             joint=joint,

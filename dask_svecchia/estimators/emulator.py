@@ -26,7 +26,8 @@ from dask_svecchia.storage.memory import as_runs, runs_like
 from dask_svecchia.storage.model import read_model, write_model
 from dask_svecchia.storage.places import Name, Place
 from dask_svecchia.summary.facts import Summary, estimates, standard_errors
-from dask_svecchia.surrogate.inputs import Inputs, in_order
+from dask_svecchia.surrogate.categories import in_order
+from dask_svecchia.surrogate.inputs import Inputs
 from dask_svecchia.surrogate.outputs import Outputs
 from dask_svecchia.surrogate.surrogate import Surrogate, Usage
 

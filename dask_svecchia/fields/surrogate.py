@@ -119,7 +119,7 @@ class FieldSurrogate(Surrogate):
         found = found.assign_coords({schema.INPUT: list(self.inputs.names)})
         return _indexed(found.rename(f"{flat.name}_gradient"), X)
 
-    def _chunks(
+    def chunks(
         self, predictor: Predictor, queries: Dataset, request: PredictionRequest
     ) -> Sequence[Chunk]:
         flat, bare = self.outputs.cells, request._replace(level=None)

@@ -60,7 +60,7 @@ def add_runs(
         found = []
         for k, before in enumerate(fits):
             after = fit(Selection(k), partial(_resumed, before, refit))
-            found.append(_with_history(after, before, refit))
+            found.append(after.changed(partial(_with_history, before, refit)))
         return found
 
 
@@ -90,7 +90,7 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     if woken.any() or (old.variance <= LEAST_VARIANCE and extent.varies[-1]):
         return None
     logs = [trial.name for trial in record.trials if trial.accepted and trial.name in starts.LOGS]
-    logged = "log" in logs or (before.lower and old.output.warp and old.output.warp.margin is None)
+    logged = "log" in logs or (old.output.warp and not old.output.warp.power.any())
     if logged and extent.low[-1] <= 0 <= extent.high[-1]:
         return None
     if not refit:
@@ -109,10 +109,8 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     )
 
 
-def _with_history(after: Fit, fit: Fit, refit: bool) -> Fit:
+def _with_history(fit: Fit, refit: bool, after: Fit) -> Fit:
     """`after`, remembering how the form of its model, and any kept parameters, were found."""
-    if after.lower:
-        after = replace(after, lower=_with_history(after.lower, fit, refit))
     if not (after.record.resumed and (before := _same_fidelity(fit, after.process.selection))):
         return after
     estimation = ["free", "errors", "estimated_from", "iterations", "converged", "stopped"]

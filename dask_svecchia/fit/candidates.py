@@ -39,7 +39,7 @@ def choose(problem: Problem, objective: Objective, judge: Judge) -> tuple[Estima
     for name in settings.parts if settings.choose_warping else ():
         if not (PARTS[name].moves_output and OUTPUT_WARP in obstacles(problem)):
             search.try_part(PARTS[name])
-    for _ in range(_MOST_FURTHER if problem.counts else 0):
+    for _ in range(_MOST_FURTHER):
         if not search.try_part(FURTHER):
             break
     if settings.choose_nu:

@@ -112,12 +112,12 @@ def _attached(fit: Fit, cells: Cells, output: int) -> Fit:
     """Another process returns a copy of the cells, which takes room and keeps no files alive."""
     if fit.process.cells is cells:
         return fit
-    selection, lower = replace(fit.process.selection, output=output), None
-    process = replace(fit.process, cells=cells).given(selection)
-    if fit.lower:
-        lower = _attached(fit.lower, cells, output)
-        process = process.following(lambda _: lower.process)
-    return replace(fit, process=process, lower=lower)
+
+    def attached(level: Fit) -> Fit:
+        selection = replace(level.process.selection, output=output)
+        return replace(level, process=replace(level.process, cells=cells).given(selection))
+
+    return fit.changed(attached)
 
 
 def _attempt(skip_failed: bool, fit: Callable[[Selection], Fit], selection: Selection) -> Fit | str:

@@ -1,7 +1,8 @@
 """What a fit found, in the user's units."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit import remarks
@@ -64,6 +65,14 @@ class Fit:
         """The fits of all its fidelities, from the cheapest to itself."""
         return [*self.lower.levels, self] if self.lower else [self]
 
+    def changed(self, change: "Callable[[Fit], Fit]") -> "Fit":
+        """With `change` made to each of its fidelities, which then rests on the one below."""
+        fit = change(self.levels[0])
+        for level in map(change, self.levels[1:]):
+            process = level.process.following(partial(_instead, fit.process))
+            fit = replace(level, process=process, lower=fit)
+        return fit
+
     @property
     def failed(self) -> int:
         """The runs that failed, at any fidelity."""
@@ -86,10 +95,12 @@ class Fit:
     @cached_property
     def sampled(self) -> Sampled | None:
         """Tells queries that are far from the held-out runs of the cheapest fidelity."""
-        if self.lower:
-            return self.lower.sampled
-        footprint = self.record.footprint
-        return None if footprint is None else Sampled(footprint, self.held_out.x)
+        footprint, x = self.levels[0].record.footprint, self.levels[0].held_out.x
+        return None if footprint is None else Sampled(footprint, x)
+
+
+def _instead(new: Process, _: Process) -> Process:
+    return new
 
 
 def record(

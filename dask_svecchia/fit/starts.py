@@ -87,8 +87,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
         0.01 if settings.nugget is None else settings.nugget,
         np.empty(0),
     )
-    if problem.counts:
-        parameters = with_categories(parameters, problem.counts, problem.sample)
+    parameters = with_categories(parameters, problem.counts, problem.sample)
     if "apart" in logs:
         parameters = set_apart(parameters, [k for k in well_stocked(problem.counts) if active[k]])
     parameters = replace(parameters, beta=trend.fitted(sample.x, parameters.inputs, output(y)))
@@ -96,9 +95,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     free = Free().changed(**{name: [0] for name, value in fixed.items() if value is None})
     if settings.ranges is None:
         free = free.changed(ranges=np.flatnonzero(active))
-    if problem.counts:
-        free = free.changed(**estimated(parameters.inputs))
-    return Start(parameters, free)
+    return Start(parameters, free.changed(**estimated(parameters.inputs)))
 
 
 def with_part(problem: Problem, start: Start, part: Part) -> Start:

@@ -9,42 +9,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arguments import seed_of, whole
+from dask_svecchia.arguments import whole
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.classify.failures import Failures, KnownFailures
-from dask_svecchia.errors import InputError, silenced, warn
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.model.footprint import Sampled
-from dask_svecchia.model.marginals import Marginals, check_level
+from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
 from dask_svecchia.predict.predictor import PredictionRequest, Predictor
-from dask_svecchia.storage import schema
-from dask_svecchia.storage.kept import kept_from
 from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.readers.objects import is_a
-from dask_svecchia.storage.rows import Chunk, with_failure
+from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.wanted import surmises
-from dask_svecchia.storage.writers import check_output
 from dask_svecchia.summary.facts import Summary
-from dask_svecchia.surrogate.inputs import Inputs, averaged, processes_for
+from dask_svecchia.surrogate.categories import averaged, processes_for
+from dask_svecchia.surrogate.inputs import Inputs
 from dask_svecchia.surrogate.outputs import Outputs
-
-
-class Written(NamedTuple):
-    """What `predict_to` wrote."""
-
-    rows: int
-    outside: int  # how many of them lie outside the training box
-    outside_in: tuple[str, ...]  # the inputs in which some do
 
 
 class Accuracy(NamedTuple):
@@ -198,7 +188,7 @@ class Surrogate:
         _warn_of(queries)
         if warns and queries.in_memory:
             extrapolation.warn_outside(self.inputs.box, self.inputs.runs, queries)
-            extrapolation.warn_far(self._footprints, queries)
+            extrapolation.warn_far(self.footprints, queries)
         scratch = scratch_for(self.usage.work_dir, executor, queries, spill=joint)
         return self._predictor(processes, executor, scratch), queries
 
@@ -241,7 +231,7 @@ class Surrogate:
         _warn_of(queries := self.queries(X))
         executor = self.placed(executor, queries)
         with scratch_for(self.usage.work_dir, executor) as scratch:
-            return chances(self._chance(queries, executor, scratch), queries, executor)
+            return chances(self.chance(queries, executor, scratch), queries, executor)
 
     def outside(self, X: Any) -> Mask:
         """Which rows are extrapolated."""
@@ -261,61 +251,25 @@ class Surrogate:
 
     def far_share(self, x: Floats, most: int | None = None) -> float:
         """The share of some points that lie far from the runs of any of so many processes."""
-        return extrapolation.far_share(x, self._footprints[:most])
+        return extrapolation.far_share(x, self.footprints[:most])
 
-    def predict_to(
-        self,
-        X: Any,
-        path: str | Path,
-        *,
-        joint: bool = False,
-        samples: int = 0,
-        noise: bool = True,
-        grouped: bool = False,
-        failure: bool = False,
-        interval: float | None = None,
-        extrapolated: bool = False,
-        keep: Any = (),
-        random_state: Any = 0,
-        overwrite: bool = False,
-        executor: Executor | None = None,
-    ) -> Written:
-        """See `ScaledVecchia.predict_to`."""
-        if joint and grouped:
-            raise InputError("Grouping is for independent predictions; leave out joint or grouped.")
-        samples, seed = whole(samples, "samples", 0), seed_of(random_state)
-        if interval is not None:
-            check_level(interval)
-        queries, sources = self.queries(X, warns=False), [X] * isinstance(X, str | Path)
-        columns = kept_from(X, keep, queries.size)
-        if extrapolated:
-            with silenced():
-                flags = [self.outside(replace(queries, pieces=(each,))) for each in queries.pieces]
-            columns[schema.EXTRAPOLATED] = np.concatenate([np.empty(0, bool), *flags])
-        check_output(path, "predictions", columns=[*columns], overwrite=overwrite, sources=sources)
-        predictor, queries = self.asked(queries, executor, joint, warns=False)
-        executor = predictor.executor
-        count = extrapolation.count(self.inputs.box, queries, executor)
-        extrapolation.warn_far(self._footprints, queries)
-        with predictor.scratch as scratch:
-            chance = self._chance(queries, executor, scratch) if failure else None
-            request = PredictionRequest(noise, joint, grouped, samples, seed, interval)
-            chunks = self._chunks(predictor, queries, request)
-            self.outputs.format.write(
-                with_failure(chunks, chance, queries) if chance else chunks,
-                path,
-                index=index_of(X),
-                executor=executor,
-                overwrite=overwrite,
-                queries=queries if queries.shuffled else None,
-                columns=columns,
-            )
-        return Written(queries.size, *count)
-
-    def _chunks(
+    def chunks(
         self, predictor: Predictor, queries: Dataset, request: PredictionRequest
     ) -> Sequence[Chunk]:
+        """Predictions of its outputs, ready to be written."""
         return predictor.chunks(queries, request)
+
+    def chance(
+        self, queries: Dataset, executor: Executor, scratch: Scratch
+    ) -> Callable[[Floats], Floats]:
+        """That of failure at points like these queries, as a function for tasks."""
+        failures = self.failures(executor).asked(self.usage.drops_failed)
+        return averaged(failures.chance(executor, scratch), self.fits, queries)
+
+    @property
+    def footprints(self) -> list[Sampled]:
+        """Where the runs of each process lie."""
+        return [fit.sampled for fit in self.fits if fit.sampled]
 
     def _summarised(self, verbose: bool) -> tuple[str, dict[str, Any]]:
         summary = Summary.of(self.fits)
@@ -326,16 +280,6 @@ class Surrogate:
     ) -> Predictor:
         m = whole(self.usage.m_predict, "m_predict", 1, MOST_NEIGHBORS)
         return Predictor.of(processes, m, executor, scratch, self.usage.cell_size)
-
-    def _chance(
-        self, queries: Dataset, executor: Executor, scratch: Scratch
-    ) -> Callable[[Floats], Floats]:
-        failures = self.failures(executor).asked(self.usage.drops_failed)
-        return averaged(failures.chance(executor, scratch), self.fits, queries)
-
-    @property
-    def _footprints(self) -> list[Sampled]:
-        return [fit.sampled for fit in self.fits if fit.sampled]
 
 
 def index_of(X: Any) -> Any:

@@ -23,6 +23,8 @@ def with_categories(
     parameters: Parameters, counts: Mapping[int, Floats], sample: Runs
 ) -> Parameters:
     """With first coordinates for the inputs whose (codes, runs) `counts` are given."""
+    if not counts:
+        return parameters
     inputs, found = parameters.inputs, []
     for k, (codes, runs) in counts.items():
         none = np.empty((len(codes), 0))

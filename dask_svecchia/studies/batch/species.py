@@ -15,6 +15,7 @@ from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.studies.resuming.kinds import EstimatorKind
 from dask_svecchia.studies.resuming.ledger import file_name
 from dask_svecchia.surrogate.surrogate import Surrogate
+from dask_svecchia.surrogate.writing import predict_to
 
 
 def model_name(species: str) -> str:
@@ -69,8 +70,8 @@ class Species:
         model = self.load()
         stream = hashlib.sha256(f"{self.parameters['random_state']} {self.name}".encode())
         seed = int.from_bytes(stream.digest()[:8])
-        written = model.predict_to(
-            queries, self.predictions, **request, random_state=seed, executor=executor
+        written = predict_to(
+            model, queries, self.predictions, **request, random_state=seed, executor=executor
         )
         for message in model.warnings:  # a worker may have warned unheard
             warn(f"{self.name}: {message}")
