@@ -61,6 +61,11 @@ class ClassifierSettings(NamedTuple):
     seed: int = 0
     cell_size: int | None = None
 
+    @property
+    def revision(self) -> int:
+        """As `Settings.revision`."""
+        return 1
+
 
 class _Smooth(NamedTuple):
     """A surface given every run, and the scores of some runs that are each left out."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.classify.detail import Detail, Forest, plant_runs
 from dask_svecchia.classify.labels import Labelled, Level, Rule, at_level
 from dask_svecchia.classify.link import Link
@@ -78,12 +78,18 @@ class Classifier:
         positive, rate = self.held_out.positive, self.positives / self.runs
         chances = self.held_out_chances
         ones, zeros = chances[positive], np.sort(chances[~positive])
-        ranks = sum(np.searchsorted(zeros, ones, side) for side in ("left", "right")) / 2
         return {
-            "auc": float(np.mean(ranks) / len(zeros)),
+            "auc": auc(chances, positive),
             "log_loss": float(-rate * np.log(ones).mean() - (1 - rate) * np.log1p(-zeros).mean()),
             "base_log_loss": float(-rate * np.log(rate) - (1 - rate) * np.log1p(-rate)),
         }
+
+
+def auc(chances: Floats, positive: Mask) -> float:
+    """How often a positive run has a higher chance than a negative one. Ties count a half."""
+    zeros = np.sort(chances[~positive])
+    ranks = sum(np.searchsorted(zeros, chances[positive], side) for side in ("left", "right")) / 2
+    return float(np.mean(ranks) / len(zeros))
 
 
 def chances(chance: Callable[[Floats], Floats], queries: Dataset, executor: Executor) -> Floats:

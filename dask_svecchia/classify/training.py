@@ -123,7 +123,7 @@ def as_classes(
 ) -> tuple[Dataset, Labels, Floats]:
     """The runs with outputs of 0 and 1, their two classes, and how many runs each has."""
     values, counts = _label_counts(runs, executor)
-    classes = values if names is None else names
+    classes = values if names is None else names[values.astype(int)]
     shown = classes[:3].tolist()
     if len(classes) > 2:
         raise InputError(

@@ -15,7 +15,7 @@ from dask_svecchia import ScaledVecchia, cross_validate
 from dask_svecchia.errors import EmulatorWarning
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.execution.workers import SCHEDULER_OPTIONS
-from dask_svecchia.studies.sweep import tasks
+from dask_svecchia.studies.sweep.numbers import NumberJob
 
 EVERY_RUN = {"nu": 2.5, "warping": None, "m_fit": 8, "m_predict": 20, "n_fit": None, "max_iter": 3}
 X = np.random.default_rng(0).random((300, 2))
@@ -58,7 +58,7 @@ def test_a_sweep_s_fit_to_every_run_is_many_tasks_with_the_same_result(
     kinds = Counter(key_split(each["key"]) for each in stream.data)
     assert (kinds["fit_fold"], kinds["save_fold"]) == (0, 2)
     assert kinds["summarise"] > 4
-    monkeypatch.setattr(tasks.Job, "streams", False)
+    monkeypatch.setattr(NumberJob, "streams", False)
     whole = sweep(tmp_path / "whole", executor=Executor())
     pd.testing.assert_frame_equal(split.scores, whole.scores, check_exact=True)
     xr.testing.assert_equal(*(s.predictions().load(scheduler="sync") for s in (split, whole)))

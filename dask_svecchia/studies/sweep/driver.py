@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.arguments import whole
-from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.estimators.classifier import VecchiaClassifier
 from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
@@ -16,8 +17,8 @@ from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.resuming.ledger import Ledger
 from dask_svecchia.studies.resuming.sources import named
 from dask_svecchia.studies.sweep import files
-from dask_svecchia.studies.sweep.fields import FieldSubject
 from dask_svecchia.studies.sweep.files import UnitFile
+from dask_svecchia.studies.sweep.kinds import SUBJECTS
 from dask_svecchia.studies.sweep.plan import Grid, Subject, begin, expand
 from dask_svecchia.studies.sweep.result import Sweep
 from dask_svecchia.studies.sweep.tasks import Job, run_jobs
@@ -27,7 +28,7 @@ def cross_validate(
     data: Any,
     out: str | Path,
     *,
-    estimator: ScaledVecchia | FieldEmulator | None = None,
+    estimator: ScaledVecchia | FieldEmulator | VecchiaClassifier | None = None,
     folds: int = 10,
     grid: Grid | None = None,
     title: str = "",
@@ -46,10 +47,11 @@ def cross_validate(
         `open_runs` gives. If it has groups, the runs of a group share a fold.
     out : path
         A folder, which every worker must see.
-    estimator : ScaledVecchia or FieldEmulator, optional
+    estimator : ScaledVecchia, FieldEmulator or VecchiaClassifier, optional
         The settings that the grid does not change. Its `random_state` shuffles the folds too, and
         its `work_dir` is by default inside `out`. A `FieldEmulator` takes pairs (X, fields), finds
-        its components afresh in each fold, and scores all the cells as one output.
+        its components afresh in each fold, and scores all the cells as one output. A
+        `VecchiaClassifier` takes pairs (X, labels), and has scores of its own.
     folds : int
     grid : dict of lists, or a list of such dicts, optional
         Values of the estimator's parameters. Every combination is run on the same folds.
@@ -79,12 +81,17 @@ def cross_validate(
     1  m_predict=60      2     300
     >>> folder.cleanup()
     """
-    kind = FieldSubject if isinstance(estimator, FieldEmulator) else Subject
+    estimator = ScaledVecchia() if estimator is None else estimator
+    if (kind := SUBJECTS.get(getattr(type(estimator), "kind", ""))) is None:
+        raise InputError(
+            f"estimator is a {type(estimator).__name__}; pass a ScaledVecchia, a FieldEmulator or "
+            "a VecchiaClassifier."
+        )
     base, sources, ledger = kind.parameters(estimator), named(data), files.ledger(out)
     settings, count = expand(grid, base), whole(folds, "folds", 2)
     with ledger.held(overwrite, base["work_dir"]) as scratch:
         subjects, executor = kind.opened(sources, base, settings, count, executor, scratch)
-        begin(ledger, subjects, base, settings, title, overwrite)
+        begin(ledger, subjects, base, settings, overwrite, title=title, kind=estimator.kind)
         _run(ledger, subjects, executor, scratch)
         sweep = _gather(ledger, subjects, executor)
     if len(failures := sweep.failures):
@@ -111,8 +118,8 @@ def _run(
         for name in wanted:
             ledger.discard(name)
         if wanted:
-            made = subject.jobs(list(wanted.values()), ledger, executor, scratch)
-            jobs.update(zip(wanted, made, strict=True))
+            units = {UnitFile(ledger.folder / name): unit for name, unit in wanted.items()}
+            jobs.update(zip(wanted, subject.jobs(units, executor, scratch), strict=True))
     failures = {name: each.reason for name, each in run_jobs(jobs, executor).items() if each}
     ledger.write({**ledger.read(), "failures": failures, "reused": reused})
 

@@ -25,10 +25,11 @@ from dask_svecchia.fields.summary import major
 from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.storage.runs import Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
-from dask_svecchia.studies.resuming.ledger import Failure, Ledger, attempt
+from dask_svecchia.studies.resuming.ledger import Failure, attempt
 from dask_svecchia.studies.resuming.sources import parameters_of
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import Unit, UnitFile
+from dask_svecchia.studies.sweep.numbers import NumberSubject
 from dask_svecchia.studies.sweep.plan import Subject
 from dask_svecchia.studies.sweep.tasks import SAMPLE_RUNS, shown_cases
 from dask_svecchia.summary.facts import Summary
@@ -37,11 +38,10 @@ _OWN = ("components", "explained", "standardize", "mask_gaps")
 
 
 @dataclass(frozen=True, eq=False)
-class FieldSubject(Subject):
+class FieldSubject(NumberSubject):
     """Its one output is a checksum of each run's field, by which stale results are told."""
 
     data: Any = None  # the `Paired` runs
-    given: Any = None  # the parameters of each setting
 
     @staticmethod
     def parameters(estimator: Any) -> dict[str, Any]:
@@ -61,17 +61,17 @@ class FieldSubject(Subject):
             raise InputError("standardize changes the units of the scores; run a sweep for each.")
         pairs = {name: _paired(source, scratch) for name, source in sources.items()}
         executor = executor or next(iter(pairs.values())).executor(base["n_jobs"])
-        given, subjects = {label: {**base, **changes} for label, changes in grid.items()}, {}
+        subjects = {}
         for name, data in pairs.items():
             sums = placed(data.source, executor).map(_checksums, data.source.blocks, "Reading")
             runs = data.scored(np.concatenate(sums)[:, None], executor)
             runs = replace(runs, outputs=(str(data.source.template.name),))
-            subject = cls.of(name, runs, base, grid, count, executor.local)
-            subjects[name] = replace(subject, data=data._replace(runs=runs), given=given)
+            subject = cls.of(name, runs, base, grid, count, executor.local, {})
+            subjects[name] = replace(subject, data=data._replace(runs=runs))
         return subjects, executor
 
     def jobs(
-        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, scratch: Scratch
+        self, units: Mapping[UnitFile, Unit], executor: Executor, scratch: Scratch
     ) -> list[Any]:
         folds = self.folds(self.dataset.load())
         return [
@@ -79,9 +79,9 @@ class FieldSubject(Subject):
                 self.data,
                 {**self.given[unit.setting], "work_dir": scratch.work_dir},
                 folds == unit.fold,
-                UnitFile(ledger.folder / unit.file),
+                file,
             )
-            for unit in units
+            for file, unit in units.items()
         ]
 
     def gather(self, done: Mapping[str, list[UnitFile]], path: Path, executor: Executor) -> None:
@@ -110,9 +110,6 @@ class FieldSubject(Subject):
             {f"{name}_{key}": each for key, each in arrays.items()}, template.coords
         )
         write_predicted(result, path, executor, False)
-
-    def facts(self) -> dict[str, Any]:
-        return super().facts() | {"fields": True}
 
 
 @dataclass(frozen=True, eq=False)

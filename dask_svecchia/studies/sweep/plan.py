@@ -1,37 +1,32 @@
 """What a sweep is to do: its settings, its units, and all that each depends on."""
 
-import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dask_svecchia.arguments import seed_of
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fit import fidelity
-from dask_svecchia.fit.driver import make_cells
-from dask_svecchia.fit.settings import Settings
-from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.placement import executor_for
+from dask_svecchia.placement import PLACEMENT, executor_for
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_predictions
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import (
-    PLACEMENT,
     Fingerprint,
     digest,
     opened,
-    parameters_of,
     shared,
 )
 from dask_svecchia.studies.sweep import files
 from dask_svecchia.studies.sweep.files import OutOfFold, Unit, UnitFile
 from dask_svecchia.studies.sweep.folds import Folds
-from dask_svecchia.studies.sweep.tasks import Job
+from dask_svecchia.studies.sweep.tasks import ScoreSet
 from dask_svecchia.summary.facts import plain_json
 
 Grid = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -70,23 +65,57 @@ def _combinations(grid: Mapping[str, Any], base: Mapping[str, Any]) -> Iterator[
             raise InputError(f"A grid cannot vary {name!r}; choose among {', '.join(allowed)}.")
         if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
             raise InputError(f"The grid gives {name} as {values!r}; pass a list of its values.")
-    for values in itertools.product(*grid.values()):
+    for values in product(*grid.values()):
         yield dict(zip(grid, values, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
-    """One data set, with its folds and units."""
+class Subject(ABC):
+    """One data set, with its folds and units. Each kind of estimator has a subclass."""
 
     dataset: Dataset
     fingerprint: Fingerprint
     folds: Folds
-    settings: dict[str, Settings]  # by label
+    given: dict[str, dict[str, Any]]  # the parameters of each setting, by its label
+    settings: dict[str, Any]  # the same as they are `checked`, each with a `seed` and a `revision`
     units: list[Unit]
+    described: dict[str, Any]  # what else the ledger says of the data
+
+    scoring: ClassVar[ScoreSet]
+
+    @staticmethod
+    @abstractmethod
+    def checked(given: Mapping[str, Any], runs: Dataset) -> Any:
+        """The settings that fitting uses, from the estimator's parameters."""
+
+    @staticmethod
+    def recipe(found: Fingerprint, given: Mapping[str, Any], outputs: int | slice, /) -> Any:
+        """Those of the parameters that can change these outputs' fits, as plain values."""
+        return plain_json({name: value for name, value in given.items() if name not in PLACEMENT})
 
     @staticmethod
     def parameters(estimator: Any) -> dict[str, Any]:
-        return parameters_of(estimator)
+        return {**estimator.get_params(), "random_state": seed_of(estimator.random_state)}
+
+    @staticmethod
+    def read(
+        source: Any, base: Mapping[str, Any], executor: Executor | None, scratch: Scratch
+    ) -> tuple[Dataset, dict[str, Any]]:
+        """The runs of a data set, and how they are `described`."""
+        return opened(source, scratch, base), {}
+
+    @staticmethod
+    def best_fidelity(
+        dataset: Dataset, settings: Any, executor: Executor
+    ) -> tuple[int, float] | None:
+        """The input and level of the only runs that are tested, if not all are."""
+        return None
+
+    @abstractmethod
+    def jobs(
+        self, units: Mapping[UnitFile, Unit], executor: Executor, scratch: Scratch
+    ) -> Sequence[Any]:
+        """The job of each of these units."""
 
     @classmethod
     def opened(
@@ -99,11 +128,11 @@ class Subject:
         scratch: Scratch,
     ) -> tuple[Mapping[str, "Subject"], Executor]:
         """A subject for each data set, and where the sweep is to run."""
-        datasets = {name: opened(source, scratch, base) for name, source in sources.items()}
-        executor = executor or executor_for(base["n_jobs"], *datasets.values())
+        found = {name: cls.read(each, base, executor, scratch) for name, each in sources.items()}
+        executor = executor or executor_for(base["n_jobs"], *(runs for runs, _ in found.values()))
         subjects = {
-            name: cls.of(name, shared(runs, executor, scratch), base, grid, count, executor)
-            for name, runs in datasets.items()
+            name: cls.of(name, shared(runs, executor, scratch), base, grid, count, executor, said)
+            for name, (runs, said) in found.items()
         }
         return subjects, executor
 
@@ -116,33 +145,21 @@ class Subject:
         grid: Mapping[str, Mapping[str, Any]],
         count: int,
         executor: Executor,
+        described: dict[str, Any],
     ) -> Self:
         given = {label: {**base, **changes} for label, changes in grid.items()}
-        settings = {label: Settings.checked(given[label], dataset) for label in grid}
-        best = fidelity.levels(dataset, next(iter(settings.values())), Selection(0), executor)[-1]
+        settings = {label: cls.checked(given[label], dataset) for label in grid}
+        best = cls.best_fidelity(dataset, next(iter(settings.values())), executor)
         folds = Folds.of(name, dataset, count, base["random_state"], executor, best)
         found, units = Fingerprint.of(dataset, executor), []
         for (k, output), label in product(enumerate(dataset.outputs), grid):
-            plain = found.settings({**given[label], "random_state": settings[label].seed}, k)
+            plain = cls.recipe(found, {**given[label], "random_state": settings[label].seed}, k)
             causes = found.outputs[k], plain, folds.salt, count
             units += [
                 Unit(name, output, label, fold, f"units/{digest(*causes, fold)}.npz")
                 for fold in range(count)
             ]
-        return cls(dataset, found, folds, settings, units)
-
-    def jobs(
-        self, units: Sequence[Unit], ledger: Ledger, executor: Executor, scratch: Scratch
-    ) -> list[Any]:
-        """Partition the runs, once, and give the job of each of these units."""
-        dataset, jobs = self.dataset, []
-        cells = make_cells(dataset, self.settings[units[0].setting], executor, scratch)
-        for unit in units:
-            k, file = dataset.outputs.index(unit.output), UnitFile(ledger.folder / unit.file)
-            finite, settings = bool(self.fingerprint.finite[k]), self.settings[unit.setting]
-            job = Job(dataset, cells, settings, k, self.folds, unit.fold, finite, scratch, file)
-            jobs.append(job)
-        return jobs
+        return cls(dataset, found, folds, given, settings, units, described)
 
     def gather(self, done: Mapping[str, list[UnitFile]], path: Path, executor: Executor) -> None:
         """Write the out-of-fold predictions of one setting, from each output's finished units."""
@@ -153,7 +170,7 @@ class Subject:
         data = self.dataset
         levels = {data.inputs[c.input]: c.levels for c in data.categories if c.is_text}
         facts = {"inputs": data.inputs, "outputs": data.outputs, "runs": data.size}
-        return facts | ({"levels": levels} if levels else {})
+        return facts | self.described | ({"levels": levels} if levels else {})
 
 
 def begin(
@@ -161,8 +178,8 @@ def begin(
     subjects: Mapping[str, Subject],
     base: Mapping[str, Any],
     grid: Mapping[str, Mapping[str, Any]],
-    title: str,
     overwrite: bool,
+    **content: Any,
 ) -> None:
     """Write the plan in the ledger, unless that would discard finished units unasked."""
     units = [unit for subject in subjects.values() for unit in subject.units]
@@ -179,7 +196,7 @@ def begin(
             f"the data set {name!r} (its values, columns or groups)": subject.fingerprint.outputs
             for name, subject in subjects.items()
         },
-        **first.fingerprint.settings(base, slice(None)),
+        **first.recipe(first.fingerprint, base, slice(None)),
         "the number of folds": folds,
         "the grid": settings,
     }
@@ -192,9 +209,9 @@ def begin(
         [*tables, *stores],
         recipe,
         overwrite,
-        title=title,
         datasets={name: subject.facts() for name, subject in subjects.items()},
         settings=settings,
         folds=folds,
         units=units,
+        **content,
     )

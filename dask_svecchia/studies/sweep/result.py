@@ -11,14 +11,13 @@ import pandas as pd
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.notebook import frame_table
 from dask_svecchia.studies.resuming.ledger import open_predictions
-from dask_svecchia.studies.scores import ROOTS, SCORES
 from dask_svecchia.studies.sweep.files import CASE, Unit, UnitFile, ledger, predictions_name
+from dask_svecchia.studies.sweep.kinds import SUBJECTS
 
 if TYPE_CHECKING:
     import xarray as xr
 
 KEYS = ["dataset", "output", "setting", "fold"]
-_FIT = ["nu", "nugget", "noise_std", "converged", "n_iter", "transforms", "notes", "warnings"]
 
 
 class Sweep:
@@ -30,7 +29,10 @@ class Sweep:
     title : str
         What the caller said of the data, for the heading of a report.
     datasets : dict
-        The "inputs", "outputs" and number of "runs" of each, by name.
+        The "inputs", "outputs" and number of "runs" of each, by name; and for a classifier its
+        two "classes" and their "counts".
+    kind : str
+        The estimator's: "model", "fields" or "classifier".
     settings : dict
         What each setting changes in the estimator, by its label.
     folds : int
@@ -42,6 +44,9 @@ class Sweep:
         self.folder, content = ledger(folder).folder, ledger(folder).read()
         self.title: str = content["title"]
         self.datasets: dict[str, dict[str, Any]] = content["datasets"]
+        fields = any("fields" in each for each in self.datasets.values())  # as 0.2.0 marks them
+        self.kind: str = content.get("kind", "fields" if fields else "model")
+        self._scoring = SUBJECTS[self.kind].scoring
         self.settings: dict[str, dict[str, Any]] = content["settings"]
         self.folds: int = content["folds"]
         self.reused: int = content.get("reused", 0)
@@ -56,7 +61,7 @@ class Sweep:
         """A row for each finished unit, as in scores.csv. See `dask_svecchia.studies.scores`."""
         varied = list(dict.fromkeys(name for each in self.settings.values() for name in each))
         return self._table(
-            [*varied, "n_train", "n_test", *SCORES],
+            [*varied, "n_train", "n_test", *self._scoring.names],
             lambda unit, facts: {
                 **self.settings[unit.setting],
                 "n_train": facts["fit"]["runs"],
@@ -68,13 +73,14 @@ class Sweep:
     @cached_property
     def fits(self) -> pd.DataFrame:
         """What each unit's fit chose and warned of, and the seconds that its tasks took."""
-        return self._table(
-            [*_FIT, "fit_seconds", "predict_seconds"],
-            lambda _, facts: {**facts, **facts["fit"], "nu": float(facts["fit"]["nu"])},
+        table = self._table(
+            [*self._scoring.of_fit, "warnings", "fit_seconds", "predict_seconds"],
+            lambda _, facts: {**facts, **facts["fit"]},
         )
+        return table.astype({"nu": float} if "nu" in table else {})  # JSON has "inf" as text
 
-    def _fit_facts(self, **which: str) -> list[dict[str, Any]]:
-        """The summaries of the fits of the units with these keys."""
+    def fit_summaries(self, **which: str) -> list[dict[str, Any]]:
+        """Plain facts on the fit of each unit, or of those with a given `dataset` and so on."""
         chosen = (u for u in self._facts if all(getattr(u, k) == v for k, v in which.items()))
         return [self._facts[unit]["fit"] for unit in chosen]
 
@@ -100,13 +106,15 @@ class Sweep:
 
     def summary(self) -> pd.DataFrame:
         """The scores of all the test runs of the finished `folds` together."""
-        sums = self.scores[[*KEYS[:3], "n_test"]].assign(folds=1)
-        for name in SCORES:
-            sums[name] = self.scores[name] ** (2 if name in ROOTS else 1) * sums["n_test"]
-        grouped = sums.groupby(KEYS[:3], sort=False)
-        pooled = grouped.sum().where(grouped.count().eq(grouped.size(), axis=0))
-        for name in SCORES:
-            pooled[name] = (pooled[name] / pooled["n_test"]) ** (0.5 if name in ROOTS else 1)
+        scores, scoring = self.scores, self._scoring
+        by = [scores[key] for key in KEYS[:3]]
+        pooled = scores[["n_test"]].assign(folds=1).groupby(by, sort=False).sum()
+        for name in scoring.names:
+            power, values = 2 if name in scoring.roots else 1, scores[name].astype(float)
+            sums = (values**power * scores["n_test"]).groupby(by, sort=False).sum()
+            runs = (values.notna() * scores["n_test"]).groupby(by, sort=False).sum()
+            known = runs > 0 if name in scoring.optional else runs == pooled["n_test"]
+            pooled[name] = (sums / runs.where(known)) ** (1 / power)
         return pooled.reset_index()
 
     def to_xarray(self) -> "xr.Dataset":
@@ -114,7 +122,9 @@ class Sweep:
 
         Units that failed, or do not exist, are NaN.
         """
-        scores = self.scores.set_index(KEYS)[["n_train", "n_test", *SCORES]].astype(float)
+        scores = self.scores.set_index(KEYS)[["n_train", "n_test", *self._scoring.names]].astype(
+            float
+        )
         relevance = self.relevance.set_index([*KEYS, "input"]).astype(float)
         labels = {
             "dataset": list(self.datasets),
@@ -135,6 +145,7 @@ class Sweep:
         """Lazy `y_mean(run, output)` and `y_std(run, output)`, out of fold, in the data's order.
 
         Failed runs and unfinished folds are NaN. Either name may be left out if there is only one.
+        A classifier's mean is the chance of its second class.
         """
         dataset = _one("dataset", dataset, list(self.datasets))
         index = list(self.settings).index(_one("setting", setting, list(self.settings)))
@@ -168,10 +179,9 @@ class Sweep:
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         heading = f"{len(self._facts)} of {len(self._units)} units finished in {self.folder}"
-        table = self.summary()[
-            [*KEYS[:3], "folds", "rmse", "rmspe", "coverage", "log_score", "crps"]
-        ]
-        return heading, table if (table["rmspe"] < 100).any() else table.drop(columns="rmspe")
+        table = self.summary()[[*KEYS[:3], "folds", *self._scoring.shown]]
+        useless = "rmspe" in table and not (table["rmspe"] < 100).any()
+        return heading, table.drop(columns="rmspe") if useless else table
 
     def _file(self, unit: Unit) -> UnitFile:
         return UnitFile(self.folder / unit.file)

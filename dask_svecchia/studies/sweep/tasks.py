@@ -1,33 +1,23 @@
 """The tasks of one unit: fit without a fold, predict the fold in parts, and save the result."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor, task
-from dask_svecchia.fit.driver import fit_output
-from dask_svecchia.fit.settings import Settings
-from dask_svecchia.fit.stages import PILOT_RUNS
-from dask_svecchia.fit.survey import scan
-from dask_svecchia.geometry.partition import Cells, scramble
-from dask_svecchia.kernels.tree import tree_order
-from dask_svecchia.model.process import Process
-from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.model.variance_correction import Moments
-from dask_svecchia.storage.runs import Dataset
+from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Spill, buckets_of
 from dask_svecchia.studies.resuming.ledger import Failure, attempt
-from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import CHUNK_ROWS, UnitFile, chunk_name
 from dask_svecchia.studies.sweep.folds import Folds
-from dask_svecchia.summary.facts import Summary
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -38,25 +28,45 @@ SAMPLE_RUNS, WORST_RUNS = 500, 20
 _TASK_ROWS = 2**15
 
 
+class ScoreSet(NamedTuple):
+    """The scores of one kind of model, and the columns of a sweep's tables."""
+
+    names: tuple[str, ...]
+    shown: tuple[str, ...]  # when a sweep is printed
+    of_fit: tuple[str, ...]  # what is listed of each fit
+    evidence: Callable[[Any, Floats], Floats]  # from the laws of some test runs, and their values
+    scores: Callable[[Sequence[Floats], int], dict[str, float]]  # from that of so many runs in all
+    roots: tuple[str, ...] = ()  # those that are the root of a mean over runs
+    optional: tuple[str, ...] = ()  # those that are pooled over the folds that have them
+
+
 @dataclass(frozen=True, eq=False)
-class Job:
+class Job(ABC):
     """All that a unit's tasks need. On a cluster it holds references and no runs."""
 
-    dataset: Dataset
-    cells: Cells
-    settings: Settings
-    output: int
+    runs: Dataset  # in the pieces that are tested
     folds: Folds
     fold: int
-    finite: bool  # no run of this output failed
     scratch: Scratch
     file: UnitFile
+    scoring: ClassVar[ScoreSet]
 
     @property
+    @abstractmethod
     def streams(self) -> bool:
         """Whether its fit grows with the data, and so may be too long for one task."""
-        large = self.dataset.size > PILOT_RUNS or len(self.cells.low) > 1
-        return self.settings.n_fit is None and large
+
+    @abstractmethod
+    def fit(self, executor: Executor) -> tuple[Any, dict[str, Any]]:
+        """A model of the runs outside the fold, and its summary."""
+
+    @abstractmethod
+    def tested(self, model: Any, runs: Runs) -> Runs:
+        """Those of a piece's runs that are in the fold, in the order that tasks share them."""
+
+    @abstractmethod
+    def laws(self, model: Any, x: Floats) -> Any:
+        """Predictions, with a `mean`, a `std` and `standardized`."""
 
     def lead(self, executor: Executor) -> Failure | None:
         """Do it from the driver, as many tasks."""
@@ -67,7 +77,7 @@ class Job:
         """The last task, which gives None or a `Failure`. Only the data decide the others."""
         # Dask tells kinds of task apart by their functions' names, so each step has its own.
         tests = []
-        for cell, piece in enumerate(self.cells.dataset.pieces):
+        for cell, piece in enumerate(self.runs.pieces):
             count = -(-piece.size // (_TASK_ROWS * (len(self.folds.edges) + 1)))
             tests += [task(predict_fold, _TestShare(cell, i, count))(fitted) for i in range(count)]
         return task(save_fold)(fitted, *tests)
@@ -84,7 +94,7 @@ class _TestShare(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Fitted:
     job: Job
-    process: Process
+    model: Any
     summary: dict[str, Any]
     seconds: float
 
@@ -92,7 +102,7 @@ class _Fitted:
 @dataclass(frozen=True, eq=False)
 class _ShareScores:
     size: int
-    totals: Floats
+    evidence: Floats
     spill: Spill
     sample: Floats
     worst: Floats
@@ -134,32 +144,24 @@ def save_fold(fitted: _Fitted | Failure, *tests: _ShareScores | Failure | None) 
 
 def _fit(job: Job, executor: Executor = INLINE) -> _Fitted:
     began = time.perf_counter()
-    if not (job.finite or job.settings.drop_failed):  # a failed test run is an error too
-        scan(job.dataset, Selection(job.output), False, executor)
-    training = Selection(job.output, partial(job.folds.outside, job.fold))
-    fit = fit_output(job.dataset, job.cells, job.settings, executor, job.scratch, training)
-    (summary,) = Summary.of([fit]).outputs.values()
-    return _Fitted(job, fit.process, summary, time.perf_counter() - began)
+    return _Fitted(job, *job.fit(executor), time.perf_counter() - began)
 
 
 def _predict(part: _TestShare, fitted: _Fitted) -> _ShareScores | None:
-    began, job, process = time.perf_counter(), fitted.job, fitted.process
-    test = replace(process.selection, keep=partial(job.folds.inside, job.fold))
-    runs = test(job.cells.dataset.pieces[part.cell].load())
+    began, job = time.perf_counter(), fitted.job
+    runs = job.tested(fitted.model, job.runs.pieces[part.cell].load())
     start, stop = (len(runs.row) * i // part.shares for i in (part.share, part.share + 1))
     if start == stop:
         return None
-    runs = runs.take(tree_order(process.model.metric(runs.x))[start:stop])
-    blocks = spans(stop - start, process.block_rows)
-    laws = process.marginals(Moments.join([process.predict(runs.x[rows]) for rows in blocks]))
-    y = runs.y[:, 0]
+    runs = runs.take(slice(start, stop))
+    laws, y = job.laws(fitted.model, runs.x), runs.y[:, 0]
     cases = np.column_stack([runs.row, y, laws.mean, laws.std, laws.standardized(y), runs.x])
     # Twice the share that the sample needs, so that the parts together are sure to fill it.
     share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.folds.size
     arrays = {"row": runs.row, "mean": laws.mean, "std": laws.std}
     return _ShareScores(
         len(y),
-        totals(laws, y),
+        job.scoring.evidence(laws, y),
         Spill.of(arrays, runs.row // CHUNK_ROWS, job.scratch),
         _sample(cases[scramble(runs.row + 1) <= share * 2.0**64]),
         _worst(cases),
@@ -173,7 +175,7 @@ def _save(fitted: _Fitted, *tests: _ShareScores) -> None:
     size = sum(test.size for test in tests)
     facts = {
         "n_test": size,
-        "scores": from_totals(np.sum([test.totals for test in tests], axis=0), size),
+        "scores": fitted.job.scoring.scores([test.evidence for test in tests], size),
         "fit": fitted.summary,
         "fit_seconds": fitted.seconds,
         "predict_seconds": sum(test.seconds for test in tests),

@@ -1,0 +1,90 @@
+"""Cross-validate a model of numbers. Its runs are partitioned once, and a fold is a mask."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fit import fidelity
+from dask_svecchia.fit.driver import fit_output, make_cells
+from dask_svecchia.fit.settings import Settings
+from dask_svecchia.fit.stages import PILOT_RUNS
+from dask_svecchia.fit.survey import scan
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.storage.runs import Dataset, Runs
+from dask_svecchia.storage.scratch import Scratch
+from dask_svecchia.studies.resuming.sources import Fingerprint
+from dask_svecchia.studies.scores import ROOTS, SCORES, from_totals, totals
+from dask_svecchia.studies.sweep.files import Unit, UnitFile
+from dask_svecchia.studies.sweep.plan import Subject
+from dask_svecchia.studies.sweep.tasks import Job, ScoreSet
+from dask_svecchia.summary.facts import Summary
+
+
+class NumberSubject(Subject):
+    scoring = ScoreSet(
+        SCORES,
+        shown=("rmse", "rmspe", "coverage", "log_score", "crps"),
+        of_fit=("nu", "nugget", "noise_std", "converged", "n_iter", "transforms", "notes"),
+        evidence=totals,
+        scores=lambda parts, size: from_totals(np.sum(parts, axis=0), size),
+        roots=ROOTS,
+    )
+    checked, recipe = staticmethod(Settings.checked), staticmethod(Fingerprint.settings)
+
+    @staticmethod
+    def best_fidelity(
+        dataset: Dataset, settings: Any, executor: Executor
+    ) -> tuple[int, float] | None:
+        return fidelity.levels(dataset, settings, Selection(0), executor)[-1]
+
+    def jobs(
+        self, units: Mapping[UnitFile, Unit], executor: Executor, scratch: Scratch
+    ) -> Sequence[Any]:
+        first, data, jobs = next(iter(units.values())), self.dataset, []
+        cells = make_cells(data, self.settings[first.setting], executor, scratch)
+        for file, unit in units.items():
+            k = data.outputs.index(unit.output)
+            own = self.settings[unit.setting], data, cells, k, bool(self.fingerprint.finite[k])
+            jobs.append(NumberJob(cells.dataset, self.folds, unit.fold, scratch, file, *own))
+        return jobs
+
+
+@dataclass(frozen=True, eq=False)
+class NumberJob(Job):
+    settings: Settings
+    dataset: Dataset
+    cells: Cells
+    output: int
+    finite: bool  # no run of this output failed
+    scoring = NumberSubject.scoring
+
+    @property
+    def streams(self) -> bool:
+        large = self.dataset.size > PILOT_RUNS or len(self.cells.low) > 1
+        return self.settings.n_fit is None and large
+
+    def fit(self, executor: Executor) -> tuple[Process, dict[str, Any]]:
+        if not (self.finite or self.settings.drop_failed):  # a failed test run is an error too
+            scan(self.dataset, Selection(self.output), False, executor)
+        training = Selection(self.output, partial(self.folds.outside, self.fold))
+        fit = fit_output(self.dataset, self.cells, self.settings, executor, self.scratch, training)
+        (summary,) = Summary.of([fit]).outputs.values()
+        return fit.process, summary
+
+    def tested(self, model: Process, runs: Runs) -> Runs:
+        runs = replace(model.selection, keep=partial(self.folds.inside, self.fold))(runs)
+        return runs.take(tree_order(model.model.metric(runs.x))) if len(runs.row) else runs
+
+    def laws(self, model: Process, x: Floats) -> Marginals:
+        blocks = spans(len(x), model.block_rows)
+        return model.marginals(Moments.join([model.predict(x[rows]) for rows in blocks]))
