@@ -12,6 +12,20 @@ from tests.pairs.cases import QUICK, case_of
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
 
+@pytest.mark.slow
+def test_bounds_leave_a_learned_trend_as_good_as_the_inner_runs_and_a_clip():
+    def simulator(u):
+        return np.maximum(np.sin(6 * u).sum(axis=1) + u[:, 0] * u[:, 1], -2.5)
+
+    X, T = np.split(np.random.default_rng(0).random((1700, 10)), [700])
+    y = simulator(X)
+    inner = sv.ScaledVecchia(n_jobs=1).fit(X[y > -2.5], y[y > -2.5])
+    by_hand = rmse(np.maximum(inner.predict(T), -2.5), simulator(T))
+    bounded = sv.ScaledVecchia(output_bounds=(-2.5, None), n_jobs=1).fit(X, y)
+    assert by_hand < 1e-4
+    assert rmse(bounded.predict(T), simulator(T)) < 3 * by_hand + 1e-5
+
+
 def _chance_of_a_class(X, above, T):
     return sv.VecchiaClassifier(n_jobs=1).fit(X, above).predict_proba(T)[:, 1]
 
@@ -81,6 +95,13 @@ def test_a_classifier_of_text_is_saved_and_takes_more_runs(tmp_path):
     assert np.mean(loaded.update(x[30:], labels[30:]).predict(queries) != truth) < min(before, 0.06)
 
 
+def test_a_classifier_of_text_is_cross_validated(tmp_path):
+    runs = case_of("categories").runs
+    data = {"runs": (runs.x, np.where(runs.y.ravel() > 1.4, "hot", "cold"))}
+    sweep = sv.cross_validate(data, tmp_path, estimator=sv.VecchiaClassifier(n_jobs=1), folds=3)
+    assert len(sweep.scores) == 3 and (sweep.scores.log_score < 0.35).all()
+
+
 def test_no_mean_interval_or_sample_of_a_field_passes_its_bounds(tmp_path):
     X, T = np.split(np.random.default_rng(0).random((140, 2)), [100])
 
@@ -123,3 +144,13 @@ def test_an_optimizer_takes_levels_of_text(tmp_path):
     assert len(history) == 16 and set(history.metal) == {"tin", "gold"}
     np.testing.assert_allclose(history.value, simulator(history))
     assert best.x["metal"] == "gold" and best.x["t"] == pytest.approx(0.3, abs=0.03)
+
+
+def test_bounds_on_runs_that_share_the_values_of_an_input():
+    """Without the runs on the bound, the input has fewer values: few enough to be levels."""
+    generator = np.random.default_rng(0)
+    a, b = np.repeat(generator.random(40), 3), generator.random(120)
+    smooth = 0.2 + 1.3 * a + 0.2 * np.sin(5 * a) + 0.5 * np.sin(3 * b)
+    X, y = np.column_stack([a, b]), np.maximum(smooth + generator.normal(0, 0.02, 120), 1)
+    model = sv.ScaledVecchia(**QUICK, output_bounds=(1, None)).fit(X, y)
+    assert rmse(model.predict(X), np.maximum(smooth, 1)) < 0.02

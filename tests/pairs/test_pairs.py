@@ -35,17 +35,6 @@ WARNED = {
 LACKING = {("two classes", use) for use in ("predict_joint", "predict_gradient", "predict_to")}
 """Methods that a model does not have. One that it gains must be tested."""
 
-NOT_YET = {
-    ("known noise", "fields"),
-    ("groups", "output bounds"),
-    ("learned trend", "two classes"),
-    ("logarithm", "fields"),
-    ("many outputs", "two classes"),
-    ("fields", "two classes"),
-    ("two classes", "cross_validate"),
-}
-"""Pairs that neither work nor are refused well, and are not run. Remove each as it is mended."""
-
 
 def outcome(*pair):
     if pair in LACKING:
@@ -57,7 +46,6 @@ def cases(pairs, slow):
     return [
         pytest.param(*pair, id=" + ".join(pair), marks=[pytest.mark.slow] * slow(*pair))
         for pair in pairs
-        if pair not in NOT_YET
     ]
 
 
