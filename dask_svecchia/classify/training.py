@@ -107,6 +107,10 @@ def numbered(y: Any) -> tuple[Labels | None, Any]:
     lazy = getattr(y, "chunks", None) or hasattr(y, "npartitions")
     if y is None or isinstance(y, str | Path) or lazy:
         return None, y
+    if (shape := np.asarray(y).shape)[1:] > (1,):
+        raise InputError(
+            f"y has shape {shape}; pass one column of labels, and fit a classifier for each."
+        )
     labels = column_or_1d(y, warn=True)
     if (missing := pd.isna(labels)).any():
         raise InputError(

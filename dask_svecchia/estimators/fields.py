@@ -21,7 +21,7 @@ from dask_svecchia.fields.modes import flattened, matching, projected
 from dask_svecchia.fields.pairs import Paired, check_bounds, require_complete
 from dask_svecchia.fields.summary import FieldSummary
 from dask_svecchia.fields.surrogate import FieldSurrogate
-from dask_svecchia.fit.settings import Settings, named_categories, output_bounds
+from dask_svecchia.fit.settings import Settings, named_categories, output_bounds, parsed_warping
 from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import begin_store
@@ -84,6 +84,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         variable: str | None = None,
         dim: str | None = None,
         groups: Any = None,
+        noise: Any = None,
         executor: Executor | None = None,
     ) -> Self:
         """Compress the fields, and fit the components in parallel.
@@ -96,13 +97,10 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             As in `compress`. Leave out `fields` if `X` is a store or Dataset that holds them too.
         groups, executor : optional
             As in `ScaledVecchia.fit`.
+        noise : None
+            Known noise is refused, since each component's is estimated.
         """
-        model = ScaledVecchia() if self.emulator is None else clone(self.emulator)
-        if model.failed_values is not None or isinstance(model.output_bounds, Mapping):
-            raise InputError(
-                "A model of fields emulates their components, which failed_values and bounds by "
-                "output do not describe; put NaN for failed values, and give one pair of bounds."
-            )
+        model = _for_components(self.emulator, noise)
         bounds: Any = None if model.output_bounds is None else output_bounds(model.output_bounds)
         model.output_bounds = None
         named = named_categories(model.get_params())
@@ -228,3 +226,22 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
         self.model_, (_, self.basis_, self._kept, self._bounds) = model, stored
         return self
+
+
+def _for_components(emulator: Any, noise: Any) -> ScaledVecchia:
+    """A copy of `emulator`, unless it describes the cells in a way that their components lack."""
+    if not isinstance(emulator, ScaledVecchia | None):
+        raise InputError(f"emulator is a {type(emulator).__name__}; pass a ScaledVecchia.")
+    model = ScaledVecchia() if emulator is None else clone(emulator)
+    remedies = {
+        "put NaN for failed values": model.failed_values is not None,
+        "give one pair of bounds for all the cells": isinstance(model.output_bounds, Mapping),
+        "leave out noise, so that theirs is estimated": noise is not None,
+        "take the logarithm or power of the fields first": parsed_warping(model.warping)[1]
+        is not None,
+    }
+    if remedy := next((words for words, needed in remedies.items() if needed), None):
+        raise InputError(
+            f"A model of fields emulates their components, and not their cells; {remedy}."
+        )
+    return model  # type: ignore[no-any-return]

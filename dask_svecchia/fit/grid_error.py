@@ -31,6 +31,7 @@ class Between(NamedTuple):
     """What one input adds between its levels."""
 
     gaps: GridError
+    ends: Floats  # (levels, 2) of each level, in the user's units
     variance: float  # of the transformed output, for a query as likely in one gap as in another
     square: float  # the same in the output's own units
 
@@ -62,7 +63,7 @@ def _between(process: Process, x: Floats, k: int, ends: Floats, queries: int) ->
     output = parameters.output
     stretch = np.mean(output.slope(output.inverse(read)) ** -2.0, axis=0)[1 :: len(_ACROSS)]
     means = (_MEAN_SQUARE * float(np.mean(each)) for each in (squares, squares * stretch))
-    return Between(GridError(k, places, np.sqrt(squares)), *means)
+    return Between(GridError(k, places, np.sqrt(squares)), ends, *means)
 
 
 class _Axis(NamedTuple):

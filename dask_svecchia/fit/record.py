@@ -110,6 +110,7 @@ def record(
     extent, estimate, held = problem.extent, found.estimation.estimate, found.held_out
     box, relevance = (extent.low[:-1], extent.span[:-1]), found.process.model.relevance
     numbers = held.x * estimate.parameters.inputs.continuous  # levels lend each other their runs
+    tried = {trial.description for trial in found.estimation.trials}  # perhaps on the inner runs
     return Record(
         extent.size,
         extent.failed,
@@ -128,8 +129,12 @@ def record(
         tuple(remarks.notes(problem, found, repeats)),
         tuple(remarks.warnings(problem, found, doubts)),
         estimate.parameters.mean(held.x[:_PROBES]),
-        remarks.between_levels(problem, found),
+        remarks.between_levels(found),
         tuple(doubts),
         Footprint.of(numbers, found.problem.groups(held.row), box, problem.levels, relevance),
-        obstacles(problem) if extent.varies[-1] else {},
+        {
+            name: why
+            for name, why in obstacles(problem).items()
+            if extent.varies[-1] and name not in tried
+        },
     )

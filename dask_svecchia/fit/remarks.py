@@ -49,9 +49,7 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
             raw = problem.sample.x[:1000, varies][:, [twin, k]]
             how = "in a straight-line relation" if np.ptp(raw, axis=1).any() else "identical"
             notes.append(f"Inputs {pair} are {how}, so their effects cannot be told apart.")
-    notes += [
-        _levels(problem, each) for each in found.between if _worth_a_note(problem, found, each)
-    ]
+    notes += [_levels(problem, each) for each in found.between if _worth_a_note(found, each)]
     notes += _bounds(problem, found)
     if _still_improving(estimate):
         notes.append(STILL_IMPROVING)
@@ -101,7 +99,7 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
         )
     if doubts:  # they would be the cause of what follows
         return warnings
-    if problem.settings.correction != "local" and between_levels(problem, found) > 3 * found.rmse:
+    if problem.settings.correction != "local" and between_levels(found) > 3 * found.rmse:
         warnings.append(
             f"Between the levels of its inputs, {problem.name} may be far less accurate than the "
             'intervals say; calibration="local" (--calibration local) widens them there.'
@@ -129,9 +127,9 @@ def _is_fine(problem: Problem, found: Corrected) -> bool:
     return not cut_short and bool(found.rmse < _FINE * np.std(found.held_out.y))
 
 
-def between_levels(problem: Problem, found: Corrected) -> float:
+def between_levels(found: Corrected) -> float:
     """The RMSE that queries between levels add. None is expected between the values of a flag."""
-    return math.sqrt(sum(each.square for each in found.between if not _is_flag(problem, each)))
+    return math.sqrt(sum(each.square for each in found.between if not _is_flag(each)))
 
 
 def _some(names: Any) -> str:
@@ -139,17 +137,17 @@ def _some(names: Any) -> str:
     return ", ".join(names[:_LISTED_LEVELS]) + f" and {rest:,} more" * (rest > 0)
 
 
-def _is_flag(problem: Problem, between: Between) -> bool:
-    return np.array_equal(problem.levels[between.gaps.input], [[0, 0], [1, 1]])
+def _is_flag(between: Between) -> bool:
+    return np.array_equal(between.ends, [[0, 0], [1, 1]])
 
 
-def _worth_a_note(problem: Problem, found: Corrected, between: Between) -> bool:
+def _worth_a_note(found: Corrected, between: Between) -> bool:
     few = len(between.gaps.ends) <= _LISTED_LEVELS
-    return not _is_flag(problem, between) and (few or math.sqrt(between.square) > found.rmse)
+    return not _is_flag(between) and (few or math.sqrt(between.square) > found.rmse)
 
 
 def _levels(problem: Problem, between: Between) -> str:
-    levels: Floats = problem.levels[between.gaps.input].mean(axis=1)
+    levels: Floats = between.ends.mean(axis=1)
     listed = ", ".join(f"{level:.4g}" for level in levels)
     if len(levels) > _LISTED_LEVELS:
         listed = f"{levels[0]:.4g} to {levels[-1]:.4g}"

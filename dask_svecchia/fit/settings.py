@@ -90,7 +90,7 @@ class Settings:
         nu = _nu(given["nu"])
         ranges = None if given["ranges"] is None else _ranges(given["ranges"], runs, fidelity)
         variance = _number(given, "variance", None, positive=True)
-        parts, box_cox = _warping(given["warping"])
+        parts, box_cox = parsed_warping(given["warping"])
         automatic = _is(given["warping"], "auto")
         fixed = ranges is not None or variance is not None
         if automatic and fixed:
@@ -253,7 +253,8 @@ def _failed_values(value: Any) -> tuple[float, ...]:
     return tuple(sorted(set(map(float, values))))
 
 
-def _warping(value: Any) -> tuple[tuple[str, ...], float | None]:
+def parsed_warping(value: Any) -> tuple[tuple[str, ...], float | None]:
+    """The parts that the setting `warping` names, and any fixed exponent of the output."""
     if value is None:
         return (), None
     if _is(value, "auto"):

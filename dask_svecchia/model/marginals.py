@@ -123,7 +123,8 @@ class Marginals:
         slopes = weights / self.output.slope(values) * ~self.output.on_bound(values)
         shifted, stretched = slopes.sum(axis=1), (slopes * nodes).sum(axis=1)
         if self.unskewed is not None:
-            shifted = np.where(self.unskewed, 1 / self.output.slope(self._median), shifted)
+            own = ~self.output.on_bound(self._median) / self.output.slope(self._median)
+            shifted = np.where(self.unskewed, own, shifted)
             stretched = stretched * ~self.unskewed
         return np.asarray(shifted[:, None] * by_location + stretched[:, None] * by_scale)
 

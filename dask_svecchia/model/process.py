@@ -117,10 +117,13 @@ class Process:
 
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
         """The corrected predictive laws."""
-        output = self.model.parameters.output
-        scale = np.sqrt(self.model.correction.variance(moments, noise))
+        model, output = self.model, self.model.parameters.output
+        scale = np.sqrt(model.correction.variance(moments, noise))
         scale = np.hypot(scale, output.doubt(moments.mean, scale))
-        return Marginals(moments.mean, scale, output, self.model.unskewed(moments.place))
+        unskewed = model.unskewed(moments.place) | model.observation.unskewed(
+            model.correction, moments
+        )
+        return Marginals(moments.mean, scale, output, unskewed)
 
     def noise(self, moments: Moments) -> Floats:
         """The deviation of one run about the mean response, in the user's units."""

@@ -156,6 +156,10 @@ class Correction:
             return self.product(moments)
         return self.product(moments) + self.fallback(moments.variance + moments.nugget)
 
+    def is_precautionary(self, moments: Moments) -> Mask:
+        """Where most of the factor is the `fallback`, which no held-out error has shown."""
+        return self(moments) > 2 * self.product(moments)
+
     def product(self, moments: Moments) -> Floats:
         """The same without any `fallback`."""
         factor = self.factor * np.exp(self.profile(moments.place))

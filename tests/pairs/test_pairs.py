@@ -5,6 +5,8 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from sklearn.gaussian_process import GaussianProcessClassifier
+from sklearn.gaussian_process.kernels import Matern
 
 from dask_svecchia.errors import InputError
 from tests.pairs.cases import Case, case_of
@@ -19,6 +21,7 @@ REFUSED = {
     ("many outputs", "two classes"): "one (column|label|output)",
     ("fields", "two classes"): "ScaledVecchia",
     ("logarithm", "fields"): "components",
+    ("known noise", "fields"): "components.*leave out noise",
     **{
         ("two classes", use): "(?i)classifier|two classes"
         for use in [*OF_NUMBERS.split(), "emulate_batch", "write_report"]
@@ -49,10 +52,18 @@ def cases(pairs, slow):
     ]
 
 
+def exact_classifier_error(case):
+    """Where labels are too few for the boundary, an independent process says what can be had."""
+    x = case.runs.x
+    peer = GaussianProcessClassifier(100 * Matern(np.ones(x.shape[1]), nu=2.5))
+    peer.fit(x, np.ravel(case.runs.y))
+    return case.error(peer.predict_proba(case.queries[list(x)])[:, 1])
+
+
 def assert_predicts_well(case):
     mean, std = case.predict(case.model, case.queries)
     error = case.error(mean)
-    assert error < case.tolerance
+    assert error < case.tolerance or (case.classes and error < 1.05 * exact_classifier_error(case))
     assert_within_bounds(case, mean)
     if case.classes:
         return

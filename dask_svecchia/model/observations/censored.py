@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads a submodule when it is first used
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.observations.normal import Observation
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger, Sites
+from dask_svecchia.model.variance_correction import Correction, Moments
 from dask_svecchia.storage.runs import Runs
 
 _EXPECTED = 3.0  # a run that the others already put so many deviations past its bound adds nothing
@@ -57,3 +58,7 @@ class Censored(Observation):
         values[censored] = self.values[which]
         nuggets[censored] += self.nuggets[which]
         return values, nuggets
+
+    def unskewed(self, correction: Correction, moments: Moments) -> Mask:
+        """A law that is wide only to be safe must not push its mean away from the bound."""
+        return correction.is_precautionary(moments)

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger, Sites
+from dask_svecchia.model.variance_correction import Correction, Moments
 from dask_svecchia.storage.runs import Runs
 
 
@@ -23,3 +24,7 @@ class Observation:
     def pseudo_data(self, parameters: Parameters, sites: Sites) -> tuple[Floats, Floats]:
         """Values of the transformed output, and their noise as a share of the variance."""
         return parameters.output(sites.y), parameters.nuggets(sites)
+
+    def unskewed(self, correction: Correction, moments: Moments) -> Mask | bool:
+        """The queries whose median serves as their mean."""
+        return False
