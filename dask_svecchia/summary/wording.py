@@ -127,11 +127,12 @@ def aligned(rows: list[list[str]]) -> list[str]:
 def _overview(outputs: Mapping[str, Facts]) -> str:
     names, whole = worst_first(outputs), overall([*map(verdict_of, outputs.values())], "outputs")
     lines = [f"{each.headline}. {each.evidence}".strip() for each in whole]
-    shared = rows_of(outputs[names[0]])
-    lines += laid_out(row for row in shared if row[0] in ("Runs", "Not tried"))
+    shared = dict(rows_of(outputs[names[0]]))
+    lines += laid_out([("Runs", shared["Runs"])])
     lines += aligned(table_of(outputs)[: 1 + _SHOWN_OUTPUTS])
     if len(names) > _SHOWN_OUTPUTS:
         lines.append(f"  and {len(names) - _SHOWN_OUTPUTS:,} more that do better")
+    lines += laid_out(row for row in shared.items() if row[0] == "Not tried")
     for kind in ("Note", "Warning"):
         said: dict[str, list[str]] = {}
         for name in names:

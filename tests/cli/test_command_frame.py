@@ -141,7 +141,7 @@ def test_usage_errors_take_one_line(shell, line, cause):
         (InputError("two\nlines"), 1, "two lines"),
     ],
 )
-@pytest.mark.parametrize("where", ["fittable.fit_all", "storage.model.write_manifest"])
+@pytest.mark.parametrize("where", ["fit.driver.fit_all", "storage.model.write_manifest"])
 def test_a_failure_leaves_the_earlier_model_whole(
     shell, lift_files, monkeypatch, where, failure, status, cause
 ):
