@@ -37,7 +37,7 @@ _FIELD_SETTINGS: dict[str, Parser] = {"components": whole, "explained": number}
     help="Compare these values of a setting. Repeat it for every combination.",
 )
 @options.reading
-@options.fields_each
+@options.fields
 @options.settings
 @options.placement
 @click.option("--overwrite", is_flag=True, help="Discard results of other data or settings.")
@@ -48,7 +48,7 @@ def command(
     folds: int,
     grid: tuple[str, ...],
     reading: Reading,
-    fields: list[Fields],
+    fields: Fields,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -59,23 +59,23 @@ def command(
     Each DATA is a data set of its own: a table or Zarr store, or NAME=FILE to name it. DIR gets
     scores.csv, report.html and the out-of-fold predictions. The same command resumes.
     """
-    values = _grid(grid, settings | fields[0].settings, _FIELD_SETTINGS if fields[0].path else {})
+    if fields.path and len(data) > 1:
+        raise InputError("--fields is for one data set; run a sweep for each.")
+    values = _grid(grid, settings | fields.settings, _FIELD_SETTINGS if fields.path else {})
     reading = reading.under(settings)
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
-    check_sources(data, reading, written.values(), [p for each in fields for p in each.paths])
+    check_sources(data, reading, written.values(), fields.paths)
     with placement.open(out) as site:
         from dask_svecchia.estimators.regressor import ScaledVecchia
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep.driver import cross_validate
 
-        datasets = open_sources(data, reading, site, console, fields)
+        datasets = open_sources(data, reading, site, console, [fields])
         with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below
             sweep = cross_validate(
                 datasets,
                 out,
-                estimator=fields[0].estimator(
-                    ScaledVecchia(**settings, work_dir=placement.work_dir)
-                ),
+                estimator=fields.estimator(ScaledVecchia(**settings, work_dir=placement.work_dir)),
                 folds=folds,
                 grid=values,
                 overwrite=overwrite,

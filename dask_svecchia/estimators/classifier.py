@@ -19,7 +19,7 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.placement import PLACEMENT, executor_for, scratch_for
 from dask_svecchia.storage.memory import as_runs, runs_like
-from dask_svecchia.storage.model import StoredModel, read_model, write_model
+from dask_svecchia.storage.model import StoredModel, read_model, reads_from, write_model
 from dask_svecchia.storage.places import Name
 from dask_svecchia.storage.queries import as_queries
 
@@ -166,6 +166,8 @@ class VecchiaClassifier(ClassifierMixin, BaseEstimator):
         )
         executor = executor or executor_for(self.n_jobs, cells.dataset)
         write_model(path, stored, executor, overwrite, "classifier")
+        if reads_from(cells.dataset, path):
+            self._adopt(self.load(path)._trained, classes)
 
     @classmethod
     def load(cls, path: Name) -> Self:

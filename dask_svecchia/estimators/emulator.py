@@ -23,8 +23,8 @@ from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict.extrapolation import warn_lopsided
 from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.storage.memory import as_runs, runs_like
-from dask_svecchia.storage.model import read_model, write_model
-from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.storage.model import read_model, reads_from, write_model
+from dask_svecchia.storage.places import Name
 from dask_svecchia.summary.facts import Summary, estimates, standard_errors
 from dask_svecchia.surrogate.categories import in_order
 from dask_svecchia.surrogate.inputs import Inputs
@@ -153,7 +153,7 @@ class Emulator(Predicting):
         The covariance and transforms are kept, or with `refit` estimated again from where they
         are. The trend's coefficients and the variance correction follow all the runs either way.
         If the runs widen an input that was constant or idle, or bring a new level, the model
-        is fitted afresh.
+        is fitted afresh. So it is by a refit whose runs widen a warped input.
         """
         from dask_svecchia.fit.adding_runs import add_runs
 
@@ -251,16 +251,13 @@ class Emulator(Predicting):
     ) -> None:
         """Write one self-contained Zarr store. It replaces a model, or with `overwrite` a file."""
         model = self.as_surrogate()
-        cells, executor, settings = (
-            model.runs,
-            model.placed(executor),
-            model_format.storable(self.get_params(), self.fits_),
-        )
+        executor = model.placed(executor)
+        settings = model_format.storable(self.get_params(), self.fits_)
         stored = model_format.to_store(self.fits_, settings=settings, flat=self._outputs.flat)
         if classifier := model.failures(executor).classifier:
             stored = stored._replace(classifier=encode(classifier))
         write_model(path, stored, executor, overwrite)
-        if any(getattr(piece, "path", None) == Place.of(path).address for piece in cells.pieces):
+        if reads_from(model.runs, path):
             fits = model_format.from_store(read_model(path), self.trend, executor)
             self._adopt(fits, self._outputs.flat, stored.classifier)
 

@@ -23,7 +23,7 @@ from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
-_GROWN = 1.2  # an idle input whose span grows by more than this factor may matter after all
+_GROWN = 1.2  # past this growth of its span, an input's warp or idleness is judged again
 
 
 def add_runs(
@@ -81,7 +81,7 @@ def _same_fidelity(fit: Fit, selection: Selection) -> Fit | None:
 
 
 def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
-    """Where to go on from; None if something that was constant or idle may no longer be."""
+    """Where to go on from; None if nothing was estimated, or what was may no longer hold."""
     record, old, extent = before.record, before.parameters, problem.extent
     width = record.high - record.low
     grown = extent.varies[:-1] & (extent.span[:-1] > _GROWN * width)
@@ -94,8 +94,10 @@ def _resume(before: Fit, refit: bool, problem: Problem) -> Start | None:
     if logged and extent.low[-1] <= 0 <= extent.high[-1]:
         return None
     if not refit:
-        return Start(old, Free())
-    # Warps are fitted within the box, which may have grown.
+        given = problem.settings.plain_because and not (record.free.names or record.trials)
+        return None if given else Start(old, Free())
+    if grown[record.free["bend"]].any():  # a warp says nothing of what lies beyond its box
+        return None
     base = starts.plain(problem, old.inputs.relevance > 0, logs).parameters
     scales = old.inputs.scales.copy()
     scales[: len(base.inputs.span)] *= base.inputs.span / old.inputs.span

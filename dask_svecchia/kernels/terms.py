@@ -1,4 +1,4 @@
-"""The factors and terms of an expansion; see `gp.model.learned.expansion`."""
+"""The factors and terms of an expansion; see `model.terms.expansion`."""
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.kernels.compiler import inline, kernel

@@ -48,6 +48,13 @@ def _read_cell(path: str, index: int, size: int, fields: tuple[str, ...], checks
     return runs
 
 
+def reads_from(cells: Dataset, path: Name) -> bool:
+    """Whether these runs are read from the store at `path` as they are needed."""
+    deferred = (piece for piece in cells.pieces if isinstance(piece, Deferred))
+    stores = {piece.arguments[0] for piece in deferred if piece.function is _read_cell}
+    return Place.of(path).address in stores
+
+
 def write_model(
     path: str | Path, model: StoredModel, executor: Executor, overwrite: bool, kind: Kind = "model"
 ) -> None:

@@ -4,6 +4,7 @@ import pytest
 
 from dask_svecchia import load
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.model import reads_from
 from tests.fits import plain, runs
 from tests.oracles import rmse, smooth
 
@@ -73,3 +74,13 @@ def test_columns_are_matched_by_name_and_a_failure_changes_nothing():
     gp.update(new[list("cab")], new[list("vu")])
     twin.update(X[500:], new[list("uv")].to_numpy())
     np.testing.assert_array_equal(gp.predict(T), twin.predict(T))
+
+
+def test_a_model_of_many_cells_may_be_saved_over_the_store_it_reads(tmp_path):
+    plain(cell_size=100).fit(X[:300], Y[:300]).save(tmp_path / "m")
+    gp = load(tmp_path / "m")
+    expected = gp.predict(T)
+    assert reads_from(gp.as_surrogate().runs, tmp_path / "m")
+    assert not reads_from(gp.as_surrogate().runs, tmp_path / "other")
+    gp.save(tmp_path / "m")
+    np.testing.assert_array_equal(gp.predict(T), expected)

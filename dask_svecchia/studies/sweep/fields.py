@@ -1,7 +1,6 @@
 """Cross-validate a model of fields. Each fold finds its own components, as a user's fit would."""
 
 import time
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,8 +11,6 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError, silenced
-from dask_svecchia.estimators.fields import FieldEmulator
-from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check
 from dask_svecchia.fields.flat_basis import FlatBasis
@@ -25,8 +22,8 @@ from dask_svecchia.fields.summary import major
 from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.storage.runs import Runs, piece_rows
 from dask_svecchia.storage.scratch import Scratch
+from dask_svecchia.studies.resuming.kinds import KINDS
 from dask_svecchia.studies.resuming.ledger import Failure, attempt
-from dask_svecchia.studies.resuming.sources import parameters_of
 from dask_svecchia.studies.scores import from_totals, totals
 from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.numbers import NumberSubject
@@ -34,7 +31,7 @@ from dask_svecchia.studies.sweep.plan import Subject
 from dask_svecchia.studies.sweep.tasks import SAMPLE_RUNS, shown_cases
 from dask_svecchia.summary.facts import Summary
 
-_OWN = ("components", "explained", "standardize", "mask_gaps")
+_KIND = KINDS["fields"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +42,7 @@ class FieldSubject(NumberSubject):
 
     @staticmethod
     def parameters(estimator: Any) -> dict[str, Any]:
-        return parameters_of(estimator.emulator) | {name: getattr(estimator, name) for name in _OWN}
+        return _KIND.parameters(estimator)
 
     @classmethod
     def opened(
@@ -59,15 +56,12 @@ class FieldSubject(NumberSubject):
     ) -> tuple[Mapping[str, Subject], Executor]:
         if any("standardize" in changes for changes in grid.values()):
             raise InputError("standardize changes the units of the scores; run a sweep for each.")
-        pairs = {name: _paired(source, scratch) for name, source in sources.items()}
-        executor = executor or next(iter(pairs.values())).executor(base["n_jobs"])
-        subjects = {}
-        for name, data in pairs.items():
-            sums = placed(data.source, executor).map(_checksums, data.source.blocks, "Reading")
-            runs = data.scored(np.concatenate(sums)[:, None], executor)
-            runs = replace(runs, outputs=(str(data.source.template.name),))
+        pairs = {name: _KIND.opened(source, scratch, base) for name, source in sources.items()}
+        executor, subjects = executor or _KIND.executor(base["n_jobs"], *pairs.values()), {}
+        for name, pair in pairs.items():
+            data, runs = _KIND.placed(pair, executor, scratch)
             subject = cls.of(name, runs, base, grid, count, executor.local, {})
-            subjects[name] = replace(subject, data=data._replace(runs=runs))
+            subjects[name] = replace(subject, data=data)
         return subjects, executor
 
     def jobs(
@@ -126,8 +120,7 @@ class _FieldJob:
     def _run(self, executor: Executor) -> None:
         began, data, runs = time.perf_counter(), self.data, self.data.runs.load()
         require_complete(runs.y, self.given["drop_failed"])
-        inner = ScaledVecchia(**{name: v for name, v in self.given.items() if name not in _OWN})
-        model = FieldEmulator(inner, **{name: self.given[name] for name in _OWN})
+        model = _KIND.estimator(self.given)
         rows = np.flatnonzero(~self.tested)
         training = data.holding(runs.take(rows), runs.y[rows])
         with silenced():
@@ -168,22 +161,6 @@ class _FieldJob:
             "squares": np.sum(squares, axis=0),
         }
         self.file.write(facts, [*shown_cases(cases), *arrays.items()])
-
-
-def _paired(source: Any, scratch: Scratch) -> Paired:
-    if isinstance(source, Paired) or not isinstance(source, tuple):
-        return Paired.of(source, work_dir=scratch.work_dir)
-    if len(source) not in (2, 3):
-        raise InputError(f"A data set is a tuple of {len(source)}; pass (X, fields[, groups]).")
-    X, fields, groups = (*source, None)[:3]
-    return Paired.of(X, fields, groups=groups, work_dir=scratch.work_dir)
-
-
-def _checksums(block: FieldBlock) -> Floats:
-    """NaN for a run that failed."""
-    values = block.load()
-    sums = [zlib.crc32(np.where(np.isnan(run), np.nan, run).data) for run in values]
-    return np.where(np.isfinite(values).any(axis=1), sums, np.nan)
 
 
 def _test(
