@@ -8,7 +8,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.sources import check_sources, open_sources
@@ -55,7 +55,7 @@ def command(
     no_mix: bool,
     no_noise: bool,
     reading: Reading,
-    fields: list[Fields],
+    fields: list[OutputOptions],
     settings: dict[str, Any],
     placement: Placement,
     console: Console,
@@ -78,7 +78,6 @@ def command(
         tables,
     )
     with placement.open(out) as site, warnings.catch_warnings():
-        from dask_svecchia.estimators.regressor import ScaledVecchia
         from dask_svecchia.studies.batch.driver import emulate_batch
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below
@@ -86,7 +85,7 @@ def command(
             open_sources(data, reading.under(settings), site, console, fields),
             queries,
             out,
-            estimator=fields[0].estimator(ScaledVecchia(**settings, work_dir=placement.work_dir)),
+            estimator=fields[0].estimator(**settings, work_dir=placement.work_dir),
             mix=not no_mix,
             noise=not no_noise,
             text_options={key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given},

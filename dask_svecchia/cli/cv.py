@@ -10,18 +10,16 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.settings import parse_setting, setting_name
 from dask_svecchia.cli.sources import check_sources, open_sources
-from dask_svecchia.cli.values import WHOLE, Parser, names, number, whole
+from dask_svecchia.cli.values import WHOLE, Parser, names
 from dask_svecchia.errors import EmulatorWarning, InputError
 
 if TYPE_CHECKING:
     from dask_svecchia.studies.sweep.result import Sweep
-
-_FIELD_SETTINGS: dict[str, Parser] = {"components": whole, "explained": number}
 
 
 @options.command(
@@ -48,7 +46,7 @@ def command(
     folds: int,
     grid: tuple[str, ...],
     reading: Reading,
-    fields: Fields,
+    fields: OutputOptions,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -59,14 +57,13 @@ def command(
     Each DATA is a data set of its own: a table or Zarr store, or NAME=FILE to name it. DIR gets
     scores.csv, report.html and the out-of-fold predictions. The same command resumes.
     """
-    if fields.path and len(data) > 1:
+    if fields.paths and len(data) > 1:
         raise InputError("--fields is for one data set; run a sweep for each.")
-    values = _grid(grid, settings | fields.settings, _FIELD_SETTINGS if fields.path else {})
+    values = _grid(grid, settings | fields.settings, fields.swept)
     reading = reading.under(settings)
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
     check_sources(data, reading, written.values(), fields.paths)
     with placement.open(out) as site:
-        from dask_svecchia.estimators.regressor import ScaledVecchia
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep.driver import cross_validate
 
@@ -75,7 +72,7 @@ def command(
             sweep = cross_validate(
                 datasets,
                 out,
-                estimator=fields.estimator(ScaledVecchia(**settings, work_dir=placement.work_dir)),
+                estimator=fields.estimator(**settings, work_dir=placement.work_dir),
                 folds=folds,
                 grid=values,
                 overwrite=overwrite,

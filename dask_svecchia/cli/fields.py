@@ -1,65 +1,59 @@
-"""The options by which a command takes curves or maps as its outputs."""
+"""What a command takes as its outputs: the numbers beside the inputs, or curves or maps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Site
 from dask_svecchia.cli.reading import Reading, columns_of
+from dask_svecchia.cli.values import Parser, number, whole
 from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_svecchia.estimators.regressor import ScaledVecchia
     from dask_svecchia.fields.pairs import Paired
+    from dask_svecchia.storage.atomic import Kind
+    from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.surrogate.surrogate import Surrogate
 
 _ROLES = ("inputs", "exclude", "group", "categorical")
 
 
+class Opened(NamedTuple):
+    data: Any  # as an estimator takes them
+    runs: "Dataset"
+
+
 @dataclass(frozen=True)
-class Fields:
-    """The options that were given. `settings` are arguments of `FieldEmulator`."""
+class OutputOptions:
+    """The outputs are columns beside the inputs. `settings` are arguments of the estimator."""
 
-    path: str | None = None
-    variable: str | None = None
-    dim: str | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    paths: tuple[str, ...] = ()  # of files that hold the outputs apart
+    kind: ClassVar["Kind"] = "model"
+    swept: ClassVar[dict[str, Parser]] = {}  # its own settings, which a sweep may vary
+    misfit: ClassVar[str] = "is a model of fields; name the new runs' with --fields"
 
-    @classmethod
-    def of(cls, **given: Any) -> "Fields":
-        if given and "fields" not in given:
-            flag = next(iter(given)).replace("_", "-")
-            raise InputError(f"--{flag} is for curves and maps; name their file with --fields.")
-        path, variable, dim = (given.pop(name, None) for name in ("fields", "variable", "dim"))
-        return cls(path, variable, dim, given)
+    def estimator(self, **settings: Any) -> Any:
+        from dask_svecchia.estimators.regressor import ScaledVecchia
 
-    @classmethod
-    def each(cls, fields: Sequence[str] = (), **given: Any) -> list["Fields"]:
-        """Of several data sets. Without any, there is one that has no `path`."""
-        return [cls.of(fields=path, **given) for path in fields] or [cls.of(**given)]
+        return ScaledVecchia(**settings)
 
-    @property
-    def paths(self) -> list[str]:
-        return [self.path] if self.path else []
+    def fitted(
+        self, data: Any, settings: dict[str, Any], site: Site
+    ) -> tuple[Any, Mapping[str, str]]:
+        """An estimator, and why any outputs could not be fitted."""
+        from dask_svecchia.estimators.emulator import Emulator  # without scikit-learn, so sooner
 
-    def estimator(self, emulator: "ScaledVecchia") -> Any:
-        """`emulator`, or with --fields a model of fields that has its settings."""
-        if not self.path:
-            return emulator
-        from dask_svecchia.estimators.fields import FieldEmulator
-
-        return FieldEmulator(emulator, **self.settings)
+        emulator = Emulator(**settings, **site.settings)
+        return emulator, emulator.fit(data, skip_failed=True, executor=site.executor).failures_
 
     def check(self, model: str) -> None:
         """Refuse new runs whose outputs are not of the saved model's kind."""
         from dask_svecchia.storage.manifest import stored_kind
 
-        kind = stored_kind(model)
-        if kind == "fields" and not self.path:
-            raise InputError(f"{model} is a model of fields; name the new runs' with --fields.")
-        if kind == "model" and self.path:
-            raise InputError(f"{model} is not a model of fields; leave out --fields.")
+        if stored_kind(model) in {OutputOptions.kind, FieldOptions.kind} - {self.kind}:
+            raise InputError(f"{model} {self.misfit}.")
 
     def open(
         self,
@@ -68,7 +62,45 @@ class Fields:
         site: Site,
         console: Console,
         model: "Surrogate | None" = None,
-    ) -> "Paired":
+    ) -> Opened:
+        """The runs in `design`. A `model` names their columns."""
+        runs = reading.runs(design, site, **(columns_of(model) if model else {}))
+        console.notes(runs.notes)
+        return Opened(runs, runs)
+
+
+@dataclass(frozen=True)
+class FieldOptions(OutputOptions):
+    """The outputs are curves or maps, in the file at `path`."""
+
+    variable: str | None = None
+    dim: str | None = None
+    kind: ClassVar["Kind"] = "fields"
+    swept: ClassVar[dict[str, Parser]] = {"components": whole, "explained": number}
+    misfit: ClassVar[str] = "is not a model of fields; leave out --fields"
+
+    @property
+    def path(self) -> str:
+        return self.paths[0]
+
+    def estimator(self, **settings: Any) -> Any:
+        from dask_svecchia.estimators.fields import FieldEmulator
+
+        return FieldEmulator(super().estimator(**settings), **self.settings)
+
+    def fitted(
+        self, data: Any, settings: dict[str, Any], site: Site
+    ) -> tuple[Any, Mapping[str, str]]:
+        return self.estimator(**settings, **site.settings).fit(data, executor=site.executor), {}
+
+    def open(
+        self,
+        design: Sequence[str],
+        reading: Reading,
+        site: Site,
+        console: Console,
+        model: "Surrogate | None" = None,
+    ) -> Opened:
         """The inputs in `design`, with their fields. A `model` names the columns of both."""
         from dask_svecchia.fields.source import is_gridded
 
@@ -81,7 +113,7 @@ class Fields:
         opened = self._gridded if is_gridded(self.path) else self._tabled
         paired, notes = opened(design, reading, site, model)
         console.notes([*notes, *paired.runs.notes])
-        return paired
+        return Opened(paired, paired.runs)
 
     def _gridded(
         self, design: Sequence[str], reading: Reading, site: Site, model: "Surrogate | None"
@@ -135,3 +167,19 @@ class Fields:
         )
         runs = Reading(given).runs(design, site, outputs=())
         return Paired.of(runs, fields, self.variable, self.dim), fields.notes
+
+
+def outputs_of(fields: str | None = None, **given: Any) -> OutputOptions:
+    """From the options that were given."""
+    if fields is not None:
+        variable, dim = given.pop("variable", None), given.pop("dim", None)
+        return FieldOptions(given, (fields,), variable, dim)
+    if given:
+        flag = next(iter(given)).replace("_", "-")
+        raise InputError(f"--{flag} is for curves and maps; name their file with --fields.")
+    return OutputOptions()
+
+
+def outputs_of_each(fields: Sequence[str] = (), **given: Any) -> list[OutputOptions]:
+    """One for each of several files of fields, or else one for all the data sets."""
+    return [outputs_of(path, **given) for path in fields] or [outputs_of(**given)]

@@ -6,7 +6,7 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
@@ -29,7 +29,7 @@ def command(
     data: tuple[str, ...],
     model: str,
     reading: Reading,
-    fields: Fields,
+    fields: OutputOptions,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -47,26 +47,13 @@ def command(
 
     reading = reading.under(settings)
     sources = reading.sources([*data, *fields.paths])
-    check_destination(
-        model, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
-    )
+    check_destination(model, fields.kind, overwrite=overwrite, sources=sources)
     with placement.open(model) as site:
-        if fields.path:
-            from dask_svecchia.estimators.regressor import ScaledVecchia
-
-            emulator = fields.estimator(ScaledVecchia(**settings, **site.settings))
-            paired, failed = fields.open(data, reading, site, console), {}
-            runs = paired.runs
-            emulator.fit(paired, executor=site.executor)
-        else:
-            from dask_svecchia.estimators.emulator import Emulator
-
-            emulator, runs = Emulator(**settings, **site.settings), reading.runs(data, site)
-            console.notes(runs.notes)
-            failed = emulator.fit(runs, skip_failed=True, executor=site.executor).failures_
+        given, runs = fields.open(data, reading, site, console)
+        emulator, failed = fields.fitted(given, settings, site)
         if failed and (path := local_path(model)).exists():  # a part must not replace the whole
             model = str(path.with_stem(f"{path.stem}-partial"))
-            check_destination(model, "model", overwrite=overwrite, sources=sources)
+            check_destination(model, fields.kind, overwrite=overwrite, sources=sources)
         emulator.save(model, overwrite=overwrite, executor=site.executor)
         summary, found = emulator.as_surrogate().described(verbose)
     facts = {"model": model, **found, "failed": failed, "notes": runs.notes}

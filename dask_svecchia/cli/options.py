@@ -3,7 +3,7 @@
 Put them below ``@options.command()``::
 
     @options.reading     # reading: Reading
-    @options.fields      # fields: Fields
+    @options.fields      # fields: OutputOptions
     @options.settings    # settings: dict, of only those that were given
     @options.placement   # placement: Placement
     @options.overwrite   # overwrite: bool
@@ -20,7 +20,7 @@ from click.core import ParameterSource
 
 from dask_svecchia.cli import headings
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import outputs_of, outputs_of_each
 from dask_svecchia.cli.headings import HeadedCommand, HeadedOption
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
@@ -146,14 +146,14 @@ _COMPRESSION = [
     ),
     _of_fields("--mask-gaps", is_flag=True, help="Mask the cells that only some runs lack."),
 ]
-fields = _bundle("fields", Fields.of, [*_FIELDS, *_COMPRESSION])
+fields = _bundle("fields", outputs_of, [*_FIELDS, *_COMPRESSION])
 _EACH = _of_fields(
     "--fields", multiple=True, metavar="FILE", help="The curves or maps of each DATA, in its order."
 )
-fields_each = _bundle("fields", Fields.each, [_EACH, *_FIELDS[1:], *_COMPRESSION])
+fields_each = _bundle("fields", outputs_of_each, [_EACH, *_FIELDS[1:], *_COMPRESSION])
 """A list of `fields`, for several data sets."""
 
-fields_more = _bundle("fields", Fields.of, _FIELDS)
+fields_more = _bundle("fields", outputs_of, _FIELDS)
 """`fields`, for more runs of a saved model."""
 
 placement = _bundle(

@@ -1,14 +1,12 @@
 """`svecchia report`."""
 
-from typing import Any
-
 import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Placement
-from dask_svecchia.cli.reading import Reading, columns_of
+from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import names
 from dask_svecchia.errors import InputError
 
@@ -31,7 +29,7 @@ def command(
     show: tuple[str, ...],
     title: str | None,
     reading: Reading,
-    fields: Fields,
+    fields: OutputOptions,
     placement: Placement,
     overwrite: bool,
     console: Console,
@@ -49,7 +47,7 @@ def command(
     from dask_svecchia.studies.sweep.files import ledger
     from dask_svecchia.summary.verdict import overall
 
-    if (reading.given or fields.path) and not test:
+    if (reading.given or fields.paths) and not test:
         raise InputError("Options for reading files apply to test runs; name those with --test.")
     if not Place.of(model).remote and (species := models_in(model)):
         if test:
@@ -74,12 +72,7 @@ def command(
         check_page(out, overwrite=overwrite, sources=sources)
         with placement.open(out) as site:
             emulator = site.load(model)
-            runs: Any = None
-            if fields.path:
-                runs = fields.open(test, reading, site, console, emulator)
-            elif test:
-                runs = reading.runs(test, site, **columns_of(emulator))
-                console.notes(runs.notes)
+            runs = fields.open(test, reading, site, console, emulator).data if test else None
             for warning in emulator.warnings:
                 console.warn(warning)
             verdicts = write_report(

@@ -1,11 +1,12 @@
 """Arguments that each name a data set of their own, as `cv` and `batch` take them."""
 
 from collections.abc import Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from dask_svecchia.cli.console import Console
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Site
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.errors import InputError
@@ -25,20 +26,19 @@ def check_sources(
 
 
 def open_sources(
-    data: Sequence[str], reading: Reading, site: Site, console: Console, fields: Sequence[Fields]
+    data: Sequence[str],
+    reading: Reading,
+    site: Site,
+    console: Console,
+    fields: Sequence[OutputOptions],
 ) -> dict[str, Any]:
     """The runs of each FILE or NAME=FILE, by name, with any fields."""
-    if fields[0].path:
-        if len(fields) != len(data):
-            raise InputError(
-                f"There are {len(data)} data sets and {len(fields)} of --fields; give one for each."
-            )
-        pairs = zip(named_sources(data), fields, strict=True)
-        return {name: own.open([path], reading, site, console) for (name, path), own in pairs}
-    datasets = {name: reading.runs([path], site) for name, path in named_sources(data)}
-    for runs in datasets.values():
-        console.notes(runs.notes)
-    return datasets
+    if fields[0].paths and len(fields) != len(data):
+        raise InputError(
+            f"There are {len(data)} data sets and {len(fields)} of --fields; give one for each."
+        )
+    pairs = zip(named_sources(data), cycle(fields))
+    return {name: own.open([path], reading, site, console).data for (name, path), own in pairs}
 
 
 def named_sources(data: Sequence[str]) -> list[tuple[str, str]]:

@@ -6,9 +6,9 @@ import click
 
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
-from dask_svecchia.cli.fields import Fields
+from dask_svecchia.cli.fields import OutputOptions
 from dask_svecchia.cli.placement import Placement
-from dask_svecchia.cli.reading import Reading, columns_of
+from dask_svecchia.cli.reading import Reading
 
 
 @options.command("--fields", "--drop-failed")
@@ -31,7 +31,7 @@ def command(
     refit: bool,
     out: str | None,
     reading: Reading,
-    fields: Fields,
+    fields: OutputOptions,
     settings: dict[str, Any],
     placement: Placement,
     overwrite: bool,
@@ -47,20 +47,13 @@ def command(
 
     out, sources = out or model, reading.sources([*data, *fields.paths])
     fields.check(model)
-    check_destination(
-        out, "fields" if fields.path else "model", overwrite=overwrite, sources=sources
-    )
+    check_destination(out, fields.kind, overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
         from dask_svecchia.estimators.loading import load_changed
 
         emulator = load_changed(model, **settings, **site.settings)
         before = emulator.as_surrogate()
-        if fields.path:
-            new: Any = fields.open(data, reading, site, console, before)
-            runs = new.runs
-        else:
-            new = runs = reading.runs(data, site, **columns_of(before))
-            console.notes(runs.notes)
+        new, runs = fields.open(data, reading, site, console, before)
         emulator.update(new, refit=refit, executor=site.executor)
         if (repeats := emulator.as_surrogate().repeats - before.repeats) >= runs.size:
             console.warn(
