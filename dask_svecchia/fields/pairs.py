@@ -56,10 +56,11 @@ class Paired(NamedTuple):
             X, fields, groups = together(given, work_dir)[0].values()
         source = as_source(fields, variable, dim)
         if isinstance(X, Dataset) and X.size != source.size:
+            numbered = "If their first row names the cells, say so (--header). "
             raise InputError(
                 f"The fields have {source.size:,} runs but the inputs have {X.size:,}; give a "
-                "field for each run, in the same order. If the runs lie along another dimension of "
-                "the fields, name it with dim (--dim)."
+                f"field for each run, in the same order. {numbered * (source.size == X.size + 1)}"
+                "If the runs lie along another dimension of the fields, name it with dim (--dim)."
             )
         # A stand-in for the fields, so that the rows and their labels are checked.
         blank: Any = np.zeros(source.size)

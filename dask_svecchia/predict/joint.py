@@ -36,8 +36,8 @@ class JointLaw:
     output: OutputMap
     noise: bool
     executor: Executor
-    # The laws of other processes whose errors it shares, and how far each query moves with each.
-    inherited: Sequence[tuple["JointLaw", Floats]] = ()
+    lower: "JointLaw | None" = None  # of a cheaper level's process, whose errors it shares
+    pull: Floats | float = 0.0  # how far each query moves with that
 
     def __len__(self) -> int:
         return len(self.factor.order)
@@ -77,7 +77,8 @@ class JointLaw:
                 own -= self.factor.solve(own.copy())
                 variance += np.einsum("ij,ij->i", own, own) / STD_SAMPLES
         variance += sum(deviations**2 for deviations, _ in self._shared)
-        variance += sum((pull * law.std) ** 2 for law, pull in self.inherited)
+        if self.lower is not None:
+            variance += (self.pull * self.lower.std) ** 2
         return Marginals(self._location, np.sqrt(variance + self._noise), self.output)
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
@@ -87,8 +88,8 @@ class JointLaw:
         generator = np.random.default_rng(seed_of(random_state))
         draws = self.factor.solve(self._innovations(generator, k))
         common = [generator.standard_normal((which.max() + 1, k)) for _, which in self._shared]
-        for law, pull in self.inherited:
-            draws += ((law.sample(k, generator).T - law.mean) * pull).T
+        if self.lower is not None:
+            draws += ((self.lower.sample(k, generator).T - self.lower.mean) * self.pull).T
         for rows in spans(n, max(1, 2**20 // max(k, 1))):
             part = draws[rows] + self._location[rows, None]
             for (deviations, which), errors in zip(self._shared, common, strict=True):
@@ -123,7 +124,8 @@ class JointLaw:
         for deviations, which in self._shared:
             sums = np.array([np.bincount(which, row * deviations) for row in scaled], ndmin=2)
             covariance += sums @ sums.T
-        covariance += sum(law.linear(scaled * pull)[1] for law, pull in self.inherited)
+        if self.lower is not None:
+            covariance += self.lower.linear(scaled * self.pull)[1]
         return (mean, covariance) if len(shape) == 2 else (mean[0], covariance[0, 0])
 
     def inverse_cholesky(self) -> "csr_array":

@@ -129,7 +129,7 @@ class Predictor:
         for other, pull in (each for t in model.all_terms for each in t.inherited(model.frame)):
             below = self._joint(other, held_at(queries, *other.selection.level), False)
             below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
-            law = replace(law, inherited=(*law.inherited, (below, pull(below.mean))))
+            law = replace(law, lower=below, pull=pull(below.mean))
         return widened(law, **self._collect(spread, queries, 2, False)) if spread else law
 
     def _map(

@@ -59,12 +59,14 @@ def test_maps(shell, design, plumes):
     assert xr.load_dataset("maps.nc").total.sizes == {"input": 2, "e": 5, "n": 4}
     assert "flatters" in shell("report m.zarr r.html --test design.csv --fields all.nc").stderr
     assert "All 40 new runs" in shell("update m.zarr design.csv --fields all.nc").stderr
+    np.savetxt("timed.csv", np.vstack([np.arange(5), plumes.isel(n=0)]), delimiter=",")
     for line, words in [
         ("fit design.csv x.zarr --variable so2", "name their file with --fields"),
         ("fit design.csv x.zarr --fields all.nc --dim n", "have 4 runs but the inputs have 40"),
         ("fit design.csv x.zarr --fields design.csv", "name its fields with --outputs"),
         ("update m.zarr design.csv", "model of fields"),
         ("suggest m.zarr s.csv", "name a cell, such as 'e=0 n=0'"),
+        ("fit design.csv x.zarr --fields timed.csv", "If their first row names the cells"),
     ]:
         assert words in shell.error(line)
 

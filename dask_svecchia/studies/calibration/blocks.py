@@ -107,7 +107,7 @@ def _block(observed: Observations, discrepancy: Discrepancy, group: list[int]) -
         return white(spread)
 
     offsets = np.concatenate(
-        [observed.members[s.member].model.outputs.offsets[s.cell] for s in series]
+        [observed.members[s.member].surrogate.outputs.offsets[s.cell] for s in series]
     )
     data = white(observed.value[rows] - offsets)
     weights = white(observed.weights[rows][:, queries].toarray())
@@ -128,7 +128,7 @@ def _fixed_root(observed: Observations, series: list[OutputSeries], rows: Intege
     places = np.vstack([np.c_[s.queries.start + s.point, s.cell] for s in series])
     distinct, same = np.unique(places, axis=0, return_inverse=True)
     missed = np.concatenate(
-        [observed.members[s.member].model.outputs.truncation[s.cell] for s in series]
+        [observed.members[s.member].surrogate.outputs.truncation[s.cell] for s in series]
     )
     allowed = observed.discrepancy[rows]
     if observed.covariance is None and (len(distinct) == len(rows) or not (missed + allowed).any()):

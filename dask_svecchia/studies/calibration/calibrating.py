@@ -87,7 +87,7 @@ def calibrate(
             "in the observations' column called discrepancy."
         )
     members, draws, seed = members_of(model), whole(draws, "draws", 100), seed_of(random_state)
-    executor = members[0].model.placed(executor)
+    executor = members[0].surrogate.placed(executor)
     observed = Observations.of(members, observations, covariance)
     prior = Prior.of([observed], [Beliefs(bounds, distributions, kinds)], executor)
     check_memory(64 * draws * len(prior.names), f"{draws:,} draws", "ask for fewer")

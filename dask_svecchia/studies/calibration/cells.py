@@ -47,7 +47,7 @@ def locate(sheet: Sheet, members: Sequence[Member]) -> tuple[Integers, Integers]
 
 def describe(member: Member, cells: Integers) -> tuple[list[str], pd.DataFrame]:
     """The output that each cell belongs to, and its coordinates."""
-    field = member.model.outputs.template
+    field = member.surrogate.outputs.template
     places = zip(field.dims, np.unravel_index(cells, field.shape), strict=True)
     frame = pd.DataFrame({str(dim): field[dim].to_numpy()[index] for dim, index in places})
     names = frame.pop(OUTPUT) if field.dims == (OUTPUT,) else [str(field.name)] * len(cells)
@@ -56,7 +56,7 @@ def describe(member: Member, cells: Integers) -> tuple[list[str], pd.DataFrame]:
 
 def _outputs(member: Member) -> list[tuple[str, int]]:
     """A field that came from a table has outputs by name, as any other model does."""
-    field = member.model.outputs.template
+    field = member.surrogate.outputs.template
     if field.dims != (OUTPUT,):
         return [(str(field.name), _WHOLE_FIELD)]
     return [(str(label), k) for k, label in enumerate(field[OUTPUT].to_numpy())]
@@ -70,7 +70,7 @@ def _meanings(name: str, spellings: dict[str, list[tuple[int, int]]]) -> list[tu
 
 
 def _cells_of_field(sheet: Sheet, member: Member) -> Integers:
-    field, indices = member.model.outputs.template, []
+    field, indices = member.surrogate.outputs.template, []
     for dim in map(str, field.dims):
         grid, column = field[dim].to_numpy(), sheet.find(dim)
         if column is None:

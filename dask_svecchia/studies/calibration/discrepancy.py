@@ -46,7 +46,7 @@ class Gap:
         factor = np.linalg.cholesky(own + 1e-9 * np.eye(len(own)))
         return (
             solve_triangular(factor, across.T, lower=True).T
-            * self.member.model.outputs.scales[cells, None]
+            * self.member.surrogate.outputs.scales[cells, None]
         )
 
 
@@ -105,15 +105,15 @@ def _knots(member: Member, series: OutputSeries) -> tuple[Integers, Floats]:
 
 
 def _places(member: Member, controls: Integers, x: Floats, cells: Integers) -> Floats:
-    low, high = member.model.inputs.bounds[controls].T
+    low, high = member.surrogate.inputs.bounds[controls].T
     columns = [np.zeros(len(x)), *((x[:, controls] - low) / np.where(high > low, high - low, 1)).T]
-    for category in member.model.inputs.categories:  # each level has a discrepancy of its own
+    for category in member.surrogate.inputs.categories:  # each level has a discrepancy of its own
         if category.input in controls:
             ranks = np.searchsorted(category.codes, x[:, category.input])
             columns[1 + controls.tolist().index(category.input)] = _APART * ranks
-    axes = member.model.outputs.axes
+    axes = member.surrogate.outputs.axes
     for grid, index in zip(
-        axes, np.unravel_index(cells, member.model.outputs.template.shape), strict=False
+        axes, np.unravel_index(cells, member.surrogate.outputs.template.shape), strict=False
     ):
         if grid.dtype.kind in "iufmM":
             offsets = (grid - grid.min()).astype(float)

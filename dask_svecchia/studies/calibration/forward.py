@@ -65,7 +65,7 @@ class Forward:
     ) -> Iterator["Forward"]:
         """For parameters in the order of `names`."""
         with ExitStack() as stack:
-            models = [member.model for member in observed.members]
+            models = [member.surrogate for member in observed.members]
             predictors = [stack.enter_context(each.opened(executor)) for each in models]
             probes, hazards = [], []
             for i, (model, predictor) in enumerate(zip(models, predictors, strict=True)):
@@ -133,7 +133,7 @@ class Forward:
 
 def _aims(observed: Observations, series: OutputSeries) -> tuple[Floats, Floats]:
     """Least squares, with a faint prior for what gaps in a field leave unknown."""
-    outputs, rows = observed.members[series.member].model.outputs, series.rows
+    outputs, rows = observed.members[series.member].surrogate.outputs, series.rows
     variance = observed.std[rows] ** 2 + observed.discrepancy[rows] ** 2
     roots = np.sqrt(variance + outputs.truncation[series.cell])
     spreads = outputs.spreads[series.processes]

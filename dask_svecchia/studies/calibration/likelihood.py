@@ -46,9 +46,11 @@ class DataLikelihood:
         blocks = blocks_of(observed, discrepancy)
         terms = sum(block.leftover + block.log_determinant for block in blocks)
         constant = (terms + len(observed) * math.log(2 * math.pi)) / 2
+        spreads = [member.surrogate.outputs.spreads for member in observed.members]
         rows = (
             np.repeat(
-                observed.members[s.member].model.outputs.spreads[s.processes] ** 2, len(s.points)
+                observed.members[s.member].surrogate.outputs.spreads[s.processes] ** 2,
+                len(s.points),
             )[None]
             for s in observed.series
         )

@@ -164,7 +164,7 @@ class Match:
 
         `T` has a column for each parameter that is not fixed. Those of controls are ignored.
         """
-        names, model = self.prior.names, self.observed.members[0].model
+        names, model = self.prior.names, self.observed.members[0].surrogate
         if is_plain(T) and np.shape(T)[1:] == (len(model.inputs.names),) != (len(names),):
             T = pd.DataFrame(np.asarray(T), columns=model.inputs.names)
         fixed = np.setdiff1d(range(len(names)), self.prior.free)
@@ -187,7 +187,7 @@ class Match:
         if self.empty:
             raise InputError(self.warnings["empty"])
         check_memory(64 * CANDIDATES * runs * len(self.prior), f"{runs:,} runs", "ask for fewer")
-        theta, executor = self.theta, self.observed.members[0].model.placed(executor)
+        theta, executor = self.theta, self.observed.members[0].surrogate.placed(executor)
         if (wanted := CANDIDATES // 2 * runs) > len(theta):
             with Implausibility.opened(self.waves, self.prior, executor) as target:
                 run = Run(self.seed, len(theta), executor, lambda _: None)

@@ -83,7 +83,7 @@ def match_waves(
     executor: Executor | None,
 ) -> Match:
     """`history_match`, for waves that have been checked."""
-    seed, executor = seed_of(random_state), waves[-1].observed.members[0].model.placed(executor)
+    seed, executor = seed_of(random_state), waves[-1].observed.members[0].surrogate.placed(executor)
     prior = Prior.of([w.observed for w in waves], [w.beliefs for w in waves], executor)
     with Implausibility.opened(waves, prior, executor) as target:
         count = particles_for(target, particles)

@@ -1,6 +1,7 @@
 """The models of a study, by name."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
@@ -13,11 +14,12 @@ Models: TypeAlias = Any
 
 class Member(NamedTuple):
     name: str  # empty if it is the only one
-    model: Surrogate  # which a later `update` of the user's model does not change
+    model: Any  # a copy, which a later `update` of the user's does not change
+    surrogate: Surrogate
 
     @property
     def fingerprint(self) -> str:
-        return digest(*self.model.identity)
+        return digest(*self.surrogate.identity)
 
     def called(self, output: str) -> str:
         """An output's name among those of all the models."""
@@ -31,4 +33,4 @@ def members_of(models: Models) -> tuple[Member, ...]:
     named: Mapping[str, Any] = models if isinstance(models, Mapping) else {"": models}
     if not named:
         raise InputError("There are no models; pass one, or a dictionary of them by name.")
-    return tuple(Member(str(name), surrogate_of(each)) for name, each in named.items())
+    return tuple(Member(str(name), copy(each), surrogate_of(each)) for name, each in named.items())

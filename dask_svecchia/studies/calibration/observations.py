@@ -68,7 +68,7 @@ class Observations:
         rows = sheet.frame.index.to_numpy()
         matrix = None if matrix is None else matrix[np.ix_(rows, rows)]
         std, discrepancy = _deviations(sheet, matrix)
-        inputs = dict.fromkeys(name for member in members for name in member.model.inputs.names)
+        inputs = dict.fromkeys(name for member in members for name in member.surrogate.inputs.names)
         controls = {n: column for n in inputs if (column := _control(sheet, n, list(inputs)))}
         series: list[OutputSeries] = []
         tables = []
@@ -76,11 +76,11 @@ class Observations:
             own = np.flatnonzero(owners == i)
             x = _control_values(sheet.take(own), member, controls)
             names, table = describe(member, cells[own])
-            own_names, levels = member.model.inputs.names, member.model.inputs.categories
+            own_names, levels = member.surrogate.inputs.names, member.surrogate.inputs.categories
             table = table.assign(**{name: x[:, k] for k, name in enumerate(own_names)})
             table = table.assign(**{own_names[c.input]: c.shown(x[:, c.input]) for c in levels})
             tables.append(table.dropna(axis=1).assign(output=names).set_index(rows[own]))
-            for coupled in member.model.outputs.coupled:
+            for coupled in member.surrogate.outputs.coupled:
                 if (part := np.isin(cells[own], coupled[0])).any():
                     start = series[-1].queries.stop if series else 0
                     series.append(_series(i, coupled, own[part], x[part], cells[own[part]], start))
@@ -97,7 +97,7 @@ class Observations:
         """(rows, queries)."""
         parts = []
         for each in self.series:
-            loadings = self.members[each.member].model.outputs.loadings[
+            loadings = self.members[each.member].surrogate.outputs.loadings[
                 np.ix_(each.cell, each.processes)
             ]
             first = each.queries.start + len(each.points) * np.arange(len(each.processes))
@@ -110,7 +110,7 @@ class Observations:
         """An attribute of the members' cells."""
         found = np.empty(len(self))
         for each in self.series:
-            found[each.rows] = getattr(self.members[each.member].model.outputs, name)[each.cell]
+            found[each.rows] = getattr(self.members[each.member].surrogate.outputs, name)[each.cell]
         return found
 
     def label(self, i: int) -> str:
@@ -130,7 +130,7 @@ class Observations:
 
 def _of_cells(members: Sequence[Member], owners: Integers, cells: Integers, name: str) -> Floats:
     return np.array(
-        [getattr(members[i].model.outputs, name)[k] for i, k in zip(owners, cells, strict=True)]
+        [getattr(members[i].surrogate.outputs, name)[k] for i, k in zip(owners, cells, strict=True)]
     )
 
 
@@ -145,7 +145,7 @@ def _measured(sheet: Sheet, members: Sequence[Member]) -> tuple[Sheet, Floats]:
     value = sheet.numbers(column)
     gaps: Mask = np.isnan(value)
     if gaps.any() and not gaps.all():
-        fields = np.array([member.model.outputs.gaps_allowed for member in members])
+        fields = np.array([member.surrogate.outputs.gaps_allowed for member in members])
         gaps[gaps.copy()] = fields.all() or fields[locate(sheet.take(gaps), members)[0]]
     else:
         gaps[:] = False
@@ -192,7 +192,7 @@ def _control(sheet: Sheet, name: str, inputs: Sequence[str]) -> str | None:
 
 
 def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> Floats:
-    model = member.model
+    model = member.surrogate
     x = np.full((len(sheet), len(model.inputs.names)), np.nan)
     for k, (name, (low, high)) in enumerate(
         zip(model.inputs.names, model.inputs.bounds, strict=True)

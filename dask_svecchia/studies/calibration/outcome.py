@@ -60,7 +60,7 @@ def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) 
     frame = prior.frame(theta[turn % len(theta)])
     rows = np.take(settings, (turn % len(theta) + turn // len(theta)) % len(settings))
     frame = frame.assign(**{name: given[name].to_numpy()[rows] for name in columns})
-    inputs = [name for member in observed.members for name in member.model.inputs.names]
+    inputs = [name for member in observed.members for name in member.surrogate.inputs.names]
     return frame[list(dict.fromkeys([*inputs, *frame]))]
 
 
@@ -78,7 +78,7 @@ def _farthest_first(x: Floats, count: int) -> list[int]:
 def extrapolated(observed: Observations, prior: Prior, theta: Floats) -> str | None:
     """Says so, if many of these values lie where a model has no runs."""
     for i, member in enumerate(observed.members):
-        model, points = member.model, next(s.points for s in observed.series if s.member == i)
+        model, points = member.surrogate, next(s.points for s in observed.series if s.member == i)
         x = points[np.arange(len(theta)) % len(points)]
         own = [k for k, name in enumerate(model.inputs.names) if name not in observed.controls]
         x[:, own] = theta[:, [prior.names.index(model.inputs.names[k]) for k in own]]

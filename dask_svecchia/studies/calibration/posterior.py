@@ -153,7 +153,7 @@ class Posterior:
         As the model's own `predict`; for several models, a dictionary of those by name.
         """
         observed, noise = self.observed, self.likelihood.forward.noise
-        executor = observed.members[0].model.placed(executor)
+        executor = observed.members[0].surrogate.placed(executor)
         controls, z = predicting.controls_of(T, observed), Rows.of(observed).few(self.z)
         with Forward.opened(observed, self.prior.names, noise, executor) as forward:
             likelihood = replace(self.likelihood, forward=forward)
@@ -163,7 +163,7 @@ class Posterior:
             moments = predicting.predicted(
                 member, controls, draws, own * discrepancy, noise, executor
             )
-            found[member.name] = member.model.outputs.shaped(*moments, return_std)
+            found[member.name] = member.surrogate.outputs.shaped(*moments, return_std)
         return found.get("", found)
 
     def next_runs(self, runs: int | None = None) -> pd.DataFrame:

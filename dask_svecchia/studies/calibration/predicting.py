@@ -39,7 +39,7 @@ class DiscrepancyDraws:
         for length in np.unique(self.lengths).tolist():
             roots = self.gap.roots(np.tile(x, (len(self.cells), 1)), self.cells, length)
             mean[self.lengths == length] = self.normals[self.lengths == length] @ roots.T
-            left[self.lengths == length] = self.gap.member.model.outputs.scales[
+            left[self.lengths == length] = self.gap.member.surrogate.outputs.scales[
                 self.cells
             ] ** 2 - np.sum(roots**2, 1)
         return mean * self.sizes[:, None], np.maximum(left, 0) * self.sizes[:, None] ** 2
@@ -92,7 +92,7 @@ def predicted(
     executor: Executor,
 ) -> tuple[Floats, Floats]:
     """The (rows, cells) means and deviations."""
-    model, outputs, count = member.model, member.model.outputs, len(draws)
+    model, outputs, count = member.surrogate, member.surrogate.outputs, len(draws)
     check_memory(16 * len(controls) * len(outputs.offsets), "These predictions", "ask for fewer")
     given = controls.reindex(columns=model.inputs.names).to_numpy(float)
     drawn = draws.reindex(columns=model.inputs.names).to_numpy(float)

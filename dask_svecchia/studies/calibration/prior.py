@@ -62,7 +62,9 @@ class Prior:
             )
         bounds, laws, kinds = _settled(beliefs, names, waves)
         held, parts, done = np.zeros(len(names)), [], set()
-        for controls, model in ((w.controls, member.model) for w in waves for member in w.members):
+        for controls, model in (
+            (w.controls, member.surrogate) for w in waves for member in w.members
+        ):
             own = [n for n in model.inputs.names if n not in controls and n not in done]
             done.update(own)
             boxed = dict(zip(model.inputs.names, model.inputs.bounds.tolist(), strict=True))
@@ -164,7 +166,7 @@ class Prior:
 def texts_of(waves: Sequence[Observations], names: Sequence[str]) -> tuple[Category, ...]:
     """Those of `names` that are text. Models that share one must share its levels."""
     found: dict[str, Category] = {}
-    for model in (member.model for wave in waves for member in wave.members):
+    for model in (member.surrogate for wave in waves for member in wave.members):
         for each in model.inputs.categories:
             if (name := model.inputs.names[each.input]) in names and each.is_text:
                 own = Category(names.index(name), each.levels, default=each.default)
@@ -180,7 +182,7 @@ def _boxes(waves: Sequence[Observations]) -> dict[str, list[float]]:
     boxes: dict[str, list[float]] = {}
     for wave in reversed(waves):
         found: dict[str, list[float]] = {}
-        for model in (member.model for member in wave.members):
+        for model in (member.surrogate for member in wave.members):
             for name, (low, high) in zip(
                 model.inputs.names, model.inputs.bounds.tolist(), strict=True
             ):
@@ -199,7 +201,7 @@ def _settled(
     settled: list[dict[str, Any]] = [{}, {}, {}]
     for bounds, distributions, kinds in beliefs:
         if not isinstance(bounds, Mapping | None):
-            bounds = _named(bounds, names, waves[0].members[0].model.inputs.names)
+            bounds = _named(bounds, names, waves[0].members[0].surrogate.inputs.names)
         limits = _by_name(bounds, "bounds", [], names, controls)
         rest = [name for name in names if name not in limits]
         laws = _by_name(distributions, "distributions", rest, names, controls)

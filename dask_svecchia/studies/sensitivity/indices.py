@@ -85,6 +85,7 @@ def sobol_indices(
 
     Examples
     --------
+    >>> from dask_svecchia import ScaledVecchia
     >>> X = np.random.default_rng(0).random((200, 2))
     >>> gp = ScaledVecchia().fit(X, 2 * X[:, 0] + X[:, 1])
     >>> sobol_indices(gp).first_order.round(1).tolist()

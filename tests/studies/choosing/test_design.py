@@ -87,7 +87,7 @@ def test_senseless_requests(first):
     ]:
         with pytest.raises(InputError, match=words):
             next_runs(model, runs, **request)
-    with pytest.raises(InputError, match="not a fitted"):
+    with pytest.raises(InputError, match="not fitted yet"):
         next_runs(ScaledVecchia(), 5)
     with pytest.raises(InputError, match="No inputs"):
         latin_hypercube({}, 5)
