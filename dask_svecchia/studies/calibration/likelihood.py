@@ -48,10 +48,7 @@ class DataLikelihood:
         constant = (terms + len(observed) * math.log(2 * math.pi)) / 2
         spreads = [member.surrogate.outputs.spreads for member in observed.members]
         rows = (
-            np.repeat(
-                observed.members[s.member].surrogate.outputs.spreads[s.processes] ** 2,
-                len(s.points),
-            )[None]
+            np.repeat(spreads[s.member][s.processes] ** 2, len(s.points))[None]
             for s in observed.series
         )
         spreads = sparse.csr_array(sparse.block_diag(list(rows)))[: len(discrepancy.gaps)]
