@@ -153,7 +153,8 @@ class Emulator(Predicting):
         The covariance and transforms are kept, or with `refit` estimated again from where they
         are. The trend's coefficients and the variance correction follow all the runs either way.
         If the runs widen an input that was constant or idle, or bring a new level, the model
-        is fitted afresh. So it is by a refit whose runs widen a warped input.
+        is fitted afresh. So it is by a refit whose runs widen a warped input, or more than double
+        the held-out error. Without `refit`, such a rise draws a warning.
         """
         from dask_svecchia.fit.adding_runs import add_runs
 

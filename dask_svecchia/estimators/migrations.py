@@ -47,19 +47,26 @@ def _from_format_2(output: Output) -> None:
     parameters["noise"] = parameters["noise_law"] or {"kind": "even_noise"}
     if link := output["link"]:
         parameters["trend"] = {"kind": "linked_trend", "output": parameters["output"], **link}
+    if learned := model["learned"]:
+        learned["nugget"] = 0.0
+        for member in learned["members"]:
+            member |= {"margin": 0.0} if member["kind"] == "expansion" else {}
     model["terms"] = [*correction["gaps"], *filter(None, [model["learned"], correction["drift"]])]
     model["observation"] = {"kind": "normal", "known_noise": model["known_noise"]}
     if model["pile"]:
         model["observation"] |= model["pile"] | {"kind": "censored"}
     model["solver"] = _solver(model)
-    output["record"]["not_tried"] = {}
+    output["record"] |= {"not_tried": {}, "first_rmse": None, "outgrown": False}
+    for trial in output["record"]["trials"]:
+        trial["stated_ratio"] = None
     if output["lower"]:
         _from_format_2(output["lower"])
 
 
 def _put_back(parts: dict[str, Any], inputs: dict[str, Any], output: dict[str, Any]) -> None:
     inputs |= {"warp": None, "mixing": encode(parts.get("linear", {}).get("mixing"))}
-    output["warp"], plain = None, {"kind": "warp", "reach": 1.0, "margin": None}
+    output |= encode({"widest": math.inf})
+    output["warp"], plain = None, {"kind": "warp", "reach": 1.0, "margin": None, "eases": False}
     if part := parts.get("inputs"):
         inputs["warp"] = encode(
             plain | {"bend": part["bend"], "power": np.zeros_like(part["bend"])}

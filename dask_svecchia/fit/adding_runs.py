@@ -24,6 +24,7 @@ from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 
 _GROWN = 1.2  # past this growth of its span, an input's warp or idleness is judged again
+_OUTGROWN, _SLIGHT = 2.0, 1e-4  # runs should lower the error; the second is a share of the spread
 
 
 def add_runs(
@@ -60,7 +61,9 @@ def add_runs(
         found = []
         for k, before in enumerate(fits):
             after = fit(Selection(k), partial(_resumed, before, refit))
-            found.append(after.changed(partial(_with_history, before, refit)))
+            after = after.changed(partial(_with_history, before, refit))
+            afresh = refit and any(level.record.outgrown for level in after.levels)
+            found.append(fit(Selection(k)) if afresh else after)
         return found
 
 
@@ -121,7 +124,17 @@ def _with_history(fit: Fit, refit: bool, after: Fit) -> Fit:
     if after.parameters.output.warp is None and before.parameters.output.warp is not None:
         again |= starts.OUTPUT_WARPS
     trials = (*(t for t in before.record.trials if t.name not in again), *after.record.trials)
-    return replace(after, record=replace(after.record, trials=trials, **history))
+    first = before.record.first_rmse or before.rmse
+    record = replace(after.record, trials=trials, first_rmse=first, **history)
+    if record.free.names and after.rmse > _OUTGROWN * first + _SLIGHT * np.std(after.held_out.y):
+        name = after.process.cells.dataset.outputs[after.process.selection.output]
+        warning = (
+            f"The added runs are unlike those that {name} was fitted to: its held-out error has "
+            f"grown from {first:.3g} to {after.rmse:.3g}. Update with refit=True (--refit), or fit "
+            "afresh to all the runs."
+        )
+        record = replace(record, outgrown=True, warnings=(*record.warnings, warning))
+    return replace(after, record=record)
 
 
 def _by_row(rows: int, scratch: Scratch, piece: Piece) -> tuple[Spill, int]:

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
-from dask_svecchia.fit.judge import Losses, best_diagonal
 from dask_svecchia.fit.obstacles import (
     ALL_RUNS,
     obstacles,
 )
 from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.selection import Witnesses, hear
 from dask_svecchia.fit.stages import Estimation
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.process import Process
@@ -21,7 +22,7 @@ from dask_svecchia.model.solvers.shared import SharedSets
 TRIALS = {"all runs": ALL_RUNS, "exact": "the exact likelihood"}
 
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
-_SLIGHT = 0.1  # nats a run that own neighbours must gain, since they take ten times the work
+_SLIGHT = 0.1  # the risk that own neighbours must save, since they take ten times the work
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
@@ -44,13 +45,13 @@ def with_all_runs(
         return estimation, process
     held = problem.held_out(slice(-settings.effort.all_runs_tested, None), found.parameters)
 
-    def losses(each: Process) -> Losses:
-        return best_diagonal(problem, each, held, damp=True).losses
+    def evidence(each: Process) -> Witnesses:
+        return best_diagonal(problem, each, held).evidence
 
-    best = losses(process)
+    best = evidence(process)
     if sites > settings.m_predict + 1:
-        new = losses(whole := process.changed(solver=AllRuns()))
-        trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], likelier=True))
+        new = evidence(whole := process.changed(solver=AllRuns()))
+        trials.append(trial := hear(best, new, "all runs", TRIALS["all runs"]))
         process, best = (whole, new) if trial.accepted else (process, best)
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
     budget = settings.effort.budgets * min(_WORK / sites**3, _EVALUATIONS[1])
@@ -58,12 +59,12 @@ def with_all_runs(
     if usable and budget >= _EVALUATIONS[0] and _resolved(process):
         exact = _polished(problem, estimation, budget)
         other = problem.bounded_process(exact.parameters).changed(solver=process.model.solver)
-        trials.append((new := losses(other)).against(best, "exact", TRIALS["exact"], likelier=True))
+        trials.append(hear(best, new := evidence(other), "exact", TRIALS["exact"]))
         if trials[-1].accepted:
             process, found, best = other, exact, new
     if sites > settings.m_predict + 1 and not process.model.solver.uses_all_runs:
-        new = losses(shared := process.changed(solver=SharedSets()))
-        if not (best.beat(new) and np.mean(new.scores - best.scores) > _SLIGHT):
+        new = evidence(shared := process.changed(solver=SharedSets()))
+        if hear(best, new, toll=-_SLIGHT).accepted:
             process = shared
     return Estimation(found, trials, estimation.size), process
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Mask
 from dask_svecchia.fit.error_bars import Corrected, last_runs
-from dask_svecchia.fit.judge import Losses
 from dask_svecchia.fit.learning.search import blind_sample
 from dask_svecchia.fit.problem import HeldOut, Problem
+from dask_svecchia.fit.selection import hear
 from dask_svecchia.fit.survey import scan
+from dask_svecchia.fit.tested import evidence_on
 from dask_svecchia.model.observations.censored import Censored
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.transforms import OutputMap
@@ -49,8 +50,9 @@ def with_censoring(
     tested = blind_sample(problem, [process, whole.process], scratch)
     sites = last_runs(tested, whole.estimation)
     (moments, raised), (before, _) = (tested.leave_out(p, sites) for p in (process, whole.process))
-    laws, old = process.marginals(moments), Losses.of(whole.process.marginals(before), sites.y)
-    trial, best = Losses.of(laws, sites.y).against(old, _NAME, _WORDS), whole
+    laws = process.marginals(moments)
+    old = evidence_on(problem, whole.process, whole.process.marginals(before), sites.y)
+    trial, best = hear(old, evidence_on(problem, process, laws, sites.y), _NAME, _WORDS), whole
     if trial.accepted:
         held_out = HeldOut.of(sites, laws, raised)
         best = replace(inner, problem=tested, process=process, held_out=held_out, moments=moments)

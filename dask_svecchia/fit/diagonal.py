@@ -1,39 +1,64 @@
-"""Changes to the diagonal of prediction blocks that are worth bringing before the judge."""
+"""Changes to the diagonal of prediction blocks that may predict held-out runs better."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.selection import hear
+from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.repeats import Sites
+from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.variance_correction import Moments
 
 FAINT_NOISE = 1e-6  # as a share of the output's variance
 _RELIEF = 0.01
 _OVERCONFIDENT = 100.0  # a mean squared standardised error
 _DAMPING = 1e-12
-_SMOOTHING = (1e-4, 1e-3, 1e-2, 1e-1)  # jitters for groups, as shares of the output's variance
+_SMOOTHING = (0.3, 3, 30)  # as multiples of the held-out runs' mean squared error
+_TOLL = 0.01
 
 
-def variants(
-    problem: Problem, process: Process, moments: Moments, y: Floats, damp: bool
-) -> list[Process]:
-    """The process with less of its nugget or, if `damp`, more jitter, given its held-out errors.
+def best_diagonal(problem: Problem, process: Process, sites: Sites) -> Tested:
+    """The process, or the best of its variants."""
+    best = usual = Tested.on(problem, sites, process)
+    for walk in _walks(problem, process, usual.moments, sites.y):
+        for variant in walk:
+            tried = Tested.on(problem, sites, variant)
+            if not hear(best.evidence, tried.evidence, toll=_TOLL).accepted:
+                break
+            best = tried
+    return best
+
+
+def _walks(
+    problem: Problem, process: Process, moments: Moments, y: Floats
+) -> Iterator[Iterable[Process]]:
+    """Another nugget, or more jitter, in steps to be taken while they help.
 
     A faint estimated nugget is often detail that the few neighbours of estimation could not
     resolve, and the many of prediction can; models that may have transforms try a hundredth of it.
     Errors ten times those predicted mean the opposite, that blocks resolve detail which the model
-    does not describe, and a jitter far above rounding then damps the weights. The likelihood of
-    grouped runs rewards following each group's own quirks, which a larger jitter smooths over.
+    does not describe, and a jitter far above rounding then damps the weights. Far larger ones
+    smooth over what should not be followed: the noise that is all that a learned trend leaves, or
+    each group's own quirks.
     """
-    settings, parameters, found = problem.settings, process.model.parameters, []
+    settings, model, parameters = problem.settings, process.model, process.model.parameters
     errors, noise = moments.mean - parameters.output(y), parameters.nugget * parameters.variance
-    surprise = np.mean(errors**2 / process.model.correction.variance(moments))
+    surprise = np.mean(errors**2 / model.correction.variance(moments))
     relievable = settings.parts and settings.nugget is None and not problem.known_noise
     dampable = settings.ranges is None and parameters.nugget < _DAMPING
     if relievable and 1e-3 * np.median(moments.variance) < noise < FAINT_NOISE:
-        found.append(process.changed(nugget_share=_RELIEF))
-    elif damp and dampable and surprise > _OVERCONFIDENT:
-        found.append(process.changed(jitter=_DAMPING))
-    if damp and problem.grouped and settings.nugget is None:
-        found += [process.changed(jitter=share / parameters.variance) for share in _SMOOTHING]
-    return found
+        yield [process.changed(nugget_share=_RELIEF)]
+    elif dampable and surprise > _OVERCONFIDENT:
+        yield [process.changed(jitter=_DAMPING)]
+    if settings.nugget is not None:
+        return
+    sizes = np.mean(errors**2) / model.variance * np.array(_SMOOTHING)
+    if learned := model.term(Learned):
+        yield (process.under(replace(learned, nugget=size)) for size in sizes.tolist())
+    if problem.grouped:
+        yield (process.changed(jitter=size) for size in sizes[sizes < 1].tolist())

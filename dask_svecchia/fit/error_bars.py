@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from dask_svecchia.arrays import Integers
+from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.grid_error import Between, between_levels
-from dask_svecchia.fit.judge import Trial, best_diagonal
 from dask_svecchia.fit.problem import HeldOut, Problem
+from dask_svecchia.fit.selection import Trial, Witnesses
 from dask_svecchia.fit.stages import Estimation
+from dask_svecchia.fit.tested import evidence_on
 from dask_svecchia.fit.variance_correction import fit_correction, student
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
@@ -46,6 +48,10 @@ class Corrected:
         return self.held_out.laws(self.process)
 
     @cached_property
+    def evidence(self) -> Witnesses:
+        return evidence_on(self.problem, self.process, self.laws, self.held_out.y)
+
+    @cached_property
     def rmse(self) -> float:
         return math.dist(self.laws.mean, self.held_out.y) / math.sqrt(len(self.held_out.y))
 
@@ -66,7 +72,7 @@ def corrected(
     """
     kind, parameters = problem.settings.correction, process.model.parameters
     output, sites = parameters.output, last_runs(problem, estimation)
-    tested = best_diagonal(problem, process.unmeasured(), sites, damp=True)
+    tested = best_diagonal(problem, process.unmeasured(), sites)
     process, moments, raised = tested.process, tested.moments, tested.raised
     groups = problem.groups(sites.row)
     units = sites.row.astype(np.int64) if groups is None else groups
@@ -98,8 +104,8 @@ def _optimism(
     """By how much parameters fit the runs that they were estimated from better than new ones.
 
     With p parameters and n runs, that is 1 + 2p / n to first order. The local correction takes the
-    whole of Akaike's (n + p) / (n − p), counts the inputs that were tried and dropped, and allows
-    as Student's t does for the error in the factor itself.
+    whole of Akaike's (n + p) / (n − p), counts the dropped inputs and every change that was tried,
+    and allows as Student's t does for the error in the factor itself.
     """
     estimate, size = estimation.estimate, estimation.size
     fitted = len(estimate.free.names)
@@ -113,5 +119,6 @@ def _optimism(
         return float(1 + 2.0 * seen * fitted / size)
     if "ranges" in estimate.free:
         fitted += np.sum(problem.extent.varies[:-1] & (estimate.parameters.inputs.relevance == 0))
+    fitted += 2 * len(estimation.trials)  # the best of many flatters, as a parameter or two would
     share = min(seen * fitted / size, 0.5)
     return float((1 + share) / (1 - share) * student(count * (1 - share)))

@@ -11,12 +11,13 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.few_runs import FEW, from_few
-from dask_svecchia.fit.judge import Losses
-from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.selection import Witnesses, hear
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.fit.survey import scan
+from dask_svecchia.fit.tested import evidence_on
 from dask_svecchia.model.parts import PARTS
 from dask_svecchia.model.terms.fidelity import LinkedTrend, carried
 from dask_svecchia.model.training_runs import Selection
@@ -28,9 +29,8 @@ from dask_svecchia.storage.runs import Dataset, Piece, Runs
 MOST_FIDELITIES = 10
 NAME, WORDS = "lower", "building on the cheaper runs"
 
-_BURDEN = (
-    0.2  # if the cheaper level brings this share of the variance, it may do more harm than good
-)
+_BURDEN = 0.2  # if the cheaper level brings this share of the variance, it may do harm
+_ASKED = -0.2  # its toll: it rests on more runs than the few that can test it
 
 
 def levels(
@@ -106,7 +106,7 @@ def built_on(
         return best
     other = fit(alone, Resumed())
     both = np.intersect1d(held.row, other.held_out.row)
-    trial = _losses(best, both).against(_losses(other, both), NAME, WORDS, likelier=True)
+    trial = hear(_evidence(alone, other, both), _evidence(alone, best, both), NAME, WORDS, _ASKED)
     best = best if trial.accepted else replace(other, lower=below)
     return replace(best, record=replace(best.record, trials=(*best.record.trials, trial)))
 
@@ -153,7 +153,8 @@ def _as_new(fit: Fit) -> Fit:
     return replace(fit, held_out=held)
 
 
-def _losses(fit: Fit, rows: Integers) -> Losses:
+def _evidence(problem: Problem, fit: Fit, rows: Integers) -> Witnesses:
     held = fit.held_out
     at = np.intersect1d(held.row, rows, return_indices=True)[1]
-    return Losses(*(each[at] for each in Losses.of(fit.held_out_marginals, held.y)))
+    held = HeldOut._make(each[at] for each in held)
+    return evidence_on(problem, fit.process, held.laws(fit.process), held.y)

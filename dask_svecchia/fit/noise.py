@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from dask_svecchia.fit import starts
-from dask_svecchia.fit.candidates import ROUGH, SCALES
+from dask_svecchia.fit.climbs import ROUGH, SCALES
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
-from dask_svecchia.fit.judge import CLEARLY, Losses, Tested
 from dask_svecchia.fit.noise_regression import Residuals, regress
 from dask_svecchia.fit.obstacles import (
     VARYING_NOISE,
     obstacles,
 )
 from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.selection import Trial, Witnesses, hear
 from dask_svecchia.fit.stages import PILOT_RUNS, Estimation, estimate
 from dask_svecchia.fit.starts import Start
+from dask_svecchia.fit.tested import Tested
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.storage.scratch import Scratch
@@ -25,6 +26,7 @@ NAME, WORDS = "noise", VARYING_NOISE
 _FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _BUDGET = 6
+_CHANCE, _EXCUSED = 5.0, 0.1  # the first is in nats
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -45,20 +47,18 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         return estimation
     sites = problem.held_out(slice(-_TESTED, None), found.parameters)
 
-    def losses(parameters: Parameters) -> Losses:
-        process = problem.process(parameters)
-        return Tested(process, sites.y, *problem.leave_out(process, sites)).losses
+    def evidence(parameters: Parameters) -> Witnesses:
+        return Tested.on(problem, sites, problem.process(parameters)).evidence
 
-    old, size = losses(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
-    if (trial := losses(first).against(old, NAME, WORDS, likelier=True)).accepted:
+    old, size = evidence(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
+    if (trial := _heard(old, evidence(first), len(sites.y))).accepted:
         best = _refined(problem, Start(first, found.free), size)
-        new, gain = losses(best.parameters), best.likelihood.value / size
+        new = evidence(best.parameters)
         if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
             raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
-            if not new.beat(other := losses(raw.parameters)):
+            if hear(new, other := evidence(raw.parameters), toll=other.score - new.score).accepted:
                 best, new = raw, other
-        likelier = (gain - found.likelihood.value / estimation.size) * size > CLEARLY
-        trial = new.against(old, NAME, WORDS, likelier)
+        trial = _heard(old, new, len(sites.y))
     if not trial.accepted:
         return estimation._replace(trials=[*trials, trial])
     if not best.parameters.output.warp:
@@ -70,6 +70,12 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
     best = best._replace(iterations=found.iterations + best.iterations, stopped=found.stopped)
     return Estimation(best, [*trials, trial], estimation.size)
+
+
+def _heard(old: Witnesses, new: Witnesses, runs: int) -> Trial:
+    """A law is for the error bars, so a better log score than chance gives excuses some risk."""
+    gain = min(old.score - new.score - _CHANCE / runs, _EXCUSED)
+    return hear(old, new, NAME, WORDS, toll=-gain)
 
 
 def _noisy(problem: Problem, parameters: Parameters) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution import cache
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.fit.probes import probes
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.surroundings import surroundings
 from dask_svecchia.geometry.ordering import maximin_order
@@ -138,6 +139,14 @@ class Problem:
             [np.sum(y == end[-1]) > least for end in (self.extent.low, self.extent.high)]
         )
 
+    @cached_property
+    def probes(self) -> Floats:
+        return probes(self.sample.x, self.counts)
+
+    def probed(self, process: Process) -> Moments:
+        """Its predictions at the `probes`."""
+        return self._near(process, self.probes).predict_blocks(self.probes)
+
     def having(self, **settings: Any) -> "Problem":
         """With other settings."""
         return replace(self, settings=replace(self.settings, **settings))
@@ -208,6 +217,10 @@ class Problem:
     def process(self, parameters: Parameters) -> Process:
         """The uncorrected process with these parameters, given every run."""
         settings, merger = self.settings, self.merger(parameters.active)
+        if settings.box_cox is None:  # a transform that the user fixed is taken at its word
+            loudest = np.max(parameters.loudness(self.sample.x))
+            noise = math.sqrt(parameters.nugget * parameters.variance * loudest)
+            parameters = replace(parameters, output=parameters.output.tamed(noise))
         m, observation = settings.m_predict, Observation(self.known_noise)
         model = Model(parameters, merger, m, observation, scaled=settings.method == "scaled")
         if settings.method == "lowrank":
@@ -263,12 +276,13 @@ class Problem:
             process.selection,
             x.tobytes(),
         )
-        if self._latest.get("key") != key:
-            self._latest.update(key=key, cells=surroundings(process, x, self.executor))
-        return Process.of(model, self._latest["cells"], process.selection, INLINE)
+        latest = self._latest.setdefault(x is self.probes, {})
+        if latest.get("key") != key:
+            latest.update(key=key, cells=surroundings(process, x, self.executor))
+        return Process.of(model, latest["cells"], process.selection, INLINE)
 
     @cached_property
-    def _latest(self) -> dict[str, Any]:
+    def _latest(self) -> dict[bool, dict[str, Any]]:
         return {}
 
     def _blinded(

@@ -1,5 +1,6 @@
 """What a fit found, in the user's units."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,11 +9,11 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.fit import remarks
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import standard_errors
-from dask_svecchia.fit.judge import Trial
 from dask_svecchia.fit.obstacles import (
     obstacles,
 )
 from dask_svecchia.fit.problem import HeldOut, Problem
+from dask_svecchia.fit.selection import Trial
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.footprint import Footprint, Sampled
@@ -49,6 +50,8 @@ class Record:
     doubts: tuple[str, ...]  # those of the warnings that rule out a good verdict
     footprint: Footprint | None  # format 1 has none
     not_tried: dict[str, str]  # see `obstacles`
+    first_rmse: float | None = None  # of held-out runs, before any were added to this model
+    outgrown: bool = False  # the added runs have raised that so far that it needs a refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,12 @@ class Fit:
     def held_out_marginals(self) -> Marginals:
         """The corrected predictions of `held_out.y`."""
         return self.held_out.laws(self.process)
+
+    @cached_property
+    def rmse(self) -> float:
+        """Of those predictions."""
+        y = self.held_out.y
+        return math.dist(self.held_out_marginals.mean, y) / math.sqrt(len(y))
 
     @cached_property
     def sampled(self) -> Sampled | None:

@@ -75,8 +75,7 @@ class Settings:
         A release raises it where it changes those, but not for another way to the same maximum.
         """
         chooses = self.choose_nu or self.parts or self.extended or self.correction == "local"
-        censors = self.extended and np.isfinite([*self.output_bounds.values()]).any()
-        return 3 if censors else 2 if chooses else 1
+        return 4 if chooses else 1
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], runs: Dataset) -> "Settings":

@@ -25,6 +25,7 @@ from dask_svecchia.model.parts.categories import (
     well_stocked,
     with_categories,
 )
+from dask_svecchia.model.parts.linear_map import MOST_MIXED
 from dask_svecchia.model.parts.part import Clues, Part
 from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.training_runs import Extent
@@ -33,12 +34,14 @@ from dask_svecchia.model.transforms import InputMap, OutputMap, Warp
 LOGS = {"log": OUTPUT_LOG, "log inputs": "logarithmic warps of the inputs"}
 """Of columns that span decades. A learned warp would take too many steps to come so far."""
 
-FRESH = LOGS | {"apart": "an emulator apart for each level"}
+SHORT = "short"
+FRESH = LOGS | {"apart": "an emulator apart for each level", SHORT: "shorter ranges"}
 """What is tried from a fresh start. Neighbours at other levels can crowd out a level's own."""
 
 OUTPUT_WARPS = {"log", "output"}  # the names of their trials
 
 _FAINTEST = 0.05
+_SHORTER, _SHORTEST, _QUIET = 3.0, 20.0, 1e-6
 
 
 class Start(NamedTuple):
@@ -69,7 +72,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     if "log inputs" in logs:
         bend, logged = np.zeros(len(low)), np.flatnonzero(_decades(problem)[:-1] & (low > 0))
         bend[logged] = np.log1p(span[logged] / low[logged])
-        inputs = replace(inputs, warp=Warp(bend, np.zeros_like(bend)))
+        inputs = replace(inputs, warp=Warp.of_inputs(bend))
     if "log" in logs:
         near, far = sorted((extent.low[-1], extent.high[-1]), key=abs)
         output = OutputMap(near, far - near, 0.0, 1.0, _box_cox(abs(near), abs(far), 0.0))
@@ -130,6 +133,17 @@ def loosened(start: Start, faintest: float = _FAINTEST) -> Start:
     return Start(replace(start.parameters, inputs=replace(inputs, scales=scales)), start.free)
 
 
+def short(start: Start) -> list[Start]:
+    """With next to no noise, and with short ranges: along every input, or along one alone."""
+    parameters, inputs, free = start.parameters, start.parameters.inputs, start.free
+    parameters = replace(parameters, nugget=_QUIET) if "nugget" in free else parameters
+    own = np.eye(len(inputs.scales))[free["ranges"]]
+    alone = np.where(own, _SHORTEST, 1.0) if len(own) <= MOST_MIXED else ()
+    factors = [np.where(own.any(axis=0), _SHORTER, 1.0), *alone]
+    maps = (replace(inputs, scales=inputs.scales * each) for each in factors)
+    return [Start(replace(parameters, inputs=each), free) for each in maps]
+
+
 def without_inputs(start: Start, idle: Mask) -> Start:
     """With the `idle` inputs out of the covariance. There must be no linear map yet."""
     inputs = replace(start.parameters.inputs, scales=start.parameters.inputs.scales * ~idle)
@@ -173,7 +187,7 @@ def _box_cox(low: float, high: float, exponent: float) -> Warp:
 
 
 def fresh_starts(problem: Problem) -> list[str]:
-    """Those of `FRESH` that are worth a try."""
+    """Those of `FRESH` that the data call for."""
     apart = ["apart"] * bool(well_stocked(problem.counts))
     if not (problem.settings.choose_warping and problem.settings.parts):
         return apart

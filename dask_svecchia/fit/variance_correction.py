@@ -83,9 +83,9 @@ def _fit_global(moments: Moments, squares: Floats) -> Correction:
     return Correction(float(np.exp(minimize_scalar(loss, bounds=(-15, 15)).x)))
 
 
-def fit_local(moments: Moments, squares: Floats) -> Correction:
+def fit_local(moments: Moments, squares: Floats, tolerance: float = _TOLERANCE) -> Correction:
     """The correction without curves that has the best log score for these squared errors."""
-    return _fit(moments, squares, np.empty(0, int), np.empty(0))
+    return _fit(moments, squares, np.empty(0, int), np.empty(0), tolerance)
 
 
 def _fit_curves(moments: Moments, squares: Floats) -> Correction:
@@ -94,7 +94,13 @@ def _fit_curves(moments: Moments, squares: Floats) -> Correction:
     return _fit(moments, squares, curved, precisions) if len(curved) else rough
 
 
-def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats) -> Correction:
+def _fit(
+    moments: Moments,
+    squares: Floats,
+    curved: Integers,
+    precisions: Floats,
+    tolerance: float = _TOLERANCE,
+) -> Correction:
     """The vector is log b, the power, the weights' logarithms, the curves and the sparsity."""
     outside = moments.known + moments.doubt
     bands, base = bands_of(moments.roughness), moments.variance + moments.nugget
@@ -148,11 +154,11 @@ def _fit(moments: Moments, squares: Floats, curved: Integers, precisions: Floats
         gradient = ((surprise - 1) * part / 2) @ by - prior * (vector - start)
         information = (by.T * (part**2 * (1 + surprise) / 4)) @ by + np.diag(prior)
         step = damped_step(information, gradient, reach, low - vector, high - vector)
-        while (promise := gradient @ step) > _TOLERANCE and not (found := loss(vector + step))[
+        while (promise := gradient @ step) > tolerance and not (found := loss(vector + step))[
             0
         ] < value:
             step /= 3
-        if not promise > _TOLERANCE:
+        if not promise > tolerance:
             break
         vector = vector + step
     return unpack(vector)

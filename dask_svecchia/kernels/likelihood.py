@@ -15,6 +15,7 @@ so a product with S is needed for each column and each u, and none for each para
 """
 
 import math
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -139,7 +140,7 @@ def block_sums(
     shapes = [(_tiled(values), stride), (triangle.py_func(size) + TILE,)]  # type: ignore[attr-defined]
     shapes += [(stride, stride * bool(want)) for want in (p, (pairs[:, 0] == ABSENT).any())]
     shapes += [given, given, (tested, 2, stride), (side, 2, stride), (side, tested)]
-    room = _Room(*map(_zeros, [*shapes, (p, formed, values), (side * expected, side)]))
+    room = _Room(*_zeros([*shapes, (p, formed, values), (side * expected, side)]))
     each, totals = np.empty((int(targets.sum()), values + 2 * p)), np.zeros(3)
     _accumulate(
         matern,
@@ -167,10 +168,12 @@ def _tiled(count: int) -> int:
     return -(-count // TILE) * TILE
 
 
-def _zeros(shape: tuple[int, ...]) -> Floats:
-    array = aligned(*shape, WIDTH)
-    array.fill(0.0)
-    return array
+def _zeros(shapes: list[tuple[int, ...]]) -> list[Floats]:
+    """Arrays of lanes, cut from one block of memory."""
+    ends = [0, *accumulate(map(math.prod, shapes))]
+    whole = aligned(ends[-1], WIDTH)
+    whole.fill(0.0)
+    return [whole[ends[k] : ends[k + 1]].reshape(*shape, WIDTH) for k, shape in enumerate(shapes)]
 
 
 @inline

@@ -26,23 +26,37 @@ def legendre(u: Floats, inputs: Integers, degrees: Integers, out: Floats) -> Non
 
 
 @inline
-def _factors(values: Floats, terms: Integers, t: int) -> tuple[Floats, Floats, Floats, Floats]:
-    return values[terms[t, 0]], values[terms[t, 1]], values[terms[t, 2]], values[terms[t, 3]]
+def _four(values: Floats, term: Integers, k: int) -> tuple[Floats, Floats, Floats, Floats]:
+    return values[term[k]], values[term[k + 1]], values[term[k + 2]], values[term[k + 3]]
+
+
+@inline
+def _is_long(term: Integers) -> bool:
+    return len(term) > 4 and max(max(term[4], term[5]), max(term[6], term[7])) >= 0
 
 
 @kernel
 def add_terms(values: Floats, terms: Integers, coefficients: Floats, total: Floats) -> None:
-    """Add up products of four rows of `values`. A factor of -1 is the last row, which is 1."""
+    """Add up products of four or eight rows of `values`. A factor of -1 is the last row, of 1s."""
     for t in range(len(terms)):
-        (a, b, c, d), size = _factors(values, terms, t), coefficients[t]
-        for i in range(len(total)):
-            total[i] += size * (a[i] * b[i]) * (c[i] * d[i])
+        (a, b, c, d), size = _four(values, terms[t], 0), coefficients[t]
+        if _is_long(terms[t]):
+            e, f, g, h = _four(values, terms[t], 4)
+            for i in range(len(total)):
+                total[i] += size * (a[i] * b[i]) * (c[i] * d[i]) * (e[i] * f[i]) * (g[i] * h[i])
+        else:
+            for i in range(len(total)):
+                total[i] += size * (a[i] * b[i]) * (c[i] * d[i])
 
 
 @kernel
 def multiply_terms(values: Floats, terms: Integers, out: Floats) -> None:
     """Write each of those products to a row of `out`."""
     for t in range(len(terms)):
-        (a, b, c, d), product = _factors(values, terms, t), out[t]
+        (a, b, c, d), product = _four(values, terms[t], 0), out[t]
         for i in range(len(product)):
             product[i] = a[i] * b[i] * c[i] * d[i]
+        if _is_long(terms[t]):
+            a, b, c, d = _four(values, terms[t], 4)
+            for i in range(len(product)):
+                product[i] *= a[i] * b[i] * c[i] * d[i]

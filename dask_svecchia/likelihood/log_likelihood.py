@@ -51,20 +51,23 @@ def add_up(
     return executor.sum(partial(summarise, parameters, free, INLINE, expected=expected), pieces)
 
 
-def sum_of_squares(parameters: Parameters, terms: Terms) -> float:
+def sum_of_squares(parameters: Parameters, terms: Terms, mix: Floats) -> float:
     """Of the whitened residuals at unit variance; over the runs, it is the best variance."""
-    residual = _profile(terms, len(parameters.beta))[:, 0]
+    residual = mix[:, 0]
     within = terms.sites.within / parameters.nugget if terms.sites.within else 0.0
     return max(float(residual @ terms.blocks.squares @ residual), 0.0) + within
 
 
-def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:
-    """Turn sums into the likelihood at `parameters.variance`."""
+def finish(parameters: Parameters, free: Free, terms: Terms, profiled: bool = False) -> Likelihood:
+    """Turn sums into the likelihood at `parameters.variance`, or if `profiled` at the best one."""
+    mix = _profile(terms, len(parameters.beta))
+    if profiled:
+        best = _best_variance(sum_of_squares(parameters, terms, mix), terms.sites.runs)
+        parameters = replace(parameters, variance=best)
     blocks, sites, variance = terms.blocks, terms.sites, parameters.variance
     n, log_variances, jittered = blocks.totals
     extra = sites.runs - n  # replicates beyond each site's first
     nugget = parameters.nugget if extra else 1.0
-    mix = _profile(terms, len(parameters.beta))
     squares, forms = mix.T @ blocks.squares @ mix / variance, mix.T @ blocks.forms @ mix / variance
     within, within_by = sites.within / nugget / variance, sites.within_by / nugget / variance
     value = sites.log_slope - 0.5 * (
@@ -103,7 +106,7 @@ def finish(parameters: Parameters, free: Free, terms: Terms) -> Likelihood:
     gradient += noise * (within - extra) / 2
     information += np.outer(noise, noise) * extra / 2
 
-    chain = np.delete(np.eye(size), p, axis=0)
+    chain = np.eye(size)[np.arange(size) != p]
     if "variance" in free:
         chain[p - 1, p] = 1.0
     beta = parameters.beta - mix[1 : 1 + len(parameters.beta), 0]
@@ -201,12 +204,9 @@ class Objective:
         moving, wanted, whole = self.moving(free), free if slopes else _NONE, self.conditioner.whole
         terms = add_up(parameters, wanted, self._pieces, self.executor, whole, expected)
         profiled = "variance" in free and "variance" not in moving
-        if profiled:
-            best = _best_variance(sum_of_squares(parameters, terms), terms.sites.runs)
-            parameters = replace(parameters, variance=best)
-        found = finish(parameters, wanted, terms)
+        found = finish(parameters, wanted, terms, profiled)
 
-        vector, prior = free.pack(parameters), free.treatment[3]
+        vector, prior = free.pack(found.parameters), free.treatment[3]
         is_variance = free.where("variance")
         excess = np.where(is_variance, np.maximum(vector - _LOG_USUAL_VARIANCE, 0.0), vector)
         prior = np.where(is_variance, _VARIANCE_PRIOR * (excess > 0), prior)
@@ -218,7 +218,7 @@ class Objective:
         if profiled:
             along = information[is_variance][0]
             information = information - np.outer(along, along) / along[is_variance]
-        return Point(found, vector[kept], value, gradient[kept], information[np.ix_(kept, kept)])
+        return Point(found, vector[kept], value, gradient[kept], information[kept][:, kept])
 
 
 def _best_variance(squares: float, runs: float) -> float:

@@ -74,6 +74,10 @@ class Model:
         """Of the process about its terms."""
         return self.parameters.variance * math.prod(term.variance_left for term in self.terms)
 
+    @cached_property
+    def added_nugget(self) -> float:
+        return sum(term.added_nugget for term in self.terms)
+
     @property
     def relevance(self) -> Floats:
         """How quickly the output changes along each input."""
@@ -110,6 +114,7 @@ class Model:
         for term in (parameters.trend, *self.terms):
             residual = term.removed(self.frame._replace(trend=parameters.trend), sites.x, residual)
         z, known = parameters.inputs(sites.x), parameters.known_noise(sites) * sites.runs
+        nuggets = nuggets + self.added_nugget / sites.runs
         pool = Pool(z, nuggets, residual, known, sites.code, np.full(len(z), -1.0))
         for view, column in zip(Pool.of(out), pool, strict=True):
             view[:] = column

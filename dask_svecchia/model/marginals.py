@@ -36,11 +36,18 @@ class Marginals:
     def mean(self) -> Floats:
         """The mean of each query."""
         if self.unskewed is None or not np.count_nonzero(self.unskewed):
-            return self._moments[0]
+            return self._tamed._moments[0]
         mean, rest = self._median.copy(), ~self.unskewed
         if rest.any():
             mean[rest] = Marginals(self.location[rest], self.scale[rest], self.output).mean
         return mean
+
+    @property
+    def _tamed(self) -> "Marginals":
+        """See `OutputMap.widest`."""
+        if self.output.warp is None or not np.count_nonzero(self.scale > self.output.widest):
+            return self
+        return Marginals(self.location, np.minimum(self.scale, self.output.widest), self.output)
 
     @cached_property
     def _median(self) -> Floats:
@@ -119,9 +126,10 @@ class Marginals:
 
     def mean_gradient(self, by_location: Floats, by_scale: Floats) -> Floats:
         """The gradient of `mean`, given the (n, inputs) gradients of `location` and `scale`."""
-        nodes, weights, values = self._quadrature(slice(None))
+        nodes, weights, values = self._tamed._quadrature(slice(None))
         slopes = weights / self.output.slope(values) * ~self.output.on_bound(values)
         shifted, stretched = slopes.sum(axis=1), (slopes * nodes).sum(axis=1)
+        stretched *= self.scale <= self.output.widest
         if self.unskewed is not None:
             own = ~self.output.on_bound(self._median) / self.output.slope(self._median)
             shifted = np.where(self.unskewed, own, shifted)

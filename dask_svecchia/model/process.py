@@ -167,10 +167,11 @@ class Process:
         parameters, variance = self.model.parameters, self.model.variance
         mean, doubt = self.model.effect(x, place)
         nugget = parameters.nugget * self.model.nugget_share * variance
+        added = self.model.added_nugget * self.model.nugget_share * variance
         return Moments(
             found.mean + mean,
             found.variance * variance,
-            nugget * parameters.noise(place),
+            nugget * parameters.noise(place) + added,
             known,
             found.roughness / variance,
             place,
@@ -192,7 +193,7 @@ class Process:
         by_base, by_place = model.correction.slopes(moments)
         by_variance = -2 * model.variance * by_base[:, None] * self._by_covariances(x, WEIGHTS)
         by_variance += by_place * slope
-        by_loudness = (by_base * moments.nugget / parameters.noise(place))[:, None]
+        by_loudness = by_base[:, None] * (parameters.nugget * model.nugget_share * model.variance)
         by_variance += by_loudness * parameters.noise.gradient(place) * slope
         by_variance += 2 * slope * sum(term.deviation_gradient(place) for term in model.terms)
         return marginals.mean_gradient(gradient, by_variance / marginals.scale[:, None] / 2)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dask_svecchia.model.coordinates import Coordinates
 BEND_LIMITS = (-18.0, 40.0)
 POWER_LIMITS = (-2.5, 2.5)
 """The inverse steepens as exp|μ| at one end, where a rare small error would become a wild one."""
+_MOST_SKEW = 0.5  # as for a lognormal law with this deviation, whose mean is 13% above its median
 _PAIRS = 256
 _FARTHEST = 1e30  # queries beyond this correlate with nothing, and their squares must not overflow
 
@@ -29,18 +30,28 @@ class Warp:
     μ = κ is the identity, μ = 0 a shifted logarithm, and κ < 0 its mirror image; the Box–Cox
     exponent is μ / κ. The shift makes the family the same in any units. A little outside [0, 1],
     before its pole, the map goes on as a straight line; `reach` says how far that is, unless a
-    `margin` in L is given.
+    `margin` in L is given. A line from beside a pole is steep enough to fling a point that is just
+    outside the box many widths away. So if it `eases`, its slope falls to 1 within a second margin.
     """
 
     bend: Floats
     power: Floats
     reach: float = 1.0
     margin: float | None = None
+    eases: bool = False  # such a warp has no `inverse`
 
     def __call__(self, u: Floats) -> Floats:
         inside, (_, _, m, grown) = self._inside(u), self._rates
         w = self._level(inside) if self._logarithmic else np.expm1(m * self._level(inside)) / grown
-        return w + beyond * self.slope(u) if np.count_nonzero(beyond := u - inside) else w
+        if not np.count_nonzero(beyond := u - inside):
+            return w
+        slope, spare = self._slopes(inside)
+        return w + beyond * (slope - spare) + self._margin * np.tanh(beyond * spare / self._margin)
+
+    @classmethod
+    def of_inputs(cls, bend: Floats) -> "Warp":
+        """Shifted logarithms."""
+        return cls(bend, np.zeros_like(bend), eases=True)
 
     @cached_property
     def inverse(self) -> "Warp":
@@ -48,8 +59,16 @@ class Warp:
 
     def slope(self, u: Floats) -> Floats:
         """dw/du."""
+        slope, spare = self._slopes(inside := self._inside(u))
+        if not self.eases:
+            return slope
+        return np.asarray(slope - spare * np.tanh((u - inside) * spare / self._margin) ** 2)
+
+    def _slopes(self, inside: Floats) -> tuple[Floats, Floats | float]:
+        """The slope, and how much of it is lost as it eases."""
         k, bent, m, grown = self._rates
-        return np.exp((m - k) * self._level(self._inside(u))) * (m / grown * bent / k)
+        slope = np.exp((m - k) * self._level(inside)) * (m / grown * bent / k)
+        return slope, np.maximum(slope - 1, 0) if self.eases else 0.0
 
     def _level(self, u: Floats) -> Floats:
         return np.log1p(self._rates[1] * u) / self._rates[0]
@@ -86,10 +105,18 @@ class Warp:
         return u - self._inside(u)
 
     @cached_property
-    def _edges(self) -> tuple[Floats, Floats]:
+    def _margin(self) -> Floats:
         margin = self.reach / np.maximum(np.maximum(abs(self.bend), abs(self.power)), 4.0)
-        margin = margin if self.margin is None else np.full_like(margin, self.margin)
-        return _grow(-margin, self.bend), _grow(1 + margin, self.bend)
+        return margin if self.margin is None else np.full_like(margin, self.margin)
+
+    @cached_property
+    def _edges(self) -> tuple[Floats, Floats]:
+        return _grow(-self._margin, self.bend), _grow(1 + self._margin, self.bend)
+
+
+@cache
+def _fixed_points(inputs: int) -> Floats:
+    return np.random.default_rng(0).random((2 * _PAIRS, inputs))
 
 
 def _nonzero(rate: Floats, least: float = 1e-30) -> Floats:
@@ -193,7 +220,7 @@ class InputMap:
     @cached_property
     def separations(self) -> Floats:
         """The logarithms of the distances between some fixed pairs of points of the box."""
-        z = self(self.raw(np.random.default_rng(0).random((2 * _PAIRS, len(self.low)))))
+        z = self(self.raw(_fixed_points(len(self.low))))
         return np.log(np.linalg.norm(z[:_PAIRS] - z[_PAIRS:], axis=1) + 1e-300)
 
     @property
@@ -230,6 +257,7 @@ class OutputMap:
     warp: Warp | None = None
     floor: float = -math.inf
     ceiling: float = math.inf
+    widest: float = math.inf  # a law's mean is taken as if its deviation were at most this
 
     @property
     def bounded(self) -> bool:
@@ -239,6 +267,18 @@ class OutputMap:
     def linear(self) -> bool:
         """Whether a normal law comes back as a normal law."""
         return self.warp is None and not self.bounded
+
+    def tamed(self, noise: float) -> "OutputMap":
+        """With means that the tails of wide laws cannot carry toward the warp's pole.
+
+        Only the deviation of the `noise`, which runs have shown, always counts in full.
+        """
+        if self.warp is None:
+            return self
+        bend, power = self.warp.bend.item(), float(_nonzero(self.warp.power).item())
+        curvature = abs(bend - power) * math.expm1(abs(power)) / abs(power)  # the greatest
+        own = _MOST_SKEW * abs(self.span) / self.scale / max(curvature, 1e-30)
+        return replace(self, widest=math.hypot(own, 2 * noise))
 
     def on_bound(self, y: Floats) -> Mask:
         return (y <= self.floor) | (y >= self.ceiling)

@@ -107,15 +107,18 @@ def _facts(fit: Fit) -> dict[str, Any]:
     low, high = laws.interval()
     slope = np.median(parameters.output.slope(y))
     loudness = np.broadcast_to(parameters.loudness(fit.held_out.x), len(y))
-    noises = np.sqrt(parameters.nugget * model.variance * loudness) / parameters.output.slope(y)
+    variances = (parameters.nugget * loudness + model.added_nugget) * model.variance
+    noises = np.sqrt(variances) / parameters.output.slope(y)
     varies = [inputs[k] for k in parameters.noise.inputs]
-    rmse = np.sqrt(np.mean((laws.mean - y) ** 2))
-    noise = math.sqrt(parameters.nugget * model.variance * np.median(loudness)) / slope
+    rmse = fit.rmse
+    noise = math.sqrt(np.median(variances)) / slope
     verdict = judged(laws, y, spread := spread_of(y), record.between_levels, record.doubts)
     noisy = is_noisy(max(noise, math.sqrt(np.mean(noises**2)) * bool(varies)), rmse, spread)
+    outgrown = any(each.record.outgrown for each in fit.levels)
     return {
         "verdict": {kind: finding._asdict() for kind, finding in verdict._asdict().items()},
-        "next": " ".join(filter(None, next_steps(verdict, noisy))),
+        "next": " ".join(filter(None, next_steps(verdict, noisy, outgrown))),
+        "outgrown": outgrown,
         "noisy": noisy,
         "runs": record.runs,
         "failed_runs": record.failed,

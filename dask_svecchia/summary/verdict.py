@@ -129,11 +129,15 @@ def is_noisy(noise: float, rmse: float, spread: float) -> bool:
     return bool(noise > _NOISY * rmse and rmse > 1e-3 * spread > 0)
 
 
-def next_steps(verdict: Verdict, noisy: bool) -> tuple[str, str]:
+def next_steps(verdict: Verdict, noisy: bool, outgrown: bool = False) -> tuple[str, str]:
     """What to do about each of its findings."""
     accuracy, calibration = verdict
     if accuracy.headline == _DOUBTED:
         first = "Settle the warning about the data, and fit again."
+    elif outgrown:
+        first = (
+            "Fit again to all the runs, or update with --refit; the added ones need another model."
+        )
     elif accuracy.grade == "good":
         first = "Use it within the range of the runs (svecchia predict)."
         first += " Most of the error that is left looks like noise." * noisy

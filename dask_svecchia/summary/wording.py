@@ -257,5 +257,14 @@ def _estimation(facts: Facts) -> Iterator[Row]:
             "Chosen",
             f"{trial['description']}: error {_change(trial['rmse_ratio'])}, log score {score}",
         )
-    if refused := [trial["description"] for trial in facts["trials"] if not trial["accepted"]]:
-        yield "No gain from", ", ".join(refused)
+    if refused := [trial for trial in facts["trials"] if not trial["accepted"]]:
+        yield "No gain from", ", ".join(trial["description"] + _why(trial) for trial in refused)
+
+
+def _why(refused: Facts) -> str:
+    """Why a change lost though it lowered the held-out error, if it did."""
+    if (refused["rmse_ratio"] or 1) > 0.95:
+        return ""
+    if (refused["stated_ratio"] or 1) > 1:
+        return " (closer at the runs, but less sure between them)"
+    return " (closer at the runs, but too flexible to be trusted between them)"

@@ -7,7 +7,7 @@ import pytest
 
 from dask_svecchia import EmulatorWarning, ScaledVecchia, load, sobol_indices
 from dask_svecchia.errors import InputError
-from dask_svecchia.fit import driver
+from dask_svecchia.fit import driver, search
 from dask_svecchia.fit.learning import network, shards
 from dask_svecchia.model.terms.learned import Learned
 
@@ -128,7 +128,13 @@ def test_a_jump_is_found_even_if_the_process_warps_the_output(monkeypatch):
         warps.append(plain.process.model.parameters.output.warp)
         return learn(problem, plain, *others)
 
+    def warped_first(candidates):
+        return sorted(candidates, key=lambda c: (not c.model.parameters.output.warp, c.risk))
+
     monkeypatch.setattr(driver, "with_learned", watched)
+    monkeypatch.setattr(search, "select", lambda candidates: warped_first(candidates)[0])
+    monkeypatch.setattr(search, "ranked", warped_first)
+    monkeypatch.setattr(driver, "with_noise_law", lambda _, estimation, __: estimation)
     model = ScaledVecchia(n_jobs=1, random_state=100).fit(X, jump(X))
     assert warps[0] is not None
     facts, (mean, std) = model.summary().outputs["y"], model.predict(T, True)

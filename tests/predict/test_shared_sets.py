@@ -6,7 +6,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from dask_svecchia import ScaledVecchia, load
-from dask_svecchia.fit.judge import Losses, Trial
+from dask_svecchia.fit import all_runs
+from dask_svecchia.fit.selection import hear
 from dask_svecchia.model.solvers.shared import SharedSets
 from dask_svecchia.model.solvers.solver import Pool, Solver
 
@@ -17,11 +18,19 @@ def simulator(x):
     return np.exp(np.sin(4 * x[:, 0]) + abs(x[:, 1] - 0.5) * x[:, 2])
 
 
+def never_all_runs(old, new, name="", words="", toll=0.0):
+    return hear(old, new, name, words, np.inf if name else toll)
+
+
+def only_shared_sets(old, new, name="", words="", toll=0.0):
+    return hear(old, new, name, words, np.inf if name else -np.inf)
+
+
 @pytest.fixture(scope="module")
 def model():
     """All the runs at once would be kept for any gain, so here they are not let win."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Losses, "beat", lambda *_: False)
+        patch.setattr(all_runs, "hear", only_shared_sets)
         gp = ScaledVecchia(nu=1.5, nugget=0, warping="log", m_predict=40, effort="quick", n_jobs=1)
         return gp.fit(X, simulator(X))
 
@@ -65,8 +74,7 @@ def test_it_interpolates_and_covers(model):
 
 @pytest.mark.parametrize(("m", "shared"), [(8, False), (140, True)])
 def test_queries_keep_their_own_neighbours_only_where_those_are_better(monkeypatch, m, shared):
-    refused = Trial("all runs", "", False, None, None)
-    monkeypatch.setattr(Losses, "against", lambda *_, **__: refused)
+    monkeypatch.setattr(all_runs, "hear", never_all_runs)
     gp = ScaledVecchia(nu=1.5, nugget=0, warping="log", m_predict=m, effort="quick", n_jobs=1)
     process = gp.fit(X, simulator(X)).fits_[0].process
     own, about = (

@@ -15,11 +15,10 @@ from dask_svecchia.model.variance_correction import Correction, Fallback
 _NEW_POINTS, _LEAST_LEFT = 250, 0.4
 
 
-def corrected_under(
-    problem: Problem, without: Corrected, process: Process, learned: Learned
-) -> Corrected:
+def corrected_under(problem: Problem, without: Corrected, process: Process) -> Corrected:
     """`process` is under the trend, and `without` is the same with none."""
-    found = corrected(problem, without.estimation, process, 1 - learned.weight)
+    found = corrected(problem, without.estimation, process, 1 - _trend(process).weight)
+    learned = _trend(found.process)
     process, held, before = found.process, found.moments, without.process.model
     # A trend shrinks a drift with the rest, and leaves it in no shape that can be found.
     drifts = filter(None, [process.model.term(Drift), before.term(Drift)])
@@ -29,6 +28,12 @@ def corrected_under(
     fallback = Fallback(factor / learned.left, float(np.max(held.variance + held.nugget)))
     correction = replace(_for_all_members(found, learned), fallback=fallback)
     return replace(found, process=process.changed(terms=terms, correction=correction))
+
+
+def _trend(process: Process) -> Learned:
+    learned = process.model.term(Learned)
+    assert learned is not None
+    return learned
 
 
 def _for_all_members(found: Corrected, learned: Learned) -> Correction:

@@ -6,6 +6,7 @@ explain more than the search for it could by chance, which is less the more of i
 """
 
 import math
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,27 +20,38 @@ from dask_svecchia.model.terms.expansion import MOST_FACTORS, Expansion, Factors
 Term: TypeAlias = tuple[int, ...]  # its factors, in rising order
 
 _DEGREE, _JOINT_DEGREE = 16, 4  # of a polynomial alone, and of one that multiplies another term
+_BESIDE = 40  # one in so many runs is just beside a cut, on either side
+_CURVES = 4  # the most polynomials in a term
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
 _JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
-_ROUNDS, _LEAST_GAIN = 20, 0.02
+_ROUNDS, _RACE, _LEAST_GAIN = 20, 2, 0.02
+_UNEXPLAINED = 0.01
+_BEYOND = 3  # the runs' spacings by which the box of their design may be wider than their own
 _EXACT = 1e-24  # a share of a sum of squares that counts as none
 
 
 def grow(u: Floats, y: Floats, most: int) -> Expansion:
-    """One of at most `most` terms, for outputs `y` at inputs `u` in the unit box."""
-    search, stalls = _ForwardSelection(u, y), 0
-    for _ in range(_ROUNDS):
-        before = search.residual @ search.residual
-        if stalls == 2 or before <= _EXACT * len(y) * y.var():
-            break
-        room = min(most - len(search.terms), 12 + len(search.terms))
-        search.select(search.candidates(2 * room + 10), room)
-        search.move_steps()
-        stalls = stalls + 1 if search.residual @ search.residual > (1 - _LEAST_GAIN) * before else 0
+    """One of at most `most` terms, for outputs `y` at inputs `u` in the unit box.
+
+    One search starts from nothing. If it makes a poor start, another does from the best box.
+    """
+    margin = _BEYOND / max(len(y), 100)
+    begin = partial(_ForwardSelection, (u + margin) / (1 + 2 * margin), y, most)
+    (plain := begin()).advance(_RACE)
+    finalists = [plain]
+    if plain.residual.var() > _UNEXPLAINED * y.var():
+        (boxed := begin()).select(boxed.boxes(), 1)
+        boxed.move_steps()
+        boxed.advance(_RACE)
+        leader = min(plain, boxed, key=lambda each: each.loss)
+        finalists = [plain, boxed] if leader.has_steps else [leader]  # steps can lead either astray
+    for each in finalists:
+        each.advance(_ROUNDS - _RACE)
+    search = min(finalists, key=lambda each: each.loss)
     search.select([], 0)
     used = sorted({factor for term in search.terms for factor in term})
     terms = _padded([tuple(map(used.index, term)) for term in search.terms])
-    return Expansion(*search.factors.take(used), terms, search.beta)
+    return Expansion(*search.factors.take(used), terms, search.beta, margin)
 
 
 def _padded(terms: list[Term]) -> Integers:
@@ -50,7 +62,8 @@ def _padded(terms: list[Term]) -> Integers:
 class _ForwardSelection:
     """The terms so far, their coefficients, and every factor that has been proposed."""
 
-    def __init__(self, u: Floats, y: Floats) -> None:
+    def __init__(self, u: Floats, y: Floats, most: int) -> None:
+        self.most, self.stalls = most, 0
         self.u, self.y, self.order = u, y, np.argsort(u.T, axis=1, kind="stable")
         self.sorted = np.take_along_axis(u.T, self.order, 1)
         self.cuts = np.diff(self.sorted) > 0  # (inputs, n - 1) where a step can go
@@ -62,6 +75,28 @@ class _ForwardSelection:
         self.slight = _SLIGHT * len(y) * y.var()
         self.beta, self.residual = np.array([y.mean()]), y - y.mean()
 
+    @property
+    def loss(self) -> float:
+        """Twice the negative log-likelihood, with the costs of the terms."""
+        squares = max(self.residual @ self.residual, _EXACT * len(self.y) * self.y.var())
+        return len(self.y) * math.log(squares) + float(np.maximum(self._costs(self.terms), 0).sum())
+
+    @property
+    def has_steps(self) -> bool:
+        return bool(self._steps(self.terms))
+
+    def advance(self, rounds: int) -> None:
+        """Let terms in and out for up to so many rounds."""
+        for _ in range(rounds):
+            before = self.residual @ self.residual
+            if self.stalls == 2 or before <= _EXACT * len(self.y) * self.y.var():
+                break
+            room = min(self.most - len(self.terms), 12 + len(self.terms))
+            self.select(self.candidates(2 * room + 10), room)
+            self.move_steps()
+            stalled = self.residual @ self.residual > (1 - _LEAST_GAIN) * before
+            self.stalls = self.stalls + 1 if stalled else 0
+
     def candidates(self, count: int) -> list[Term]:
         """About `count` products that may be worth a place."""
         columns = self._columns(self.terms)
@@ -71,7 +106,7 @@ class _ForwardSelection:
         family = (
             part for t in ranked for part in (t, *(t[:k] + t[k + 1 :] for k in range(len(t))))
         )
-        parents = [term for term in dict.fromkeys([(), *family]) if len(term) < MOST_FACTORS]
+        parents = [term for term in dict.fromkeys([(), *family]) if self._has_room(term)]
         joint = np.flatnonzero((self.factors.degree <= _JOINT_DEGREE) & (self.factors.degree > 0))
         joint = np.append(joint, self._steps(self.terms)).astype(int)
         found = self._children([()], np.arange(len(self.factors.input)), count)
@@ -118,6 +153,9 @@ class _ForwardSelection:
                 self.terms = [term for term in self.terms if step not in term]
                 self.beta, self.residual = np.delete(self.beta, users), rest
 
+    def _has_room(self, term: Term) -> bool:
+        return len(term) < MOST_FACTORS and sum(self.factors.degree[f] > 0 for f in term) < _CURVES
+
     def _columns(self, terms: list[Term]) -> Floats:
         return products(self.values, _padded(terms))
 
@@ -152,22 +190,63 @@ class _ForwardSelection:
                 np.cumsum(each[self.order], axis=1)
                 for each in (column * self.residual, column**2, column != 0)
             )
-            below, share = sums[:, :-1], squares[:, :-1] / squares[:, -1:]
+            below, share = sums[:, :-1], squares[:, :-1] / (squares[:, -1:] + 1e-300)
             gains = (below - share * sums[:, -1:]) ** 2 / (share * (1 - share) + 1e-9)
             aside = np.minimum(counts, counts[:, -1:] - counts)[:, :-1]
-            gains *= self.cuts & (aside >= _FEWEST_ASIDE)
-            k, at = np.unravel_index(gains.argmax(), gains.shape)
-            if gains[k, at] > squares[0, -1] * max(chance, self.slight):
-                for ends in (self.sorted[k, [at, at + 1]], self.sorted[k, [at + 1, at]]):
-                    found.append((*parent, len(self.factors.input) + len(new)))
-                    new.append((k, 0, *ends))
-        if new:
-            columns: list[Any] = [np.array(column) for column in zip(*new, strict=True)]
+            for each in (gains / squares[0, -1], self._contrasts(sums, squares)):
+                each *= self.cuts & (aside >= _FEWEST_ASIDE)
+                k, at = np.unravel_index(each.argmax(), each.shape)
+                if each[k, at] > max(chance, self.slight):
+                    for ends in (self.sorted[k, [at, at + 1]], self.sorted[k, [at + 1, at]]):
+                        found.append((*parent, len(self.factors.input) + len(new)))
+                        new.append((k, 0, *ends))
+        self._add(new)
+        return found
+
+    def _contrasts(self, sums: Floats, squares: Floats) -> Floats:
+        """What each cut explains of the runs just beside it, from cumulative sums along each input.
+
+        Polynomials follow a jump everywhere else, so that it hardly shows in the whole.
+        """
+        reach = max(len(self.y) // _BESIDE, _FEWEST_ASIDE)
+
+        at = np.arange(len(self.y) - 1)
+        first, last = np.maximum(at - reach, 0), np.minimum(at + reach, len(at))
+
+        def sides(total: Floats) -> tuple[Floats, Floats]:
+            return total[:, :-1] - total[:, first], total[:, last] - total[:, :-1]
+
+        (below, above), (left, right) = sides(sums), sides(squares)
+        return (above * left - below * right) ** 2 / (left * right * (left + right) + 1e-30)
+
+    def boxes(self) -> list[Term]:
+        """The nodes of a small regression tree. No one step may show a box of many sides."""
+        from sklearn.tree import DecisionTreeRegressor
+
+        tree = DecisionTreeRegressor(
+            max_leaf_nodes=_STEP_PARENTS, min_samples_leaf=_FEWEST_ASIDE, random_state=0
+        )
+        tree = tree.fit(self.u, self.residual / (self.residual.std() or 1)).tree_
+        new: list[tuple[Any, ...]] = []
+        sides: dict[int, dict[tuple[int, int], int]] = {0: {}}  # a later cut replaces a wider one
+        for node in np.flatnonzero(tree.feature >= 0).tolist():
+            k = tree.feature[node]
+            at = np.clip(np.searchsorted(self.sorted[k], tree.threshold[node]), 1, len(self.y) - 1)
+            for way, child in ((1, tree.children_right[node]), (-1, tree.children_left[node])):
+                sides[child] = sides[node] | {(k, way): len(self.factors.input) + len(new)}
+                new.append((k, 0, *self.sorted[k, [at - 1, at]][::way]))
+        if any(start == end for *_, start, end in new):
+            return []
+        self._add(new)
+        return [tuple(sorted(box.values())) for box in sides.values() if len(box) < MOST_FACTORS]
+
+    def _add(self, steps: list[tuple[Any, ...]]) -> None:
+        if steps:
+            columns: list[Any] = [np.array(column) for column in zip(*steps, strict=True)]
             added = Factors(*columns)
             columns = [np.append(*pair) for pair in zip(self.factors, added, strict=True)]
             self.factors = Factors(*columns)
             self.values = np.vstack([self.values.T[:-1], added(self.u).T]).T
-        return found
 
     def _costs(self, terms: list[Term]) -> Floats:
         """The t² that each must pass: twice the logarithm of the odds against it, and a margin."""

@@ -29,9 +29,13 @@ class Learner(ABC):
 
     name: ClassVar[str]
     description: ClassVar[str]
-    rungs: ClassVar[tuple[float, ...]]  # the shares of a standard member's work that trials get
     ahead: ClassVar[float]  # as how many more rungs the whole training counts
     finest: ClassVar[float]  # the least error within its reach, as a share of the spread
+
+    @property
+    @abstractmethod
+    def rungs(self) -> Sequence[float]:
+        """The shares of a standard member's work that trials get."""
 
     @property
     @abstractmethod
@@ -47,29 +51,47 @@ class Learner(ABC):
 
 class Expansions(Learner):
     name, description = "expansion", "a learned trend of polynomials and steps"
-    rungs, ahead = (1 / 6, 1 / 2, 1.0), 0.0
-    finest = 0.0
+    ahead = finest = 0.0
+
+    @property
+    def rungs(self) -> Sequence[float]:
+        """Few runs cannot use the work of the higher ones."""
+        inputs = len(self.view.parameters.inputs.low)
+        return [*{_sizes(work, self.runs, inputs): work for work in (1 / 6, 1 / 2, 1.0)}.values()]
 
     @property
     def members(self) -> int:
         return self.folds
 
     def member(self, shards: Loaders, seed: Sequence[int], rung: float | None) -> Expansion:
-        (u, y), work = shards[0](), rung or math.sqrt(self.effort)
-        terms = round(240 * work + min(6 * work, 3) * u.shape[1])
-        rows = min(len(y), max(round(6000 * work), 4 * terms))
-        return grow(u[:rows], y[:rows], min(terms, rows // 2, 2000))
+        u, y = shards[0]()
+        rows, terms = _sizes(rung or math.sqrt(self.effort), *u.shape)
+        # Repeats share their quirks, so counted apart they would pass those for signal.
+        _, first, site = np.unique(u[:rows], axis=0, return_index=True, return_inverse=True)
+        means = np.bincount(site, y[:rows]) / np.bincount(site)
+        return grow(u[first], means, min(terms, len(first) // 2))
+
+
+def _sizes(work: float, runs: int, inputs: int) -> tuple[int, int]:
+    """How many of the runs an expansion uses, and the most terms that it may have."""
+    terms = round(240 * work + min(6 * work, 3) * inputs)
+    rows = min(runs, max(round(6000 * work), 4 * terms))
+    return rows, min(terms, rows // 2, 2000)
 
 
 class Networks(Learner):
     name, description = "network", "a learned trend of small neural networks"
-    rungs, ahead = (1 / 48, 1 / 12, 1 / 3), 1.3
+    ahead = 1.3
     finest = 1e-5  # they are trained in single precision
 
     # So many runs; then the units in a layer, and how many runs all the members' steps go through.
     _SIZES = (1e2, 1e3, 3e3, 1e4, 1e5, 1e6)
     _WIDTHS = (16, 24, 32, 48, 48, 48)
     _WORK = (1.5e6, 5e6, 8e6, 11e6, 15e6, 20e6)
+
+    @property
+    def rungs(self) -> Sequence[float]:
+        return 1 / 48, 1 / 12, 1 / 3
 
     @property
     def members(self) -> int:

@@ -1,6 +1,5 @@
 """Train a trend under a finished process, and judge it on runs that its members never saw."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,13 +8,14 @@ import numpy as np
 
 from dask_svecchia.fit import all_runs, starts
 from dask_svecchia.fit.error_bars import Corrected
-from dask_svecchia.fit.judge import CLEARLY, Tested, Trial, with_levels
 from dask_svecchia.fit.learning.error_bars import corrected_under
 from dask_svecchia.fit.learning.learners import DESCRIPTIONS, Learner
 from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
 from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.selection import Trial, hear
 from dask_svecchia.fit.starts import Start
+from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Learned, Withheld
@@ -23,12 +23,11 @@ from dask_svecchia.model.terms.network import Network
 from dask_svecchia.storage.scratch import Scratch
 
 _FEWEST_RUNS = 100
+_ROUGH = 0.1  # with half as many, it is tried where the process errs by this share of the spread
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
 _WHOLE = 0.9  # a weight above this is taken as 1
-_CLEARLY = 4.0  # standard errors, for the share of the runs on which the trend does better
-_LIKELY = 1.5  # and for its gain in log score
-_BETWEEN = 1.25  # between levels, the error is known only to about this factor
-_SLIGHT = 0.99  # of the error: a trend that leaves more must score clearly better
+_TOLL = 0.01  # since it makes predictions slower
+_WILD = -1.0  # that of the finished model, whose error bars are cautious
 _PROBES = 200
 
 
@@ -40,7 +39,11 @@ def with_learned(
     `refit` finishes the process from another start, for a trend that wants the output unwarped.
     """
     estimate, raw, base = plain.estimation.estimate, None, plain
-    if problem.extent.size < _FEWEST_RUNS or not estimate.parameters.inputs.scales.any():
+    rough = plain.rmse > _ROUGH * np.std(plain.held_out.y)
+    if (
+        problem.extent.size * (1 + rough) < _FEWEST_RUNS
+        or not estimate.parameters.inputs.scales.any()
+    ):
         return plain
     if estimate.parameters.output.warp and problem.settings.choose_warping:
         raw = starts.without_output_warp(problem, estimate.as_start())
@@ -56,9 +59,10 @@ def with_learned(
             return plain.having_tried(refusals)
         learned = _trained(problem, learner, shards, withheld)
     if raw and not learned.warped:
-        again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS}
+        base = refit(raw)
+        again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS, *(t.name for t in base.estimation.trials)}
         earlier = [trial for trial in plain.estimation.trials if trial.name not in again]
-        base = refit(raw).having_tried(earlier, first=True)
+        base = base.having_tried(earlier, first=True)
     others = [trial for trial in refusals if trial.name != learned.name]
     return _better(problem, plain, base, learned).having_tried(others)
 
@@ -100,27 +104,26 @@ def _member(learner: Learner, shards: list[Shard], seed: int, k: int) -> Network
 def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learned) -> Corrected:
     """`plain`, or `base` under the trend."""
     sites = problem.held_out(slice(None), plain.process.model.parameters)
-
-    def tested(process: Process) -> Tested:
-        return Tested(process, sites.y, *problem.leave_out(process, sites))
-
-    new, learned = _weighed(old := tested(base.process.unmeasured()), learned, tested)
+    names = learned.name, DESCRIPTIONS[learned.name]
+    tested = partial(Tested.on, problem, sites)
+    new = _weighed(old := tested(base.process.unmeasured()), learned, tested)
     old = old if base is plain else tested(plain.process.unmeasured())
-    trial = _verdict(problem, old, new, learned.name)
-    best = corrected_under(problem, base, new.process, learned) if trial.accepted else plain
+    trial, best = hear(old.evidence, new.evidence, *names, _TOLL), plain
+    if trial.accepted:  # far from the runs its error bars widen, which a warp can blow up
+        found = corrected_under(problem, base, new.process)
+        trial = replace(trial, accepted=hear(plain.evidence, found.evidence, toll=_WILD).accepted)
+        best = found if trial.accepted else plain
     return best.having_tried([trial])
 
 
-def _weighed(
-    old: Tested, learned: Learned, tested: Callable[[Process], Tested]
-) -> tuple[Tested, Learned]:
+def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested]) -> Tested:
     """The process under the trend, with its best weight and its share of the variance.
 
     A prediction is linear in the weight, so the two ends give the best one.
     """
     actual, learned = (
         old.process.model.parameters.output(old.y),
-        replace(learned, weight=1.0, left=1.0),
+        replace(learned, weight=1.0, left=1.0, nugget=0.0),
     )
     new, before = tested(old.process.under(learned)), old.moments.mean - actual
     if 0 < (weight := best_weight(before, new.moments.mean - actual)) < _WHOLE:
@@ -129,22 +132,4 @@ def _weighed(
     left = counts @ (new.moments.mean - actual) ** 2 / (counts @ before**2 + 1e-300)
     learned = replace(learned, left=float(np.clip(left, 1e-24, 1)))
     process, moments = new.process.changed(terms=(learned,)), new.moments.scaled(learned.left)
-    return replace(new, process=process, moments=moments), learned
-
-
-def _verdict(problem: Problem, old: Tested, new: Tested, name: str) -> Trial:
-    """In place of a likelihood, the second witness is a score that no one wild run can decide.
-
-    That is on how many runs the trend wins, or else the log score by itself.
-    """
-    gains, root = old.losses.scores - new.losses.scores, math.sqrt(len(old.y))
-    wins = np.mean(new.losses.squares < old.losses.squares) - 0.5
-    mostly = bool(wins > _CLEARLY * 0.5 / root or gains.mean() > _LIKELY * gains.std() / root)
-    trial = new.losses.against(old.losses, name, DESCRIPTIONS[name], likelier=mostly)
-    if (trial.rmse_ratio or 0) > _SLIGHT and gains.sum() < CLEARLY:  # not worth its cost to predict
-        return replace(trial, accepted=False)
-    if not (trial.accepted and problem.levels):
-        return trial
-    # A flexible trend is free to swing between the levels, where no run can show it.
-    ours, theirs = (with_levels(problem, t, problem.levels)[0].squares.mean() for t in (new, old))
-    return replace(trial, accepted=bool(ours < _BETWEEN**2 * theirs))
+    return replace(new, process=process, moments=moments)

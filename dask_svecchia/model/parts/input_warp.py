@@ -33,7 +33,7 @@ class InputWarp(Part):
         return None if (warp := parameters.inputs.warp) is None else {"bend": warp.bend}
 
     def applied(self, parameters: Parameters, values: Values | None) -> Parameters:
-        warp = Warp(values["bend"], np.zeros_like(values["bend"])) if values else None
+        warp = Warp.of_inputs(values["bend"]) if values else None
         return replace(parameters, inputs=replace(parameters.inputs, warp=warp))
 
     def distances_by(

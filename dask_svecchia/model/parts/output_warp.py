@@ -25,7 +25,7 @@ class OutputWarp(Part):
         "output_bend": Limits(*BEND_LIMITS, 1.0, 0.05),
         "output_power": Limits(*POWER_LIMITS, 1.0, 0.5),
     }
-    moves_output, pays_with = True, "inputs"
+    moves_output = True
 
     def obstacle(self, sample: Runs) -> str | None:
         if sample.noise is None:

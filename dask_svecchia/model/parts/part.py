@@ -37,7 +37,6 @@ class Part(ABC):
     label: str  # in a list
     limits: Mapping[str, Limits]  # of those of its arrays that Fisher scoring moves
     moves_output = False  # those arrays move the output, and not the distances between runs
-    pays_with: str | None = None  # a part that, if refused alone, is heard again with this one
 
     def obstacle(self, sample: Runs) -> str | None:
         """Why such runs rule the part out, and the remedy."""

@@ -10,7 +10,7 @@ from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.kernels.terms import add_terms, legendre, multiply_terms
 from dask_svecchia.model.codec import stored
 
-MOST_FACTORS = 4
+MOST_FACTORS = 8
 _ENTRIES = 2**16
 
 
@@ -60,8 +60,9 @@ class Expansion:
     degree: Integers
     start: Floats
     end: Floats
-    terms: Integers  # (terms, MOST_FACTORS), padded with -1
+    terms: Integers  # (terms, 4 or MOST_FACTORS), padded with -1
     coefficients: Floats
+    margin: float = 0.0  # the factors' interval reaches so far past each end of the box
 
     name = "expansion"
 
@@ -73,7 +74,7 @@ class Expansion:
         return Factors(self.input, self.degree, self.start, self.end)
 
     def __call__(self, u: Floats) -> Floats:
-        total = np.zeros(len(u))
+        total, u = np.zeros(len(u)), self._widened(u)
         for rows in self._blocks(u):
             add_terms(self.factors(u[rows]).T, self.terms, self.coefficients, total[rows])
         return total
@@ -83,6 +84,7 @@ class Expansion:
         total, steps = np.zeros(len(u)), np.flatnonzero(self.degree == 0)
         if not len(steps):
             return total
+        u = self._widened(u)
         for step, climb in zip(steps, self.factors.take(steps).climbs(u).T, strict=True):
             if len(rows := np.flatnonzero(abs(climb - 0.5) < 0.5)):
                 values, users = self.factors(u[rows]), (self.terms == step).any(axis=1)
@@ -93,16 +95,19 @@ class Expansion:
         return total
 
     def gradient(self, u: Floats) -> Floats:
-        gradient = np.zeros((u.shape[1] + 1, len(u)))
+        gradient, u = np.zeros((u.shape[1] + 1, len(u))), self._widened(u)
         for rows in self._blocks(u):
             values, slopes = self.factors(u[rows]), self.factors.slopes(u[rows])
             for k, own in enumerate(self.terms.T):
-                rest = np.where(np.arange(MOST_FACTORS) == k, -1, self.terms)
+                rest = np.where(np.arange(self.terms.shape[1]) == k, -1, self.terms)
                 others = products(values, rest) * self.coefficients
                 np.add.at(
                     gradient[:, rows], np.append(self.input, -1)[own], (others * slopes[:, own]).T
                 )
-        return np.ascontiguousarray(gradient[:-1].T)
+        return np.ascontiguousarray(gradient[:-1].T) / (1 + 2 * self.margin)
+
+    def _widened(self, u: Floats) -> Floats:
+        return (u + self.margin) / (1 + 2 * self.margin)
 
     def _blocks(self, u: Floats) -> list[slice]:
         return spans(len(u), max(1, _ENTRIES // len(self.terms)))

@@ -81,6 +81,7 @@ class Learned(Term):
     effects: Floats  # how much it changes when one input alone is drawn again
     weight: float = 1.0  # its share of the process's mean; the rest is the ordinary trend's
     left: float = 1.0  # the share of the process's variance that it leaves
+    nugget: float = 0.0  # see `added_nugget`; where it finds all the signal, it leaves only noise
 
     @property
     def name(self) -> str:
@@ -89,6 +90,10 @@ class Learned(Term):
     @property
     def variance_left(self) -> float:
         return self.left
+
+    @property
+    def added_nugget(self) -> float:
+        return self.nugget
 
     def at(self, frame: Frame, x: Floats, place: Floats) -> Effect:
         mean, steps, spread = self._moments(frame, x)

@@ -94,6 +94,11 @@ class Term:
         return 1.0
 
     @property
+    def added_nugget(self) -> float:
+        """What it adds to the nugget, as a share of the variance that is left."""
+        return 0.0
+
+    @property
     def variance_taken(self) -> float:
         """The share of each query's variance that its `shared_errors` stand in for."""
         return 0.0

@@ -1,0 +1,116 @@
+"""Estimate the candidates of a search from the same runs, and test them on the same others."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+from dask_svecchia.fit import climbs, starts
+from dask_svecchia.fit.diagonal import best_diagonal
+from dask_svecchia.fit.fisher_scoring import Estimate, maximise
+from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.selection import Candidate, Witnesses, flattery
+from dask_svecchia.fit.sketch import COARSE
+from dask_svecchia.fit.starts import Start
+from dask_svecchia.likelihood.free_parameters import Free
+from dask_svecchia.model.parts.part import Part
+from dask_svecchia.model.solvers.all_runs import AllRuns
+
+Found = Candidate[Estimate]
+
+_RUNS, _EACH = 2000, 200  # the second is for each input
+_BUDGET = 6  # evaluations for a part, on 5,000 runs; fewer runs can afford more
+_DENSE = 1000  # up to so many runs, one factor of them all is the cheaper test
+_CLOSER = -0.1  # the toll of a finalist's last steps: they stay unless they clearly do harm
+
+
+@dataclass(frozen=True, eq=False)
+class Race:
+    """Candidates are estimated from the first `size` runs of the sample, and tested on its last."""
+
+    problem: Problem
+    size: int
+    ignored: set[Part] = field(default_factory=set)  # those that the likelihood had no use for
+
+    @classmethod
+    def among(cls, problem: Problem, size: int) -> "Race":
+        """On some of `size` runs, since candidates gain far more from steps than from runs."""
+        few = max(_RUNS, _EACH * int(problem.extent.varies[:-1].sum()))
+        return cls(problem, few if size > 1.5 * few else size)
+
+    @property
+    def level(self) -> float:
+        """The gain in a step, in nats a run, at which a candidate has come far enough."""
+        return min(max(self.problem.settings.effort.least_gain / self.size, climbs.ROUGH), COARSE)
+
+    def started(self, fresh: Collection[str]) -> Estimate:
+        """From the plain start, with any of `starts.FRESH`."""
+        problem = self.problem
+        if problem.settings.choose_nu:
+            problem = problem.having(nu=math.inf if starts.SHORT in fresh else 2.5)
+        return climbs.plain(problem, self.size, fresh, self.level)[1]
+
+    def entered(self, found: Estimate, start: str = "", parent: Found | None = None) -> Found:
+        """One that has `started`, as a candidate."""
+        names = start, starts.FRESH.get(start, "")
+        if start == starts.SHORT and self.problem.settings.choose_nu:
+            names = _smoothness(math.inf)
+        return Candidate(found, self._evidence(found), *names, parent)
+
+    def with_part(self, base: Found, part: Part) -> Found | None:
+        """None if the part has nothing to move, or gains no more than it would by chance."""
+        old = base.model
+        start = starts.with_part(self.problem, old.as_start(), part)
+        added = len(start.free.names) - len(old.free.names)
+        if part.limits and not added:
+            return None
+        new = self._climbed(old, start, start.free, _BUDGET, part.description)
+        if new.likelihood.value - old.likelihood.value > added:
+            return Candidate(new, self._evidence(new), part.name, part.description, base)
+        self.ignored.add(part)
+        return None
+
+    def with_smoothness(self, base: Found, nu: float) -> Found:
+        """What is noise at one smoothness can be a weak input's effect at another."""
+        old, (name, words) = base.model, _smoothness(nu)
+        start = starts.with_smoothness(old.as_start(), nu)
+        start = start if old.free.parts else starts.loosened(start)
+        moving = Free({array: old.free[array] for array in climbs.SCALES})
+        new = self._climbed(old, start, moving, _BUDGET / 2, words)
+        return Candidate(new, self._evidence(new), name, words, base)
+
+    def finished(self, size: int, finalist: Found) -> Found:
+        """In its place, the same model after the rest of the steps, on all `size` runs."""
+        objective = self.problem.on_sample(self.size, finalist.model.parameters.active)
+        objective.reorder(finalist.model.parameters.inputs)
+        found = climbs.finished(self.problem, objective, finalist.model, size)
+        return replace(finalist, model=found, evidence=self._evidence(found, size), toll=_CLOSER)
+
+    def _climbed(
+        self, old: Estimate, start: Start, moving: Free, budget: float, words: str
+    ) -> Estimate:
+        new = maximise(
+            self.problem.on_sample(self.size, start.parameters.active),
+            start.parameters,
+            moving,
+            self.problem.settings.max_iter,
+            level=self.level,
+            budget=budget * (5000 / self.size) ** 0.25,
+            label=f"Trying {words}",
+        )
+        return new._replace(free=start.free).after(old.iterations)
+
+    def _evidence(self, found: Estimate, size: int | None = None) -> Witnesses:
+        """On a model that was estimated from `size` runs, if not from the race's."""
+        problem, drawn = self.problem, len(self.problem.sample.row)
+        count = min(problem.settings.effort.choice_runs, drawn)
+        sites = problem.held_out(slice(-count, None), found.parameters)
+        process = problem.process(found.parameters)
+        if problem.extent.size <= _DENSE and problem.settings.extended and not problem.grouped:
+            process = process.changed(solver=AllRuns())
+        seen = max((size or self.size) - drawn + count, 0) / count
+        flattered = flattery(len(found.free.names), found.likelihood.runs) ** seen
+        return best_diagonal(problem, process, sites).evidence._replace(flattery=flattered)
+
+
+def _smoothness(nu: float) -> tuple[str, str]:
+    return f"nu={nu}", "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"
