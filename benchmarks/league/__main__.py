@@ -4,7 +4,7 @@ PATTERNS choose cases by name, family or design, such as 'waves-*', traps or gri
 work folder already holds are not made again.
 
 An ENTRANT is tree, plain, a commit, settings for the working tree such as effort=quick,nu=2.5, or
-both, as in d49b676:effort=quick.
+both, as in d49b676:effort=quick. The rivals lightgbm, exact and network give only their error.
 """
 
 from pathlib import Path

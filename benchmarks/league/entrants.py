@@ -17,7 +17,9 @@ PACKAGE = "dask_svecchia"
 TREE = "tree"
 RELEASES = ("d49b676", "bfe6dfe")  # the latest first
 USUAL = (TREE, "plain", *RELEASES)
-_ALIASES = {"plain": "warping=None,nu=2.5"}
+RIVALS = ("lightgbm", "exact", "network")
+"""Other kinds of emulator. They use none of the package, so they are filed under a release."""
+_ALIASES = {"plain": "warping=None,nu=2.5"} | {r: f"{RELEASES[0]}:rival={r}" for r in RIVALS}
 
 
 class EntrantError(Exception):

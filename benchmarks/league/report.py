@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.league.entrants import RELEASES
+from benchmarks.league.entrants import RELEASES, RIVALS
 
 FLOOR = 1e-5
 """Errors under this share of the deviation count as equal."""
@@ -103,6 +103,13 @@ def by_group(fits: pd.DataFrame, judged: str, column: str) -> pd.DataFrame:
     return table
 
 
+def beside_rivals(fits: pd.DataFrame, judged: str, rivals: list[str]) -> pd.DataFrame:
+    """Each family's median error, on the cases that all have, and its ratio to the best rival's."""
+    errors = _by_case(fits, "error", "median")[[judged, *rivals]].dropna()
+    table = errors.groupby(fits.groupby("case")["family"].first()).median()
+    return table.assign(ratio=table[judged] / table[rivals].min(axis=1))
+
+
 def _spreads(fits: pd.DataFrame) -> pd.DataFrame:
     spreads = _by_case(fits, "error", "max") / _by_case(fits, "error", "min")
     return spreads.where(_by_case(fits, "error", "count") > 1)
@@ -173,6 +180,9 @@ def _real_sets(fits: pd.DataFrame, judged: str) -> pd.DataFrame:
 
 
 def _tables(fits: pd.DataFrame, judged: str, rows: int) -> Iterator[tuple[str, pd.DataFrame]]:
+    if rivals := [name for name in RIVALS if name in set(fits["entrant"]) - {judged}]:
+        yield "Beside the rivals", beside_rivals(fits, judged, rivals)
+        fits = fits[~fits["entrant"].isin(rivals)]
     own = fits[fits["entrant"] == judged]
     failed = fits[fits["failure"].notna()]
     yield "Fits that failed", failed.set_index("case")[["entrant", "seed", "failure"]]

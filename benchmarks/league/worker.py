@@ -70,6 +70,37 @@ def measure(data: Sequence[Any], settings: dict[str, Any], seed: int) -> dict[st
     }
 
 
+def measure_rival(data: Sequence[Any], name: str, seed: int) -> dict[str, Any]:
+    """The error of another kind of emulator, which sees standardised runs."""
+    X, y, T, new, mean = data
+    low, span, truth = X.min(axis=0), np.ptp(X, axis=0) + 1e-300, new if mean is None else mean
+    with warnings.catch_warnings(action="ignore"):
+        start = time.process_time()
+        model = _rival(name, *X.shape, seed).fit((X - low) / span, (y - y.mean()) / y.std())
+        seconds = time.process_time() - start
+        predicted = model.predict((T - low) / span) * y.std() + y.mean()
+    return {"error": _rms(predicted - truth) / truth.std(), "fit s": seconds}
+
+
+def _rival(name: str, runs: int, inputs: int, seed: int) -> Any:
+    if name == "lightgbm":
+        from lightgbm import LGBMRegressor
+
+        sizes = {"n_estimators": 500, "min_child_samples": 3, "min_data_in_bin": 1}
+        return LGBMRegressor(learning_rate=0.05, n_jobs=1, verbose=-1, random_state=seed, **sizes)
+    if name == "network":
+        from sklearn.neural_network import MLPRegressor
+
+        layers = {"hidden_layer_sizes": (32, 32), "activation": "tanh"}
+        return MLPRegressor(solver="lbfgs", max_iter=1000, random_state=seed, **layers)
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    shape = kernels.Matern(np.ones(inputs), (1e-2, 1e2), nu=2.5)
+    kernel = kernels.ConstantKernel(1, (1e-2, 1e4)) * shape + kernels.WhiteKernel(1e-4, (1e-10, 1))
+    restarts = 3 if runs <= 300 else 0  # the work grows as the cube of the runs
+    return GaussianProcessRegressor(kernel, n_restarts_optimizer=restarts, random_state=seed)
+
+
 def _scores(laws: Any, y: Any) -> list[Any]:
     return [laws.mean, laws.crps(y), *(_inside(laws, y, level) for level in (0.5, 0.95, 0.99))]
 
@@ -83,12 +114,14 @@ def _rms(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def answer(*request: Any) -> dict[str, Any]:
+def answer(data: Sequence[Any], settings: dict[str, Any], seed: int) -> dict[str, Any]:
     """The figures, or the failure. A fit that had to compile is timed again."""
     try:
+        if "rival" in settings:
+            return measure_rival(data, settings["rival"], seed)
         with event.install_recorder("numba:compile") as compiled:
-            figures = measure(*request)
-        return measure(*request) if compiled.buffer else figures
+            figures = measure(data, settings, seed)
+        return measure(data, settings, seed) if compiled.buffer else figures
     except Exception as error:
         return {"failure": f"{type(error).__name__}: {error}"}
 
