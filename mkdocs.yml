@@ -34,6 +34,7 @@ nav:
       - What does this message mean?: troubleshooting.md
   - The method:
       - How it works: method.md
+      - How error bars are set: error-bars.md
       - Performance and accuracy: performance.md
       - Architecture: architecture.md
   - Reference:

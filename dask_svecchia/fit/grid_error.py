@@ -32,8 +32,7 @@ class Between(NamedTuple):
 
     gaps: GridError
     ends: Floats  # (levels, 2) of each level, in the user's units
-    variance: float  # of the transformed output, for a query as likely in one gap as in another
-    square: float  # the same in the output's own units
+    square: float  # of the output, for a query as likely in one gap as in another
 
 
 def between_levels(process: Process, x: Floats, levels: Mapping[int, Floats]) -> list[Between]:
@@ -62,8 +61,8 @@ def _between(process: Process, x: Floats, k: int, ends: Floats, queries: int) ->
     places = parameters.inputs.warped(along(ends.ravel(), lines[:1]))[:, k].reshape(-1, 2)
     output = parameters.output
     stretch = np.mean(output.slope(output.inverse(read)) ** -2.0, axis=0)[1 :: len(_ACROSS)]
-    means = (_MEAN_SQUARE * float(np.mean(each)) for each in (squares, squares * stretch))
-    return Between(GridError(k, places, np.sqrt(squares)), ends, *means)
+    square = _MEAN_SQUARE * float(np.mean(squares * stretch))
+    return Between(GridError(k, places, np.sqrt(squares)), ends, square)
 
 
 class _Axis(NamedTuple):

@@ -157,7 +157,8 @@ class Problem:
 
     def _like(self, **changes: Any) -> "Problem":
         other = replace(self, **changes)
-        vars(other).update(grouped=self.grouped, levels=self.levels, piled=self.piled)
+        kept = "grouped", "levels", "piled", "probes"
+        vars(other).update({name: getattr(self, name) for name in kept})
         return other
 
     @cached_property
