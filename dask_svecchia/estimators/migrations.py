@@ -46,7 +46,8 @@ def _from_format_2(output: Output) -> None:
     _put_back(decode(parameters["parts"]), parameters["inputs"], parameters["output"])
     parameters["noise"] = parameters["noise_law"] or {"kind": "even_noise"}
     if link := output["link"]:
-        parameters["trend"] = {"kind": "linked_trend", "output": parameters["output"], **link}
+        link = {"output": parameters["output"], "cut": True, **link}
+        parameters["trend"] = {"kind": "linked_trend", **link}
     if learned := model["learned"]:
         learned["nugget"] = 0.0
         for member in learned["members"]:

@@ -37,9 +37,8 @@ def with_censoring(
     selection = problem.selection.narrowed(partial(_within, problem.selection.output, output))
     counts = scan(problem.cells.dataset, selection, True, problem.executor).counts
     extent = problem.extent._replace(counts=counts)
-    inner = finish(
-        replace(problem, selection=selection, extent=extent, sample=sample.take(~on_bound))
-    )
+    within = replace(problem, selection=selection, extent=extent, sample=sample.take(~on_bound))
+    inner = finish(within.having(trend=problem.settings.trend.uncut()))
 
     model, runs = inner.process.model, sample.take(on_bound)
     moments = inner.process.predict(runs.x)

@@ -145,7 +145,7 @@ def _as_new(fit: Fit) -> Fit:
     runs = Runs(process.selection.moved(held.x), held.y[:, None], held.row)
     blocks = map(process.model.merger.separate(runs).take, spans(len(held.y), process.block_rows))
     laws = process.marginals(Moments.join([process.leave_out(each)[0] for each in blocks]), False)
-    blind, pull = carried(process, trend.output, laws.location)
+    blind, pull = carried(trend.theirs, trend.output, laws.location)
     added = gain**2 * np.maximum((pull * laws.scale) ** 2 - variance, 0)
     held = held._replace(
         location=held.location + gain * (blind - term), scale=np.sqrt(held.scale**2 + added)

@@ -115,7 +115,8 @@ class Mixture(Process):
             moments, correction = process.predict(points), process.model.correction
             own, pull = moments.mean, np.ones(len(rows))
             if process is not self.levels[-1]:
-                own, pull = carried(process, self.model.parameters.output, own)
+                theirs = process.model.parameters.output
+                own, pull = carried(theirs, self.model.parameters.output, own)
             total[rows] += weight
             before = own - mean[rows]
             mean[rows] += before * (weight / total[rows])

@@ -1,5 +1,6 @@
 """The emulator of the next cheaper fidelity, as a term of the trend of a better one."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -14,9 +15,8 @@ from dask_svecchia.model.terms.trend import Trend
 from dask_svecchia.model.transforms import InputMap, OutputMap
 
 
-def carried(process: Process, output: OutputMap, location: Floats) -> tuple[Floats, Floats]:
-    """Values of a cheaper `process` under a better one's transform, and the derivative by them."""
-    theirs = process.model.parameters.output
+def carried(theirs: OutputMap, output: OutputMap, location: Floats) -> tuple[Floats, Floats]:
+    """Values under one transform as they are under another, and the derivative by them."""
     median = theirs.inverse(location)
     return output(median), output.slope(median) / theirs.slope(median)
 
@@ -30,6 +30,7 @@ class LinkedTrend(Trend):
     output: OutputMap  # the better one's
     gain: float = 1.0  # the multiple
     free: bool = False  # the gain is only a first guess, and the last coefficient holds
+    cut: bool = True  # the cheaper fidelity stops at the output's bounds
     known: tuple[Any, Floats] | None = field(default=None, repr=False)
 
     @property
@@ -40,10 +41,16 @@ class LinkedTrend(Trend):
     def is_exact(self) -> bool:
         return False
 
+    @property
+    def theirs(self) -> OutputMap:
+        """The way back from the cheaper fidelity's process."""
+        output = self.process.model.parameters.output
+        return output if self.cut else replace(output, floor=-math.inf, ceiling=math.inf)
+
     def __call__(self, x: Floats) -> Floats:
         """The (2, n) term and its variance."""
         location, scale = self._laws(x)
-        term, pull = carried(self.process, self.output, location)
+        term, pull = carried(self.theirs, self.output, location)
         return np.array([term, (pull * scale) ** 2])
 
     def gain_in(self, beta: Floats) -> float:
@@ -63,6 +70,9 @@ class LinkedTrend(Trend):
     def under(self, output: OutputMap) -> Self:
         return replace(self, output=output)
 
+    def uncut(self) -> Self:
+        return replace(self, cut=False)
+
     def following(self, change: Callable[[Process], Process]) -> Self:
         return replace(self, process=change(self.process), known=None)
 
@@ -72,12 +82,13 @@ class LinkedTrend(Trend):
 
     def gradient(self, frame: Frame, x: Floats) -> Floats:
         below, ((process, pull),) = self.process.selection.moved(x), self.inherited(frame)
-        slopes = pull(process.means(below))[:, None] * process.location_gradient(below)
-        return super().gradient(frame, x) + slopes
+        location = process.means(below)
+        follows = pull(location) * ~self.theirs.on_bound(self.theirs.inverse(location))
+        return super().gradient(frame, x) + follows[:, None] * process.location_gradient(below)
 
     def inherited(self, frame: Frame) -> Sequence[Inherited]:
         gain = self.gain_in(frame.net)
-        return [Inherited(self.process, lambda t: gain * carried(self.process, self.output, t)[1])]
+        return [Inherited(self.process, lambda t: gain * carried(self.theirs, self.output, t)[1])]
 
     def relevance(self, others: Floats) -> Floats:
         """The cheaper fidelity's, since this one's process is only a correction."""

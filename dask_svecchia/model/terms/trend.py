@@ -60,6 +60,10 @@ class Trend(Term):
         """For a process that has this transform."""
         return self
 
+    def uncut(self) -> Self:
+        """For a process that goes on smoothly past the output's bounds."""
+        return self
+
     def following(self, change: Callable[[Any], Any]) -> Self:
         """With any process that it rests on changed for an equal one."""
         return self
