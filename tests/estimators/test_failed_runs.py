@@ -67,7 +67,7 @@ def test_a_fine_pattern_is_stored_too_and_damage_is_noticed(tmp_path):
     chances = sv.load(path).predict_failure(x)
     np.testing.assert_array_equal(chances, fitted.predict_failure(x))
     assert np.mean((chances < 0.5) == ended) > 0.9
-    next(f for f in (path / "failures" / "c").rglob("*") if f.is_file()).unlink()
+    next(f for f in (path / "classifier" / "c").rglob("*") if f.is_file()).unlink()
     with pytest.raises(StoreError):
         sv.load(path)
 

@@ -28,11 +28,12 @@ class Censored(Observation):
     nuggets: Floats
 
     @classmethod
-    def of(cls, runs: Runs, laws: Marginals, variance: Floats) -> "Censored":
+    def of(cls, runs: Runs, laws: Marginals, variance: Floats, cautious: Mask) -> "Censored":
         """From the `laws` that the runs within the bounds give, under this prior `variance`.
 
         Each stand-in is the noisy value that would move its law's mean and variance just as
-        cutting it off at the bound does: one pass of expectation propagation.
+        cutting it off at the bound does: one pass of expectation propagation. A `cautious` law is
+        wide only to be safe, so its run stands in only if the mean falls short of the bound.
         """
         rows, y = runs.row, runs.y[:, 0]
         outward = np.where(y <= laws.output.floor, -1.0, 1.0)
@@ -42,7 +43,7 @@ class Censored(Observation):
         shrink = np.minimum(shift * (shift + z), 1 - 1e-9)
         values = laws.output(y) + outward * laws.scale * (z + shift / shrink)
         nuggets = laws.scale**2 * (1 / shrink - 1) / variance
-        kept = np.flatnonzero(past < _EXPECTED)
+        kept = np.flatnonzero(past < np.where(cautious, 0, _EXPECTED))
         kept = kept[np.argsort(rows[kept])]
         return cls(runs.noise is not None, rows[kept], values[kept], nuggets[kept])
 
