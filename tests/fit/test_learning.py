@@ -182,6 +182,7 @@ def test_repeats_and_groups_are_withheld_together(grouped):
     groups = np.arange(750) // 3 if grouped else None
     model = ScaledVecchia(**FAST).fit(X, waves(X) + quirks, groups=groups)
     assert trend(model)
+    assert np.std(model.predict(T) - waves(T)) < 0.1  # the process alone errs by 0.17
     assert coverage(model, T, waves(T) + 0.02 * generator.standard_normal(len(T))) > 0.88
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.fit.learning.expansion import grow
@@ -16,6 +17,8 @@ from dask_svecchia.model.terms.learned import Features
 from dask_svecchia.model.terms.network import Network
 
 Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
+
+_NEAR = 0.01  # of the spacing that an even design would have
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +69,20 @@ class Expansions(Learner):
     def member(self, shards: Loaders, seed: Sequence[int], rung: float | None) -> Expansion:
         u, y = shards[0]()
         rows, terms = _sizes(rung or math.sqrt(self.effort), *u.shape)
-        # Repeats share their quirks, so counted apart they would pass those for signal.
-        _, first, site = np.unique(u[:rows], axis=0, return_index=True, return_inverse=True)
-        means = np.bincount(site, y[:rows]) / np.bincount(site)
-        return grow(u[first], means, min(terms, len(first) // 2))
+        u, y = _distinct(u[:rows], y[:rows])
+        return grow(u, y, min(terms, len(y) // 2))
+
+
+def _distinct(u: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The mean of each site's runs, at the first of any sites that nearly coincide.
+
+    Such runs share their quirks, so counted apart they would pass those for signal.
+    """
+    sites, first, site = np.unique(u, axis=0, return_index=True, return_inverse=True)
+    spacing = len(sites) ** (-1 / max(np.count_nonzero(np.ptp(u, axis=0)), 1))
+    pairs = scipy.spatial.KDTree(sites).query_pairs(_NEAR * spacing, np.inf, output_type="ndarray")
+    kept = ~np.isin(first, first[pairs].max(axis=1))
+    return sites[kept], (np.bincount(site, y) / np.bincount(site))[kept]
 
 
 def _sizes(work: float, runs: int, inputs: int) -> tuple[int, int]:
