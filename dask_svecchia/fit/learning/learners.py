@@ -79,7 +79,7 @@ def _distinct(u: Floats, y: Floats) -> tuple[Floats, Floats]:
     Such runs share their quirks, so counted apart they would pass those for signal.
     """
     sites, first, site = np.unique(u, axis=0, return_index=True, return_inverse=True)
-    spacing = len(sites) ** (-1 / max(np.count_nonzero(np.ptp(u, axis=0)), 1))
+    spacing = len(sites) ** (-1 / max(int(np.count_nonzero(np.ptp(u, axis=0))), 1))
     pairs = scipy.spatial.KDTree(sites).query_pairs(_NEAR * spacing, np.inf, output_type="ndarray")
     kept = ~np.isin(first, first[pairs].max(axis=1))
     return sites[kept], (np.bincount(site, y) / np.bincount(site))[kept]
