@@ -6,6 +6,7 @@ explain more than the search for it could by chance, which is less the more of i
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -25,7 +26,7 @@ _CURVES = 4  # the most polynomials in a term
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
 _JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
 _ROUNDS, _RACE, _LEAST_GAIN = 20, 2, 0.02
-_UNEXPLAINED = 0.01
+_UNEXPLAINED, _ASTRAY = 0.01, 10
 _BEYOND = 3  # the runs' spacings by which the box of their design may be wider than their own
 _EXACT = 1e-24  # a share of a sum of squares that counts as none
 
@@ -52,6 +53,19 @@ def grow(u: Floats, y: Floats, most: int) -> Expansion:
     used = sorted({factor for term in search.terms for factor in term})
     terms = _padded([tuple(map(used.index, term)) for term in search.terms])
     return Expansion(*search.factors.take(used), terms, search.beta, margin)
+
+
+def rescued(members: Sequence[Expansion], runs: Sequence[tuple[Floats, Floats]]) -> list[Expansion]:
+    """A search that went astray takes the terms of the closest, if they fit its `runs` far better.
+
+    Steps are not shared, since their places would give away the runs that a member must not see.
+    """
+    errors = [np.std(member(u) - y) for member, (u, y) in zip(members, runs, strict=True)]
+    closest, found = members[np.argmin(errors)], [*members]
+    for k, (u, y) in enumerate(() if closest.facts()["jumps"] else runs):
+        if _ASTRAY * np.std((other := closest.refitted(u, y))(u) - y) < errors[k]:
+            found[k] = other
+    return found
 
 
 def _padded(terms: list[Term]) -> Integers:

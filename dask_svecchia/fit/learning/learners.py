@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy  # which loads a submodule when it is first used
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.fit.learning.expansion import grow
+from dask_svecchia.fit.learning.expansion import grow, rescued
 from dask_svecchia.fit.learning.network import Recipe, train
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Features
@@ -51,6 +51,10 @@ class Learner(ABC):
     ) -> Network | Expansion:
         """One with a `rung`'s share of the work, or else with all of it."""
 
+    def together(self, members: Sequence[Any], shards: Sequence[Loaders]) -> Sequence[Any]:
+        """The trained members, each with its `shards`, once they have learned from one another."""
+        return members
+
 
 class Expansions(Learner):
     name, description = "expansion", "a learned trend of polynomials and steps"
@@ -71,6 +75,9 @@ class Expansions(Learner):
         rows, terms = _sizes(rung or math.sqrt(self.effort), *u.shape)
         u, y = _distinct(u[:rows], y[:rows])
         return grow(u, y, min(terms, len(y) // 2))
+
+    def together(self, members: Sequence[Any], shards: Sequence[Loaders]) -> Sequence[Any]:
+        return rescued(members, [each[0]() for each in shards]) if members[1:] else members
 
 
 def _distinct(u: Floats, y: Floats) -> tuple[Floats, Floats]:

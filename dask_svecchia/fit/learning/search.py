@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from dask_svecchia.arrays import Floats
 from dask_svecchia.fit import all_runs, starts
+from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.learning.error_bars import corrected_under
-from dask_svecchia.fit.learning.learners import DESCRIPTIONS, Learner
+from dask_svecchia.fit.learning.learners import DESCRIPTIONS, Learner, Loaders
 from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
 from dask_svecchia.fit.problem import Problem
@@ -17,6 +19,7 @@ from dask_svecchia.fit.selection import Trial, hear
 from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
@@ -87,6 +90,8 @@ def _trained(
 ) -> Learned:
     member, view = partial(_member, learner, shards, problem.settings.seed), learner.view
     members = problem.executor.map(member, range(learner.members), "Learning a trend")
+    loaders = [_loaders(learner, shards, k) for k in range(learner.members)]
+    members = [*learner.together(members, loaders)]
     u = view(problem.sample.x[:_PROBES])
     usual, others = members[0](u), np.roll(u, 1, axis=0)
     changes = (members[0](np.where(k, others, u)) - usual for k in np.eye(u.shape[1], dtype=bool))
@@ -95,10 +100,13 @@ def _trained(
 
 
 def _member(learner: Learner, shards: list[Shard], seed: int, k: int) -> Network | Expansion:
+    return learner.member(_loaders(learner, shards, k), (seed, k), None)
+
+
+def _loaders(learner: Learner, shards: list[Shard], k: int) -> Loaders:
     first = k * len(shards) // learner.members
     turns = shards[first:] + shards[:first]
-    loaders = [partial(shard.seen_by, learner.view, k % learner.folds) for shard in turns]
-    return learner.member(loaders, (seed, k), None)
+    return [partial(shard.seen_by, learner.view, k % learner.folds) for shard in turns]
 
 
 def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learned) -> Corrected:
@@ -106,7 +114,7 @@ def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learne
     sites = problem.held_out(slice(None), plain.process.model.parameters)
     names = learned.name, DESCRIPTIONS[learned.name]
     tested = partial(Tested.on, problem, sites)
-    new = _weighed(old := tested(base.process.unmeasured()), learned, tested)
+    new = _weighed(old := tested(base.process.unmeasured()), learned, sites)
     old = old if base is plain else tested(plain.process.unmeasured())
     trial, best = hear(old.evidence, new.evidence, *names, _TOLL), plain
     if trial.accepted:  # far from the runs its error bars widen, which a warp can blow up
@@ -116,20 +124,25 @@ def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learne
     return best.having_tried([trial])
 
 
-def _weighed(old: Tested, learned: Learned, tested: Callable[[Process], Tested]) -> Tested:
-    """The process under the trend, with its best weight and its share of the variance.
+def _weighed(old: Tested, learned: Learned, sites: Sites) -> Tested:
+    """The process under the trend, with its weight, its share of the variance and its nugget.
 
-    A prediction is linear in the weight, so the two ends give the best one.
+    A prediction is linear in the weight, so the two ends give the best one. But the whole trend
+    may leave only noise, which the process can then smooth over.
     """
-    actual, learned = (
-        old.process.model.parameters.output(old.y),
-        replace(learned, weight=1.0, left=1.0, nugget=0.0),
-    )
-    new, before = tested(old.process.under(learned)), old.moments.mean - actual
-    if 0 < (weight := best_weight(before, new.moments.mean - actual)) < _WHOLE:
-        new = tested(old.process.under(learned := replace(learned, weight=weight)))
-    counts = (new.moments.doubt == 0) / (old.moments.variance + old.moments.nugget)
-    left = counts @ (new.moments.mean - actual) ** 2 / (counts @ before**2 + 1e-300)
-    learned = replace(learned, left=float(np.clip(left, 1e-24, 1)))
-    process, moments = new.process.changed(terms=(learned,)), new.moments.scaled(learned.left)
-    return replace(new, process=process, moments=moments)
+    problem, actual = old.problem, old.process.model.parameters.output(old.y)
+    before, count = old.moments.mean - actual, 1 / (old.moments.variance + old.moments.nugget)
+
+    def under(weight: float) -> tuple[Tested, Floats]:
+        term = replace(learned, weight=weight, left=1.0, nugget=0.0)
+        moments = problem.leave_out(old.process.under(term), sites)[0]
+        counts, errors = (moments.doubt == 0) * count, moments.mean - actual
+        left = np.clip(counts @ errors**2 / (counts @ before**2 + 1e-300), 1e-24, 1)
+        process = old.process.under(replace(term, left=float(left)))
+        return best_diagonal(problem, process, sites), errors
+
+    whole, errors = under(1.0)
+    if not 0 < (weight := best_weight(before, errors)) < _WHOLE:
+        return whole
+    part = under(weight)[0]
+    return part if hear(whole.evidence, part.evidence).accepted else whole

@@ -1,6 +1,6 @@
 """A sum of simple terms, each a product of polynomials or steps in a few inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +105,11 @@ class Expansion:
                     gradient[:, rows], np.append(self.input, -1)[own], (others * slopes[:, own]).T
                 )
         return np.ascontiguousarray(gradient[:-1].T) / (1 + 2 * self.margin)
+
+    def refitted(self, u: Floats, y: Floats) -> "Expansion":
+        """The same terms, with the coefficients that suit these runs best."""
+        columns = products(self.factors(self._widened(u)), self.terms)
+        return replace(self, coefficients=np.linalg.lstsq(columns, y)[0])
 
     def _widened(self, u: Floats) -> Floats:
         return (u + self.margin) / (1 + 2 * self.margin)
