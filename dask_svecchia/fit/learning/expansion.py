@@ -61,7 +61,7 @@ def rescued(members: Sequence[Expansion], runs: Sequence[tuple[Floats, Floats]])
     Steps are not shared, since their places would give away the runs that a member must not see.
     """
     errors = [np.std(member(u) - y) for member, (u, y) in zip(members, runs, strict=True)]
-    closest, found = members[np.argmin(errors)], [*members]
+    closest, found = members[int(np.argmin(errors))], [*members]
     for k, (u, y) in enumerate(() if closest.facts()["jumps"] else runs):
         if _ASTRAY * np.std((other := closest.refitted(u, y))(u) - y) < errors[k]:
             found[k] = other

@@ -109,7 +109,7 @@ class Expansion:
     def refitted(self, u: Floats, y: Floats) -> "Expansion":
         """The same terms, with the coefficients that suit these runs best."""
         columns = products(self.factors(self._widened(u)), self.terms)
-        return replace(self, coefficients=np.linalg.lstsq(columns, y)[0])
+        return replace(self, coefficients=np.linalg.lstsq(columns, y)[0].astype(float))
 
     def _widened(self, u: Floats) -> Floats:
         return (u + self.margin) / (1 + 2 * self.margin)
