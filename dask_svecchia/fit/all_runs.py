@@ -24,7 +24,6 @@ TRIALS = {"all runs": ALL_RUNS, "exact": "the exact likelihood"}
 _PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
 _SLIGHT = 0.1  # the risk that own neighbours must save, since they take ten times the work
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
-_RUNS_EACH = 6  # with fewer runs for each parameter, it would fit them too closely to be judged
 _LEVEL = 0.005
 _ROUNDING = 1e-4  # in the inverse covariance; with more, unlike processors climb different ways
 _PROBES, _SKEW = 256, 0.05  # a mean so many deviations off adds 0.25% to its squared error
@@ -55,7 +54,7 @@ def with_all_runs(
         process, best = (whole, new) if trial.accepted else (process, best)
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
     budget = settings.effort.budgets * min(_WORK / sites**3, _EVALUATIONS[1])
-    usable &= 0 < _RUNS_EACH * len(found.free.names) <= sites <= estimation.size
+    usable &= 0 < len(found.free.names) <= sites <= estimation.size
     if usable and budget >= _EVALUATIONS[0] and _resolved(process):
         exact = _polished(problem, estimation, budget)
         other = problem.bounded_process(exact.parameters).changed(solver=process.model.solver)
@@ -85,7 +84,7 @@ def sharpened(process: Process) -> Process:
 
 def _resolved(process: Process) -> bool:
     """Whether the slopes of the exact likelihood stand clear of rounding."""
-    factor = AllRuns.dense(process.changed(nugget_share=1.0, jitter=0.0).conditioning).factor
+    factor = AllRuns.dense(process.changed(jitter=0.0).conditioning).factor
     return bool(factor.jitter * factor.precisions.max() < _ROUNDING)
 
 

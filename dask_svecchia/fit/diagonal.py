@@ -14,8 +14,6 @@ from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.variance_correction import Moments
 
-FAINT_NOISE = 1e-6  # as a share of the output's variance
-_RELIEF = 0.01
 _OVERCONFIDENT = 100.0  # a mean squared standardised error
 _DAMPING = 1e-12
 _SMOOTHING = (0.3, 3, 30)  # as multiples of the held-out runs' mean squared error
@@ -39,21 +37,15 @@ def _walks(
 ) -> Iterator[Iterable[Process]]:
     """Another nugget, or more jitter, in steps to be taken while they help.
 
-    A faint estimated nugget is often detail that the few neighbours of estimation could not
-    resolve, and the many of prediction can; models that may have transforms try a hundredth of it.
-    Errors ten times those predicted mean the opposite, that blocks resolve detail which the model
-    does not describe, and a jitter far above rounding then damps the weights. Far larger ones
-    smooth over what should not be followed: the noise that is all that a learned trend leaves, or
-    each group's own quirks.
+    Errors ten times those predicted mean that blocks resolve detail which the model does not
+    describe, and a jitter far above rounding then damps the weights. Far larger ones smooth over
+    what should not be followed: the noise that is all that a learned trend leaves, or each group's
+    own quirks.
     """
     settings, model, parameters = problem.settings, process.model, process.model.parameters
-    errors, noise = moments.mean - parameters.output(y), parameters.nugget * parameters.variance
+    errors = moments.mean - parameters.output(y)
     surprise = np.mean(errors**2 / model.correction.variance(moments))
-    relievable = settings.parts and settings.nugget is None and not problem.known_noise
-    dampable = settings.ranges is None and parameters.nugget < _DAMPING
-    if relievable and 1e-3 * np.median(moments.variance) < noise < FAINT_NOISE:
-        yield [process.changed(nugget_share=_RELIEF)]
-    elif dampable and surprise > _OVERCONFIDENT:
+    if settings.ranges is None and parameters.nugget < _DAMPING and surprise > _OVERCONFIDENT:
         yield [process.changed(jitter=_DAMPING)]
     if settings.nugget is not None:
         return

@@ -23,10 +23,10 @@ from dask_svecchia.storage.scratch import Scratch
 
 NAME, WORDS = "noise", VARYING_NOISE
 
-_FEWEST_RUNS, _PROBES, _TESTED = 40, 200, 2000
+_PROBES, _TESTED = 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _BUDGET = 6
-_CHANCE, _EXCUSED = 5.0, 0.1  # the first is in nats
+_CHANCE = 5.0  # nats
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -39,7 +39,7 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
     settings, every = problem.settings, problem
     usable = "nugget" in found.free and VARYING_NOISE not in obstacles(problem)
     loud = found.parameters.nugget * found.parameters.variance >= settings.effort.even_noise
-    if not (usable and loud and problem.extent.size >= _FEWEST_RUNS):
+    if not (usable and loud):
         return estimation
     if not _noisy(problem := problem.thinned, found.parameters):
         return estimation
@@ -74,7 +74,7 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
 
 def _heard(old: Witnesses, new: Witnesses, runs: int) -> Trial:
     """A law is for the error bars, so a better log score than chance gives excuses some risk."""
-    gain = min(old.score - new.score - _CHANCE / runs, _EXCUSED)
+    gain = old.score - new.score - _CHANCE / runs
     return hear(old, new, NAME, WORDS, toll=-gain)
 
 

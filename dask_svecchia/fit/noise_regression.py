@@ -18,7 +18,6 @@ _ORDERS = range(1, 4), range(4, 17)  # the broad and the fine terms of one input
 _PAIR_ORDERS, _MOST_INPUTS, _MOST_PAIRED = range(1, 6), 10, 4
 _STEPS, _STRIDE, _WILDEST = 30, 1.5, 30.0
 _SUPPORT = 6.0  # the squared standard errors by which a group must differ from 0
-_LEAST_RATIO = 1.5  # between the greatest and the least variance
 
 
 class Residuals(NamedTuple):
@@ -64,7 +63,7 @@ def regress(evidence: Residuals, varies: Mask) -> tuple[NoiseLaw, float] | None:
     (level, *coefficients), terms = _fit(evidence, found, level).coefficients, np.vstack(found)
     logs = waves(evidence.place, terms) @ coefficients
     law = NoiseLaw(terms, np.array(coefficients), logs.min(), logs.max())
-    return (law, math.exp(level)) if np.ptp(logs) > math.log(_LEAST_RATIO) else None
+    return law, math.exp(level)
 
 
 def _supported(fit: _GroupFit) -> list[Integers]:

@@ -59,10 +59,6 @@ def notes(problem: Problem, found: Corrected, repeats: int) -> list[str]:
         notes.append(f"{jittered:,} nearly singular blocks needed more than the least jitter.")
     if jitter := model.jitter:
         notes.append(f"Predictions add a jitter of {jitter:g}, which lowered the held-out error.")
-    if (share := model.nugget_share) < 1:
-        notes.append(
-            f"Predictions use {share:.0%} of the nugget, which lowered the held-out error."
-        )
     return notes
 
 

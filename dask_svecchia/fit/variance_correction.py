@@ -38,8 +38,8 @@ def fit_correction(
 ) -> Correction:
     """The correction with the best log score on held-out runs.
 
-    A local factor, with or without curves, must beat the simpler ones on runs that it was not
-    fitted to, and that share none of their `groups`.
+    A local factor must beat a global one on runs that it was not fitted to, and that share none of
+    their `groups`.
     """
     squares = (actual - moments.mean) ** 2
     if kind is None or len(squares) < 2 or not squares.any():
@@ -49,7 +49,7 @@ def fit_correction(
         return _fit_global(moments, squares)
     if units.max() + 1 < _LEAST_RUNS:
         return Correction(max(_fit_global(moments, squares).factor, 1.0))
-    ways = _fit_global, fit_local, _fit_curves
+    ways = _fit_global, _fit_curves
     losses, odd = np.zeros(len(ways)), units % 2 == 1
     for half in (odd, ~odd):
         known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])

@@ -44,7 +44,7 @@ class Model:
     terms: tuple[Term, ...] = ()
     scaled: bool = True  # neighbours are nearest in the scaled inputs, not in the unit box
     jitter: float = 0.0  # added to the blocks of predictions; see `fit.diagonal`
-    nugget_share: float = 1.0  # how much of the nugget they use
+    nugget_share: float = 1.0  # how much of the nugget they use; less in some stored models
     correction: Correction = field(default_factory=Correction)
     sharp: bool = False  # all over the box, errors are too small to feel the output's warp
 

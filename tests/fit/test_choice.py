@@ -93,20 +93,12 @@ def test_the_global_factor_is_the_mean_squared_standardised_error():
 def test_the_diagonal_of_predictions_changes_only_for_the_better():
     X, T = borehole.design(20_000), borehole.uniform(1500, 1)
     paper = {"nu": 3.5, "nugget": 0, "warping": None, "calibration": "global"}
-    for settings, untuned in (
-        (paper, {"jitter": 0.0}),
-        (
-            {"nu": 3.5, "warping": "inputs+log", "max_iter": 10, "effort": "quick"},
-            {"nugget_share": 1.0},
-        ),
-    ):
-        gp = ScaledVecchia(n_fit=2000, **settings).fit(X, borehole(X))
-        process = gp.fits_[0].process.changed(**untuned)
-        before = process.marginals(process.predict(T)).mean
-        assert "lowered the held-out error" in " ".join(gp.fits_[0].record.notes)
-        assert rmse(gp.predict(T), borehole(T)) < rmse(before, borehole(T))
-        if settings is paper:
-            np.testing.assert_allclose(gp.predict(X[:20]), borehole(X[:20]), rtol=1e-12)
+    gp = ScaledVecchia(n_fit=2000, **paper).fit(X, borehole(X))
+    process = gp.fits_[0].process.changed(jitter=0.0)
+    before = process.marginals(process.predict(T)).mean
+    assert "lowered the held-out error" in " ".join(gp.fits_[0].record.notes)
+    assert rmse(gp.predict(T), borehole(T)) < rmse(before, borehole(T))
+    np.testing.assert_allclose(gp.predict(X[:20]), borehole(X[:20]), rtol=1e-12)
 
 
 def test_noise_is_estimated_and_known_noise_is_not_counted_twice():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Legendre
 
-from dask_svecchia.fit.learning.expansion import grow
+from dask_svecchia.fit.learning.expansion import grow, rescued
 from dask_svecchia.fit.learning.network import Recipe, train
 from dask_svecchia.model.terms.expansion import Expansion
 
@@ -81,6 +81,19 @@ def test_growing_finds_a_jump_within_the_gap_between_the_runs():
     wrong, unsure = abs(found(T) - jump(T)) > 1e-9, found.variance(T) > 0
     assert not (wrong & ~unsure).any()
     assert unsure.mean() < 0.02
+
+
+def test_a_member_that_went_astray_is_refitted_to_its_own_runs_with_the_best_terms():
+    def twisted(u):
+        return u[:, 0] ** 3 * u[:, 1] - u[:, 2] * u[:, 3]
+
+    runs = [(u, twisted(u)) for u in np.array_split(U, 3)]
+    runs[1] = runs[1][0], runs[1][1] + 5
+    members = [grow(*each, most) for each, most in zip(runs, (50, 2, 50), strict=True)]
+    assert np.std(members[1](U) - twisted(U)) > 0.01
+    found = rescued(members, runs)
+    np.testing.assert_allclose(found[1](U), twisted(U) + 5, atol=1e-6)
+    np.testing.assert_allclose(found[0](U), twisted(U), atol=1e-6)
 
 
 def test_growing_finds_almost_nothing_in_noise_and_no_jump_in_a_smooth_function():

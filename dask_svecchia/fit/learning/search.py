@@ -25,8 +25,7 @@ from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
 from dask_svecchia.storage.scratch import Scratch
 
-_FEWEST_RUNS = 100
-_ROUGH = 0.1  # with half as many, it is tried where the process errs by this share of the spread
+_FEWEST_RUNS = 50
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
 _WHOLE = 0.9  # a weight above this is taken as 1
 _TOLL = 0.01  # since it makes predictions slower
@@ -42,11 +41,7 @@ def with_learned(
     `refit` finishes the process from another start, for a trend that wants the output unwarped.
     """
     estimate, raw, base = plain.estimation.estimate, None, plain
-    rough = plain.rmse > _ROUGH * np.std(plain.held_out.y)
-    if (
-        problem.extent.size * (1 + rough) < _FEWEST_RUNS
-        or not estimate.parameters.inputs.scales.any()
-    ):
+    if problem.extent.size < _FEWEST_RUNS or not estimate.parameters.inputs.scales.any():
         return plain
     if estimate.parameters.output.warp and problem.settings.choose_warping:
         raw = starts.without_output_warp(problem, estimate.as_start())
