@@ -24,6 +24,7 @@ from dask_svecchia.storage.runs import Runs
 
 _TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
 _WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
+_DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
 
 
@@ -81,10 +82,10 @@ class _Screening(NamedTuple):
     errors: Floats
     seed: int
 
-    def rungs(self, learner: Learner) -> Iterator[tuple[float, float]]:
+    def rungs(self, learner: Learner) -> Iterator[tuple[float, float, bool]]:
         """After each, the errors to expect of it and of its best mixture with the process.
 
-        Both are shares of the process's.
+        Both are shares of the process's. Also give whether it is too early to tell.
         """
         view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
         examples, u = view.examples(self.training), view(self.tested.x)
@@ -97,12 +98,12 @@ class _Screening(NamedTuple):
                 view.parameters.output.inverse(found + view.parameters.mean(self.tested.x)) - actual
             )
             if not np.isfinite(error := _size(errors)):
-                yield math.inf, math.inf
+                yield math.inf, math.inf, False
                 return
             ahead = _SLOWING * (len(learner.rungs) - 1 - k + learner.ahead)
             mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
             hope, before = error * min(error / before, 1) ** ahead / _size(old), error
-            yield hope, mixed
+            yield hope, mixed, not k and hope < _DOUBT < error / _size(old)
 
 
 class _Entrant:
@@ -118,9 +119,9 @@ class _Entrant:
         """
         promise, last = math.inf, isinstance(self.learner, Networks)
         self._rungs, again = tee(self._rungs)
-        for hope, mixed in again:
+        for hope, mixed, early in again:
             promise = min(hope, mixed)
-            if promise >= bar or (last and mixed < bar):
+            if (promise >= bar and not early) or (last and mixed < bar):
                 break
         return promise
 
