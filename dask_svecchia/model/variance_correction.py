@@ -30,11 +30,6 @@ class Moments(NamedTuple):
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
 
-    def scaled(self, share: float) -> "Moments":
-        """Those of a process with this share of the variance."""
-        variance, nugget = self.variance * share, self.nugget * share
-        return self._replace(variance=variance, nugget=nugget, roughness=self.roughness / share)
-
     @staticmethod
     def join(parts: Sequence["Moments"]) -> "Moments":
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
