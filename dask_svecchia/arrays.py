@@ -2,6 +2,8 @@
 
 from typing import Any, TypeAlias
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,3 +26,8 @@ def spans(total: int, most: int) -> list[slice]:
     """
     count = -(-total // most)
     return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+
+def root_mean_square(values: Floats) -> float:
+    """Without squares, which could overflow."""
+    return math.hypot(*values.tolist()) / math.sqrt(len(values))

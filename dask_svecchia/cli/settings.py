@@ -93,6 +93,9 @@ _FAILURES = {
     "failed_values": _Setting(
         either(numbers, none=None), "X,X,...", "Outputs that stand for a failed run, such as -999."
     ),
+    "outliers": _Setting(
+        _words("keep", "drop"), "keep|drop", "What to do with a run that the others contradict."
+    ),
     "output_bounds": _Setting(
         either(_bounds, none=None),
         "LOW:HIGH",
@@ -107,6 +110,9 @@ _COLUMNS = {
     ),
     "fidelity": _Setting(
         either(str.strip, none=None), "COLUMN", "The input that ranks runs, from cheapest to best."
+    ),
+    "best_fidelity": _Setting(
+        either(str.strip, none=None), "LEVEL", "Its best level, if that is not the greatest."
     ),
 }
 _BY_HEADING = {

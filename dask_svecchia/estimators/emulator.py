@@ -66,6 +66,8 @@ class Emulator(Predicting):
         effort: str = "standard",
         categorical: str | Sequence[str | int] | None = "auto",
         fidelity: str | int | None = None,
+        best_fidelity: str | float | None = None,
+        outliers: str = "keep",
     ) -> None:
         self.nu = nu
         self.nugget = nugget
@@ -91,6 +93,8 @@ class Emulator(Predicting):
         self.effort = effort
         self.categorical = categorical
         self.fidelity = fidelity
+        self.best_fidelity = best_fidelity
+        self.outliers = outliers
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The settings, by name."""
@@ -187,7 +191,7 @@ class Emulator(Predicting):
             Of any kind that `fit` takes. Named columns are matched by name.
         return_std : bool
         noise : bool
-            Whether the deviation is that of a new run, or of the process without noise.
+            Whether the deviation is that of a new run, or of the mean response there.
         grouped : bool
             Let all queries nearest to one run share a conditioning set. This is many times faster
             when queries far outnumber runs. A row's answer still depends on no other row.

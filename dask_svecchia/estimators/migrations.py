@@ -7,6 +7,7 @@ import numpy as np
 
 from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.model.parts.output_warp import margin
+from dask_svecchia.model.tails import NORMAL
 
 Output = dict[str, Any]
 
@@ -46,18 +47,21 @@ def _from_format_2(output: Output) -> None:
     _put_back(decode(parameters["parts"]), parameters["inputs"], parameters["output"])
     parameters["noise"] = parameters["noise_law"] or {"kind": "even_noise"}
     if link := output["link"]:
-        link = {"output": parameters["output"], "cut": True, **link}
+        link = {"output": parameters["output"], "cut": True, "units": 1.0, **link}
         parameters["trend"] = {"kind": "linked_trend", **link}
     if learned := model["learned"]:
         learned["nugget"] = 0.0
         for member in learned["members"]:
             member |= {"margin": 0.0} if member["kind"] == "expansion" else {}
+    correction |= encode({"tails": NORMAL, "loudest": math.inf, "detail": 0.0})
     model["terms"] = [*correction["gaps"], *filter(None, [model["learned"], correction["drift"]])]
     model["observation"] = {"kind": "normal", "known_noise": model["known_noise"]}
     if model["pile"]:
         model["observation"] |= model["pile"] | {"kind": "censored"}
     model["solver"] = _solver(model)
     output["record"] |= {"not_tried": {}, "first_rmse": None, "outgrown": False}
+    output["record"] |= {"noise_rmse": 0.0, "own_rmse": None, "outliers": []}
+    output["dropped"] = []
     for trial in output["record"]["trials"]:
         trial["stated_ratio"] = None
     if output["lower"]:

@@ -40,6 +40,7 @@ def _entries(fit: Fit) -> dict[str, Any]:
         "held_out": len(fit.held_out.y),
         "failed_values": selection.failed_values,
         "level": selection.level,
+        "dropped": selection.dropped,
         "lower": fit.lower and _entries(fit.lower),
     }
 
@@ -56,7 +57,7 @@ def from_store(
         for entries in _fidelities(written):
             level = decode(entries | {"lower": None}, form=trend, process=fit and fit.process)
             own, rows = np.split(rows, [level["held_out"]])
-            selection = Selection(k, failed_values=level["failed_values"], level=level["level"])
+            selection = Selection(k, None, level["failed_values"], level["level"], level["dropped"])
             process = Process.of(level["model"], cells, selection, executor)
             fit = Fit(process, level["record"], _held_out(own), fit)
         assert fit is not None

@@ -69,6 +69,10 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
     fidelity : name or position, optional
         The input that ranks the runs, from the cheapest to the best. Queries may leave it out,
         which means the best.
+    best_fidelity : level, optional
+        The best level, if it is not the greatest: such as the smallest of some mesh sizes.
+    outliers : "keep" or "drop"
+        A run that all the others contradict is named in a warning, and kept or left out.
 
     Attributes
     ----------

@@ -76,9 +76,10 @@ def sharpened(process: Process) -> Process:
         return process
     places = np.random.default_rng(0).beta(0.7, 0.7, (_PROBES, len(inputs.low)))  # edges are worst
     process = process.changed(sharp=False)  # or it would be compared with itself
-    laws = process.marginals(process.predict(inputs.raw(np.minimum(places, 1 - 1e-9))))
+    moments = process.predict(inputs.raw(np.minimum(places, 1 - 1e-9)))
+    laws = process.marginals(moments, noise=False)
     return process.changed(
-        sharp=bool(np.all(abs(laws.mean - output.inverse(laws.location)) < _SKEW * laws.std))
+        sharp=bool(np.all(abs(laws.mean - output.inverse(moments.mean)) < _SKEW * laws.std))
     )
 
 

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from dask_svecchia.arrays import Mask
-from dask_svecchia.fit.error_bars import Corrected, last_runs
+from dask_svecchia.fit.error_bars import Corrected, cross_fitted, last_runs
 from dask_svecchia.fit.learning.search import blind_sample
-from dask_svecchia.fit.problem import HeldOut, Problem
+from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.selection import hear
 from dask_svecchia.fit.survey import scan
 from dask_svecchia.fit.tested import evidence_on
@@ -54,7 +54,7 @@ def with_censoring(
     old = evidence_on(problem, whole.process, whole.process.marginals(before), sites.y)
     trial, best = hear(old, evidence_on(problem, process, laws, sites.y), _NAME, _WORDS), whole
     if trial.accepted:
-        held_out = HeldOut.of(sites, laws, raised)
+        held_out = cross_fitted(tested, process, inner.corrections, sites, moments, raised)
         best = replace(inner, problem=tested, process=process, held_out=held_out, moments=moments)
     return best.having_tried([trial])
 

@@ -23,8 +23,10 @@ from dask_svecchia.fit.obstacles import (
     LEARNED_TREND,
     obstacles,
 )
+from dask_svecchia.fit.outliers import without_wild_runs
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit, record
+from dask_svecchia.fit.remote import with_remote
 from dask_svecchia.fit.settings import Settings, refuse_beyond
 from dask_svecchia.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.fit.starts import Resumed, Start
@@ -177,21 +179,29 @@ def fit_output(
 
     Each fidelity builds on the one below it.
     """
-    fit = None
-    for level in fidelity.levels(dataset, settings, selection, executor):
-        own = replace(selection, level=level, failed_values=settings.failed_values)
+
+    def pose(own: Selection, dropped: tuple[int, ...]) -> Problem:
+        own = replace(own, dropped=dropped)
         known = (
             survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
-        problem = _problem(known, cells, settings, executor, own)
+        return _problem(known, cells, settings, executor, own)
+
+    def fitted(below: Fit | None, problem: Problem) -> Fit:
         if problem.extent.size < 2 and settings.variance is None:
             raise InputError(f"{problem.name!r} has only 1 sample; fitting needs at least 2 runs.")
-        if fit is None:
+        if below is None:
             fit = _fit_level(scratch, problem, resume(problem))
         else:
-            fit = fidelity.built_on(fit, problem, partial(_fit_level, scratch), resume)
+            fit = fidelity.built_on(below, problem, partial(_fit_level, scratch), resume)
+        return with_remote(fidelity.in_box_of(below, problem), fit)
+
+    fit = None
+    for level in fidelity.levels(dataset, settings, selection, executor):
+        own = replace(selection, level=level, failed_values=settings.failed_values)
+        fit = without_wild_runs(partial(pose, own), partial(fitted, fit))
     assert fit is not None
-    return fit
+    return fidelity.with_order_checked(fit, settings)
 
 
 def _fit_level(scratch: Scratch, problem: Problem, earlier: Resumed) -> Fit:

@@ -1,28 +1,30 @@
 """Predict some runs from all the others, and set the error bars by what that shows."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dask_svecchia.arrays import Integers
+from dask_svecchia.arrays import Floats, Integers, root_mean_square
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.grid_error import Between, between_levels
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.selection import Trial, Witnesses
 from dask_svecchia.fit.stages import Estimation
+from dask_svecchia.fit.tails import fit_tails
 from dask_svecchia.fit.tested import evidence_on
-from dask_svecchia.fit.variance_correction import fit_correction, student
+from dask_svecchia.fit.variance_correction import CrossFitted, fit_correction, student
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.terms.drift import Drift
-from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.model.variance_correction import Correction, Moments
 
 HELD_OUT_RUNS = {"local": 4000, "global": 2000, None: 2000}
 """How many runs are predicted from the others, to correct the variances and to report on."""
+
+_TURNING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Corrected:
     held_out: HeldOut
     between: list[Between]
     moments: Moments  # of the held-out runs, before the correction
+    corrections: CrossFitted
 
     def having_tried(self, trials: Sequence[Trial], first: bool = False) -> "Corrected":
         """With these on its record too."""
@@ -53,7 +56,7 @@ class Corrected:
 
     @cached_property
     def rmse(self) -> float:
-        return math.dist(self.laws.mean, self.held_out.y) / math.sqrt(len(self.held_out.y))
+        return root_mean_square(self.laws.mean - self.held_out.y)
 
 
 def last_runs(problem: Problem, estimation: Estimation) -> Sites:
@@ -74,12 +77,14 @@ def corrected(
     output, sites = parameters.output, last_runs(problem, estimation)
     tested = best_diagonal(problem, process.unmeasured(), sites)
     process, moments, raised = tested.process, tested.moments, tested.raised
-    groups = problem.groups(sites.row)
-    units = sites.row.astype(np.int64) if groups is None else groups
-    correction = fit_correction(kind, moments, parameters.output(sites.y), units)
-    held_out = HeldOut.of(sites, process.changed(correction=correction).marginals(moments), raised)
+    groups, actual = problem.groups(sites.row), output(sites.y)
+    corrections = fit_correction(kind, moments, actual, _units(problem, sites))
+    correction = corrections.whole
+    held_out = cross_fitted(problem, process, corrections, sites, moments, raised)
+    errors = (actual - held_out.location) / held_out.scale
+    noisy = float(np.median(correction.noise(moments) / correction.variance(moments)))
     if kind == "local" or (kind and (estimation.estimate.free.parts or problem.grouped)):
-        optimism = _optimism(problem, estimation, len(sites.y), groups)
+        optimism = _optimism(problem, estimation, len(sites.y), groups, noisy)
         optimism = 1 + (optimism - 1) * fitted_share**2
         correction = replace(correction, factor=correction.factor * optimism)
     if kind:
@@ -90,22 +95,54 @@ def corrected(
     relevant = {k: ends for k, ends in problem.levels.items() if process.model.relevance[k]}
     between = between_levels(process, problem.sample.x, relevant)
     if kind == "local":
-        errors = (output(sites.y) - held_out.location) / held_out.scale
+        correction = replace(correction, tails=fit_tails(errors[~output.on_bound(sites.y)], noisy))
+        if problem.settings.nugget is None:
+            correction = _with_detail(correction, moments)
         drift = Drift.of(moments.place, errors, process.model.relevance)
         terms = *(each.gaps for each in between), *process.model.terms, *filter(None, [drift])
         process = process.changed(terms=terms)
     process = process.changed(correction=correction)
-    return Corrected(problem, estimation, process, held_out, between, moments)
+    return Corrected(problem, estimation, process, held_out, between, moments, corrections)
+
+
+def cross_fitted(
+    problem: Problem,
+    process: Process,
+    corrections: CrossFitted,
+    sites: Sites,
+    moments: Moments,
+    raised: Floats,
+) -> HeldOut:
+    """Held-out runs, each with the correction that the other half of them set."""
+    first, second = (process.changed(correction=c).marginals(moments) for c in corrections.halves)
+    scale = np.where(np.isin(_units(problem, sites), corrections.odd), second.scale, first.scale)
+    return HeldOut.of(sites, replace(first, scale=scale), raised)
+
+
+def _units(problem: Problem, sites: Sites) -> Integers:
+    groups = problem.groups(sites.row)
+    return sites.row.astype(np.int64) if groups is None else groups
+
+
+def _with_detail(correction: Correction, moments: Moments) -> Correction:
+    """An estimated nugget holds the noise, and whatever detail the runs are too few to resolve.
+
+    Noise does not rise where the simulator is rough, so a factor above the usual is detail. And
+    the bias that smoothing leaves is about as large as the variance that the process states.
+    """
+    detail = np.median(moments.variance / np.maximum(moments.nugget, moments.variance + 1e-300))
+    return replace(correction, loudest=float(np.median(correction(moments))), detail=float(detail))
 
 
 def _optimism(
-    problem: Problem, estimation: Estimation, count: int, groups: Integers | None
+    problem: Problem, estimation: Estimation, count: int, groups: Integers | None, noisy: float
 ) -> float:
     """By how much parameters fit the runs that they were estimated from better than new ones.
 
     With p parameters and n runs, that is 1 + 2p / n to first order. The local correction takes the
     whole of Akaike's (n + p) / (n − p), counts the dropped inputs and every change that was tried,
-    and allows as Student's t does for the error in the factor itself.
+    and allows as Student's t does for the error in the factor itself. A linear map can turn to suit
+    the very runs that it saw, and flatters far more, unless their errors are mostly `noisy`.
     """
     estimate, size = estimation.estimate, estimation.size
     fitted = len(estimate.free.names)
@@ -117,8 +154,9 @@ def _optimism(
         seen, size = np.isin(groups, used).mean(), max(len(used), 2 * fitted, 1)
     if groups is not None or problem.settings.correction != "local":
         return float(1 + 2.0 * seen * fitted / size)
+    turned = 1 + _TURNING * min(seen * fitted / size, 1) * (1 - noisy) * ("mixing" in estimate.free)
     if "ranges" in estimate.free:
         fitted += np.sum(problem.extent.varies[:-1] & (estimate.parameters.inputs.relevance == 0))
     fitted += 2 * len(estimation.trials)  # the best of many flatters, as a parameter or two would
     share = min(seen * fitted / size, 0.5)
-    return float((1 + share) / (1 - share) * student(count * (1 - share)))
+    return float((1 + share) / (1 - share) * student(count * (1 - share)) * turned**2)

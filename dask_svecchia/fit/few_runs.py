@@ -1,8 +1,8 @@
 """A fidelity whose runs are too few to estimate ranges from.
 
 Its own process is given the cheaper level's shape, or a round one, at a ladder of sizes. Each is
-weighed by its exact evidence, under a prior that the levels move together one for one. The
-likeliest is kept, with the variance of them all.
+weighed by its exact evidence, under a prior that the levels move together, and most likely in the
+same units. The likeliest is kept, with a variance that gives the 95% intervals of them all.
 """
 
 import math
@@ -16,7 +16,6 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.starts import Start
-from dask_svecchia.fit.variance_correction import student
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.parameters import Parameters
@@ -28,13 +27,15 @@ FEW = 25
 _WIDTHS = np.geomspace(0.03, 10, 12)  # of the box, in the scaled space
 _USUAL_WIDTH, _WIDTH_SPREAD = 1.5, 1.5  # a normal prior on the logarithm
 _SIZES = np.geomspace(1e-12, 1e4, 65)  # variances across the box, over the cheaper level's own
+_USUAL_SIZE, _SIZE_SPREAD, _ANY_SIZE = 0.1, 2.0, 0.2  # a lognormal prior, and the rest's weight
 _GAINS = ((0.1, 0.5), (1.5, 0.5))  # the gain's deviation about 1, and its prior weight
+_OTHER_UNITS = (1.5, 0.01)  # the same, about the gain that the spreads of the two levels suggest
 _NUGGETS = ((1e-9, 0.9), (0.1, 0.1))  # as shares of that variance, likewise
 _PROBES = 200
 
 
 class _Case(NamedTuple):
-    evidence: float
+    evidences: Floats  # at each of the sizes
     parameters: Parameters
     gain: float
     mean: Floats  # at the probes
@@ -54,25 +55,37 @@ def from_few(problem: Problem, plain: Start, below: Parameters) -> Start:
     if settings.ranges is None and below.inputs.relevance.any():
         shapes.insert(0, below.inputs)
     cases = [case for shape in shapes for case in _cases(problem, base, shape, probes)]
-    weights = np.exp(np.array([case.evidence for case in cases]) - max(c.evidence for c in cases))
-    weights /= weights.sum()
-    best = cases[np.argmax(weights)]
-    spread = np.array([case.variance + (case.mean - best.mean) ** 2 for case in cases])
-    factor = np.mean(np.exp(weights @ np.log(spread + 1e-300))) / np.mean(best.own)
-    variance = (
-        best.parameters.variance * factor * _tails(len(problem.sample.row), settings.correction)
-    )
+    evidences = np.array([case.evidences for case in cases])
+    weights = np.exp(evidences - evidences.max())
+    best = cases[np.argmax(weights.sum(axis=1))]
+    spreads = [
+        np.mean(case.variance) * _SIZES / _SIZES[np.argmax(case.evidences)]
+        + np.mean((case.mean - best.mean) ** 2)
+        for case in cases
+    ]
+    variance = best.parameters.variance * _covering(weights, np.array(spreads)) / np.mean(best.own)
     trend = replace(trend, gain=best.gain, free=False)
     beta = best.parameters.beta[:-1]
     return Start(replace(best.parameters, trend=trend, variance=variance, beta=beta), Free())
 
 
-def _tails(runs: int, correction: str | None) -> float:
-    """Student's allowance for a scale from so few runs, less what the correction will add."""
-    from scipy.special import ndtri, stdtrit
+def _covering(weights: Floats, variances: Floats) -> float:
+    """The variance of the normal law that has the 95% interval of this mixture of normal laws."""
+    from scipy.optimize import brentq
+    from scipy.special import ndtr, ndtri
 
-    whole = float(stdtrit(max(runs - 1, 2), 0.975) / ndtri(0.975)) ** 2
-    return max(whole / student(runs), 1.0) if correction == "local" else whole
+    logs, weights = np.log(variances + 1e-300), weights / weights.sum()
+
+    def missed(log: float) -> float:
+        return float(np.sum(weights * ndtr(ndtri(0.025) * np.exp((log - logs) / 2)))) - 0.025
+
+    return math.exp(brentq(missed, logs.min() - 1, logs.max() + 1, xtol=1e-6))
+
+
+def _size_prior() -> Floats:
+    """The logarithm of each size's weight."""
+    usual = np.exp(-((np.log(_SIZES / _USUAL_SIZE) / _SIZE_SPREAD) ** 2) / 2)
+    return np.log((1 - _ANY_SIZE) * usual / usual.sum() + _ANY_SIZE / len(_SIZES))
 
 
 def _cases(problem: Problem, base: Parameters, shape: InputMap, probes: Floats) -> Iterator[_Case]:
@@ -83,7 +96,12 @@ def _cases(problem: Problem, base: Parameters, shape: InputMap, probes: Floats) 
     )
     x, n = np.vstack([sites.x, probes]), len(sites.y)
     basis = base.trend.basis(x, shape)
-    own, term, noise = basis[:, :-1], basis[:, -1], base.outside_noise(sites)
+    own, term, trend = basis[:, :-1], basis[:, -1], base.trend
+    assert isinstance(trend, LinkedTrend)
+    term = term - term[:n].mean() * trend.has_intercept
+    same = 1.0 if base.output.warp else 1 / trend.units  # under a warp, units are a ratio's
+    gains = [*((same, *each) for each in _GAINS), (1.0, *_OTHER_UNITS)]
+    inherited = trend.error(sites.x)
     z, size = shape(x), float(np.var(term)) + 1e-12
     apart = np.square(z[:, None] - z[:n]).sum(axis=2)
     width = math.sqrt(2 * z.var(axis=0).sum() * 6) or 1.0
@@ -93,19 +111,18 @@ def _cases(problem: Problem, base: Parameters, shape: InputMap, probes: Floats) 
         gamma = variogram(base.nu, (apart * stretch**2).ravel()).reshape(apart.shape)
         across = float(gamma[n:].mean()) + 1e-12
         prior = -((math.log(wanted / _USUAL_WIDTH) / _WIDTH_SPREAD) ** 2) / 2
-        for (share, weight), (deviation, chance) in product(nuggets, _GAINS):
+        for (share, weight), (unit, deviation, chance) in product(nuggets, gains):
             nugget = share * across if settings.nugget is None else share
-            data = _Data(
-                gamma, nugget, noise, own, term, base.output(sites.y) - term[:n], deviation
-            )
-            variances = _SIZES * size / across
-            evidences = data.evidence(variances)
-            total = float(np.logaddexp.reduce(evidences)) + prior + math.log(weight * chance)
+            noise = base.known_noise(sites) + unit**2 * inherited
+            left = base.output(sites.y) - unit * term[:n]
+            data = _Data(gamma, nugget, noise, own, unit * term, left, deviation)
+            variances = _SIZES * unit**2 * size / across
+            evidences = data.evidence(variances) + _size_prior() + prior + math.log(weight * chance)
             variance = float(variances[np.argmax(evidences)])
             gain, mean, whole, alone = data.predicted(variance)
             inputs = shape.stretched(stretch)
             parameters = replace(base, inputs=inputs, variance=variance, nugget=nugget)
-            yield _Case(total, parameters, gain, mean, whole, alone)
+            yield _Case(evidences, parameters, unit * gain, mean, whole, alone)
 
 
 class _Data(NamedTuple):

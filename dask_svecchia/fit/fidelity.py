@@ -22,7 +22,7 @@ from dask_svecchia.model.parts import PARTS
 from dask_svecchia.model.terms.fidelity import LinkedTrend, carried
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
-from dask_svecchia.storage.category import Category, by_input, listed
+from dask_svecchia.storage.category import Category, by_input, label_of, listed
 from dask_svecchia.storage.ranking import ranked
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 
@@ -42,7 +42,7 @@ def levels(
     name, category = dataset.inputs[k], by_input(dataset.categories).get(k, Category(k))
     selection = replace(selection, failed_values=settings.failed_values)
     scan(dataset, selection, settings.drop_failed, executor)
-    codes, good = np.hstack(executor.map(partial(_count, selection, k), dataset.pieces))
+    codes, good, every = np.hstack(executor.map(partial(_count, selection, k), dataset.pieces))
     codes, which = np.unique(codes, return_inverse=True)
     shown, good = category.shown(codes), np.bincount(which, good)
     if len(codes) == 1:
@@ -61,14 +61,35 @@ def levels(
             f"{name!r} of {listed(shown[[good.argmin()]])}; each fidelity needs at least 2, and "
             "better 3. Add some, or remove that level."
         )
-    return [(k, code) for code in ranked(category, codes, name)]
+    runs = np.bincount(which, every)
+    return [(k, code) for code in ranked(category, codes, runs, name, settings.best_fidelity)]
+
+
+def with_order_checked(fit: Fit, settings: Settings) -> Fit:
+    """The best runs are seldom the most, and a mesh's size falls as its fidelity rises."""
+    *cheaper, _ = fit.levels
+    if not cheaper or settings.best_fidelity is not None:
+        return fit
+    if fit.record.runs <= max(each.record.runs for each in cheaper):
+        return fit
+    data, k = fit.process.cells.dataset, settings.fidelity or 0
+    codes = [level[1] for each in (cheaper[0], fit) if (level := each.process.selection.level)]
+    first, last = map(label_of, by_input(data.categories).get(k, Category(k)).shown(np.array(codes)))
+    doubt = (
+        f"The best {data.inputs[k]} was taken to be {last}, which has the most runs. If it is "
+        f"{first}, predictions are of the wrong level. Say which with best_fidelity "
+        f"(--best-fidelity {first})."
+    )
+    said = {name: (*getattr(fit.record, name), doubt) for name in ("warnings", "doubts")}
+    return replace(fit, record=replace(fit.record, **said))
 
 
 def _count(selection: Selection, k: int, piece: Piece) -> Floats:
-    """Each level, and how many usable runs it has."""
+    """Each level, how many usable runs it has, and how many in all."""
     runs = piece.load()
     codes = np.unique(runs.x[np.isfinite(runs.x[:, k]), k])[: MOST_FIDELITIES + 1]
-    return np.array([codes, (selection(runs).x[:, k, None] == codes).sum(axis=0)])
+    counts = ((x[:, k, None] == codes).sum(axis=0) for x in (selection(runs).x, runs.x))
+    return np.array([codes, *counts])
 
 
 def built_on(
@@ -78,7 +99,7 @@ def built_on(
     resume: Callable[[Problem], Resumed],
 ) -> Fit:
     """The fit of `problem`'s level. With enough runs of its own, it may do better alone."""
-    alone = _in_box_of(below, problem)
+    alone = in_box_of(below, problem)
     if below.record.resumed and (earlier := resume(alone)).start:
         return _kept(below, alone, earlier, fit)
     logged = any(trial.name == "log" and trial.accepted for trial in below.record.trials)
@@ -91,6 +112,7 @@ def built_on(
     )
     form, output = problem.settings.trend.form, below.parameters.output
     trend = LinkedTrend(form, below.process, output, free=True).knowing(problem.sample.x)
+    trend = replace(trend, units=_units(trend, problem.sample, box_cox is not None))
     problem = alone.having(trend=trend, parts=parts, box_cox=box_cox)
     plain = starts.plain(problem, problem.extent.varies[:-1])
     if problem.extent.size < FEW:
@@ -111,6 +133,15 @@ def built_on(
     return replace(best, record=replace(best.record, trials=(*best.record.trials, trial)))
 
 
+def _units(trend: LinkedTrend, runs: Runs, by_ratio: bool) -> float:
+    """The factor that gives the cheaper level the size of these runs, or else their spread."""
+    both = np.array([runs.y[:, 0], trend.output.inverse(trend(runs.x)[0])])
+    with np.errstate(all="ignore"):
+        ours, theirs = np.exp(np.log(both).mean(axis=1)) if by_ratio else both.std(axis=1)
+        varies = by_ratio or theirs > 1e-9 * abs(both[1]).max()
+        return float(ours / theirs) if varies and 0 < ours / theirs < np.inf else 1.0
+
+
 def _kept(
     below: Fit, problem: Problem, earlier: Resumed, fit: Callable[[Problem, Resumed], Fit]
 ) -> Fit:
@@ -128,8 +159,10 @@ def _is_fixed(fit: Fit) -> bool:
     return not fit.parameters.trend.is_exact and fit.parameters.output.warp is not None
 
 
-def _in_box_of(below: Fit, problem: Problem) -> Problem:
-    """With a training box that holds the cheaper runs too."""
+def in_box_of(below: Fit | None, problem: Problem) -> Problem:
+    """With a training box that holds any cheaper runs too."""
+    if below is None:
+        return problem
     low, high, selection = problem.extent.low.copy(), problem.extent.high.copy(), problem.selection
     low[:-1] = selection.moved(np.minimum(low[:-1], below.record.low)[None])
     high[:-1] = selection.moved(np.maximum(high[:-1], below.record.high)[None])
@@ -144,7 +177,7 @@ def _as_new(fit: Fit) -> Fit:
     process, (term, variance), gain = trend.process, trend(held.x), trend.gain_in(model.frame.net)
     runs = Runs(process.selection.moved(held.x), held.y[:, None], held.row)
     blocks = map(process.model.merger.separate(runs).take, spans(len(held.y), process.block_rows))
-    laws = process.marginals(Moments.join([process.leave_out(each)[0] for each in blocks]), False)
+    laws = process.latent(Moments.join([process.leave_out(each)[0] for each in blocks]))
     blind, pull = carried(trend.theirs, trend.output, laws.location)
     added = gain**2 * np.maximum((pull * laws.scale) ** 2 - variance, 0)
     held = held._replace(

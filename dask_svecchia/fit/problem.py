@@ -59,7 +59,8 @@ class HeldOut(NamedTuple):
 
     def laws(self, process: Process) -> Marginals:
         """The predictions of `y`, by the process that made them."""
-        return Marginals(self.location, self.scale, process.model.parameters.output)
+        output = process.model.parameters.output
+        return Marginals(self.location, self.scale, output, tails=process.tails(True))
 
 
 def without_groups(

@@ -1,11 +1,12 @@
 """What a fit found, in the user's units."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from dask_svecchia.arrays import Floats
+import numpy as np
+
+from dask_svecchia.arrays import Floats, root_mean_square
 from dask_svecchia.fit import remarks
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import standard_errors
@@ -20,6 +21,7 @@ from dask_svecchia.model.footprint import Footprint, Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.remote import Remote
 
 _PROBES = 8
 
@@ -52,6 +54,9 @@ class Record:
     not_tried: dict[str, str]  # see `obstacles`
     first_rmse: float | None = None  # of held-out runs, before any were added to this model
     outgrown: bool = False  # the added runs have raised that so far that it needs a refit
+    noise_rmse: float = 0.0  # the part of the held-out error that is surely noise
+    own_rmse: float | None = None  # that of the mean response, as the error bars state it
+    outliers: tuple[int, ...] = ()  # the rows of wild runs, kept or not
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +103,13 @@ class Fit:
     @cached_property
     def rmse(self) -> float:
         """Of those predictions."""
-        y = self.held_out.y
-        return math.dist(self.held_out_marginals.mean, y) / math.sqrt(len(y))
+        return root_mean_square(self.held_out_marginals.mean - self.held_out.y)
+
+    @property
+    def remotes(self) -> list[Remote]:
+        """Those that tell queries which are far from the runs of its better fidelities."""
+        terms = (level.process.model.term(Remote) for level in self.levels[1:])
+        return [term for term in terms if term]
 
     @cached_property
     def sampled(self) -> Sampled | None:
@@ -120,6 +130,7 @@ def record(
     box, relevance = (extent.low[:-1], extent.span[:-1]), found.process.model.relevance
     numbers = held.x * estimate.parameters.inputs.continuous  # levels lend each other their runs
     tried = {trial.description for trial in found.estimation.trials}  # perhaps on the inner runs
+    whole, own = (found.process.marginals(found.moments, noise).std for noise in (True, False))
     return Record(
         extent.size,
         extent.failed,
@@ -146,4 +157,6 @@ def record(
             for name, why in obstacles(problem).items()
             if extent.varies[-1] and name not in tried
         },
+        noise_rmse=root_mean_square(np.sqrt(np.maximum(whole**2 - own**2, 0))),
+        own_rmse=root_mean_square(own),
     )

@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, root_mean_square
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.marginals import Marginals
 
@@ -52,7 +52,7 @@ class Witnesses(NamedTuple):
         span = math.log(abs(held_out.output.span))  # a mass on a bound has no units of its own
         score = -float(np.mean(held_out.log_density(y) - span * held_out.output.on_bound(y)))
         share = min(len(probed.std) / len(y), 1)  # a probe counts for no more than a run
-        return cls(_rms(held_out.mean - y), _rms(probed.std) * math.sqrt(share), score, probed.mean)
+        return cls(root_mean_square(held_out.mean - y), root_mean_square(probed.std) * math.sqrt(share), score, probed.mean)
 
     @property
     def size(self) -> float:
@@ -66,7 +66,7 @@ class Witnesses(NamedTuple):
         If the two differ at the probes by far more than the reference errs, the runs have not shown
         which is right, or the reference's held-out errors would be that large too.
         """
-        apart = _rms(self.probed - reference.probed) - _EXPLAINED * reference.size
+        apart = root_mean_square(self.probed - reference.probed) - _EXPLAINED * reference.size
         size = math.hypot(self.size, apart if apart > 0 else 0)
         risk = math.log(size + 1e-300) + _TIES * math.log(self.error + 1e-300)
         return risk if math.isfinite(risk) else math.inf
@@ -78,10 +78,6 @@ class Witnesses(NamedTuple):
             (a + 1e-300) / (b + 1e-300) for a, b in zip(self[:2], old[:2], strict=True)
         )
         return Trial(name, words, accepted, error, old.score - self.score, stated)
-
-
-def _rms(values: Floats) -> float:
-    return math.hypot(*values.tolist()) / math.sqrt(len(values))  # whose squares cannot overflow
 
 
 def flattery(parameters: float, runs: float) -> float:

@@ -1,5 +1,6 @@
 """Outputs that look like a simulator's way of saying that it failed: −999, 1e30, a lone 0."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -30,14 +31,19 @@ def sentinel_warning(problem: Problem, y: Floats, errors: Floats) -> str | None:
         return None
     find = partial(_rows, problem.selection, values)
     rows = np.sort(np.concatenate(problem.executor.map(find, problem.cells.dataset.pieces)))
+    typed = [f"{value:.9g}" for value in values]
+    every = [*(f"{value:.9g}" for value in problem.settings.failed_values), *typed]
+    return (
+        f"{problem.name} is {' or '.join(typed)} in {rows_in_words(rows.tolist())}, unlike the runs "
+        "around. If that marks a failed run, it ruins the emulator; pass "
+        f"failed_values=[{', '.join(every)}] (--failed-values={','.join(every)})."
+    )
+
+
+def rows_in_words(rows: Sequence[int]) -> str:
     shown = ", ".join(map(str, rows[:_SHOWN_ROWS]))
     more = f" and {len(rows) - _SHOWN_ROWS:,} more" * (len(rows) > _SHOWN_ROWS)
-    typed = [f"{value:.9g}" for value in values]
-    return (
-        f"{problem.name} is {' or '.join(typed)} in row{'s' * (len(rows) > 1)} {shown}{more} "
-        "(counting from 0), unlike the runs around. If that marks a failed run, it ruins the "
-        f"emulator; pass failed_values=[{', '.join(typed)}] (--failed-values={','.join(typed)})."
-    )
+    return f"row{'s' * (len(rows) > 1)} {shown}{more} (counting from 0)"
 
 
 def _typed(values: Floats) -> Mask:

@@ -27,6 +27,8 @@ LATER_SETTINGS = {
     "effort": "standard",
     "categorical": "auto",
     "fidelity": None,
+    "best_fidelity": None,
+    "outliers": "keep",
 }
 """Those that stored work may lack, each with the value that leaves that work as it was."""
 
@@ -63,6 +65,8 @@ class Settings:
     effort: Effort
     categories: tuple[int, ...]  # the inputs that have levels, but for any fidelity
     fidelity: int | None
+    best_fidelity: str | float | None
+    drop_outliers: bool
 
     @property
     def extended(self) -> bool:
@@ -75,7 +79,7 @@ class Settings:
         A release raises it where it changes those, but not for another way to the same maximum.
         """
         chooses = self.choose_nu or self.parts or self.extended or self.correction == "local"
-        return 4 if chooses else 1
+        return 5 if chooses else 1
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], runs: Dataset) -> "Settings":
@@ -127,6 +131,8 @@ class Settings:
             plain_because=next((reason for reason, holds in reasons.items() if holds), ""),
             categories=categories,
             fidelity=fidelity,
+            best_fidelity=_best_fidelity(given),
+            drop_outliers=_choice(given, "outliers", ("keep", "drop")) == "drop",
         )
 
 
@@ -191,6 +197,16 @@ def _levelled(given: Mapping[str, Any], runs: Dataset) -> tuple[tuple[int, ...],
     if fidelity is not None and len(runs.inputs) == 1:
         raise InputError("The fidelity is the only input; pass the simulator's inputs with it.")
     return tuple(sorted({*named, *(each.input for each in runs.categories)} - {fidelity})), fidelity
+
+
+def _best_fidelity(given: Mapping[str, Any]) -> str | float | None:
+    if (value := given["best_fidelity"]) is None:
+        return None
+    if given["fidelity"] is None:
+        raise InputError("best_fidelity names a level; name its input with fidelity (--fidelity).")
+    if not isinstance(value, str | numbers.Real | np.bool_):
+        raise InputError(f"best_fidelity is {value!r}; pass one level of {given['fidelity']!r}.")
+    return value if isinstance(value, str) else float(value)
 
 
 def _ranges(value: Any, runs: Dataset, fidelity: int | None) -> Floats:

@@ -1,6 +1,6 @@
 """Predict held-out runs and the probes with a process, for the evidence that selection needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from dask_svecchia.fit.variance_correction import fit_local
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
+from dask_svecchia.model.tails import NORMAL
 from dask_svecchia.model.variance_correction import Moments
 
 _ROUGHLY = 0.5  # nats
@@ -41,6 +42,7 @@ class Tested:
 
 def evidence_on(problem: Problem, process: Process, held_out: Marginals, y: Floats) -> Witnesses:
     """That on a corrected process, given its laws for the held-out outputs `y`."""
-    probed = process.marginals(problem.probed(process))
+    probed = replace(process.marginals(problem.probed(process)), tails=NORMAL)
+    held_out = replace(held_out, tails=NORMAL)  # under which a wild error would cost little
     with np.errstate(all="ignore"):  # a wild candidate has an infinite risk
         return Witnesses.of(held_out, y, probed)

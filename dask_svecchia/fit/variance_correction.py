@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,37 +34,47 @@ def student(degrees: float) -> float:
     return 1 + 2.5 / degrees
 
 
+class CrossFitted(NamedTuple):
+    """The correction from all the held-out runs, and those that can be tested on them."""
+
+    whole: Correction
+    halves: tuple[Correction, Correction]  # from the `odd` runs or groups, and from the rest
+    odd: Integers
+
+
 def fit_correction(
-    kind: str | None, moments: Moments, actual: Floats, groups: Integers | None = None
-) -> Correction:
+    kind: str | None, moments: Moments, actual: Floats, units: Integers
+) -> CrossFitted:
     """The correction with the best log score on held-out runs.
 
     A local factor must beat a global one on runs that it was not fitted to, and that share none of
-    their `groups`.
+    their `units`: their groups, or else their rows.
     """
-    squares = (actual - moments.mean) ** 2
-    if kind is None or len(squares) < 2 or not squares.any():
-        return Correction()
-    units = np.arange(len(squares)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    if kind == "global":
-        return _fit_global(moments, squares)
-    if units.max() + 1 < _LEAST_RUNS:
-        return Correction(max(_fit_global(moments, squares).factor, 1.0))
-    ways = _fit_global, _fit_curves
-    losses, odd = np.zeros(len(ways)), units % 2 == 1
-    for half in (odd, ~odd):
-        known, unseen = (moments.take(half), squares[half]), (moments.take(~half), squares[~half])
-        losses += [_log_score(way(*known), *unseen) for way in ways]
-    best = ways[np.argmin(losses)](moments, squares)
-    return best if best.weights is None else _covering(best, moments, squares)
+    squares, labels = (actual - moments.mean) ** 2, np.unique(units)
+    odd = np.isin(units, labels[1::2])
+    if kind is None or len(labels) < 2 or not squares.any():
+        return CrossFitted(Correction(), (Correction(), Correction()), labels[1::2])
+    parts = [(moments.take(half), squares[half]) for half in (odd, ~odd)]
+    ways = [_fit_global, _fit_curves] if kind == "local" else [_fit_global]
+    ways = [_fit_no_narrower] if kind == "local" and len(labels) < _LEAST_RUNS else ways
+    fits = {way: [way(*part) for part in parts] for way in ways}
+    best = min(ways, key=lambda w: _log_score(fits[w][0], *parts[1]) + _log_score(fits[w][1], *parts[0]))
+    found, parts = [*fits[best], best(moments, squares)], [*parts, (moments, squares)]
+    if len(squares) >= _RUNS_FOR_A_TAIL and not moments.known.any():
+        found = [_covering(each, *part) for each, part in zip(found, parts, strict=True)]
+    return CrossFitted(found[2], (found[0], found[1]), labels[1::2])
 
 
 def _covering(correction: Correction, moments: Moments, squares: Floats) -> Correction:
-    """Rescaled so that 95% intervals cover 95%, which costs the log score almost nothing."""
-    if len(squares) < _RUNS_FOR_A_TAIL or moments.known.any():
+    """A local one rescaled so that 95% intervals cover 95%, at almost no cost in the log score."""
+    if correction.weights is None:
         return correction
     tail = np.quantile(squares / correction.variance(moments), 0.95) / _CHI_SQUARE_95
     return replace(correction, factor=correction.factor * float(np.clip(tail, 0.7, 1.4)))
+
+
+def _fit_no_narrower(moments: Moments, squares: Floats) -> Correction:
+    return Correction(max(_fit_global(moments, squares).factor, 1.0))
 
 
 def _log_score(correction: Correction, moments: Moments, squares: Floats) -> float:

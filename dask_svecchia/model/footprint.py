@@ -28,14 +28,8 @@ class Projection:
 
     @classmethod
     def of(cls, u: Floats, inputs: Integers, groups: Integers | None) -> "Projection":
-        """Distances are to runs at other inputs, and in other groups."""
-        points, first = np.unique(u[:, inputs], axis=0, return_index=True)
-        probes = np.arange(0, len(points), -(-len(points) // _PROBES))
-        labels, count = (first, 2) if groups is None else (groups[first], _SIBLINGS)
-        rows, squares = KDTree(points).nearest(points[probes], min(count, len(points)))
-        other = labels[rows] != labels[probes, None]
-        radii = np.sqrt(np.where(other, squares, squares[:, -1:]).min(axis=1))
-        room = np.quantile(_room(points[probes], radii), _USUAL)
+        points, radii = spacings(u[:, inputs], groups, _PROBES)
+        room = np.quantile(_room(points, radii), _USUAL)
         return cls(inputs, float(np.quantile(radii, _USUAL)), float(room))
 
     def far(self, u: Floats, tree: KDTree) -> Mask:
@@ -45,6 +39,16 @@ class Projection:
         if np.count_nonzero(far := radii > _FARTHER * self.radius):
             far &= _room(points, radii) > self.room + np.log(_EMPTY)
         return far
+
+
+def spacings(u: Floats, groups: Integers | None, most: int) -> tuple[Floats, Floats]:
+    """At `most` distinct runs, each with its distance to the next that is in another group."""
+    points, first = np.unique(u, axis=0, return_index=True)
+    probes = np.arange(0, len(points), -(-len(points) // most))
+    labels, count = (first, 2) if groups is None else (groups[first], _SIBLINGS)
+    rows, squares = KDTree(points).nearest(points[probes], min(count, len(points)))
+    other = labels[rows] != labels[probes, None]
+    return points[probes], np.sqrt(np.where(other, squares, squares[:, -1:]).min(axis=1))
 
 
 def _room(points: Floats, radii: Floats) -> Floats:

@@ -19,6 +19,7 @@ from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.solvers.shared import WIDENING, SharedSets
 from dask_svecchia.model.solvers.solver import Conditioning, Pool, Solution
+from dask_svecchia.model.tails import Tails
 from dask_svecchia.model.terms.term import Term
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Moments
@@ -116,19 +117,28 @@ class Process:
         return 8 * runs * (2 * self.model.parameters.inputs.dims + 2 * len(Pool._fields))
 
     def marginals(self, moments: Moments, noise: bool = True) -> Marginals:
-        """The corrected predictive laws."""
+        """The corrected predictive laws of new runs, or of their means."""
+        laws = self.latent(moments, noise)
+        return laws if noise or laws.output.linear else laws.as_mean_of(self.latent(moments, True))
+
+    def latent(self, moments: Moments, noise: bool = False) -> Marginals:
+        """Those of the process itself, or with noise. Through a warp, it is the runs' median."""
         model, output = self.model, self.model.parameters.output
         scale = np.sqrt(model.correction.variance(moments, noise))
         scale = np.hypot(scale, output.doubt(moments.mean, scale))
         unskewed = model.unskewed(moments.place) | model.observation.unskewed(
             model.correction, moments
         )
-        return Marginals(moments.mean, scale, output, unskewed)
+        return Marginals(moments.mean, scale, output, unskewed, self.tails(noise))
+
+    def tails(self, noise: bool) -> Tails:
+        """Any skew is the noise's."""
+        return self.model.correction.tails if noise else self.model.correction.tails.symmetric
 
     def noise(self, moments: Moments) -> Floats:
         """The deviation of one run about the mean response, in the user's units."""
-        scale = np.sqrt(self.model.correction(moments) * moments.nugget + moments.known)
-        laws = Marginals(moments.mean, np.maximum(scale, 1e-150), self.model.parameters.output)
+        scale = np.sqrt(self.model.correction.noise(moments))
+        laws = replace(self.latent(moments, True), scale=np.maximum(scale, 1e-150))
         return np.where(scale > 0, laws.std, 0.0)
 
     def placed(self, x: Floats) -> tuple[Floats, Floats, Floats]:
@@ -195,7 +205,7 @@ class Process:
         by_variance += by_place * slope
         by_loudness = by_base[:, None] * (parameters.nugget * model.nugget_share * model.variance)
         by_variance += by_loudness * parameters.noise.gradient(place) * slope
-        by_variance += 2 * slope * sum(term.deviation_gradient(place) for term in model.terms)
+        by_variance += sum(term.variance_gradient(model.frame, x, place) for term in model.terms)
         return marginals.mean_gradient(gradient, by_variance / marginals.scale[:, None] / 2)
 
     def location_gradient(self, x: Floats) -> Floats:

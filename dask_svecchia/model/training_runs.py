@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -20,18 +20,19 @@ class Selection:
     keep: Callable[[Runs], Mask] | None = None
     failed_values: tuple[float, ...] = ()  # outputs that stand for a failure
     level: tuple[int, float] | None = None  # the input that is a fidelity, and its one value
+    dropped: tuple[int, ...] = ()  # the rows of wild runs
 
     def __call__(self, runs: Runs) -> Runs:
         return finite(self.column(runs), self.mask(runs))
 
     def mask(self, runs: Runs) -> Mask | None:
         """Which are meant, whether or not they failed; None for all."""
-        mask = None if self.keep is None else self.keep(runs)
-        if self.level is None:
-            return mask
-        return np.asarray(
-            (runs.x[:, self.level[0]] == self.level[1]) & (True if mask is None else mask)
-        )
+        masks = [] if self.keep is None else [self.keep(runs)]
+        if self.level is not None:
+            masks.append(runs.x[:, self.level[0]] == self.level[1])
+        if self.dropped:
+            masks.append(~np.isin(runs.row, self.dropped))
+        return reduce(np.logical_and, masks) if masks else None
 
     def moved(self, x: Floats) -> Floats:
         """Points moved to its level."""

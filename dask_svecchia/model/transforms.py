@@ -280,6 +280,11 @@ class OutputMap:
         own = _MOST_SKEW * abs(self.span) / self.scale / max(curvature, 1e-30)
         return replace(self, widest=math.hypot(own, 2 * noise))
 
+    def times(self, factor: float) -> "OutputMap":
+        """That of the output multiplied by a positive number."""
+        names = "low", "span", "centre", "scale", "floor", "ceiling"
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
+
     def on_bound(self, y: Floats) -> Mask:
         return (y <= self.floor) | (y >= self.ceiling)
 

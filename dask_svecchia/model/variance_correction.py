@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.kernels.conditionals import BANDS
 from dask_svecchia.model.codec import stored
+from dask_svecchia.model.tails import NORMAL, Tails
 
 DEGREE = 4
 _ORDERS = np.arange(1.0, DEGREE + 1)
@@ -132,6 +133,9 @@ class Correction:
     profile: Profile = field(default_factory=Profile.level)
     sparsity: Sparsity | None = None
     fallback: Fallback | None = None  # with a learned trend; it is added to the factor
+    tails: Tails = NORMAL  # of a new run's error
+    loudest: float = math.inf  # the greatest factor on the noise; past it is the simulator's detail
+    detail: float = 0.0  # the share of the noise that may be such detail too
 
     @property
     def kind(self) -> str | None:
@@ -173,11 +177,19 @@ class Correction:
         return by_base, base[:, None] * (product[:, None] * self.profile.gradient(moments.place))
 
     def variance(self, moments: Moments, noise: bool = True) -> Floats:
-        """The corrected variance of a new run, or of the process alone."""
+        """The corrected variance of a new run, or of its mean."""
         factor = self(moments)
         if noise:
             return factor * (moments.variance + moments.nugget) + moments.known + moments.doubt
-        return factor * moments.variance + moments.doubt
+        return factor * moments.variance + self.unresolved(factor) * moments.nugget + moments.doubt
+
+    def noise(self, moments: Moments) -> Floats:
+        """The variance of a run about its mean."""
+        return np.minimum(self(moments), self.loudest) * moments.nugget + moments.known
+
+    def unresolved(self, factor: Floats) -> Floats:
+        """The part of a factor on the nugget that counts as the emulator's error, not as noise."""
+        return factor - (1 - self.detail) * np.minimum(factor, self.loudest)
 
 
 def bands_of(roughness: Floats) -> Floats:

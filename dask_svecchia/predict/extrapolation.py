@@ -14,6 +14,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.remote import Remote
 from dask_svecchia.storage.runs import Dataset, Piece
 
 MUCH = 0.05
@@ -41,7 +42,7 @@ def far(x: Floats, sampled: Sampled, process: Process) -> Mask:
     return found
 
 
-def far_share(x: Floats, samples: Sequence[Sampled]) -> float:
+def far_share(x: Floats, samples: Sequence[Sampled | Remote]) -> float:
     """The share of some of the rows that lie far from the sampled runs of any output."""
     probes = x[:: max(1, len(x) // _PROBES)]
     found = [each.far(probes) for each in samples if len(probes)]
@@ -67,7 +68,7 @@ def warn_outside(box: Floats, runs: int, queries: Dataset) -> None:
         )
 
 
-def warn_far(samples: Sequence[Sampled], queries: Dataset) -> None:
+def warn_far(samples: Sequence[Sampled | Remote], queries: Dataset) -> None:
     """Warn if many queries lie in parts of the box that the runs leave empty."""
     pieces = queries.pieces[:: max(1, len(queries.pieces) // _PROBED_PIECES)]
     shares = [far_share(piece.load().x, samples) for piece in pieces if samples]

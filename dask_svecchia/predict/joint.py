@@ -15,6 +15,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.sparse import Stretch
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
 from dask_svecchia.predict.joint_factor import JointFactor
 
@@ -30,7 +31,10 @@ _PANEL, _PANEL_BYTES = 128, 2**27
 
 @dataclass(frozen=True, eq=False)
 class JointLaw:
-    """The joint law of one output at n queries, in the caller's order and the user's units."""
+    """The joint law of one output at n queries, in the caller's order and the user's units.
+
+    Its `marginals` are joined by the copula of a Gaussian process.
+    """
 
     factor: JointFactor
     output: OutputMap
@@ -38,6 +42,7 @@ class JointLaw:
     executor: Executor
     lower: "JointLaw | None" = None  # of a cheaper level's process, whose errors it shares
     pull: Floats | float = 0.0  # how far each query moves with that
+    tails: Tails = NORMAL  # of a new run
 
     def __len__(self) -> int:
         return len(self.factor.order)
@@ -66,6 +71,15 @@ class JointLaw:
     @cached_property
     def marginals(self) -> Marginals:
         """Each query's own law under the joint one, for quantiles and scores."""
+        if self.noise:
+            return Marginals(self._location, self._scale, self.output, tails=self.tails)
+        scale = np.sqrt(self._scale**2 + self._left_out)
+        runs = Marginals(self._location, scale, self.output, tails=self.tails)
+        return replace(runs, scale=self._scale, tails=self.tails.symmetric).as_mean_of(runs)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """The deviations of the Gaussian process."""
         n = len(self)
         if self.exact:
             parts = self.executor.map(self._exact_share, spans(n, _PANEL), "Joint variances")
@@ -79,7 +93,7 @@ class JointLaw:
         variance += sum(deviations**2 for deviations, _ in self._shared)
         if self.lower is not None:
             variance += (self.pull * self.lower.std) ** 2
-        return Marginals(self._location, np.sqrt(variance + self._noise), self.output)
+        return np.asarray(np.sqrt(variance + self._noise))
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
         """(n, k) draws of the whole path. They are exact through a warped output too."""
@@ -91,13 +105,19 @@ class JointLaw:
         if self.lower is not None:
             draws += ((self.lower.sample(k, generator).T - self.lower.mean) * self.pull).T
         for rows in spans(n, max(1, 2**20 // max(k, 1))):
-            part = draws[rows] + self._location[rows, None]
+            part = draws[rows]
             for (deviations, which), errors in zip(self._shared, common, strict=True):
                 part += deviations[rows, None] * errors[which[rows]]
             if self._noise.any():
                 part += generator.standard_normal(part.shape) * np.sqrt(self._noise[rows, None])
-            draws[rows] = self.output.inverse(part)
+            draws[rows] = self._values(rows, part)
         return draws
+
+    def _values(self, rows: slice, errors: Floats) -> Floats:
+        """From draws of the Gaussian process about its mean. A normal law needs no deviations."""
+        if self.tails == NORMAL and (self.output.linear or not self._left_out[rows].any()):
+            return self.output.inverse(self._location[rows, None] + errors)
+        return self.marginals.take(rows).at(errors.T / (self._scale[rows] + 1e-150)).T
 
     def linear(self, A: Any) -> tuple[Floats, Floats]:
         """The mean (r,) and covariance (r, r) of `A @ y`, for a dense or sparse (r, n) `A`.
@@ -116,7 +136,7 @@ class JointLaw:
         weights = np.atleast_2d(np.asarray(A.toarray() if hasattr(A, "toarray") else A, float))
         if not np.isfinite(weights).all():
             raise InputError("A holds NaN or infinity; pass finite weights.")
-        slope = self.output.scale if self.output.linear else self.std / self.marginals.scale
+        slope = self.output.scale if self.output.linear else self.std / self._scale
         scaled = weights * slope
         roots = self.factor.solve(scaled.T.copy(), transposed=True)
         roots *= np.sqrt(self._variance)[:, None]
@@ -159,7 +179,12 @@ class JointLaw:
 
     @cached_property
     def _noise(self) -> Floats:
-        return self.factor.noise * self.factor.own * self.noise
+        return (self.factor.noise if self.noise else self.factor.detail) * self.factor.own
+
+    @cached_property
+    def _left_out(self) -> Floats:
+        """The variance of the noise that the law is without."""
+        return self.factor.noise * self.factor.own - self._noise
 
     @cached_property
     def _variance(self) -> Floats:

@@ -35,6 +35,7 @@ class JointFactor:
     offset: Floats  # what the training runs add to each conditional mean
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
+    detail: Floats  # the part of that which the mean response keeps
     own: float  # the share of D and of the noise that is not in `shared`
     shared: Floats  # (n, errors) the deviations of errors beside the process
     labels: Integers  # the same shape; queries with one label have the same such error
@@ -62,7 +63,7 @@ def factorize(
     if not n:
         none, rows = np.empty(0), np.empty(0, int)
         return JointFactor(
-            none, none, none, none, 1.0, none[:, None], rows[:, None], rows, (), scratch
+            none, none, none, none, none, 1.0, none[:, None], rows[:, None], rows, (), scratch
         )
     with scratch.section() as section:
         sorted_ = query_cells(process, queries, executor, section, cell_size)
@@ -132,6 +133,7 @@ def _condition(
         shared[:, k], labels[:, k] = error
     vectors = model.solver.joint(given, z, points, chained, single)._asdict()
     vectors |= {"noise": factor * moments.nugget + alone.known, "shared": shared, "labels": labels}
+    vectors["detail"] = model.correction.unresolved(factor) * moments.nugget
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), scratch)

@@ -28,7 +28,7 @@ _MOST_AVERAGED = 128  # more combinations of levels than this are sampled
 class Mixture(Process):
     """Each query is answered by its fidelity's process, and averaged over some categories.
 
-    The answer is the normal law with the mixture's mean and variance, under the best fidelity's
+    The answer is the law with the mixture's mean and variance, under the best fidelity's
     transform of the output.
     """
 
@@ -121,14 +121,15 @@ class Mixture(Process):
             before = own - mean[rows]
             mean[rows] += before * (weight / total[rows])
             between[rows] += weight * before * (own - mean[rows])
-            within[rows] += weight * pull**2 * correction.variance(moments, noise=False)
-            noise[rows] += weight * pull**2 * (correction(moments) * moments.nugget + moments.known)
+            quiet = correction.variance(moments, noise=False)
+            within[rows] += weight * pull**2 * quiet
+            noise[rows] += weight * pull**2 * np.maximum(correction.variance(moments) - quiet, 0)
         return found
 
 
 def _mixture(model: Model) -> Model:
     """Its parts are corrected already, and their spread may be wide."""
-    return replace(model, correction=Correction(), sharp=False)
+    return replace(model, correction=Correction(tails=model.correction.tails), sharp=False)
 
 
 def combinations(categories: Sequence[Coordinates]) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
 from dask_svecchia.predict.joint import JointLaw, JointLaws, widened
 from dask_svecchia.predict.joint_factor import factorize
@@ -26,6 +27,7 @@ from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.storage.scratch import Scratch
 
 Centre = Callable[[Marginals], Floats]
+Form = tuple[OutputMap, Tails]  # what all the laws of one output share
 
 _AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
 
@@ -76,8 +78,7 @@ class Predictor:
         """Each output's independent predictions. Without `variances`, only their means hold."""
         function = partial(_laws, self.processes, noise, shared, variances)
         laws = self._collect(function, queries, 2, shared)
-        outputs = [process.model.parameters.output for process in self.processes]
-        return _marginals(laws, outputs)
+        return _marginals(laws, self._forms(noise))
 
     def noises(self, queries: Dataset) -> Floats:
         """The (n, outputs) deviations of one run about the mean response."""
@@ -106,9 +107,8 @@ class Predictor:
             parts = ({name: each[i : i + rows] for name, each in arrays.items()} for i in starts)
             return [Deferred(len(part["mean"]), self.scratch.put(part).get, ()) for part in parts]
         function = partial(_laws, self.processes, noise, shared, True)
-        outputs = [process.model.parameters.output for process in self.processes]
         chunks = enumerate(self._map(function, queries, width, shared))
-        summed_up = partial(_summed_up, outputs, request, centre)
+        summed_up = partial(_summed_up, self._forms(noise), request, centre)
         return [Deferred(each.size, summed_up, (i, each)) for i, each in chunks]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
@@ -125,12 +125,16 @@ class Predictor:
         process, spread = process.joint_part(queries)
         model = process.model
         factor = factorize(process, queries, self.executor, self.scratch, self.cell_size)
-        law = JointLaw(factor, model.parameters.output, noise, self.executor.local)
+        output, tails = model.parameters.output, model.correction.tails
+        law = JointLaw(factor, output, noise, self.executor.local, tails=tails)
         for other, pull in (each for t in model.all_terms for each in t.inherited(model.frame)):
             below = self._joint(other, held_at(queries, *other.selection.level), False)
-            below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0))
+            below = replace(below, output=OutputMap(0.0, 1.0, 0.0, 1.0), tails=NORMAL)
             law = replace(law, lower=below, pull=pull(below.mean))
         return widened(law, **self._collect(spread, queries, 2, False)) if spread else law
+
+    def _forms(self, noise: bool) -> list[Form]:
+        return [(each.model.parameters.output, each.tails(noise)) for each in self.processes]
 
     def _map(
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
@@ -166,9 +170,9 @@ def _moved(process: Process, cells: Cells, executor: Executor) -> Process:
 
 
 def _summed_up(
-    outputs: Sequence[OutputMap], request: PredictionRequest, centre: Centre, i: int, chunk: Chunk
+    forms: Sequence[Form], request: PredictionRequest, centre: Centre, i: int, chunk: Chunk
 ) -> Columns:
-    each, generator = _marginals(chunk.load(), outputs), np.random.default_rng((request.seed, i))
+    each, generator = _marginals(chunk.load(), forms), np.random.default_rng((request.seed, i))
     return {
         "mean": np.column_stack([*map(centre, each)]),
         "std": np.column_stack([law.std for law in each]),
@@ -205,9 +209,12 @@ def _laws(
     return {"location": location, "scale": scale, "unskewed": unskewed}
 
 
-def _marginals(laws: Columns, outputs: Sequence[OutputMap]) -> list[Marginals]:
+def _marginals(laws: Columns, forms: Sequence[Form]) -> list[Marginals]:
     location, scale, unskewed = laws["location"].T, laws["scale"].T, laws["unskewed"].T
-    return [Marginals(*each) for each in zip(location, scale, outputs, unskewed, strict=True)]
+    return [
+        Marginals(location[k], scale[k], output, unskewed[k], tails)
+        for k, (output, tails) in enumerate(forms)
+    ]
 
 
 def _noises(processes: Sequence[Process], x: Floats) -> Columns:

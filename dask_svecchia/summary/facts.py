@@ -175,9 +175,10 @@ def _fidelity(fit: Fit) -> dict[str, Any] | None:
     if (level := fit.process.selection.level) is None:
         return None
     trend = fit.process.model.term(LinkedTrend)
+    units = trend.units if trend and not trend.output.warp else 1.0
     return {
         "input": fit.process.cells.dataset.inputs[level[0]],
         "level": _named(fit, level[0], np.array(level[1:]))[0],
-        "gain": trend.gain_in(fit.process.model.frame.net) if trend else 0.0,
+        "gain": trend.gain_in(fit.process.model.frame.net) * units if trend else 0.0,
         "lower": fit.lower and _facts(fit.lower),
     }

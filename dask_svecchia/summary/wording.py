@@ -76,7 +76,8 @@ def bars(relevance: Mapping[str, float], most: int | None = _SHOWN_INPUTS) -> li
 def rows_of(facts: Facts, verbose: bool = False) -> Iterator[Row]:
     """All that is said of one output, but for its verdict and its inputs' relevance."""
     held, inputs = facts["held_out"], len(facts["relevance"])
-    best = " at the best fidelity" * bool(facts["fidelity"])
+    rank = facts["fidelity"]
+    best = f" at the best fidelity ({rank['input']} {label_of(rank['level'])})" if rank else ""
     yield "Runs", f"{facts['runs']:,}{best}, of {inputs:,} input{'s' * (inputs > 1)}"
     if held["output_std"]:
         yield "Error", _error(held)

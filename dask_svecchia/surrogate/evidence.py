@@ -119,7 +119,7 @@ def tested(model: Surrogate, X: Any, y: Any, executor: Executor | None) -> list[
     for k, (name, law) in enumerate(zip(names, laws, strict=True)):
         failed = drawn - np.count_nonzero(usable[:, k])
         keep = usable[:, k] if failed else slice(None)
-        law = Marginals(law.location[keep], law.scale[keep], law.output)
+        law = law.take(keep)
         own = [f"Failed test runs, left out: {failed:,}."] if failed else []
         kept = runs.row[keep], runs.x[keep], runs.y[keep, k]
         found.append(Evidence(name, model.select(name), *kept, law, (*notes, *own)))

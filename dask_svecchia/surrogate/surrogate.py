@@ -19,6 +19,7 @@ from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.remote import Remote
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
@@ -242,6 +243,7 @@ class Surrogate:
             rows = np.flatnonzero(~found & usable)
             if fit.sampled and len(rows):
                 found[rows] = extrapolation.far(x[rows], fit.sampled, fit.levels[0].process)
+                found[rows] |= np.any([each.far(x[rows]) for each in fit.remotes], axis=0)
         rows = np.flatnonzero(~found & usable)
         if len(rows) and any(fit.parameters.output.warp for fit in self.fits):
             some = replace(self.inputs.points(x[rows]), lacking=queries.lacking)
@@ -267,9 +269,9 @@ class Surrogate:
         return averaged(failures.chance(executor, scratch), self.fits, queries)
 
     @property
-    def footprints(self) -> list[Sampled]:
+    def footprints(self) -> list[Sampled | Remote]:
         """Where the runs of each process lie."""
-        return [fit.sampled for fit in self.fits if fit.sampled]
+        return [each for fit in self.fits for each in (fit.sampled, *fit.remotes) if each]
 
     def _summarised(self, verbose: bool) -> tuple[str, dict[str, Any]]:
         summary = Summary.of(self.fits)

@@ -31,6 +31,7 @@ class LinkedTrend(Trend):
     gain: float = 1.0  # the multiple
     free: bool = False  # the gain is only a first guess, and the last coefficient holds
     cut: bool = True  # the cheaper fidelity stops at the output's bounds
+    units: float = 1.0  # its values are first multiplied by this
     known: tuple[Any, Floats] | None = field(default=None, repr=False)
 
     @property
@@ -45,7 +46,8 @@ class LinkedTrend(Trend):
     def theirs(self) -> OutputMap:
         """The way back from the cheaper fidelity's process."""
         output = self.process.model.parameters.output
-        return output if self.cut else replace(output, floor=-math.inf, ceiling=math.inf)
+        output = output if self.cut else replace(output, floor=-math.inf, ceiling=math.inf)
+        return output.times(self.units)
 
     def __call__(self, x: Floats) -> Floats:
         """The (2, n) term and its variance."""
@@ -109,7 +111,7 @@ class LinkedTrend(Trend):
             at = np.minimum(np.searchsorted(known, keys), len(known) - 1)
             found, new = values[:, at], np.flatnonzero(known[at] != keys)
         for span in spans(len(new), process.block_rows):
-            laws = process.marginals(process.predict(process.selection.moved(x[new[span]])), False)
+            laws = process.latent(process.predict(process.selection.moved(x[new[span]])))
             found[:, new[span]] = laws.location, laws.scale
         return found
 

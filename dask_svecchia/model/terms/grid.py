@@ -60,10 +60,10 @@ class GridError(Term):
     def at(self, frame: Frame, x: Floats, place: Floats) -> Effect:
         return Effect(variance=self(place)[0] ** 2)
 
-    def deviation_gradient(self, place: Floats) -> Floats:
+    def variance_gradient(self, frame: Frame, x: Floats, place: Floats) -> Floats:
         gradient = np.zeros_like(place)
         gradient[:, self.input] = np.multiply(*self(place))
-        return gradient
+        return 2 * gradient * frame.inputs.slope(x)
 
     def shared_errors(
         self, frame: Frame, x: Floats, place: Floats, variance: Floats

@@ -66,8 +66,8 @@ class Term:
         """Of its mean, by x."""
         return 0.0
 
-    def deviation_gradient(self, place: Floats) -> Floats | float:
-        """Of half its variance, by the place; 0 if that is too slight to move a mean."""
+    def variance_gradient(self, frame: Frame, x: Floats, place: Floats) -> Floats | float:
+        """Of its variance, by x; 0 if that is too slight to move a mean."""
         return 0.0
 
     def shared_errors(

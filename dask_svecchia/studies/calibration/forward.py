@@ -106,7 +106,7 @@ class Forward:
         leeways, parts = np.sqrt(self.leeways**2 + more), []
         for probe, law in zip(self.probes, laws, strict=True):
             shape = -1, probe.size
-            law = Marginals(law.location.reshape(shape), law.scale.reshape(shape), law.output)
+            law = replace(law, location=law.location.reshape(shape), scale=law.scale.reshape(shape))
             parts.append(linearised(law, self.aims[probe.queries], leeways[..., probe.queries]))
         return Linear(*map(np.hstack, zip(*parts, strict=True)))
 

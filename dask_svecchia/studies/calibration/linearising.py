@@ -1,7 +1,8 @@
-"""A prediction through a transform or against a bound, as the normal law that an observation sees.
+"""A prediction with tails, a transform or a bound, as the normal law that an observation sees.
 
-A measurement y of g(t), with t normal, has the density ∫ N(y; g(t), σ²) N(t; μ, s²) dt. Making g
-straight at the peak of that integrand is exact as σ → 0 and as s → 0, and close in between.
+A measurement y of g(z), with z a standard normal, has the density ∫ N(y; g(z), σ²) N(z) dz. Making
+g straight at the peak of that integrand is exact as σ or the law's width goes to 0, and close in
+between.
 """
 
 from dataclasses import replace
@@ -12,7 +13,7 @@ from scipy.special import log_ndtr, logsumexp
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.model.marginals import Marginals
-from dask_svecchia.model.transforms import OutputMap
+from dask_svecchia.model.tails import NORMAL
 
 _HALVINGS = 8
 
@@ -27,30 +28,37 @@ class Linear(NamedTuple):
 
 def linearised(law: Marginals, y: Floats, sigma: Floats) -> Linear:
     """The laws, as seen by measurements `y` with the deviations `sigma`."""
-    output, location, scale = law.output, law.location, law.scale
-    free = replace(output, floor=-np.inf, ceiling=np.inf)
-    peak = (
-        location
-        if free.linear
-        else _peak(free, law, np.clip(y, output.floor, output.ceiling), sigma)
-    )
-    value = free.inverse(peak)
-    slope = 1 / free.slope(value)
-    mean, deviation = value + slope * (location - peak), slope * scale
+    output = law.output
+    free = replace(law, output=replace(output, floor=-np.inf, ceiling=np.inf))
+    if free.output.linear and law.tails == NORMAL:
+        peak = np.zeros_like(law.location)
+    else:
+        peak = _peak(free, np.clip(y, output.floor, output.ceiling), sigma)
+    value, deviation = _tangent(free, peak)
+    mean = value - deviation * peak
     if not output.bounded:
         return Linear(mean, deviation, np.zeros_like(mean))
     return _against_bounds(law, mean, np.maximum(deviation, 1e-9 * sigma), y, sigma)
 
 
-def _peak(output: OutputMap, law: Marginals, y: Floats, sigma: Floats) -> Floats:
+def _tangent(law: Marginals, z: Floats) -> tuple[Floats, Floats]:
+    """g and its slope."""
+    value = law.at(z)
+    return value, law.scale * law.tails.slope(z) / law.output.slope(value)
+
+
+def _deviates(law: Marginals, y: Floats) -> Floats:
+    return law.tails.inverse((law.output(y) - law.location) / (law.scale + 1e-150))
+
+
+def _peak(law: Marginals, y: Floats, sigma: Floats) -> Floats:
     """By bisection between the prediction and the measurement."""
-    near, far = law.location, np.broadcast_to(output(y), law.location.shape)
+    near, far = np.zeros_like(law.location), _deviates(law, y)
     for _ in range(_HALVINGS):
-        value = output.inverse(middle := (near + far) / 2)
-        pull = abs(y - value) * law.scale**2
-        onward = pull > abs(middle - law.location) * output.slope(value) * sigma**2
+        value, slope = _tangent(law, middle := (near + far) / 2)
+        onward = abs(y - value) * slope > abs(middle) * sigma**2
         near, far = np.where(onward, middle, near), np.where(onward, far, middle)
-    return (near + far) / 2
+    return np.where(near == 0, near, (near + far) / 2)
 
 
 def _against_bounds(
@@ -65,7 +73,7 @@ def _against_bounds(
     terms, values = [_log_normal(y - mean, total) + between], [mean]
     for side, bound in ((1, output.floor), (-1, output.ceiling)):
         if np.isfinite(bound):
-            past = side * (output(np.array([bound])) - law.location) / (law.scale + 1e-150)
+            past = side * _deviates(law, np.array([bound]))
             terms.append(log_ndtr(past) + _log_normal(y - bound, sigma))
             values.append(np.full_like(mean, bound))
     exact = logsumexp(terms, axis=0)

@@ -57,7 +57,8 @@ def shown(value: Any) -> float | str:
 
 
 def _combinations(grid: Mapping[str, Any], base: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    allowed = [name for name in base if name not in (*PLACEMENT, "cell_size", "fidelity")]
+    fixed = *PLACEMENT, "cell_size", "fidelity", "best_fidelity"
+    allowed = [name for name in base if name not in fixed]
     if not isinstance(grid, Mapping):
         raise InputError(f"The grid holds {grid!r}; pass a dict such as {{'nu': [1.5, 2.5]}}.")
     for name, values in grid.items():

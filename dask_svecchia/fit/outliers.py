@@ -1,0 +1,211 @@
+"""Wild runs, such as a diverged solver's, whose outputs all the other runs contradict.
+
+A flexible model contorts itself to suit one, and so hides it. Suspects are therefore found with the
+plain model. The whole model is then fitted without them, and they are judged under that.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import cast
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats, Integers, root_mean_square, spans
+from dask_svecchia.execution.executor import INLINE
+from dask_svecchia.fit import starts
+from dask_svecchia.fit.fisher_scoring import maximise
+from dask_svecchia.fit.problem import Problem
+from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.sentinels import rows_in_words
+from dask_svecchia.fit.sketch import COARSE
+from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.kernels.tree import tree_order
+from dask_svecchia.model.definition import Model
+from dask_svecchia.model.observations.normal import Observation
+from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.process import Process
+from dask_svecchia.model.training_runs import Selection
+from dask_svecchia.model.variance_correction import Correction, Moments
+from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
+from dask_svecchia.storage.scratch import MEMORY
+
+Rows = tuple[int, ...]
+
+_FEWEST_RUNS, _NEIGHBORS, _PEELS, _ROUNDS = 20, 20, 4, 3
+_ESTIMATED_FROM, _STEPS = 500, 10
+_MOST_SHARE = 0.05  # of the runs; more are a regime of the simulator
+_SUSPECT, _WILD = 3.0, 6.0  # times the largest standardised error of the other runs
+_SLIGHT = 0.01  # of the output's deviation; a smaller error is not worth a warning
+_FLANK, _FAINT_FLANK = (2.0, 1e-3), 30.0  # see `_Cell.has_flanks`
+
+
+def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], Fit]) -> Fit:
+    """The fit with a warning of any wild runs, or without them. `pose` leaves out some rows."""
+    pose = cache(pose)
+    problem, fits = pose(()), cache(lambda rows: fit(pose(rows)))
+    drops, wild = problem.settings.drop_outliers, cast(Rows, ())
+    if problem.extent.size < _FEWEST_RUNS or (not drops and fits(()).record.doubts):
+        return fits(())
+    for _ in range(_ROUNDS):  # the wildest can hide the rest
+        if not (suspects := _suspects(pose(wild))):
+            break
+        suspects = tuple(sorted(wild + suspects))
+        judge = partial(_Cell.wild, rows=suspects)
+        if (wild := _each_cell(problem, fits(suspects).parameters, judge)) != suspects:
+            break
+    if not wild:
+        return fits(())
+    return _dropped(fits(wild), wild, problem.name) if drops else _kept(fits(()), fits(wild), wild, problem.name)
+
+
+def _suspects(problem: Problem) -> Rows:
+    if not problem.extent.varies[-1]:
+        return ()
+    plain = problem.having(nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled")
+    plain = plain.having(m_fit=_NEIGHBORS, sharing=1)
+    start = starts.plain(plain, active := problem.extent.varies[:-1])
+    found = maximise(plain.on_sample(_ESTIMATED_FROM, active), *start, _STEPS, level=COARSE)
+    parameters = found.parameters
+    nugget = max(parameters.nugget, (_SLIGHT / _SUSPECT) ** 2 / parameters.variance)
+    return _each_cell(problem, replace(parameters, nugget=nugget), _Cell.suspects)
+
+
+def _found(wild: Rows, name: str) -> str:
+    return f"{name} is far from what all the other runs predict in {rows_in_words(wild)}."
+
+
+def _dropped(clean: Fit, wild: Rows, name: str) -> Fit:
+    note = f"{_found(wild, name)} The fit left {'them' if len(wild) > 1 else 'that run'} out."
+    record = replace(clean.record, notes=(*clean.record.notes, note), outliers=wild)
+    return replace(clean, record=record)
+
+
+def _kept(fit: Fit, clean: Fit, wild: Rows, name: str) -> Fit:
+    errors = (fit.held_out_marginals.mean - fit.held_out.y)[~np.isin(fit.held_out.row, wild)]
+    before, it = root_mean_square(errors), "them" if len(wild) > 1 else "it"
+    gain = f"the held-out RMSE of the others falls from {before:.2g} to {clean.rmse:.2g}"
+    gain = gain if clean.rmse < 0.9 * before else f"predictions near {it} improve"
+    doubt = (
+        f'{_found(wild, name)} If the simulator went wrong there, pass outliers="drop" (--outliers '
+        f"drop): without {it}, {gain}. If it is a real feature, add runs nearby."
+    )
+    warnings = (*fit.process.cells.dataset.cautions, doubt)  # any others would follow from it
+    record = replace(fit.record, warnings=warnings, doubts=(doubt,), outliers=wild)
+    return replace(fit, record=record)
+
+
+def _each_cell(
+    problem: Problem, parameters: Parameters, look: "Callable[[_Cell], Integers]"
+) -> Rows:
+    """To drop, it reads every run. To warn, a cell's worth; or for the paper's model, its sample."""
+    settings = problem.settings
+    problem = problem.thinned if settings.extended and not settings.drop_outliers else problem
+    data, selection = problem.cells.dataset, problem.selection
+    pieces: Sequence[Piece] = data.pieces
+    if not (settings.drop_outliers or settings.extended):
+        pieces, selection = [ScratchPiece.of(problem.sample, MEMORY)], Selection(0)
+    merger, observation = problem.merger(parameters.active), Observation(problem.known_noise)
+    model = Model(parameters, merger, _NEIGHBORS, observation)
+    task = partial(_look, look, model, replace(data, outputs=(problem.name,), pieces=()), selection)
+    executor = problem.executor if len(pieces) > 1 else problem.executor.local
+    return tuple(np.sort(np.concatenate(executor.map(task, pieces))).tolist())
+
+
+def _look(
+    look: "Callable[[_Cell], Integers]",
+    model: Model,
+    shape: Dataset,
+    selection: Selection,
+    piece: Piece,
+) -> Integers:
+    runs = selection(piece.load())
+    if len(runs.row) < _FEWEST_RUNS:
+        return runs.row[:0]
+    runs = runs.take(tree_order(model.metric(runs.x)))
+    process = Process.of(model, Cells.single(runs, shape, MEMORY), Selection(0), INLINE)
+    with np.errstate(all="ignore"):
+        return runs.row[look(_Cell(process, runs))]
+
+
+@dataclass(frozen=True, eq=False)
+class _Cell:
+    """Some runs, and a process on them alone. They are named by their positions."""
+
+    process: Process
+    runs: Runs
+
+    def errors(self, without: Integers, at: Integers) -> tuple[Floats, Floats]:
+        """Of the transformed output, each predicted from the others; and those standardised."""
+        model, rows = self.process.model, tuple(self.runs.row[without].tolist())
+        process = self.process.given(Selection(0, dropped=rows)) if rows else self.process
+        sites = model.merger.separate(self.runs.take(at))
+        blocks = map(sites.take, spans(len(at), process.block_rows))
+        moments = Moments.join([process.leave_out(each)[0] for each in blocks])
+        errors = model.parameters.output(sites.y) - moments.mean
+        return errors, np.nan_to_num(abs(errors) / np.sqrt(Correction().variance(moments)))
+
+    def suspects(self) -> Integers:
+        """Take out the worst runs in turn, since each spoils the predictions of its neighbours."""
+        n, peeled = len(self.runs.row), np.empty(0, int)
+        errors, sizes = self.errors(peeled, np.arange(n))
+        if not sizes.max() > _SUSPECT * np.median(sizes):
+            return peeled
+        watched = np.sort(np.argsort(-sizes)[: max(300, round(2 * _MOST_SHARE * n))])
+        for _ in range(_PEELS):
+            left = np.where(np.isin(np.arange(n), peeled), 0, sizes)
+            worst = np.flatnonzero(left > left.max() / 2)
+            worst = worst[left[worst] >= left[self.near(worst)].max(axis=1)]
+            worst = worst[np.argsort(-left[worst])][: max(3, int(_MOST_SHARE * n)) - len(peeled)]
+            if not len(worst):
+                break
+            peeled = np.append(peeled, worst)
+            errors[watched], sizes[watched] = self.errors(peeled, watched)
+        return self.apart(peeled, errors, sizes, _SUSPECT)
+
+    def wild(self, rows: Rows) -> Integers:
+        """Those of these rows that stand far apart."""
+        if not len(suspects := np.flatnonzero(np.isin(self.runs.row, rows))):
+            return suspects
+        return self.apart(suspects, *self.errors(suspects, np.arange(len(self.runs.row))), _WILD)
+
+    def apart(self, some: Integers, errors: Floats, sizes: Floats, gap: float) -> Integers:
+        """Those whose standardised errors a `gap` parts from all the rest, but for real features."""
+        order, output = np.argsort(-sizes), self.process.model.parameters.output
+        leading = np.logical_and.accumulate(np.isin(order[:-1], some))
+        gaps = np.flatnonzero(leading & (sizes[order[:-1]] > gap * sizes[order[1:]]))
+        found, y = order[: gaps[-1] + 1 if len(gaps) else 0], self.runs.y[:, 0]
+        missed = abs(y[found] - output.inverse(output(y[found]) - errors[found]))
+        found = found[missed > _SLIGHT * np.std(np.delete(y, found))]
+        return found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
+
+    def has_flanks(self, run: int, errors: Floats, suspects: Integers) -> bool:
+        """Whether its neighbours err its way, as those of a real peak do.
+
+        They must err more than any run farther off: somewhat, and by a share of its own error that
+        can be told from an edge's usual; or else many times.
+        """
+        count = self.neighbors
+        near, around = (self.near(np.array([run]), k)[0] for k in (count, 3 * count))
+        flank = np.max(np.sign(errors[run]) * errors[near[near != run]])
+        others = np.delete(abs(errors), np.r_[around, suspects]).max(initial=0)
+        clear = flank > _FLANK[0] * others and flank > _FLANK[1] * abs(errors[run])
+        return bool(clear or flank > _FAINT_FLANK * others)
+
+    @property
+    def neighbors(self) -> int:
+        return int(np.clip(len(self.runs.row) // 25, 4, 10))
+
+    def near(self, some: Integers, count: int | None = None) -> Integers:
+        """Each, with so many of its nearest runs in the unit box of the inputs that matter."""
+        return self._tree.nearest(self._points[some], 1 + (count or self.neighbors))[0]
+
+    @cached_property
+    def _points(self) -> Floats:
+        parameters = self.process.model.parameters
+        return parameters.inputs.unit(self.runs.x) * parameters.active
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._points)
