@@ -34,6 +34,21 @@ def test_blocks_are_found_and_marked_ones_are_not():
     assert DOCS / "tutorial.md" in holding(examples)
 
 
+def leftovers(text):
+    """Placeholders, marks of unfinished work and of merges, outside code."""
+    prose = re.sub(r"(?ms)^ *```.*?^ *```|`[^`]*`|\]\([^)]*\)", "", text)
+    marks = r"\b[A-Z]{2,}(?:_[A-Z\d]+)+\b|\b(?:TODO|FIXME|TBD|XXX+)\b|\{\{.*?}}|\?{3}"
+    return re.findall(rf"(?m){marks}|^[A-Z]{{4,}}$", prose) + re.findall(r"(?m)^[<>]{7} ", text)
+
+
+def test_no_page_has_a_placeholder():
+    text = "A_B `SOME_NAME`\n```sh\nOTHER_NAME=1\n```\nKINDS_FIGURES\nTIMINGS\nIt takes TBD s."
+    assert leftovers(text) == ["KINDS_FIGURES", "TIMINGS", "TBD"]
+    pages = {*PAGES, *DOCS.parent.glob("*.md"), *DOCS.parent.glob("pipelines/**/*.md")}
+    found = {str(page): leftovers(page.read_text(encoding="utf-8")) for page in pages}
+    assert not {name: marks for name, marks in found.items() if marks}
+
+
 @pytest.mark.slow  # its layout follows the installed Click
 def test_the_reference_is_current():
     for name, text in reference.pages().items():

@@ -14,6 +14,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.storage.category import Category, by_input, label_of
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.studies.domain.factors import Columns
+from dask_svecchia.studies.domain.quantiles import with_ppf
 
 Bounds: TypeAlias = Mapping[str, Any] | ArrayLike | None
 """By name, a (low, high) pair or one number to hold an input at; or an (inputs, 2) array."""
@@ -104,6 +105,7 @@ class Request:
             if isinstance(law, str) and law == RUNS:
                 self.spread.add(i)
             else:
+                law = with_ppf(law)
                 self.box[i], self.laws[i] = _extent(name, law), law
 
     def _fresh(self, name: str) -> int:
