@@ -1,8 +1,13 @@
-"""How every kernel is compiled and cached. No other module sets a numba option."""
+"""How every kernel is compiled and cached. No other module sets a numba option.
+
+What numba does not document is used only where it is found. Without it, kernels give the same
+answers, but take longer to compile and to load.
+"""
 
 import hashlib
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,8 +16,6 @@ from llvmlite import binding
 from numba import njit, types
 from numba.core import event
 
-from dask_svecchia.kernels.disk_cache import DiskCache
-from dask_svecchia.kernels.linking import LinkOnly
 from dask_svecchia.progress import COMPILING, stage
 
 config: Any = numba.config  # its attributes are set at run time
@@ -50,17 +53,39 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
+_entries: dict[Any, Any] = {}  # each kernel's `DiskCache`, or None if it has numba's own
+
+
+def _internal(module: str, name: str) -> Any:
+    """Something that rests on numba's internals, or None if they have changed."""
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+_DISK_CACHE = _internal(f"{__package__}.disk_cache", "DiskCache")
+_LINK_ONLY = _internal(f"{__package__}.linking", "LinkOnly")
+_KNOWN_OPTIONS = _internal("numba.core.cpu", "CPUTargetOptions")
+
+
+def _known(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if hasattr(_KNOWN_OPTIONS, name)}
+
+
 # Kernels allocate nothing, so they need not count references, which is slow to compile.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_entries: dict[Any, DiskCache] = {}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"} | _known(no_cfunc_wrapper=True, _nrt=False)
+_UNWRAPPED = _known(no_cpython_wrapper=True)
 
 
 def _inner(function: Function, **options: Any) -> Function:
     """Without the wrapper for Python, and once for all constants, not once for each."""
-    options |= {"pipeline_class": LinkOnly, "no_cpython_wrapper": True}
-    compiled: Any = njit(**_OPTIONS, **options)(function)
-    typed = compiled.get_call_template
-    compiled.get_call_template = lambda given, named: typed([*map(types.unliteral, given)], named)
+    if _LINK_ONLY and _UNWRAPPED:
+        options["pipeline_class"] = _LINK_ONLY
+    compiled: Any = njit(**_OPTIONS, **_UNWRAPPED, **options)(function)
+    with suppress(AttributeError):
+        typed, plain = compiled.get_call_template, types.unliteral
+        compiled.get_call_template = lambda given, named: typed([*map(plain, given)], named)
     return cast(Function, compiled)
 
 
@@ -78,18 +103,23 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is serial, cached, and releases the GIL."""
     function.__qualname__ += f"_{_FINGERPRINT}"  # numba names its cache files after this
     compiled: Any = njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = _entries[compiled] = DiskCache(function)  # where cache=True puts numba's own
+    if _DISK_CACHE and hasattr(compiled, "_cache"):  # where cache=True puts numba's own
+        compiled._cache = _entries[compiled] = _DISK_CACHE(function)
+        return cast(Function, compiled)
+    with suppress(RuntimeError):  # there is no folder that numba may write to
+        compiled = njit(nogil=True, cache=True, **_OPTIONS)(function)
+    _entries[compiled] = None
     return cast(Function, compiled)
 
 
 def all_cached() -> bool:
-    """Whether the cache holds every imported kernel, which is far quicker than loading them."""
-    return all(cache.is_warm() for cache in _entries.values())
+    """Whether the cache is known to hold every imported kernel, without loading them."""
+    return all(cache and cache.is_warm() for cache in _entries.values())
 
 
 def can_save() -> bool:
-    """Whether there is a folder for the cache."""
-    return all(cache.cache_path for cache in _entries.values())
+    """Whether there is known to be a folder for the cache."""
+    return all(cache and cache.cache_path for cache in _entries.values())
 
 
 class _Announcer(event.Listener):

@@ -10,6 +10,8 @@ from typing import Any
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 
 _warned = False
+# Named here, so that a numba without them fails this import and gets its own cache.
+_load, _ = FunctionCache._load_overload, FunctionCache._impl_class
 
 
 def _reader(locator: type) -> type[FunctionCache]:
@@ -45,7 +47,7 @@ class DiskCache(NullCache):
             # Unpickling a file that a full disk cut short can raise almost anything.
             with suppress(Exception):
                 # The public method would first import all that numba needs for compiling.
-                if (compiled := cache._load_overload(signature, context)) is not None:
+                if (compiled := _load(cache, signature, context)) is not None:
                     return compiled
         return None
 

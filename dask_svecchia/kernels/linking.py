@@ -9,6 +9,9 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# Named here, so that a numba without them fails this import and compiles in its own way.
+_ = JITCodeLibrary._optimize_final_module, JITCodeLibrary._finalize_final_module
+
 
 class _Unassembled(JITCodeLibrary):
     """LLVM code that is left as it is until a kernel links it in."""

@@ -164,3 +164,23 @@ with progress.shown_on(lambda label, total: print(label) or nullcontext(lambda: 
 """
     said = [output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2)]
     assert [text.count("Compiling") for text in said] == [1, 0]
+
+
+HIDDEN = """
+import numba
+from numba.core import caching, codegen, cpu
+del caching.CompileResultCacheImpl, codegen.JITCodeLibrary
+cpu.CPUTargetOptions = type("Renamed", (), {})
+"""
+
+
+def test_a_numba_without_its_private_names_compiles_and_caches(tmp_path):
+    hidden = HIDDEN + SMALL
+    said = [output(start(["-c", hidden], NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2)]
+    assert said[0].startswith("Compiling") and said[0].endswith(said[1]) and said[1] == "[0.8647]\n"
+
+
+@pytest.mark.slow
+def test_such_a_numba_reproduces_the_reference(tmp_path):
+    program = f"{HIDDEN}import pytest; raise SystemExit(pytest.main({KERNEL_TESTS!r}))"
+    assert "passed" in output(start(["-c", program], NUMBA_CACHE_DIR=str(tmp_path)))
