@@ -57,12 +57,14 @@ def command(
     such as predictions.csv, or a .zarr store, and gets the same rows in the same order. A store
     keeps the dimensions of fields, and a table has columns for each cell.
     """
-    from dask_svecchia.storage.kept import kept_in_files
+    from dask_svecchia.storage.kept import kept_in
+    from dask_svecchia.storage.readers.names import find_columns
     from dask_svecchia.storage.writers import check_output
 
     sources: list[Any] = [model, *reading.sources(data)]
-    kept = kept_in_files(data, names(keep), **reading.given) if keep else {}
-    check_output(out, "predictions", columns=[*kept], overwrite=overwrite, sources=sources)
+    table = reading.table(data) if keep else None
+    copied = [table.columns[i].name for i in find_columns(table, names(keep))] if table else []
+    check_output(out, "predictions", columns=copied, overwrite=overwrite, sources=sources)
     with placement.open(out) as site:
         from dask_svecchia.surrogate.writing import predict_to
 
@@ -83,7 +85,7 @@ def command(
             failure=failure,
             interval=interval,
             extrapolated=extrapolated,
-            keep=kept,
+            keep=kept_in(table, names(keep), queries, out) if table else (),
             random_state=seed,
             overwrite=overwrite,
             executor=site.executor,

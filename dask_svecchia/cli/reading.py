@@ -10,6 +10,7 @@ from dask_svecchia.errors import InputError
 
 if TYPE_CHECKING:
     from dask_svecchia.storage.places import Place
+    from dask_svecchia.storage.readers.table import Table
     from dask_svecchia.storage.runs import Dataset
     from dask_svecchia.storage.scratch import Scratch
     from dask_svecchia.surrogate.surrogate import Surrogate
@@ -71,6 +72,14 @@ class Reading:
             executor=site.executor,
             **self.given,
         )
+
+    def table(self, paths: Sequence[str]) -> "Table":
+        """Open files without giving their columns roles."""
+        from dask_svecchia.storage.readers.folders import open_all
+        from dask_svecchia.storage.readers.options import Options
+
+        text = {key: value for key, value in self.given.items() if key != "file_column"}
+        return open_all(paths, Options(**text), self.given.get("file_column"))
 
     def scratch(self, paths: Sequence[str], site: Site) -> "Scratch":
         """The work folder, if workers share the data or one process should not hold them all."""

@@ -1,5 +1,8 @@
 """Inputs that take one of some levels, such as a material."""
 
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +13,8 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 
 Level = str | float
+
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 @dataclass(frozen=True)
@@ -48,12 +53,36 @@ class Category:
         return code
 
     def find(self, level: Any) -> float | None:
-        """The code of a level: by its exact text, or else as the same number."""
-        labels = [*map(label_of, self.levels)]
-        for label in (label_of(level), label_of(_number(level))):
-            if label in labels:
-                return float(self.codes[labels.index(label)])
-        return None
+        """The code of a level: by its exact text, or else as the same number or `canonical` text.
+
+        An earlier release may have stored two spellings as two levels, or UTF-8 as Latin-1.
+        """
+        labels, label = [*map(label_of, self.levels)], label_of(level)
+        for each in (
+            label,
+            label_of(_number(level)),
+            label.encode(errors="replace").decode("latin-1"),
+        ):
+            if each in labels:
+                return float(self.codes[labels.index(each)])
+        labels, label = [*map(canonical, labels)], canonical(label)
+        return float(self.codes[labels.index(label)]) if label in labels else None
+
+
+def canonical(label: str) -> str:
+    """The one spelling of all those that look the same: composed, with plain single spaces.
+
+    >>> canonical("be\\u0301ton\\xa0 B") == "béton B"
+    True
+    """
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", label)).split())
+
+
+def unified(labels: Iterable[str]) -> dict[str, str]:
+    """The level of each label. One that is spelled in one way only keeps that spelling."""
+    plain = {label: canonical(label) for label in labels}
+    counts = Counter(plain.values())
+    return {label: label if counts[form] == 1 else form for label, form in plain.items()}
 
 
 def label_of(level: Any) -> str:

@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dask_svecchia.errors import StoreError, SvecchiaError
-from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.storage.places import Name, Place, unreachable
 from dask_svecchia.storage.schema import Variable
 
 
@@ -87,6 +87,10 @@ def reporting_damage(store_path: Name) -> Iterator[None]:
         raise
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise _damaged(store_path, " ".join(str(error).split())) from error
+    except Exception as error:
+        if type(error).__module__.startswith("aiohttp"):  # a web server refused or failed
+            raise unreachable(store_path, error) from error
+        raise
 
 
 class _StrictStore(WrapperStore[Store]):

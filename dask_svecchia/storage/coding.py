@@ -10,9 +10,10 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.limits import MOST_LEVELS
-from dask_svecchia.storage.category import Category, by_input, label_of, listed
+from dask_svecchia.storage.category import Category, by_input, canonical, label_of, listed, unified
 from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.pieces import with_inputs
+from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.readers.vocabulary import Vocabulary, too_many_levels
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 
@@ -30,20 +31,30 @@ def recoded(dataset: Dataset, changes: Changes) -> Dataset:
     return replace(dataset, pieces=pieces) if tables else dataset
 
 
-def settled(dataset: Dataset, read: Mapping[int, Vocabulary], found: Collection[int]) -> Dataset:
+def settled(
+    dataset: Dataset, read: Mapping[int, Vocabulary], found: Collection[int], queries: bool
+) -> Dataset:
     """With the inputs that were `read` as text made categories, whose levels are sorted.
 
-    One that was only `found` is left out unless it has a few levels, each of several runs.
+    One that was only `found` is left out unless it has a few levels, each of several runs. In
+    `queries` every spelling is kept, for the model to match.
     """
     changes, categories, unused, notes = {}, [], [], []
     for k, vocabulary in read.items():
-        name, labels = dataset.inputs[k], sorted(vocabulary.codes)
+        levels = {each: each for each in vocabulary.codes} if queries else unified(vocabulary.codes)
+        name, labels = dataset.inputs[k], sorted({*levels.values()}, key=level_order)
         if k in found and (vocabulary.full or not 1 < len(labels) <= dataset.size / 2):
             unused.append(k)
             continue
         if vocabulary.full:
             raise too_many_levels(name)
-        changes[k] = {vocabulary.codes[label]: float(code) for code, label in enumerate(labels)}
+        codes = {label: float(code) for code, label in enumerate(labels)}
+        changes[k] = {old: codes[levels[label]] for label, old in vocabulary.codes.items()}
+        if merged := sorted({level for label, level in levels.items() if label != level}):
+            notes.append(
+                f"In {name!r}, took as one level the spellings of {listed(merged, 6)} that differ "
+                "only in spaces or in Unicode form."
+            )
         categories.append(Category(k, tuple(labels), found=k in found))
         if k in found:
             notes.append(
@@ -65,17 +76,35 @@ def settled(dataset: Dataset, read: Mapping[int, Vocabulary], found: Collection[
         recoded(dataset, changes),
         categories=(*dataset.categories, *categories),
         notes=(*dataset.notes, *notes),
-        cautions=dataset.cautions + cautions_on_gaps(dataset.inputs, categories),
+        cautions=tuple(
+            dict.fromkeys(dataset.cautions + cautions_on_levels(dataset.inputs, categories))
+        ),
     )
     kept = [k for k in range(len(dataset.inputs)) if k not in unused]
     return with_inputs(dataset, kept, range(len(dataset.outputs))) if unused else dataset
 
 
-def cautions_on_gaps(inputs: Sequence[str], categories: Sequence[Category]) -> tuple[str, ...]:
-    gapped = (inputs[category.input] for category in categories if "" in category.levels)
-    return tuple(
-        f"Some runs have no {name!r}; they count as a level of their own." for name in gapped
-    )
+def level_order(label: str) -> tuple[str, str]:
+    """A key by which levels are sorted alike however they are spelled."""
+    return canonical(label), label
+
+
+def cautions_on_levels(inputs: Sequence[str], categories: Sequence[Category]) -> tuple[str, ...]:
+    """Of empty levels, and of those that may be slips for one another."""
+    cautions = []
+    for category in categories:
+        name, alike = inputs[category.input], dict[str, list[str]]()
+        if "" in category.levels:
+            cautions.append(f"Some runs have no {name!r}; they count as a level of their own.")
+        for level in map(label_of, category.levels):
+            alike.setdefault(fold(level), []).append(level)
+        if slips := [listed(levels) for levels in alike.values() if len(levels) > 1]:
+            cautions.append(
+                f"{name!r} has levels that differ only in letter case or form: "
+                f"{'; '.join(slips[:5])}{'; ...' * (len(slips) > 5)}. They are fitted apart; if "
+                "they are one level, spell it one way."
+            )
+    return tuple(cautions)
 
 
 def matched(dataset: Dataset, categories: Sequence[Category], grow: bool = False) -> Dataset:
@@ -121,6 +150,9 @@ def matched(dataset: Dataset, categories: Sequence[Category], grow: bool = False
                 "number in the model; give numbers."
             )
     dataset = recoded(dataset, changes)
+    if grow:  # a new level may be a slip for an old one
+        cautions = dataset.cautions + cautions_on_levels(dataset.inputs, result)
+        dataset = replace(dataset, cautions=tuple(dict.fromkeys(cautions)))
     return replace(dataset, categories=tuple(result), surmises=(*dataset.surmises, *notes))
 
 

@@ -250,7 +250,7 @@ def _dataset(
                 row += len(block)
                 low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
                 advance()
-    notes = [*table.notes, *selection.notes]
+    notes = [*table.notes, *table.late_notes(), *selection.notes]
     if selection.outputs and row > 1:
         fixed = [i for i, same in zip(selection.inputs, low == high, strict=False) if same]
         fixed = [i for i in fixed if i not in selection.texts]
@@ -267,7 +267,7 @@ def _dataset(
         shelf=scratch if spilled else None,
     )
     found = [k for k, i in enumerate(selection.inputs) if i in selection.found]
-    dataset = settled(dataset, read, found) if read else dataset
+    dataset = settled(dataset, read, found, queries=inputs is not None) if read else dataset
     doubts = disagreements(dataset, files(), thorough=table.windows is None)
     return replace(dataset, cautions=dataset.cautions + doubts)
 

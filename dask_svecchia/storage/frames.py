@@ -8,18 +8,21 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.limits import MOST_LEVELS
-from dask_svecchia.storage.category import Category, label_of
+from dask_svecchia.storage.category import Category, canonical, label_of, unified
+from dask_svecchia.storage.coding import level_order
 from dask_svecchia.storage.readers.cells import POINT
 from dask_svecchia.storage.readers.objects import NotNumberError, is_a
-from dask_svecchia.storage.readers.table import describe
+from dask_svecchia.storage.readers.table import decoded_text, describe
 from dask_svecchia.storage.readers.vocabulary import too_many_levels
 
 
-def encoded(X: Any, named: Collection[Any] | None) -> tuple[Any, tuple[Category, ...]]:
+def encoded(
+    X: Any, named: Collection[Any] | None, queries: bool = False
+) -> tuple[Any, tuple[Category, ...]]:
     """`X` with numbers in place of text, and its categories.
 
     Text in the columns that are `named`, by label or position, is taken however it looks. With
-    None, no column is a category.
+    None, no column is a category. In `queries` every spelling is kept, for the model to match.
     """
     frame = None if named is None else _as_frame(X)
     if frame is None or named is None:
@@ -27,7 +30,7 @@ def encoded(X: Any, named: Collection[Any] | None) -> tuple[Any, tuple[Category,
     categories = []
     for k, (name, dtype) in enumerate(frame.dtypes.items()):
         if dtype.kind in "OSTU":
-            category = _category(k, frame.iloc[:, k], asked=k in named or name in named)
+            category = _category(k, frame.iloc[:, k], k in named or name in named, queries)
             categories += [category] if category else []
     texts = [category for category in categories if category.is_text]
     if not texts:
@@ -52,7 +55,7 @@ def _as_frame(X: Any) -> Any:
     return pd.DataFrame(X.astype(object))
 
 
-def _category(k: int, column: Any, asked: bool) -> Category | None:
+def _category(k: int, column: Any, asked: bool, queries: bool) -> Category | None:
     """None if the column holds numbers after all, or what cannot be a level."""
     import pandas as pd
 
@@ -64,6 +67,7 @@ def _category(k: int, column: Any, asked: bool) -> Category | None:
     distinct = distinct.compute() if hasattr(distinct, "compute") else distinct
     ordered = declared and bool(distinct.dtype.ordered)
     labels = list(dict.fromkeys(_labels(distinct.sort_values() if ordered else distinct)))
+    labels = labels if queries else [*dict.fromkeys(unified(labels).values())]
     numbers = [POINT.parse(label) for label in labels]
     if None not in numbers and not any(map(str.isalpha, labels)):
         return Category(k) if declared else None
@@ -81,12 +85,16 @@ def _category(k: int, column: Any, asked: bool) -> Category | None:
             )
     if len(labels) > MOST_LEVELS:
         raise too_many_levels(str(column.name))
-    return Category(k, tuple(labels if ordered else sorted(labels)), ordered, found=not asked)
+    return Category(
+        k, tuple(labels if ordered else sorted(labels, key=level_order)), ordered, found=not asked
+    )
 
 
 def _labels(column: Any) -> list[str]:
     cells = zip(column.to_numpy(object), column.isna(), strict=True)
-    return ["" if gap else label_of(c.decode() if isinstance(c, bytes) else c) for c, gap in cells]
+    return [
+        "" if gap else label_of(decoded_text(c) if isinstance(c, bytes) else c) for c, gap in cells
+    ]
 
 
 def _coded(categories: list[Category], frame: Any) -> Any:
@@ -96,6 +104,9 @@ def _coded(categories: list[Category], frame: Any) -> Any:
     for category in categories:
         which, distinct = pd.factorize(frame.iloc[:, category.input], use_na_sentinel=False)
         codes = dict(zip(category.levels, category.codes, strict=True))
-        table: Floats = np.array([codes.get(each, np.nan) for each in _labels(pd.Series(distinct))])
+        labels = _labels(pd.Series(distinct))
+        table: Floats = np.array(
+            [codes.get(each, codes.get(canonical(each))) for each in labels], float
+        )
         frame.isetitem(category.input, table[which].astype(float))
     return frame

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import StoreError
-from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.storage.places import ZARR_ROOTS, Name, Place
 
 # One attribute for each entry, since xarray cannot carry a nested one over to NetCDF.
 _PREFIX = "svecchia_"
@@ -89,8 +89,15 @@ def _find(store_path: Name) -> dict[str, Any]:
         attributes = dict(metadata["attributes"]).items()
         return {k.removeprefix(_PREFIX): v for k, v in attributes if k.startswith(_PREFIX)}
     except StoreError:
+        if _is_another_kind(Place.of(store_path)):
+            return {}
         raise
     except PermissionError:
         raise StoreError(f"{store_path} cannot be read; check its permissions.") from None
     except (OSError, ValueError, KeyError, TypeError):
         return {}
+
+
+def _is_another_kind(place: Place) -> bool:
+    """A file or a Zarr 2 store has no zarr.json, and some servers refuse what is not there."""
+    return place.is_file() or any((place / name).is_file() for name in ZARR_ROOTS[1:])

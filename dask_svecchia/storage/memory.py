@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.storage.agreement import DISAGREE
 from dask_svecchia.storage.arguments import (
     as_groups,
@@ -21,10 +21,11 @@ from dask_svecchia.storage.arguments import (
     distinct,
 )
 from dask_svecchia.storage.category import Category
-from dask_svecchia.storage.coding import cautions_on_gaps, matched
+from dask_svecchia.storage.coding import cautions_on_levels, matched
 from dask_svecchia.storage.datasets import from_xarray, open_runs
 from dask_svecchia.storage.frames import encoded
 from dask_svecchia.storage.pieces import array_piece, with_inputs
+from dask_svecchia.storage.readers.comments import COMMENTED_OUT
 from dask_svecchia.storage.readers.folders import open_all
 from dask_svecchia.storage.readers.names import find_inputs, given_inputs, heading
 from dask_svecchia.storage.readers.objects import (
@@ -102,6 +103,7 @@ def as_runs(
         else:
             X = open_runs(X, outputs=(), categorical=texts)
             X = X if X.named else replace(X, inputs=numbered("x", len(X.inputs)))
+        warn_of_lost_rows(X)
     elif y is None and is_a(X, "xarray", "Dataset"):
         X = from_xarray(X, categorical=texts)
 
@@ -113,7 +115,7 @@ def as_runs(
         size, width = x.values.shape
         names = distinct(x.names, "X") or numbered("x", width)
         levelled = {*(each.input for each in categories), *(categorical or ())}
-        cautions = cautions_on_ids(x, levelled) + cautions_on_gaps(names, categories)
+        cautions = cautions_on_ids(x, levelled) + cautions_on_levels(names, categories)
         dataset = Dataset(
             names, (), (), named=bool(x.names), cautions=cautions, categories=categories
         )
@@ -190,6 +192,13 @@ def together(arguments: dict[str, Any], work_dir: WorkDir) -> tuple[dict[str, An
     from dask_svecchia.storage.lazy import compute_once
 
     return compute_once(arguments, work_dir)
+
+
+def warn_of_lost_rows(dataset: Dataset) -> None:
+    """For those who pass a path, and so never see the data set's notes."""
+    for note in dataset.notes:
+        if note.startswith(COMMENTED_OUT):
+            warn(note)
 
 
 def is_paths(data: Any) -> bool:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, TypeAlias
 from urllib.parse import unquote
@@ -19,8 +20,12 @@ from dask_svecchia.errors import InputError, StoreError, SvecchiaError
 Name: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = Name | Iterable[Name]
 
+ZARR_ROOTS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+"""A Zarr store has one of these files."""
+
 # pathlib turns the two slashes of a URL into one. A single letter is a drive.
 _URL = re.compile(r"((?:\w+::)*[A-Za-z][\w+.-]+):(//?)(.*)", re.DOTALL)
+_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,24 @@ class Place:
         return self._copy if self.remote else Path(self.name)
 
     def exists(self) -> bool:
-        return self._ask("exists") if self.remote else Path(self.name).exists()
+        if not self.remote:
+            return Path(self.name).exists()
+        # A web server need not answer for a folder at all.
+        return self._ask("exists") or (self._web and any((self / n).is_file() for n in ZARR_ROOTS))
+
+    def can_be_listed(self) -> bool:
+        """Whether the files of a folder can be found without knowing their names."""
+        return not self._web or self._ask("exists")
+
+    def check_access(self) -> None:
+        """Raise if a server refuses or fails, which fsspec reports as a file that is not there."""
+        for place in (self, *(self / name for name in ZARR_ROOTS)) if self._web else ():
+            try:
+                place._ask("info")
+            except FileNotFoundError as error:
+                cause = error.__cause__
+                if cause and getattr(cause, "status", None) not in _ABSENT:
+                    raise unreachable(self, cause) from cause
 
     def is_file(self) -> bool:
         if not self.remote:
@@ -112,9 +134,13 @@ class Place:
         return _sorted(map(Place, glob.glob(self.name, recursive=True)))  # noqa: PTH207
 
     @property
+    def _web(self) -> bool:
+        return self.name.startswith(("http://", "https://"))
+
+    @property
     def _outer(self) -> str:
         """What follows the path: a web query, or the end of `zip://runs.csv::all.zip`."""
-        if self.name.startswith(("http://", "https://")):
+        if self._web:
             return "".join(self.name.partition("?")[1:])
         inner, link, outer = self.name.partition("::")
         return link + outer if "://" in inner else ""
@@ -146,11 +172,23 @@ class Place:
         except (SvecchiaError, FileNotFoundError):
             raise
         except Exception as error:  # each file system has errors of its own
-            cause = " ".join(str(error).split()) or type(error).__name__
-            raise StoreError(
-                f"Cannot read {self} ({cause}); check the URL, your access to it, and that "
-                "fsspec's package for it is installed."
-            ) from error
+            raise unreachable(self, error) from error
+
+
+def unreachable(place: Name, error: BaseException) -> StoreError:
+    """For what a file system raised, other than that there is no such file."""
+    status = getattr(error, "status", None)
+    if isinstance(status, int) and status >= HTTPStatus.BAD_REQUEST:
+        from http.client import responses
+
+        cause = f"the server answered {status} {responses.get(status, '')}".strip()
+        remedy = "check the URL, and the credentials in fsspec's configuration"
+        if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.TOO_MANY_REQUESTS:
+            remedy = "try again later"
+    else:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        remedy = "check the URL, your access to it, and that fsspec's package for it is installed"
+    return StoreError(f"Cannot read {place} ({cause}); {remedy}.")
 
 
 def local_path(given: Name) -> Path:
@@ -169,6 +207,7 @@ def expand_paths(paths: Paths) -> list[Place]:
     found = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         if not (matches := Place.of(given).matches()):
+            Place.of(given).check_access()
             raise StoreError(f"There is no file at {given}; check the path.")
         found += matches
     if not found:

@@ -19,6 +19,7 @@ from dask_svecchia.storage.memory import (
     is_paths,
     is_plain,
     together,
+    warn_of_lost_rows,
     with_arrays,
 )
 from dask_svecchia.storage.pieces import with_inputs
@@ -74,7 +75,9 @@ def as_queries(
         return with_arrays(Dataset(tuple(inputs), (), ()), {"x": X}, len(X))  # which needs nothing
     wanted = Wanted(tuple(inputs), constants if constants and by_name else {}, categories)
     if is_paths(X):
-        return open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)
+        read = open_queries(X, inputs, by_name=by_name, constants=constants, categories=categories)
+        warn_of_lost_rows(read)
+        return read
     if isinstance(X, Dataset):
         given = wanted.fitting(len(X.inputs))
         if by_name and X.named:
@@ -103,7 +106,7 @@ def _tabled(X: Any, wanted: Wanted, by_name: bool, work_dir: WorkDir) -> tuple[D
         if by_name and (names := column_labels(X)) and X.ndim == 2:
             given = given_inputs(heading(names), wanted.inputs, wanted.optional)
             X = X if names == given else take_columns(X, find_inputs(heading(names), given))
-    X, categories = encoded(X, range(len(wanted.inputs)) if wanted.categories else None)
+    X, categories = encoded(X, range(len(wanted.inputs)) if wanted.categories else None, True)
     if not plain:
         arguments, shuffled = together({"X": X}, work_dir)
         X = arguments["X"]

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ Batch = Sequence[Any]
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 _PARQUET = ".parquet"
 
+PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
 
 def table_suffix(path: str | Path) -> str:
     """The ending of `path` that decides its format. Raises InputError if it has none."""
@@ -32,6 +35,11 @@ def table_suffix(path: str | Path) -> str:
         f"The name {path} does not tell a format that can be written; end it with "
         f"{', '.join(suffixes)} or, for runs and predictions, .zarr."
     )
+
+
+def is_text_table(path: str | Path) -> bool:
+    """Whether `path` names a format in which every cell is text."""
+    return Path(path).name.lower().endswith(tuple(_DELIMITERS))
 
 
 def column_names(path: Path) -> list[str]:
@@ -77,12 +85,22 @@ def _write_text(path: Path, names: Sequence[str], batches: Iterable[Batch], suff
             return column
         return pa.array([text and guard_cell(text) for text in column.to_pylist()], column.type)
 
+    def bare(column: Any) -> bool:
+        """Arrow quotes all text or none, and some programs take a quoted number for text."""
+        text = column.type in (pa.string(), pa.large_string())
+        return not text or all(PLAIN_NUMBER.fullmatch(c or "") for c in column.unique().to_pylist())
+
     delimiter = _DELIMITERS[suffix]
     header = io.StringIO()
     csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(map(guard_name, names))
-    options = WriteOptions(include_header=False, delimiter=delimiter)
     # Digits of floats hardly compress better at gzip's slower levels.
     with gzip.open(path, "wb", 1) if suffix.endswith(".gz") else path.open("wb") as file:
         file.write(header.getvalue().encode())
         for batch in batches:
-            write_csv(pa.table(list(map(guarded, batch)), names=names), file, options)
+            table = pa.table(list(map(guarded, batch)), names=names)
+            style = "none" if all(map(bare, table.columns)) else "needed"
+            write_csv(
+                table,
+                file,
+                WriteOptions(include_header=False, delimiter=delimiter, quoting_style=style),
+            )

@@ -66,7 +66,7 @@ def predict_to(
     if interval is not None:
         check_level(interval)
     queries, sources = model.queries(X, warns=False), [X] * isinstance(X, str | Path)
-    columns = kept_from(X, keep, queries.size)
+    columns = kept_from(X, keep, queries, path)
     if extrapolated:
         with silenced():
             flags = [model.outside(replace(queries, pieces=(each,))) for each in queries.pieces]

@@ -97,3 +97,40 @@ def test_slips_in_the_queries_are_named(shell, lift_files):
     Path("typo.csv").write_text("mach,angel\n0.5,0.5\n")
     error = shell.error("predict model.zarr typo.csv out.csv")
     assert "no column 'speed', 'angle'" in error and "rename 'angel' to 'angle'" in error
+
+
+LOTS = {
+    "padded": ["007", "7", "1.10", "1.1"],
+    "powers": ["1E5", "100000", "nan", "None"],
+    "long": ["9007199254740992", "9007199254740993", "1", "2"],
+    "longer": ["12345678901234567890123", "1", "", "2"],
+    "fixed": ["0.50", "0.25", "1.00", "2.00"],
+}
+
+
+@pytest.mark.parametrize("source", ["q.csv", "q.xlsx", "q.parquet", "q.nc"])
+def test_kept_columns_are_the_text_that_came(shell, model, source):
+    frame = QUERIES.assign(speed=0.5, cost=[0.1, 2.0, np.nan, 1e-7], **LOTS)
+    savers = {"csv": frame.to_csv, "xlsx": frame.to_excel, "parquet": frame.to_parquet}
+    savers.get(source[2:], frame.to_xarray().to_netcdf)(source)
+    for out in ("p.csv", "p.parquet"):
+        shell(f"predict model.zarr {source} {out} --keep {','.join(LOTS)},cost,speed")
+    text, typed = pd.read_csv("p.csv", dtype=str, na_filter=False), pd.read_parquet("p.parquet")
+    assert text[[*LOTS]].to_dict("list") == typed[[*LOTS]].astype(str).to_dict("list") == LOTS
+    pd.testing.assert_frame_equal(typed[["cost", "speed"]], frame[["cost", "speed"]])
+
+
+@pytest.mark.filterwarnings("ignore:1 of 4 queries")
+def test_long_whole_numbers_with_gaps_are_kept_exactly(model):
+    frame = QUERIES.assign(lot=pd.array([2**53 + 1, None, 2**62 + 1, 3], "Int64"))
+    frame.to_parquet("q.parquet")
+    QUERIES.assign(lot=frame.lot.fillna(0).astype(int)).to_xarray().to_netcdf("q.nc")
+    for queries in (frame, "q.parquet", "q.nc"):
+        model.predict_to(queries, "p.csv", keep="lot")
+        assert pd.read_csv("p.csv", dtype=str).lot[::2].tolist() == [f"{2**53 + 1}", f"{2**62 + 1}"]
+
+
+def test_there_is_a_prediction_for_each_query(shell, model):
+    QUERIES.assign(label=["#1", "#2", "plain", "#SPILL!"]).to_csv("q.csv", index=False)
+    shell("predict model.zarr q.csv p.csv --keep label")
+    assert pd.read_csv("p.csv").label.tolist() == ["#1", "#2", "plain", "#SPILL!"]

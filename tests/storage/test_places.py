@@ -155,6 +155,63 @@ def test_models_and_queries_are_read_from_urls(published, cluster_executor):
         sv.load(f"{url}/absent.zarr")
 
 
+@pytest.fixture
+def guarded(tmp_path):
+    """The URL of the current folder, on a server with the statuses that the test sets."""
+    statuses = {"folder": 404, "absent": 404}
+
+    class Guarded(http.server.SimpleHTTPRequestHandler):
+        def send_head(self):
+            path = Path(self.translate_path(self.path))
+            kind = "folder" if path.is_dir() else "file" if path.exists() else "absent"
+            status = statuses.get("chunk" if "/c/" in self.path else kind, statuses.get(kind))
+            return self.send_error(status) if status else super().send_head()
+
+        def log_message(self, *_):
+            pass
+
+    handler = functools.partial(Guarded, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}", statuses
+        server.shutdown()
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("folder", [404, 403])
+def test_stores_are_read_from_a_server_that_lists_no_folders(guarded, folder):
+    url, statuses = guarded
+    statuses["folder"] = folder
+    sv.write_runs(as_runs(FRAME[["mach", "a"]], FRAME.y), "ours.zarr")
+    assert_is_the_frame(open_runs(f"{url}/ours.zarr"))
+    for version in (2, 3):
+        FRAME.to_xarray().to_zarr(f"{version}.zarr", zarr_format=version)
+        assert open_runs(f"{url}/{version}.zarr").load().y[:, 0].tolist() == FRAME.y.tolist()
+    FRAME.to_xarray().to_zarr("loose.zarr", consolidated=False)
+    with pytest.raises(StoreError, match="consolidate_metadata"):
+        open_runs(f"{url}/loose.zarr")
+
+
+@pytest.mark.parametrize(
+    ("status", "words"),
+    [(401, "401 Unauthorized.*credentials"), (403, "403 Forbidden"), (503, "503 Serv.*later")],
+)
+def test_a_server_s_refusal_is_named(guarded, status, words):
+    url, statuses = guarded
+    FRAME.to_csv("runs.csv", index=False)
+    sv.write_runs(as_runs(FRAME[["mach", "a"]], FRAME.y), "runs.zarr")
+    statuses["chunk"] = status
+    with pytest.raises(StoreError, match=words):
+        open_runs(f"{url}/runs.zarr").load()
+    statuses["file"] = status
+    for name in ("runs.csv", "runs.zarr"):
+        for read in (open_runs, sv.load)[: 1 + name.endswith("zarr")]:
+            with pytest.raises(StoreError, match=words):
+                read(f"{url}/{name}")
+    with pytest.raises(StoreError, match="no file at"):
+        open_runs(f"{url}/absent.csv")
+
+
 def test_a_chain_of_urls_reads_inside_an_archive():
     with zipfile.ZipFile("all.zip", "w") as archive:
         archive.writestr("in/1.csv", FRAME[:9].to_csv(index=False))

@@ -4,10 +4,11 @@ import math
 import re
 from dataclasses import dataclass
 
-SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!")
-MISSING = frozenset(
-    cell.lower() for cell in ("", "NA", "N/A", "<NA>", "NaN", "null", "None", *SPREADSHEET_ERRORS)
+MISSING = frozenset(("", "na", "n/a", "<na>", "nan", "null", "none", "#n/a"))
+SPREADSHEET_ERROR = re.compile(
+    r"#(n/a|n/d|nv|getting_data|¡?div/0!|[¡¿]?[^\W\d_]{3,}[!?])|err:5\d\d", re.IGNORECASE
 )
+"""Such as #DIV/0!, #SPILL! and LibreOffice's Err:502, in any language."""
 
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, math.nan)
 _FLOAT = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)")
@@ -21,6 +22,7 @@ _NOT_A_NUMBER = re.compile(
     r"[-+]?(1[.,]#(ind|[qs]nan|[qs]\w?|r)\d*(e[-+]\d+)?|nan[qs]|[qs]nan|nan\(\w*\))|\*+"
 )
 _INFINITE = re.compile(r"([-+]?)1[.,]#(inf|io|j)\d*(e[-+]\d+)?")
+_SUMMARY = re.compile(r"[#% ]*((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,7 +42,7 @@ class Notation:
         text = cell.strip().lower().replace("−", "-")
         if text in _WORDS:
             return _WORDS[text]
-        if _NOT_A_NUMBER.fullmatch(text):
+        if _NOT_A_NUMBER.fullmatch(text) or SPREADSHEET_ERROR.fullmatch(text):
             return math.nan
         if infinite := _INFINITE.fullmatch(text):
             return float(infinite[1] + "inf")
@@ -59,7 +61,9 @@ POINT, COMMA = Notation("."), Notation(",")
 def is_missing(cell: str) -> bool:
     """Whether `cell` marks a missing value."""
     text = cell.strip().lower()
-    return text in MISSING or bool(_NOT_A_NUMBER.fullmatch(text))
+    return text in MISSING or bool(
+        _NOT_A_NUMBER.fullmatch(text) or SPREADSHEET_ERROR.fullmatch(text)
+    )
 
 
 def is_number(cell: str) -> bool:
@@ -72,9 +76,19 @@ def is_words(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell) or _DRESSED.fullmatch(cell.strip()))
 
 
+def is_summary(label: str) -> bool:
+    """Whether a row with this label may sum up those above it."""
+    return bool(_SUMMARY.fullmatch(label))
+
+
 def guard_cell(text: str) -> str:
     """`text`, behind an apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if text.lstrip(" ").startswith(_FORMULA) and not is_number(text) else text
+
+
+def unguard_cell(text: str) -> str:
+    """The cell that `guard_cell` turned into `text`."""
+    return text[1:] if text.startswith("'") and guard_cell(text[1:]) == text else text
 
 
 def guard_name(name: str) -> str:

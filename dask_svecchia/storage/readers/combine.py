@@ -25,7 +25,8 @@ def stack(tables: Sequence[Table]) -> Table:
     known = {fold(column.name) for column in first.columns}
     for table in tables[1:]:
         if first.named and table.named:
-            extra = [c.name for c in table.columns if c.fittable and fold(c.name) not in known]
+            data = (c for c in table.columns if c.fittable or c.kind == "category")
+            extra = [c.name for c in data if fold(c.name) not in known]
             if extra:
                 notes.append(f"Left out {extra} of {table.source}: not in {first.source}.")
         elif len(table.columns) != len(first.columns):
@@ -57,15 +58,21 @@ def stack(tables: Sequence[Table]) -> Table:
     def parts(picks: Sequence[Pick]) -> list[FilePart]:
         return [part for table in tables if table.parts for part in table.parts(own(table, picks))]
 
+    notation = next(filter(None, (table.notation for table in tables)), None)
     return replace(
         first,
-        columns=tuple(column._replace(levels=()) for column in first.columns),  # the others' differ
+        columns=tuple(  # the others may have other levels, and text for its numbers
+            c._replace(levels=(), stored="O" if notation else c.stored) for c in first.columns
+        ),
         blocks=blocks,
         windows=windows if all(table.windows for table in tables) else None,
         parts=parts if all(table.parts for table in tables) else None,
         notes=tuple(notes),
         cautions=tuple(dict.fromkeys(caution for table in tables for caution in table.cautions)),
         files=lambda: [(table.source, size) for table, size in zip(tables, sizes, strict=True)],
+        late_notes=lambda: [note for table in tables for note in table.late_notes()],
+        notation=notation,
+        lines=list,
     )
 
 
@@ -105,6 +112,7 @@ def beside(inputs: Table, outputs: Table) -> Table:
         named=inputs.named,
         notes=inputs.notes + outputs.notes,
         files=lambda: outputs.files() or inputs.files(),
+        late_notes=lambda: inputs.late_notes() + outputs.late_notes(),
     )
 
 

@@ -1,5 +1,6 @@
 """The CF conventions, where xarray applies them otherwise than the netCDF library does."""
 
+import re
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 LIMITS = ("valid_range", "valid_min", "valid_max")
+NAT = np.iinfo(np.int64).min
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
+
+_TIME = re.compile(r"((nano|micro|milli)?second|minute|hour|day)s?( since .*)?", re.IGNORECASE)
 
 
 def decoded(variable: Any, **options: Any) -> "xr.Variable":
@@ -19,8 +23,20 @@ def decoded(variable: Any, **options: Any) -> "xr.Variable":
     return xr.decode_cf(xr.Dataset({"v": variable}), **options)["v"].variable
 
 
+def marks_nat(dtype: Any, attrs: Any) -> bool:
+    """Whether these are durations or dates, in which xarray writes NaT as the least integer."""
+    return bool(_TIME.fullmatch(str(attrs.get("units")))) and np.dtype(dtype).str[1:] == "i8"
+
+
 def masked(array: Any) -> Any:
-    """A DataArray or Variable that xarray read from NetCDF, with NaN in every missing cell.
+    """A DataArray or Variable that xarray read from a file, with NaN in every missing cell."""
+    if marks_nat(array.encoding.get("dtype", array.dtype), array.attrs):
+        return _masked_by_netcdf(array).where(array != NAT)
+    return _masked_by_netcdf(array)
+
+
+def _masked_by_netcdf(array: Any) -> Any:
+    """As the netCDF library masks it, if it came from such a file.
 
     xarray passes as data the cells that were never written, and those outside the valid range.
     """

@@ -1,9 +1,11 @@
-"""Excel workbooks. A sheet is loaded whole, and then read as text with the same rows would be."""
+"""Excel workbooks. A sheet is loaded whole, and then read as text without comments would be."""
 
+import datetime
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -13,16 +15,20 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.limits import check_unpacked
 from dask_svecchia.storage.places import Place
 from dask_svecchia.storage.readers.cells import is_number
-from dask_svecchia.storage.readers.lines import lines_of
+from dask_svecchia.storage.readers.comments import listed_lines
+from dask_svecchia.storage.readers.lines import Line
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import SAMPLE_ROWS, Table
 from dask_svecchia.storage.readers.text import text_table
+from dask_svecchia.storage.readers.worksheets import Markup, markup_of
 
 Sheet: TypeAlias = Callable[[], Iterable[Sequence[Any]]]
 """Gives a sheet's rows from the first, with None in an empty cell."""
 
-Row: TypeAlias = Mapping[int, Any]
+Row: TypeAlias = dict[int, Any]
 """The cells that are not empty, by column. Formatting alone can make a row thousands wide."""
+
+_ZEROS = (0, datetime.time(), datetime.timedelta())  # as each format of a cell shows one
 
 
 def open_xlsx(file: Place, options: Options) -> Table:
@@ -41,13 +47,13 @@ def open_xlsx(file: Place, options: Options) -> Table:
         warnings.filterwarnings("ignore", module="openpyxl")
         with closing(load_workbook(stream, read_only=True, data_only=True)) as book:
             hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
-            name = _choose(file, {s.title: rows(s) for s in book.worksheets}, hidden, options.sheet)
-            values = [(_filled(row), None in row) for row in rows(book[name])()]
-        cells = [row for row, _ in values]
-        if any(gaps for _, gaps in values):  # as a formula with no saved value leaves
-            with closing(load_workbook(stream, read_only=True)) as book:
-                _check_calculated(_called(file, name), cells, map(_filled, rows(book[name])()))
-    return _table(_called(file, name), cells, options)
+            sheets = {sheet.title: rows(sheet) for sheet in book.worksheets}
+            name, notes = _choose(file, sheets, hidden, options.sheet)
+            cells = [*map(_filled, sheets[name]())]
+    with zipfile.ZipFile(file.path) as archive:
+        markup = markup_of(archive, name)
+    notes += _check_calculated(_called(file, name), cells, markup)
+    return _table(_called(file, name), cells, markup.merged, options, notes)
 
 
 def open_xls(file: Place, options: Options) -> Table:
@@ -66,28 +72,35 @@ def open_xls(file: Place, options: Options) -> Table:
     def rows(sheet: Any) -> Sheet:
         return lambda: ([value(cell) for cell in row] for row in sheet.get_rows())
 
-    with xlrd.open_workbook(file.path, logfile=io.StringIO()) as book:
+    with xlrd.open_workbook(file.path, logfile=io.StringIO(), formatting_info=True) as book:
         sheets = {sheet.name: rows(sheet) for sheet in book.sheets()}
-        name = _choose(file, sheets, {s.name for s in book.sheets() if s.visibility}, options.sheet)
-        return _table(_called(file, name), list(map(_filled, sheets[name]())), options)
+        hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
+        name, notes = _choose(file, sheets, hidden, options.sheet)
+        ranges = book.sheet_by_name(name).merged_cells
+        merged = [(range(top, stop), left) for top, stop, left, _ in ranges]
+        return _table(_called(file, name), [*map(_filled, sheets[name]())], merged, options, notes)
 
 
-def _choose(file: Place, sheets: Mapping[str, Sheet], hidden: set[str], wanted: Any) -> str:
-    """The sheet that was asked for, or else the only one that holds a table."""
+def _choose(
+    file: Place, sheets: Mapping[str, Sheet], hidden: set[str], wanted: Any
+) -> tuple[str, list[str]]:
+    """The sheet that was asked for, or else the only one that holds a table; and any note."""
     names = list(sheets)
     if wanted is not None:
         known = {str(i): name for i, name in enumerate(names, 1)}
         if not isinstance(wanted, int):
             known |= {name.strip().casefold(): name for name in names}
         if found := known.get(str(wanted).strip().casefold()):
-            return found
+            return found, []
         raise InputError(f"{file} has no sheet {wanted!r}; choose from {names}, or count from 1.")
     shown = [name for name in names if name not in hidden]
-    counts = {name: _rows_of_numbers(sheets[name]) for name in shown}
+    counts = {name: _rows_of_numbers(sheets[name]) for name in names}
     tables = [n for n in shown if counts[n] > 1] or [n for n in shown if counts[n]] or shown
     if len(tables) != 1:
         raise InputError(f"{file} has the sheets {tables or names}; choose with sheet (--sheet).")
-    return tables[0]
+    others = [name for name in names if name != tables[0] and counts[name]]
+    note = f"Read the sheet {tables[0]!r} of {file}, and not {others}; choose with sheet (--sheet)."
+    return tables[0], [note] * bool(others)
 
 
 def _rows_of_numbers(sheet: Sheet) -> int:
@@ -102,34 +115,68 @@ def _called(file: Place, sheet: str) -> str:
     return f"{file} (sheet {sheet!r})"
 
 
-def _check_calculated(source: str, values: Sequence[Row], formulas: Iterable[Row]) -> None:
-    """Refuse formulas of which none was ever calculated. One that gives "" marks a failed run."""
-    cells = (
-        (number, saved.get(i))
-        for number, (saved, written) in enumerate(zip(values, formulas, strict=True), 1)
-        for i, formula in written.items()
-        if formula != saved.get(i)
-    )
-    first = next(cells, None)
-    if first and first[1] is None and all(value is None for _, value in cells):
+def _check_calculated(source: str, rows: Sequence[Row], markup: Markup) -> list[str]:
+    """Refuse a column of formulas that were never calculated, and note any that may not have been.
+
+    openpyxl saves no value with a formula, and XlsxWriter saves 0 unless it is given one.
+    """
+    unsure: dict[int, list[int]] = {}
+    calculated, zeros = set(), set()
+    for row, column, text in markup.formulas:
+        value = rows[row].get(column) if row < len(rows) else None
+        if (value is None and not text) or (markup.stale and value in _ZEROS):
+            unsure.setdefault(column, []).append(row + 1)
+            zeros |= set() if value is None else {row + 1}
+        else:
+            calculated.add(column)
+    remedy = "open it in a spreadsheet program, recalculate it and save it again"
+    if never := [numbers[0] for column, numbers in unsure.items() if column not in calculated]:
         raise InputError(
-            f"Row {first[0]} of {source} has a formula that was never calculated; open it "
-            "in a spreadsheet program and save it again."
+            f"Row {min(never)} of {source} has a formula that was never calculated; {remedy}."
         )
+    note = (
+        f"Formulas in {source} hold 0, which may only mean that they were never calculated: "
+        f"{listed_lines(sorted(zeros))}. If so, {remedy}."
+    )
+    return [note] * bool(zeros)
 
 
-def _table(source: str, rows: Sequence[Row], options: Options) -> Table:
+def _fill_down(rows: Sequence[Row], merged: Iterable[tuple[range, int]]) -> int:
+    """Repeat each merged cell in the rows that it spans, unless they are names. Gives the count."""
+    count = 0
+    for span, column in merged:
+        first, *below = rows[span.start : span.stop] or [{}]
+        others = (cell for row in (first, *below) for i, cell in row.items() if i != column)
+        if column in first and any(is_number(_text(cell)) for cell in others):
+            for row in (row for row in below if row.keys() - {column}):
+                row[column], count = first[column], count + 1
+    return count
+
+
+def _table(
+    source: str,
+    rows: Sequence[Row],
+    merged: Iterable[tuple[range, int]],
+    options: Options,
+    notes: list[str],
+) -> Table:
+    if _fill_down(rows, merged):
+        notes = [*notes, f"Repeated the merged cells of {source} in each of their rows."]
     used = sorted({i for row in rows for i in row})
 
-    def texts() -> Iterator[str]:
-        for row in rows:
-            yield ";".join(_text(row.get(i)) for i in used)
+    def lines() -> Generator[Line, None, None]:
+        for number, row in enumerate(rows, 1):
+            if any(cells := [_text(row.get(i), options.decimal or ".") for i in used]):
+                yield Line(number, ";".join(cells))
 
-    return text_table(source, lambda: lines_of(texts(), source), replace(options, delimiter=";"))
+    table = text_table(source, lines, replace(options, delimiter=";"))
+    columns = tuple(c._replace(name=" ".join(c.name.split())) for c in table.columns)
+    return replace(table, columns=columns, notes=(*notes, *table.notes))
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, decimal: str = ".") -> str:
+    """A number gets the `decimal` mark of those that were typed as text."""
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    text = "" if cell is None else " ".join(str(cell).split())
+        return repr(cell).removesuffix(".0").replace(".", decimal)
+    text = "" if cell is None else re.sub(r"\s*[\r\n]\s*", " ", str(cell).strip())
     return '"{}"'.format(text.replace('"', '""')) if ";" in text or '"' in text else text

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, StoreError, SvecchiaError
-from dask_svecchia.storage.places import Place
+from dask_svecchia.storage.places import ZARR_ROOTS, Place
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import Pick, Table
 
@@ -78,7 +78,7 @@ FORMATS = (
 
 def is_zarr(place: Place) -> bool:
     """Whether `place` is a Zarr store."""
-    return any((place / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((place / name).is_file() for name in ZARR_ROOTS)
 
 
 def format_of(place: Place) -> Format:
@@ -91,6 +91,7 @@ def format_of(place: Place) -> Format:
         for candidate in FORMATS:
             if candidate.holds(place, head):
                 return candidate
+    place.check_access()
     raise InputError(
         f"{place} is neither a regular file, a Zarr store nor a folder of Parquet files; name the "
         "files to read, as in 'folder/*.csv'."
@@ -113,13 +114,13 @@ def open_table(place: Place, options: Options) -> Table:
     return replace(table, blocks=blocks, notes=table.notes + notes)
 
 
-def open_labelled(place: Place) -> "xr.Dataset | None":
+def open_labelled(place: Place, sheet: str | int | None = None) -> "xr.Dataset | None":
     """A Zarr store or a NetCDF file as a lazy Dataset, with the values that its table has."""
     kind = format_of(place)
     if kind not in (ZARR, NETCDF):
         return None
     with _reporting_failure(place):
-        return import_module(f"{__package__}.{kind.module}").open_dataset(place)
+        return import_module(f"{__package__}.{kind.module}").open_dataset(place, sheet)
 
 
 @contextmanager

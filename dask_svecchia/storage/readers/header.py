@@ -12,6 +12,8 @@ from dask_svecchia.storage.readers.cells import is_missing, is_number, is_words,
 from dask_svecchia.storage.readers.dialect import SPACES, split
 from dask_svecchia.storage.readers.lines import Line
 
+DROP_LINE = "remove it, or in a text file put '# ' before it"
+
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-=_–—%1]+|.*[/^°²³].*|[nuµμmckMG]?(m|s|g|K|Pa|N|J|W|V|A|Hz|eV|mol|rad|L|bar)"
     r"|(?i:units?|deg\w*|sec|min|h|hr|days?|yr|ft|in|lbs?|psi|atm|rpm|ppm|pct|none|unitless"
@@ -32,6 +34,7 @@ class Layout(NamedTuple):
     names: list[str] | None  # an empty first name stands for row labels
     start: int  # the number of the first line that may hold a run
     notes: list[str]
+    named_at: int = 0  # the number of the line of names
 
 
 class _Row(NamedTuple):
@@ -127,7 +130,7 @@ def find_layout(source: str, lines: Sequence[Line], delimiter: str, header: bool
             "has names, so their first cell may be a row label; add a separator at the start of "
             "that line if it is, and at its end if not."
         )
-    return Layout(len(cells), cells, start, notes)
+    return Layout(len(cells), cells, start, notes, names.number)
 
 
 def _regrouped(row: _Row, text: str, body: _Body) -> _Row:
@@ -210,7 +213,7 @@ def _choose_names(source: str, above: Sequence[_Row], body: _Body) -> _Row | Non
     if rival := next((row for row in rivals if not any(map(is_number, row.cells))), None):
         raise InputError(
             f"Lines {fitting[0].number} and {rival.number} of {source} could each be the names of "
-            "its columns; put a # before the one that is not."
+            f"its columns; find the one that is not, and {DROP_LINE}."
         )
     return fitting[0]
 
@@ -269,6 +272,6 @@ def _check_row_labels(source: str, names: _Row, runs: Sequence[_Row], body: _Bod
 def _mismatch(source: str, row: _Row, body: _Body) -> InputError:
     return InputError(
         f"Line {row.number} of {source} has {row.filled} cells but the rows below have "
-        f"{body.filled}; give each column one name (quoted if it has spaces), put a # before a "
-        "title, or name the delimiter (--delimiter)."
+        f"{body.filled}; give each column one name (quoted if it has spaces), or name the "
+        f"delimiter (--delimiter). If it is a title, {DROP_LINE}."
     )

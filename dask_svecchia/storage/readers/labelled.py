@@ -17,6 +17,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.readers.conventions import masked
+from dask_svecchia.storage.readers.names import shortened
 from dask_svecchia.storage.readers.objects import own_tasks
 from dask_svecchia.storage.readers.table import (
     SAMPLE_ROWS,
@@ -26,6 +27,7 @@ from dask_svecchia.storage.readers.table import (
     Table,
     Window,
     convert_block,
+    decoded_text,
     describe,
 )
 from dask_svecchia.storage.runs import piece_rows
@@ -117,6 +119,7 @@ def labelled_table(source: str, opener: Opener, *, ordered: bool = True) -> Tabl
         arrays = [dataset[name] for name in names if dimension in dataset[name].dims]
         levels = json.loads(dataset.attrs.get(schema.LEVELS, "{}"))
         found = [pair for array in arrays for pair in _columns(array, dimension, levels)]
+        apart = [str(n) for n, v in dataset.items() if v.size > 1 and dimension not in v.dims]
         size, step = dataset.sizes[dimension], piece_rows(len(found))
         chunk = arrays[-1].encoding.get("preferred_chunks", {}).get(dimension, 1)
     step = step // chunk * chunk or step  # whole chunks, so that each is decoded once
@@ -131,7 +134,9 @@ def labelled_table(source: str, opener: Opener, *, ordered: bool = True) -> Tabl
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
         return (window.read() for window in windows(picks))
 
-    return Table(source, tuple(column for column, _ in found), blocks, windows, ordered=ordered)
+    note = f"Left out {shortened(apart)} of {source}: the runs lie along {dimension!r}."
+    columns = tuple(column for column, _ in found)
+    return Table(source, columns, blocks, windows, ordered=ordered, notes=(note,) * bool(apart))
 
 
 def _run_dimension(source: str, dataset: xr.Dataset) -> Any:
@@ -165,13 +170,14 @@ def _columns(
     for offset, label in enumerate(itertools.product(*labels)):
         title = pattern.replace("{}", "_".join(label))
         column = Column(title, kind, "input" if is_input else "output", name)
+        column = column._replace(stored=array.dtype.kind)
         if own := tuple(levels.get(title, ()) if is_input else ()):
-            column = column._replace(kind="category", worded=True, levels=own)
+            column = column._replace(kind="category", worded=True, levels=own, stored="O")
         yield column, _Address(title, array.name, offset, own)
 
 
 def _label(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return decoded_text(value) if isinstance(value, bytes) else str(value)
 
 
 def _matrices(

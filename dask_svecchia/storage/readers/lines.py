@@ -10,7 +10,7 @@ from typing import IO, NamedTuple, cast
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.places import Place
-from dask_svecchia.storage.readers.cells import SPREADSHEET_ERRORS
+from dask_svecchia.storage.readers.cells import SPREADSHEET_ERROR
 
 GUESSED_ENCODING = "cp1252"
 
@@ -21,6 +21,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it is tried f
 )
 _BLANK = ' \t\n,;|"\xa0\x1a'  # with the end-of-file character of DOS
 _QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\s]))"(?:[^"]|"")*+("?)')
+_CELL_END = re.compile(r"$|\s*[,;|\t]|\s+[-+.\d#]")
 _END_COMMENT = re.compile(r'(?<=[\d.])\s+#\s[^"]*$')
 # A per cent sign may also be a unit, or begin names such as `%Cr,%Ni` and `%C,Mn`.
 _PER_CENT = re.compile(r'%\s*[,;|]|%\t|.*[,;|\t]\s*"?% ?\w|%\w.* %\w|%\w[^ ,;|\t]*[,;|\t]\S')
@@ -34,6 +35,12 @@ class Line(NamedTuple):
     number: int
     text: str
     comment: bool = False
+    whole: str = ""  # the line as written, if a mark or a closing comment was taken from `text`
+
+    @property
+    def may_be_row(self) -> bool:
+        """Whether it is a comment whose mark could as well begin a cell, as in `#1`."""
+        return self.comment and bool(self.whole[1:2].strip())
 
 
 def detect_encoding(path: Place) -> str:
@@ -74,17 +81,24 @@ def lines_of(file: Iterable[str], source: str) -> Generator[Line, None, None]:
             continue
         if "#" in text or "%" in text:
             bare = text.lstrip()
-            hashed = bare.startswith("#") and not bare.startswith(SPREADSHEET_ERRORS)
+            error = SPREADSHEET_ERROR.match(bare)
+            hashed = bare.startswith("#") and not (error and _CELL_END.match(bare, error.end()))
             if hashed or (bare.startswith("%") and not _PER_CENT.match(bare)):
-                yield Line(number, bare.lstrip(f"{bare[0]} "), comment=True)
+                yield Line(number, bare.lstrip(f"{bare[0]} "), True, bare)
                 continue
-            text = _END_COMMENT.sub("", text)
-        while text.count('"') % 2 and "" in _QUOTED_CELL.findall(text):
+            if (cut := _END_COMMENT.sub("", text)) != text and not _opens_quote(cut):
+                yield Line(number, cut, False, text)
+                continue
+        while _opens_quote(text):
             _, more = next(numbered, (0, None))
             if more is None or text.count("\n") > _MOST_LINES_IN_A_CELL:
                 raise InputError(f"Line {number} of {source} opens a quote; close or remove it.")
             text += "\n" + more.rstrip("\n")
         yield Line(number, text)
+
+
+def _opens_quote(text: str) -> bool:
+    return bool(text.count('"') % 2) and "" in _QUOTED_CELL.findall(text)
 
 
 def can_be_cut(path: Place, encoding: str) -> bool:

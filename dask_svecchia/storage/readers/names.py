@@ -83,7 +83,7 @@ def matches(table: Table, name: str) -> list[int]:
     exact = [i for i, other in enumerate(names) if other == name]
     loose = exact or [i for i, other in enumerate(names) if fold(other) == wanted]
     # A sign before the first name may have been read as a comment's, or as part of the name.
-    return loose or [0] * (bool(names) and fold(names[0]).lstrip("% ") == wanted.lstrip("% "))
+    return loose or [0] * (bool(names) and fold(names[0]).lstrip("#% ") == wanted.lstrip("#% "))
 
 
 def find_columns(table: Table, names: Names) -> list[int]:

@@ -14,26 +14,30 @@ from xarray.core import indexing
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.places import Place
-from dask_svecchia.storage.readers.conventions import LIMITS, PACKING
+from dask_svecchia.storage.readers.conventions import LIMITS, NAT, PACKING, marks_nat
 from dask_svecchia.storage.readers.labelled import OPENING, labelled_table
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import Table
 
 _APPLIED = (*LIMITS, *PACKING, "_FillValue", "missing_value")
 _SMALL = 2**20
+_EXACT = 2**53  # floats round whole numbers past this
 
 
 def open_netcdf(file: Place, options: Options) -> Table:
     """A NetCDF file, which only this process reads."""
     _check_whole(file.path)
-    opener = partial(_open, file, _group(file, options.sheet))
-    return replace(labelled_table(str(file), opener), windows=None)
+    opener = partial(_open, file, group := _group(file, options.sheet))
+    table = labelled_table(str(file), opener)
+    others = [each for each in _groups(file) if each and not group] * (options.sheet is None)
+    note = f"Left out the groups {others} of {file}; choose one with sheet (--sheet)."
+    return replace(table, windows=None, notes=table.notes + (note,) * bool(others))
 
 
-def open_dataset(file: Place) -> xr.Dataset:
+def open_dataset(file: Place, sheet: str | int | None = None) -> xr.Dataset:
     """The file's variables, lazily, unpacked and with NaN in every missing cell."""
     _check_whole(file.path)
-    return _open(file, _group(file, None))
+    return _open(file, _group(file, sheet))
 
 
 def _open(file: Place, group: str | None) -> xr.Dataset:
@@ -70,22 +74,36 @@ class _Values(BackendArray):
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> Floats:
+    def _read(self, key: tuple[Any, ...]) -> Any:
         variable = self.store.ds.variables[self.name]
         with self.store.lock:
             variable.set_auto_maskandscale(True)
-            return np.ma.filled(np.ma.asarray(variable[key], np.float64), np.nan)
+            values, timed = (
+                np.ma.asarray(variable[key]),
+                marks_nat(variable.dtype, variable.__dict__),
+            )
+        values = np.ma.masked_equal(values, NAT) if timed else values
+        floats = np.ma.filled(values.astype(np.float64), np.nan)
+        ids = len(self.shape) == 1 and values.dtype.kind in "iu" and not timed
+        return (
+            np.array(values.tolist(), object) if ids and (abs(floats) >= _EXACT).any() else floats
+        )
 
 
-def _group(file: Place, sheet: str | int | None) -> str | None:
-    """The group that was asked for, or else the only one with variables if the root has none."""
+def _groups(file: Place) -> list[str]:
+    """Those that have variables. The name of the root is empty."""
 
     def filled(group: Any) -> list[str]:
         below = [path for child in group.groups.values() for path in filled(child)]
         return [group.path.strip("/")] * bool(group.variables) + below
 
     with netCDF4.Dataset(file.path.resolve()) as root:
-        groups = filled(root)
+        return filled(root)
+
+
+def _group(file: Place, sheet: str | int | None) -> str | None:
+    """The group that was asked for, or else the only one with variables if the root has none."""
+    groups = _groups(file)
     if sheet is None and (len(groups) < 2 or "" in groups):
         return groups[0] or None if groups else None
     if sheet is None or str(sheet).strip("/") not in groups:

@@ -127,8 +127,13 @@ def as_floats(values: Any, argument: str) -> Floats:
     except (TypeError, ValueError, OverflowError) as error:
         raise NotNumberError(
             f"{argument} holds something that is not a number ({error}); correct it, or leave "
-            "out its column."
+            f"out its column.{_if_category(argument)}"
         ) from None
+
+
+def _if_category(argument: str) -> str:
+    is_input = argument.split()[-1] == "X"
+    return " If it is a category, name the column in categorical=[...]." * is_input
 
 
 def _array(values: Any, argument: str) -> NDArray[Any]:
@@ -147,7 +152,7 @@ def check_type(dtype: Any, argument: str) -> None:
     if dtype.kind in _NOT_NUMBERS:
         raise NotNumberError(
             f"{argument} holds {_NOT_NUMBERS[dtype.kind]}, not numbers; convert them, or leave "
-            "them out."
+            f"them out.{_if_category(argument) * (dtype.kind in 'STU')}"
         )
 
 

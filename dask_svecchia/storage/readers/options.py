@@ -17,6 +17,8 @@ class Options:
     header: bool | None = None
     sheet: str | int | None = None  # of a workbook; or a group or struct among arrays
     wanted: tuple[str, ...] = ()  # names that were asked for, which tell arrays of runs from others
+    key: str | None = None  # the name of a column that must be there, and so marks the header
+    totals: bool = True  # whether a last row labelled "Total" is to be taken for a summary
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -32,13 +32,13 @@ def open_zarr(place: Place, _: Options) -> Table:
     return replace(
         table,
         windows=None if place.private else table.windows,
-        notes=(note,) if opener.zero_filled else (),
+        notes=table.notes + (note,) * bool(opener.zero_filled),
         named=bool(manifest.get("named", True)),
         cautions=tuple(str(manifest.get("cautions", "")).splitlines()),
     )
 
 
-def open_dataset(place: Place) -> xr.Dataset:
+def open_dataset(place: Place, _: str | int | None = None) -> xr.Dataset:
     """The store's variables, lazily."""
     return _Opener.of(place, False).open()
 
@@ -57,13 +57,20 @@ class _Opener:
             # The consolidated metadata show a lost array, and a web server lists no others.
             listed = None if has_manifest or place.remote else False
             root = zarr.open(open_store(place), mode="r", use_consolidated=listed)
-            arrays = dict(root.arrays()) if isinstance(root, zarr.Group) else None
+            consolidated = getattr(root.metadata, "consolidated_metadata", None) is not None
+            arrays = None
+            if isinstance(root, zarr.Group):
+                arrays = dict(root.arrays()) if consolidated or place.can_be_listed() else {}
+        if arrays == {} and place.remote and not consolidated:
+            raise StoreError(
+                f"The server of {place} lists no arrays and the store has no consolidated "
+                "metadata, so they cannot be found; run zarr.consolidate_metadata on it."
+            )
         if arrays is None or not all(map(_has_dimensions, arrays.values())):
             raise StoreError(
                 f"{place} holds a bare Zarr array, or one whose dimensions have no names; save the "
                 "runs as an xarray Dataset with x(run, input) and y(run, output)."
             )
-        consolidated = getattr(root.metadata, "consolidated_metadata", None) is not None
         return cls(
             place.address,
             consolidated,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.category import canonical
 from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing, is_number, is_words
 from dask_svecchia.storage.readers.vocabulary import Vocabulary
 
@@ -50,6 +51,7 @@ class Column(NamedTuple):
     worded: bool = False  # some of its cells are no numbers
     levels: tuple[str, ...] = ()  # those of a category, if the file lists them
     added: bool = False  # it was put before the file's own, and has a name even if they do not
+    stored: str = "O"  # the kind of NumPy type in which the file keeps it
 
     @property
     def fittable(self) -> bool:
@@ -98,9 +100,10 @@ class Table:
     cautions: tuple[str, ...] = ()  # those of the data that a store was made from
     empty: bool = False  # known to have no rows, so its columns could not be described
     files: Callable[[], list[tuple[str, int]]] = list  # if several, each one's rows, once read
-    parts: Callable[[Sequence[Pick]], list[FilePart]] | None = (
-        None  # if tasks can share the parsing
-    )
+    parts: Callable[[Sequence[Pick]], list[FilePart]] | None = None  # if tasks can share parsing
+    late_notes: Callable[[], list[str]] = list  # on what reading it to the end has shown
+    notation: Notation | None = None  # of its numbers, if they are written as text
+    lines: Callable[[], list[int]] = list  # the line of each row, if it has lines
 
 
 def numbered(letter: str, count: int) -> tuple[str, ...]:
@@ -121,6 +124,10 @@ def describe(
     name: str, sample: NDArray[Any], notation: Notation = POINT, *, index: bool = False
 ) -> Column:
     """Classify a column from its first values. `index` says that it labels the rows."""
+    return _classified(name, sample, notation, index)._replace(stored=sample.dtype.kind)
+
+
+def _classified(name: str, sample: NDArray[Any], notation: Notation, index: bool) -> Column:
     words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
     worded = False
     if sample.dtype.kind not in "biuf":
@@ -189,14 +196,25 @@ def _as_text(values: NDArray[Any]) -> list[str]:
 
 
 def _text(item: Any) -> str:
-    return "" if item is None else item.decode("latin-1") if isinstance(item, bytes) else str(item)
+    if isinstance(item, bytes):
+        return decoded_text(item)
+    gap = isinstance(item, float | np.datetime64 | np.timedelta64) and item != item
+    return "" if item is None or gap else str(item)
+
+
+def decoded_text(content: bytes) -> str:
+    """Text that a binary file keeps as bytes."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def _code(cell: str, notation: Notation) -> float | None:
     """A group's code depends on its label alone, and a code is its own code."""
     if not cell.strip() or cell in ("nan", "None", "<NA>", "NaT"):
         return None
-    label, number = cell.strip(), notation.parse(cell)
+    label, number = canonical(cell), notation.parse(cell)
     if number is not None and abs(number) < 2**_CODE_BITS:
         if number.is_integer():
             return number

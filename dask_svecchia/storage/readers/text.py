@@ -1,7 +1,6 @@
 """Delimited text, streamed a batch of lines at a time."""
 
 import io
-import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -17,14 +16,15 @@ from pyarrow import csv
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.places import Place
-from dask_svecchia.storage.readers.cells import MISSING, Notation
+from dask_svecchia.storage.readers.cells import MISSING, Notation, is_summary
+from dask_svecchia.storage.readers.comments import MarkedLines, RowShape, listed_lines
 from dask_svecchia.storage.readers.dialect import (
     SPACES,
     detect_delimiter,
     detect_notation,
     split,
 )
-from dask_svecchia.storage.readers.header import find_layout
+from dask_svecchia.storage.readers.header import DROP_LINE, Layout, find_layout
 from dask_svecchia.storage.readers.lines import (
     GUESSED_ENCODING,
     Line,
@@ -34,6 +34,7 @@ from dask_svecchia.storage.readers.lines import (
     read_lines,
     stretch_of,
 )
+from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.readers.options import Options
 from dask_svecchia.storage.readers.table import (
     ROW_LABELS,
@@ -52,7 +53,7 @@ Lines: TypeAlias = Callable[[], Generator[Line, None, None]]
 BATCH_CHARACTERS, PART_BYTES = 2**22, 2**24
 _SAMPLE_CHARACTERS = 2**17
 _LAST_ROWS = 50
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg):?", re.IGNORECASE)
+_MOST_MARKED = 20 * SAMPLE_ROWS
 
 
 def open_text(file: Place, options: Options) -> Table:
@@ -77,9 +78,13 @@ def text_table(source: str, lines: Lines, options: Options) -> Table:
 
 def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_TextFormat"]:
     top = _top(lines)
-    delimiter = options.delimiter or detect_delimiter(top)
-    width, names, start, notes = find_layout(source, top, delimiter, options.header)
-    runs = [line for line in top if line.number >= start and not line.comment]
+    doubtful = (Line(line.number, line.whole) for line in top if line.may_be_row)
+    unmarked = [line for line in top if not line.comment]
+    delimiter = options.delimiter or detect_delimiter(unmarked or [*doubtful])
+    shape = RowShape.of(top, delimiter)
+    top = [*shape.resolved(top, MarkedLines())]
+    width, names, start, notes, named_at = _layout(source, top, delimiter, options)
+    runs = [line for line in top if line.number >= start and not line.comment][:SAMPLE_ROWS]
     sample = _split_each(source, runs, delimiter, width)
     if options.decimal is None:
         notation = detect_notation(source, [cell for cells in sample for cell in cells], delimiter)
@@ -92,35 +97,72 @@ def _opened(source: str, lines: Lines, options: Options) -> tuple[Table, "_TextF
         if not name and (i == 0 or not any(sample[i])):
             column = Column(ROW_LABELS if i == 0 else column.name, "id")
         columns.append(column)
-    layout = _TextFormat(source, delimiter, notation, start, tuple(columns))
+    shape = replace(shape, after=max(shape.after, named_at))
+    layout = _TextFormat(source, shape, notation, start, tuple(columns), options.totals)
+    marked = MarkedLines()
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
-        return layout.blocks(lines(), picks)
+        marked.read, marked.skipped = [], []
+        return layout.blocks(lines(), picks, marked)
 
-    return Table(source, layout.columns, blocks, named=bool(names), notes=tuple(notes)), layout
+    table = Table(
+        source,
+        layout.columns,
+        blocks,
+        named=bool(names),
+        notes=tuple(notes),
+        late_notes=partial(marked.notes, source),
+        notation=notation,
+        lines=lambda: [line.number for line in layout.rows(lines(), MarkedLines())],
+    )
+    return table, layout
+
+
+def _layout(source: str, top: Sequence[Line], delimiter: str, options: Options) -> Layout:
+    """A line that has the `key` among its cells is the header, whatever stands above it."""
+    keyed = (
+        i
+        for i, line in enumerate(top if options.key and options.header is not False else ())
+        if not line.comment and options.key in [*map(fold, split(line.text, delimiter))]
+    )
+    if (at := next(keyed, None)) is None:
+        return find_layout(source, top, delimiter, options.header)
+    layout = find_layout(source, top[at:], delimiter, True)
+    if titles := [line.number for line in top[:at] if not line.comment]:
+        layout.notes.insert(0, f"Skipped a title in {source}: {listed_lines(titles)}.")
+    return layout
 
 
 @dataclass(frozen=True)
 class _TextFormat:
     source: str
-    delimiter: str
+    shape: RowShape
     notation: Notation
     start: int
     columns: tuple[Column, ...]
+    totals: bool  # whether to refuse a closing summary
+
+    @property
+    def delimiter(self) -> str:
+        return self.shape.delimiter
+
+    def rows(self, lines: Iterable[Line], marked: MarkedLines) -> Iterator[Line]:
+        resolved = self.shape.resolved(lines, marked)
+        return (line for line in resolved if line.number >= self.start and not line.comment)
 
     def blocks(
-        self, lines: Iterable[Line], picks: Sequence[Pick], last_ones: bool = True
+        self, lines: Iterable[Line], picks: Sequence[Pick], marked: MarkedLines, ends: bool = True
     ) -> Iterator[Floats]:
-        """Of some lines, which may be the `last_ones` of the file."""
+        """Of some lines, with which the file perhaps `ends`."""
         last: list[Line] = []
-        for batch in _batches(x for x in lines if x.number >= self.start and not x.comment):
+        for batch in _batches(self.rows(lines, marked)):
             block = self._plain("\n".join(line.text for line in batch).encode(), picks)
             if block is None:
                 cells = self._cells(batch)
                 block = np.column_stack([self._numbers(cells[p.position], p, batch) for p in picks])
             yield block
             last = (last + batch[-_LAST_ROWS:])[-_LAST_ROWS:]
-        if last_ones:
+        if ends and self.totals:
             self._check_no_totals(last)
 
     def parts(self, path: Path, encoding: str, picks: Sequence[Pick]) -> list[FilePart]:
@@ -141,10 +183,14 @@ class _TextFormat:
         if not start and stop < size and content.count(b"\n") < self.start:
             raise InputError(f"The header of {self.source} goes on into the next part.")
         if start and (block := self._plain(content, picks)) is not None:
-            return iter([block])
+            yield block
+            return
         text = io.TextIOWrapper(io.BytesIO(content), encoding, errors="backslashreplace")
-        layout = replace(self, start=0) if start else self
-        return layout.blocks(lines_of(text, self.source), picks, last_ones=stop == size)
+        layout = replace(self, start=0, shape=replace(self.shape, after=0)) if start else self
+        marked = MarkedLines()
+        yield from layout.blocks(lines_of(text, self.source), picks, marked, ends=stop == size)
+        if marked.notes(self.source):
+            raise InputError(f"Only the whole of {self.source} can tell which lines are marked.")
 
     def _plain(self, content: bytes, picks: Sequence[Pick]) -> Floats | None:
         """The picked columns, if every cell is a plain number. Arrow then reads them far faster."""
@@ -178,10 +224,10 @@ class _TextFormat:
         """Refuse a spreadsheet's closing summary. A label that recurs is a category instead."""
         labels = [next(filter(None, split(line.text, self.delimiter)), "") for line in last]
         for line, label in zip(last[-4:], labels[-4:], strict=True):
-            if _SUMMARY.fullmatch(label) and labels.count(label) == 1:
+            if is_summary(label) and labels.count(label) == 1:
                 raise InputError(
                     f"Line {line.number} of {self.source} is labelled {label!r}, so it seems to "
-                    "summarise the runs; put a # before it, or relabel it if it is a run."
+                    f"summarise the runs; {DROP_LINE}. If it is a run, relabel it."
                 )
 
     def _cells(self, batch: Sequence[Line]) -> list[pa.Array]:
@@ -203,7 +249,8 @@ class _TextFormat:
             with suppress(pa.ArrowInvalid):
                 return _cast(cells, self.notation)
         place = partial(self._place, self.columns[pick.position].name, batch)
-        return convert(cells.to_numpy(zero_copy_only=False), pick.coded, place, self.notation)
+        texts = np.array([cell.strip() for cell in cells.to_pylist()], object)
+        return convert(texts, pick.coded, place, self.notation)
 
     def _place(self, name: str, batch: Sequence[Line], row: int) -> str:
         return f"Line {batch[row].number}, column {name!r} of {self.source}"
@@ -236,13 +283,15 @@ def _split_each(
 
 def _top(read: Lines) -> list[Line]:
     """Enough lines to tell the layout, but few of a very wide table."""
-    top, rows, characters = [], 0, 0
+    top, rows, marked, characters = [], 0, 0, 0
     with closing(read()) as lines:
         for line in lines:
             top.append(line)
             if not line.comment:
                 rows, characters = rows + 1, characters + len(line.text)
-            if rows >= SAMPLE_ROWS or (rows >= 20 and characters >= _SAMPLE_CHARACTERS):
+            marked += line.may_be_row
+            wide = rows >= 20 and characters >= _SAMPLE_CHARACTERS
+            if rows >= SAMPLE_ROWS or wide or marked >= _MOST_MARKED:
                 break
     return top
 

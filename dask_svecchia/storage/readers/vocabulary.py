@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.limits import MOST_LEVELS
-from dask_svecchia.storage.readers.cells import guard_cell
+from dask_svecchia.storage.readers.cells import unguard_cell
 
 _EMPTY = ("nan", "<NA>", "NaT")  # how libraries print an empty cell; "none" can be a level
 
 
 def label_in(cell: str) -> str:
     """The level that a cell names, which is "" if it is empty."""
-    text = cell.strip()
-    text = text[1:] if guard_cell(text[1:]) == text else text
+    text = unguard_cell(cell.strip())
     return "" if text in _EMPTY else text
 
 

@@ -101,6 +101,23 @@ def test_unwritten_cells_of_fields_are_masked():
             assert_allclose(compress(fields)[0].mean, [0.5, 1, np.nan], rtol=1e-6)
 
 
+@pytest.mark.parametrize("save", ["to_netcdf", "to_zarr"])
+@pytest.mark.parametrize("start", [np.timedelta64(0, "s"), np.datetime64("2020-01-01", "s")])
+def test_a_missing_time_is_a_failed_run(save, start):
+    times = start + np.array([0, "NaT", 2, 3], "m8[s]")
+    wide = ("run", "cell"), np.c_[times, times]
+    runs = xr.Dataset(
+        {"a": ("run", A[:4]), "y": ("run", times), "t": wide, "grid": ("cell", [1, 2])}
+    )
+    getattr(runs, save)("data")
+    dataset = open_runs("data", outputs=["y", "t"])
+    assert_array_equal(dataset.load().y.T, [[0, np.nan, 2, 3]] * 3)
+    assert "Left out 'grid'" in dataset.notes[0]
+    engine = "zarr" if save == "to_zarr" else None
+    with xr.open_dataset("data", engine=engine, decode_times=False, decode_timedelta=False) as raw:
+        assert_array_equal(as_runs(raw[["a"]], raw.y).load().y[:, 0], [0, np.nan, 2, 3])
+
+
 def write_zarr_2(values, fill_value=0, **attrs):
     group = zarr.create_group("runs.zarr", zarr_format=2, overwrite=True)
     for name, data in values.items():

@@ -176,6 +176,29 @@ def test_arrays_that_could_be_read_in_two_ways_must_be_named(form):
     assert_array_equal(open_queries("data", ["x0", "x1"], by_name=False).load().x, X[:1])
 
 
+def save_char_matrix(arrays):
+    """As MATLAB's `char` pads its rows, in version 7.3."""
+    save_mat_73({name: a for name, a in arrays.items() if a.dtype.kind != "U"})
+    with h5py.File("data", "a") as file:
+        for name in (name for name, a in arrays.items() if a.dtype.kind == "U"):
+            codes = [[*map(ord, text.ljust(6))] for text in arrays[name]]
+            file.create_dataset(name, data=np.uint16(codes).T).attrs["MATLAB_class"] = b"char"
+
+
+@pytest.mark.parametrize("save", [*SAVERS.values(), save_char_matrix], ids=[*SAVERS, "char"])
+@pytest.mark.parametrize("numbers", [{"X": X, "y": Y}, {"a": X[:, 0], "y": Y}])
+def test_text_is_a_column_whatever_it_is_called(save, numbers):
+    metals = np.resize(["tin", "béton"], 30)
+    save({"material_name": metals, **numbers, "column_types": np.array(["p", "q", "r"])})
+    dataset = open_runs("data")
+    (category,) = dataset.categories
+    assert dataset.inputs[category.input] == "material_name" and dataset.outputs == ("y",)
+    assert "Left out 'column_types'" in dataset.notes[0]
+    queries = open_queries("data", dataset.inputs, by_name=dataset.named, categories=[category])
+    for each in (dataset, queries):
+        assert_array_equal(category.shown(each.load().x[:, category.input]), metals)
+
+
 def test_records_struct_arrays_and_groups():
     records = pd.DataFrame(VALUES, columns=ROWS[0]).to_records(index=False)
     for save in (save_npz, save_hdf5, SAVERS["MATLAB 5"]):
