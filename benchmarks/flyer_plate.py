@@ -11,7 +11,7 @@ import pandas as pd
 
 import dask_svecchia as sv
 from benchmarks.common import count, rmse, show, show_machine
-from dask_svecchia.studies.calibration.sampling.convergence import diagnose
+from dask_svecchia.studies.sampling.convergence import diagnose
 
 SHOTS, FEATURES = (104, 105, 106), [3, 5, 7, 9]
 

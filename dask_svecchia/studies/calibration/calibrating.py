@@ -19,8 +19,8 @@ from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.posterior import Posterior, write_tables
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, sharpen
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.sampling.stages import Run, particles_for, sharpen
 
 
 @serial_blas()

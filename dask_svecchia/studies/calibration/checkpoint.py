@@ -11,9 +11,9 @@ import numpy as np
 from dask_svecchia.errors import StoreError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.places import local_path
-from dask_svecchia.studies.calibration.sampling.stages import State
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import digest
+from dask_svecchia.studies.sampling.stages import State
 
 FILES = ("draws.csv", "summary.csv", "predictions.csv", "next.csv", "report.html")
 """What may be made from a finished state, and is removed if that goes."""

@@ -15,7 +15,7 @@ from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.sampling.target import in_batches
+from dask_svecchia.studies.sampling.target import in_batches
 
 DOMINANT = 0.5
 """Past this share of the uncertainty, the emulator's error is what limits the result."""

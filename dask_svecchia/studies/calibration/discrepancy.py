@@ -17,7 +17,7 @@ from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
-from dask_svecchia.studies.calibration.sampling.target import Space
+from dask_svecchia.studies.sampling.target import Space
 
 LENGTHS = 2.0 ** np.arange(-3, 1.5)
 """The equally likely lengths, as shares of the range of each control in the runs."""

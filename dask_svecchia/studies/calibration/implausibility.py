@@ -18,7 +18,7 @@ from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.calibration.sampling.target import Space
+from dask_svecchia.studies.sampling.target import Space
 
 USUAL, RISK = 3.0, 0.05
 """At the usual threshold, the default rank rules out the truth at most so often."""

@@ -17,8 +17,8 @@ from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.sampling.goals import normal_score
-from dask_svecchia.studies.calibration.sampling.target import Space
+from dask_svecchia.studies.sampling.goals import normal_score
+from dask_svecchia.studies.sampling.target import Space
 
 _ANCHORS = 16
 

@@ -26,11 +26,11 @@ from dask_svecchia.studies.calibration.outcome import (
     spread_runs,
 )
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.sampling.convergence import diagnose
-from dask_svecchia.studies.calibration.sampling.goals import Below
-from dask_svecchia.studies.calibration.sampling.stages import Run, State
-from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
+from dask_svecchia.studies.sampling.convergence import diagnose
+from dask_svecchia.studies.sampling.goals import Below
+from dask_svecchia.studies.sampling.stages import Run, State
+from dask_svecchia.studies.sampling.target import in_batches
 
 _MOST_R_HAT = 1.1
 

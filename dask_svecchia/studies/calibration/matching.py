@@ -15,9 +15,9 @@ from dask_svecchia.studies.calibration.implausibility import Implausibility, Wav
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.members import Models
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.calibration.sampling.stages import Run, descend, particles_for
-from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.sampling.stages import Run, descend, particles_for
+from dask_svecchia.studies.sampling.target import in_batches
 
 
 def history_match(

@@ -19,8 +19,8 @@ from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.sampling.convergence import CHAINS, diagnose
-from dask_svecchia.studies.calibration.sampling.goals import Blurred
+from dask_svecchia.studies.sampling.convergence import CHAINS, diagnose
+from dask_svecchia.studies.sampling.goals import Blurred
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,8 +17,8 @@ from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import texts_of
-from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
+from dask_svecchia.studies.sampling.target import in_batches
 
 _AT_ONCE = 2**17
 

@@ -16,10 +16,10 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.studies.calibration.observations import Observations
-from dask_svecchia.studies.calibration.sampling.target import Space
 from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
 from dask_svecchia.studies.domain.request import REAL, Request, terms
 from dask_svecchia.studies.resuming.sources import digest
+from dask_svecchia.studies.sampling.target import Space
 
 _GRID, _MOST_STEPS = 1024, 100
 

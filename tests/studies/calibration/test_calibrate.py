@@ -8,7 +8,7 @@ from scipy import stats
 
 import dask_svecchia as sv
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
-from dask_svecchia.studies.calibration.sampling import population, stages
+from dask_svecchia.studies.sampling import population, stages
 from tests.fits import plain
 
 QUICK = {"particles": 200, "draws": 200}
@@ -165,7 +165,7 @@ def test_a_killed_run_resumes_to_the_same_draws(line, seen, tmp_path, monkeypatc
 
 @pytest.mark.slow
 def test_workers_never_change_the_draws(line, seen, executor, monkeypatch):
-    monkeypatch.setattr("dask_svecchia.studies.calibration.sampling.target._TASK_WORK", 2000)
+    monkeypatch.setattr("dask_svecchia.studies.sampling.target._TASK_WORK", 2000)
     here, there = (
         sv.calibrate(line, seen, discrepancy="estimate", executor=each, **QUICK)
         for each in (sv.Executor(), executor)

@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.special import ndtr
 
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.studies.calibration.sampling.convergence import diagnose
-from dask_svecchia.studies.calibration.sampling.goals import normal_score
-from dask_svecchia.studies.calibration.sampling.stages import Run, descend, sharpen
-from dask_svecchia.studies.calibration.sampling.target import Space
+from dask_svecchia.studies.sampling.convergence import diagnose
+from dask_svecchia.studies.sampling.goals import normal_score
+from dask_svecchia.studies.sampling.stages import Run, descend, sharpen
+from dask_svecchia.studies.sampling.target import Space
 
 PLAIN, GUIDED = 1.0, 500.0
 

@@ -17,15 +17,15 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
-from dask_svecchia.studies.calibration.sampling.goals import Below, Blurred, Goal
-from dask_svecchia.studies.calibration.sampling.population import (
+from dask_svecchia.studies.sampling.goals import Below, Blurred, Goal
+from dask_svecchia.studies.sampling.population import (
     AT_THE_END,
     COSTLY,
     ON_THE_WAY,
     Mover,
     first_habits,
 )
-from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
+from dask_svecchia.studies.sampling.target import Cloud, Target, evaluate
 
 Settled = TypeVar("Settled", bound=Target)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.studies.calibration.sampling.goals import Goal
-from dask_svecchia.studies.calibration.sampling.mixture import root_of
-from dask_svecchia.studies.calibration.sampling.target import Cloud, Target
+from dask_svecchia.studies.sampling.goals import Goal
+from dask_svecchia.studies.sampling.mixture import root_of
+from dask_svecchia.studies.sampling.target import Cloud, Target
 
 _TRIAL = 250  # points on which the forms are compared
 _SHAPES = ((0.15, 1.0), (1.5, 0.1))  # the sharpness and the height of the kernel's bump

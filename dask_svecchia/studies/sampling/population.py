@@ -11,10 +11,10 @@ from scipy.stats import rankdata
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.studies.calibration.sampling.goals import Goal
-from dask_svecchia.studies.calibration.sampling.guide import Guide
-from dask_svecchia.studies.calibration.sampling.proposals import KINDS, Proposal, proposals
-from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
+from dask_svecchia.studies.sampling.goals import Goal
+from dask_svecchia.studies.sampling.guide import Guide
+from dask_svecchia.studies.sampling.proposals import KINDS, Proposal, proposals
+from dask_svecchia.studies.sampling.target import Cloud, Target, evaluate
 
 ON_THE_WAY, AT_THE_END = 0.4, 0.15
 """The correlation with their starts that particles may keep."""

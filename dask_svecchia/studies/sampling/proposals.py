@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dask_svecchia.arrays import Floats, Mask
-from dask_svecchia.studies.calibration.sampling.mixture import NormalMixture
+from dask_svecchia.studies.sampling.mixture import NormalMixture
 
 Proposal = Callable[[Floats, np.random.Generator], tuple[Floats, Floats]]
 """Gives new points, and the logarithm of all of Metropolis's ratio but the scores' part."""
