@@ -1,8 +1,7 @@
 """Names for the array types that pass between modules."""
 
-from typing import Any, TypeAlias
-
 import math
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,3 +30,11 @@ def spans(total: int, most: int) -> list[slice]:
 def root_mean_square(values: Floats) -> float:
     """Without squares, which could overflow."""
     return math.hypot(*values.tolist()) / math.sqrt(len(values))
+
+
+def whitened(x: Floats) -> Floats:
+    """Points in units of their own spread, in every direction in which they have any."""
+    varies = np.ptp(x, axis=0) > 0
+    scaled = (x - x.mean(axis=0))[:, varies] / x[:, varies].std(axis=0)
+    white, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    return np.ascontiguousarray(white[:, sizes > 1e-9 * sizes[0]])

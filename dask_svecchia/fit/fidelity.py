@@ -74,7 +74,9 @@ def with_order_checked(fit: Fit, settings: Settings) -> Fit:
         return fit
     data, k = fit.process.cells.dataset, settings.fidelity or 0
     codes = [level[1] for each in (cheaper[0], fit) if (level := each.process.selection.level)]
-    first, last = map(label_of, by_input(data.categories).get(k, Category(k)).shown(np.array(codes)))
+    first, last = map(
+        label_of, by_input(data.categories).get(k, Category(k)).shown(np.array(codes))
+    )
     doubt = (
         f"The best {data.inputs[k]} was taken to be {last}, which has the most runs. If it is "
         f"{first}, predictions are of the wrong level. Say which with best_fidelity "

@@ -57,13 +57,19 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
             break
     if not wild:
         return fits(())
-    return _dropped(fits(wild), wild, problem.name) if drops else _kept(fits(()), fits(wild), wild, problem.name)
+    return (
+        _dropped(fits(wild), wild, problem.name)
+        if drops
+        else _kept(fits(()), fits(wild), wild, problem.name)
+    )
 
 
 def _suspects(problem: Problem) -> Rows:
     if not problem.extent.varies[-1]:
         return ()
-    plain = problem.having(nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled")
+    plain = problem.having(
+        nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled"
+    )
     plain = plain.having(m_fit=_NEIGHBORS, sharing=1)
     start = starts.plain(plain, active := problem.extent.varies[:-1])
     found = maximise(plain.on_sample(_ESTIMATED_FROM, active), *start, _STEPS, level=COARSE)
@@ -178,7 +184,9 @@ class _Cell:
         found, y = order[: gaps[-1] + 1 if len(gaps) else 0], self.runs.y[:, 0]
         missed = abs(y[found] - output.inverse(output(y[found]) - errors[found]))
         found = found[missed > _SLIGHT * np.std(np.delete(y, found))]
-        return found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
+        return (
+            found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
+        )
 
     def has_flanks(self, run: int, errors: Floats, suspects: Integers) -> bool:
         """Whether its neighbours err its way, as those of a real peak do.

@@ -57,6 +57,7 @@ class Record:
     noise_rmse: float = 0.0  # the part of the held-out error that is surely noise
     own_rmse: float | None = None  # that of the mean response, as the error bars state it
     outliers: tuple[int, ...] = ()  # the rows of wild runs, kept or not
+    grouped: bool = False  # the runs came with groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,4 +160,5 @@ def record(
         },
         noise_rmse=root_mean_square(np.sqrt(np.maximum(whole**2 - own**2, 0))),
         own_rmse=root_mean_square(own),
+        grouped=problem.sample.group is not None,
     )

@@ -11,7 +11,7 @@ from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import OUT_OF_STEPS, Estimate
 from dask_svecchia.fit.grid_error import Between
 from dask_svecchia.fit.problem import Problem
-from dask_svecchia.fit.results_as_inputs import results_among
+from dask_svecchia.fit.results_as_inputs import is_farthest_first, results_among
 from dask_svecchia.fit.sentinels import sentinel_warning
 
 STILL_IMPROVING = "The transforms were still improving; a larger max_iter may lower the error."
@@ -68,7 +68,9 @@ def doubts(problem: Problem, found: Corrected) -> list[str]:
     sentinels = sentinel_warning(problem, held.y, found.laws.quantile(0.5) - held.y)
     doubts = [sentinels] if sentinels else []
     numbers = np.setdiff1d(range(len(data.inputs)), [*problem.counts])
-    suspects = results_among(sample.x[:, numbers], sample.y[:, 0])
+    x = sample.x[:, numbers]
+    meant = data.chosen or is_farthest_first(x[np.argsort(sample.row)])
+    suspects = ([], []) if meant else results_among(x, sample.y[:, 0])
     copies, results = ([data.inputs[k] for k in numbers[each]] for each in suspects)
     if problem.name in data.inputs and np.array_equal(
         sample.x[:, data.inputs.index(problem.name)], sample.y[:, 0]
@@ -102,8 +104,8 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
         )
     if not (estimate.converged or _is_fine(problem, found) or _still_improving(estimate)):
         warnings.append(
-            f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its error; "
-            "a larger max_iter, or the default settings, may help."
+            f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its error"
+            + ("; a larger max_iter may help." if estimate.stopped == OUT_OF_STEPS else ".")
         )
     if (
         problem.extent.varies[-1]

@@ -38,7 +38,9 @@ def with_remote(problem: Problem, fit: Fit) -> Fit:
         every = {each.input: each.codes for each in fit.levels[0].parameters.inputs.categories}
         own = ((k, counts[0]) for k, counts in problem.counts.items())
         known = tuple((k, codes) for k, codes in own if not np.isin(every[k], codes).all())
-    term = Remote(footprint, u[:_MOST_POINTS], float(radius), box, known, float(size), problem.selection.level)
+    term = Remote(
+        footprint, u[:_MOST_POINTS], float(radius), box, known, float(size), problem.selection.level
+    )
     if np.mean(term.deviation(probes) > 0) < _MUCH and not known:
         return fit
     return replace(fit, process=process.changed(terms=(*process.model.terms, term), sharp=False))

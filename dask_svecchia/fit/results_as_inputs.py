@@ -6,7 +6,7 @@ neither: it is a function of the designed columns.
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.arrays import Floats, Integers, whitened
 
 _FEWEST_RUNS, _MOST_RUNS, _MOST_INPUTS = 20, 500, 200
 _COPY = 1e-4  # of a near-copy's variance, the most that a line through the output leaves
@@ -14,6 +14,7 @@ _UNEXPLAINED = 0.2  # of a result's, the most that a quadratic in the designed c
 _SUM = 1e-6  # a column that is a sum of others to within this is a constraint, as in a mixture
 _EVEN = 1.7  # Kolmogorov's statistic, which uniform draws pass once in a hundred and sixty times
 _FEW_LEVELS = 32
+_IN_ORDER = -0.88  # the rank correlation of rows with their gaps; a Halton sequence has about -0.7
 
 
 def results_among(x: Floats, y: Floats) -> tuple[list[int], list[int]]:
@@ -40,6 +41,22 @@ def results_among(x: Floats, y: Floats) -> tuple[list[int], list[int]]:
         elif k in even:
             designed.append(k)
     return copies, [k for _, k in sorted(results)]
+
+
+def is_farthest_first(x: Floats) -> bool:
+    """Whether each row was placed as far as it could be from those before it, as in our designs.
+
+    They may fill a thin region, in which one input follows from the others as a result would.
+    """
+    from scipy.spatial.distance import cdist
+
+    x = x[:_MOST_RUNS]
+    if len(x) < _FEWEST_RUNS or not np.ptp(x, axis=0).any():
+        return False
+    distances = cdist(*[whitened(x)] * 2)
+    gaps = np.where(np.tri(len(x), k=-1, dtype=bool), distances, np.inf)[1:].min(axis=1)
+    ranks = _ranks(gaps[:, None])[:, 0]
+    return bool(np.ptp(ranks) and np.corrcoef(ranks, range(len(ranks)))[0, 1] < _IN_ORDER)
 
 
 def _follows(x: Floats, ranks: Floats, k: int, designed: list[int]) -> bool:

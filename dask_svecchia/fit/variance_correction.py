@@ -58,7 +58,9 @@ def fit_correction(
     ways = [_fit_global, _fit_curves] if kind == "local" else [_fit_global]
     ways = [_fit_no_narrower] if kind == "local" and len(labels) < _LEAST_RUNS else ways
     fits = {way: [way(*part) for part in parts] for way in ways}
-    best = min(ways, key=lambda w: _log_score(fits[w][0], *parts[1]) + _log_score(fits[w][1], *parts[0]))
+    best = min(
+        ways, key=lambda w: _log_score(fits[w][0], *parts[1]) + _log_score(fits[w][1], *parts[0])
+    )
     found, parts = [*fits[best], best(moments, squares)], [*parts, (moments, squares)]
     if len(squares) >= _RUNS_FOR_A_TAIL and not moments.known.any():
         found = [_covering(each, *part) for each, part in zip(found, parts, strict=True)]

@@ -264,6 +264,7 @@ def _dataset(
         named=table.named,
         notes=tuple(notes),
         cautions=tuple(selection.cautions),
+        chosen=selection.chosen,
         shelf=scratch if spilled else None,
     )
     found = [k for k, i in enumerate(selection.inputs) if i in selection.found]

@@ -4,7 +4,7 @@ import json
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -82,6 +82,7 @@ def write_model(
             outputs=model.cells.outputs,
             named=model.cells.named,
             cautions=model.cells.cautions,
+            chosen=model.cells.chosen,
             categories=[*map(asdict, model.cells.categories)],
             fields=fields,
             sizes=[piece.size for piece in pieces],
@@ -111,6 +112,7 @@ def read_model(path: Name, kind: Kind = "model") -> StoredModel:
     cells = Dataset(
         *names, tuple(pieces), single, manifest["named"], cautions=cautions, categories=categories
     )
+    cells = replace(cells, chosen=manifest.get("chosen", False))
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     held_out = read_array(path, schema.HELD_OUT.name)
     content, version = manifest["content"], manifest["version"]

@@ -86,6 +86,7 @@ class Dataset:
     named: bool = True  # False if the names were made up, so columns match by position
     notes: tuple[str, ...] = ()  # what a user should know of how the data were read
     cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
+    chosen: bool = False  # the user named the inputs, so none is doubted
     shelf: Scratch | None = field(default=None, compare=False)  # keeps the pieces' files alive
     shuffled: bool = False  # the rows are in an order that their owner cannot have again
     categories: tuple[Category, ...] = ()

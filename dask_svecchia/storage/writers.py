@@ -63,7 +63,8 @@ def write_runs(
             contents.write_store(store, "runs", executor)
             # NetCDF, to which users may convert the store, takes only numbers and plain text.
             named, cautions = int(dataset.named), "\n".join(dataset.cautions)
-            facts = {"named": named, "cautions": cautions} | _levels(dataset)
+            facts = {"named": named, "cautions": cautions, "chosen": int(dataset.chosen)}
+            facts |= _levels(dataset)
             write_manifest(store, "runs", schema.RUNS_VERSION, **facts)
     else:
         names = contents.column_names()

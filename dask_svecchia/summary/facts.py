@@ -112,17 +112,21 @@ def _facts(fit: Fit) -> dict[str, Any]:
     varies = [inputs[k] for k in parameters.noise.inputs]
     rmse = fit.rmse
     noise = math.sqrt(np.median(variances)) / slope
-    verdict = judged(laws, y, spread := spread_of(y), record.between_levels, record.doubts)
-    noisy = is_noisy(max(noise, math.sqrt(np.mean(noises**2)) * bool(varies)), rmse, spread)
+    spread = spread_of(y)
+    verdict, own, worst = judged(laws, y, fit.held_out.row, spread, record, record.between_levels)
+    loud = max(noise, math.sqrt(np.mean(noises**2)) * bool(varies))
+    noisy = bool(own) or is_noisy(loud, rmse, spread)
     outgrown = any(each.record.outgrown for each in fit.levels)
     return {
         "verdict": {kind: finding._asdict() for kind, finding in verdict._asdict().items()},
-        "next": " ".join(filter(None, next_steps(verdict, noisy, outgrown))),
+        "next": " ".join(filter(None, next_steps(verdict, noisy, outgrown, record.grouped))),
         "outgrown": outgrown,
+        "grouped": record.grouped,
         "noisy": noisy,
         "runs": record.runs,
         "failed_runs": record.failed,
         "repeated_runs": record.repeats,
+        "outliers": [row for each in fit.levels for row in each.record.outliers],
         "estimated_from": record.estimated_from,
         **values,
         "stopped": record.stopped,
@@ -147,6 +151,10 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "runs": len(y),
             "rmse": math.hypot(rmse, record.between_levels),
             "rmse_at_levels": rmse,
+            "noise_rmse": record.noise_rmse,
+            "stated_rmse": record.own_rmse,
+            "own": own and {"rmse": own.rmse, "share": own.share},
+            "worst_run": worst and {"row": worst[0], "rmse_of_others": worst[1]},
             "baseline_rmse": baseline_rmse(fit),
             "between_levels": record.between_levels,
             "output_std": np.std(y),

@@ -7,7 +7,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers, root_mean_square
+from dask_svecchia.fit.record import Record
+from dask_svecchia.fit.sentinels import rows_in_words
 from dask_svecchia.model.marginals import Marginals
 
 Grade = Literal["good", "fair", "poor"]
@@ -18,8 +20,10 @@ LEVEL, SLACK = 0.95, 0.02
 
 _CONFIDENCE, _ROUNDING = 0.95, 1e-15
 _FEWEST = 60  # even if all of fewer runs are covered, the true coverage could be 94%
-_MANY, _ALONE = 20, 0.5  # of so many runs, one may not decide a verdict by this share of the error
+_MANY, _ALONE = 20, 0.5  # of so many runs, one is named if it has this share of the squared error
 _NOISY = 0.7  # noise of this share of the RMSE is most of the squared error
+_MISTAKEN = 1.3  # runs cannot be predicted so many times better than their noise allows
+_NEGLIGIBLE = 1e-3  # of the spread
 _LEVELS = np.append(np.arange(1, 20) / 20, 0.99)
 _ACCURACY: tuple[tuple[float, Grade, str], ...] = (
     (0.01, "good", "Very accurate"),
@@ -29,9 +33,14 @@ _ACCURACY: tuple[tuple[float, Grade, str], ...] = (
     (float("inf"), "poor", "Little or no better than the mean"),
 )
 _DOUBTED, _PARTLY = "Check the data first", "95% intervals hold, but not all others"
+_NARROW = "Intervals too narrow"
+_NOISE = (
+    "Most of the error looks like noise, which no emulator can predict. If the simulator is not "
+    "random, an input may be missing, or the runs too few for its detail."
+)
+_GROUP = " If several rows come from one run, name it as the group (--group)."
 _REMEDIES = {
-    "Intervals too narrow": "Do not rely on the error bars. If rows come from one run, name it as "
-    "the group (--group); otherwise add runs like those that it missed.",
+    _NARROW: "Do not rely on the error bars; add runs like those that it missed.",
     "Intervals hold": "The error bars can be used as they are.",
     "Intervals too wide": "The error bars are safe to use, if cautious.",
     "Too few runs to judge the intervals": "Treat the error bars as rough until there are 60 runs.",
@@ -59,6 +68,20 @@ class Verdict(NamedTuple):
         return max(GRADES.index(finding.grade) for finding in self)
 
 
+class Error(NamedTuple):
+    """An RMSE, and the standard deviation of what was predicted."""
+
+    rmse: float
+    spread: float
+
+    @property
+    def share(self) -> float:
+        return self.rmse / self.spread if self.spread else 0.0
+
+    def adding(self, independent: float) -> "Error":
+        return self._replace(rmse=math.hypot(self.rmse, independent))
+
+
 def spread_of(y: Floats) -> float:
     """The standard deviation, or 0 if the values differ only by rounding."""
     return float(np.std(y)) if len(y) and np.ptp(y) > _ROUNDING * abs(y).max() else 0.0
@@ -84,17 +107,56 @@ def verdict_on(rmse: float, spread: float, coverage: float, runs: int) -> Verdic
     return Verdict(Finding(*_accuracy(share), evidence), _intervals(coverage, runs))
 
 
+def own_error(
+    rmse: float, errors: Floats, spread: float, noise: float, stated: float | None
+) -> Error | None:
+    """The error of the mean response, where noise is most of the `rmse`. `errors` are a sample.
+
+    It is what the model has `stated`, or more if the errors surely exceed the `noise` by more. What
+    other runs show to be predictable was no noise.
+    """
+    if stated is None or not is_noisy(noise, rmse, spread) or noise > _MISTAKEN * rmse:
+        return None
+    chance = rmse**2 * np.std(errors**2) / np.mean(errors**2) / math.sqrt(len(errors))
+    excess = rmse**2 - noise**2 - min(2 * chance, noise**2)
+    own = min(math.sqrt(max(stated**2, excess)), rmse)
+    return Error(own, math.sqrt(max(spread**2 - rmse**2, 0) + own**2))
+
+
+def worst_run(errors: Floats, rows: Integers) -> tuple[int, float] | None:
+    """The row of a run that holds most of the squared error, and the RMSE of the others."""
+    squares, worst = errors**2, np.argmax(abs(errors))
+    if len(squares) < _MANY or not squares[worst] > _ALONE * squares.sum():
+        return None
+    return int(rows[worst]), math.sqrt(np.delete(squares, worst).mean())
+
+
+def worst_in_words(row: int, others: float) -> str:
+    where = rows_in_words([row])
+    return f"Most of the error is in {where}; the other runs have an RMSE of {others:.3g}."
+
+
+class Judgement(NamedTuple):
+    """A verdict, and what it rests on beside the RMSE and the coverage."""
+
+    verdict: Verdict
+    own: Error | None  # see `own_error`
+    worst: tuple[int, float] | None  # see `worst_run`
+
+
 def judged(
-    laws: Marginals, y: Floats, spread: float, between: float, doubts: Sequence[str]
-) -> Verdict:
-    """The verdict on predictions of some runs. Other queries add an error `between` levels."""
-    squares, (low, high) = np.sort((laws.mean - y) ** 2), laws.interval(LEVEL)
-    rmse, coverage = math.sqrt(squares.mean()), float(np.mean((low <= y) & (y <= high)))
-    verdict = verdict_on(rmse, spread, coverage, len(y))
-    if len(squares) >= _MANY and squares[-1] > _ALONE * squares.sum():
-        verdict = _without_one_run(verdict, rmse := math.sqrt(np.mean(squares[:-1])), spread)
+    laws: Marginals, y: Floats, rows: Integers, spread: float, record: Record, between: float
+) -> Judgement:
+    """On predictions of some runs. Other queries add an error `between` levels."""
+    errors, (low, high) = laws.mean - y, laws.interval(LEVEL)
+    rmse, coverage = root_mean_square(errors), float(np.mean((low <= y) & (y <= high)))
+    own = own_error(rmse, errors, spread, record.noise_rmse, record.own_rmse)
+    verdict = refined(verdict_on(rmse, spread, coverage, len(y)), Error(rmse, spread), own, between)
+    if worst := worst_run(errors, rows) if rmse > _NEGLIGIBLE * spread > 0 else None:
+        evidence = f"{verdict.accuracy.evidence} {worst_in_words(*worst)}"
+        verdict = verdict._replace(accuracy=verdict.accuracy._replace(evidence=evidence))
     verdict = at_every_level(verdict, laws.standardized(y), len(y)) if spread else verdict
-    return doubted(with_levels(verdict, rmse, between, spread), doubts)
+    return Judgement(doubted(verdict, record.doubts), own and own.adding(between), worst)
 
 
 def coverage_curve(standardized: Floats, runs: int) -> tuple[Floats, Floats, Floats, Floats]:
@@ -126,10 +188,12 @@ def at_every_level(verdict: Verdict, standardized: Floats, runs: int) -> Verdict
 
 def is_noisy(noise: float, rmse: float, spread: float) -> bool:
     """Whether an error that is worth mending is mostly noise."""
-    return bool(noise > _NOISY * rmse and rmse > 1e-3 * spread > 0)
+    return bool(noise > _NOISY * rmse and rmse > _NEGLIGIBLE * spread > 0)
 
 
-def next_steps(verdict: Verdict, noisy: bool, outgrown: bool = False) -> tuple[str, str]:
+def next_steps(
+    verdict: Verdict, noisy: bool, outgrown: bool = False, grouped: bool = False
+) -> tuple[str, str]:
     """What to do about each of its findings."""
     accuracy, calibration = verdict
     if accuracy.headline == _DOUBTED:
@@ -140,37 +204,34 @@ def next_steps(verdict: Verdict, noisy: bool, outgrown: bool = False) -> tuple[s
         )
     elif accuracy.grade == "good":
         first = "Use it within the range of the runs (svecchia predict)."
-        first += " Most of the error that is left looks like noise." * noisy
+        first += f" {_NOISE}" * noisy
     elif noisy:
-        first = (
-            "Most of the error looks like noise, which no emulator can predict. If the simulator "
-            "is not random, an input may be missing, or the runs too few for its detail."
-        )
+        first = f"{_NOISE} If it is random, more runs would pin down its mean."
     else:
         first = (
             "Add runs where they help most (svecchia design), and check that no input is missing."
         )
-    return first, _REMEDIES.get(calibration.headline, "")
+    second = _REMEDIES.get(calibration.headline, "")
+    return first, second + _GROUP * (calibration.headline == _NARROW and not grouped)
 
 
-def _without_one_run(verdict: Verdict, rmse: float, spread: float) -> Verdict:
-    """Graded by the `rmse` of all but one run, which held most of the error."""
-    return _regraded(verdict, rmse, spread, "Most of that is one run's, and the others give")
-
-
-def with_levels(verdict: Verdict, rmse: float, between: float, spread: float) -> Verdict:
-    """Graded with the error that queries add `between` the levels at which runs were tested."""
-    if between <= rmse / 3:
+def refined(verdict: Verdict, whole: Error, own: Error | None, between: float) -> Verdict:
+    """Graded by the emulator's `own` error, and with what queries add `between` the runs' levels."""
+    error, evidence = own or whole, verdict.accuracy.evidence
+    if not whole.spread:
         return verdict
-    words = "That is at the inputs' levels; between them, expect"
-    return _regraded(verdict, math.hypot(rmse, between), spread, words)
-
-
-def _regraded(verdict: Verdict, rmse: float, spread: float, words: str) -> Verdict:
-    if not spread:
-        return verdict
-    evidence = f"{verdict.accuracy.evidence} {words} {rmse:.3g}, or {percent(rmse / spread)}."
-    return verdict._replace(accuracy=Finding(*_accuracy(rmse / spread), evidence))
+    if own:
+        evidence = (
+            f"Its own error is about {own.rmse:.2g}, or {percent(own.share)} of the mean "
+            f"response's standard deviation. Noise in the runs raises the RMSE to {whole.rmse:.3g}."
+        )
+    if between > error.rmse / 3:
+        error = error.adding(between)
+        evidence += (
+            " That is at the inputs' levels; between them, expect "
+            f"{error.rmse:.3g}, or {percent(error.share)}."
+        )
+    return verdict._replace(accuracy=Finding(*_accuracy(error.share), evidence))
 
 
 def doubted(verdict: Verdict, doubts: Sequence[str]) -> Verdict:
@@ -223,7 +284,7 @@ def _intervals(coverage: float, runs: int) -> Finding:
         f"{low:.1%} to {high:.1%}."
     )
     if high < LEVEL - SLACK:
-        return Finding("poor", "Intervals too narrow", f"{evidence} They understate the error.")
+        return Finding("poor", _NARROW, f"{evidence} They understate the error.")
     if low > LEVEL + SLACK:
         return Finding("fair", "Intervals too wide", f"{evidence} They overstate the error.")
     if runs < _FEWEST:

@@ -9,7 +9,7 @@ from typing import Any
 from dask_svecchia.fit.remarks import STILL_IMPROVING
 from dask_svecchia.model.parts import PARTS
 from dask_svecchia.storage.category import label_of, listed
-from dask_svecchia.summary.verdict import Finding, Verdict, overall, percent
+from dask_svecchia.summary.verdict import Finding, Verdict, overall, percent, worst_in_words
 
 Facts = Mapping[str, Any]
 Row = tuple[str, str]
@@ -81,6 +81,8 @@ def rows_of(facts: Facts, verbose: bool = False) -> Iterator[Row]:
     yield "Runs", f"{facts['runs']:,}{best}, of {inputs:,} input{'s' * (inputs > 1)}"
     if held["output_std"]:
         yield "Error", _error(held)
+        if (worst := held.get("worst_run")) and worst["row"] not in facts["outliers"]:
+            yield "Worst run", worst_in_words(worst["row"], worst["rmse_of_others"])
         yield "95% intervals", f"cover {held['coverage']:.1%} of those runs"
     if verbose or facts["noisy"] or facts["noise_varies"] or facts["known_noise"]:
         yield "Noise", _noise(facts)
@@ -101,10 +103,17 @@ def _one(name: str, facts: Facts, verbose: bool) -> str:
     return "\n".join([*lines, *laid_out([("Next", facts["next"])])])
 
 
+def graded(held: Facts, spread: float) -> tuple[float, float]:
+    """The RMSE that the verdict grades, which leaves out any noise, and its share of the spread."""
+    if own := held.get("own"):
+        return own["rmse"], own["share"]
+    return held["rmse"], held["rmse"] / (spread or math.inf)
+
+
 def worst_first(outputs: Mapping[str, Facts]) -> list[str]:
     def badness(name: str) -> tuple[int, float]:
         held = outputs[name]["held_out"]
-        return verdict_of(outputs[name]).rank, held["rmse"] / (held["output_std"] or math.inf)
+        return verdict_of(outputs[name]).rank, graded(held, held["output_std"])[1]
 
     return sorted(outputs, key=badness, reverse=True)
 
@@ -114,7 +123,8 @@ def table_of(outputs: Mapping[str, Facts]) -> list[list[str]]:
     rows = [["Output", "Accuracy", "RMSE", "Of spread", "Straight line", "95% cover"]]
     for name in worst_first(outputs):
         held, verdict = outputs[name]["held_out"], verdict_of(outputs[name])
-        share = percent(held["rmse"] / held["output_std"]) if held["output_std"] else "-"
+        share = percent(graded(held, held["output_std"])[1]) if held["output_std"] else "-"
+        share += " + noise" * bool(held.get("own"))
         errors = f"{held['rmse']:.3g}", share, f"{held['baseline_rmse']:.3g}"
         rows.append([name, verdict.accuracy.headline, *errors, f"{held['coverage']:.1%}"])
     return rows
@@ -162,9 +172,15 @@ def _error(held: Facts) -> str:
     share = f"{percent(held['rmse'] / held['output_std'])} of the output's spread"
     if held["rmse"] > 1.05 * held["rmse_at_levels"]:
         share += f", expected between the inputs' levels (at them, {held['rmse_at_levels']:.3g})"
+    error = f"RMSE {held['rmse']:.3g}, or {share},"
+    if own := held.get("own"):
+        error = (
+            f"about {own['rmse']:.2g} in the mean response, or {percent(own['share'])} of its "
+            f"spread. With the noise, RMSE {held['rmse']:.3g}"
+        )
     return (
-        f"RMSE {held['rmse']:.3g}, or {share}, on {held['runs']:,} runs that were each predicted "
-        f"from the others. A straight-line fit has {held['baseline_rmse']:.3g}."
+        f"{error} on {held['runs']:,} runs that were each predicted from the others. "
+        f"A straight-line fit has {held['baseline_rmse']:.3g}."
     )
 
 

@@ -15,7 +15,7 @@ from dask_svecchia.model.training_runs import finite, without_values
 from dask_svecchia.storage.runs import Dataset, Piece, Runs
 from dask_svecchia.summary.baseline import baseline_rmse
 from dask_svecchia.summary.facts import Summary
-from dask_svecchia.summary.verdict import LEVEL, Verdict, judged, spread_of
+from dask_svecchia.summary.verdict import LEVEL, Error, Judgement, Verdict, judged, spread_of
 from dask_svecchia.surrogate.surrogate import Surrogate
 
 MOST_NUMBERS = 12_000_000
@@ -71,9 +71,19 @@ class Evidence:
         """The error as a share of the spread."""
         return self.rmse / self.spread if self.spread else 0.0
 
-    @cached_property
+    @property
     def verdict(self) -> Verdict:
-        return judged(self.laws, self.y, self.spread, self.between_levels, self._fit.record.doubts)
+        return self._judgement.verdict
+
+    @property
+    def own(self) -> Error | None:
+        """The error of the mean response, where noise is most of the RMSE."""
+        return self._judgement.own
+
+    @cached_property
+    def _judgement(self) -> Judgement:
+        record = self._fit.record
+        return judged(self.laws, self.y, self.row, self.spread, record, self.between_levels)
 
     @cached_property
     def baseline(self) -> float:

@@ -33,6 +33,7 @@ from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.wanted import surmises
 from dask_svecchia.summary.facts import Summary
+from dask_svecchia.summary.wording import graded
 from dask_svecchia.surrogate.categories import averaged, processes_for
 from dask_svecchia.surrogate.inputs import Inputs
 from dask_svecchia.surrogate.outputs import Outputs
@@ -44,7 +45,7 @@ class Accuracy(NamedTuple):
     output: str
     runs: int
     accuracy: str  # the verdict
-    rmse: float
+    rmse: float  # of the mean response, where noise is most of the error
     share_of_spread: float
     coverage: float
 
@@ -52,8 +53,7 @@ class Accuracy(NamedTuple):
     def of(cls, name: str, facts: dict[str, Any], spread: float) -> "Accuracy":
         """From the facts of a summary."""
         held, verdict = facts["held_out"], facts["verdict"]["accuracy"]["headline"]
-        share = held["rmse"] / spread if spread else 0.0
-        return cls(name, facts["runs"], verdict, held["rmse"], share, held["coverage"])
+        return cls(name, facts["runs"], verdict, *graded(held, spread), held["coverage"])
 
 
 class Usage(NamedTuple):

@@ -69,6 +69,7 @@ def stack(tables: Sequence[Table]) -> Table:
         parts=parts if all(table.parts for table in tables) else None,
         notes=tuple(notes),
         cautions=tuple(dict.fromkeys(caution for table in tables for caution in table.cautions)),
+        chosen=all(table.chosen for table in tables),
         files=lambda: [(table.source, size) for table, size in zip(tables, sizes, strict=True)],
         late_notes=lambda: [note for table in tables for note in table.late_notes()],
         notation=notation,

@@ -33,6 +33,7 @@ class ColumnRoles(NamedTuple):
     cautions: Sequence[str] = ()
     texts: Sequence[int] = ()  # the inputs that are read as levels
     found: Sequence[int] = ()  # those of them that nobody named
+    chosen: bool = False  # the user named the inputs
 
     def picks(self, read: Mapping[int, Vocabulary]) -> list[Pick]:
         """What to read, in the order of the fields. Some inputs are `read` as levels."""
@@ -98,7 +99,8 @@ def select_runs(
         )
     texts = [i for i in x if columns[i].kind in _TEXT or (i in levelled and columns[i].worded)]
     cautions = () if codes else _cautions(table, free)
-    selection = ColumnRoles(x, y, variances, codes, notes, cautions, texts, found)
+    chosen = inputs is not None or (table.chosen and all(columns[i].role == "input" for i in x))
+    selection = ColumnRoles(x, y, variances, codes, notes, cautions, texts, found, chosen)
     _check(table, selection)
     return selection
 

@@ -34,6 +34,7 @@ def open_zarr(place: Place, _: Options) -> Table:
         windows=None if place.private else table.windows,
         notes=table.notes + (note,) * bool(opener.zero_filled),
         named=bool(manifest.get("named", True)),
+        chosen=bool(manifest.get("chosen")),
         cautions=tuple(str(manifest.get("cautions", "")).splitlines()),
     )
 

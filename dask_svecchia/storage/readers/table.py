@@ -98,6 +98,7 @@ class Table:
     ordered: bool = True  # False if the format keeps no order of columns
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # those of the data that a store was made from
+    chosen: bool = False  # its inputs were named when that store was made
     empty: bool = False  # known to have no rows, so its columns could not be described
     files: Callable[[], list[tuple[str, int]]] = list  # if several, each one's rows, once read
     parts: Callable[[Sequence[Pick]], list[FilePart]] | None = None  # if tasks can share parsing

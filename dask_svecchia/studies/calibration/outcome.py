@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dask_svecchia.arguments import whole
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, whitened
 from dask_svecchia.errors import InputError
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.predict.extrapolation import outside, shortfall
@@ -66,13 +66,9 @@ def spread_runs(observed: Observations, prior: Prior, theta: Floats, runs: int) 
 
 def _farthest_first(x: Floats, count: int) -> list[int]:
     """In units of the points' own spread, so that a thin region is filled across as well."""
-    varies = np.ptp(x, axis=0) > 0
-    if not varies.any():
+    if not np.ptp(x, axis=0).any():
         return [0]
-    scaled = (x - x.mean(axis=0))[:, varies] / x[:, varies].std(axis=0)
-    white, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-    points = np.ascontiguousarray(white[:, sizes > 1e-9 * sizes[0]])
-    return list(KDTree(points).farthest_first(np.full(len(x), np.inf), count)[0])
+    return list(KDTree(whitened(x)).farthest_first(np.full(len(x), np.inf), count)[0])
 
 
 def extrapolated(observed: Observations, prior: Prior, theta: Floats) -> str | None:

@@ -27,7 +27,7 @@ def section_of(each: Evidence, executor: Executor | None) -> dict[str, Any]:
     section: dict[str, Any] = {
         "name": each.name,
         "verdict": each.verdict,
-        "steps": next_steps(each.verdict, noisy, facts["outgrown"]),
+        "steps": next_steps(each.verdict, noisy, facts["outgrown"], facts["grouped"]),
         "warnings": facts["warnings"],
         "notes": [*each.notes, *(note for note in facts["notes"] if not is_technical(note))],
         "summary": summary.details(),

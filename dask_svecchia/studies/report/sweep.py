@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, root_mean_square
 from dask_svecchia.errors import StoreError
 from dask_svecchia.studies.report import classes, field_plots, plots
 from dask_svecchia.studies.report.page import (
@@ -23,13 +23,15 @@ from dask_svecchia.studies.report.page import (
 from dask_svecchia.studies.sweep.result import Sweep
 from dask_svecchia.summary.verdict import (
     LEVEL,
+    Error,
     Verdict,
     at_every_level,
     doubted,
     overall,
+    own_error,
+    refined,
     spread_of,
     verdict_on,
-    with_levels,
 )
 
 _KEYS = ["dataset", "output", "setting"]
@@ -107,7 +109,7 @@ def _subject(sweep: Sweep, layout: _PageKind, pooled: pd.DataFrame) -> _OutputSc
     rows = pooled.sort_values(["folds", layout.error], ascending=[False, True]).to_dict("records")
     name = f"{rows[0]['dataset']}: " * (len(sweep.datasets) > 1) + rows[0]["output"]
     for row in rows:
-        row.update(name=name, best=row is rows[0])
+        row.update(name=name, best=row is rows[0], own=None)
     layout.judge(sweep, rows)
     return _OutputScores(name, rows)
 
@@ -116,16 +118,25 @@ def _judge_numbers(sweep: Sweep, rows: list[dict[str, Any]]) -> None:
     sample = sweep.sample(**_which(rows[0]))
     spread = spread_of(sample["actual"].to_numpy(float))
     spread = spread or spread_of(sweep.worst(**_which(rows[0]))["actual"].to_numpy(float))
+    missed = (sample["mean"] - sample["actual"]).to_numpy(float)
     for row in rows:
         fits = sweep.fit_summaries(**_which(row))
         between = max(fit["held_out"].get("between_levels", 0.0) for fit in fits)
         verdict = verdict_on(row["rmse"], spread, row["coverage"], int(row["n_test"]))
-        verdict = with_levels(verdict, row["rmse"], between, spread)
+        noise, stated = (_typical(fits, key) for key in ("noise_rmse", "stated_rmse"))
+        own = row["own"] = own_error(row["rmse"], missed, spread, noise or 0.0, stated)
+        verdict = refined(verdict, Error(row["rmse"], spread), own, between)
         if row["best"] and spread:
             errors = sample["standardized"].to_numpy(float)
             verdict = at_every_level(verdict, errors, sample["row"].nunique())
         verdict = doubted(verdict, max((fit.get("doubts", ()) for fit in fits), key=len))
         row.update(spread=spread, share=row["rmse"] / spread if spread else 0.0, verdict=verdict)
+
+
+def _typical(fits: list[dict[str, Any]], key: str) -> float | None:
+    """Over the folds, if all have it."""
+    values = [fit["held_out"].get(key) for fit in fits]
+    return None if None in values else root_mean_square(np.array(values))
 
 
 def _judge_classes(sweep: Sweep, rows: list[dict[str, Any]]) -> None:
