@@ -61,7 +61,7 @@ def levels(
             f"{name!r} of {listed(shown[[good.argmin()]])}; each fidelity needs at least 2, and "
             "better 3. Add some, or remove that level."
         )
-    runs = np.bincount(which, every)
+    runs = np.bincount(which, every).astype(float)
     return [(k, code) for code in ranked(category, codes, runs, name, settings.best_fidelity)]
 
 
@@ -82,8 +82,8 @@ def with_order_checked(fit: Fit, settings: Settings) -> Fit:
         f"{first}, predictions are of the wrong level. Say which with best_fidelity "
         f"(--best-fidelity {first})."
     )
-    said = {name: (*getattr(fit.record, name), doubt) for name in ("warnings", "doubts")}
-    return replace(fit, record=replace(fit.record, **said))
+    warnings, doubts = (*fit.record.warnings, doubt), (*fit.record.doubts, doubt)
+    return replace(fit, record=replace(fit.record, warnings=warnings, doubts=doubts))
 
 
 def _count(selection: Selection, k: int, piece: Piece) -> Floats:

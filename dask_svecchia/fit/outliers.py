@@ -105,7 +105,7 @@ def _kept(fit: Fit, clean: Fit, wild: Rows, name: str) -> Fit:
 def _each_cell(
     problem: Problem, parameters: Parameters, look: "Callable[[_Cell], Integers]"
 ) -> Rows:
-    """To drop, it reads every run. To warn, a cell's worth; or for the paper's model, its sample."""
+    """To drop, it reads every run. To warn, a cell's worth, or the paper's model's sample."""
     settings = problem.settings
     problem = problem.thinned if settings.extended and not settings.drop_outliers else problem
     data, selection = problem.cells.dataset, problem.selection
@@ -177,7 +177,7 @@ class _Cell:
         return self.apart(suspects, *self.errors(suspects, np.arange(len(self.runs.row))), _WILD)
 
     def apart(self, some: Integers, errors: Floats, sizes: Floats, gap: float) -> Integers:
-        """Those whose standardised errors a `gap` parts from all the rest, but for real features."""
+        """Those whose standardised errors a `gap` parts from the rest, but for real features."""
         order, output = np.argsort(-sizes), self.process.model.parameters.output
         leading = np.logical_and.accumulate(np.isin(order[:-1], some))
         gaps = np.flatnonzero(leading & (sizes[order[:-1]] > gap * sizes[order[1:]]))

@@ -34,8 +34,8 @@ def sentinel_warning(problem: Problem, y: Floats, errors: Floats) -> str | None:
     typed = [f"{value:.9g}" for value in values]
     every = [*(f"{value:.9g}" for value in problem.settings.failed_values), *typed]
     return (
-        f"{problem.name} is {' or '.join(typed)} in {rows_in_words(rows.tolist())}, unlike the runs "
-        "around. If that marks a failed run, it ruins the emulator; pass "
+        f"{problem.name} is {' or '.join(typed)} in {rows_in_words(rows.tolist())}, unlike the "
+        "runs around. If that marks a failed run, it ruins the emulator; pass "
         f"failed_values=[{', '.join(every)}] (--failed-values={','.join(every)})."
     )
 

@@ -216,7 +216,7 @@ def next_steps(
 
 
 def refined(verdict: Verdict, whole: Error, own: Error | None, between: float) -> Verdict:
-    """Graded by the emulator's `own` error, and with what queries add `between` the runs' levels."""
+    """Graded by the emulator's `own` error, and with what queries add `between` levels."""
     error, evidence = own or whole, verdict.accuracy.evidence
     if not whole.spread:
         return verdict

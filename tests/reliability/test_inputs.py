@@ -78,7 +78,7 @@ def test_a_full_box_has_no_far_queries(inputs):
     assert gp.outside(np.clip(T, *gp.bounds_.T)).mean() < 0.005
 
 
-def test_a_mean_in_a_long_tail_is_flagged_and_decides_no_verdict():
+def test_a_mean_in_a_long_tail_is_flagged_and_named_in_the_verdict():
     gp = ScaledVecchia(n_jobs=1, warping="log", nu=1.5).fit(U, np.exp(np.sin(6 * U).sum(axis=1)))
     T = np.vstack([0.05 + 0.9 * U[:100, ::-1], [[9, 9, 9]]])
     with pytest.warns(EmulatorWarning, match="outside the training box|1 of 101 .* long tail"):
@@ -89,4 +89,6 @@ def test_a_mean_in_a_long_tail_is_flagged_and_decides_no_verdict():
     assert np.flatnonzero(laws.lopsided).tolist() == [100]
     without = evidence.tested(gp.as_surrogate(), T[:100], truth[:100], None)[0]
     assert with_it.share > 0.3
-    assert with_it.verdict.accuracy[:2] == without.verdict.accuracy[:2]
+    assert (with_it.verdict.accuracy.grade, without.verdict.accuracy.grade) == ("poor", "good")
+    assert "row 100 (counting from 0)" in with_it.verdict.accuracy.evidence
+    assert f"RMSE of {without.rmse:.3g}" in with_it.verdict.accuracy.evidence
