@@ -25,6 +25,7 @@ from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.storage.memory import as_runs, runs_like
 from dask_svecchia.storage.model import read_model, reads_from, write_model
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.summary.facts import Summary, estimates, standard_errors
 from dask_svecchia.surrogate.categories import in_order
 from dask_svecchia.surrogate.inputs import Inputs
@@ -134,7 +135,7 @@ class Emulator(Predicting):
 
         named = named_categories(self.get_params())
         runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
-        settings = Settings.checked(self.get_params(), runs)
+        settings = self._settings(runs)
         executor = executor or executor_for(self.n_jobs, runs)
         scratch = scratch_for(self.work_dir, executor, runs)
         fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed)
@@ -290,6 +291,9 @@ class Emulator(Predicting):
         if trend is not None:
             model_format.check_trend(fits)
         return cls(**settings)._adopt(fits, flat, stored.classifier)
+
+    def _settings(self, runs: Dataset) -> Settings:
+        return Settings.checked(self.get_params(), runs)
 
     def _adopt(self, fits: Sequence[Fit], flat: bool, failures: Any = None) -> Self:
         runs, self.fits_ = fits[0].process.cells.dataset, tuple(fits)

@@ -10,6 +10,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.driver import fit_output, make_cells
+from dask_svecchia.fit.learning.borrowing import offer_behind
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings
@@ -57,6 +58,8 @@ def add_runs(
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
         dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
         cells = make_cells(dataset, settings, executor, scratch)
+        taken = zip(old.outputs, (offer_behind(f.levels[0].process) for f in fits), strict=True)
+        settings = replace(settings, offers={name: offer for name, offer in taken if offer})
         fit = partial(fit_output, dataset, cells, settings, executor, scratch)
         found = []
         for k, before in enumerate(fits):

@@ -17,6 +17,7 @@ from dask_svecchia.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.fit.censoring import with_censoring
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.fisher_scoring import maximise
+from dask_svecchia.fit.learning.borrowing import with_shared
 from dask_svecchia.fit.learning.search import with_kept, with_learned
 from dask_svecchia.fit.noise import with_noise_law
 from dask_svecchia.fit.obstacles import (
@@ -193,6 +194,7 @@ def fit_output(
         if below is None:
             fit = _fit_level(scratch, problem, resume(problem))
         else:
+            problem = problem.having(offers={})  # they are of the cheapest
             fit = fidelity.built_on(below, problem, partial(_fit_level, scratch), resume)
         return with_remote(fidelity.in_box_of(below, problem), fit)
 
@@ -224,7 +226,9 @@ def _fit_level(scratch: Scratch, problem: Problem, earlier: Resumed) -> Fit:
         kept = earlier.start and not earlier.start.free.names
         if kept or not extent.varies[-1] or LEARNED_TREND in obstacles(problem):
             return plain
-        return with_learned(runs, plain, scratch, partial(finish, runs))
+        alone = partial(with_learned, runs, plain, scratch, partial(finish, runs))
+        offer = settings.offers.get(problem.name)
+        return with_shared(runs, plain, offer, scratch, alone) if offer else alone()
 
     found = with_censoring(
         problem,

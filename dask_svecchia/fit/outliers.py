@@ -49,7 +49,7 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     if problem.extent.size < _FEWEST_RUNS or (not drops and fits(()).record.doubts):
         return fits(())
     for _ in range(_ROUNDS):  # the wildest can hide the rest
-        if not (suspects := _suspects(pose(wild))):
+        if not (suspects := suspects_of(pose(wild))):
             break
         suspects = tuple(sorted(wild + suspects))
         judge = partial(_Cell.wild, rows=suspects)
@@ -64,7 +64,8 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     )
 
 
-def _suspects(problem: Problem) -> Rows:
+def suspects_of(problem: Problem) -> Rows:
+    """The rows that the plain model finds wild."""
     if not problem.extent.varies[-1]:
         return ()
     plain = problem.having(

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from dask_svecchia.fit.effort import EFFORTS, Effort
 from dask_svecchia.limits import MOST_INPUTS, MOST_NEIGHBORS, MOST_SHARING
 from dask_svecchia.model.matern import MOST_SMOOTHNESS
 from dask_svecchia.model.parts import PARTS
+from dask_svecchia.model.terms.shared import Offer
 from dask_svecchia.model.terms.trend import NAMED, Trend
 from dask_svecchia.storage.category import listed
 from dask_svecchia.storage.readers.names import inputs_called
@@ -67,6 +68,7 @@ class Settings:
     fidelity: int | None
     best_fidelity: str | float | None
     drop_outliers: bool
+    offers: Mapping[str, Offer] = field(default_factory=dict)  # from other species, by output
 
     @property
     def extended(self) -> bool:

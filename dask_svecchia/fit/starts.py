@@ -70,7 +70,7 @@ def plain(problem: Problem, active: Mask, logs: Collection[str] = ()) -> Start:
     inputs, y = InputMap(low, span, scales), sample.y
     output = OutputMap(extent.low[-1], extent.span[-1], 0.0, 1.0, box_cox(settings, extent))
     if "log inputs" in logs:
-        bend, logged = np.zeros(len(low)), np.flatnonzero(_decades(problem)[:-1] & (low > 0))
+        bend, logged = np.zeros(len(low)), np.flatnonzero(decades(problem)[:-1] & (low > 0))
         bend[logged] = np.log1p(span[logged] / low[logged])
         inputs = replace(inputs, warp=Warp.of_inputs(bend))
     if "log" in logs:
@@ -191,16 +191,16 @@ def fresh_starts(problem: Problem) -> list[str]:
     apart = ["apart"] * bool(well_stocked(problem.counts))
     if not (problem.settings.choose_warping and problem.settings.parts):
         return apart
-    decades = _decades(problem)
-    inputs = (decades[:-1] & (problem.extent.low[:-1] > 0)).any()
+    wide = decades(problem)
+    inputs = (wide[:-1] & (problem.extent.low[:-1] > 0)).any()
     return [
-        *["log"] * bool(decades[-1] and OUTPUT_LOG not in obstacles(problem)),
+        *["log"] * bool(wide[-1] and OUTPUT_LOG not in obstacles(problem)),
         *["log inputs"] * bool(inputs),
         *apart,
     ]
 
 
-def _decades(problem: Problem) -> Mask:
+def decades(problem: Problem) -> Mask:
     """The inputs, and the output, that have one sign and are mostly small beside their largest."""
     low, high, sample = problem.extent.low, problem.extent.high, problem.sample
     near, far = np.sort(abs(np.array([low, high])), axis=0)

@@ -25,15 +25,19 @@ class Recipe(NamedTuple):
     batch: int
     steps: int
     pace: float = 1.0  # a factor on the learning rate
+    shrinking: float = _SHRINKING
 
 
 def train(
     shards: Sequence[Callable[[], tuple[Floats, Floats]]],
-    seen: Mask,
+    seen: Mask | Floats,
     recipe: Recipe,
     generator: np.random.Generator,
 ) -> Network:
-    """From the `seen` inputs. Each shard loads a random part of the runs, held for a while."""
+    """From inputs that are given the deviations `seen`, or are left out for 0.
+
+    Each shard loads a random part of the runs, held for a while.
+    """
     for pace in _PACES:
         network = _attempt(shards, seen, recipe._replace(pace=recipe.pace * pace), generator)
         if _finite(network.layers):
@@ -43,7 +47,7 @@ def train(
 
 def _attempt(
     shards: Sequence[Callable[[], tuple[Floats, Floats]]],
-    seen: Mask,
+    seen: Mask | Floats,
     recipe: Recipe,
     generator: np.random.Generator,
 ) -> Network:
@@ -57,7 +61,7 @@ def _attempt(
     steps = np.arange(1, recipe.steps + 1)
     rates = _RATE * np.minimum(steps / (_WARMING * recipe.steps), 1 - steps / (recipe.steps + 1))
     rates *= recipe.pace
-    decay = min(_SHRINKING / recipe.steps, _MOST_DECAY)
+    decay = min(recipe.shrinking / recipe.steps, _MOST_DECAY)
     turns = spans(recipe.steps, max(len(y) // recipe.batch, 1) if shards[1:] else recipe.steps)
     for k, turn in enumerate(turns):
         u, y = shards[k % len(shards)]() if k else (u, y)

@@ -29,7 +29,12 @@ _SLOWING = 0.7  # each rung is expected to gain this power of what the last one 
 
 
 def most_promising(
-    problem: Problem, plain: Process, raw: Parameters | None, shard: Shard, withheld: Withheld
+    problem: Problem,
+    plain: Process,
+    raw: Parameters | None,
+    shard: Shard,
+    withheld: Withheld,
+    bar: float,
 ) -> Learner | None:
     """The problem's sample holds the withheld runs.
 
@@ -53,10 +58,10 @@ def most_promising(
         _Entrant(kind(Features(_least_squares(own, others), warped), *sizes), screening)
         for kind, own, warped in entries
     ]
-    bars = [_WORTH]  # a spare thread may go ahead with a bar that is out of date
+    bars = [min(bar, _WORTH)]  # a spare thread may go ahead with a bar that is out of date
     with stage("Trying learned trends", len(entrants)) as advance:
         shared_map(lambda one: bars.append(one.promise(min(bars))), entrants, advance)
-    best, bar = None, _WORTH
+    best, bar = None, bars[0]
     for entrant in entrants:
         if (promise := entrant.promise(bar)) < bar:
             best, bar = entrant.learner, promise

@@ -16,14 +16,17 @@ from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.selection import Trial, hear
+from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.terms.expansion import Expansion
-from dask_svecchia.model.terms.learned import Learned, Withheld
+from dask_svecchia.model.terms.learned import Features, Learned, Withheld
 from dask_svecchia.model.terms.network import Network
 from dask_svecchia.storage.scratch import Scratch
+
+SHARED = "a trend shared with other species"
 
 _FEWEST_RUNS = 50
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
@@ -33,25 +36,35 @@ _WILD = -1.0  # that of the finished model, whose error bars are cautious
 _PROBES = 200
 
 
+def most_runs(settings: Settings) -> int:
+    """How many a trend learns from."""
+    return _MOST_RUNS * min(settings.effort.budgets, _MOST_BUDGETS)
+
+
 def with_learned(
-    problem: Problem, plain: Corrected, scratch: Scratch, refit: Callable[[Start], Corrected]
+    problem: Problem,
+    plain: Corrected,
+    scratch: Scratch,
+    refit: Callable[[Start], Corrected],
+    bar: float = 1.0,
 ) -> Corrected:
     """The better of `plain` and a process under a new trend.
 
     `refit` finishes the process from another start, for a trend that wants the output unwarped.
+    A trend is trained only if it promises to bring the error below the share `bar`.
     """
     estimate, raw, base = plain.estimation.estimate, None, plain
     if problem.extent.size < _FEWEST_RUNS or not estimate.parameters.inputs.scales.any():
         return plain
     if estimate.parameters.output.warp and problem.settings.choose_warping:
         raw = starts.without_output_warp(problem, estimate.as_start())
-    most = _MOST_RUNS * min(problem.settings.effort.budgets, _MOST_BUDGETS)
+    most = most_runs(problem.settings)
     refusals = [Trial(name, words, False, None, None) for name, words in DESCRIPTIONS.items()]
     with scratch.section() as section:
         shards, withheld = shuffled(problem, plan_folds(problem, most), most, section)
         problem = problem.sampled(unseen(shards))
         learner = most_promising(
-            problem, plain.process, raw and raw.parameters, shards[0], withheld
+            problem, plain.process, raw and raw.parameters, shards[0], withheld, bar
         )
         if learner is None:
             return plain.having_tried(refusals)
@@ -62,13 +75,13 @@ def with_learned(
         earlier = [trial for trial in plain.estimation.trials if trial.name not in again]
         base = base.having_tried(earlier, first=True)
     others = [trial for trial in refusals if trial.name != learned.name]
-    return _better(problem, plain, base, learned).having_tried(others)
+    return better(problem, plain, base, learned).having_tried(others)
 
 
 def with_kept(problem: Problem, plain: Corrected, kept: Learned, scratch: Scratch) -> Corrected:
     """The better of `plain` and a process under a trend that was learned before runs were added."""
     problem = blind_sample(problem, [plain.process.under(kept)], scratch)
-    return _better(problem, plain, plain, kept)
+    return better(problem, plain, plain, kept)
 
 
 def blind_sample(problem: Problem, processes: Sequence[Process], scratch: Scratch) -> Problem:
@@ -87,11 +100,16 @@ def _trained(
     members = problem.executor.map(member, range(learner.members), "Learning a trend")
     loaders = [_loaders(learner, shards, k) for k in range(learner.members)]
     members = [*learner.together(members, loaders)]
-    u = view(problem.sample.x[:_PROBES])
-    usual, others = members[0](u), np.roll(u, 1, axis=0)
-    changes = (members[0](np.where(k, others, u)) - usual for k in np.eye(u.shape[1], dtype=bool))
-    effects = np.array([np.std(change) for change in changes])
+    effects = effects_of(members[0], view, problem)
     return Learned(tuple(members), view.warped, view.parameters.beta, withheld, effects)
+
+
+def effects_of(member: Callable[[Floats], Floats], view: Features, problem: Problem) -> Floats:
+    """See `Learned.effects`."""
+    u = view(problem.sample.x[:_PROBES])
+    usual, others = member(u), np.roll(u, 1, axis=0)
+    changes = (member(np.where(k, others, u)) - usual for k in np.eye(u.shape[1], dtype=bool))
+    return np.array([np.std(change) for change in changes])
 
 
 def _member(learner: Learner, shards: list[Shard], seed: int, k: int) -> Network | Expansion:
@@ -104,14 +122,16 @@ def _loaders(learner: Learner, shards: list[Shard], k: int) -> Loaders:
     return [partial(shard.seen_by, learner.view, k % learner.folds) for shard in turns]
 
 
-def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learned) -> Corrected:
+def better(
+    problem: Problem, plain: Corrected, base: Corrected, learned: Learned, toll: float = _TOLL
+) -> Corrected:
     """`plain`, or `base` under the trend."""
     sites = problem.held_out(slice(None), plain.process.model.parameters)
-    names = learned.name, DESCRIPTIONS[learned.name]
+    names = learned.name, DESCRIPTIONS.get(learned.name, SHARED)
     tested = partial(Tested.on, problem, sites)
     new = _weighed(old := tested(base.process.unmeasured()), learned, sites)
     old = old if base is plain else tested(plain.process.unmeasured())
-    trial, best = hear(old.evidence, new.evidence, *names, _TOLL), plain
+    trial, best = hear(old.evidence, new.evidence, *names, toll), plain
     if trial.accepted:  # far from the runs its error bars widen, which a warp can blow up
         found = corrected_under(problem, base, new.process)
         trial = replace(trial, accepted=hear(plain.evidence, found.evidence, toll=_WILD).accepted)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.repeats import Merger
-from dask_svecchia.model.terms.expansion import Expansion
-from dask_svecchia.model.terms.network import Network
 from dask_svecchia.model.terms.term import Effect, Frame, SharedError, Term
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.runs import Runs
@@ -69,12 +67,27 @@ def _features(inputs: InputMap, warped: bool, x: Floats) -> Floats:
     return np.clip(u, -_BEYOND, 1 + _BEYOND)
 
 
+class Member(Protocol):
+    """A function of the `Features` of runs, such as a `Network` or an `Expansion`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, u: Floats) -> Floats: ...
+
+    def variance(self, u: Floats) -> Floats: ...
+
+    def gradient(self, u: Floats) -> Floats: ...
+
+    def facts(self) -> dict[str, Any]: ...
+
+
 @stored("learned")
 @dataclass(frozen=True, eq=False)
 class Learned(Term):
     """The mean of some members. The k-th has not seen fold k, counting round the folds."""
 
-    members: tuple[Network | Expansion, ...]
+    members: tuple[Member, ...]
     warped: bool  # see `Features`
     beta: Floats  # the coefficients of the ordinary trend that they add to
     withheld: Withheld
