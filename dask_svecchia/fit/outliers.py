@@ -4,7 +4,7 @@ A flexible model contorts itself to suit one, and so hides it. Suspects are ther
 plain model. The whole model is then fitted without them, and they are judged under that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import cast
@@ -65,17 +65,33 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
 
 
 def _suspects(problem: Problem) -> Rows:
+    """Under the plain model, or else under that of the logarithm, if the output spans decades."""
     if not problem.extent.varies[-1]:
         return ()
+    fresh = {"log"} & {*starts.fresh_starts(problem)}
+    return _suspects_under(problem, ()) or (_suspects_under(problem, fresh) if fresh else ())
+
+
+def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
+    """Wild runs spoil the estimate too, so it is made again without the farthest."""
+    far: Rows = ()
+    for _ in range(_ROUNDS):
+        others = problem.sample.take(~np.isin(problem.sample.row, far))
+        parameters = _plain(replace(problem, sample=others), logs)
+        if not (more := {*_each_cell(problem, parameters, _Cell.far)} - {*far}):
+            break
+        far = (*far, *more)
+    return _each_cell(problem, parameters, _Cell.suspects) if far else ()
+
+
+def _plain(problem: Problem, logs: Collection[str]) -> Parameters:
     plain = problem.having(
         nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled"
-    )
-    plain = plain.having(m_fit=_NEIGHBORS, sharing=1)
-    start = starts.plain(plain, active := problem.extent.varies[:-1])
+    ).having(m_fit=_NEIGHBORS, sharing=1)
+    start = starts.plain(plain, active := problem.extent.varies[:-1], logs)
     found = maximise(plain.on_sample(_ESTIMATED_FROM, active), *start, _STEPS, level=COARSE)
-    parameters = found.parameters
-    nugget = max(parameters.nugget, (_SLIGHT / _SUSPECT) ** 2 / parameters.variance)
-    return _each_cell(problem, replace(parameters, nugget=nugget), _Cell.suspects)
+    least = (_SLIGHT / _SUSPECT) ** 2 / found.parameters.variance
+    return replace(found.parameters, nugget=max(found.parameters.nugget, least))
 
 
 def _found(wild: Rows, name: str) -> str:
@@ -152,12 +168,20 @@ class _Cell:
         errors = model.parameters.output(sites.y) - moments.mean
         return errors, np.nan_to_num(abs(errors) / np.sqrt(Correction().variance(moments)))
 
+    def far(self) -> Integers:
+        """The runs that err several times as much as all that are left once they are out."""
+        peeled, _, sizes = self.peeled()
+        return peeled[sizes[peeled] > _SUSPECT * np.delete(sizes, peeled).max()]
+
     def suspects(self) -> Integers:
-        """Take out the worst runs in turn, since each spoils the predictions of its neighbours."""
+        return self.apart(*self.peeled(), _SUSPECT)
+
+    def peeled(self) -> tuple[Integers, Floats, Floats]:
+        """The worst runs, and `errors` without them. One spoils its neighbours, so take turns."""
         n, peeled = len(self.runs.row), np.empty(0, int)
         errors, sizes = self.errors(peeled, np.arange(n))
         if not sizes.max() > _SUSPECT * np.median(sizes):
-            return peeled
+            return peeled, errors, sizes
         watched = np.sort(np.argsort(-sizes)[: max(300, round(2 * _MOST_SHARE * n))])
         for _ in range(_PEELS):
             left = np.where(np.isin(np.arange(n), peeled), 0, sizes)
@@ -168,7 +192,7 @@ class _Cell:
                 break
             peeled = np.append(peeled, worst)
             errors[watched], sizes[watched] = self.errors(peeled, watched)
-        return self.apart(peeled, errors, sizes, _SUSPECT)
+        return peeled, errors, sizes
 
     def wild(self, rows: Rows) -> Integers:
         """Those of these rows that stand far apart."""
