@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,17 +13,18 @@ import pandas as pd
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.fit.settings import Settings
 from dask_svecchia.placement import executor_for
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
 from dask_svecchia.studies.batch.table import write_side_by_side
+from dask_svecchia.studies.resuming import sharing
 from dask_svecchia.studies.resuming.kinds import kind_of
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, Result, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (
@@ -80,6 +81,7 @@ def emulate_batch(
     composition: Any = None,
     masses: Mapping[str, float] | None = None,
     mix: bool = True,
+    share: str | bool = "auto",
     joint: bool = False,
     samples: int = 0,
     noise: bool = True,
@@ -112,6 +114,10 @@ def emulate_batch(
         By species. They turn mole fractions or number densities into shares of the mass.
     mix : bool
         False predicts the species alone, and needs no composition.
+    share : "auto" or False
+        With "auto", a trend is learned from the runs of all the species, and each takes it if that
+        predicts its own held-out runs better. False fits each alone, as the paper's settings,
+        ``effort="quick"`` and fields always do.
     joint, samples, noise
         As in `ScaledVecchia.predict_to`.
     csv : bool
@@ -127,7 +133,7 @@ def emulate_batch(
     kind, sources = kind_of(estimator), named(species)
     base = kind.parameters(estimator)
     request = {"joint": bool(joint), "samples": whole(samples, "samples", 0), "noise": bool(noise)}
-    factors = mixture.masses_of(masses, list(sources))
+    share, factors = sharing.shares(share), mixture.masses_of(masses, list(sources))
     if not mix and (masses is not None or composition is not None):
         raise InputError(
             "composition and masses are for a mixture; leave them out, or leave out --no-mix."
@@ -155,9 +161,12 @@ def emulate_batch(
             columns = kind.cells(everyone[0].data) * (2 + samples)
             amounts = shared(amounts, executor, scratch)
             weights = mixture.weights(amounts, factors, columns, executor, scratch)
-        _begin(ledger, everyone, points, request, overwrite, executor)
+        _begin(ledger, everyone, points, request, share, overwrite, executor)
+        for each in (each for each in everyone if not each.model.exists()):
+            ledger.discard(predictions_name(each.name))
         reused = tuple(each.name for each in everyone if each.finished)
-        failures = _run(everyone, points, request, executor)
+        offered = _offered(everyone, executor, scratch) if share else everyone
+        failures = _run(offered, points, request, executor)
         ledger.write({**ledger.read(), "failures": failures})
         for name in RESULTS:  # the composition may have changed
             ledger.discard(name)
@@ -199,20 +208,36 @@ def _begin(
     everyone: Sequence[Species],
     queries: Dataset,
     request: Mapping[str, Any],
+    share: bool,
     overwrite: bool,
     executor: Executor,
 ) -> None:
     asked = {"the queries": Fingerprint.of(queries, executor).inputs, **request}
     parts, recipe = {}, dict(asked)
+    prints = {each.name: Fingerprint.of(each.runs, executor) for each in everyone}
     for each in everyone:
-        method = Settings.checked(each.parameters, each.runs).revision
-        found = Fingerprint.of(each.runs, executor)
+        found, method, partners = prints[each.name], each.settings.revision, ""
         settings = found.settings(each.parameters, slice(None))
+        could_share = not each.kind.alone_because(each.settings)
+        if could_share and not share:
+            settings["share"] = False
+        elif could_share and len(everyone) > 1:
+            partners = digest({name: other.outputs for name, other in prints.items()})
         model = digest(found.outputs, settings)
-        parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method)
+        parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method, partners)
         parts[predictions_name(each.name)] = Result("its predictions", digest(model, asked), method)
         recipe |= {f"the species {each.name!r}": found.outputs, **settings}
     ledger.begin(parts, [*RESULTS], recipe, overwrite)
+
+
+def _offered(everyone: Sequence[Species], executor: Executor, scratch: Scratch) -> Sequence[Species]:
+    """With the trends that those who are still to be fitted may take."""
+    if any(each.kind.alone_because(each.settings) for each in everyone):
+        return everyone
+    parties = {each.name: sharing.Party(each.runs, each.settings) for each in everyone}
+    unfitted = {each.name for each in everyone if not each.model.exists()}
+    offers = sharing.offers(parties, lambda name, _: name in unfitted, executor, scratch)
+    return [replace(each, offers=offers[each.name]) for each in everyone]
 
 
 def _run(

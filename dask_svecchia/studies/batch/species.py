@@ -2,18 +2,20 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dask_svecchia.errors import warn
 from dask_svecchia.estimators.loading import load_surrogate
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fit.settings import Settings
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.placement import PLACEMENT
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.studies.resuming.kinds import EstimatorKind
 from dask_svecchia.studies.resuming.ledger import file_name
+from dask_svecchia.studies.resuming.sharing import Offers
 from dask_svecchia.surrogate.surrogate import Surrogate
 from dask_svecchia.surrogate.writing import predict_to
 
@@ -36,6 +38,11 @@ class Species:
     runs: Dataset  # see `EstimatorKind.placed`
     parameters: Mapping[str, Any]  # the estimator's
     folder: Path
+    offers: Offers = field(default_factory=dict)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.checked(self.parameters, self.runs)
 
     @property
     def model(self) -> Path:
@@ -58,7 +65,7 @@ class Species:
         )
 
     def fit(self, executor: Executor) -> None:
-        model = self.kind.estimator(self.parameters).fit(self.data, executor=executor)
+        model = self.kind.estimator(self.parameters, self.offers).fit(self.data, executor=executor)
         model.save(self.model, executor=executor)
 
     def load(self) -> Surrogate:

@@ -11,10 +11,12 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fit.settings import named_categories
+from dask_svecchia.fit.learning.pooling import obstacle
+from dask_svecchia.fit.settings import Settings, named_categories
 from dask_svecchia.placement import executor_for
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import Scratch
+from dask_svecchia.studies.resuming.sharing import Borrower, Offers
 from dask_svecchia.studies.resuming.sources import opened, parameters_of, shared
 
 Parameters = Mapping[str, Any]
@@ -29,8 +31,14 @@ class EstimatorKind:
         """All its settings as one table, with the seed settled."""
         return parameters_of(estimator)
 
-    def estimator(self, parameters: Parameters) -> Any:
-        return ScaledVecchia(**parameters)
+    def estimator(self, parameters: Parameters, offers: Offers) -> Any:
+        estimator = Borrower(**parameters)
+        estimator.offers = offers
+        return estimator
+
+    def alone_because(self, settings: Settings) -> str:
+        """Why data sets cannot share their runs; empty if they can."""
+        return obstacle(settings)
 
     def opened(self, source: Any, scratch: Scratch, parameters: Parameters) -> Any:
         """The data of a path, a tuple or a data set."""
@@ -59,7 +67,10 @@ class FieldsKind(EstimatorKind):
     def parameters(self, estimator: Any) -> dict[str, Any]:
         return parameters_of(estimator.emulator) | {n: getattr(estimator, n) for n in self.own}
 
-    def estimator(self, parameters: Parameters) -> Any:
+    def alone_because(self, settings: Settings) -> str:
+        return "the fields of each have components of their own"
+
+    def estimator(self, parameters: Parameters, offers: Offers) -> Any:
         from dask_svecchia.estimators.fields import FieldEmulator
 
         inner = ScaledVecchia(**{n: value for n, value in parameters.items() if n not in self.own})

@@ -38,6 +38,7 @@ class Result(NamedTuple):
     label: str
     digest: str  # of the data and settings that it depends on
     method: int  # see `Settings.revision`
+    partners: str = ""  # a digest of other data that it may learn from, and is valid without
 
 
 class Failure(NamedTuple):
@@ -163,7 +164,8 @@ class Ledger:
         ----------
         parts : mapping
             Each costly result, by its path within the folder. One that is finished is only
-            discarded with `overwrite`, and is never mixed with those of a later method.
+            discarded with `overwrite`, and is never mixed with those of a later method. One whose
+            partners alone have changed is kept with a warning, or with `overwrite` done again.
         summaries : paths
             What is quickly made again from the parts.
         recipe : mapping
@@ -173,31 +175,43 @@ class Ledger:
         recipe, digests = json.loads(json.dumps(recipe)), {n: p.digest for n, p in parts.items()}
         changed = [name for name in old["parts"] | digests if _differs(name, old["parts"], digests)]
         if (stale := self._present(changed)) and not overwrite:
-            causes = [name for name in recipe if _differs(name, old["recipe"], recipe)][:_SHOWN]
+            causes = [n for n in recipe | old["recipe"] if _differs(n, old["recipe"], recipe)]
             raise StoreError(
                 f"{self.folder} holds results from before a change in "
-                f"{', '.join(causes) or 'the data or settings'}; choose another "
+                f"{', '.join(causes[:_SHOWN]) or 'the data or settings'}; choose another "
                 "folder, or pass overwrite=True (--overwrite) to replace them."
             )
         made = {name: old.get("methods", {}).get(name, 1) for name in self._present(parts)}
         methods = {name: part.method for name, part in parts.items()}
         outdated = [name for name in made if made[name] != methods[name]]
         if outdated and not overwrite:
-            labels = [parts[name].label for name in outdated]
             message = (
-                f"This release would compute {len(labels)} finished results in {self.folder} "
-                f"differently ({'; '.join(labels[:_SHOWN])}{'; ...' * (len(labels) > _SHOWN)}). "
+                f"This release would compute {len(outdated)} finished results in {self.folder} "
+                f"differently ({_listed(parts, outdated)}). "
                 "Pass overwrite=True (--overwrite) to redo only those"
             )
             if len(made) < len(parts):
                 raise StoreError(f"{message}, or finish with the release that began them.")
             warn(f"{message}; they are kept as they are.")
             methods, outdated = made, []
+        partners = {name: part.partners for name, part in parts.items() if part.partners}
+        before = old.get("partners", {})
+        current = (name for name in made if made[name] == parts[name].method)
+        behind = [n for n in current if n not in changed and _differs(n, before, partners)]
+        if behind and not overwrite:
+            warn(
+                f"The data sets in {self.folder} may learn from each other's runs, and have "
+                f"changed. {len(behind)} finished results are kept as they are "
+                f"({_listed(parts, behind)}); overwrite=True (--overwrite) would redo them."
+            )
+            partners |= {name: before.get(name) for name in behind}
+        else:
+            outdated += behind
         if changed or outdated or len(made) < len(parts) or list(summaries) != old["summaries"]:
             for name in (*stale, *outdated, *old["summaries"]):
                 self.discard(name)
         plan = {"parts": digests, "methods": methods, "summaries": summaries, "recipe": recipe}
-        self.write(plan | content)
+        self.write(plan | content | ({"partners": partners} if partners else {}))
 
     def _present(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if (self.folder / name).exists()]
@@ -221,6 +235,10 @@ class Ledger:
             for folder in {(self.folder / name).parent for name in names}:
                 for path in folder.glob(f"{_OURS}partial-*"):
                     shutil.rmtree(path, ignore_errors=True)
+
+
+def _listed(parts: Mapping[str, Result], names: Sequence[str]) -> str:
+    return "; ".join([parts[name].label for name in names[:_SHOWN]] + ["..."] * (len(names) > _SHOWN))
 
 
 def _differs(name: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

@@ -120,7 +120,7 @@ class _FieldJob:
     def _run(self, executor: Executor) -> None:
         began, data, runs = time.perf_counter(), self.data, self.data.runs.load()
         require_complete(runs.y, self.given["drop_failed"])
-        model = _KIND.estimator(self.given)
+        model = _KIND.estimator(self.given, {})
         rows = np.flatnonzero(~self.tested)
         training = data.holding(runs.take(rows), runs.y[rows])
         with silenced():
