@@ -78,10 +78,10 @@ def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
     for _ in range(_ROUNDS):
         others = problem.sample.take(~np.isin(problem.sample.row, far))
         parameters = _plain(replace(problem, sample=others), logs)
-        if not (more := {*_each_cell(problem, parameters, _Cell.far)} - {*far}):
+        if not (more := {*_each_cell(problem, parameters, partial(_Cell.far, rows=far))}):
             break
         far = (*far, *more)
-    return _each_cell(problem, parameters, _Cell.suspects) if far else ()
+    return _each_cell(problem, parameters, partial(_Cell.suspects, rows=far)) if far else ()
 
 
 def _plain(problem: Problem, logs: Collection[str]) -> Parameters:
@@ -168,17 +168,19 @@ class _Cell:
         errors = model.parameters.output(sites.y) - moments.mean
         return errors, np.nan_to_num(abs(errors) / np.sqrt(Correction().variance(moments)))
 
-    def far(self) -> Integers:
-        """The runs that err several times as much as all that are left once they are out."""
-        peeled, _, sizes = self.peeled()
-        return peeled[sizes[peeled] > _SUSPECT * np.delete(sizes, peeled).max()]
+    def far(self, rows: Rows) -> Integers:
+        """Further runs that err several times as much as all that are left once they are out."""
+        peeled, _, sizes = self.peeled(rows)
+        found = peeled[sizes[peeled] > _SUSPECT * np.delete(sizes, peeled).max()]
+        return found[~np.isin(self.runs.row[found], rows)]
 
-    def suspects(self) -> Integers:
-        return self.apart(*self.peeled(), _SUSPECT)
+    def suspects(self, rows: Rows) -> Integers:
+        return self.apart(*self.peeled(rows), _SUSPECT)
 
-    def peeled(self) -> tuple[Integers, Floats, Floats]:
-        """The worst runs, and `errors` without them. One spoils its neighbours, so take turns."""
-        n, peeled = len(self.runs.row), np.empty(0, int)
+    def peeled(self, rows: Rows) -> tuple[Integers, Floats, Floats]:
+        """These and the worst runs, and `errors` without them. One spoils its neighbours."""
+        n, peeled = len(self.runs.row), np.flatnonzero(np.isin(self.runs.row, rows))
+        most = max(3, int(_MOST_SHARE * n))
         errors, sizes = self.errors(peeled, np.arange(n))
         if not sizes.max() > _SUSPECT * np.median(sizes):
             return peeled, errors, sizes
@@ -187,7 +189,7 @@ class _Cell:
             left = np.where(np.isin(np.arange(n), peeled), 0, sizes)
             worst = np.flatnonzero(left > left.max() / 2)
             worst = worst[left[worst] >= left[self.near(worst)].max(axis=1)]
-            worst = worst[np.argsort(-left[worst])][: max(3, int(_MOST_SHARE * n)) - len(peeled)]
+            worst = worst[np.argsort(-left[worst])][: max(most - len(peeled), 0)]
             if not len(worst):
                 break
             peeled = np.append(peeled, worst)
