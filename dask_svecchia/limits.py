@@ -8,6 +8,13 @@ MOST_SHARING = 64
 MOST_NEIGHBORS = 2000
 """A block of so many takes about 130 MB a thread."""
 
+MOST_OBSERVATIONS = 1_000_000
+MOST_OBSERVED_VALUES = 20_000
+"""The emulator's values at distinct controls, which are predicted for every move of a particle."""
+
+MOST_CORRELATED_VALUES = 2000
+"""Those of one output or field. Calibration factors their covariance for every move."""
+
 MOST_MEMORY_SHARE = 0.5
 """One result may take this share of the memory that the process is allowed."""
 

@@ -36,6 +36,7 @@ def _masses(text: str) -> dict[str, float]:
 @click.option(
     "--composition", metavar="FILE", help="A column for each species.  [default: the queries']"
 )
+@click.option("--queries-sheet", metavar="NAME", help="The sheet of the queries and composition.")
 @click.option("--masses", type=ParsedOption(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
 @click.option("--no-mix", is_flag=True, help="Predict the species alone.")
 @click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
@@ -51,6 +52,7 @@ def _masses(text: str) -> dict[str, float]:
 def command(
     data: tuple[str, ...],
     queries: str,
+    queries_sheet: str | None,
     out: str,
     no_mix: bool,
     no_noise: bool,
@@ -77,6 +79,8 @@ def command(
         [Path(out, f"{n}.csv") for n in ("mixture", "all-species", "species-accuracy")],
         tables,
     )
+    text_options = {key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given}
+    text_options |= {} if queries_sheet is None else {"sheet": queries_sheet}
     with placement.open(out) as site, warnings.catch_warnings():
         from dask_svecchia.studies.batch.driver import emulate_batch
 
@@ -88,7 +92,7 @@ def command(
             estimator=fields[0].estimator(**settings, work_dir=placement.work_dir),
             mix=not no_mix,
             noise=not no_noise,
-            text_options={key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given},
+            text_options=text_options,
             executor=site.executor,
             **request,
         )

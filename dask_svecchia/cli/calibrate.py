@@ -7,6 +7,7 @@ import click
 from dask_svecchia.cli import observing, options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
 
@@ -14,6 +15,9 @@ from dask_svecchia.cli.values import WHOLE
 @observing.with_options(
     click.option(
         "--covariance", metavar="FILE", help="A matrix of the measurements' errors, for std."
+    ),
+    click.option(
+        "--covariance-sheet", metavar="NAME", help="Its sheet, in that file or in OBSERVATIONS."
     ),
     click.option(
         "--discrepancy",
@@ -29,6 +33,7 @@ def command(
     observations: str,
     no_noise: bool,
     seed: int,
+    reading: Reading,
     placement: Placement,
     console: Console,
     **request: Any,
@@ -46,8 +51,9 @@ def command(
         from dask_svecchia.studies.calibration.calibrating import calibrate
 
         request |= {"noise": not no_noise, "random_state": seed, "executor": site.executor}
+        request["text_options"] = reading.given
         posterior = calibrate(observing.load_models(paths, site), observations, **request)
-    console.notes(posterior.prior.notes)
+    console.notes(observing.notes_of(posterior))
     text, facts = observing.finish(posterior, out, overwrite)
     head = (
         f"{counted(len(posterior.draws), 'draw')} from "

@@ -104,7 +104,7 @@ class FieldOptions(OutputOptions):
         """The inputs in `design`, with their fields. A `model` names the columns of both."""
         from dask_svecchia.fields.source import is_gridded
 
-        if extra := reading.given.keys() & {"outputs_from", "outputs_sheet", "noise"}:
+        if extra := reading.given.keys() & {"outputs_from", "noise"}:
             flag = extra.pop().replace("_", "-")
             raise InputError(f"--{flag} cannot go with --fields; leave it out.")
         if model and model.inputs.named:
@@ -124,6 +124,8 @@ class FieldOptions(OutputOptions):
 
         if "outputs" in reading.given:
             raise InputError(f"{self.path} is not a table; choose its fields with --variable.")
+        if "outputs_sheet" in reading.given:
+            raise InputError(f"{self.path} has no sheets; leave out --outputs-sheet.")
         file: Any = open_path(self.path)
         known = model and model.outputs.names[0]
         fields = as_array(file, self.variable or (str(known) if known in file else None), self.dim)
@@ -150,8 +152,8 @@ class FieldOptions(OutputOptions):
         from dask_svecchia.fields.source import open_path
 
         given = dict(reading.given)
-        columns = given.pop("outputs", None)
-        if self.path in design:
+        columns, sheet = given.pop("outputs", None), given.pop("outputs_sheet", None)
+        if self.path in design and sheet is None:
             labels = model.outputs.labels if model and "inputs" in given else None
             both = Reading(given).runs(design, site, outputs=columns or labels)
             if len(both.outputs) < 2:
@@ -162,9 +164,8 @@ class FieldOptions(OutputOptions):
         text = {
             k: v for k, v in given.items() if k not in (*_ROLES, "sheet", "file_column", "optional")
         }
-        fields: Any = open_path(
-            self.path, outputs=columns, scratch=reading.scratch(self.paths, site), **text
-        )
+        scratch = reading.scratch(self.paths, site)
+        fields: Any = open_path(self.path, outputs=columns, scratch=scratch, sheet=sheet, **text)
         runs = Reading(given).runs(design, site, outputs=())
         return Paired.of(runs, fields, self.variable, self.dim), fields.notes
 

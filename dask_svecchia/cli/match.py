@@ -1,7 +1,5 @@
 """`svecchia match`."""
 
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import click
@@ -9,6 +7,7 @@ import click
 from dask_svecchia.cli import observing, options
 from dask_svecchia.cli.console import Console
 from dask_svecchia.cli.placement import Placement
+from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.values import WHOLE
 
 
@@ -36,6 +35,7 @@ def command(
     no_noise: bool,
     particles: int | None,
     seed: int,
+    reading: Reading,
     placement: Placement,
     overwrite: bool,
     console: Console,
@@ -47,28 +47,24 @@ def command(
     next.csv, fit them as a new model, and match that with --after.
     """
     from dask_svecchia.arguments import whole
-    from dask_svecchia.errors import InputError
 
     paths, runs = observing.model_paths(model), None if runs is None else whole(runs, "--runs", 1)
     observing.check_folder(out, [*paths.values(), observations], overwrite)
-    if after is not None and Path(after).resolve() == Path(out).resolve():
-        raise InputError(f"{out} holds the wave before; give each wave a folder of its own.")
     with placement.open(out) as site:
-        from dask_svecchia.storage.writers import write_table
-        from dask_svecchia.studies.calibration import waves
         from dask_svecchia.studies.calibration.implausibility import Wave
-        from dask_svecchia.studies.calibration.matching import match_waves
+        from dask_svecchia.studies.calibration.matching import check_apart, match_waves
         from dask_svecchia.studies.calibration.prior import Beliefs
+        from dask_svecchia.studies.calibration.table import Sheet
+        from dask_svecchia.studies.calibration.waves import read_waves
 
-        load = partial(observing.load_models, site=site)
-        entries, earlier = ([], []) if after is None else waves.read(after, load)
-        rule = threshold, rank, not no_noise
-        wave = Wave.of(load(paths), observations, Beliefs(**beliefs), *rule)
-        match = match_waves([*earlier, wave], particles, out, overwrite, seed, site.executor)
-        waves.write(out, entries, wave, paths)
-        if not match.empty:
-            write_table(match.sample(runs, executor=site.executor), Path(out, "next.csv"), True)
-    console.notes(match.prior.notes)
+        waves = []
+        if after is not None:
+            check_apart(after, out)
+            waves = read_waves(after, site.load)
+        models, sheet = observing.load_models(paths, site), Sheet.of(observations, reading.given)
+        waves.append(Wave.of(models, sheet, Beliefs(**beliefs), threshold, rank, not no_noise))
+        match = match_waves(waves, particles, out, overwrite, seed, site.executor, runs)
+    console.notes(observing.notes_of(match))
     text, facts = observing.finish(match, out, overwrite)
     head = "Nothing remains." if match.empty else f"{match.share} of the prior remains."
     facts |= {"fraction": match.fraction, "least": match.least, "rank": match.rank}

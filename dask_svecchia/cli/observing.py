@@ -12,11 +12,10 @@ from dask_svecchia.cli.values import WHOLE
 
 if TYPE_CHECKING:
     from dask_svecchia.studies.calibration.match import Match
+    from dask_svecchia.studies.calibration.members import Saved
     from dask_svecchia.studies.calibration.posterior import Posterior
-    from dask_svecchia.surrogate.surrogate import Surrogate
 
 REPORT = "report.html"
-_SHOWN = 30
 
 _FIRST = (
     click.argument("model", nargs=-1, required=True),
@@ -32,6 +31,7 @@ _LAST = (
         "--particles", type=WHOLE, help="More find smaller modes.  [default: 500 to 2000]"
     ),
     domain.seed,
+    options.reading_one,
     options.placement,
     options.overwrite,
     options.console,
@@ -61,8 +61,10 @@ def model_paths(arguments: Sequence[str]) -> dict[str, str]:
     return named
 
 
-def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Surrogate"]:
-    return {name: site.load(path) for name, path in paths.items()}
+def load_models(paths: Mapping[str, str], site: Site) -> dict[str, "Saved"]:
+    from dask_svecchia.studies.calibration.members import Saved
+
+    return {name: Saved.at(path, site.load) for name, path in paths.items()}
 
 
 def check_folder(out: str, sources: Sequence[Any], overwrite: bool) -> None:
@@ -76,31 +78,34 @@ def check_folder(out: str, sources: Sequence[Any], overwrite: bool) -> None:
     check_page(Path(out, REPORT), overwrite=overwrite)
 
 
+def notes_of(result: "Posterior | Match") -> list[str]:
+    return [*result.observed.notes, *result.prior.notes]
+
+
 def finish(result: "Posterior | Match", out: str, overwrite: bool) -> tuple[str, dict[str, Any]]:
     """Write the report, and give what both commands print."""
     from dask_svecchia.progress import stage
     from dask_svecchia.studies.calibration.checkpoint import FILES
     from dask_svecchia.studies.calibration.identifiability import identifiability
+    from dask_svecchia.studies.calibration.summaries import printed
     from dask_svecchia.studies.report import write_calibration_report
 
     with stage("Writing the report"):
         write_calibration_report(result, Path(out, REPORT), overwrite=overwrite)
     summary = result.summary()
     said = identifiability(result.prior, result.theta) if len(summary) else []
-    shown = summary.drop(columns="median").rename_axis(None)
-    formats = {"width_left": "{:.2g}".format, "ess": "{:,.0f}".format, "r_hat": "{:.2f}".format}
-    table = shown.to_string(
-        float_format="{:.5g}".format, formatters=formats, na_rep="-", max_rows=_SHOWN
-    )
+    table = [printed(result.spelled_out.drop(columns="median"), 5)] if len(summary) else []
     files = [name for name in FILES if Path(out, name).exists()]
-    lines = [*[table] * bool(len(summary)), *said, f"Wrote {', '.join(files)} in {out}."]
+    lines = [*table, *said, f"Wrote {', '.join(files)} in {out}."]
     facts = {
         "out": out,
         "files": files,
         "summary": summary.reset_index().to_dict("records"),
+        "levels": result.levels().to_dict("records"),
+        "modes": result.modes().to_dict("records"),
         "conflicts": result.conflicts,
         "emulator_share": result.emulator_share,
         "warnings": result.warnings,
-        "notes": result.prior.notes,
+        "notes": notes_of(result),
     }
     return "\n".join(lines), facts

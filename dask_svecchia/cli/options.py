@@ -117,14 +117,20 @@ _TEXT = [
     _of_files(
         "--sheet", metavar="NAME", help="A workbook's sheet, or a group or struct of arrays."
     ),
-    _of_files("--file-column", metavar="NAME", help="Add an input that holds each file's name."),
 ]
+_FILE_COLUMN = _of_files(
+    "--file-column", metavar="NAME", help="Add an input that holds each file's name."
+)
 
-reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
-reading_more = _bundle("reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT])
+reading = _bundle("reading", Reading.of, [*_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT, _FILE_COLUMN])
+reading_more = _bundle(
+    "reading", Reading.of, [*_KNOWN_COLUMNS, *_COMPANIONS, _GROUP, *_TEXT, _FILE_COLUMN]
+)
 """`reading`, for runs whose columns a saved model names."""
-reading_text = _bundle("reading", Reading.of, _TEXT)
+reading_text = _bundle("reading", Reading.of, [*_TEXT, _FILE_COLUMN])
 """`reading`, for queries."""
+reading_one = _bundle("reading", Reading.of, _TEXT)
+"""`reading`, for observations."""
 
 _FIELDS = [
     _of_fields("--fields", metavar="FILE", help="A curve or map for each run, as the outputs."),

@@ -114,8 +114,9 @@ def _write_calibrations(folder):
     shutil.copytree(folder / "finished", folder / "half")
     for table in (folder / "half").glob("*.csv"):
         table.unlink()
-    halfway = saves.call_args_list[saves.call_count // 2 - 1].kwargs  # as a killed run leaves it
-    assert 0 < halfway["stages"] < saves.call_args.kwargs["stages"] and not len(halfway["kept"])
+    states = [call.kwargs for call in saves.call_args_list if "stages" in call.kwargs]
+    halfway = states[len(states) // 2 - 1]  # as a killed run leaves it
+    assert 0 < halfway["stages"] < states[-1]["stages"] and not len(halfway["kept"])
     np.savez(folder / "half" / "particles.npz", **halfway)
 
 

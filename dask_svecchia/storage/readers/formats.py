@@ -83,7 +83,7 @@ def is_zarr(place: Place) -> bool:
 
 def format_of(place: Place) -> Format:
     """The format of a file or a store."""
-    with _reporting_failure(place):
+    with reporting_failure(place):
         head = b""
         if not is_zarr(place) and place.is_file():
             with place.path.open("rb") as file:
@@ -102,11 +102,11 @@ def open_table(place: Place, options: Options) -> Table:
     """Open a file or a store of any format."""
     kind = format_of(place)
     reader = getattr(import_module(f"{__package__}.{kind.module}"), kind.reader)
-    with _reporting_failure(place):
+    with reporting_failure(place):
         table = reader(place, options)
 
     def blocks(picks: Sequence[Pick]) -> Iterator[Floats]:
-        with _reporting_failure(place):
+        with reporting_failure(place):
             yield from table.blocks(picks)
 
     unused = options.sheet is not None and not kind.sheets
@@ -119,12 +119,13 @@ def open_labelled(place: Place, sheet: str | int | None = None) -> "xr.Dataset |
     kind = format_of(place)
     if kind not in (ZARR, NETCDF):
         return None
-    with _reporting_failure(place):
+    with reporting_failure(place):
         return import_module(f"{__package__}.{kind.module}").open_dataset(place, sheet)
 
 
 @contextmanager
-def _reporting_failure(place: Place) -> Iterator[None]:
+def reporting_failure(place: Place) -> Iterator[None]:
+    """Turn whatever a library raises for a file into one line."""
     try:
         yield
     except (SvecchiaError, MemoryError):

@@ -117,7 +117,7 @@ def emulate_batch(
     csv : bool
         Write all-species.csv, with columns for each species and any mixture, and mixture.csv.
     text_options : dict, optional
-        The `encoding`, `delimiter`, `decimal` or `header` of files of queries and composition.
+        The `encoding`, `delimiter`, `decimal`, `header` or `sheet` of the queries and composition.
     overwrite : bool
         Discard models and predictions of other data or settings, which are otherwise an error.
         Those that are still wanted are kept either way, as the models are for new queries.

@@ -14,9 +14,12 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.limits import check_memory
+from dask_svecchia.errors import InputError, warn
+from dask_svecchia.limits import MOST_CORRELATED_VALUES, check_memory
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS, Discrepancy
-from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
+from dask_svecchia.studies.calibration.observations import THINNING, Observations, OutputSeries
+
+_SLOW = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,19 @@ def whitened(covariance: Floats, residual: Floats) -> tuple[Floats, Floats]:
     np.einsum("nii->ni", bordered)[:] *= 1 + 1e-13 * size
     factor = np.linalg.cholesky(bordered)
     return factor[:, size, :size], np.einsum("nii->ni", factor)[:, :size]
+
+
+def check_cost(observed: Observations) -> None:
+    """Refuse, or warn of, series whose covariance would take too long to factor for every move."""
+    count = max(each.queries.stop - each.queries.start for each in observed.series)
+    cause = f"The observations of one output need {count:,} values of the emulator"
+    if count > MOST_CORRELATED_VALUES:
+        raise InputError(
+            f"{cause} at distinct controls, over the limit of {MOST_CORRELATED_VALUES:,} for a "
+            f"calibration; {THINNING}."
+        )
+    if count > _SLOW:
+        warn(f"{cause}, and the work grows as the cube of that. To finish sooner, {THINNING}.")
 
 
 def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[ErrorBlock]:

@@ -1,5 +1,6 @@
 """Bayesian calibration of a simulator's parameters against observations."""
 
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,18 @@ from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
-from dask_svecchia.studies.calibration.checkpoint import checkpoint_in
+from dask_svecchia.studies.calibration.blocks import check_cost
+from dask_svecchia.studies.calibration.checkpoint import checkpoint_in, write_tables
 from dask_svecchia.studies.calibration.checks import agreement
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
-from dask_svecchia.studies.calibration.posterior import Posterior, write_tables
+from dask_svecchia.studies.calibration.posterior import Posterior
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
 from dask_svecchia.studies.calibration.sampling.stages import Run, particles_for, sharpen
+from dask_svecchia.studies.calibration.table import Sheet, TextOptions, covariance_file
 from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
 
 
@@ -32,6 +35,8 @@ def calibrate(
     distributions: Distributions = None,
     kinds: Kinds = None,
     covariance: Any = None,
+    covariance_sheet: str | int | None = None,
+    text_options: TextOptions = None,
     discrepancy: str = "given",
     noise: bool = True,
     draws: int = 2000,
@@ -57,6 +62,10 @@ def calibrate(
         The prior, as in `sobol_indices`. By default it is uniform on the training box.
     covariance : (rows, rows) or path, optional
         That of the measurements' errors, in place of `std`.
+    covariance_sheet : str or int, optional
+        The sheet that holds it: of the workbook `covariance`, or else of `observations`.
+    text_options : dict, optional
+        The `encoding`, `delimiter`, `decimal`, `header` or `sheet` of a file, as in `open_runs`.
     discrepancy : "given" or "estimate"
         Use only the column of that name, or also estimate a process over the controls.
     noise : bool
@@ -88,7 +97,12 @@ def calibrate(
         )
     members, draws, seed = members_of(model), whole(draws, "draws", 100), seed_of(random_state)
     executor = members[0].surrogate.placed(executor)
-    observed = Observations.of(members, observations, covariance)
+    sheet = Sheet.of(observations, text_options)
+    if covariance_sheet is not None and covariance is None:
+        covariance = observations
+    if isinstance(covariance, str | os.PathLike):
+        covariance = covariance_file(covariance, covariance_sheet, text_options)
+    check_cost(observed := Observations.of(members, sheet, covariance))
     prior = Prior.of([observed], [Beliefs(bounds, distributions, kinds)], executor)
     check_memory(64 * draws * len(prior.names), f"{draws:,} draws", "ask for fewer")
     estimated = Discrepancy.of(observed) if discrepancy == "estimate" else Discrepancy.none()
@@ -101,9 +115,9 @@ def calibrate(
             "the prior": prior.fingerprint,
             "the settings": [discrepancy, bool(noise), count, seed],
         }
-        with checkpoint_in(out, "calibration", recipe, overwrite) as (state, save):
+        with checkpoint_in(out, "calibration", recipe, overwrite) as (state, save, moves):
             run, first = (
-                Run(seed, count, executor, save),
+                Run(seed, count, executor, save, moves),
                 likelihood.settled(prior.normals[:4], executor),
             )
             state = state or run.start(first)
@@ -115,7 +129,7 @@ def calibrate(
                 agreed = agreement(observed, likelihood, z, executor)
             posterior = Posterior(observed, likelihood, z, state.posterior, agreed)
             if out is not None:
-                write_tables(posterior, Path(out), overwrite)
+                write_tables(posterior.tables, out, overwrite)
     for text in posterior.warnings.values():
         warn(text)
     return posterior

@@ -13,6 +13,7 @@ from dask_svecchia.studies.calibration.blocks import whitened
 from dask_svecchia.studies.calibration.comparison import Compared, Rows, beside, in_conflict
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.linearising import Linear
+from dask_svecchia.studies.calibration.modes import ends_reached, levels_of, modes_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
 from dask_svecchia.studies.calibration.sampling.target import in_batches
@@ -23,6 +24,7 @@ DOMINANT = 0.5
 _RARE = 1e-3  # a misfit that chance gives less often than this is a conflict
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 0.2
 _TAIL, _VAGUE = 0.005, 3.0
+_MINOR = 0.1  # a mode with a smaller share of the draws may lie where it likes
 
 
 class Agreement(NamedTuple):
@@ -145,17 +147,26 @@ def of_emulator(agreed: Agreement) -> dict[str, str]:
     return said
 
 
-def pressed(prior: Prior, theta: Floats) -> dict[str, str]:
-    """By parameter, the end of its prior against which the draws are piled."""
+def pressed(prior: Prior, theta: Floats, explained: bool) -> dict[str, str]:
+    """By parameter, the end of its prior against which a mode is piled.
+
+    Draws at both ends are those of an angle, as long as they have `explained` the observations.
+    """
     found = {}
     for k in prior.free:
-        values, sample = theta[:, k], prior.sample[:, k]
-        if len(np.unique(sample)) < 8:  # each of a few levels is a proper answer
-            continue
-        for side, end, word in zip((1, -1), prior.ends[k], ("lower", "upper"), strict=True):
+        sample, modes = prior.sample[:, k], modes_of(prior, theta, k)
+        if levels_of(prior, k) is not None or (explained and all(ends_reached(prior, k, modes))):
+            continue  # each of a few levels is a proper answer
+        outer, ends = (modes[0], modes[-1]), []
+        for side, values, end in zip((1, -1), outer, prior.ends[k], strict=True):
             beyond = np.mean(side * sample < side * np.median(values))
+            word = "lower" if side > 0 else "upper"
+            if len(values) < _MINOR * len(theta):
+                continue
             if np.isinf(end) and beyond < _TAIL:
-                found[prior.names[k]] = f"the far {word} tail of its prior"
+                ends.append(f"the far {word} tail of its prior")
             elif beyond < 0.2 and abs(values.mean() - end) <= 2 * values.std():
-                found[prior.names[k]] = f"its {word} bound, {end:.4g}"
+                ends.append(f"its {word} bound, {end:.4g}")
+        if ends:
+            found[prior.names[k]] = ", and on ".join(ends)
     return found

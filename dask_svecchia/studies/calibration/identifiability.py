@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.studies.calibration.modes import ends_reached, levels_of, modes_of
 from dask_svecchia.studies.calibration.prior import Prior
 
 _GRADES = ((0.25, "Well constrained"), (0.7, "Partly constrained"), (np.inf, "Barely constrained"))
@@ -17,7 +18,8 @@ _MOST_PAIRED, _MOST_NAMED = 30, 12
 def credible_shares(prior: Prior, theta: Floats) -> dict[str, float]:
     """By free parameter, the least share of its prior that holds 90% of the draws, over 90%.
 
-    Unlike a deviation, this is small for two narrow modes that lie far apart.
+    Unlike a deviation, this is small for two narrow modes that lie far apart. Of levels, one
+    is always left, so that one does not count.
     """
     shares = {}
     for k in prior.free:
@@ -28,7 +30,8 @@ def credible_shares(prior: Prior, theta: Floats) -> dict[str, float]:
         )
         order = np.argsort(-after / before, kind="stable")
         held, used = (np.r_[0, np.cumsum(each[order])] for each in (after, before))
-        shares[prior.names[k]] = float(np.interp(0.9, held, used)) / 0.9
+        least = 0 if levels_of(prior, k) is None else min(used[1], 0.8)
+        shares[prior.names[k]] = float(max(np.interp(0.9, held, used) - least, 0) / (0.9 - least))
     return dict(sorted(shares.items(), key=lambda item: item[1]))
 
 
@@ -44,11 +47,17 @@ def identifiability(prior: Prior, theta: Floats) -> list[str]:
     }
     said = [f"{words}: {_listed(names)}." for words, names in graded.items() if names]
     columns = {name: prior.names.index(name) for name in shares}
-    split = [n for n, k in columns.items() if _is_split(theta[:, k], prior.sample[:, k])]
-    if split:
+    modes = {name: modes_of(prior, theta, k) for name, k in columns.items()}
+    ends = [name for name, k in columns.items() if all(ends_reached(prior, k, modes[name]))]
+    if split := [name for name in columns if len(modes[name]) > 1 + (name in ends)]:
         said.append(
-            f"Separate ranges of {_listed(split)} fit, so a mean or a single interval misleads; "
-            "look at the draws."
+            f"Separate ranges of {_listed(split)} fit, so a mean or a single interval would "
+            "mislead; each mode is given apart."
+        )
+    if ends:
+        said.append(
+            f"Both ends of the range of {_listed(ends)} fit. For an angle they are one mode; for "
+            "anything else, the best values may lie beyond them."
         )
     pairs = [
         f"{a} with {b}"
@@ -66,14 +75,6 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (
         len(names) > _MOST_NAMED
     )
-
-
-def _is_split(values: Floats, sample: Floats) -> bool:
-    """Whether a wide stretch that the prior allows is all but empty, with draws on both sides."""
-    marks = np.quantile(values, np.linspace(0.03, 0.97, 95), method="lower")
-    widest = int(np.argmax(np.diff(marks)))
-    low, high = marks[widest : widest + 2]
-    return bool(high - low > 0.2 * np.ptp(marks) and ((sample > low) & (sample < high)).any())
 
 
 def _information(pair: Floats) -> float:

@@ -15,12 +15,12 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.notebook import frame_table
 from dask_svecchia.storage.memory import is_plain
+from dask_svecchia.studies.calibration import summaries
 from dask_svecchia.studies.calibration.comparison import Compared, beside, beyond_reach, in_conflict
 from dask_svecchia.studies.calibration.implausibility import RISK, Implausibility, Wave
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import (
     CANDIDATES,
-    described,
     extrapolated,
     runs_for,
     spread_runs,
@@ -33,6 +33,7 @@ from dask_svecchia.studies.calibration.sampling.target import in_batches
 from dask_svecchia.studies.calibration.table import columns_of
 
 _MOST_R_HAT = 1.1
+_WHOLE = 1 - 1e-12  # the level of an interval that holds every point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,12 +65,12 @@ class Match:
     compared: tuple[tuple[Compared, Compared], ...]  # for each wave, before and after
 
     def __repr__(self) -> str:
-        table = [] if self.empty else [self.summary().to_string(float_format="{:.4g}".format)]
+        table = [] if self.empty else [summaries.printed(self.spelled_out, 4)]
         head = f"Match that leaves {self.fraction:.3g} of the prior"
         return "\n".join([head, *table, *self.warnings.values()])
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame() if self.empty else self.summary().reset_index()
+        table = pd.DataFrame() if self.empty else summaries.indented(self.spelled_out)
         return frame_table(repr(self).partition("\n")[0], table, self.warnings.values())
 
     @property
@@ -136,8 +137,31 @@ class Match:
 
     def summary(self) -> pd.DataFrame:
         """Each parameter in the region, where `low` and `high` are its extremes."""
-        table = described(self.prior, self.theta, 1 - 1e-12)
-        return table.iloc[:0] if self.empty else table
+        return summaries.described(self.prior, self.theta, _WHOLE).iloc[self._rows]
+
+    def levels(self) -> pd.DataFrame:
+        """As `Posterior.levels`, where a `chance` is a share of the region."""
+        return summaries.by_level(self.prior, self.theta).iloc[self._rows]
+
+    def modes(self) -> pd.DataFrame:
+        """As `Posterior.modes`: each separate range that remains of a parameter."""
+        return summaries.by_mode(self.prior, self.theta, _WHOLE).iloc[self._rows]
+
+    @property
+    def _rows(self) -> slice:
+        return slice(0 if self.empty else None)
+
+    @property
+    def spelled_out(self) -> pd.DataFrame:
+        """The summary as it is printed, with a row for each level and each range."""
+        return summaries.spelled_out(self.summary(), self.levels(), self.modes())
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What a folder of results holds, by name, apart from the next runs."""
+        tables = {"summary": self.summary(), "predictions": self.predictions}
+        parts = {"levels": self.levels(), "modes": self.modes()}
+        return {name: table.reset_index() for name, table in tables.items()} | parts
 
     @cached_property
     def warnings(self) -> dict[str, str]:

@@ -1,10 +1,12 @@
 """The models of a study, by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from dask_svecchia.errors import InputError
+from dask_svecchia.storage.places import Place
 from dask_svecchia.studies.resuming.sources import digest
 from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
@@ -12,10 +14,29 @@ Models: TypeAlias = Any
 """One model, or a list or dictionary of them. Those of a list are called 1, 2 and so on."""
 
 
+@dataclass(frozen=True)
+class Saved:
+    """A model that was loaded for a study, whose record can then name it and need not copy it."""
+
+    address: str
+    surrogate: Surrogate
+
+    @classmethod
+    def at(cls, path: str, load: Callable[[str], Surrogate]) -> "Saved":
+        return cls(Place.of(path).address, load(path))
+
+    def as_surrogate(self) -> Surrogate:
+        return self.surrogate
+
+
 class Member(NamedTuple):
     name: str  # empty if it is the only one
     model: Any  # a copy, which a later `update` of the user's does not change
     surrogate: Surrogate
+
+    @property
+    def path(self) -> str | None:
+        return self.model.address if isinstance(self.model, Saved) else None
 
     @property
     def fingerprint(self) -> str:

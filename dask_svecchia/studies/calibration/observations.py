@@ -12,12 +12,16 @@ from scipy import sparse
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError, warn
+from dask_svecchia.limits import MOST_OBSERVED_VALUES
 from dask_svecchia.predict.extrapolation import shortfall
 from dask_svecchia.storage.category import by_input, listed
+from dask_svecchia.storage.readers.cells import is_number
 from dask_svecchia.studies.calibration.cells import describe, locate
 from dask_svecchia.studies.calibration.members import Member
 from dask_svecchia.studies.calibration.table import Sheet, covariance_of
 from dask_svecchia.studies.resuming.sources import digest
+
+THINNING = "average them in bins of the controls, or emulate the whole curve as a field"
 
 _COLUMNS = ("output", "value", "std", "discrepancy")
 
@@ -47,6 +51,7 @@ class Observations:
     std: Floats
     discrepancy: Floats
     covariance: Floats | None  # of the measurements' errors, if they are not independent
+    notes: tuple[str, ...] = ()  # of how their file was read
 
     @classmethod
     def of(cls, members: Sequence[Member], given: Any, covariance: Any = None) -> "Observations":
@@ -87,7 +92,13 @@ class Observations:
         table = pd.concat(tables).sort_index()
         table.insert(0, "output", table.pop("output"))
         _warn_unused(sheet, [*controls.values(), *map(sheet.find, [*_COLUMNS, *table])])
-        return cls((*members,), (*controls,), (*series,), table, value, std, discrepancy, matrix)
+        if (count := series[-1].queries.stop) > MOST_OBSERVED_VALUES:
+            raise InputError(
+                f"The observations need {count:,} values of the emulator at distinct controls, "
+                f"over the limit of {MOST_OBSERVED_VALUES:,}; {THINNING}."
+            )
+        errors = std, discrepancy, matrix
+        return cls((*members,), (*controls,), (*series,), table, value, *errors, sheet.notes)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -199,7 +210,8 @@ def _control_values(sheet: Sheet, member: Member, controls: dict[str, str]) -> F
     ):
         if name in controls and (category := by_input(model.inputs.categories).get(k)):
             cells = sheet.texts(controls[name])
-            x[:, k] = np.array([*map(category.find, cells)], float)
+            codes = {cell: category.find(cell) for cell in {*cells}}
+            x[:, k] = np.array([codes[cell] for cell in cells], float)
             best = category.default
             levels = category.levels if best is None else category.shown(np.array([best]))
             bad = np.isnan(x[:, k]) if best is None else x[:, k] != best
@@ -239,7 +251,7 @@ def _warn_unused(sheet: Sheet, used: Sequence[str | None]) -> None:
     numeric = [
         repr(column)
         for column in sheet.frame.columns.drop_duplicates(keep=False)
-        if column not in used and sheet.notation.parse(sheet.texts(column)[0] or "-") is not None
+        if column not in used and is_number(next(filter(None, sheet.texts(column)), ""))
     ]
     if numeric:
         warn(

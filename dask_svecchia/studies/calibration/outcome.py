@@ -1,4 +1,4 @@
-"""What posteriors and plausible regions have in common: a table of parameters, and next runs."""
+"""What posteriors and plausible regions have in common: next runs, and how far they reach."""
 
 import numpy as np
 import pandas as pd
@@ -15,26 +15,6 @@ CANDIDATES = 8
 """Next runs are picked from so many times as many points. With more, all would lie on the rim."""
 
 _RUNS_FOR_EACH, _MUCH = 10, 0.25
-
-
-def described(prior: Prior, theta: Floats, level: float) -> pd.DataFrame:
-    """Each parameter's mean, deviation and central interval, and the share of its width left."""
-    if not 0 < level < 1:
-        raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.9.")
-    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
-    low, median, high = np.quantile(theta, shares, axis=0, method="inverted_cdf")
-    # About the median, so that a fixed parameter has exactly its value and no deviation.
-    mean, std = median + (theta - median).mean(axis=0), (theta - median).std(axis=0)
-    left = np.full(len(std), np.nan)
-    left[prior.free] = std[prior.free] / prior.sample[:, prior.free].std(axis=0)
-    columns = {"mean": mean, "std": std, "low": low, "median": median, "high": high}
-    table = pd.DataFrame(columns | {"width_left": left}, pd.Index(prior.names, name="parameter"))
-    for each in prior.categories:  # levels have no mean, so the likeliest stands in a column apart
-        chances = np.bincount(theta[:, each.input].astype(int)) / len(theta)
-        name = prior.names[each.input]
-        table.loc[name, [*columns]] = np.nan
-        table.loc[name, ["level", "chance"]] = each.levels[chances.argmax()], chances.max()
-    return table
 
 
 def runs_for(prior: Prior, theta: Floats, given: int | None) -> int:

@@ -2,22 +2,21 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.notebook import frame_table
-from dask_svecchia.storage.writers import write_table
-from dask_svecchia.studies.calibration import checks, predicting
+from dask_svecchia.studies.calibration import checks, predicting, summaries
 from dask_svecchia.studies.calibration.comparison import Rows
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.observations import Observations
-from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
+from dask_svecchia.studies.calibration.outcome import extrapolated, runs_for, spread_runs
 from dask_svecchia.studies.calibration.prior import Prior
 from dask_svecchia.studies.calibration.sampling.convergence import CHAINS, diagnose
 from dask_svecchia.studies.calibration.sampling.goals import Blurred
@@ -51,12 +50,12 @@ class Posterior:
     agreement: checks.Agreement = field(repr=False)
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = summaries.printed(self.spelled_out, 4)
         return "\n".join([f"Posterior of {len(self.z):,} draws", table, *self.warnings.values()])
 
     def _repr_html_(self) -> str:
         heading = f"Posterior of {len(self.z):,} draws"
-        return frame_table(heading, self.summary().reset_index(), self.warnings.values())
+        return frame_table(heading, summaries.indented(self.spelled_out), self.warnings.values())
 
     @property
     def prior(self) -> Prior:
@@ -97,10 +96,37 @@ class Posterior:
         It has the `mean` and `std`; the `low` end, `median` and `high` end of the central interval
         of this `level`; `width_left`, which is the deviation over the prior's; and the diagnostics
         `ess`, the number of independent draws that these are worth, and `r_hat`, which is near 1.
+
+        If a parameter has `levels` or several `modes`, a column of that name gives each one's
+        chance in words. Text has no mean, but its likeliest `level` and that one's `chance`.
         """
-        table = described(self.prior, self.theta, level)
+        table = summaries.described(self.prior, self.theta, level)
         table[["ess", "r_hat"]] = [diagnose(values) for values in self.theta.T]
         return table
+
+    def levels(self) -> pd.DataFrame:
+        """The `chance` of each `level` of each `parameter` that is text or has a few values."""
+        return summaries.by_level(self.prior, self.theta)
+
+    def modes(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each `mode` of each `parameter` whose draws lie in separate ranges.
+
+        It has the mode's `chance`, and its own statistics as in `summary`.
+        """
+        return summaries.by_mode(self.prior, self.theta, level)
+
+    @property
+    def spelled_out(self) -> pd.DataFrame:
+        """The summary as it is printed, with a row for each level and each mode."""
+        return summaries.spelled_out(self.summary(), self.levels(), self.modes())
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What a folder of results holds, by name."""
+        tables = {"draws": self.draws, "summary": self.summary().reset_index()}
+        tables |= {"levels": self.levels(), "modes": self.modes()}
+        tables["predictions"] = self.predictions.reset_index()
+        return tables | ({"next": self.next_runs()} if "emulator" in self.warnings else {})
 
     @cached_property
     def discrepancy(self) -> pd.DataFrame:
@@ -118,7 +144,8 @@ class Posterior:
 
     @cached_property
     def warnings(self) -> dict[str, str]:
-        piled = [f"{n} on {end}" for n, end in checks.pressed(self.prior, self.theta).items()]
+        pressed = checks.pressed(self.prior, self.theta, explained=not self.agreement.complaint)
+        piled = [f"{name} on {end}" for name, end in pressed.items()]
         found = {
             "convergence": checks.unconverged(any(self.reached.blurs), self.summary(), self.z),
             "conflict": self.agreement.complaint,
@@ -175,19 +202,21 @@ class Posterior:
         return spread_runs(self.observed, self.prior, self.theta, count)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ takes them, in four chains. It needs that package."""
+        """The draws as ArviZ takes them, in four chains. It needs that package.
+
+        Text has a 0 or a 1 for each of its levels, so that each one's mean is its chance.
+        """
         import arviz
 
         length = len(self.z) // CHAINS
         table = pd.concat([self.draws.iloc[:, self.prior.free], self.discrepancy], axis=1)
         chains = {n: c.to_numpy()[: CHAINS * length].reshape(CHAINS, -1) for n, c in table.items()}
-        return arviz.convert_to_dataset(chains)
-
-
-def write_tables(posterior: Posterior, folder: Path, overwrite: bool) -> None:
-    tables = {"draws": posterior.draws, "summary": posterior.summary().reset_index()}
-    tables["predictions"] = posterior.predictions.reset_index()
-    if "emulator" in posterior.warnings:
-        tables["next"] = posterior.next_runs()
-    for name, table in tables.items():
-        write_table(table, folder / f"{name}.csv", overwrite)
+        texts = {self.prior.names[c.input]: [*c.levels] for c in self.prior.categories}
+        texts = {name: levels for name, levels in texts.items() if name in chains}
+        for name, levels in texts.items():
+            chains[name] = (chains[name][..., None] == np.array(levels, object)).astype(float)
+        return arviz.convert_to_dataset(
+            chains,
+            coords={f"{name}_level": levels for name, levels in texts.items()},
+            dims={name: [f"{name}_level"] for name in texts},
+        )

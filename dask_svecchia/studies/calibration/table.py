@@ -1,9 +1,10 @@
 """The table of observations as the user gave it, whose faults are told by row."""
 
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,27 @@ import xarray as xr
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import InputError, warn
+from dask_svecchia.limits import MOST_OBSERVATIONS
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_outputs
 from dask_svecchia.storage.memory import is_plain
-from dask_svecchia.storage.places import Place, expand_paths
+from dask_svecchia.storage.places import expand_paths
 from dask_svecchia.storage.queries import as_queries
-from dask_svecchia.storage.readers.cells import POINT, Notation, is_missing
+from dask_svecchia.storage.readers.cells import POINT, Notation
+from dask_svecchia.storage.readers.comments import COMMENTED_OUT
 from dask_svecchia.storage.readers.conventions import with_dates
-from dask_svecchia.storage.readers.dialect import detect_delimiter, detect_notation, split
-from dask_svecchia.storage.readers.formats import format_of, open_labelled
-from dask_svecchia.storage.readers.lines import detect_encoding, read_lines
+from dask_svecchia.storage.readers.folders import open_all
+from dask_svecchia.storage.readers.formats import open_labelled, reporting_failure
 from dask_svecchia.storage.readers.names import fold
+from dask_svecchia.storage.readers.options import Options
+from dask_svecchia.storage.readers.table import ROW_LABELS
+from dask_svecchia.storage.readers.verbatim import verbatim
 
+TextOptions: TypeAlias = Mapping[str, Any] | None
+"""The `encoding`, `delimiter`, `decimal`, `header` or `sheet` of a file, as in `open_runs`."""
+
+_TEXT_OPTIONS = ("encoding", "delimiter", "decimal", "header", "sheet")
 _ALSO_NAMED = 5
 
 
@@ -32,16 +41,17 @@ class Sheet:
     """Some rows of the table. The frame's index is their place in the whole, from 0."""
 
     frame: pd.DataFrame
-    lines: Mapping[int, int]  # each row's line, if the table is a text file
+    lines: Mapping[int, int]  # each row's line, if the table is a text file or a sheet
     notation: Notation = POINT
+    notes: tuple[str, ...] = ()  # of how the file was read
 
     @classmethod
-    def of(cls, observations: Any) -> "Sheet":
+    def of(cls, observations: Any, text_options: TextOptions = None) -> "Sheet":
         """From a DataFrame, a dictionary of columns, an xarray Dataset, or a file."""
         if isinstance(observations, Sheet):
             return observations
         if isinstance(observations, str | os.PathLike):
-            return _read(observations)
+            return _read(observations, _checked(text_options))
         if isinstance(observations, xr.Dataset):
             observations = _rows_of(observations)
         if not isinstance(observations, pd.DataFrame | Mapping | list):
@@ -53,6 +63,7 @@ class Sheet:
             frame = pd.DataFrame(observations)
         except ValueError as error:
             raise InputError(f"The observations are not a table ({error}).") from None
+        _check_size(len(frame))
         labels = [name for name in frame.index.names if name is not None and name not in frame]
         frame = frame.reset_index(labels) if labels else frame
         return cls(frame.reset_index(drop=True).rename(columns=str), {})
@@ -110,62 +121,67 @@ def _rows_of(dataset: xr.Dataset) -> pd.DataFrame:
         return pd.DataFrame(
             {name: [each.to_numpy()[()]] for name, each in dataset.variables.items()}
         )
+    _check_size(math.prod(dataset.sizes.values()))
     return dataset.to_dataframe().reset_index()
 
 
-def _read(path: Any) -> Sheet:
+def _check_size(rows: int) -> None:
+    if rows > MOST_OBSERVATIONS:
+        raise InputError(
+            f"The observations have over {MOST_OBSERVATIONS:,} rows, which is the limit; average "
+            "repeated measurements, or thin them."
+        )
+
+
+def _checked(text_options: TextOptions, known: Iterable[str] = _TEXT_OPTIONS) -> dict[str, Any]:
+    """Those of the options that are `known`."""
+    if unknown := [name for name in text_options or {} if name not in _TEXT_OPTIONS]:
+        raise InputError(
+            f"text_options has {unknown[0]!r}; choose among {', '.join(_TEXT_OPTIONS)}."
+        )
+    return {name: value for name, value in (text_options or {}).items() if name in known}
+
+
+def _read(path: Any, given: Mapping[str, Any]) -> Sheet:
     place, *more = expand_paths(path)
     if more:
         raise InputError(f"{path} names several files; put the observations in one.")
-    if (dataset := open_labelled(place)) is not None:
-        with dataset:
+    # An output may well be called "total".
+    options = Options(**given, wanted=("value",), key="value", totals=False)
+    if (dataset := open_labelled(place, options.sheet)) is not None:
+        with dataset, reporting_failure(place):
             return Sheet.of(with_dates(dataset))
-    match format_of(place).module:
-        case "text":
-            return _read_text(place)
-        case "parquet":
-            return Sheet.of(pd.read_parquet(place.path))
-        case "excel":
-            return Sheet.of(pd.read_excel(place.path).dropna(how="all"))
-    raise InputError(
-        f"Observations cannot be read from a file like {place}; save them as text, Excel, Parquet "
-        "or NetCDF."
-    )
-
-
-def _read_text(place: Place) -> Sheet:
-    """The readers of runs give numbers alone, and here the names in the cells matter."""
-    lines = [line for line in read_lines(place, detect_encoding(place)) if not line.comment]
-    delimiter = detect_delimiter(lines) if lines else ","
-    rows = [(line.number, split(line.text, delimiter)) for line in lines]
-    start = next((i for i, (_, cells) in enumerate(rows) if "value" in map(fold, cells)), None)
-    if start is None:
+    table = open_all(place, options)
+    if not any(fold(column.name) == "value" for column in table.columns):
         raise InputError(
-            f"{place} has no column called value; give it a row for each measurement, under the "
-            "names output, value and std."
+            f"{table.source} has no column called value; give it a row for each measurement, "
+            "under the names output, value and std."
         )
-    (_, names), rows = rows[start], [row for row in rows[start + 1 :] if any(row[1])]
-    if rows and all(len(cells) == len(names) + 1 and cells[-1] for _, cells in rows):
-        names = ["", *names]  # R's row labels
-    for number, cells in rows:
-        if any(cells[len(names) :]) or any(names[len(cells) :]):
-            raise InputError(
-                f"Line {number} of {place} has {len(cells)} cells under {len(names)} names; "
-                "complete or remove the line."
-            )
-    columns = [(name, [cells[i] for _, cells in rows]) for i, name in enumerate(names) if name]
-    frame = pd.concat(
-        [pd.Series(cells, name=name, dtype=object) for name, cells in columns], axis=1
+    unnamed = ROW_LABELS, "__index_level_"
+    named = [i for i, column in enumerate(table.columns) if not column.name.startswith(unnamed)]
+    frame = pd.DataFrame(
+        dict(enumerate(each.cells() for each in verbatim(table, named, check=_check_size)))
     )
-    filled = [cell for _, cells in columns for cell in cells if not is_missing(cell)]
-    notation = detect_notation(str(place), filled, delimiter)
-    return Sheet(frame, dict(enumerate(number for number, _ in rows)), notation)
+    frame.columns = [table.columns[i].name for i in named]
+    notes = [*table.notes, *table.late_notes()]
+    for note in (lost := [note for note in notes if note.startswith(COMMENTED_OUT)]):
+        warn(note)
+    kept = tuple(note for note in notes if note not in lost)
+    return Sheet(frame, dict(enumerate(table.lines())), table.notation or POINT, kept)
+
+
+def covariance_file(path: Any, sheet: str | int | None, text_options: TextOptions) -> Floats:
+    """The matrix in a file. The observations' sheet and header say nothing of its own."""
+    given = _checked(text_options, ("encoding", "delimiter", "decimal"))
+    try:
+        return open_outputs(path, sheet=sheet, **given).load().y
+    except InputError as error:
+        remedy = "covariance_sheet (--covariance-sheet)"
+        raise InputError(str(error).replace("sheet (--sheet)", remedy)) from None
 
 
 def covariance_of(covariance: Any, sheet: Sheet) -> Floats:
-    """A checked matrix with a row and a column for each row of `sheet`, or a file of one."""
-    if isinstance(covariance, str | os.PathLike):
-        covariance = open_outputs(covariance).load().y
+    """A checked matrix with a row and a column for each row of `sheet`."""
     try:
         matrix = np.array(covariance, float)
     except (TypeError, ValueError):

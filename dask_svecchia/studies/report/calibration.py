@@ -1,5 +1,6 @@
 """The reports on a calibration and on a history match."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from dask_svecchia.studies.calibration.identifiability import (
 )
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.posterior import Posterior
+from dask_svecchia.studies.calibration.summaries import digits, percent
 from dask_svecchia.studies.report import calibration_plots as drawn, plots
 from dask_svecchia.studies.report.page import (
     MOST_LISTED,
@@ -70,24 +72,30 @@ def write_calibration_report(
         overwrite,
         **own | {"title": title or own["title"], "findings": alarms + own["findings"]},
         rows=len(table),
-        notes=prior.notes,
+        notes=[*result.observed.notes, *prior.notes],
         identifiability=identifiability(prior, result.theta) if len(summary) else [],
-        parameters=[
-            {"name": name, "verdict": grade(shares[name]) if name in shares else "Fixed", **row}
-            | {"digits": _digits(row["mean"], row["std"])}
-            for name, row in summary.to_dict("index").items()
-        ],
+        parameters=[_row(row, shares) for row in result.spelled_out.to_dict("records")],
         pairs=_pairs(result, list(shares)[:_MOST_PAIRED]),
         unpaired=len(shares) > _MOST_PAIRED and _MOST_PAIRED,
         misfits=picture(drawn.plot_misfits, table.iloc[plotted], names, size=size),
         spread=len(table) > _MOST_PLOTTED and picture(plots.plot_errors, table["misfit"]),
         curves=_curves(table, result.observed.table.shape[1]),
         listed=[
-            {"label": label, "digits": _digits(table["value"].iloc[i], table["std"].iloc[i])}
+            {"label": label, "digits": digits(table["value"].iloc[i], table["std"].iloc[i])}
             | table.iloc[i].to_dict()
             for i, label in labels.items()
         ],
     )
+
+
+def _row(row: dict[str, Any], shares: Mapping[str, float]) -> dict[str, Any]:
+    """Of a parameter, or of one of its levels or modes. What it lacks is left out."""
+    row = {key: value for key, value in row.items() if not pd.isna(value)}
+    if "chance" in row:
+        row["verdict"] = percent(row["chance"])
+    else:
+        row["verdict"] = grade(shares[row["parameter"]]) if row["parameter"] in shares else "Fixed"
+    return row | ({"digits": digits(row["mean"], row["std"])} if "mean" in row else {})
 
 
 def _of_posterior(posterior: Posterior) -> dict[str, Any]:
@@ -140,12 +148,13 @@ def _pairs(result: Posterior | Match, chosen: list[str]) -> dict[str, str]:
     prior = result.prior
     names = [name for name in prior.names if name in chosen]
     before, after = (prior.coded(theta)[names] for theta in (prior.sample, result.theta))
+    levels = {prior.names[c.input]: [*map(str, c.levels)] for c in prior.categories}
     side = min(8.0, 2.2 + 0.9 * len(names))
     views = {"Over the range of the prior": False}
-    if (after.std() < _NARROW * before.std()).any():
+    if (after.std() < _NARROW * before.std()).drop([*levels], errors="ignore").any():
         views["Close up"] = True
     return {
-        heading: picture(drawn.plot_pairs, before, after, close, size=(side, side))
+        heading: picture(drawn.plot_pairs, before, after, levels, close, size=(side, side))
         for heading, close in views.items()
     }
 
@@ -163,8 +172,3 @@ def _curves(table: pd.DataFrame, places: int) -> list[str]:
 
 def _about(share: float) -> str:
     return "under 1%" if share < 0.01 else f"about {min(share, 0.99):.0%}"
-
-
-def _digits(value: float, error: float) -> int:
-    """Enough to show a change of a tenth of the error."""
-    return min(12, 3 + int(np.log10(max(abs(value) / error, 1)))) if error else 6

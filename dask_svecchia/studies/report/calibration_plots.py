@@ -1,6 +1,7 @@
 """Pictures of parameters before and after observations, and of predictions beside them."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,18 @@ from dask_svecchia.studies.report import plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Levels: TypeAlias = Mapping[str, Sequence[str]]
+"""Those of the columns that hold the positions of text."""
+
 _PRIOR, _MARK = "#c9ccd1", "#a52a22"
 _DOTS, _BINS, _PANEL = 1000, 24, 0.88
+_NAMED_LEVELS = 8
 _REACH = 6.0  # deviations shown on either side of an observation
 
 
-def plot_pairs(prior: pd.DataFrame, found: pd.DataFrame, close: bool, *, ax: "Axes") -> None:
+def plot_pairs(
+    prior: pd.DataFrame, found: pd.DataFrame, levels: Levels, close: bool, *, ax: "Axes"
+) -> None:
     """Each column's histogram, and each pair's dots, over the prior's range or `close` up.
 
     The panels share one axis, since laying out dozens takes seconds.
@@ -27,14 +34,21 @@ def plot_pairs(prior: pd.DataFrame, found: pd.DataFrame, close: bool, *, ax: "Ax
         usual = prior.quantile([0.001, 0.999]).to_numpy()
         ends = np.array([np.minimum(ends[0], usual[0]), np.maximum(ends[1], usual[1])])
     ends = ends + np.outer([-1, 1], np.where(ends[0] < ends[1], 0, 0.5))
+    prior, found = prior.copy(), found.copy()
+    for i, name in enumerate(found):
+        if name in levels:  # each gets a band of its own, so that its dots do not hide each other
+            ends[:, i] = -0.5, len(levels[name]) - 0.5
+            for table in (prior, found):
+                table[name] += generator.uniform(-0.35, 0.35, len(table))
     for table, colour, alpha in ((prior, _PRIOR, 0.9), (found, plots.INK, 0.65)):
         u = (table.to_numpy() - ends[0]) / (ends[1] - ends[0])
         shown = u[generator.permutation(len(u))[:_DOTS]]
         for i in range(count):
-            heights = np.histogram(u[:, i], _BINS, (0, 1))[0] / len(u)
-            tallest = np.histogram(found.iloc[:, i], _BINS, ends[:, i])[0].max() / len(found)
+            bins = len(levels.get(found.columns[i], ())) or _BINS
+            heights = np.histogram(u[:, i], bins, (0, 1))[0] / len(u)
+            tallest = np.histogram(found.iloc[:, i], bins, ends[:, i])[0].max() / len(found)
             tops = np.minimum(0.95 * heights / tallest, 1) * _PANEL - i
-            edges = i + np.linspace(0, _PANEL, _BINS + 1)
+            edges = i + np.linspace(0, _PANEL, bins + 1)
             ax.stairs(tops, edges, baseline=-i, fill=True, color=colour, alpha=alpha, linewidth=0)
             for j in range(i):
                 x, y = shown[(abs(shown[:, [j, i]] - 0.5) <= 0.5).all(axis=1)][:, [j, i]].T
@@ -45,10 +59,10 @@ def plot_pairs(prior: pd.DataFrame, found: pd.DataFrame, close: bool, *, ax: "Ax
                     "linewidths": 0,
                 }
                 ax.scatter(j + x * _PANEL, y * _PANEL - i, rasterized=True, **style)
-    _frame_panels(ax, list(found), ends)
+    _frame_panels(ax, list(found), ends, levels)
 
 
-def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
+def _frame_panels(ax: "Axes", names: list[str], ends: Floats, levels: Levels) -> None:
     from matplotlib.patches import Rectangle
     from matplotlib.ticker import MaxNLocator
 
@@ -58,14 +72,18 @@ def _frame_panels(ax: "Axes", names: list[str], ends: Floats) -> None:
             ax.add_patch(Rectangle((j, -i), _PANEL, _PANEL, fill=False, color=plots.GUIDE, lw=0.5))
         ticks = np.array(MaxNLocator(3 if count > 4 else 5).tick_values(low, high))
         ticks = ticks[(ticks >= low) & (ticks <= high)]
-        places.append((ticks - low) / (high - low) * _PANEL)
         labels.append([f"{round(tick / (high - low), 9) and tick:.8g}" for tick in ticks])
+        if texts := levels.get(names[i]):
+            ticks = np.arange(0, len(texts), -(-len(texts) // _NAMED_LEVELS))
+            labels[-1] = [plots.short(texts[int(k)], 12) for k in ticks]
+        places.append((ticks - low) / (high - low) * _PANEL)
         name = plots.short(names[i], 18)
         ax.text(i + 0.02, _PANEL + 0.03 - i, name, weight="bold", va="bottom", **plots.LITERAL)
+    small: dict[str, Any] = {"size": 7.5, **plots.LITERAL}
     across = np.concatenate([each + i for i, each in enumerate(places)])
     up = [place - i for i, each in enumerate(places) for place in each if i]
-    ax.set_xticks(across, [label for each in labels for label in each], rotation=90, size=7.5)
-    ax.set_yticks(up, [label for each in labels[1:] for label in each], size=7.5)
+    ax.set_xticks(across, [label for each in labels for label in each], rotation=90, **small)
+    ax.set_yticks(up, [label for each in labels[1:] for label in each], **small)
     ax.set(xlim=(-0.01, count - 0.08), ylim=(0.99 - count, 1.12))
     ax.spines[:].set_visible(False)
 

@@ -1,5 +1,7 @@
 """Posteriors against closed forms, and what a user is told of them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ import xarray as xr
 from scipy import stats
 
 import dask_svecchia as sv
-from dask_svecchia.errors import EmulatorWarning, InputError, StoreError
+from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, silenced
+from dask_svecchia.progress import shown_on
 from dask_svecchia.studies.calibration.sampling import population, stages
 from tests.fits import plain
 
@@ -161,6 +164,42 @@ def test_a_killed_run_resumes_to_the_same_draws(line, seen, tmp_path, monkeypatc
     (tmp_path / "2" / "particles.npz").write_bytes(b"PK")
     with pytest.raises(StoreError, match="damaged"):
         sv.calibrate(line, seen, out=tmp_path / "2", **QUICK)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_drawing_shows_progress_and_repeats_no_move(line, seen, tmp_path, monkeypatch, guided):
+    monkeypatch.setattr(population, "COSTLY", 0 if guided else np.inf)
+    monkeypatch.setattr(stages, "AT_THE_END", 1e-9)  # so that it takes many moves
+    monkeypatch.setattr(population, "_MOST_PLAIN", 4)
+    monkeypatch.setattr(population, "_MOST_GUIDED", 4)
+    monkeypatch.setattr(population, "_PATIENCE", 2)
+    monkeypatch.setattr(population, "_memory", lambda *_: 0.3)
+    judge, steps = population.Mover._judge, []
+
+    def counted(*arguments):
+        if fatal and "moved" in steps:
+            raise KeyboardInterrupt
+        steps.extend(["moved"] * bool(steps))
+        return judge(*arguments)
+
+    def display(label, total):
+        steps.extend([total] * (label == "Drawing"))
+        return nullcontext(lambda: shown.append(label))
+
+    monkeypatch.setattr(population.Mover, "_judge", counted)
+    request = {"particles": 100, "draws": 100, "out": tmp_path}
+    with shown_on(display), silenced():
+        fatal, shown = False, []
+        whole = sv.calibrate(line, seen, **request | {"out": None}).draws
+        assert steps == [100] + ["moved"] * 8 and shown.count("Drawing") == 100
+        fatal, kills = True, 0
+        for _ in range(8):  # each try is killed after one move
+            steps.clear()
+            try:
+                found = sv.calibrate(line, seen, **request).draws
+            except KeyboardInterrupt:
+                kills += 1
+    assert kills == 7 and found.equals(whole) and not (tmp_path / "moves.npz").exists()
 
 
 @pytest.mark.slow

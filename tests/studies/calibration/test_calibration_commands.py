@@ -8,9 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import dask_svecchia as sv
+from dask_svecchia.studies.calibration.beliefs import as_json, from_json
 from dask_svecchia.studies.calibration.identifiability import identifiability
+from dask_svecchia.studies.calibration.prior import Beliefs
+from dask_svecchia.studies.domain.quantiles import with_ppf
 from tests.cli.conftest import shell  # noqa: F401
 from tests.fits import plain
 
@@ -55,6 +59,58 @@ def test_waves_chain_through_folders_that_can_be_moved(run, line, seen, rough):
     assert "a folder of its own" in run.error(f"{second} study/w1")
     rough.save("study/line.zarr")
     assert "has changed since" in run.error(f"{second} w3")
+
+
+def test_python_and_the_shell_go_on_from_each_other_s_waves(run, line, seen):
+    prior = {
+        "bounds": {"a": np.array([0, 1])},
+        "distributions": {"b": stats.Normal(mu=0.6, sigma=0.1)},
+    }
+    first = sv.history_match(line, seen[:1], particles=200, out="w1", **prior)
+    assert len(pd.read_csv("w1/next.csv")) == 20
+    seen[3:].to_csv("last.csv", index=False)
+    second = sv.history_match(line, seen[3:], previous=first, particles=200)
+    facts = json.loads(run(f"match line.zarr last.csv --after w1 --out w2 --json {QUICK}").stdout)
+    assert facts["waves"] == 2 and facts["fraction"] == pytest.approx(second.fraction, rel=1e-3)
+    third = sv.history_match(line, seen[1:2], previous="w2", particles=100, out="w3")
+    assert len(third.waves) == 3 and [p.name for p in Path("w3").glob("*.zarr")] == [
+        "wave3-model1.zarr"
+    ]
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(loc=2, scale=np.float32(3)),
+        stats.poisson(4),
+        stats.rv_discrete(values=([1, 2, 5], [0.2, 0.3, 0.5])),
+        stats.rv_histogram(([1, 3], [0, 1, 2.0]))(),
+        stats.exp(stats.Normal()),
+    ],
+)
+def test_any_distribution_is_kept_with_its_wave(law):
+    beliefs = Beliefs([(0, 1)], {"a": law, "b": "runs"}, {("a", "b"): np.arange(2)})
+    bounds, laws, kinds, *_ = from_json(json.loads(json.dumps(as_json(beliefs))))
+    assert (bounds, laws["b"], kinds) == ([[0, 1]], "runs", {("a", "b"): [0, 1]})
+    shares = [1e-6, 0.1, 0.4, 0.7, 0.999, 1]
+    assert laws["a"].ppf(shares) == pytest.approx(with_ppf(law).ppf(shares), rel=1e-4)
+
+
+def test_observations_and_their_covariance_take_the_reader_s_options(run, seen):
+    with pd.ExcelWriter("seen.xlsx") as book:
+        seen.assign(value=0.0).to_excel(book, sheet_name="old", index=False)
+        typed = seen.assign(value=[f"{v:.3f}".replace(".", ",") for v in seen.value])
+        typed.to_excel(book, sheet_name="new", index=False)
+        pd.DataFrame(np.eye(4) * 0.02**2).to_excel(
+            book, sheet_name="cov", index=False, header=False
+        )
+    line = f"calibrate line.zarr seen.xlsx --out c --draws 200 {QUICK}"
+    assert "--sheet" in run.error(line)
+    assert "--decimal" in run.error(f"{line} --sheet new")
+    line += " --sheet new --decimal ,"
+    assert "--covariance-sheet" in run.error(f"{line} --covariance seen.xlsx")
+    run(f"{line} --covariance-sheet cov")
+    assert pd.read_csv("c/predictions.csv").value.tolist() == pytest.approx([*seen.value], abs=1e-3)
 
 
 def test_an_empty_match_of_a_field_gets_a_report_and_no_runs(run, curves):

@@ -4,7 +4,12 @@ There are two halves, and each moves by what was learned from the other. A rule 
 very particles that it moves would shrink the cloud. The halves also check one another.
 """
 
+import json
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.stats import rankdata
@@ -29,6 +34,13 @@ _REMEMBERED = 8  # proposals are learned again from so many earlier positions of
 _WANTED = 0.15  # walks shorten while fewer than this share of them are accepted
 
 
+Snapshot: TypeAlias = dict[str, Any]
+"""Arrays and plain values, from which a stage's moves go on as if they had never stopped."""
+
+Watcher: TypeAlias = Callable[[float, Callable[[], Snapshot]], None]
+"""Is told after each move roughly what share of them is done, and how to take a snapshot."""
+
+
 def first_habits() -> Floats:
     """Hopeful values of how far each kind of proposal gets, and then of how long a walk can be."""
     return np.append(np.full(KINDS, 0.5), 1.0)
@@ -43,6 +55,7 @@ class _Team:
     seen: Cloud  # the latest points first
     guide: Guide | None = None
     most: int = _TAUGHT
+    taught: Cloud | None = None  # what it had seen when it made its guide
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +68,14 @@ class Mover:
     generator: np.random.Generator
     habits: Floats  # see `first_habits`; they are updated in place
 
-    def renew(self, cloud: Cloud, log_weights: Floats, memory: float) -> Cloud:
+    def renew(
+        self,
+        cloud: Cloud,
+        log_weights: Floats,
+        memory: float,
+        resumed: Snapshot | None = None,
+        watcher: Watcher = lambda *_: None,
+    ) -> Cloud:
         """Equally weighted particles, whose correlation with their parents is below `memory`."""
         n, weights = len(cloud.z), np.exp(log_weights - log_weights.max())
         halves, bounded = [slice(0, n // 2), slice(n // 2, n)], self.target.space.bounded
@@ -68,19 +88,66 @@ class Mover:
         parents = [source.start + self._resampled(weights[source], n // 2) for source in sources]
         start, cloud = (cloud.take(np.concatenate(parents)) for _ in range(2))
         costly, scale = self.target.work > COSTLY, 1 / (start.z.std(axis=0) + 1e-12)
-        history: list[Floats] = []
+        done, history = (0, []) if resumed is None else self._restore(resumed, cloud, teams)
         move, most = (self._guided, _MOST_GUIDED) if costly else (self._plain, _MOST_PLAIN)
-        for turn in range(1, 1 + most * (_PATIENCE if memory < ON_THE_WAY else 1)):
+        last = most * (_PATIENCE if memory < ON_THE_WAY else 1)
+        for turn in range(done + 1, last + 1):
             move(cloud, teams, scale)
-            if _memory(start, cloud) < memory:
+            if (left := _memory(start, cloud)) < memory:
                 break
             if turn % (most // (4 if turn < most else 2)) == 0:
                 history = [*history[1 - _REMEMBERED :], cloud.z.copy()]
-                for team, other in zip(teams, halves[::-1], strict=True):
-                    z = np.unique(np.vstack([each[other] for each in history]), axis=0)
-                    team.proposals, team.guide = proposals(z, np.ones(len(z)), bounded), None
+                self._relearn(teams, history)
+                for team in teams:
+                    team.guide, team.taught = None, None
                     team.most = _TAUGHT * (1 if turn < most else 2)
+            share = max(turn / last, math.log(left) / math.log(memory))
+            watcher(share, partial(self._snapshot, turn, cloud, teams, history))
         return cloud
+
+    def _relearn(self, teams: list[_Team], history: list[Floats]) -> None:
+        for team, other in zip(teams, teams[::-1], strict=True):
+            z = np.unique(np.vstack([each[other.rows] for each in history]), axis=0)
+            team.proposals = proposals(z, np.ones(len(z)), self.target.space.bounded)
+
+    def _snapshot(
+        self, turn: int, cloud: Cloud, teams: list[_Team], history: list[Floats]
+    ) -> Snapshot:
+        clouds: dict[str, Cloud | None] = {"cloud": cloud}
+        for k, team in enumerate(teams if self.target.work > COSTLY else ()):
+            clouds |= {f"seen {k}": team.seen, f"taught {k}": team.taught}
+        arrays = {
+            f"{name} {field}": array
+            for name, each in clouds.items()
+            for field, array in (each._asdict() if each else {}).items()
+        }
+        return arrays | {
+            "turn": turn,
+            "history": np.reshape(history, (-1, *cloud.z.shape)),
+            "habits": self.habits,
+            "most": teams[0].most,
+            "generator": json.dumps(self.generator.bit_generator.state),
+        }
+
+    def _restore(
+        self, snapshot: Snapshot, cloud: Cloud, teams: list[_Team]
+    ) -> tuple[int, list[Floats]]:
+        """In place. It gives the number of moves that were made, and the positions remembered."""
+
+        def stored(name: str) -> Cloud | None:
+            keys = [f"{name} {field}" for field in Cloud._fields]
+            return Cloud(*(snapshot[key] for key in keys)) if keys[0] in snapshot else None
+
+        for field, array in cloud._asdict().items():
+            array[:] = snapshot[f"cloud {field}"]
+        for k, team in enumerate(teams):
+            team.seen, team.taught = stored(f"seen {k}") or team.seen, stored(f"taught {k}")
+            team.most = snapshot["most"]
+        if history := [*snapshot["history"]]:
+            self._relearn(teams, history)
+        self.habits[:] = snapshot["habits"]
+        self.generator.bit_generator.state = json.loads(snapshot["generator"])
+        return snapshot["turn"], history
 
     def _resampled(self, weights: Floats, n: int) -> Integers:
         """Systematically, which leaves the copies of a particle side by side."""
@@ -121,7 +188,8 @@ class Mover:
         self.habits[KINDS] = np.clip(self.habits[KINDS] * factor, 0.1, 1)
 
     def _walk(self, z: Floats, team: _Team, scale: Floats) -> tuple[Floats, Floats]:
-        guide = team.guide = team.guide or Guide.of(self.target, self.goal, team.seen, team.most)
+        team.taught = team.taught or team.seen
+        guide = team.guide = team.guide or Guide.of(self.target, self.goal, team.taught, team.most)
         longest = np.clip(self.target.work / 60, 4, 40)
         kinds = self._kinds(max(2, round(longest * self.habits[KINDS])))
         first = guide.log_density(z)

@@ -6,7 +6,7 @@ A stage depends only on the state before it and on the seed, so a run can go on 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp
@@ -23,6 +23,7 @@ from dask_svecchia.studies.calibration.sampling.population import (
     COSTLY,
     ON_THE_WAY,
     Mover,
+    Snapshot,
     first_habits,
 )
 from dask_svecchia.studies.calibration.sampling.target import Cloud, Target, evaluate
@@ -33,6 +34,7 @@ MOST_STAGES = 200
 _KEPT, _SURVIVING = 0.4, 0.25  # the effective share of the particles that a stage leaves
 _NEAR = 4.0  # the target is settled at this blur, since the posterior is then near
 _STALLED = 0.02
+_STEPS_SHOWN = 100
 
 
 class State(NamedTuple):
@@ -61,6 +63,14 @@ class State(NamedTuple):
         return Blurred(self.blurs, self.masses, self.reach)
 
 
+class Underway(Protocol):
+    """Keeps a stage's moves as they are made, since one stage of a large study can take hours."""
+
+    def load(self, stage: int) -> Snapshot | None: ...
+
+    def save(self, stage: int, arrays: Snapshot) -> None: ...
+
+
 @dataclass(frozen=True)
 class Run:
     """Where a run's stages are computed and kept."""
@@ -69,6 +79,7 @@ class Run:
     particles: int
     executor: Executor
     save: Callable[[State], None]
+    underway: Underway | None = None
 
     def generator(self, number: int) -> np.random.Generator:
         return np.random.default_rng((self.seed, number))
@@ -87,12 +98,28 @@ class Run:
         return State(*cloud, first_habits(), 0, np.inf, 0.0, *prior, z[:0], z[None][:0])
 
     def step(
-        self, state: State, target: Target, goal: Goal, weights: Floats, memory: float
+        self,
+        state: State,
+        target: Target,
+        goal: Goal,
+        weights: Floats,
+        memory: float,
+        moved: Callable[[float], None] = lambda _: None,
     ) -> State:
-        """The next state, given the logarithms of the particles' weights under `goal`."""
+        """The next state, given the logarithms of the particles' weights under `goal`.
+
+        After each move but the last, `moved` is told roughly what share of the stage is done.
+        """
         number, habits = state.stages + 1, state.habits.copy()
+
+        def watcher(share: float, snapshot: Callable[[], Snapshot]) -> None:
+            if self.underway:
+                self.underway.save(number, snapshot())
+            moved(share)
+
         mover = Mover(target, goal, self.executor, self.generator(number), habits)
-        cloud = mover.renew(state.cloud, weights, memory)
+        resumed = self.underway.load(number) if self.underway else None
+        cloud = mover.renew(state.cloud, weights, memory, resumed, watcher)
         return state._replace(**cloud._asdict(), habits=habits, stages=number)
 
     def draw(self, state: State, target: Target, goal: Goal, count: int) -> tuple[State, Floats]:
@@ -100,12 +127,20 @@ class Run:
 
         A particle's draws are side by side, as are its relatives', so that they read as a chain.
         """
-        rounds = -(-count // len(state.z))
-        with stage("Drawing", max(rounds - len(state.kept), 0)) as advance:
+        rounds, shown = -(-count // len(state.z)), 0
+        with stage("Drawing", total := max(rounds, _STEPS_SHOWN)) as advance:
+
+            def reached(share: float) -> None:
+                nonlocal shown
+                while shown < min(int(total * (len(state.kept) + share) / rounds), total):
+                    shown += 1
+                    advance()
+
+            reached(0)
             while len(state.kept) < rounds:
-                state = self.step(state, target, goal, np.zeros(len(state.z)), AT_THE_END)
+                state = self.step(state, target, goal, np.zeros(len(state.z)), AT_THE_END, reached)
                 self.save(state := state._replace(kept=np.vstack([state.kept, state.z[None]])))
-                advance()
+                reached(0)
         z = state.kept[:rounds].swapaxes(0, 1).reshape(-1, state.z.shape[1])
         return state, z[np.arange(count) * len(z) // count]
 
@@ -147,7 +182,10 @@ def sharpen(
             blurs, masses = np.transpose([_sharper(state, k, before) for k in (0, 1)])
             state = state._replace(blurs=blurs, masses=masses)
             weights = before - state.posterior.energy(state.score, state.misfits)
-            run.save(state := run.step(state, target, state.posterior, weights, ON_THE_WAY))
+            state = run.step(
+                state, target, state.posterior, weights, ON_THE_WAY, lambda _: advance()
+            )
+            run.save(state)
             advance()
     return state, target
 
@@ -189,6 +227,8 @@ def descend(run: Run, state: State, target: Target, threshold: float) -> State:
             weights = goal.log_density(state.score)
             share = state.log_share + math.log(np.mean(weights == 0))
             state = state._replace(level=goal.level, log_share=share)
-            run.save(state := run.step(state, target, goal, weights, ON_THE_WAY))
+            run.save(
+                state := run.step(state, target, goal, weights, ON_THE_WAY, lambda _: advance())
+            )
             advance()
     return state
