@@ -14,10 +14,10 @@ from dask_svecchia.errors import StoreError
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.writers import write_table
-from dask_svecchia.studies.calibration.sampling.population import Snapshot
-from dask_svecchia.studies.calibration.sampling.stages import State, Underway
 from dask_svecchia.studies.resuming.ledger import Ledger, Result
 from dask_svecchia.studies.resuming.sources import digest
+from dask_svecchia.studies.sampling.population import Snapshot
+from dask_svecchia.studies.sampling.stages import State, Underway
 
 FILES = (
     *("draws.csv", "summary.csv", "levels.csv", "modes.csv"),
