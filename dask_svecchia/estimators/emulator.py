@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -30,6 +31,7 @@ from dask_svecchia.summary.facts import Summary, estimates, standard_errors
 from dask_svecchia.surrogate.categories import in_order
 from dask_svecchia.surrogate.inputs import Inputs
 from dask_svecchia.surrogate.outputs import Outputs
+from dask_svecchia.surrogate.sums import weighted_sum
 from dask_svecchia.surrogate.surrogate import Surrogate, Usage
 
 Ends = tuple[float | None, float | None]
@@ -223,9 +225,34 @@ class Emulator(Predicting):
         self, X: Any, *, noise: bool = True, executor: Executor | None = None
     ) -> JointLaw | JointLaws:
         """The joint law of the rows of `X`, with `mean`, `std`, `sample` and `linear`."""
-        predictor, queries = self.as_surrogate().asked(X, executor, joint=True)
+        predictor, queries = (model := self.as_surrogate()).asked(X, executor, joint=True)
         laws = predictor.joint(queries, noise)
-        return laws[0] if self._outputs.flat else laws
+        return laws[0] if self._outputs.flat else replace(laws, errors=model.correlation)
+
+    def predict_sum(
+        self, X: Any, weights: Any = None, *, noise: bool = True, executor: Executor | None = None
+    ) -> tuple[Floats, Floats]:
+        """The mean and the deviation of a sum over the outputs, at each row.
+
+        The deviation is √((wσ)ᵀ R (wσ)), with R the `error_correlation`.
+
+        Parameters
+        ----------
+        X : (n, inputs)
+        weights : (outputs,), (n, outputs) or dict, optional
+            By default each is 1. A dict or a pandas object gives them by name, and others are 0.
+        noise : bool
+            As in `predict`.
+        """
+        return weighted_sum(self.as_surrogate(), X, weights, noise, executor)
+
+    def error_correlation(self) -> Floats:
+        """(outputs, outputs) how their errors at one point go together, on held-out runs.
+
+        It is 0 between groups of outputs that nothing ties together, and between all of them
+        unless `calibration` is "local". Samples, sums, calibration and history matching use it.
+        """
+        return self.as_surrogate().correlation.matrix.copy()
 
     def predict_gradient(self, X: Any, *, executor: Executor | None = None) -> Floats:
         """The mean's derivatives, (n, inputs) or (n, outputs, inputs), with neighbours fixed."""
@@ -249,7 +276,7 @@ class Emulator(Predicting):
         self._check_fitted("fits_")
         drops = self.drop_failed or self.failed_values is not None
         sizes, place = (self.m_predict, self.cell_size), (self.n_jobs, self.work_dir)
-        usage = Usage(*sizes, *place, drops, self.calibration is not None)
+        usage = Usage(*sizes, *place, drops, self.calibration is not None, self.calibration == "local")
         return Surrogate(self._inputs, self._outputs, self._known_failures, usage)
 
     def save(

@@ -11,6 +11,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fields.flat_basis import FlatBasis, steadied
 from dask_svecchia.fields.modes import Basis, flattened
 from dask_svecchia.fields.predictions import FieldFormat
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage import schema
 from dask_svecchia.surrogate.outputs import Outputs
 
@@ -78,6 +79,11 @@ class FieldOutputs(Outputs):
     @property
     def coupled(self) -> list[tuple[Integers, Integers]]:
         return [(self.cells.cells, np.arange(len(self.processes)))]
+
+    @cached_property
+    def correlation(self) -> ErrorCorrelation:
+        """The scores are independent, as the cells' variances take them."""
+        return ErrorCorrelation(np.eye(len(self.processes)))
 
     @property
     def axes(self) -> list[Any]:

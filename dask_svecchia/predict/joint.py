@@ -17,6 +17,7 @@ from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.joint_factor import JointFactor
 
 if TYPE_CHECKING:
@@ -97,6 +98,10 @@ class JointLaw:
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
         """(n, k) draws of the whole path. They are exact through a warped output too."""
+        return self._valued(self._errors(k, random_state))
+
+    def _errors(self, k: int, random_state: Any) -> Floats:
+        """Draws of the Gaussian process about its mean."""
         k, n = whole(k, "k", 0), len(self)
         check_memory(8 * n * k, f"{k:,} samples of {n:,} points", "draw fewer at a time")
         generator = np.random.default_rng(seed_of(random_state))
@@ -110,8 +115,12 @@ class JointLaw:
                 part += deviations[rows, None] * errors[which[rows]]
             if self._noise.any():
                 part += generator.standard_normal(part.shape) * np.sqrt(self._noise[rows, None])
-            draws[rows] = self._values(rows, part)
         return draws
+
+    def _valued(self, errors: Floats) -> Floats:
+        for rows in spans(len(self), max(1, 2**20 // max(errors.shape[1], 1))):
+            errors[rows] = self._values(rows, errors[rows])
+        return errors
 
     def _values(self, rows: slice, errors: Floats) -> Floats:
         """From draws of the Gaussian process about its mean. A normal law needs no deviations."""
@@ -217,9 +226,10 @@ def widened(law: JointLaw, mean: Floats, between: Floats) -> JointLaw:
 
 @dataclass(frozen=True, eq=False)
 class JointLaws:
-    """The laws of several outputs, which are independent. Arrays gain an axis for the output."""
+    """The laws of several outputs. Arrays gain an axis for the output."""
 
     laws: Sequence[JointLaw]
+    errors: ErrorCorrelation | None = None  # of the outputs at one query; None if independent
 
     def __getitem__(self, output: int) -> JointLaw:
         return self.laws[output]
@@ -235,12 +245,23 @@ class JointLaws:
         return np.column_stack([law.std for law in self.laws])
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
-        """(n, outputs, k). The first output's are those of its own law with this seed."""
+        """(n, outputs, k) draws, in which the outputs' errors are correlated as held-out runs'.
+
+        Each query keeps each output's own law. Along a path, an output's standardised errors are
+        then a blend of its own and of those that go with it, as in a linear model of
+        coregionalisation. If none does, the first output's are those of its own law and this seed.
+        """
         n, seed = len(self.laws[0]), seed_of(random_state)
         size = 16 * n * len(self.laws) * whole(k, "k", 0)
         check_memory(size, f"{k:,} samples of {n:,} points", "draw fewer at a time")
-        draws = [law.sample(k, seed + (i << 64)) for i, law in enumerate(self.laws)]
-        return np.stack(draws, axis=1)
+        draws = np.stack([law._errors(k, seed + (i << 64)) for i, law in enumerate(self.laws)], 1)
+        if self.errors and self.errors.groups and k:
+            scales = np.stack([law._scale + 1e-150 for law in self.laws], 1)[..., None]
+            for rows in spans(n, max(1, 2**20 // (k * len(self.laws)))):
+                draws[rows] = self.errors.correlated(draws[rows] / scales[rows]) * scales[rows]
+        for i, law in enumerate(self.laws):
+            law._valued(draws[:, i])
+        return draws
 
     def linear(self, A: ArrayLike) -> tuple[Floats, Floats]:
         """Means (r, outputs) and covariances (r, r, outputs) of `A @ y`."""

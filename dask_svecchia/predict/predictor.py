@@ -17,6 +17,7 @@ from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.joint import JointLaw, JointLaws, widened
 from dask_svecchia.predict.joint_factor import factorize
 from dask_svecchia.predict.queries import Columns, checked, joined, map_queries
@@ -44,6 +45,7 @@ class PredictionRequest(NamedTuple):
     samples: int
     seed: int
     level: float | None  # of intervals
+    errors: ErrorCorrelation | None = None  # of the outputs, in samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,10 @@ class Predictor:
 
         The chunks are small enough for each row to be expanded into so many `cells`.
         """
-        noise, joint, shared, samples, seed, level = request
+        noise, joint, shared, samples, seed, level, errors = request
         width = (2 + samples) * max(1, cells // len(self.processes))
         if joint:
-            laws = self.joint(queries, noise)
+            laws = replace(self.joint(queries, noise), errors=errors)
             arrays = {"mean": laws.mean, "std": laws.std, "samples": laws.sample(samples, seed)}
             arrays |= _ends([law.marginals for law in laws.laws], level)
             rows = piece_rows(width * len(self.processes))
@@ -173,10 +175,12 @@ def _summed_up(
     forms: Sequence[Form], request: PredictionRequest, centre: Centre, i: int, chunk: Chunk
 ) -> Columns:
     each, generator = _marginals(chunk.load(), forms), np.random.default_rng((request.seed, i))
+    z = generator.standard_normal((len(each), chunk.size, request.samples)).swapaxes(0, 1)
+    z = request.errors.correlated(z) if request.errors else z
     return {
         "mean": np.column_stack([*map(centre, each)]),
         "std": np.column_stack([law.std for law in each]),
-        "samples": np.stack([law.sample(request.samples, generator) for law in each], axis=1),
+        "samples": np.stack([law.at(z[:, k].T).T for k, law in enumerate(each)], axis=1),
         **_ends(each, request.level),
     }
 

@@ -10,7 +10,10 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.shared_errors import between_outputs
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.writers import write_predictions
@@ -136,6 +139,13 @@ class Outputs:
     def coupled(self) -> list[tuple[Integers, Integers]]:
         """Sets of cells whose errors go together, each with the processes that make them."""
         return [(own, own) for own in np.arange(len(self.processes))[:, None]]
+
+    @cached_property
+    def correlation(self) -> ErrorCorrelation:
+        """Of the processes' errors at one point, as held-out runs show it."""
+        if len(self.fits) == 1:
+            return ErrorCorrelation(np.eye(1))
+        return between_outputs(self.fits, executor_for(1, self.fits[0].process.cells.dataset))
 
     @property
     def axes(self) -> list[Any]:

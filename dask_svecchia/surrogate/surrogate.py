@@ -24,6 +24,7 @@ from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.predictor import PredictionRequest, Predictor
 from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.readers.names import position
@@ -65,6 +66,7 @@ class Usage(NamedTuple):
     work_dir: str | Path | None
     drops_failed: bool
     corrected: bool  # its variances were
+    local: bool  # by the local correction, and not the paper's
 
 
 def surrogate_of(model: Any) -> "Surrogate":
@@ -132,6 +134,13 @@ class Surrogate:
         """For each of the outputs' `names`, the share of variance that held-out runs leave."""
         held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in self.fits)
         return np.array([np.mean((m - y) ** 2) / np.var(y) if np.ptp(y) else 0.0 for m, y in held])
+
+    @property
+    def correlation(self) -> ErrorCorrelation:
+        """Of its processes' errors at one point. The paper's variance correction has none."""
+        if self.usage.local:
+            return self.outputs.correlation
+        return ErrorCorrelation(np.eye(len(self.fits)))
 
     @property
     def identity(self) -> list[Any]:

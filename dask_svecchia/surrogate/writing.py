@@ -47,8 +47,9 @@ def predict_to(
     """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
 
     With `joint` they come from the joint law. Otherwise no process holds them all, and the
-    samples of different rows are independent. The rest add columns. Of a field, a store
-    keeps the dimensions, and a table has columns for each cell that is not masked.
+    samples of different rows are independent. Those of different outputs are correlated either
+    way. The rest add columns. Of a field, a store keeps the dimensions, and a table has columns
+    for each cell that is not masked.
 
     Parameters
     ----------
@@ -78,7 +79,8 @@ def predict_to(
     extrapolation.warn_far(model.footprints, queries)
     with predictor.scratch as scratch:
         chance = model.chance(queries, executor, scratch) if failure else None
-        request = PredictionRequest(noise, joint, grouped, samples, seed, interval)
+        errors = model.correlation if samples else None
+        request = PredictionRequest(noise, joint, grouped, samples, seed, interval, errors)
         chunks = model.chunks(predictor, queries, request)
         model.outputs.format.write(
             with_failure(chunks, chance, queries) if chance else chunks,

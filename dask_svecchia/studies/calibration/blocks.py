@@ -5,6 +5,7 @@ discrepancy can add, QᵀW(value − offset) is normal about B·mean with the co
 I + B S Bᵀ + Σ size² G Gᵀ. A map of thousands of cells so costs no more than its components.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.limits import MOST_CORRELATED_VALUES, check_memory
+from dask_svecchia.studies.calibration.coupling import Coupling, warn_of_cut_ties
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS, Discrepancy
 from dask_svecchia.studies.calibration.observations import THINNING, Observations, OutputSeries
 
@@ -53,12 +55,17 @@ class ErrorBlock:
 
     def others(self, sizes: Floats, length: Integers) -> Floats:
         """The rest of the covariance."""
-        terms = (sizes[:, k, None, None] ** 2 * each[length] for k, each in self._squares.items())
-        return sum(terms, np.eye(len(self.data)))
+        if not self.gaps:
+            return np.eye(len(self.data))
+        found, variances = np.empty((len(sizes), *self._squares.shape[2:])), sizes[:, [*self.gaps]] ** 2
+        for k, squares in enumerate(self._squares):
+            found[length == k] = np.tensordot(variances[length == k], squares, 1)
+        return found + np.eye(len(self.data))
 
     @cached_property
-    def _squares(self) -> dict[int, Floats]:
-        return {k: roots @ roots.mT for k, roots in self.gaps.items()}
+    def _squares(self) -> Floats:
+        """(lengths, gaps, data, data)."""
+        return np.stack([roots @ roots.mT for roots in self.gaps.values()], axis=1)
 
 
 def whitened(covariance: Floats, residual: Floats) -> tuple[Floats, Floats]:
@@ -87,19 +94,24 @@ def check_cost(observed: Observations) -> None:
         )
     if count > _SLOW:
         warn(f"{cause}, and the work grows as the cube of that. To finish sooner, {THINNING}.")
+    warn_of_cut_ties(observed)
 
 
-def blocks_of(observed: Observations, discrepancy: Discrepancy) -> list[ErrorBlock]:
-    """Each series is a block, unless the observations' covariance joins some."""
+def blocks_of(
+    observed: Observations, discrepancy: Discrepancy, coupled: Sequence[Coupling]
+) -> list[ErrorBlock]:
+    """Each series is a block, unless the emulator's or the observations' errors join some."""
     count = len(observed.series)
-    labels = np.arange(count)
+    links = np.eye(count, dtype=bool)
+    for tie in coupled:
+        links[tie.series[0], tie.series] = True
     if observed.covariance is not None:
         owner = np.empty(len(observed), int)
         for k, each in enumerate(observed.series):
             owner[each.rows] = k
         first, second = (owner[index] for index in np.nonzero(observed.covariance))
-        links = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
-        labels = connected_components(links, directed=False)[1]
+        links[first, second] = True
+    labels = connected_components(links, directed=False)[1]
     groups = (np.flatnonzero(labels == label).tolist() for label in np.unique(labels))
     return [_block(observed, discrepancy, group) for group in groups]
 

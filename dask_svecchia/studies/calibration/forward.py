@@ -12,9 +12,11 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.predict.correlation import symmetric_root
 from dask_svecchia.predict.predictor import Predictor
 from dask_svecchia.storage.queries import as_queries
 from dask_svecchia.storage.scratch import MEMORY
+from dask_svecchia.studies.calibration.coupling import Coupling
 from dask_svecchia.studies.calibration.linearising import Linear, linearised
 from dask_svecchia.studies.calibration.observations import Observations, OutputSeries
 
@@ -117,7 +119,23 @@ class Forward:
 
     def correlation(self, theta: Floats, k: int) -> Floats:
         """The root of the mean correlation, over `theta`, of the errors at probe k's points."""
-        probe = self.probes[k]
+        return np.asarray(np.linalg.cholesky(self._correlation(theta, self.probes[k])), float)
+
+    def coupled(self, theta: Floats, coupling: Coupling) -> Floats:
+        """The same for several outputs. With S the root of one's own, two have R S S′ between them.
+
+        Each S is symmetric and spans the points of all, which need not be the same.
+        """
+        probes = [each for each in self.probes if each.queries.start in coupling.queries]
+        every = np.vstack([each.points.controls for each in probes])
+        distinct, places = np.unique(np.nan_to_num(every), axis=0, return_inverse=True)
+        owner = np.repeat(np.arange(len(probes)), [each.size for each in probes])
+        widened = (p._replace(points=p.points._replace(controls=distinct)) for p in probes)
+        roots = np.array([symmetric_root(self._correlation(theta, each)) for each in widened])
+        whole = coupling.matrix[np.ix_(owner, owner)] * (rows := roots[owner, places]).dot(rows.T)
+        return np.asarray(np.linalg.cholesky(whole), float)
+
+    def _correlation(self, theta: Floats, probe: Probe) -> Floats:
         count = probe.size
         predictor, total = Predictor([probe.process], INLINE, MEMORY), np.zeros((count, count))
         for x in np.split(probe.points.x(theta), len(theta)) if count > 1 else ():
@@ -128,7 +146,7 @@ class Forward:
             roots = np.sqrt(np.diag(covariance)) + 1e-150
             total += covariance / np.outer(roots, roots) * (1 - _OWN_SHARE) / len(theta)
         np.fill_diagonal(total, 1.0)
-        return np.asarray(np.linalg.cholesky(total), float)
+        return total
 
 
 def _aims(observed: Observations, series: OutputSeries) -> tuple[Floats, Floats]:

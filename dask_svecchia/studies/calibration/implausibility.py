@@ -14,6 +14,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.calibration.comparison import Compared, Rows
+from dask_svecchia.studies.calibration.coupling import exceeding
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
@@ -51,13 +52,13 @@ class Wave(NamedTuple):
         observed = Observations.of(members_of(model), observations)
         n = len(observed)
         if rank is None:
-            rank = 1 + int(np.argmax(_risk(np.arange(1, n + 1), n, USUAL) < RISK))
+            rank = 1 + int(np.argmax(_risks(observed, USUAL) < RISK))
         return cls(observed, beliefs, float(threshold), whole(rank, "rank", 1, n), bool(noise))
 
     @property
     def risk(self) -> float:
-        """The chance of ruling out the truth, if errors are normal and independent."""
-        return float(_risk(self.rank, len(self.observed), self.threshold))
+        """The chance of ruling out the truth, if errors are normal."""
+        return float(_risks(self.observed, self.threshold)[self.rank - 1])
 
     @property
     def fingerprint(self) -> list[Any]:
@@ -65,8 +66,11 @@ class Wave(NamedTuple):
         return [models, self.observed.fingerprint, self.threshold, self.rank, self.noise]
 
 
-def _risk(rank: Any, rows: int, threshold: float) -> Any:
-    return bdtrc(rank - 1, rows, 2 * ndtr(-threshold))
+def _risks(observed: Observations, threshold: float) -> Floats:
+    """By rank. The emulator's share of the errors varies, so independent ones are allowed for too."""
+    independent = bdtrc(np.arange(len(observed)), len(observed), 2 * ndtr(-threshold))
+    together = exceeding(observed, threshold)
+    return np.asarray(independent if together is None else np.maximum(independent, together))
 
 
 class WaveRule(NamedTuple):

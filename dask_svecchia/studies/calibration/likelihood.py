@@ -12,6 +12,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.progress import compiling_only, shown_on
 from dask_svecchia.studies.calibration.blocks import ErrorBlock, blocks_of, whitened
+from dask_svecchia.studies.calibration.coupling import Coupling, couplings
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.linearising import Linear
@@ -28,7 +29,8 @@ class DataLikelihood:
     """A target whose score is minus the log-likelihood.
 
     The emulator's deviations are those at each particle. The correlation of its errors among the
-    points of one output costs a joint prediction, so it is the mean over a few particles.
+    points of one output costs a joint prediction, so it is the mean over a few particles. That
+    among outputs is the held-out runs'.
     """
 
     prior: Prior
@@ -37,13 +39,14 @@ class DataLikelihood:
     blocks: tuple[ErrorBlock, ...]
     constant: float
     spreads: sparse.csr_array  # (series, queries) the variance that a gap of size 1 adds
+    coupled: tuple[Coupling, ...]
 
     @classmethod
     def of(
         cls, observed: Observations, prior: Prior, forward: Forward, discrepancy: Discrepancy
     ) -> "DataLikelihood":
         """It must be `settled` before it is used."""
-        blocks = blocks_of(observed, discrepancy)
+        blocks = blocks_of(observed, discrepancy, coupled := tuple(couplings(observed)))
         terms = sum(block.leftover + block.log_determinant for block in blocks)
         constant = (terms + len(observed) * math.log(2 * math.pi)) / 2
         spreads = [member.surrogate.outputs.spreads for member in observed.members]
@@ -52,7 +55,7 @@ class DataLikelihood:
             for s in observed.series
         )
         spreads = sparse.csr_array(sparse.block_diag(list(rows)))[: len(discrepancy.gaps)]
-        return cls(prior, forward, discrepancy, tuple(blocks), constant, spreads)
+        return cls(prior, forward, discrepancy, tuple(blocks), constant, spreads, coupled)
 
     def settled(self, z: Floats, executor: Executor) -> "DataLikelihood":
         """With the correlations that hold about these particles; itself, if nothing changes."""
@@ -61,10 +64,14 @@ class DataLikelihood:
         if lone and self.blocks[0].root is not None:
             return self
         theta = self.prior(z[:: max(1, len(z) // _ANCHORS)][:_ANCHORS])
-        correlation = partial(self.forward.correlation, theta)
+        places, executor = [each.queries for each in self.coupled], INLINE if lone else executor
+        joined = {query for queries in places for query in queries.tolist()}
+        apart = [k for k, probe in enumerate(probes) if probe.queries.start not in joined]
         with shown_on(compiling_only()):
-            roots = (INLINE if lone else executor).map(correlation, range(len(probes)))
-        whole = sparse.csr_array(sparse.block_diag(roots))
+            roots = executor.map(partial(self.forward.coupled, theta), self.coupled)
+            roots += executor.map(partial(self.forward.correlation, theta), apart)
+        back = np.argsort(np.r_[*places, *(probes[k].queries for k in apart)])
+        whole = sparse.csr_array(sparse.block_diag(roots))[back][:, back]
         return replace(self, blocks=tuple(block.correlated(whole) for block in self.blocks))
 
     @cached_property

@@ -56,16 +56,21 @@ def corrections(
     sizes, lengths = likelihood.discrepancy(z)
     generator = np.random.default_rng(0)
     for block in likelihood.blocks:
-        covariance = block.emulator(deviation) + block.others(sizes, lengths)
-        for k, roots in block.gaps.items():
-            loadings = roots[lengths] * sizes[:, k, None, None]
-            gains = np.linalg.solve(covariance, loadings).mT
-            left, axes = np.linalg.eigh(np.eye(roots.shape[2]) - gains @ loadings)
-            noise = np.sqrt(np.maximum(left, 0)) * generator.standard_normal(left.shape)
-            normals = gains @ block.residual(mean)[..., None] + axes @ noise[..., None]
+        shapes = {k: (len(z), roots.shape[2]) for k, roots in block.gaps.items()}
+        normals = {k: generator.standard_normal(shape) for k, shape in shapes.items()}
+        for some in spans(len(z), max(1, 16 * _AT_ONCE // len(block.data) ** 2)):
+            own, residual = (sizes[some], lengths[some]), block.residual(mean[some])[..., None]
+            precision = np.linalg.inv(block.emulator(deviation[some]) + block.others(*own))
+            for k, roots in block.gaps.items():
+                loadings = roots[lengths[some]] * sizes[some, k, None, None]
+                gains = (precision @ loadings).mT
+                left, axes = np.linalg.eigh(np.eye(roots.shape[2]) - gains @ loadings)
+                noise = np.sqrt(np.maximum(left, 0)) * normals[k][some]
+                normals[k][some] = (gains @ residual + axes @ noise[..., None])[..., 0]
+        for k in block.gaps:
             series, gap = observed.series[k], likelihood.discrepancy.gaps[k]
             found[series.member].append(
-                DiscrepancyDraws(gap, series.cells, normals[..., 0], sizes[:, k], lengths)
+                DiscrepancyDraws(gap, series.cells, normals[k], sizes[:, k], lengths)
             )
     return found
 
