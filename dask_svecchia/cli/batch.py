@@ -39,6 +39,7 @@ def _masses(text: str) -> dict[str, float]:
 @click.option("--queries-sheet", metavar="NAME", help="The sheet of the queries and composition.")
 @click.option("--masses", type=ParsedOption(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
 @click.option("--no-mix", is_flag=True, help="Predict the species alone.")
+@click.option("--no-share", is_flag=True, help="Fit each species to its own runs alone.")
 @click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
 @click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")
@@ -55,6 +56,7 @@ def command(
     queries_sheet: str | None,
     out: str,
     no_mix: bool,
+    no_share: bool,
     no_noise: bool,
     reading: Reading,
     fields: list[OutputOptions],
@@ -76,7 +78,10 @@ def command(
     check_sources(
         data,
         reading,
-        [Path(out, f"{n}.csv") for n in ("mixture", "all-species", "species-accuracy")],
+        [
+            Path(out, f"{n}.csv")
+            for n in ("mixture", "all-species", "species-accuracy", "species-correlation")
+        ],
         tables,
     )
     text_options = {key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given}
@@ -91,6 +96,7 @@ def command(
             out,
             estimator=fields[0].estimator(**settings, work_dir=placement.work_dir),
             mix=not no_mix,
+            share=not no_share and "auto",
             noise=not no_noise,
             text_options=text_options,
             executor=site.executor,
@@ -116,6 +122,18 @@ def _accuracy(batch: "Batch") -> list[str]:
     return aligned([head, *rows]) + rest * (len(table) > len(rows)) if rows else []
 
 
+def _together(batch: "Batch") -> list[str]:
+    lines, values = [], batch.correlation["correlation"]
+    if batch.shared:
+        lines.append(f"Learned from the other species' runs too: {', '.join(batch.shared)}")
+    if values.any():
+        span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (values.min(), values.max())))
+        lines.append(
+            f"The species' errors correlate at {span}, which the mixture's error bars allow for"
+        )
+    return lines
+
+
 def _tell(batch: "Batch", out: str, console: Console) -> None:
     from dask_svecchia.studies.batch.driver import MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE
 
@@ -132,6 +150,7 @@ def _tell(batch: "Batch", out: str, console: Console) -> None:
     lines = [
         f"{out} holds {len(batch.models)} of {total} species at {counted(batch.rows, 'row')}",
         *_accuracy(batch),
+        *_together(batch),
         *(f"Failed: {name}: {reason}" for name, reason in batch.failures.items()),
         *(f"Wrote the mixture to {path}" for path in mixed),
         *[f"Wrote every species to {table}"] * table.exists(),
@@ -142,6 +161,8 @@ def _tell(batch: "Batch", out: str, console: Console) -> None:
         "models": batch.models,
         "mixture": mixed,
         "accuracy": batch.accuracy.to_dict("records"),
+        "shared": batch.shared,
+        "correlation": batch.correlation.to_dict("records"),
         "reused": batch.reused,
         "failed": batch.failures,
     }

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     metavar="NAME=A,B",
     help="Compare these values of a setting. Repeat it for every combination.",
 )
+@click.option("--share", is_flag=True, help="Let the data sets learn from each other, as species.")
 @options.reading
 @options.fields
 @options.settings
@@ -45,6 +46,7 @@ def command(
     out: str,
     folds: int,
     grid: tuple[str, ...],
+    share: bool,
     reading: Reading,
     fields: OutputOptions,
     settings: dict[str, Any],
@@ -59,7 +61,11 @@ def command(
     """
     if fields.paths and len(data) > 1:
         raise InputError("--fields is for one data set; run a sweep for each.")
-    values = _grid(grid, settings | fields.settings, fields.swept)
+    values = _grid(
+        grid,
+        settings | fields.settings | ({"share": share} if share else {}),
+        fields.swept | {"share": _share},
+    )
     reading = reading.under(settings)
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
     check_sources(data, reading, written.values(), fields.paths)
@@ -68,13 +74,15 @@ def command(
         from dask_svecchia.studies.sweep.driver import cross_validate
 
         datasets = open_sources(data, reading, site, console, [fields])
-        with warnings.catch_warnings(action="ignore", category=EmulatorWarning):  # listed below
+        with warnings.catch_warnings():  # the rest are listed below
+            warnings.filterwarnings("ignore", "(?!No runs are shared)", EmulatorWarning)
             sweep = cross_validate(
                 datasets,
                 out,
                 estimator=fields.estimator(**settings, work_dir=placement.work_dir),
                 folds=folds,
                 grid=values,
+                share=share,
                 overwrite=overwrite,
                 executor=site.executor,
             )
@@ -98,6 +106,12 @@ def _grid(
             raise InputError(f"The setting {name} is given twice; list its values in one --grid.")
         grid[name] = [*map(more.get(name) or partial(parse_setting, name), names([values]))]
     return grid
+
+
+def _share(text: str) -> str | bool:
+    if (word := text.casefold()) not in ("auto", "yes", "true", "no", "false"):
+        raise InputError(f"share is {text!r}; give auto or no.")
+    return word not in ("no", "false") and "auto"
 
 
 def _tell(sweep: "Sweep", out: str, console: Console) -> None:

@@ -276,7 +276,9 @@ class Emulator(Predicting):
         self._check_fitted("fits_")
         drops = self.drop_failed or self.failed_values is not None
         sizes, place = (self.m_predict, self.cell_size), (self.n_jobs, self.work_dir)
-        usage = Usage(*sizes, *place, drops, self.calibration is not None, self.calibration == "local")
+        usage = Usage(
+            *sizes, *place, drops, self.calibration is not None, self.calibration == "local"
+        )
         return Surrogate(self._inputs, self._outputs, self._known_failures, usage)
 
     def save(

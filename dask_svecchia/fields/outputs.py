@@ -43,6 +43,10 @@ class FieldOutputs(Outputs):
     def weights(self) -> Floats:
         return self.cells.shares
 
+    @property
+    def ends(self) -> Floats:
+        return np.array(self.bounds, float)[:, None]
+
     def bounded(self, values: Any) -> Any:
         return values.clip(*self.bounds) if np.isfinite(self.bounds).any() else values
 

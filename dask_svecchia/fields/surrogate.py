@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check, Kept
@@ -27,7 +27,13 @@ from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.surrogate.surrogate import Accuracy, Surrogate, index_of, surrogate_of
+from dask_svecchia.surrogate.surrogate import (
+    Accuracy,
+    HeldErrors,
+    Surrogate,
+    index_of,
+    surrogate_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,22 @@ class FieldSurrogate(Surrogate):
     def accuracy(self) -> list[Accuracy]:
         facts = self.summary().facts
         return [Accuracy.of(facts["name"], facts, facts["held_out"]["spread"])]
+
+    def held_errors(self) -> HeldErrors | None:
+        if not (check := self.held_out()):
+            return None
+        columns = (each[:, self._few_cells] for each in (check.actual, check.mean, check.std))
+        return HeldErrors(check.row, check.x, *columns)
+
+    def beside_held_errors(self, laws: Sequence[Marginals]) -> tuple[Floats, Floats]:
+        flat, (mean, std) = self.outputs.cells, self.scores(laws)
+        parts, few = spans(len(mean), 16), self._few_cells  # so that few whole fields are held
+        means = np.vstack([flat(mean[rows])[:, few] for rows in parts])
+        return means, np.vstack([flat.std(std[rows])[:, few] for rows in parts])
+
+    @property
+    def _few_cells(self) -> Integers:
+        return np.unique(np.linspace(0, len(self.outputs.labels) - 1, 16).astype(int))
 
     def select(self, output: str | None, executor: Executor | None = None) -> Surrogate:
         """An emulator of one cell, fitted to the runs as the components give them."""

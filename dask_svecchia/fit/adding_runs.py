@@ -10,7 +10,6 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.driver import fit_output, make_cells
-from dask_svecchia.fit.learning.borrowing import offer_behind
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings
@@ -18,6 +17,7 @@ from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.model.terms.shared import offer_behind
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
@@ -58,7 +58,8 @@ def add_runs(
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
         dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
         cells = make_cells(dataset, settings, executor, scratch)
-        taken = zip(old.outputs, (offer_behind(f.levels[0].process) for f in fits), strict=True)
+        trends = (each.levels[0].process.model.term(Learned) for each in fits)
+        taken = zip(old.outputs, map(offer_behind, trends), strict=True)
         settings = replace(settings, offers={name: offer for name, offer in taken if offer})
         fit = partial(fit_output, dataset, cells, settings, executor, scratch)
         found = []

@@ -11,7 +11,7 @@ from dask_svecchia.fit.record import Fit
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.predict.correlation import ErrorCorrelation
-from dask_svecchia.storage.runs import Piece, Runs
+from dask_svecchia.storage.runs import Dataset, Piece, Runs
 
 _FEWEST, _ENOUGH = 10, 500  # runs that two outputs both hold out
 _WILD = 4.0
@@ -35,8 +35,7 @@ def between_outputs(fits: Sequence[Fit], executor: Executor) -> ErrorCorrelation
     enough = min(_ENOUGH, len(common) // 2)
     sampled = (k for k, fit in enumerate(fits) if len(fit.held_out.y) < fit.record.runs)
     if apart := [k for k in sampled if np.isin(common, found[k][0]).sum() < enough]:
-        pieces = fits[0].process.cells.dataset.pieces
-        runs = Runs.join(executor.scan(partial(_among, common), pieces))
+        runs = runs_at(fits[0].process.cells.dataset, common, executor)
         for k in apart:
             found[k] = _left_out(fits[k], runs) or found[k]
     rows = np.unique(np.concatenate([own for own, _ in found]))
@@ -53,6 +52,11 @@ def between_outputs(fits: Sequence[Fit], executor: Executor) -> ErrorCorrelation
         counts += there.T @ there
     scale, known = np.sqrt(sizes * sizes.T) + 1e-300, (counts >= _FEWEST) & (squares > 0)
     return ErrorCorrelation.of(products / scale, np.where(known, np.sqrt(squares) / scale, np.inf))
+
+
+def runs_at(dataset: Dataset, rows: Integers, executor: Executor) -> Runs:
+    """In the order of its pieces."""
+    return Runs.join(executor.scan(partial(_among, rows), dataset.pieces))
 
 
 def _among(rows: Integers, piece: Piece) -> Runs:

@@ -22,16 +22,18 @@ class ErrorCorrelation:
     def of(cls, estimates: Floats, errors: Floats) -> "ErrorCorrelation":
         """From an estimate for each pair and its standard error, which is infinite if it has none.
 
-        Groups that nothing ties together are independent. Within a group, the estimates shrink as
-        far as they are unsure (Schäfer and Strimmer 2005), and are made positive definite.
+        Groups that nothing ties together are independent. Within a group, each estimate shrinks as
+        far as it is unsure beside the others' sizes, and the whole is made positive definite.
         """
         matrix, labels = np.eye(len(estimates)), _labels(estimates / errors)
         for label in np.flatnonzero(np.bincount(labels) > 1):
             at = np.ix_(labels == label, labels == label)
             known = np.isfinite(errors[at]) & (matrix[at] == 0)
             found = np.where(known, np.clip(estimates[at], -1, 1), 0)
-            kept = max(1 - np.sum(errors[at][known] ** 2) / np.sum(found**2), 0)
-            sizes, axes = np.linalg.eigh(matrix[at] + kept * found)
+            doubts = errors[at][known] ** 2
+            spread = np.average(found[known] ** 2 - doubts, weights=1 / (doubts + _OWN))
+            found[known] *= max(spread, 0) / (max(spread, 0) + doubts)
+            sizes, axes = np.linalg.eigh(matrix[at] + found)
             found = axes * np.maximum(sizes, _OWN) @ axes.T
             matrix[at] = found / np.sqrt(np.outer(np.diag(found), np.diag(found)))
         return cls(matrix)

@@ -77,6 +77,12 @@ class Outputs:
         """How much each process matters."""
         return np.ones(len(self.processes))
 
+    @property
+    def ends(self) -> Floats:
+        """(2, names) the bounds that were given, or infinities."""
+        maps = [fit.parameters.output for fit in self.fits]
+        return np.array([[each.floor for each in maps], [each.ceiling for each in maps]])
+
     @staticmethod
     def centre(law: Marginals) -> Floats:
         """What stands for a process's law where one number must."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arguments import whole
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.classify.failures import Failures, KnownFailures
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
@@ -19,7 +19,9 @@ from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.terms.remote import Remote
+from dask_svecchia.model.terms.shared import offer_behind
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
@@ -55,6 +57,20 @@ class Accuracy(NamedTuple):
         """From the facts of a summary."""
         held, verdict = facts["held_out"], facts["verdict"]["accuracy"]["headline"]
         return cls(name, facts["runs"], verdict, *graded(held, spread), held["coverage"])
+
+
+class HeldErrors(NamedTuple):
+    """Held-out runs of one output, or of a few cells of a field, on a scale where errors add."""
+
+    row: Integers
+    x: Floats
+    actual: Floats  # (runs, cells)
+    mean: Floats
+    std: Floats
+
+    @property
+    def standardized(self) -> Floats:
+        return np.asarray((self.actual - self.mean) / (self.std + 1e-150) * (self.std > 1e-150))
 
 
 class Usage(NamedTuple):
@@ -143,6 +159,14 @@ class Surrogate:
         return ErrorCorrelation(np.eye(len(self.fits)))
 
     @property
+    def partners(self) -> set[str]:
+        """The other species whose runs it learned from."""
+        offers = filter(
+            None, (offer_behind(fit.levels[0].process.model.term(Learned)) for fit in self.fits)
+        )
+        return {name for offer in offers for name in offer.embedding.partners}
+
+    @property
     def identity(self) -> list[Any]:
         """Plain values that change with its runs or its fit, but not by saving it."""
         fits = [
@@ -159,6 +183,16 @@ class Surrogate:
     def accuracy(self) -> list[Accuracy]:
         outputs = Summary.of(self.fits).outputs.items()
         return [Accuracy.of(name, each, each["held_out"]["output_std"]) for name, each in outputs]
+
+    def held_errors(self) -> HeldErrors | None:
+        """Those of its first output."""
+        held = self.fits[0].held_out
+        columns = self.fits[0].parameters.output(held.y), held.location, held.scale
+        return HeldErrors(held.row, held.x, *(each[:, None] for each in columns))
+
+    def beside_held_errors(self, laws: Sequence[Marginals]) -> tuple[Floats, Floats]:
+        """The means and deviations of its `marginals`, for the same cells and on the same scale."""
+        return laws[0].location[:, None], laws[0].scale[:, None]
 
     def described(self, verbose: bool = False) -> tuple[str, dict[str, Any]]:
         """In words, and as the entries of a JSON result."""

@@ -13,7 +13,6 @@ from dask_svecchia.fit.learning.shards import shuffled, unseen
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.selection import Witnesses, hear
 from dask_svecchia.fit.tested import evidence_on
-from dask_svecchia.model.process import Process
 from dask_svecchia.model.solvers.shared import SharedSets
 from dask_svecchia.model.terms.learned import Features, Learned
 from dask_svecchia.model.terms.shared import Head, Offer
@@ -56,15 +55,6 @@ def with_shared(
     if not trial.accepted:
         return own.having_tried([trial])
     return replace(shared, estimation=shared.estimation._replace(trials=[*earlier, trial]))
-
-
-def offer_behind(process: Process) -> Offer | None:
-    """The one that it took, if any."""
-    trend = process.model.term(Learned)
-    heads = [each for each in trend.members if isinstance(each, Head)] if trend else []
-    if not (trend and heads):
-        return None
-    return Offer(tuple(each.network for each in heads), heads[0].embedding, trend.withheld)
 
 
 def _with_neighbors(problem: Problem, plain: Corrected) -> Corrected:

@@ -54,7 +54,9 @@ class Lender(NamedTuple):
 
 def obstacle(settings: Settings) -> str:
     """Why species share nothing under these settings; empty if they may."""
-    return settings.plain_because or 'effort="quick" learns no trend' * (not settings.effort.budgets)
+    return settings.plain_because or 'effort="quick" learns no trend' * (
+        not settings.effort.budgets
+    )
 
 
 def like_outputs(datasets: Mapping[str, Dataset]) -> list[dict[str, int]]:
@@ -68,9 +70,7 @@ def like_outputs(datasets: Mapping[str, Dataset]) -> list[dict[str, int]]:
     ]
 
 
-def offers(
-    executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch
-) -> dict[str, Offer]:
+def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) -> dict[str, Offer]:
     """For those species that are like another, unless none of them could gain."""
     if len(lenders) < 2 or any(obstacle(each.settings) for each in lenders.values()):
         return {}
@@ -122,7 +122,9 @@ class _Pilot:
             if extent.size < _FEWEST_RUNS or not extent.varies[-1] or not extent.varies[:-1].any():
                 return None
             sample = survey.sample(selection, extent, executor)
-            cells = Cells.single(sample, replace(data, outputs=(data.outputs[selection.output],)), MEMORY)
+            cells = Cells.single(
+                sample, replace(data, outputs=(data.outputs[selection.output],)), MEMORY
+            )
             counts = {
                 k: np.array(np.unique(sample.x[:, k], return_counts=True))
                 for k in settings.categories
@@ -150,7 +152,9 @@ class _Pilot:
                 x[:, k] = np.clip(runs.x[:, names.index(name)], low[k], high[k])
         both = np.column_stack([self.process.means(x), runs.y[:, 0]])
         both = both.argsort(axis=0).argsort(axis=0) * (np.ptp(both, axis=0) > 0)
-        plane = np.column_stack([np.ones(len(x)), other.process.model.parameters.inputs.unit(runs.x)])
+        plane = np.column_stack(
+            [np.ones(len(x)), other.process.model.parameters.inputs.unit(runs.x)]
+        )
         for basis in plane[:, :1], plane:
             ours, theirs = (both - basis @ np.linalg.lstsq(basis, both)[0]).T
             if abs(ours @ theirs) > _LIKE * math.sqrt((ours @ ours) * (theirs @ theirs)):
@@ -191,7 +195,9 @@ def _barred(pairs: Sequence[tuple[_Pilot, Embedding]], count: int, executor: Exe
             at = np.minimum(np.searchsorted(known, held), len(known) - 1)
             there = known[at] == held
             at, folds = at[there], np.broadcast_to(folds, held.shape)[there, None]
-            np.logical_or.at(barred, at, (folds < 0) | (folds == np.arange(count) % pilot.withheld.folds))
+            np.logical_or.at(
+                barred, at, (folds < 0) | (folds == np.arange(count) % pilot.withheld.folds)
+            )
     return np.asarray(barred[places].any(axis=0))
 
 
@@ -210,7 +216,9 @@ def _recipe(runs: int, members: int, effort: int) -> Recipe:
     base, work = (np.interp(np.log(runs), np.log(_SIZES), each) for each in (_WIDTHS, _WORK))
     batch = 64 if runs < 500 else 128 if runs < 5000 else 256
     steps = work * effort**0.65 * math.sqrt(4 / members) / batch
-    return Recipe(8 * round(base * effort**0.125 / 8), batch, round(steps), effort**-0.4, _SHRINKING)
+    return Recipe(
+        8 * round(base * effort**0.125 / 8), batch, round(steps), effort**-0.4, _SHRINKING
+    )
 
 
 def _member(pool: Parcel, numbers: Integers, recipe: Recipe, seed: int, k: int) -> Network | None:

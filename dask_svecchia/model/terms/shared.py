@@ -8,7 +8,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
-from dask_svecchia.model.terms.learned import Withheld
+from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
 from dask_svecchia.model.transforms import OutputMap
 
@@ -98,3 +98,11 @@ class Offer:
 
     def heads(self, parameters: Parameters) -> tuple[Head, ...]:
         return tuple(Head(network, self.embedding, parameters) for network in self.networks)
+
+
+def offer_behind(trend: Learned | None) -> Offer | None:
+    """The one that a species took, if its trend is shared."""
+    heads = [each for each in trend.members if isinstance(each, Head)] if trend else []
+    if not (trend and heads):
+        return None
+    return Offer(tuple(each.network for each in heads), heads[0].embedding, trend.withheld)

@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
@@ -41,7 +44,8 @@ if TYPE_CHECKING:
 BATCH_VERSION = 1
 MIXTURE_STORE, MIXTURE_TABLE = "mixture.zarr", "mixture.csv"
 WHOLE_TABLE, ACCURACY_TABLE = "all-species.csv", "species-accuracy.csv"
-RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE)
+CORRELATION_TABLE = "species-correlation.csv"
+RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE, CORRELATION_TABLE)
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,9 @@ class Batch:
     notes: tuple[str, ...]  # on how the queries were read
     # Each species' and output's verdict and scores, on runs predicted from the others.
     accuracy: pd.DataFrame = field(compare=False, repr=False)
+    # The `correlation` of the errors of each `species` and each `other`, by `output`, if mixed.
+    correlation: pd.DataFrame = field(compare=False, repr=False)
+    shared: tuple[str, ...]  # the species that took a trend which was learned with the others
 
     def predictions(self, species: str) -> "xr.Dataset":
         """One species' lazy `y_mean`, `y_std` and any `y_samples`, in the order of the queries."""
@@ -92,9 +99,10 @@ def emulate_batch(
 ) -> Batch:
     """Fit each species to its own runs, predict it at the queries, and mix the species.
 
-    At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. The
-    species are independent, so its variance is Σ w² σ². Models and predictions are saved as they
-    finish, so the same call resumes. A species that fails warns, and stops only the mixing.
+    At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. Its
+    variance is (wσ)ᵀ R (wσ), with R the correlation of the species' errors that held-out runs show.
+    Under the paper's variance correction they are independent. Models and predictions are saved as
+    they finish, so the same call resumes. A species that fails warns, and stops only the mixing.
 
     Parameters
     ----------
@@ -158,7 +166,7 @@ def emulate_batch(
         ]
         if amounts is not None:
             outputs = mixture.mixed_outputs({each.name: each.runs for each in everyone})
-            columns = kind.cells(everyone[0].data) * (2 + samples)
+            columns = kind.cells(everyone[0].data) * (1 + len(everyone) + samples)
             amounts = shared(amounts, executor, scratch)
             weights = mixture.weights(amounts, factors, columns, executor, scratch)
         _begin(ledger, everyone, points, request, share, overwrite, executor)
@@ -170,13 +178,21 @@ def emulate_batch(
         ledger.write({**ledger.read(), "failures": failures})
         for name in RESULTS:  # the composition may have changed
             ledger.discard(name)
-        made, rows = {}, []
-        for each in (each for each in everyone if each.name not in failures):
-            made[each.name] = each.predictions, (model := each.load()).outputs.format
-            rows += [(each.name, *row) for row in model.accuracy()]
+        loaded = {each.name: each.load() for each in everyone if each.name not in failures}
+        made = {
+            n: (ledger.folder / predictions_name(n), m.outputs.format) for n, m in loaded.items()
+        }
+        rows = [(name, *row) for name, model in loaded.items() for row in model.accuracy()]
+        pairs = _pairs([], (), [])
         if amounts is not None and not failures:
             form = mixture.mixed_format({name: each[1] for name, each in made.items()}, outputs)
-            chunks = mixture.mixed([*made.values()], weights, samples > 0)
+            with stage("Comparing the species' errors"):
+                errors = mixture.correlations([*loaded.values()], bool(noise), executor)
+            ends = np.array([model.outputs.ends for model in loaded.values()])
+            bounds = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+            chunks = mixture.Mixing([*made.values()], errors, bounds, samples > 0).chunks(weights)
+            pairs = _pairs([*loaded], outputs, errors)
+            write_table(pairs, ledger.folder / CORRELATION_TABLE, overwrite=True)
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
                 form.write(chunks, ledger.folder / name, executor=executor)
             made["mixture"] = ledger.folder / MIXTURE_STORE, form
@@ -188,7 +204,19 @@ def emulate_batch(
     notes = (*points.notes, *(amounts.notes if amounts else ()))
     accuracy = pd.DataFrame(rows, columns=["species", *Accuracy._fields])
     write_table(accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
-    return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy)
+    took = tuple(name for name, model in loaded.items() if model.partners)
+    return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy, pairs, took)
+
+
+def _pairs(
+    species: Sequence[str], outputs: Sequence[str], errors: Sequence[ErrorCorrelation]
+) -> pd.DataFrame:
+    rows = [
+        (output, species[i], species[j], each.matrix[i, j])
+        for output, each in zip(outputs, errors, strict=True)
+        for i, j in combinations(range(len(species)), 2)
+    ]
+    return pd.DataFrame(rows, columns=["output", "species", "other", "correlation"])
 
 
 def models_in(folder: str | Path) -> dict[str, Path]:
@@ -230,7 +258,9 @@ def _begin(
     ledger.begin(parts, [*RESULTS], recipe, overwrite)
 
 
-def _offered(everyone: Sequence[Species], executor: Executor, scratch: Scratch) -> Sequence[Species]:
+def _offered(
+    everyone: Sequence[Species], executor: Executor, scratch: Scratch
+) -> Sequence[Species]:
     """With the trends that those who are still to be fitted may take."""
     if any(each.kind.alone_because(each.settings) for each in everyone):
         return everyone

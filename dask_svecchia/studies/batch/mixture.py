@@ -1,10 +1,10 @@
 """A batch's queries and composition, and the weighted sum of its species, a chunk at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.model.training_runs import refuse_failed
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.datasets import open_queries
 from dask_svecchia.storage.deferred import Deferred
@@ -24,6 +25,8 @@ from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Bucket, Spill, buckets_of
 from dask_svecchia.studies.resuming.sources import is_path
 from dask_svecchia.surrogate.outputs import PredictionFormat
+from dask_svecchia.surrogate.species import between_species
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 
 def open_request(
@@ -169,22 +172,54 @@ def mixed_format(
     return form.named(outputs)
 
 
-def mixed(
-    stores: Sequence[tuple[Path, PredictionFormat]], weights: Sequence[Bucket], samples: bool
-) -> list[Chunk]:
-    """Chunks of Σ w y: its mean Σ w μ, its variance Σ w² σ², and Σ w of any samples."""
-    keys = ["mean", "std", *["samples"] * samples]
-    return [Deferred(bucket.size, _mixed, (stores, bucket, keys)) for bucket in weights]
+def correlations(
+    models: Sequence[Surrogate], noise: bool, executor: Executor
+) -> list[ErrorCorrelation]:
+    """Those of the species' errors: for each output, or one for all the cells of a field."""
+    names = [model.outputs.names for model in models]
+    if len(names[0]) == 1:
+        return [between_species(models, noise, executor)]
+    selected = ([model.select(name) for model in models] for name in names[0])
+    return [between_species(each, noise, executor) for each in selected]
 
 
-def _mixed(
-    stores: Sequence[tuple[Path, PredictionFormat]], weights: Bucket, keys: Sequence[str]
-) -> dict[str, Floats]:
+class Mixing(NamedTuple):
+    """What a task needs to mix some rows."""
+
+    stores: Sequence[tuple[Path, PredictionFormat]]
+    errors: Sequence[ErrorCorrelation]  # see `correlations`
+    bounds: Floats  # (2, as many) which no species' outputs pass
+    samples: bool
+
+    def chunks(self, weights: Sequence[Bucket]) -> list[Chunk]:
+        """Of Σ w y. Its mean is Σ w μ, and its variance (wσ)ᵀ R (wσ).
+
+        Each species' samples are its own. Their weighted sum is spread about the mean, to have that
+        variance in place of Σ w² σ².
+        """
+        return [Deferred(bucket.size, _mixed, (self, bucket)) for bucket in weights]
+
+
+def _mixed(mixing: Mixing, weights: Bucket) -> dict[str, Floats]:
     arrays = weights.load(by="row")
     rows = slice(int(arrays["row"][0]), int(arrays["row"][-1]) + 1)
-    totals: dict[str, Any] = dict.fromkeys(keys, 0.0)
-    for (store, form), weight in zip(stores, arrays["weight"].T, strict=True):
-        for key, total in totals.items():
-            term = (form.read(store, key, rows).T * weight).T
-            totals[key] = np.hypot(total, term) if key == "std" else total + term
-    return totals
+
+    def terms(key: str) -> Iterator[Floats]:
+        for (store, form), weight in zip(mixing.stores, arrays["weight"].T, strict=True):
+            yield (form.read(store, key, rows).T * weight).T
+
+    found = {key: reduce(np.add, terms(key)) for key in ["mean", *["samples"] * mixing.samples]}
+    deviations = np.stack([*terms("std")], axis=-1)
+    apart = np.hypot.reduce(deviations, axis=-1)
+    found["std"] = apart.copy()
+    for k, errors in enumerate(mixing.errors):
+        if not errors.groups:
+            continue
+        at = np.s_[:, k : k + 1] if mixing.errors[1:] else np.s_[:, :]
+        found["std"][at] = errors.deviation(deviations[at])
+        if mixing.samples:
+            wider = (found["std"][at] + 1e-150) / (apart[at] + 1e-150) - 1
+            draws = found["samples"][at]
+            draws += (draws - found["mean"][at][..., None]) * wider[..., None]
+            np.clip(draws, *mixing.bounds[:, k], out=draws)
+    return found

@@ -57,7 +57,10 @@ class ErrorBlock:
         """The rest of the covariance."""
         if not self.gaps:
             return np.eye(len(self.data))
-        found, variances = np.empty((len(sizes), *self._squares.shape[2:])), sizes[:, [*self.gaps]] ** 2
+        found, variances = (
+            np.empty((len(sizes), *self._squares.shape[2:])),
+            sizes[:, [*self.gaps]] ** 2,
+        )
         for k, squares in enumerate(self._squares):
             found[length == k] = np.tensordot(variances[length == k], squares, 1)
         return found + np.eye(len(self.data))

@@ -40,7 +40,11 @@ def couplings(observed: Observations, most: float = _MOST_JOINED) -> list[Coupli
 
 
 def _joined(matrix: Floats, sizes: Integers, most: float) -> Integers:
-    labels, sizes, (first, second) = np.arange(len(sizes)), sizes.copy(), np.triu(matrix, 1).nonzero()
+    labels, sizes, (first, second) = (
+        np.arange(len(sizes)),
+        sizes.copy(),
+        np.triu(matrix, 1).nonzero(),
+    )
     for pair in np.argsort(-abs(matrix[first, second]), kind="stable"):
         a, b = labels[first[pair]], labels[second[pair]]
         if a != b and sizes[a] + sizes[b] <= most:

@@ -238,7 +238,9 @@ class Ledger:
 
 
 def _listed(parts: Mapping[str, Result], names: Sequence[str]) -> str:
-    return "; ".join([parts[name].label for name in names[:_SHOWN]] + ["..."] * (len(names) > _SHOWN))
+    return "; ".join(
+        [parts[name].label for name in names[:_SHOWN]] + ["..."] * (len(names) > _SHOWN)
+    )
 
 
 def _differs(name: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

@@ -1,7 +1,7 @@
 """Run a sweep: plan it, do the units that are not finished, and gather the results."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,12 @@ from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.resuming.ledger import Ledger
+from dask_svecchia.studies.resuming.sharing import shares
 from dask_svecchia.studies.resuming.sources import named
 from dask_svecchia.studies.sweep import files
-from dask_svecchia.studies.sweep.files import UnitFile
+from dask_svecchia.studies.sweep.files import Unit, UnitFile
 from dask_svecchia.studies.sweep.kinds import SUBJECTS
+from dask_svecchia.studies.sweep.partners import able_to_share, offered, partnered
 from dask_svecchia.studies.sweep.plan import Grid, Subject, begin, expand
 from dask_svecchia.studies.sweep.result import Sweep
 from dask_svecchia.studies.sweep.tasks import Job, run_jobs
@@ -31,6 +33,7 @@ def cross_validate(
     estimator: ScaledVecchia | FieldEmulator | VecchiaClassifier | None = None,
     folds: int = 10,
     grid: Grid | None = None,
+    share: str | bool = False,
     title: str = "",
     overwrite: bool = False,
     executor: Executor | None = None,
@@ -54,7 +57,11 @@ def cross_validate(
         `VecchiaClassifier` takes pairs (X, labels), and has scores of its own.
     folds : int
     grid : dict of lists, or a list of such dicts, optional
-        Values of the estimator's parameters. Every combination is run on the same folds.
+        Values of the estimator's parameters, or of `share`. Every combination is run on the same
+        folds.
+    share : False or "auto"
+        With "auto" the data sets are species, which learn from each other as in `emulate_batch`.
+        Each fold is then held out of all of them at once.
     title : str
         A line on the data, kept with the results.
     overwrite : bool
@@ -88,11 +95,19 @@ def cross_validate(
             "a VecchiaClassifier."
         )
     base, sources, ledger = kind.parameters(estimator), named(data), files.ledger(out)
-    settings, count = expand(grid, base), whole(folds, "folds", 2)
+    settings, count = expand(grid, {**base, "share": share}), whole(folds, "folds", 2)
+    asked = [label for label, changes in settings.items() if shares(changes.get("share", share))]
+    if asked and estimator.kind != "model":
+        raise InputError("Only a ScaledVecchia shares runs; leave out share (--share).")
+    plain = {
+        label: {n: v for n, v in own.items() if n != "share"} for label, own in settings.items()
+    }
     with ledger.held(overwrite, base["work_dir"]) as scratch:
-        subjects, executor = kind.opened(sources, base, settings, count, executor, scratch)
-        begin(ledger, subjects, base, settings, overwrite, title=title, kind=estimator.kind)
-        _run(ledger, subjects, executor, scratch)
+        subjects, executor = kind.opened(sources, base, plain, count, executor, scratch)
+        subjects = partnered(subjects, shared := able_to_share(subjects, asked))
+        content = {"title": title, "kind": estimator.kind}
+        begin(ledger, subjects, base, settings, shared, overwrite, **content)
+        _run(ledger, subjects, shared, executor, scratch)
         sweep = _gather(ledger, subjects, executor)
     if len(failures := sweep.failures):
         warnings.warn(
@@ -105,22 +120,30 @@ def cross_validate(
 
 
 def _run(
-    ledger: Ledger, subjects: Mapping[str, Subject], executor: Executor, scratch: Scratch
+    ledger: Ledger,
+    subjects: Mapping[str, Subject],
+    shared: Sequence[str],
+    executor: Executor,
+    scratch: Scratch,
 ) -> None:
     names = list(ledger.read()["parts"])
     whole_files = executor.map(UnitFile.is_whole, [UnitFile(ledger.folder / n) for n in names])
     finished = {name for name, good in zip(names, whole_files, strict=True) if good}
     reused = sum(unit.file in finished for each in subjects.values() for unit in each.units)
-    jobs: dict[str, Job] = {}
+    jobs: dict[Unit, Job] = {}
     for subject in subjects.values():
         # Units that differ only in name share a file, and are done once.
-        wanted = {u.file: u for u in subject.units if u.file not in finished and u.file not in jobs}
+        wanted = {u.file: u for u in subject.units if u.file not in finished}
+        finished |= wanted.keys()
         for name in wanted:
             ledger.discard(name)
         if wanted:
             units = {UnitFile(ledger.folder / name): unit for name, unit in wanted.items()}
-            jobs.update(zip(wanted, subject.jobs(units, executor, scratch), strict=True))
-    failures = {name: each.reason for name, each in run_jobs(jobs, executor).items() if each}
+            jobs.update(zip(wanted.values(), subject.jobs(units, executor, scratch), strict=True))
+    ready = {
+        unit.file: job for unit, job in offered(jobs, subjects, shared, executor, scratch).items()
+    }
+    failures = {name: each.reason for name, each in run_jobs(ready, executor).items() if each}
     ledger.write({**ledger.read(), "failures": failures, "reused": reused})
 
 

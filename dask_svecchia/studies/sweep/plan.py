@@ -179,10 +179,14 @@ def begin(
     subjects: Mapping[str, Subject],
     base: Mapping[str, Any],
     grid: Mapping[str, Mapping[str, Any]],
+    shared: Sequence[str],
     overwrite: bool,
     **content: Any,
 ) -> None:
-    """Write the plan in the ledger, unless that would discard finished units unasked."""
+    """Write the plan in the ledger, unless that would discard finished units unasked.
+
+    `shared` names the settings under which the data sets learn from each other.
+    """
     units = [unit for subject in subjects.values() for unit in subject.units]
     first = next(iter(subjects.values()))
     folds = len(first.folds.edges) + 1
@@ -200,6 +204,7 @@ def begin(
         **first.recipe(first.fingerprint, base, slice(None)),
         "the number of folds": folds,
         "the grid": settings,
+        **({"share": shared} if shared else {}),
     }
     parts = {}
     for unit in units:
