@@ -178,7 +178,7 @@ def _mean_product(first: Floats, second: Floats) -> tuple[float, float]:
 def _predicted(
     model: Surrogate, x: Floats, other: _Species, rows: Integers, executor: Executor
 ) -> Floats:
-    """The means and deviations at another species' held-out runs, by a trend that never saw them."""
+    """The means and deviations at another's held-out runs, by a trend that never saw them."""
     found, trend = np.empty((2, len(x), other.held.mean.shape[1])), other.model.fits[0].process
     theirs, folds = trend.model.term(Learned), np.zeros(len(x), int)
     ours = model.fits[0].process.model.term(Learned)

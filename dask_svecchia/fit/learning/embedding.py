@@ -14,6 +14,7 @@ from dask_svecchia.model.transforms import OutputMap
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.runs import Runs
 
+_CLEAR = 0.1  # of the median
 _GROUP = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -30,7 +31,7 @@ def embeddings(problems: Mapping[str, Problem]) -> dict[str, Embedding]:
     middles[floors > 0] = np.log(middles[floors > 0])
     levels = {species: _levels(problem) for species, problem in problems.items()}
     features = [*numbers, *sorted({label for own in levels.values() for label in own})]
-    logged, found = _floor([(problem, -1) for problem in problems.values()]) > 0, {}
+    logged, found = _in_proportion([*problems.values()]), {}
     for i, (species, problem) in enumerate(problems.items()):
         own = [(k, j) for j, n in enumerate(numbers) for p, k in columns[n] if p is problem]
         marks = [(k, features.index(label)) for label, (k, _) in levels[species].items()]
@@ -50,6 +51,15 @@ def _floor(columns: Sequence[tuple[Problem, int]]) -> float:
     """Where the logarithm of a column levels off, if it is positive and spans decades; else 0."""
     least = min(problem.extent.low[k] for problem, k in columns)
     return least / 2 if least > 0 and any(starts.decades(p)[k] for p, k in columns) else 0.0
+
+
+def _in_proportion(problems: Sequence[Problem]) -> bool:
+    """Whether to learn the outputs' logarithms, as species that differ by a factor then do not.
+
+    They must be positive, and span decades or else stay well clear of 0.
+    """
+    clear = all(p.extent.low[-1] > _CLEAR * np.median(p.sample.y) > 0 for p in problems)
+    return clear or _floor([(problem, -1) for problem in problems]) > 0
 
 
 def _levels(problem: Problem) -> dict[tuple[str, str], tuple[int, float]]:
@@ -72,7 +82,7 @@ def _output(problem: Problem, logged: bool) -> OutputMap:
 
 
 def site_keys(embedding: Embedding, features: Sequence[int], runs: Runs) -> Integers:
-    """(2, runs) numbers, equal in any species for runs with these `features` alike; or in one group.
+    """(2, runs) numbers that any species gives to runs with these `features` alike; to a group.
 
     Features are alike if they agree in single precision, as those read from unlike files may.
     """

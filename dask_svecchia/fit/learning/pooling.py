@@ -37,11 +37,12 @@ _FEWEST_RUNS, _PILOT_RUNS, _PILOT_NEIGHBORS, _PILOT_STEPS = 10, 500, 30, 8
 _FINEST = 1e-3  # of the spread; where a pilot errs by less, a finished process beats any network
 _LIKE = 0.3  # the least correlation of one species' runs with another's pilot
 
-# So many runs in all; then the units in a layer, and how many runs each of four members goes through.
+# So many runs in all; then the units in a layer, and how many runs each of four members sees.
 _SIZES = (1e2, 1e3, 3e3, 1e4, 1e5)
 _WIDTHS = (16, 24, 32, 48, 48)
 _WORK = (0.4e6, 1.2e6, 2e6, 2.8e6, 4e6)
-_SHRINKING = 15.0  # less than a lone species needs, since the species hold each other in check
+_SHRINKING = 25.0  # less than a lone species needs, since the species hold each other in check
+_FAINTEST, _MARK = 0.25, 0.5  # see `_spreads`
 
 
 class Lender(NamedTuple):
@@ -91,8 +92,9 @@ def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) 
     }
     recipe = _recipe(len(pool["values"]), count, settings.effort.budgets)
     with scratch.section() as section:
-        numbers = np.unique(np.concatenate([each.numbers[1] for each in embedded.values()]))
-        member = partial(_member, section.put(pool), numbers, recipe, settings.seed)
+        member = partial(
+            _member, section.put(pool), _spreads(pairs, pool["features"]), recipe, settings.seed
+        )
         networks = tuple(executor.map(member, range(count), "Learning a shared trend"))
     if None in networks:
         return {}
@@ -221,12 +223,23 @@ def _recipe(runs: int, members: int, effort: int) -> Recipe:
     )
 
 
-def _member(pool: Parcel, numbers: Integers, recipe: Recipe, seed: int, k: int) -> Network | None:
-    """Indicators are not stretched as numbers are, so that all species start out nearly alike."""
+def _spreads(pairs: Sequence[tuple[_Pilot, Embedding]], features: Floats) -> Floats:
+    """The deviation that the networks give each feature.
+
+    Weak inputs get less, so that few runs do not lend them wiggles. Indicators are not stretched as
+    numbers are, so that all species start out nearly alike.
+    """
+    spreads, strongest = _MARK * features.std(axis=0), np.zeros(features.shape[1])
+    for pilot, embedding in pairs:
+        relevance, (inputs, own) = pilot.process.model.relevance, embedding.numbers
+        strengths = np.sqrt(relevance[inputs] / (relevance.max() + 1e-300))
+        strongest[own] = np.maximum(strongest[own], np.maximum(strengths, _FAINTEST))
+    return np.where(strongest > 0, strongest, spreads)
+
+
+def _member(pool: Parcel, spreads: Floats, recipe: Recipe, seed: int, k: int) -> Network | None:
     arrays = pool.get()
     if np.count_nonzero(seen := ~arrays["barred"][:, k]) < _FEWEST_RUNS:
         return None
     examples: tuple[Floats, Floats] = arrays["features"][seen], arrays["values"][seen]
-    spreads = examples[0].std(axis=0)
-    spreads[numbers] = 1.0
     return train([lambda: examples], spreads, recipe, np.random.default_rng((seed, k)))

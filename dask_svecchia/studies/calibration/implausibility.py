@@ -67,7 +67,7 @@ class Wave(NamedTuple):
 
 
 def _risks(observed: Observations, threshold: float) -> Floats:
-    """By rank. The emulator's share of the errors varies, so independent ones are allowed for too."""
+    """By rank. The emulator's share of the errors varies, so independent ones count too."""
     independent = bdtrc(np.arange(len(observed)), len(observed), 2 * ndtr(-threshold))
     together = exceeding(observed, threshold)
     return np.asarray(independent if together is None else np.maximum(independent, together))
