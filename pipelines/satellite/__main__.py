@@ -14,12 +14,12 @@ from dask_svecchia.simulators import SPECIES
 from pipelines.satellite.days import days
 from pipelines.satellite.pseudo import pseudo
 from pipelines.satellite.runs import real_runs, stand_in_runs
-from pipelines.satellite.study import SIZES, Study
+from pipelines.satellite.study import SETTINGS, SIZES, Study
 from pipelines.satellite.validation import validate
 
 PARTS = {
-    "cv": partial(validate, method="scaled"),
-    "baseline": partial(validate, method="unscaled"),
+    "cv": partial(validate, baseline=False),
+    "baseline": partial(validate, baseline=True),
     "days": days,
     "pseudo": pseudo,
 }
@@ -28,6 +28,8 @@ PARTS = {
 @click.command()
 @click.option("--size", type=click.Choice(SIZES), default="quick", show_default=True)
 @click.option("--runs", type=click.IntRange(100), help="Runs a species.  [default: the size's]")
+@click.option("--settings", type=click.Choice(SETTINGS), default="paper", show_default=True)
+@click.option("--folds", type=click.IntRange(2), help="Of the sweeps.  [default: the size's]")
 @click.option("--data", metavar="DIR", help="The folder of hst*.dat.  [default: the stand-in]")
 @click.option("--out", metavar="DIR", help="The folder to write.  [default: in results/]")
 @click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run only this part.")
@@ -42,6 +44,8 @@ PARTS = {
 def main(
     size: str,
     runs: int | None,
+    settings: str,
+    folds: int | None,
     data: str | None,
     out: str | None,
     only: tuple[str, ...],
@@ -51,7 +55,7 @@ def main(
     **placement: Any,
 ) -> None:
     """Rerun the paper's satellite drag study. The same command resumes."""
-    chosen = replace(SIZES[size], runs=runs or SIZES[size].runs)
+    chosen = replace(SIZES[size], runs=runs or SIZES[size].runs, folds=folds or SIZES[size].folds)
     folder = Path(out or f"results/satellite-{'' if data else 'stand-in-'}{size}")
     try:
         with show_progress(), open_executor(**placement, work_dir=work_dir) as executor:
@@ -62,6 +66,7 @@ def main(
                 for name in species or SPECIES
             }
             study = Study(datasets, not data, chosen, folder, executor, work_dir, overwrite)
+            study = replace(study, methods=SETTINGS[settings])
             for part in only or PARTS:
                 began = time.perf_counter()
                 PARTS[part](study)

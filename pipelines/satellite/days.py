@@ -18,7 +18,7 @@ def days(study: Study) -> None:
     figure = Figure((10, 6), layout="constrained")
     panels = dict(zip(REGIMES, figure.subplots(2, len(REGIMES), sharex=True).T, strict=True))
     rows, paths = [], []
-    for method, label in METHODS.items():
+    for method, label in ((each, METHODS[each]) for each in study.methods):
         for regime in REGIMES:
             path, samples = _predict(study, method, regime)
             row = {"method": label, "day": regime, "points": len(path)}
@@ -28,7 +28,7 @@ def days(study: Study) -> None:
                 row["actual_mean_Cd"] = actual.mean()
                 row["rmspe"] = scores.rmspe(path["mean"], actual)
                 row["coverage"] = scores.coverage(laws, actual)
-            if method == "scaled":
+            if method == study.methods[0]:
                 _draw(panels[regime], regime, path, samples)
             rows.append(row)
             paths.append(path.assign(method=label, day=regime))
@@ -37,7 +37,7 @@ def days(study: Study) -> None:
     study.table("days-points", caption, pd.concat(paths), shown=False)
     handles = panels[REGIMES[0]][1].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3)
-    study.figure("days", f"{caption}: SVecchia on the first two orbits", figure)
+    study.figure("days", f"{caption}: {METHODS[study.methods[0]]} on the first two orbits", figure)
 
 
 def _predict(study: Study, method: str, regime: str) -> tuple[pd.DataFrame, np.ndarray]:

@@ -22,7 +22,7 @@ def pseudo(study: Study) -> None:
     paths = chains(runs.x, size.paths, size.length)
     rest = runs.take(~np.isin(runs.row, paths))
     rows, source = [], "stand-in" if study.stand_in else "hst*.dat"
-    for method, label in METHODS.items():
+    for method, label in ((each, METHODS[each]) for each in study.methods):
         model = study.estimator(method, n_jobs=study.executor.threads).fit(rest.x, rest.y[:, 0])
         each = []
         for seed, path in enumerate(paths):

@@ -9,8 +9,11 @@ from matplotlib.figure import Figure
 
 from dask_svecchia import Dataset, Executor, ScaledVecchia
 
-METHODS = {"scaled": "SVecchia", "unscaled": "Vecchia"}
-"""The paper's name for each of the estimator's methods."""
+METHODS = {"scaled": "SVecchia", "unscaled": "Vecchia", "defaults": "Defaults"}
+"""The paper's name for each of the estimator's methods, and ours for the default settings."""
+
+SETTINGS = {"paper": ("scaled", "unscaled"), "defaults": ("defaults",)}
+SETTINGS["both"] = SETTINGS["paper"] + SETTINGS["defaults"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Study:
     executor: Executor
     work_dir: str | None = None
     overwrite: bool = False
+    methods: tuple[str, ...] = SETTINGS["paper"]
 
     @property
     def source(self) -> str:
@@ -52,7 +56,9 @@ class Study:
         return f"{what} ({sizes} runs a species)"
 
     def estimator(self, method: str, **changes: object) -> ScaledVecchia:
-        """The paper's settings."""
+        """The paper's settings, or the defaults."""
+        if method == "defaults":
+            return ScaledVecchia(work_dir=self.work_dir).set_params(**changes)
         paper = ScaledVecchia(nu=3.5, nugget=0, warping=None, calibration="global", method=method)
         return paper.set_params(n_fit=self.size.n_fit, work_dir=self.work_dir, **changes)
 

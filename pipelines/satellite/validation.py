@@ -11,13 +11,21 @@ from pipelines.satellite.study import METHODS, Study
 BENCHMARK = 1.0  # percent
 
 
-def validate(study: Study, method: str) -> None:
-    """Run one method's sweep, and show it beside the other's if that has been run."""
+def validate(study: Study, baseline: bool) -> None:
+    """Run the sweep of the unscaled baseline, or those of the other methods."""
+    for method in study.methods:
+        if (method == "unscaled") == baseline:
+            _sweep(study, method)
+
+
+def _sweep(study: Study, method: str) -> None:
+    """It is shown beside any others that have been run."""
     sweep = cross_validate(
         study.runs,
         study.folder / f"cv-{method}",
         estimator=study.estimator(method),
         folds=study.size.folds,
+        share=method == "defaults" and len(study.runs) > 1 and "auto",
         title=study.source,
         overwrite=study.overwrite,
         executor=study.executor,
@@ -25,7 +33,7 @@ def validate(study: Study, method: str) -> None:
     if len(sweep.scores):
         write_sweep_report(sweep, sweep.folder / "report.html")
         _errors(study)
-        if method == "scaled":
+        if method == study.methods[0]:
             _relevance(study, sweep.relevance)
     if len(failures := sweep.failures):
         species, *_, reason = failures.iloc[0]
@@ -47,13 +55,13 @@ def _errors(study: Study) -> None:
 
     figure = Figure((7, 4.5), layout="constrained")
     ax = figure.subplots()
-    for (label, sweep), marker in zip(sweeps.items(), "o^", strict=False):
+    for (label, sweep), marker in zip(sweeps.items(), "o^s", strict=False):
         ax.plot(sweep.scores["dataset"], sweep.scores["rmspe"], marker, alpha=0.6, label=label)
     ax.axhline(BENCHMARK, color="black", linestyle="--", linewidth=1, label="1% benchmark")
     ax.set(xlabel="Species", ylabel="RMSPE of each fold (%)", yscale="log")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter("{x:g}")
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=4)
     study.figure("rmspe", caption, figure)
 
 

@@ -49,6 +49,14 @@ def test_every_result_of_the_stand_in_says_so(tmp_path):
     assert tables["days"]["rmspe"].between(1, 30).all() and len(tables["days"]) == 4
 
 
+def test_the_defaults_stand_beside_the_papers_settings(tmp_path):
+    flags = "--out", tmp_path, "--species", "O", "--species", "N", "--only", "cv"
+    invoke(main, *flags)
+    invoke(main, *flags, "--settings", "defaults")
+    errors = pd.read_csv(tmp_path / "rmspe.csv").groupby("method")["rmspe"].mean()
+    assert errors["Defaults"] < errors["SVecchia"]
+
+
 def test_real_files_give_no_error_on_a_day_whose_drag_is_unknown(tmp_path):
     write_file(tmp_path, [*INPUTS, "Cd"])
     flags = "--data", tmp_path, "--out", tmp_path / "out", "--species", "He", "--only", "days"
