@@ -38,6 +38,7 @@ _ESTIMATED_FROM, _STEPS = 500, 10
 _MOST_SHARE = 0.05  # of the runs; more are a regime of the simulator
 _SUSPECT, _WILD = 3.0, 6.0  # times the largest standardised error of the other runs
 _SLIGHT = 0.01  # of the output's deviation; a smaller error is not worth a warning
+_BY_CHANCE = 0.3  # the number of neighbouring pairs to expect among scattered wild runs
 _FLANK, _FAINT_FLANK = (2.0, 1e-3), 30.0  # see `_Cell.has_flanks`
 
 
@@ -210,19 +211,21 @@ class _Cell:
         found, y = order[: gaps[-1] + 1 if len(gaps) else 0], self.runs.y[:, 0]
         missed = abs(y[found] - output.inverse(output(y[found]) - errors[found]))
         found = found[missed > _SLIGHT * np.std(np.delete(y, found))]
-        return (
-            found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
-        )
+        alone = [k for k in found if not self.has_flanks(k, errors, found)]
+        if len(alone) ** 2 * self.neighbors > _BY_CHANCE * len(y):  # then some will lie together
+            alone = [k for k in found if not self.has_flanks(k, errors, found, mutual=False)]
+        return np.array(alone, int)
 
-    def has_flanks(self, run: int, errors: Floats, suspects: Integers) -> bool:
+    def has_flanks(self, run: int, errors: Floats, suspects: Integers, mutual: bool = True) -> bool:
         """Whether its neighbours err its way, as those of a real peak do.
 
         They must err more than any run farther off: somewhat, and by a share of its own error that
-        can be told from an edge's usual; or else many times.
+        can be told from an edge's usual; or else many times. If `mutual`, other suspects count.
         """
         count = self.neighbors
         near, around = (self.near(np.array([run]), k)[0] for k in (count, 3 * count))
-        flank = np.max(np.sign(errors[run]) * errors[near[near != run]])
+        near = np.setdiff1d(near, [run] if mutual else suspects)
+        flank = np.max(np.sign(errors[run]) * errors[near], initial=0)
         others = np.delete(abs(errors), np.r_[around, suspects]).max(initial=0)
         clear = flank > _FLANK[0] * others and flank > _FLANK[1] * abs(errors[run])
         return bool(clear or flank > _FAINT_FLANK * others)

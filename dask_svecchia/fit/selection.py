@@ -52,12 +52,9 @@ class Witnesses(NamedTuple):
         span = math.log(abs(held_out.output.span))  # a mass on a bound has no units of its own
         score = -float(np.mean(held_out.log_density(y) - span * held_out.output.on_bound(y)))
         share = min(len(probed.std) / len(y), 1)  # a probe counts for no more than a run
-        return cls(
-            root_mean_square(held_out.mean - y),
-            root_mean_square(probed.std) * math.sqrt(share),
-            score,
-            probed.mean,
-        )
+        error = root_mean_square(held_out.mean - y)
+        stated = max(root_mean_square(probed.std), error)  # a model gains nothing by understating
+        return cls(error, stated * math.sqrt(share), score, probed.mean)
 
     @property
     def size(self) -> float:
