@@ -61,6 +61,8 @@ class Case:
         for each in self.features:
             x = each.design(x, generator)
         y = np.where(column(self.fails(x)), np.nan, self.truth(x, generator))
+        for each in [] if self.classes or seed else self.features:
+            y = each.spoils(y)
         return Runs(x, y, {k: v for each in self.features for k, v in each.arguments(x).items()})
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 import dask_svecchia as sv
 
 METALS = {"tin": 0.0, "zinc": 0.05, "gold": 0.4}
-FLOOR = 1.0
+FLOOR, WILD = 1.0, 11
 
 
 def _same(x, values):
@@ -33,6 +33,7 @@ class Feature:
     exact: bool = False  # whether the simulator loses its slight, even noise
     noise: Callable = lambda x, generator: 0.0
     link: Callable = _same  # from the response, with its noise, to what is written down
+    spoils: Callable = lambda y: y  # changes the outputs of the runs alone
     fails: Callable = lambda x: np.zeros(len(x), bool)
     by_hand: Callable | None = None  # (predict, runs, queries), where `predict` lacks the feature
     shows: Callable = lambda model, facts, queries: True  # whether the fit used it
@@ -184,6 +185,11 @@ FEATURES = {
     "few levels": Feature(
         design=lambda x, _: x.assign(b=np.floor(6 * x.b) / 5),
         shows=lambda _, facts, __: "levels" in " ".join(facts["notes"] + facts["warnings"]),
+    ),
+    "wild runs": Feature(
+        {"outliers": "drop"},
+        spoils=lambda y: y + column(np.arange(len(y)) == WILD) * 30,
+        shows=lambda _, facts, __: any(WILD in each["outliers"] for each in _levels(facts)),
     ),
     "many outputs": Feature(
         surface=lambda x, f: f + column(0.5 * x.b**2) * np.array([[0], [1]]),
