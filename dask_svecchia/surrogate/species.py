@@ -33,7 +33,7 @@ _FADING = 3.0  # errors at runs a usual spacing apart keep about exp(−3) of th
 _DOUBT = 0.4  # of the share that is common, before any pairs of runs are seen
 
 
-class _Species(NamedTuple):
+class _Errors(NamedTuple):
     model: Surrogate
     held: HeldErrors
 
@@ -65,7 +65,7 @@ def between_species(
 ) -> ErrorCorrelation:
     """For models of one output or field each; of new runs, or without `noise` of their means."""
     held = [model.held_errors() if model.usage.local else None for model in models]
-    usable = {k: _Species(models[k], own) for k, own in enumerate(held) if own}
+    usable = {k: _Errors(models[k], own) for k, own in enumerate(held) if own}
     most = int(np.clip(_IN_ALL // len(models), _MOST // 4, _MOST))
     pairs = {
         (i, j): _pair(usable[i], usable[j], most, executor) for i, j in combinations(usable, 2)
@@ -95,7 +95,7 @@ def _common_share(pairs: Sequence[_Pair], presumed: float) -> float:
     return float(np.clip(share * (1 + precision**-0.5), 0, 1))
 
 
-def _pair(first: _Species, second: _Species, most: int, executor: Executor) -> _Pair:
+def _pair(first: _Errors, second: _Errors, most: int, executor: Executor) -> _Pair:
     rows, x = _as_points(first, second.model)
     if min(len(rows), len(second.held.x)) < _FEWEST:
         return _Pair(0.0, np.inf)
@@ -114,7 +114,7 @@ def _pair(first: _Species, second: _Species, most: int, executor: Executor) -> _
     return _Pair(value, weights.sum() ** -0.5, False, *_near(x, ours, second, runs))
 
 
-def _as_points(own: _Species, other: Surrogate) -> tuple[Integers, Floats]:
+def _as_points(own: _Errors, other: Surrogate) -> tuple[Integers, Floats]:
     """Those of its held-out runs that lie in the other's box, and they as the other's points.
 
     Inputs go by their names, and levels by their labels. Any that it lacks take the other's values.
@@ -135,7 +135,7 @@ def _as_points(own: _Species, other: Surrogate) -> tuple[Integers, Floats]:
     return rows, x[rows]
 
 
-def _inferred(own: _Species, other: _Species, most: int, executor: Executor) -> tuple[float, float]:
+def _inferred(own: _Errors, other: _Errors, most: int, executor: Executor) -> tuple[float, float]:
     """From the held-out runs of the first: the correlation, and its standard error."""
     rows, x = _as_points(own, other.model)
     some = np.argsort(lots(own.held.row[rows], 0))[:most]
@@ -176,7 +176,7 @@ def _mean_product(first: Floats, second: Floats) -> tuple[float, float]:
 
 
 def _predicted(
-    model: Surrogate, x: Floats, other: _Species, rows: Integers, executor: Executor
+    model: Surrogate, x: Floats, other: _Errors, rows: Integers, executor: Executor
 ) -> Floats:
     """The means and deviations at another's held-out runs, by a trend that never saw them."""
     found, trend = np.empty((2, len(x), other.held.mean.shape[1])), other.model.fits[0].process
@@ -210,7 +210,7 @@ def _groups(process: Process, rows: Integers, executor: Executor) -> Integers:
     return np.asarray(runs.group)[order[np.searchsorted(runs.row[order], rows)]]
 
 
-def _near(x: Floats, errors: Floats, other: _Species, runs: int) -> tuple[float, float]:
+def _near(x: Floats, errors: Floats, other: _Errors, runs: int) -> tuple[float, float]:
     """See `_Pair`. The spacing is the distance within which a point has one of so many `runs`."""
     if (count := len(x) * len(other.held.x) // runs) < _FEWEST:
         return 0.0, 0.0

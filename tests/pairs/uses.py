@@ -140,7 +140,12 @@ def emulate_batch(case, folder):
     )
     np.testing.assert_allclose(first, alone, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(mixed[0], 0.75 * first[0] + 0.25 * second[0])
-    np.testing.assert_allclose(mixed[1], np.hypot(0.75 * first[1], 0.25 * second[1]))
+    together, a, b = (
+        batch.correlation.correlation.to_numpy()[:, None],
+        0.75 * first[1],
+        second[1] / 4,
+    )
+    np.testing.assert_allclose(mixed[1] ** 2, a**2 + b**2 + 2 * together * a * b)
     assert case.error(mixed[0]) < case.tolerance
 
 

@@ -67,7 +67,7 @@ def _features(inputs: InputMap, warped: bool, x: Floats) -> Floats:
     return np.clip(u, -_BEYOND, 1 + _BEYOND)
 
 
-class Member(Protocol):
+class TrendMember(Protocol):
     """A function of the `Features` of runs, such as a `Network` or an `Expansion`."""
 
     @property
@@ -87,7 +87,7 @@ class Member(Protocol):
 class Learned(Term):
     """The mean of some members. The k-th has not seen fold k, counting round the folds."""
 
-    members: tuple[Member, ...]
+    members: tuple[TrendMember, ...]
     warped: bool  # see `Features`
     beta: Floats  # the coefficients of the ordinary trend that they add to
     withheld: Withheld

@@ -79,9 +79,12 @@ def test_each_output_has_its_own_and_samples_keep_their_bounds(tmp_path):
         return pd.DataFrame({"crease": np.maximum(folded(k, x), 2.5), "hum": noisy(k, x)})
 
     settings = PLAIN | {"output_bounds": {"crease": (2.5, None)}}
-    batch = mixed(tmp_path, species_of(truth, [150] * 2, True), settings, T[:200], samples=20)
+    batch = mixed(tmp_path, species_of(truth, [150] * 2, True), settings, samples=20)
     found = batch.correlation.set_index("output")["correlation"]
-    assert found["crease"] > 0.8 and found["hum"] == 0
+    means = [batch.predictions(f"s{k}").y_mean.sel(output="crease") for k in range(2)]
+    expected = np.corrcoef([truth(k, T).crease - means[k] for k in range(2)])[0, 1]
+    print(expected)
+    assert found["crease"] == pytest.approx(expected, abs=0.13) and found["hum"] == 0
     assert batch.mixture().y_samples.sel(output="crease").min() >= 2.5 - 1e-12
 
 
