@@ -51,7 +51,7 @@ def _ato(data: Path, seed: int) -> Problem:
     return Problem(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])
 
 
-def _heavy_ion(folder: Path, output: int, seed: int) -> Problem:
+def _heavy_ion(folder: Path, output: int | slice, seed: int) -> Problem:
     X, Y, T, truth = (
         np.loadtxt(folder / part / file)
         for part in ("train", "test")
@@ -66,11 +66,22 @@ def _numbers(path: Path) -> Floats:
     return table.drop(columns="Unnamed: 0", errors="ignore").to_numpy(float)
 
 
-def _ensemble(inputs: Path, outputs: Path, output: int, seed: int) -> Problem:
+def _ensemble(inputs: Path, outputs: Path, output: int | slice, seed: int) -> Problem:
     """Every fifth row is a test run."""
     X, y = _numbers(inputs), _numbers(outputs)[:, output]
     test = np.arange(len(X)) % 5 == 0
     return Problem(X[~test], y[~test], X[test], y[test])
+
+
+def many_outputs(data: Path) -> dict[str, Maker]:
+    """The ensembles in the folder `data`, each with all its outputs."""
+    sets: dict[str, Maker] = {
+        name: partial(
+            _ensemble, *(data / name / file for file in _ENSEMBLES[name][:2]), slice(None)
+        )
+        for name in ("hiv", "heart", "modele3")
+    }
+    return sets | {"heavy_ion": partial(_heavy_ion, data / "heavy_ion", slice(None))}
 
 
 def real(data: Path) -> dict[str, Maker]:

@@ -2,6 +2,8 @@
 
 import os
 import threading
+import uuid
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -57,6 +59,23 @@ def forget(key: Hashable) -> None:
     """Drop a value that will not be asked for again."""
     with _cache.lock:
         _cache.values.pop(key, None)
+
+
+class Shelf:
+    """Values that are cached for as long as it lives. A worker's copy leaves its own cached."""
+
+    def __init__(self) -> None:
+        self._token, self._keys = uuid.uuid4().hex, set[Hashable]()
+        weakref.finalize(self, _forget_all, self._keys)
+
+    def keep(self, name: Hashable, build: Callable[[], Value]) -> Value:
+        self._keys.add(key := (self._token, name))
+        return cached(key, build)
+
+
+def _forget_all(keys: set[Hashable]) -> None:
+    for key in keys:
+        forget(key)
 
 
 def _evict() -> None:

@@ -90,7 +90,8 @@ class Paired(NamedTuple):
         """Some of the runs, likewise."""
         names = tuple(f"pc{k + 1}" for k in range(scores.shape[1]))
         pieces = as_runs(runs.x, scores, groups=runs.group).pieces
-        return replace(self.runs, outputs=names, pieces=pieces, in_memory=True, shelf=None)
+        held = replace(self.runs, outputs=names, pieces=pieces, in_memory=True, shelf=None)
+        return replace(held, commensurate=True)
 
 
 def require_complete(scores: Floats, drop_failed: bool) -> Floats:

@@ -1,12 +1,13 @@
 """Fit outputs: partition the runs once, then estimate, correct and record each output."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from dask_svecchia.arrays import Mask
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import INLINE, Executor
@@ -16,6 +17,8 @@ from dask_svecchia.fit import fidelity, remarks, starts
 from dask_svecchia.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.fit.censoring import with_censoring
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
+from dask_svecchia.fit.families.members import FEWEST_OUTPUTS, may_share
+from dask_svecchia.fit.families.sharing import Search, shared_fits
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.learning.search import with_kept, with_learned
 from dask_svecchia.fit.noise import with_noise_law
@@ -63,18 +66,22 @@ def fit_all(
     ]
     survey = _survey(dataset, selections, settings, executor, cut=True)
     cells = make_cells(dataset, settings, executor, scratch, survey)
-    small = len(cells.low) == 1 and settings.n_fit is not None
-    spread = small and len(selections) >= max(2, executor.width if executor.remote else 0)
-    inner = INLINE if spread and executor.remote else executor
-    fit_one = partial(fit_output, dataset, cells, settings, inner, scratch, survey=survey)
-    one = partial(_attempt, skip_failed, fit_one)
-    with crew(executor.threads):
-        outcomes = (
-            _side_by_side(one, selections, cells, settings, executor)
-            if spread
-            else map(one, selections)
+
+    def search(outputs: Sequence[int]) -> Iterable[Fit | str]:
+        some = [selections[k] for k in outputs]
+        spread = _is_small(cells, settings) and len(some) >= max(
+            2, executor.width * executor.remote
         )
-        named = dict(zip(dataset.outputs, outcomes, strict=True))
+        inner = INLINE if spread and executor.remote else executor
+        fit_one = partial(fit_output, dataset, cells, settings, inner, scratch, survey=survey)
+        one = partial(_attempt, skip_failed, fit_one)
+        return _side_by_side(one, some, cells, settings, executor) if spread else map(one, some)
+
+    with crew(executor.threads):
+        found: dict[int, Fit | str] = {**_shared(survey, cells, settings, executor, search)}
+        rest = [k for k in range(len(selections)) if k not in found]
+        found |= zip(rest, search(rest), strict=True)
+    named = {name: found[k] for k, name in enumerate(dataset.outputs)}
     fits = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
     failures = {name: cause for name, cause in named.items() if isinstance(cause, str)}
     if not fits:
@@ -84,6 +91,50 @@ def fit_all(
             cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
         )
     return [_attached(fit, cells, k) for k, fit in enumerate(fits.values())], failures
+
+
+def fit_shared(
+    dataset: Dataset,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    keep: Callable[[Runs], Mask],
+) -> dict[int, Fit]:
+    """Of some of the runs, those fits that `fit_all` would settle together; by their outputs."""
+    if not _shares(cells, settings):
+        return {}
+    count, failed = len(dataset.outputs), settings.failed_values
+    selections = [Selection(k, keep, failed_values=failed) for k in range(count)]
+    survey = _survey(dataset, selections, settings, executor)
+    fit_one = partial(fit_output, dataset, cells, settings, executor, scratch, survey=survey)
+
+    def search(outputs: Sequence[int]) -> Iterable[Fit | str]:
+        return (_attempt(True, fit_one, selections[k]) for k in outputs)
+
+    return _shared(survey, cells, settings, executor, search)
+
+
+def _is_small(cells: Cells, settings: Settings) -> bool:
+    return len(cells.low) == 1 and settings.n_fit is not None
+
+
+def _shares(cells: Cells, settings: Settings) -> bool:
+    many = len(cells.dataset.outputs) >= FEWEST_OUTPUTS
+    return many and _is_small(cells, settings) and may_share(settings)
+
+
+@serial_blas()
+def _shared(
+    survey: Survey, cells: Cells, settings: Settings, executor: Executor, search: Search
+) -> dict[int, Fit]:
+    problems = []
+    for selection in survey.seen if _shares(cells, settings) else ():
+        with suppress(InputError):  # that output's own fit will say so
+            each = _problem(survey, cells, settings, executor, selection)
+            refuse_beyond(each.name, each.extent.low[-1], each.extent.high[-1], each.bounds)
+            problems.append(each)
+    return shared_fits(problems, search, executor)
 
 
 def _side_by_side(

@@ -1,5 +1,6 @@
 """What each value of the setting `effort` spends on each step of a fit."""
 
+import math
 from typing import NamedTuple
 
 
@@ -14,6 +15,9 @@ class Effort(NamedTuple):
     all_runs_tested: int = 1000  # held out to try conditioning on every run
     held_out: float = 1.0  # the share of the usual runs that set the error bars
     even_noise: float = 1e-6  # a noise up to this share of the output's variance is taken as even
+    pooled_runs: int = 1000  # the most that a shared covariance is estimated from
+    least_split: float = 0.03  # a family splits to lower the mean error of all by this share
+    least_search: float = 0.1  # and an output has its own search to lower its error by this
 
 
 EFFORTS = {
@@ -26,7 +30,10 @@ EFFORTS = {
         all_runs_tested=250,
         held_out=0.5,
         even_noise=1e-4,
+        pooled_runs=400,
+        least_split=0.1,
+        least_search=math.inf,
     ),
     "standard": Effort(),
-    "thorough": Effort(budgets=10, width=4),
+    "thorough": Effort(budgets=10, width=4, least_search=-math.inf),
 }

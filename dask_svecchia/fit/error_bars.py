@@ -67,7 +67,11 @@ def last_runs(problem: Problem, estimation: Estimation) -> Sites:
 
 
 def corrected(
-    problem: Problem, estimation: Estimation, process: Process, fitted_share: float = 1.0
+    problem: Problem,
+    estimation: Estimation,
+    process: Process,
+    fitted_share: float = 1.0,
+    curves: bool = True,
 ) -> Corrected:
     """The process with its variance correction, and the terms that are measured with that.
 
@@ -78,7 +82,7 @@ def corrected(
     tested = best_diagonal(problem, process.unmeasured(), sites)
     process, moments, raised = tested.process, tested.moments, tested.raised
     groups, actual = problem.groups(sites.row), output(sites.y)
-    corrections = fit_correction(kind, moments, actual, _units(problem, sites))
+    corrections = fit_correction(kind, moments, actual, _units(problem, sites), curves)
     correction = corrections.whole
     held_out = cross_fitted(problem, process, corrections, sites, moments, raised)
     errors = (actual - held_out.location) / held_out.scale

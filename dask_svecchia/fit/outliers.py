@@ -14,6 +14,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, root_mean_square, spans
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.fit import starts
+from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
@@ -50,7 +51,7 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     if problem.extent.size < _FEWEST_RUNS or (not drops and fits(()).record.doubts):
         return fits(())
     for _ in range(_ROUNDS):  # the wildest can hide the rest
-        if not (suspects := _suspects(pose(wild))):
+        if not (suspects := suspects_of(pose(wild))):
             break
         suspects = tuple(sorted(wild + suspects))
         judge = partial(_Cell.wild, rows=suspects)
@@ -65,12 +66,24 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     )
 
 
-def _suspects(problem: Problem) -> Rows:
+def suspects_of(problem: Problem) -> Rows:
     """Under the plain model, or else under that of the logarithm, if the output spans decades."""
     if not problem.extent.varies[-1]:
         return ()
     fresh = {"log"} & {*starts.fresh_starts(problem)}
     return _suspects_under(problem, ()) or (_suspects_under(problem, fresh) if fresh else ())
+
+
+def may_be_wild(found: Corrected) -> bool:
+    """Whether some of its runs stand out enough to seek suspects. That takes far longer."""
+    problem, parameters, moments = found.problem, found.process.model.parameters, found.moments
+    if problem.settings.drop_outliers or len(moments.mean) < problem.extent.size:
+        return True
+    errors = parameters.output(found.held_out.y) - moments.mean
+    sizes = abs(errors) / np.sqrt(Correction().variance(moments))
+    if not sizes.max() > _SUSPECT * np.quantile(sizes, 1 - 4 * _MOST_SHARE):
+        return False
+    return bool(_each_cell(problem, _deafened(parameters), partial(_Cell.far, rows=())))
 
 
 def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
@@ -91,8 +104,13 @@ def _plain(problem: Problem, logs: Collection[str]) -> Parameters:
     ).having(m_fit=_NEIGHBORS, sharing=1)
     start = starts.plain(plain, active := problem.extent.varies[:-1], logs)
     found = maximise(plain.on_sample(_ESTIMATED_FROM, active), *start, _STEPS, level=COARSE)
-    least = (_SLIGHT / _SUSPECT) ** 2 / found.parameters.variance
-    return replace(found.parameters, nugget=max(found.parameters.nugget, least))
+    return _deafened(found.parameters)
+
+
+def _deafened(parameters: Parameters) -> Parameters:
+    """With a nugget that hides slight errors."""
+    least = (_SLIGHT / _SUSPECT) ** 2 / parameters.variance
+    return replace(parameters, nugget=max(parameters.nugget, least))
 
 
 def _found(wild: Rows, name: str) -> str:

@@ -156,6 +156,12 @@ class Problem:
         """With another sample to hold out. What was read from the first one still holds."""
         return self._like(sample=sample)
 
+    def beside(self, other: "Problem") -> "Problem":
+        """With what was read from the inputs of another output of the same runs."""
+        own = replace(self)
+        vars(own).update(levels=other.levels)
+        return own
+
     def _like(self, **changes: Any) -> "Problem":
         other = replace(self, **changes)
         kept = "grouped", "levels", "piled", "probes"

@@ -53,7 +53,7 @@ class Race:
         """One that has `started`, as a candidate."""
         names = start, starts.FRESH.get(start, "")
         if start == starts.SHORT and self.problem.settings.choose_nu:
-            names = _smoothness(math.inf)
+            names = smoothness_in_words(math.inf)
         return Candidate(found, self._evidence(found), *names, parent)
 
     def with_part(self, base: Found, part: Part) -> Found | None:
@@ -71,7 +71,7 @@ class Race:
 
     def with_smoothness(self, base: Found, nu: float) -> Found:
         """What is noise at one smoothness can be a weak input's effect at another."""
-        old, (name, words) = base.model, _smoothness(nu)
+        old, (name, words) = base.model, smoothness_in_words(nu)
         start = starts.with_smoothness(old.as_start(), nu)
         start = start if old.free.parts else starts.loosened(start)
         moving = Free({array: old.free[array] for array in climbs.SCALES})
@@ -112,5 +112,6 @@ class Race:
         return best_diagonal(problem, process, sites).evidence._replace(flattery=flattered)
 
 
-def _smoothness(nu: float) -> tuple[str, str]:
+def smoothness_in_words(nu: float) -> tuple[str, str]:
+    """The name of its trial, and its description."""
     return f"nu={nu}", "the squared exponential" if math.isinf(nu) else f"smoothness {nu}"

@@ -58,6 +58,7 @@ class Record:
     own_rmse: float | None = None  # that of the mean response, as the error bars state it
     outliers: tuple[int, ...] = ()  # the rows of wild runs, kept or not
     grouped: bool = False  # the runs came with groups
+    family: int = 0  # the outputs that share its covariance, itself included; 0 if it was searched
 
 
 @dataclass(frozen=True, eq=False)

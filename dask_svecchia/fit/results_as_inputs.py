@@ -4,6 +4,9 @@ A design sets its columns apart from each other, and mostly spreads them evenly.
 neither: it is a function of the designed columns.
 """
 
+from functools import cached_property, lru_cache
+from operator import itemgetter
+
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, whitened
@@ -19,27 +22,23 @@ _IN_ORDER = -0.88  # the rank correlation of rows with their gaps; a Halton sequ
 
 def results_among(x: Floats, y: Floats) -> tuple[list[int], list[int]]:
     """The columns of `x` that are near-copies of `y`, and the others that look like results."""
-    x, y = x[:_MOST_RUNS], y[:_MOST_RUNS]
-    columns = np.flatnonzero(np.ptp(x, axis=0) > 0)
-    if len(x) < _FEWEST_RUNS or len(columns) < 2 or not np.ptp(y) > 0:
+    design, y = _Design.of(x), y[:_MOST_RUNS]
+    x, ranks = design.x, design.ranks
+    if len(x) < _FEWEST_RUNS or len(design.unevenness) < 2 or not np.ptp(y) > 0:
         return [], []
-    unevenness = np.array([_unevenness(column) for column in x.T[columns]])
-    ranked, ranks = columns[np.argsort(unevenness, kind="stable")], _ranks(x)
-    even, ranked_y = set(columns[unevenness < _EVEN].tolist()), _ranks(y[:, None])
-    designed: list[int] = []
+    even = {k for k, unevenness in design.unevenness.items() if unevenness < _EVEN}
+    # Where no column is even, one that merely ranks the runs as y does may be its only cause.
+    likes = np.minimum(_left_by(x, y), _left_by(ranks, _ranks(y[:, None])[:, 0]) if even else 1.0)
+    designed: tuple[int, ...] = ()
     copies, results = [], []
-    for k in ranked.tolist():
-        # Where no column is even, one that merely ranks the runs as y does may be its only cause.
-        like = min(_left(x[:, k], y[:, None]), _left(ranks[:, k], ranked_y) if even else 1.0)
-        follows = (
-            bool(designed) and len(columns) <= _MOST_INPUTS and _follows(x, ranks, k, designed)
-        )
-        if like < _COPY and (follows or k not in even):
+    for k in design.unevenness:
+        follows = design.follows(k, designed)
+        if likes[k] < _COPY and (follows or k not in even):
             copies.append(k)
         elif follows and _left(x[:, k], x[:, designed]) > _SUM and not _has_levels(x[:, k]):
-            results.append((like, k))
+            results.append((likes[k], k))
         elif k in even:
-            designed.append(k)
+            designed += (k,)
     return copies, [k for _, k in sorted(results)]
 
 
@@ -48,15 +47,59 @@ def is_farthest_first(x: Floats) -> bool:
 
     They may fill a thin region, in which one input follows from the others as a result would.
     """
-    from scipy.spatial.distance import cdist
+    return _Design.of(x).is_farthest_first
 
-    x = x[:_MOST_RUNS]
-    if len(x) < _FEWEST_RUNS or not np.ptp(x, axis=0).any():
-        return False
-    distances = cdist(*[whitened(x)] * 2)
-    gaps = np.where(np.tri(len(x), k=-1, dtype=bool), distances, np.inf)[1:].min(axis=1)
-    ranks = _ranks(gaps[:, None])[:, 0]
-    return bool(np.ptp(ranks) and np.corrcoef(ranks, range(len(ranks)))[0, 1] < _IN_ORDER)
+
+class _Design:
+    """What some runs' inputs say by themselves, which is the same for each of many outputs."""
+
+    def __init__(self, data: bytes, shape: tuple[int, ...]) -> None:
+        self.x = np.frombuffer(data).reshape(shape)
+        self._follow: dict[tuple[int, ...], bool] = {}
+
+    @staticmethod
+    def of(x: Floats) -> "_Design":
+        x = x[:_MOST_RUNS].astype(float)
+        return _latest(x.tobytes(), x.shape)
+
+    @cached_property
+    def ranks(self) -> Floats:
+        return _ranks(self.x) if self.x.size else self.x
+
+    @cached_property
+    def unevenness(self) -> dict[int, float]:
+        """Of the columns that vary, from the most even."""
+        columns = np.flatnonzero(np.ptp(self.x, axis=0) > 0).tolist()
+        return dict(sorted(((k, _unevenness(self.x[:, k])) for k in columns), key=itemgetter(1)))
+
+    def follows(self, k: int, designed: tuple[int, ...]) -> bool:
+        if (key := (k, *designed)) not in self._follow:
+            asked = bool(designed) and len(self.unevenness) <= _MOST_INPUTS
+            self._follow[key] = asked and _follows(self.x, self.ranks, k, [*designed])
+        return self._follow[key]
+
+    @cached_property
+    def is_farthest_first(self) -> bool:
+        from scipy.spatial.distance import cdist
+
+        if len(x := self.x) < _FEWEST_RUNS or not np.ptp(x, axis=0).any():
+            return False
+        distances = cdist(*[whitened(x)] * 2)
+        gaps = np.where(np.tri(len(x), k=-1, dtype=bool), distances, np.inf)[1:].min(axis=1)
+        ranks = _ranks(gaps[:, None])[:, 0]
+        return bool(np.ptp(ranks) and np.corrcoef(ranks, range(len(ranks)))[0, 1] < _IN_ORDER)
+
+
+_latest = lru_cache(2)(_Design)
+
+
+def _left_by(columns: Floats, y: Floats) -> Floats:
+    """`_left` of each column by a line through `y`."""
+    both = np.column_stack([columns, y])
+    both -= both.mean(axis=0)
+    both /= np.maximum(abs(both).max(axis=0), 1e-300)
+    both /= np.maximum(np.linalg.norm(both, axis=0), 1e-300)
+    return np.asarray((1 - (both[:, -1] @ both[:, :-1]) ** 2) * (len(y) - 1) / (len(y) - 2))
 
 
 def _follows(x: Floats, ranks: Floats, k: int, designed: list[int]) -> bool:

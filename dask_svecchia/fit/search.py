@@ -74,10 +74,16 @@ def _route(race: Race, base: Found, parts: Sequence[Part]) -> list[Found]:
     return found
 
 
+def rungs_from(nu: float) -> tuple[Sequence[float], Sequence[float]]:
+    """The smoothnesses above, and those below, each from the nearest."""
+    here = _LADDER.index(nu)
+    return _LADDER[here + 1 :], _LADDER[:here][::-1]
+
+
 def _walk(race: Race, base: Found) -> list[Found]:
     """Up the smoothnesses while that helps; or, if the first step does not, down."""
-    here, found, best = _LADDER.index(base.model.parameters.nu), [], base
-    for rungs in (_LADDER[here + 1 :], _LADDER[:here][::-1]):
+    found, best = [], base
+    for rungs in rungs_from(base.model.parameters.nu):
         for nu in rungs:
             found.append(step := race.with_smoothness(best, nu))
             if select([best, step]) is best:

@@ -43,19 +43,19 @@ class CrossFitted(NamedTuple):
 
 
 def fit_correction(
-    kind: str | None, moments: Moments, actual: Floats, units: Integers
+    kind: str | None, moments: Moments, actual: Floats, units: Integers, curves: bool = True
 ) -> CrossFitted:
     """The correction with the best log score on held-out runs.
 
     A local factor must beat a global one on runs that it was not fitted to, and that share none of
-    their `units`: their groups, or else their rows.
+    their `units`: their groups, or else their rows. With `curves` it may follow inputs too.
     """
     squares, labels = (actual - moments.mean) ** 2, np.unique(units)
     odd = np.isin(units, labels[1::2])
     if kind is None or len(labels) < 2 or not squares.any():
         return CrossFitted(Correction(), (Correction(), Correction()), labels[1::2])
     parts = [(moments.take(half), squares[half]) for half in (odd, ~odd)]
-    ways = [_fit_global, _fit_curves] if kind == "local" else [_fit_global]
+    ways = [_fit_global, _fit_curves if curves else fit_local] if kind == "local" else [_fit_global]
     ways = [_fit_no_narrower] if kind == "local" and len(labels) < _LEAST_RUNS else ways
     fits = {way: [way(*part) for part in parts] for way in ways}
     best = min(

@@ -1,14 +1,12 @@
 """Exact neighbour search across cells, with one cell in memory at a time."""
 
-import uuid
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.execution import cache
+from dask_svecchia.execution.cache import Shelf
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.kernels.search import merge
 
@@ -48,22 +46,15 @@ class Neighbors(NamedTuple):
     squares: Floats  # (queries, m) squared distances
 
 
-class Cell:
+class Cell(Shelf):
     """A box, and a picklable way to load the points in it. Each process caches its tree."""
 
     def __init__(self, low: Floats, high: Floats, load: Callable[[], Located]) -> None:
+        super().__init__()
         self.low, self.high, self.load = low, high, load
-        self._token = uuid.uuid4().hex
-        self._keys: set[Hashable] = {self._token}  # a worker's copy leaves its entries cached
-        weakref.finalize(self, _forget, self._keys)
 
     def resident(self) -> Resident:
-        return cache.cached(self._token, self._build)
-
-    def keep(self, name: Hashable, build: Callable[[], cache.Value]) -> cache.Value:
-        """Cache something else for as long as this cell lives."""
-        self._keys.add((self._token, name))
-        return cache.cached((self._token, name), build)
+        return self.keep("tree", self._build)
 
     def _build(self) -> Resident:
         points, keys, payload = self.load()
@@ -75,11 +66,6 @@ class Cell:
         """A lower bound on each query's squared distance to any point of the cell."""
         gaps = np.maximum(np.maximum(self.low - queries, queries - self.high), 0.0)
         return np.einsum("ij,ij->i", gaps, gaps) * (1 - 1e-12)
-
-
-def _forget(keys: set[Hashable]) -> None:
-    for key in keys:
-        cache.forget(key)
 
 
 def search(

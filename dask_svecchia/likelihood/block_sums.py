@@ -10,7 +10,7 @@ from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.kernels.likelihood import ABSENT, Sums, Targets, block_sums
 from dask_svecchia.likelihood.conditioning_sets import Blocks
-from dask_svecchia.likelihood.dense_sums import dense_sums
+from dask_svecchia.likelihood.dense_sums import dense_sums, pooled_scores, pooled_sums
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.matern import family
 from dask_svecchia.model.parameters import Parameters
@@ -65,7 +65,7 @@ def summarise(
     sites, sets, targets = Blocks.load(parcels)
     pool = _Columns(parameters, free, sites)
     matern = family(parameters.nu, 3 if "nu" in free else 2)
-    matrix, pairs = np.hstack(pool.columns), np.array(pool.pairs, int).reshape(-1, 2)
+    matrix, pairs = pool.arrays()
     leading, observed = sets[:, : targets.max()], np.empty((0, 0, 0))
     formed = None if expected else 1 + len(parameters.beta)  # all that the gradient needs
 
@@ -84,10 +84,27 @@ def summarise(
         parts = executor.map(some, spans(len(sets), _BLOCKS_A_CALL))
         *arrays, observed = (sum(arrays[1:], arrays[0]) for arrays in zip(*parts, strict=True))
         sums = Sums(*arrays)
-    information = pool.joined(pool.joined(sums.information).T) if sums.information.size else None
-    sums = sums._replace(traces=pool.joined(sums.traces), forms=pool.joined(sums.forms.T).T)
-    sums = sums if information is None else sums._replace(information=information)
-    return Terms(sums, _site_sums(parameters, sites, pool, own(slice(None))), observed)
+    return Terms(
+        pool.by_parameter(sums), _site_sums(parameters, sites, pool, own(slice(None))), observed
+    )
+
+
+def summarise_pooled(parameters: Parameters, free: Free, sites: Sites, outputs: Floats) -> Terms:
+    """The exact sums of several `outputs` that share a correlation. See `pooled_sums`."""
+    pool = _Columns(parameters, free, sites)
+    matrix, pairs = pool.arrays()
+    sums = pool.by_parameter(pooled_sums(parameters.nu, matrix, pool.dims, outputs, pairs))
+    return Terms(sums, _site_sums(parameters, sites, pool, np.arange(len(outputs))), np.empty(0))
+
+
+def scores_of(
+    parameters: Parameters, free: Free, sites: Sites, outputs: Floats
+) -> tuple[Floats, Floats]:
+    """`pooled_scores`, by parameter."""
+    pool = _Columns(parameters, free, sites)
+    matrix, pairs = pool.arrays()
+    scores, information = pooled_scores(parameters.nu, matrix, pool.dims, outputs, pairs)
+    return pool.joined(scores), pool.joined(pool.joined(information).T)
 
 
 def _observed(each: Targets, pool: "_Columns", sites: Integers) -> Floats:
@@ -154,12 +171,22 @@ class _Columns:
                 self._add(parameters.outside_noise(sites)), absent, -1 / parameters.variance
             )
 
+    def arrays(self) -> tuple[Floats, Integers]:
+        """The columns and the pairs."""
+        return np.hstack(self.columns), np.array(self.pairs, int).reshape(-1, 2)
+
     def joined(self, by_pair: Floats) -> Floats:
         """Derivatives by pair along the last axis, as those by parameter."""
         scaled = by_pair * self.scales
         if len(self.starts) == len(self.scales):
             return scaled
         return np.add.reduceat(scaled, self.starts, axis=-1)
+
+    def by_parameter(self, sums: Sums) -> Sums:
+        """The kernel's sums, which go by pair."""
+        if sums.information.size:
+            sums = sums._replace(information=self.joined(self.joined(sums.information).T))
+        return sums._replace(traces=self.joined(sums.traces), forms=self.joined(sums.forms.T).T)
 
     def _values(self, parameters: Parameters, free: Free, sites: Sites) -> Floats:
         basis = parameters.trend.basis(sites.x, parameters.inputs)

@@ -200,11 +200,16 @@ class Objective:
             known = self._latest = free, self._point(parameters, free, True, self.expected)
         return known[1]
 
+    def _likelihood(
+        self, parameters: Parameters, free: Free, profiled: bool, expected: bool
+    ) -> Likelihood:
+        whole = self.conditioner.whole
+        terms = add_up(parameters, free, self._pieces, self.executor, whole, expected)
+        return finish(parameters, free, terms, profiled)
+
     def _point(self, parameters: Parameters, free: Free, slopes: bool, expected: bool) -> Point:
-        moving, wanted, whole = self.moving(free), free if slopes else _NONE, self.conditioner.whole
-        terms = add_up(parameters, wanted, self._pieces, self.executor, whole, expected)
-        profiled = "variance" in free and "variance" not in moving
-        found = finish(parameters, wanted, terms, profiled)
+        profiled = "variance" in free and "variance" not in self.moving(free)
+        found = self._likelihood(parameters, free if slopes else _NONE, profiled, expected)
 
         vector, prior = free.pack(found.parameters), free.treatment[3]
         is_variance = free.where("variance")

@@ -92,6 +92,7 @@ class Dataset:
     categories: tuple[Category, ...] = ()
     lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over
     surmises: tuple[str, ...] = ()  # what else was assumed of queries, which deserves a warning
+    commensurate: bool = False  # the outputs' errors add up, so the widest output matters most
 
     @property
     def size(self) -> int:

@@ -162,6 +162,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "log_score": -np.mean(laws.log_density(y)),
         },
         "trials": [asdict(trial) for trial in record.trials],
+        "family": record.family,
         "not_tried": record.not_tried,
         "notes": list(dict.fromkeys(note for each in fit.levels for note in each.record.notes)),
         "warnings": fit.warnings,

@@ -38,6 +38,9 @@ def is_technical(note: str) -> bool:
     return bool(_TECHNICAL.search(note))
 
 
+_ALONE = 'effort="thorough" (--effort thorough) gives every output a search of its own.'
+
+
 def verdict_of(facts: Facts) -> Verdict:
     return Verdict(**{kind: Finding(**finding) for kind, finding in facts["verdict"].items()})
 
@@ -91,6 +94,10 @@ def rows_of(facts: Facts, verbose: bool = False) -> Iterator[Row]:
         yield from _estimation(facts)
     elif gains := _gains(facts["trials"]):
         yield "What helped", "; ".join(gains)
+    if family := facts.get("family"):
+        kin = f"with {family - 1:,} like output{'s' * (family > 2)}"
+        whose = f"It shares a covariance {kin}" if family > 1 else "It had only a short search"
+        yield "Shared", f"{whose}. {_ALONE}"
     if facts["not_tried"]:
         yield "Not tried", _not_tried(facts["not_tried"])
     yield from (("Note", note) for note in facts["notes"] if verbose or not is_technical(note))
@@ -143,6 +150,10 @@ def _overview(outputs: Mapping[str, Facts]) -> str:
     lines += aligned(table_of(outputs)[: 1 + _SHOWN_OUTPUTS])
     if len(names) > _SHOWN_OUTPUTS:
         lines.append(f"  and {len(names) - _SHOWN_OUTPUTS:,} more that do better")
+    if sizes := [size for facts in outputs.values() if (size := facts.get("family"))]:
+        count = round(sum(1 / size for size in sizes))
+        words = f"{len(sizes):,} outputs share {count:,} covariance{'s' * (count > 1)}. {_ALONE}"
+        lines += laid_out([("Shared", words)])
     lines += laid_out(row for row in shared.items() if row[0] == "Not tried")
     for kind in ("Note", "Warning"):
         said: dict[str, list[str]] = {}
@@ -230,7 +241,7 @@ def _trend(facts: Facts) -> str:
 def _kept(trials: Iterable[Facts]) -> dict[str, Facts]:
     """By kind. The steps from one smoothness to the next count as one."""
     kept: dict[str, Facts] = {}
-    for trial in (each for each in trials if each["accepted"]):
+    for trial in (each for each in trials if each["accepted"] and each["rmse_ratio"] is not None):
         kind = trial["name"].partition("=")[0]
         before = kept.get(kind, {"rmse_ratio": 1.0, "log_score_gain": 0.0})
         ratio, gain = before["rmse_ratio"] * trial["rmse_ratio"], before["log_score_gain"]

@@ -1,16 +1,19 @@
 """Cross-validate a model of numbers. Its runs are partitioned once, and a fold is a mask."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution.cache import Shelf
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import fidelity
-from dask_svecchia.fit.driver import fit_output, make_cells
+from dask_svecchia.fit.driver import fit_output, fit_shared, make_cells
+from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.stages import PILOT_RUNS
 from dask_svecchia.fit.survey import scan
@@ -52,11 +55,21 @@ class NumberSubject(Subject):
     ) -> Sequence[Any]:
         first, data, jobs = next(iter(units.values())), self.dataset, []
         cells = make_cells(data, self.settings[first.setting], executor, scratch)
+        shelves = defaultdict[Any, Shelf](Shelf)
         for file, unit in units.items():
             k = data.outputs.index(unit.output)
             own = self.settings[unit.setting], data, cells, k, bool(self.fingerprint.finite[k])
-            jobs.append(NumberJob(cells.dataset, self.folds, unit.fold, scratch, file, *own))
+            shelf = shelves[unit.setting, unit.fold]
+            jobs.append(NumberJob(cells.dataset, self.folds, unit.fold, scratch, file, *own, shelf))
         return jobs
+
+
+class _Shared(NamedTuple):
+    fits: dict[int, Fit]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for fit in self.fits.values() for array in fit.held_out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +79,7 @@ class NumberJob(Job):
     cells: Cells
     output: int
     finite: bool  # no run of this output failed
+    shelf: Shelf  # of the outputs that have this setting and fold
     scoring = NumberSubject.scoring
 
     @property
@@ -76,8 +90,10 @@ class NumberJob(Job):
     def fit(self, executor: Executor) -> tuple[Process, dict[str, Any]]:
         if not (self.finite or self.settings.drop_failed):  # a failed test run is an error too
             scan(self.dataset, Selection(self.output), False, executor)
-        training = Selection(self.output, partial(self.folds.outside, self.fold))
-        fit = fit_output(self.dataset, self.cells, self.settings, executor, self.scratch, training)
+        given = self.dataset, self.cells, self.settings, executor, self.scratch
+        keep = partial(self.folds.outside, self.fold)
+        shared = self.shelf.keep("fits", lambda: _Shared(fit_shared(*given, keep))).fits
+        fit = shared.get(self.output) or fit_output(*given, Selection(self.output, keep))
         (summary,) = Summary.of([fit]).outputs.values()
         return fit.process, summary
 
