@@ -61,6 +61,7 @@ def _from_format_2(output: Output) -> None:
     model["solver"] = _solver(model)
     output["record"] |= {"not_tried": {}, "first_rmse": None, "outgrown": False}
     output["record"] |= {"noise_rmse": 0.0, "own_rmse": None, "outliers": [], "grouped": False}
+    output["record"]["family"] = 0
     output["dropped"] = []
     for trial in output["record"]["trials"]:
         trial["stated_ratio"] = None

@@ -68,6 +68,9 @@ class Shelf:
         self._token, self._keys = uuid.uuid4().hex, set[Hashable]()
         weakref.finalize(self, _forget_all, self._keys)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_keys": set()}
+
     def keep(self, name: Hashable, build: Callable[[], Value]) -> Value:
         self._keys.add(key := (self._token, name))
         return cached(key, build)

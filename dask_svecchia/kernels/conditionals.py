@@ -109,6 +109,14 @@ def conditionals(
     return out
 
 
+def roughnesses(matern: Matern, pool: Floats, sets: Integers, dims: int) -> Floats:
+    """The (outputs, sets, BANDS) `roughness`, from a pool that has a residual for each output."""
+    size, out = block_size(sets.shape[1]), np.zeros((pool.shape[1] - dims - 1, len(sets), BANDS))
+    scratch = aligned(block_slots(size, pool.shape[1] + TILE), WIDTH)
+    _roughen(matern, pool, np.ascontiguousarray(sets, np.int32), dims, size, scratch, out)
+    return out
+
+
 @routine
 def _covariances(block: Block, curve: Curve, point: Slots, out: Slots) -> Lanes:
     """Write a query's covariances with the anchor detached, and return its variance given it."""
@@ -127,6 +135,30 @@ def _band(block: Block, white: Slots, k: int, members: int, band: int) -> float:
     for position in range(start, stop):
         total += scalars(white)[(block.size - 1 - position) * WIDTH + k] ** 2
     return total / (stop - start) if stop > start else np.nan
+
+
+@kernel
+def _roughen(
+    matern: Matern, pool: Floats, sets: Integers, dims: int, size: int, scratch: Floats, out: Floats
+) -> None:
+    curve, block = curve_of(matern), new_block(scratch, size, dims, pool.shape[1])
+    for first in range(0, len(sets), WIDTH):
+        used = min(WIDTH, len(sets) - first)
+        gather(block, pool, sets, first, sets[0, :0])
+        factorise(block, curve, 0.0, block.factor, used == 1)
+        for done in range(0, len(out), TILE):
+            count = min(TILE, len(out) - done)
+            for t in range(count):
+                detach(
+                    block, column(block, dims + 1 + done + t), skip(block.rest, t * block.stride)
+                )
+            solve(block.factor, size, block.rest, block.stride, count)
+            for k in range(used):
+                members = count_members(sets, first + k)
+                for t in range(count):
+                    white = skip(block.rest, t * block.stride)
+                    for band in range(BANDS):
+                        out[done + t, first + k, band] = _band(block, white, k, members, band)
 
 
 @kernel

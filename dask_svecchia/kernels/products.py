@@ -123,7 +123,7 @@ def dense_conditionals(
     factor: Floats,
     queries: Floats,
 ) -> tuple[Floats, Floats]:
-    """Each query's mean and variance, given every run, with the anchor detached as in `block`.
+    """The (outputs, n) means and the variances, given every run. The anchor is as in `block`.
 
     Parameters
     ----------
@@ -131,12 +131,12 @@ def dense_conditionals(
         The anchor is last, and `size` is a multiple of `TILE`.
     reach : (size,)
         The variogram g from the anchor to the others.
-    dual : (size + 1,)
+    dual : (outputs, size + 1)
         The weights of a query's row of S, and then that of its correlation with the anchor.
     factor : (size, size)
         Of S. If it is empty, the variances are not computed.
     """
-    means, variances = np.zeros((2, len(queries)))
+    means, variances = np.zeros((len(dual), len(queries))), np.zeros(len(queries))
     scratch = aligned(_TOGETHER * (len(runs) + 1) + queries.shape[1], _BLOCK)
     queries = np.ascontiguousarray(queries)
     _dense(matern, runs, anchor_nugget, reach, dual, factor, queries, scratch, means, variances)
@@ -184,14 +184,18 @@ def _dense(
                 block[2 * i], block[2 * i + 1] = a, b
             variogram(curve, VALUE, block, 2 * size + 2, block)
             for half in range(2):
-                g, total = block[2 * size + half], splat(0.0)
+                g = block[2 * size + half]
                 a, b = (nugget + g) / (1.0 + nugget), (1.0 - g) / (1.0 + nugget)
                 for i in range(size):
-                    entry = block[2 * i + half] = a + b * reach[i] - block[2 * i + half]
-                    total += entry * dual[i]
-                block[2 * size + half] = a + b * g
-                block[2 * size + 2 + half] = total + b * dual[size]
-            _store(skip(block, 2 * size + 2), first + which * _BLOCK, means)
+                    block[2 * i + half] = a + b * reach[i] - block[2 * i + half]
+                block[2 * size + half], block[2 * size + 2 + half] = a + b * g, b
+            for k in range(len(dual)):
+                a = b = splat(0.0)
+                for i in range(size):
+                    a, b = a + block[2 * i] * dual[k, i], b + block[2 * i + 1] * dual[k, i]
+                point[0] = a + block[2 * size + 2] * dual[k, size]
+                point[1] = b + block[2 * size + 3] * dual[k, size]
+                _store(point, first + which * _BLOCK, means[k])
         for j in range(0, len(factor), TILE):
             for which in range(count):
                 block = skip(slots(scratch), which * stride)

@@ -14,6 +14,9 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
 
+NOTICED_PULL = 0.01
+"""As a share of the output's range, how far a mean must be from its median to be lopsided."""
+
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS /= _WEIGHTS.sum()
 _EVEN_NODES, _EVEN_WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -77,7 +80,9 @@ class Marginals:
         if self.output.warp is None:
             return np.zeros(len(self.location), bool)
         median = self._median
-        if np.count_nonzero(found := abs(self.mean - median) > 0.01 * abs(self.output.span)):
+        if np.count_nonzero(
+            found := abs(self.mean - median) > NOTICED_PULL * abs(self.output.span)
+        ):
             pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
             found &= pulled & ~self.output.on_bound(median)
         return np.asarray(found)

@@ -1,5 +1,6 @@
 """One output's process, conditioned on its training runs: prediction for a block of queries."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,9 +14,11 @@ from dask_svecchia.geometry.forest import Cell, block_rows
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.kernels.conditionals import DUAL, WEIGHTS, Conditionals
 from dask_svecchia.kernels.matern import SLOPE
+from dask_svecchia.model.codec import encode
 from dask_svecchia.model.definition import Model
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.matern import variogram
+from dask_svecchia.model.observations.normal import Observation
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.solvers.shared import WIDENING, SharedSets
 from dask_svecchia.model.solvers.solver import Conditioning, Pool, Solution
@@ -101,6 +104,21 @@ class Process:
         covariance = model.parameters.nu, model.nugget_share, model.jitter
         known_noise = model.observation.known_noise
         return Conditioning(self.forest, runs, model.m, self.block_rows, *covariance, known_noise)
+
+    @cached_property
+    def kinship(self) -> bytes | None:
+        """Equal for processes of one data set that can be predicted through one factor."""
+        model, parameters, selection = self.model, self.model.parameters, self.selection
+        whole = model.solver.uses_all_runs and len(self.forest) == 1 and type(self) is Process
+        plain = type(model.observation) is Observation and not model.observation.known_noise
+        plain &= parameters.trend.form == "constant" and parameters.trend.is_exact
+        plain &= model.nugget_share == 1 and not (model.jitter or model.correction.fallback)
+        if not (whole and plain and selection.keep is None) or len(parameters.noise.inputs):
+            return None
+        _, keys, payload = self.forest[0].resident()
+        pool, profile = Pool.of(payload), model.correction.profile
+        own = encode([parameters.inputs, parameters.nu, model.m, profile.idle, profile.widths])
+        return hashlib.sha256(repr(own).encode() + np.c_[keys, pool.nugget].tobytes()).digest()
 
     @property
     def m(self) -> int:

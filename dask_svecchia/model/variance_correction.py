@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -59,7 +59,8 @@ class Profile:
         """The logarithm of each query's factor."""
         total = np.zeros(len(place))
         if len(self.curved):
-            total += (polynomials(place[:, self.curved]) * self.coefficients).sum(axis=(1, 2))
+            terms = polynomials(place[:, self.curved]) * self.coefficients
+            total = total + terms.sum(axis=(-2, -1))
         if len(self.idle):
             total += np.log1p(np.square(self._excess(place)).sum(axis=1))
         return total
@@ -96,7 +97,7 @@ class Sparsity:
 
     def level(self, base: Floats) -> Floats:
         """The logarithm of that variance, from the middle of the range."""
-        return np.log(within(base, self.low, self.high) / math.sqrt(self.low * self.high))
+        return np.log(within(base, self.low, self.high) / np.sqrt(self.low * self.high))
 
     def exponent(self, base: Floats) -> Floats:
         """The power that holds at each."""
@@ -137,6 +138,28 @@ class Correction:
     loudest: float = math.inf  # the greatest factor on the noise; past it is the simulator's detail
     detail: float = 0.0  # the share of the noise that may be such detail too
 
+    @classmethod
+    def stacked(cls, each: Sequence["Correction"]) -> "Correction":
+        """For moments with a first axis of outputs. They have one `idle` and no `fallback`."""
+
+        def column(values: Sequence[Any]) -> Any:
+            return np.array(values, float)[:, None]
+
+        curved = np.unique(np.concatenate([c.profile.curved for c in each])).astype(int)
+        curves = np.zeros((len(each), 1, len(curved), DEGREE))
+        for own, c in zip(curves, each, strict=True):
+            own[0, np.searchsorted(curved, c.profile.curved)] = c.profile.coefficients
+        sparsities = np.array([astuple(c.sparsity or Sparsity(0.0, 1.0, 1.0)) for c in each])
+        return cls(
+            column([c.factor for c in each]),
+            column([c.power for c in each]),
+            column([np.eye(BANDS + 1)[-1] if c.weights is None else c.weights for c in each]),
+            replace(each[0].profile, curved=curved, coefficients=curves),
+            Sparsity(*map(column, sparsities.T)),
+            loudest=column([c.loudest for c in each]),
+            detail=column([c.detail for c in each]),
+        )
+
     @property
     def kind(self) -> str | None:
         """The setting that this amounts to."""
@@ -163,10 +186,12 @@ class Correction:
         """The same without any `fallback`."""
         factor = self.factor * np.exp(self.profile(moments.place))
         if sparsity := self.sparsity:
-            factor *= np.exp(sparsity.power * sparsity.level(moments.variance + moments.nugget))
+            factor = factor * np.exp(
+                sparsity.power * sparsity.level(moments.variance + moments.nugget)
+            )
         if self.weights is None:
             return factor
-        return factor * (bands_of(moments.roughness) * self.weights).sum(axis=1) ** self.power
+        return factor * (bands_of(moments.roughness) * self.weights).sum(axis=-1) ** self.power
 
     def slopes(self, moments: Moments) -> tuple[Floats, Floats]:
         """Of the corrected variance, by the uncorrected one and by the place."""
@@ -193,7 +218,7 @@ class Correction:
 
 
 def bands_of(roughness: Floats) -> Floats:
-    bands = np.empty((len(roughness), BANDS + 1))
-    bands[:, :BANDS], bands[:, BANDS] = roughness, 1.0
+    bands = np.empty((*roughness.shape[:-1], BANDS + 1))
+    bands[..., :BANDS], bands[..., BANDS] = roughness, 1.0
     bands[np.isnan(bands)] = 1.0
     return bands

@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.errors import warn
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.model.footprint import Sampled
-from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.marginals import NOTICED_PULL, Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.remote import Remote
 from dask_svecchia.storage.runs import Dataset, Piece
@@ -82,11 +82,22 @@ def warn_far(samples: Sequence[Sampled | Remote], queries: Dataset) -> None:
 
 def warn_lopsided(laws: Sequence[Marginals]) -> None:
     """Warn of means that a long tail has pulled away from the bulk of their law."""
-    if many := np.count_nonzero(reduce(or_, (law.lopsided for law in laws))):
+    warped = [law.lopsided for law in laws if law.output.warp]
+    if many := warped and np.count_nonzero(reduce(or_, warped)):
         warn(
             f"{many:,} of {len(laws[0].location):,} predictions are so uncertain that a long tail "
             "decides their mean; go by predict_interval there. outside(X) says which."
         )
+
+
+def any_lopsided(laws: Sequence[Marginals]) -> Mask:
+    """The queries that are lopsided in any output. Only those with a clear skew need their mean."""
+    found = np.zeros(len(laws[0].location), bool)
+    for law in (each for each in laws if each.output.warp):
+        low, middle, high = (law.output.inverse(law.location + z * law.scale) for z in (-3, 0, 3))
+        rows = np.flatnonzero(~(abs(low + high - 2 * middle) < NOTICED_PULL * abs(law.output.span)))
+        found[rows] |= law.take(rows).lopsided
+    return found
 
 
 def _beyond(x: Floats, box: Floats, margin: float) -> Mask:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.limits import check_memory
@@ -17,6 +17,8 @@ from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.tails import NORMAL, Tails
 from dask_svecchia.model.transforms import OutputMap
+from dask_svecchia.predict.extrapolation import any_lopsided
+from dask_svecchia.predict.families import families_in, family_laws
 from dask_svecchia.predict.joint import JointLaw, JointLaws, widened
 from dask_svecchia.predict.joint_factor import factorize
 from dask_svecchia.predict.queries import Columns, checked, joined, map_queries
@@ -54,6 +56,7 @@ class Predictor:
     executor: Executor
     scratch: Scratch
     cell_size: int | None = None
+    lopsided: Mask | None = None  # if given, `chunks` marks the queries that are so
 
     @classmethod
     def of(
@@ -102,14 +105,19 @@ class Predictor:
             laws = self.joint(queries, noise)
             arrays = {"mean": laws.mean, "std": laws.std, "samples": laws.sample(samples, seed)}
             arrays |= _ends([law.marginals for law in laws.laws], level)
+            if self.lopsided is not None:
+                self.lopsided[any_lopsided([law.marginals for law in laws.laws])] = True
             rows = piece_rows(width * len(self.processes))
             starts = range(0, queries.size, rows)
             parts = ({name: each[i : i + rows] for name, each in arrays.items()} for i in starts)
             return [Deferred(len(part["mean"]), self.scratch.put(part).get, ()) for part in parts]
         function = partial(_laws, self.processes, noise, shared, True)
-        chunks = enumerate(self._map(function, queries, width, shared))
-        summed_up = partial(_summed_up, self._forms(noise), request, centre)
-        return [Deferred(each.size, summed_up, (i, each)) for i, each in chunks]
+        chunks, forms = self._map(function, queries, width, shared), self._forms(noise)
+        if self.lopsided is not None and chunks and any(output.warp for output, _ in forms):
+            found = self.executor.map(partial(_lopsided, forms), chunks)
+            self.lopsided[np.concatenate(found)] = True
+        summed_up = partial(_summed_up, forms, request, centre)
+        return [Deferred(each.size, summed_up, (i, each)) for i, each in enumerate(chunks)]
 
     def joint(self, queries: Dataset, noise: bool = True) -> JointLaws:
         """Each output's joint law."""
@@ -193,20 +201,33 @@ def _laws(
 ) -> Columns:
     shape = len(x), len(processes)
     location, scale, unskewed = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
-    for k, process in enumerate(processes if len(x) else ()):
-        process = process.grouped() if shared else process
-        model, rows = process.model, np.ones(len(x), bool)
-        if not variances and model.parameters.output.linear:
-            location[:, k] = process.means(x)
-            continue
-        if model.sharp and not variances:
-            unskewed[:, k] = model.unskewed(model.parameters.inputs.warped(x))
-            location[:, k], rows = process.means(x), ~unskewed[:, k]
-        if len(some := x[rows]):
-            law = process.marginals(process.predict(some), noise)
-            location[rows, k], scale[rows, k] = law.location, law.scale
-            unskewed[rows, k] = law.unskewed
+    for at in families_in(processes) if len(x) else ():
+        if at[1:]:
+            found = family_laws([processes[k] for k in at], noise, variances, x)
+            location[:, at], scale[:, at], unskewed[:, at] = (each.T for each in found)
+        else:
+            (k,) = at
+            process = processes[k].grouped() if shared else processes[k]
+            location[:, k], scale[:, k], unskewed[:, k] = _law(process, noise, variances, x)
     return {"location": location, "scale": scale, "unskewed": unskewed}
+
+
+def _law(process: Process, noise: bool, variances: bool, x: Floats) -> tuple[Any, Any, Any]:
+    model = process.model
+    if not variances and model.parameters.output.linear:
+        return process.means(x), 0.0, False
+    if variances or not model.sharp:
+        law = process.marginals(process.predict(x), noise)
+        return law.location, law.scale, law.unskewed
+    unskewed = model.unskewed(model.parameters.inputs.warped(x))
+    location, scale = process.means(x), np.zeros(len(x))
+    if (rest := ~unskewed).any():
+        location[rest], scale[rest], unskewed[rest] = _law(process, noise, True, x[rest])
+    return location, scale, unskewed
+
+
+def _lopsided(forms: Sequence[Form], chunk: Chunk) -> Mask:
+    return any_lopsided(_marginals(chunk.load(), forms))
 
 
 def _marginals(laws: Columns, forms: Sequence[Form]) -> list[Marginals]:

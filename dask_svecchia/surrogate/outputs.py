@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.model.codec import encode
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.rows import Chunk
@@ -116,6 +117,15 @@ class Outputs:
     def truncation(self) -> Floats:
         """(cells,) the variance of what the processes leave out."""
         return 0 * self.offsets
+
+    @cached_property
+    def unlike(self) -> list[Fit]:
+        """Its fits, but for any whose runs have the same footprint as an earlier one's."""
+        found: dict[Any, Fit] = {}
+        for k, fit in enumerate(self.fits):
+            own = repr(encode(fit.record.footprint)), np.sort(fit.held_out.row).tobytes()
+            found.setdefault(k if fit.lower else own, fit)
+        return [*found.values()]
 
     @cached_property
     def centres(self) -> Floats:

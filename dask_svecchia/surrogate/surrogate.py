@@ -237,18 +237,22 @@ class Surrogate:
     def outside(self, X: Any) -> Mask:
         """Which rows are extrapolated."""
         queries = self.queries(X)
-        x = queries.load().x
+        found = self.unvouched(x := queries.load().x)
+        rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+        if len(rows) and any(fit.parameters.output.warp for fit in self.fits):
+            some = replace(self.inputs.points(x[rows]), lacking=queries.lacking)
+            predictor, queries = self.asked(some, None, warns=False)
+            found[rows] = extrapolation.any_lopsided(predictor.marginals(queries))
+        return found
+
+    def unvouched(self, x: Floats) -> Mask:
+        """Those that lie outside the box or far from the runs, which needs no prediction."""
         found, usable = extrapolation.outside(x, self.inputs.box), np.isfinite(x).all(axis=1)
-        for fit in self.fits:
+        for fit in self.outputs.unlike:
             rows = np.flatnonzero(~found & usable)
             if fit.sampled and len(rows):
                 found[rows] = extrapolation.far(x[rows], fit.sampled, fit.levels[0].process)
                 found[rows] |= np.any([each.far(x[rows]) for each in fit.remotes], axis=0)
-        rows = np.flatnonzero(~found & usable)
-        if len(rows) and any(fit.parameters.output.warp for fit in self.fits):
-            some = replace(self.inputs.points(x[rows]), lacking=queries.lacking)
-            predictor, queries = self.asked(some, None, warns=False)
-            found[rows] = np.any([law.lopsided for law in predictor.marginals(queries)], axis=0)
         return found
 
     def far_share(self, x: Floats, most: int | None = None) -> float:
@@ -271,7 +275,7 @@ class Surrogate:
     @property
     def footprints(self) -> list[Sampled | Remote]:
         """Where the runs of each process lie."""
-        return [each for fit in self.fits for each in (fit.sampled, *fit.remotes) if each]
+        return [each for fit in self.outputs.unlike for each in (fit.sampled, *fit.remotes) if each]
 
     def _summarised(self, verbose: bool) -> tuple[str, dict[str, Any]]:
         summary = Summary.of(self.fits)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arguments import seed_of, whole
-from dask_svecchia.errors import InputError, silenced
+from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.model.marginals import check_level
 from dask_svecchia.predict import extrapolation
@@ -68,12 +68,13 @@ def predict_to(
     queries, sources = model.queries(X, warns=False), [X] * isinstance(X, str | Path)
     columns = kept_from(X, keep, queries, path)
     if extrapolated:
-        with silenced():
-            flags = [model.outside(replace(queries, pieces=(each,))) for each in queries.pieces]
+        flags = [model.unvouched(each.load().x) for each in queries.pieces]
         columns[schema.EXTRAPOLATED] = np.concatenate([np.empty(0, bool), *flags])
     check_output(path, "predictions", columns=[*columns], overwrite=overwrite, sources=sources)
     predictor, queries = model.asked(queries, executor, joint, warns=False)
     executor = predictor.executor
+    if extrapolated:
+        predictor = replace(predictor, lopsided=columns[schema.EXTRAPOLATED])
     count = extrapolation.count(model.inputs.box, queries, executor)
     extrapolation.warn_far(model.footprints, queries)
     with predictor.scratch as scratch:

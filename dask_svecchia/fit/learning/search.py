@@ -20,6 +20,7 @@ from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
+from dask_svecchia.model.solvers.solver import USUAL_NEIGHBORS, Fewer, Solver
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Learned, Withheld
 from dask_svecchia.model.terms.network import Network
@@ -30,6 +31,7 @@ _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learn
 _WHOLE = 0.9  # a weight above this is taken as 1
 _TOLL = 0.01  # since it makes predictions slower
 _WILD = -1.0  # that of the finished model, whose error bars are cautious
+_FEWER, _SPARED = (60, 32, 20), 0.015  # neighbours, and the risk that so few may add
 _PROBES = 200
 
 
@@ -113,10 +115,22 @@ def _better(problem: Problem, plain: Corrected, base: Corrected, learned: Learne
     old = old if base is plain else tested(plain.process.unmeasured())
     trial, best = hear(old.evidence, new.evidence, *names, _TOLL), plain
     if trial.accepted:  # far from the runs its error bars widen, which a warp can blow up
-        found = corrected_under(problem, base, new.process)
+        found = corrected_under(problem, base, _with_fewer(new, sites))
         trial = replace(trial, accepted=hear(plain.evidence, found.evidence, toll=_WILD).accepted)
         best = found if trial.accepted else plain
     return best.having_tried([trial])
+
+
+def _with_fewer(usual: Tested, sites: Sites) -> Process:
+    """A trend leaves little that far neighbours could explain, and they are most of the work."""
+    best = process = usual.process
+    if type(process.model.solver) is Solver and process.m == USUAL_NEIGHBORS:
+        for count in _FEWER:
+            tried = Tested.on(usual.problem, sites, process.changed(solver=Fewer(count)))
+            if not hear(usual.evidence, tried.evidence, toll=-_SPARED).accepted:
+                break
+            best = tried.process
+    return best
 
 
 def _weighed(old: Tested, learned: Learned, sites: Sites) -> Tested:

@@ -63,6 +63,10 @@ class AllRuns(Solver):
         gain = np.minimum(alone.variance / near.variance, 1)
         return alone._replace(variance=chained.variance * gain)
 
+    def nearest(self, given: Conditioning, points: Floats) -> Integers:
+        """Those that give the roughness."""
+        return search(given.forest, points, self._count(given)).sets
+
     def _count(self, given: Conditioning) -> int:
         return min(super()._count(given), _ROUGHNESS_NEIGHBORS)
 

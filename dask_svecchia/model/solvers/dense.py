@@ -88,6 +88,23 @@ class DenseFactor:
         solved = self._solve(white[:-1], transposed=True)
         return np.vstack([solved, white[-1] / math.sqrt(1 + self.nuggets[-1]) - self.pull @ solved])
 
+    def conditionals(self, duals: Floats, z: Floats, variances: bool) -> tuple[Floats, Floats]:
+        """The (outputs, n) means at some queries and, if wanted, their variances."""
+        lower = self.lower if variances else np.empty((0, 0))
+        sites, reach = self._padded_sites
+        nugget = float(self.nuggets[-1])
+        means, left = dense_conditionals(family(self.nu), sites, nugget, reach, duals, lower, z)
+        return means, np.maximum(left, self.jitter)
+
+    def padded(self, array: Floats, value: float) -> Floats:
+        """With far, weightless sites before the anchor, up to the factor's size."""
+        spare = np.full((len(self.lower) + 1 - len(array), *array.shape[1:]), value)
+        return np.concatenate([array[:-1], spare, array[-1:]])
+
+    @cached_property
+    def _padded_sites(self) -> tuple[Floats, Floats]:
+        return self.padded(self.z, 1e60), self.padded(np.append(self.reach, 0), 1.0)[:-1]
+
     def _solve(self, vectors: Floats, transposed: bool) -> Floats:
         padded = np.pad(vectors, ((0, len(self.lower) - len(vectors)), (0, 0)))
         solved = lapack.dtrtrs(self.lower.T, padded, lower=0, trans=not transposed)[0]
@@ -128,17 +145,13 @@ class Dense:
 
     def predict(self, z: Floats, variances: bool = True) -> tuple[Floats, Floats]:
         """The means and, if wanted, the variances."""
-        factor = self.factor
-        means, left = dense_conditionals(
-            family(factor.nu),
-            self._padded(factor.z, 1e60),
-            float(factor.nuggets[-1]),
-            self._padded(np.append(factor.reach, 0), 1.0)[:-1],
-            self._padded(np.append(self.dual[:-1], self.residual[-1]), 0.0),
-            factor.lower if variances else np.empty((0, 0)),
-            z,
-        )
-        return means, np.maximum(left, factor.jitter)
+        means, left = self.factor.conditionals(self.padded_dual[None], z, variances)
+        return means[0], left
+
+    @cached_property
+    def padded_dual(self) -> Floats:
+        """As `DenseFactor.conditionals` takes it."""
+        return self.factor.padded(np.append(self.dual[:-1], self.residual[-1]), 0.0)
 
     @serial_blas()
     def leave_out(self, z: Floats, codes: Floats) -> tuple[Floats, Floats]:
@@ -158,8 +171,3 @@ class Dense:
         factor = self.factor
         gamma = variogram(factor.nu, np.square(z[:, None] - factor.z).sum(axis=2))
         return factor.unwhiten(factor.whiten(1 - gamma.T)).T
-
-    def _padded(self, array: Floats, value: float) -> Floats:
-        """With far, weightless sites before the anchor, up to the factor's size."""
-        spare = np.full((len(self.factor.lower) + 1 - len(array), *array.shape[1:]), value)
-        return np.concatenate([array[:-1], spare, array[-1:]])

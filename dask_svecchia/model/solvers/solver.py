@@ -16,6 +16,9 @@ from dask_svecchia.model.repeats import Sites
 ENTRIES = 2**20
 """The most numbers in one block of `Solver.weights`."""
 
+USUAL_NEIGHBORS = 140
+"""The default of `m_predict`."""
+
 _NOISE_NEIGHBORS = 10
 
 
@@ -155,6 +158,26 @@ class Solver:
         own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         passed = np.logical_or.accumulate(own, axis=1)[:, :-1]
         return pool, np.where(passed, sets[:, 1:], sets[:, :-1])
+
+
+@stored("fewer_neighbors")
+@dataclass(frozen=True, eq=False)
+class Fewer(Solver):
+    """Under a learned trend, so many neighbours do as well as the usual. Another `m` is obeyed."""
+
+    count: int
+
+    def joint(
+        self, given: Conditioning, z: Floats, points: Floats, chained: Chained, alone: Chained
+    ) -> Chained:
+        """Its few give the mean and the size of the error, and the usual number its shape."""
+        if given.m != USUAL_NEIGHBORS:
+            return chained
+        near = given.kernel(z, *search(given.forest, points, super()._count(given))[:2])
+        return alone._replace(variance=chained.variance * alone.variance / near.variance)
+
+    def _count(self, given: Conditioning) -> int:
+        return min(self.count if given.m == USUAL_NEIGHBORS else given.m, given.runs)
 
 
 @stored("low_rank")
