@@ -257,6 +257,7 @@ def scale(threads, case, runs):
 
 
 main.add_command(flyer_plate.flyer)
+main.add_command(flyer_plate.flyer_discrepancy)
 
 if __name__ == "__main__":
     main()

@@ -78,6 +78,22 @@ def held_out(name, mean, std, Y):
     }
 
 
+@click.command("flyer-discrepancy")
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@count("--seeds", 3)
+@click.pass_obj
+def flyer_discrepancy(threads, folder, seeds):
+    """Whether the flyer plate converges with an estimated discrepancy, and nothing else set."""
+    X, Y, y = read(folder)
+    model = sv.ScaledVecchia(n_jobs=threads).fit(X, Y)
+    seen = {"output": Y.columns, "value": y, "std": np.sqrt(0.01 * y)}
+    for seed in range(seeds):
+        posterior = sv.calibrate(model, seen, discrepancy="estimate", random_state=seed)
+        table = posterior.summary()
+        row = {"seed": seed, "converged": posterior.converged, "least_ess": table.ess.min()}
+        show([row | {"most_r_hat": table.r_hat.max(), **table.loc["x_n", ["mean", "std"]]}])
+
+
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--method", default="PCGP", show_default=True, help="surmise's emulator.")

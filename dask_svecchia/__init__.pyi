@@ -20,14 +20,22 @@ from .studies.calibration.matching import history_match as history_match
 from .studies.choosing.design import latin_hypercube as latin_hypercube, next_runs as next_runs
 from .studies.choosing.improvement import log_expected_improvement as log_expected_improvement
 from .studies.choosing.optimizer import Optimizer as Optimizer
+from .studies.choosing.optimum import optimize as optimize
 from .studies.choosing.suggestions import suggest_runs as suggest_runs
 from .studies.report import (
     write_calibration_report as write_calibration_report,
     write_report as write_report,
+    write_study_report as write_study_report,
     write_sweep_report as write_sweep_report,
 )
 from .studies.scores import score as score
-from .studies.sensitivity import main_effects as main_effects, sobol_indices as sobol_indices
+from .studies.sensitivity import (
+    main_effects as main_effects,
+    shapley_effects as shapley_effects,
+    sobol_indices as sobol_indices,
+)
+from .studies.spread.exceeding import exceedance as exceedance
+from .studies.spread.propagating import propagate as propagate
 from .studies.sweep.driver import cross_validate as cross_validate
 from .studies.sweep.result import open_sweep as open_sweep
 

@@ -9,6 +9,7 @@ from traceback import walk_stack
 
 _PACKAGE = __file__.removesuffix("errors.py")
 _silent = ContextVar("silent", default=False)
+_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
 class SvecchiaError(Exception):
@@ -33,10 +34,23 @@ class EmulatorWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an `EmulatorWarning`, at the user's line that called into the package."""
+    if (said := _heard.get()) is not None:
+        said.append(message)
     if not _silent.get():
         files = (frame.f_code.co_filename for frame, _ in walk_stack(inspect.currentframe()))
         level = max(n for n, file in enumerate(files, 2) if file.startswith(_PACKAGE))
         warnings.warn(message, EmulatorWarning, stacklevel=level)
+
+
+@contextmanager
+def heard() -> Iterator[list[str]]:
+    """Also keep this thread's warnings, for a result to carry to its report."""
+    said: list[str] = []
+    token = _heard.set(said)
+    try:
+        yield said
+    finally:
+        _heard.reset(token)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ ORDER = [
     *("kernels", "execution", "storage", "geometry", "simulators", "placement"),
     *("model", "likelihood", "predict", "fit", "classify", "summary", "surrogate"),
     *("fields", "studies.scores", "studies.sampling", "studies.domain", "studies.probing"),
-    *("studies.sensitivity", "studies.spread"),
+    *("studies.responses", "studies.spacing", "studies.sensitivity", "studies.spread"),
     *("estimators", "studies.resuming", "studies.choosing", "studies.sweep", "studies.batch"),
     *("studies.calibration", "studies.report", "studies"),
     *("cli", "__main__", "__init__"),

@@ -16,8 +16,8 @@ from dask_svecchia.version import __version__
 
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),
-    *("cv", "batch", "design", "suggest", "sensitivity", "calibrate", "match", "report"),
-    "cluster",
+    *("cv", "batch", "design", "suggest", "optimize", "sensitivity", "propagate"),
+    *("calibrate", "match", "report", "cluster"),
 )
 
 _FAILED, _INTERRUPTED = 1, 130

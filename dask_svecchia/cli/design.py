@@ -17,6 +17,7 @@ from dask_svecchia.cli.values import WHOLE, names
 @domain.bounds
 @domain.distributions
 @domain.kinds
+@domain.linear_constraints
 @domain.risk
 @click.option(
     "--outputs", multiple=True, metavar="A,B", help="The outputs to serve.  [default: all]"

@@ -1,27 +1,33 @@
 """The options by which a study's inputs get bounds, distributions or kinds."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import click
 
-from dask_svecchia.cli.values import WHOLE, either, number
+from dask_svecchia.cli.values import WHOLE, either, ends, number
 from dask_svecchia.errors import InputError
 
 
-def _by_name(parser: Callable[[str], Any], alone: str | None = None) -> Callable[..., Any]:
-    """A callback that reads every NAME=VALUE, or one word `alone`. Commas may join entries."""
+def _by_name(
+    parser: Callable[[str], Any], alone: str | None = None, joined: bool = True
+) -> Callable[..., Any]:
+    """A callback that reads every NAME=VALUE, or one word `alone`. Commas may join entries.
+
+    They are not `joined` so where names may be a field's cells, which hold both marks.
+    """
 
     def read(_: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
         if [text.strip().lower() for text in texts] == [alone]:
             return alone
         found = {}
         for text in texts:
-            for entry in text.split(",") if text.count("=") > 1 else [text]:
+            for entry in text.split(",") if text.count("=") > 1 and joined else [text]:
                 name, _equals, value = (part.strip() for part in entry.rpartition("="))
                 try:
                     if not name or name in found:
-                        raise InputError("It needs the name of an input, and each only once.")
+                        raise InputError("It needs a name, and each only once.")
                     found[name] = parser(value)
                 except InputError as error:
                     message = f"{entry!r} cannot be read as {option.metavar}. {error}"
@@ -55,6 +61,95 @@ def _distribution(text: str) -> Any:
         raise InputError(f"{name} takes {', '.join(filter(None, wanted))}.") from None
 
 
+def _correlation(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    found = _by_name(number, "runs")(context, option, texts)
+    if not isinstance(found, dict):
+        return found
+    if wrong := [key for key in found if key.count(":") != 1]:
+        raise click.BadParameter(f"{wrong[0]!r} is not two names about a colon, as in a:b=0.5.")
+    return {tuple(map(str.strip, key.split(":"))): rho for key, rho in found.items()} or None
+
+
+def _limits(text: str) -> Any:
+    return ends(text) if ":" in text else number(text)
+
+
+def _draws(path: str) -> Any:
+    """Every column of a table but its ids, as a DataFrame."""
+    import pandas as pd
+
+    from dask_svecchia.storage.category import Category, by_input
+    from dask_svecchia.storage.places import Place
+    from dask_svecchia.storage.queries import as_queries
+    from dask_svecchia.storage.readers.formats import open_table
+    from dask_svecchia.storage.readers.options import Options
+
+    every = open_table(Place.of(path), Options()).columns
+    columns = [each for each in every if each.fittable or each.kind == "category"]
+    texts = [Category(k) for k, each in enumerate(columns) if not each.fittable]
+    table = as_queries(path, [each.name for each in columns], by_name=True, categories=texts)
+    x, levels = table.load().x, by_input(table.categories)
+    shown = (levels.get(k, Category(k)).shown(column) for k, column in enumerate(x.T))
+    return pd.DataFrame(dict(zip(table.inputs, shown, strict=True)))
+
+
+def distributions(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """`distributions`, with any tables of draws among them, and `correlation`."""
+
+    @wraps(callback)
+    def gathered(joint_draws: tuple[str, ...], distributions: Any, **values: Any) -> Any:
+        laws = [distributions, *map(_draws, joint_draws)] if joint_draws else distributions
+        return callback(distributions=laws, **values)
+
+    return _laws(_correlations(_tables(gathered)))
+
+
+def objectives(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """`objectives`, which is None if neither --min nor --max is given."""
+
+    @wraps(callback)
+    def gathered(least: tuple[str, ...], most: tuple[str, ...], **values: Any) -> Any:
+        aims = dict.fromkeys(least, "min") | dict.fromkeys(most, "max")
+        if both := sorted({*least} & {*most}):
+            raise click.UsageError(f"{both[0]!r} is in both --min and --max.")
+        return callback(objectives=aims or None, **values)
+
+    for flag, name, size in ("--max", "most", "large"), ("--min", "least", "small"):
+        words = f"An output, or a field's cell, to make {size}. Up to three in all give a front."
+        click.option(flag, name, multiple=True, metavar="NAME", help=words)(gathered)
+    return gathered
+
+
+def _constraints(words: str) -> Callable[..., Any]:
+    return click.option(
+        "--constraint",
+        "constraints",
+        multiple=True,
+        metavar="WHAT=LOW:HIGH",
+        callback=_by_name(_limits, joined=False),
+        help=f"Limits on {words}. Either end may be left out, and a sum may equal one number.",
+    )
+
+
+constraints = _constraints("an output, as stress=:300, or on a sum of inputs, as 'a+2*b=:1'")
+linear_constraints = _constraints("a sum of inputs, such as 'a+2*b=:1'")
+by_number = _by_name(number, joined=False)
+"""A callback that reads every NAME=NUMBER."""
+
+_correlations = click.option(
+    "--correlation",
+    multiple=True,
+    metavar="A:B=R",
+    callback=_correlation,
+    help="The rank correlation of two inputs, such as load:wind=0.5; or just 'runs' for those in "
+    "the runs.  [default: 0]",
+)
+_tables = click.option(
+    "--joint-draws",
+    multiple=True,
+    metavar="FILE",
+    help="A table of equally likely values of some inputs, such as a calibration's draws.csv.",
+)
 bounds = click.option(
     "--bounds",
     multiple=True,
@@ -63,7 +158,7 @@ bounds = click.option(
     help="An input's bounds, or NAME=VALUE to hold it fixed. Repeat it for others.  "
     "[default: the training box]",
 )
-distributions = click.option(
+_laws = click.option(
     "--distribution",
     "distributions",
     multiple=True,
@@ -77,9 +172,9 @@ kinds = click.option(
     "kinds",
     multiple=True,
     metavar="NAME=KIND",
-    callback=_by_name(either(_ends, real="real", whole="whole"), "real"),
-    help="What an input can be: real, whole, or values such as 1:2:5 or tin:gold. For fractions, "
-    "a+b+c=1. Just 'real' frees every input.  [default: as in the runs]",
+    callback=_by_name(either(_ends, real="real", whole="whole", log="log"), "real"),
+    help="What an input can be: real, whole, log, or values such as 1:2:5 or tin:gold. For "
+    "fractions, a+b+c=1. Just 'real' frees every input.  [default: as in the runs]",
 )
 risk = click.option(
     "--risk",

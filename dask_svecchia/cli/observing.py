@@ -18,13 +18,14 @@ if TYPE_CHECKING:
 REPORT = "report.html"
 _SHOWN = 30
 
-_FIRST = (
+_FIRST: tuple[options.Decorator, ...] = (
     click.argument("model", nargs=-1, required=True),
     click.argument("observations"),
     click.option("--out", required=True, metavar="DIR", help="The folder to write, or resume."),
     domain.bounds,
     domain.distributions,
     domain.kinds,
+    domain.linear_constraints,
 )
 _LAST = (
     click.option("--no-noise", is_flag=True, help="Compare with the mean of a noisy simulator."),

@@ -17,6 +17,8 @@ from dask_svecchia.cli.values import WHOLE
 @click.option("--runs", type=WHOLE, default=1, show_default=True, help="The size of the batch.")
 @click.option("--output", metavar="NAME", help="The output to optimise, or a field's cell.")
 @click.option("--maximize/--minimize", default=False, help="The aim.  [default: minimize]")
+@domain.objectives
+@domain.constraints
 @click.option("--pending", multiple=True, metavar="FILE", help="A table of runs under way.")
 @domain.bounds
 @domain.kinds
@@ -39,8 +41,9 @@ def command(
 ) -> None:
     """Choose the next runs to make, to find an optimum.
 
-    They have the greatest expected improvement on the runs of MODEL. OUT is the table to write,
-    such as next.csv. Make those runs, add them with 'svecchia update --refit', and ask again.
+    They have the greatest expected improvement on the runs of MODEL, or on their Pareto front. OUT
+    is the table to write, such as next.csv. Make those runs, add them with 'svecchia update
+    --refit', and ask again.
     """
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies.choosing.suggestions import suggest_runs

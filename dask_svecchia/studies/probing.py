@@ -8,17 +8,23 @@ from functools import partial
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask, spans
-from dask_svecchia.classify.failures import certain
+from dask_svecchia.classify.failures import Failures, certain
 from dask_svecchia.classify.model import chances
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.placement import scratch_for
 from dask_svecchia.storage.runs import piece_rows
 from dask_svecchia.storage.scratch import MEMORY
+from dask_svecchia.studies.domain import Domain
+from dask_svecchia.studies.domain.drawing import sobol
 from dask_svecchia.surrogate.surrogate import Surrogate
 
 SHARING_RATIO = 8
 """With so many queries for each run, shared conditioning sets more than repay their size."""
+
+_PROBES = 256
+_LOUD = 0.05  # noise of this share of an output's spread deserves a note
+_FAILING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +53,7 @@ class Risk:
             raise InputError(f"risk is {risk!r}; pass a chance above 0, or 1 to ignore failures.")
         if risk == 1 or not (failures := model.failures(executor, processes)).count:
             return cls(partial(certain, 0.0), 1.0, np.ones(len(x), bool), ())
-        executor = model.placed(executor)
-        with scratch_for(model.usage.work_dir, executor) as scratch:
-            found = chances(failures.chance(executor, scratch), model.inputs.points(x), executor)
+        found = _chances(model, failures, x, executor)
         limit = 1 - (1 - risk) * (1 - (least := found.min()))
         if least > 0.5:
             warn(
@@ -60,7 +64,7 @@ class Risk:
             f"The study keeps out of the {np.mean(found > limit):.0%} of the range where a run has "
             f"over a {limit:.0%} chance of failing. To go there, raise risk (--risk) towards 1."
         )
-        local = failures.chance(executor.local, MEMORY)
+        local = failures.chance(model.placed(executor).local, MEMORY)
         return cls(local, limit, found <= limit, (note,) if found.max() > limit else ())
 
 
@@ -84,3 +88,60 @@ def means(
             found = map(model.outputs.centre, laws)
             values[span] = np.stack([each.reshape(-1, rows) for each in found], axis=-1)
     return values
+
+
+def joint_draws(
+    model: Surrogate, x: Floats, count: int, seed: int, executor: Executor | None
+) -> tuple[Floats, Floats]:
+    """The (n, processes) means at `x`, and so many simulators that the runs allow, likewise."""
+    with model.opened(executor) as predictor:
+        draws = predictor.joint(model.inputs.points(x), noise=False).sample(count, seed)
+    return means(model, lambda _: x, 1, False, executor)[0], np.moveaxis(draws, 2, 0)
+
+
+def margins(shifts: Floats, level: float) -> Floats:
+    """How far down and up an answer may move, from how it does on each of `joint_draws`."""
+    down, up = np.quantile(shifts, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return np.maximum([-down, up], 0)
+
+
+def noise_shares(model: Surrogate, domain: Domain, executor: Executor | None) -> Floats:
+    """For each process, a run's noise over the runs' spread, as far as that process matters."""
+    with model.opened(executor) as predictor:
+        noises = predictor.noises(model.inputs.points(_probes(domain)))
+    return np.sqrt(np.mean(noises**2, axis=0) * model.outputs.weights) / model.outputs.spreads
+
+
+def noise_notes(shares: Floats) -> tuple[str, ...]:
+    note = (
+        "The runs scatter about their mean response, and that noise is counted in. To leave it "
+        "out, pass noise=False (--no-noise)."
+    )
+    return (note,) * bool(shares.max() > _LOUD)
+
+
+def failure_chances(
+    model: Surrogate, x: Floats, executor: Executor | None, processes: Sequence[int] = ()
+) -> Floats:
+    """That a run at each point fails, if its inputs foretell that; and else 0."""
+    failures = model.failures(executor, processes)
+    return _chances(model, failures, x, executor) if failures.facts()["foreseen"] else 0 * x[:, 0]
+
+
+def _chances(model: Surrogate, failures: Failures, x: Floats, executor: Executor | None) -> Floats:
+    executor = model.placed(executor)
+    with scratch_for(model.usage.work_dir, executor) as scratch:
+        return chances(failures.chance(executor, scratch), model.inputs.points(x), executor)
+
+
+def warn_of_failures(model: Surrogate, domain: Domain, executor: Executor | None) -> None:
+    """Warn if the inputs reach where runs fail, so that there is no output to emulate."""
+    if (share := np.mean(failure_chances(model, _probes(domain), executor) > 0.5)) > _FAILING:
+        warn(
+            f"About {share:.0%} of the inputs lie where the simulator fails. They are counted with "
+            "the outputs that the emulator guesses there; if they cannot occur, narrow the bounds."
+        )
+
+
+def _probes(domain: Domain) -> Floats:
+    return domain(sobol(len(domain.free), _PROBES, (0,)))

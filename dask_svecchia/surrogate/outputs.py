@@ -79,6 +79,10 @@ class Outputs:
         """What stands for a process's law where one number must."""
         return law.mean
 
+    def bounded(self, values: Any) -> Any:
+        """Values of cells, within any bounds that their processes do not keep for them."""
+        return values
+
     def expanded(self, values: Floats) -> Floats:
         """(..., labels) from (..., processes)."""
         return values

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import dask_svecchia as sv
 from tests.pairs.features import METALS
@@ -187,6 +188,68 @@ def suggest_runs(case, _):
     assert case.truth(proposed)[:, 0, 0].max() >= np.quantile(usual, 0.97)
 
 
+def _tied(case, rows):
+    """What a study is told of inputs that go together, and such inputs drawn by hand."""
+    z = np.random.default_rng(6).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], rows)
+    a, b = (0.1 + 0.8 * stats.norm.cdf(z)).T
+    request = {"bounds": dict.fromkeys("ab", (0.1, 0.9))}
+    request["correlation"] = {("a", "b"): 6 / np.pi * np.arcsin(0.3)}
+    return request, case.inputs(rows, seed=3).assign(a=a, b=b)
+
+
+def propagate(case, _):
+    request, x = _tied(case, 20_000)
+    found = sv.propagate(case.model, samples=1024, **request)
+    y = case.truth(x, np.random.default_rng(1)).reshape(len(x), -1)
+    truth = [y.mean(axis=0), y.std(axis=0), *np.quantile(y, [0.05, 0.5, 0.95], axis=0)]
+    for name, own in zip(found.statistics, truth, strict=True):
+        np.testing.assert_allclose(found[name], own, atol=0.12 * y.std())
+        assert (found[f"{name}_low"] <= found[name]).all()
+    assert_within_bounds(case, found.q05_low)
+
+
+def exceedance(case, _):
+    request, x = _tied(case, 50_000)
+    y = case.truth(x, np.random.default_rng(1))[:, 0, 0]
+    limit = float(np.quantile(y, 0.95))
+    found = sv.exceedance(case.model, _first_output(case), above=limit, samples=2048, **request)
+    assert found.low * 0.8 < 0.05 < found.high * 1.25 and 0.03 < found.probability < 0.08
+    assert found.drivers.input[0] == "a"
+    proposed = found.next_runs(3)
+    _assert_can_be_run(case, proposed, 3)
+    assert abs(case.truth(proposed)[:, 0, 0] - limit).max() < 0.5 * y.std()
+
+
+def shapley_effects(case, _):
+    """Of independent inputs, each lies between its first-order and total indices."""
+    found, sobol = (f(case.model, samples=2048) for f in (sv.shapley_effects, sv.sobol_indices))
+    np.testing.assert_allclose(found.groupby("output").effect.sum(), 1, atol=0.01)
+    assert found.effect.between(sobol.first_order - 0.04, sobol.total + 0.04).all()
+
+
+def _limited(case):
+    """Aims under which the best lies on a limit of the output; and that limit."""
+    limit = float(np.quantile(case.truth(case.queries)[:, 0, 0], 0.8))
+    constraints = {_first_output(case): (None, limit), "a - b": (0.1, None)}
+    return {"objectives": {_first_output(case): "max"}, "constraints": constraints}, limit
+
+
+def optimize(case, _):
+    aims, limit = _limited(case)
+    found = sv.optimize(case.model, **aims, probability=0.999, candidates=256)
+    _assert_can_be_run(case, best := found[list(case.runs.x)], 1)
+    assert best.a[0] - best.b[0] >= 0.1 and found.probability[0] >= 0.999
+    assert -0.3 < (case.truth(best)[0, 0, 0] - limit) / case.truth(case.queries).std() < 0.03
+
+
+def suggest_under_constraints(case, _):
+    aims, limit = _limited(case)
+    proposed = sv.suggest_runs(case.model, 2, **aims, candidates=256)
+    _assert_can_be_run(case, proposed, 2)
+    assert (proposed.a - proposed.b >= 0.1).all()
+    assert abs(case.truth(proposed)[:, 0, 0] - limit).min() < 0.3 * case.truth(case.queries).std()
+
+
 def _observations(case):
     """Of the first output or cell, with `a` the one parameter."""
     x = case.inputs(4, seed=5).assign(a=TRUE_A, b=[0.2, 0.4, 0.6, 0.8])
@@ -200,6 +263,7 @@ def calibrate(case, _):
     found = posterior.draws.a
     assert abs(found.mean() - TRUE_A) < 3 * found.std() < 0.15
     assert not posterior.conflicts
+    assert abs(posterior.best.a - found.mean()) < found.std()
 
 
 def history_match(case, _):
@@ -228,6 +292,11 @@ QUICK_USES = [
 ]
 COSTLY_USES = [
     suggest_runs,
+    propagate,
+    exceedance,
+    shapley_effects,
+    optimize,
+    suggest_under_constraints,
     calibrate,
     history_match,
     update_and_refit,

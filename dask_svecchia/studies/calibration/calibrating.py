@@ -11,7 +11,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
 from dask_svecchia.progress import stage
 from dask_svecchia.studies.calibration.checkpoint import checkpoint_in
-from dask_svecchia.studies.calibration.checks import agreement
+from dask_svecchia.studies.calibration.checks import agreement, diagnosed, unconverged
 from dask_svecchia.studies.calibration.discrepancy import Discrepancy
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
@@ -19,8 +19,10 @@ from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.posterior import Posterior, write_tables
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.domain import Bounds, Constraints, Correlation, Distributions, Kinds
 from dask_svecchia.studies.sampling.stages import Run, particles_for, sharpen
+
+_THINNINGS = (1, 2, 4)  # draws that have not converged are taken again, further apart
 
 
 @serial_blas()
@@ -30,7 +32,9 @@ def calibrate(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
+    constraints: Constraints = None,
     covariance: Any = None,
     discrepancy: str = "given",
     noise: bool = True,
@@ -53,8 +57,11 @@ def calibrate(
     observations : DataFrame, xarray Dataset or path
         A row for each measurement, with `output`, `value`, `std`, perhaps `discrepancy`, and a
         field's coordinates. Inputs that have a column are controls; the others are the parameters.
-    bounds, distributions, kinds : optional
-        The prior, as in `sobol_indices`. By default it is uniform on the training box.
+    bounds, distributions, correlation, kinds : optional
+        The prior, as in `sobol_indices`. By default it is uniform on the training box. A table of
+        draws, such as an earlier posterior's, is smoothed.
+    constraints : dict, optional
+        Linear ones on the parameters, as ``{"a + 2*b": (None, 1)}``, which every draw meets.
     covariance : (rows, rows) or path, optional
         That of the measurements' errors, in place of `std`.
     discrepancy : "given" or "estimate"
@@ -89,7 +96,8 @@ def calibrate(
     members, draws, seed = members_of(model), whole(draws, "draws", 100), seed_of(random_state)
     executor = members[0].surrogate.placed(executor)
     observed = Observations.of(members, observations, covariance)
-    prior = Prior.of([observed], [Beliefs(bounds, distributions, kinds)], executor)
+    beliefs = Beliefs(bounds, distributions, kinds, correlation, constraints)
+    prior = Prior.of([observed], [beliefs], executor)
     check_memory(64 * draws * len(prior.names), f"{draws:,} draws", "ask for fewer")
     estimated = Discrepancy.of(observed) if discrepancy == "estimate" else Discrepancy.none()
     with Forward.opened(observed, prior.names, noise, executor) as forward:
@@ -110,7 +118,10 @@ def calibrate(
             state, likelihood = sharpen(
                 run, state, first, partial(first.settled, executor=executor)
             )
-            state, z = run.draw(state, likelihood, state.posterior, draws)
+            for thinning in _THINNINGS:
+                state, z = run.draw(state, likelihood, state.posterior, draws, thinning)
+                if state.blurs.any() or not unconverged(False, diagnosed(prior, prior(z)), z):
+                    break
             with stage("Comparing with the observations"):
                 agreed = agreement(observed, likelihood, z, executor)
             posterior = Posterior(observed, likelihood, z, state.posterior, agreed)

@@ -15,6 +15,7 @@ from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.linearising import Linear
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.prior import Prior
+from dask_svecchia.studies.sampling.convergence import diagnose
 from dask_svecchia.studies.sampling.target import in_batches
 
 DOMINANT = 0.5
@@ -97,6 +98,11 @@ def _emulator_share(likelihood: DataLikelihood, z: Floats, linear: Linear) -> fl
         whole = block.emulator(linear.deviation[:64]) + others
         scatter += [np.sum(whitened(each, residual)[0] ** 2) for each in (whole, others)]
     return float(1 - scatter[0] / scatter[1]) if scatter[1] else 0.0
+
+
+def diagnosed(prior: Prior, theta: Floats) -> pd.DataFrame:
+    """The `ess` and `r_hat` of each parameter's draws."""
+    return pd.DataFrame([*map(diagnose, theta.T)], prior.names, ["ess", "r_hat"])
 
 
 def unconverged(blurred: bool, summary: pd.DataFrame, z: Floats) -> str | None:

@@ -81,7 +81,7 @@ class Discrepancy:
         """`space` with these coordinates after its own."""
         steps = [np.empty(0)] * len(self.least) + [np.linspace(0, 1, len(LENGTHS) + 1)]
         bounded = np.r_[space.bounded, np.ones(len(self), bool)]
-        return Space(bounded, (*space.steps, *steps[: len(self)]))
+        return Space(bounded, (*space.steps, *steps[: len(self)]), space.support)
 
     def __call__(self, z: Floats) -> tuple[Floats, Integers]:
         """The (n, series) sizes and the place in `LENGTHS`, from whole particles."""

@@ -81,11 +81,15 @@ class DataLikelihood:
 
     def __call__(self, z: Floats) -> tuple[Floats, Floats]:
         theta = self.prior(z)
-        linear = self.linear(z, self.forward.laws(theta))
+        return self.scored(z, self.forward.laws(theta), self.forward.failure(theta))
+
+    def scored(self, z: Floats, laws: list[Marginals], failure: Floats) -> tuple[Floats, Floats]:
+        """From what the emulators say of the parameters. Of `z`, only the discrepancy's counts."""
+        linear = self.linear(z, laws)
         white, deviations = self.errors(z, linear)
         misfits = np.hstack([white * deviations, 2 * np.log(deviations)])
         # Reality did not crash, which counts as one more observation.
-        survival = np.log1p(-np.minimum(self.forward.failure(theta), 1 - 1e-12))
+        survival = np.log1p(-np.minimum(failure, 1 - 1e-12))
         return self.combine(misfits) + self.constant - linear.excess.sum(axis=1) - survival, misfits
 
     def errors(self, z: Floats, linear: Linear) -> tuple[Floats, ...]:

@@ -26,7 +26,6 @@ from dask_svecchia.studies.calibration.outcome import (
     spread_runs,
 )
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.calibration.table import columns_of
 from dask_svecchia.studies.sampling.convergence import diagnose
 from dask_svecchia.studies.sampling.goals import Below
 from dask_svecchia.studies.sampling.stages import Run, State
@@ -167,10 +166,7 @@ class Match:
         names, model = self.prior.names, self.observed.members[0].surrogate
         if is_plain(T) and np.shape(T)[1:] == (len(model.inputs.names),) != (len(names),):
             T = pd.DataFrame(np.asarray(T), columns=model.inputs.names)
-        fixed = np.setdiff1d(range(len(names)), self.prior.free)
-        theta = columns_of(
-            T, names, {names[k]: self.prior.sample[0, k] for k in fixed}, self.prior.categories
-        )
+        theta = self.prior.rows(T)
         if not len(theta):
             return np.empty(0)
         executor = model.placed(executor)

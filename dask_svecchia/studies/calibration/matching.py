@@ -15,7 +15,7 @@ from dask_svecchia.studies.calibration.implausibility import Implausibility, Wav
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.members import Models
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
-from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.domain import Bounds, Constraints, Correlation, Distributions, Kinds
 from dask_svecchia.studies.sampling.stages import Run, descend, particles_for
 from dask_svecchia.studies.sampling.target import in_batches
 
@@ -29,7 +29,9 @@ def history_match(
     previous: Match | None = None,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
+    constraints: Constraints = None,
     noise: bool = True,
     particles: int | None = None,
     out: str | Path | None = None,
@@ -53,8 +55,10 @@ def history_match(
         would take the true values over 3 less than one time in twenty.
     previous : Match, optional
         The wave before. What it ruled out stays so, and its prior is kept but for what is given.
-    bounds, distributions, kinds, noise, particles, out, overwrite, random_state, executor
-        As in `calibrate`.
+    bounds, distributions, correlation, kinds, constraints
+        The prior, as in `calibrate`.
+    noise, particles, out, overwrite, random_state, executor
+        Likewise.
 
     Examples
     --------
@@ -67,7 +71,7 @@ def history_match(
     """
     if not isinstance(previous, Match | None):
         raise InputError(f"previous is a {type(previous).__name__}; pass the last wave's match.")
-    beliefs = Beliefs(bounds, distributions, kinds)
+    beliefs = Beliefs(bounds, distributions, kinds, correlation, constraints)
     wave = Wave.of(model, observations, beliefs, threshold, rank, noise)
     waves = [*(previous.waves if previous else ()), wave]
     return match_waves(waves, particles, out, overwrite, random_state, executor)

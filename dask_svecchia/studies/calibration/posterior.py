@@ -1,5 +1,7 @@
 """The result of a calibration."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,18 +10,20 @@ from typing import Any
 import pandas as pd
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.notebook import frame_table
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.calibration import checks, predicting
 from dask_svecchia.studies.calibration.comparison import Rows
+from dask_svecchia.studies.calibration.density import Density
 from dask_svecchia.studies.calibration.discrepancy import LENGTHS
 from dask_svecchia.studies.calibration.forward import Forward
 from dask_svecchia.studies.calibration.likelihood import DataLikelihood
 from dask_svecchia.studies.calibration.observations import Observations
 from dask_svecchia.studies.calibration.outcome import described, extrapolated, runs_for, spread_runs
 from dask_svecchia.studies.calibration.prior import Prior
-from dask_svecchia.studies.sampling.convergence import CHAINS, diagnose
+from dask_svecchia.studies.sampling.convergence import CHAINS
 from dask_svecchia.studies.sampling.goals import Blurred
 
 
@@ -99,7 +103,7 @@ class Posterior:
         `ess`, the number of independent draws that these are worth, and `r_hat`, which is near 1.
         """
         table = described(self.prior, self.theta, level)
-        table[["ess", "r_hat"]] = [diagnose(values) for values in self.theta.T]
+        table[["ess", "r_hat"]] = checks.diagnosed(self.prior, self.theta)
         return table
 
     @cached_property
@@ -128,6 +132,34 @@ class Posterior:
             "extrapolation": extrapolated(self.observed, self.prior, self.theta),
         }
         return {kind: text for kind, text in found.items() if text}
+
+    @cached_property
+    def best(self) -> pd.Series:
+        """The value of each parameter where `log_density` is highest.
+
+        A skewed posterior has most of its draws to one side of this.
+        """
+        with self._density(None) as (density, executor):
+            return self.prior.frame(density.mode(self.z, executor)).iloc[0].rename("best")
+
+    def log_density(self, T: Any, *, executor: Executor | None = None) -> Floats:
+        """The logarithm of the posterior's density at each row of `T`, for use in other samplers.
+
+        It is that of the prior, in the parameters' own units, plus the log-likelihood, less
+        `log_evidence`; so differences are exact, and the constant is as good as the evidence. It
+        is −∞ where the prior rules a row out. An estimated discrepancy is integrated out by
+        quadrature. `T` has a column for each parameter that is not fixed; one row may be a vector.
+        """
+        theta = self.prior.rows(T.to_dict() if isinstance(T, pd.Series) else T)
+        with self._density(executor) as (density, executor):
+            return density(theta, executor) - self.log_evidence
+
+    @contextmanager
+    def _density(self, executor: Executor | None) -> Iterator[tuple[Density, Executor]]:
+        executor = self.observed.members[0].surrogate.placed(executor)
+        noise = self.likelihood.forward.noise
+        with serial_blas(), Forward.opened(self.observed, self.prior.names, noise, executor) as own:
+            yield Density.of(replace(self.likelihood, forward=own), self.z), executor
 
     def predict(
         self,

@@ -1,7 +1,7 @@
 """The parameters of some models, shared by name, and what is believed of them beforehand."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,12 +16,24 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.storage.category import Category
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.studies.calibration.observations import Observations
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
-from dask_svecchia.studies.domain.request import REAL, Request, terms
+from dask_svecchia.studies.calibration.table import columns_of
+from dask_svecchia.studies.domain import (
+    Bounds,
+    Constraints,
+    Correlation,
+    Distributions,
+    Domain,
+    Kinds,
+)
+from dask_svecchia.studies.domain.copula import Ranks
+from dask_svecchia.studies.domain.drawing import space_of
+from dask_svecchia.studies.domain.draws import Draws
+from dask_svecchia.studies.domain.factors import Factor
+from dask_svecchia.studies.domain.request import REAL, Request, laws_and_tables, of_inputs, terms
 from dask_svecchia.studies.resuming.sources import digest
 from dask_svecchia.studies.sampling.target import Space
 
-_GRID, _MOST_STEPS = 1024, 100
+_SAMPLE = 4096
 
 
 class Beliefs(NamedTuple):
@@ -30,24 +42,15 @@ class Beliefs(NamedTuple):
     bounds: Bounds = None
     distributions: Distributions = None
     kinds: Kinds = None
-
-
-class ModelPrior(NamedTuple):
-    """A model's inputs, of which those at some places give some of the parameters."""
-
-    domain: Domain
-    inputs: Integers
-    parameters: Integers
+    correlation: Correlation = None
+    constraints: Constraints = None
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     """A map from independent standard normals to the parameters."""
 
-    names: tuple[str, ...]
-    held: Floats  # the value of each that is fixed
-    parts: tuple[ModelPrior, ...]
-    categories: tuple[Category, ...] = ()  # the parameters that are text
+    domain: Domain  # whose categories are the parameters that are text
 
     @classmethod
     def of(
@@ -60,8 +63,14 @@ class Prior:
                 "Every input has a column in the observations, so nothing is left to calibrate; "
                 "remove the columns of the parameters."
             )
-        bounds, laws, kinds = _settled(beliefs, names, waves)
-        held, parts, done = np.zeros(len(names)), [], set()
+        (bounds, laws, kinds), tables = _settled(beliefs, names, waves)
+        texts = texts_of(waves, names)
+        drawn = Request.of(names, np.array([*boxes.values()]), None, tables, None, texts)
+        factors: list[Factor] = [Draws.of(*each) for each in drawn.tables.items()]
+        # The models hold the inputs of a table still, since one table may serve several.
+        bounds |= {name: column.iloc[0] for table in tables for name, column in table.items()}
+        kinds |= {name: REAL for table in tables for name in table}
+        held, done, notes, seen = np.zeros(len(names)), set(), list[str](), Ranks()
         for controls, model in (
             (w.controls, member.surrogate) for w in waves for member in w.members
         ):
@@ -78,24 +87,39 @@ class Prior:
                 _among(laws, own),
                 dict.fromkeys(others, REAL) | _among(kinds, own),
             )
-            inputs, parameters = (np.array([*map(of.index, own)], int) for of in ([*boxed], names))
+            places = {model.inputs.names.index(name): names.index(name) for name in own}
             asked = Request.of(
                 model.inputs.names, model.inputs.bounds, *request, model.inputs.categories
             )
+            held[[*places.values()]] = asked.box[[*places], 0]
             if asked.lists or np.ptp(asked.box, axis=1).any():
-                parts.append(ModelPrior(Domain.of(model, *request, executor), inputs, parameters))
-            held[parameters] = asked.box[inputs, 0]
-        if not parts:
+                part = Domain.of(model, *request, executor)
+                held[[*places.values()]] = part.low[[*places]]
+                factors += [factor.renumbered(places) for factor in part.factors]
+                seen |= {(places[i], places[j]): rho for (i, j), rho in part.seen.items()}
+                notes += part.notes
+        if not factors:
             raise InputError("Every parameter is held fixed; give bounds to at least one.")
-        return cls(tuple(names), held, tuple(parts), texts_of(waves, names))
+        domain = replace(Domain.joining(names, held, factors, notes, texts), seen=seen)
+        domain = domain.correlated(_latest([each.correlation for each in beliefs]))
+        domain = domain.constrained(_latest([each.constraints for each in beliefs]))
+        return cls(domain.smoothed().noting((domain.apart,) * bool(domain.apart)))
 
     def __len__(self) -> int:
         """The number of normals."""
-        return sum(len(part.domain.free) for part in self.parts)
+        return len(self.domain.free)
 
     def __call__(self, z: Floats) -> Floats:
         """(n, parameters) values. Any columns of `z` past those needed are ignored."""
-        return self._at(ndtr(z))
+        return self.domain(ndtr(z[:, : len(self)]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.domain.names
+
+    @property
+    def categories(self) -> tuple[Category, ...]:
+        return self.domain.categories
 
     def frame(self, theta: Floats) -> pd.DataFrame:
         """Values as the user sees them."""
@@ -106,15 +130,23 @@ class Prior:
         """With the positions of the levels of text."""
         return pd.DataFrame(theta, columns=self.names)
 
+    def rows(self, T: Any) -> Floats:
+        """A user's values of the parameters, who may leave out those that are fixed."""
+        fixed = np.setdiff1d(range(len(self.names)), self.free)
+        constants = {self.names[k]: self.sample[0, k] for k in fixed}
+        return columns_of(T, self.names, constants, self.categories)
+
     @property
     def notes(self) -> list[str]:
         """What was inferred from the runs."""
-        return [note for part in self.parts for note in part.domain.notes]
+        return list(self.domain.notes)
 
     @cached_property
     def normals(self) -> Floats:
         """Evenly spread draws, to compare a result with."""
-        return qmc.MultivariateNormalQMC(np.zeros(len(self)), rng=0).random(4 * _GRID)
+        if support := self.space.support:
+            return support.normals(_SAMPLE, np.random.default_rng(0))
+        return qmc.MultivariateNormalQMC(np.zeros(len(self)), rng=0).random(_SAMPLE)
 
     @cached_property
     def sample(self) -> Floats:
@@ -125,42 +157,18 @@ class Prior:
         """The parameters that vary."""
         return np.flatnonzero(np.ptp(self.sample, axis=0))
 
-    @cached_property
+    @property
     def ends(self) -> Floats:
         """(parameters, 2) where each one's values stop, which may be at infinity."""
-        ends = np.column_stack([self.held, self.held])
-        for domain, inputs, parameters in self.parts:
-            for i, k in zip(inputs.tolist(), parameters, strict=True):
-                law = domain.laws.get(i)
-                ends[k] = domain.low[i], domain.high[i]
-                if law is not None:
-                    ends[k] = np.where(
-                        np.isinf(tips := law.ppf(np.array([0.0, 1.0]))), tips, ends[k]
-                    )
-        return ends
+        return self.domain.ends
 
     @cached_property
     def space(self) -> Space:
-        bounded, steps = [], []
-        for k in range(len(self)):
-            u = np.full((_GRID, len(self)), 0.5)
-            u[:, k] = (np.arange(_GRID) + 0.5) / _GRID
-            changes = np.diff(self._at(u), axis=0) != 0
-            edges = np.flatnonzero(changes.any(axis=1)) + 1
-            steps.append(np.r_[0, edges / _GRID, 1] if len(edges) < _MOST_STEPS else np.empty(0))
-            bounded.append(np.isfinite(self.ends[changes.any(axis=0)]).all())
-        return Space(np.array(bounded), tuple(steps))
+        return space_of(self.domain)
 
     @property
     def fingerprint(self) -> str:
         return digest(self.names, [f"{value:.8g}" for value in self.sample[:256].ravel()])
-
-    def _at(self, u: Floats) -> Floats:
-        theta, start = np.tile(self.held, (len(u), 1)), 0
-        for domain, inputs, parameters in self.parts:
-            stop = start + len(domain.free)
-            theta[:, parameters], start = domain(u[:, start:stop])[:, inputs], stop
-        return theta
 
 
 def texts_of(waves: Sequence[Observations], names: Sequence[str]) -> tuple[Category, ...]:
@@ -195,22 +203,45 @@ def _boxes(waves: Sequence[Observations]) -> dict[str, list[float]]:
 
 def _settled(
     beliefs: Sequence[Beliefs], names: list[str], waves: Sequence[Observations]
-) -> list[dict[str, Any]]:
-    """Bounds, distributions and kinds by exact name. What is said later of one replaces the old."""
+) -> tuple[list[dict[str, Any]], list[pd.DataFrame]]:
+    """Bounds, distributions and kinds by exact name, and tables of draws.
+
+    What is said later of a parameter replaces the old.
+    """
     controls = [name for wave in waves for name in wave.controls if name not in names]
     settled: list[dict[str, Any]] = [{}, {}, {}]
-    for bounds, distributions, kinds in beliefs:
+    tables: list[pd.DataFrame] = []
+    for bounds, distributions, kinds, *_ in beliefs:
         if not isinstance(bounds, Mapping | None):
             bounds = _named(bounds, names, waves[0].members[0].surrogate.inputs.names)
+        given, more = laws_and_tables(distributions)
+        more = [of_inputs(table, names) for table in more]
+        drawn = {name for table in more for name in table}
         limits = _by_name(bounds, "bounds", [], names, controls)
-        rest = [name for name in names if name not in limits]
-        laws = _by_name(distributions, "distributions", rest, names, controls)
+        rest = [name for name in names if name not in {*limits, *drawn}]
+        laws = _by_name(given, "distributions", rest, names, controls)
+        if twice := sorted(drawn & {*limits, *laws}):
+            raise InputError(
+                f"{twice[0]!r} is given twice; drop its column from the table of draws."
+            )
+        said = {*limits, *laws, *drawn}
         settled = [
-            {name: each for name, each in settled[0].items() if name not in laws} | limits,
-            {name: each for name, each in settled[1].items() if name not in limits} | laws,
+            {name: each for name, each in settled[0].items() if name not in said} | limits,
+            {name: each for name, each in settled[1].items() if name not in said} | laws,
             settled[2] | _by_name(kinds, "kinds", names, names, controls),
         ]
-    return settled
+        older = (table.drop(columns=[*said], errors="ignore") for table in tables)
+        tables = [table for table in older if table.shape[1]] + more
+    return settled, tables
+
+
+def _latest(given: Sequence[Any]) -> Any:
+    """What the waves say, of which later entries replace the old."""
+    found = None
+    for each in (each for each in given if each is not None):
+        both = isinstance(found, Mapping) and isinstance(each, Mapping)
+        found = {**(found or {}), **each} if both else each
+    return found
 
 
 def _named(bounds: Any, names: Sequence[str], inputs: Sequence[str]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from dask_svecchia.studies.calibration.implausibility import Wave
 from dask_svecchia.studies.calibration.members import Models, members_of
 from dask_svecchia.studies.calibration.prior import Beliefs
 from dask_svecchia.studies.calibration.table import Sheet
+from dask_svecchia.studies.domain.request import laws_and_tables
 
 Entry = dict[str, Any]
 """One wave: where its models are, and all else by value."""
@@ -24,7 +25,9 @@ Entry = dict[str, Any]
 
 def write(folder: str, earlier: list[Entry], wave: Wave, paths: Mapping[str, str]) -> None:
     """Models are recorded by their path from `folder`, so that a study can be moved as a whole."""
-    observed, (bounds, laws, kinds) = wave.observed, wave.beliefs
+    observed, (bounds, distributions, kinds, correlation, constraints) = wave.observed, wave.beliefs
+    laws, tables = laws_and_tables(distributions)
+    pairs = list(correlation.items()) if isinstance(correlation, Mapping) else correlation
     if isinstance(laws, Mapping):
         laws = {
             n: law if isinstance(law, str) else [law.dist.name, *law.args]
@@ -39,6 +42,7 @@ def write(folder: str, earlier: list[Entry], wave: Wave, paths: Mapping[str, str
         "rows": table.index.tolist(),
         "observations": table.to_dict("list"),
         "beliefs": [bounds, laws, kinds],
+        "ties": [[each.to_dict("list") for each in tables], pairs, constraints],
         "rule": [wave.threshold, wave.rank, wave.noise],
     }
     start = os.path.realpath(folder)
@@ -84,9 +88,13 @@ def _wave(entry: Entry, models: Models, folder: str) -> Wave:
     bounds, laws, kinds = entry["beliefs"]
     if isinstance(laws, dict):
         laws = {name: law if isinstance(law, str) else _law(*law) for name, law in laws.items()}
+    tables, correlation, constraints = entry.get("ties", [[], None, None])
+    if isinstance(correlation, list):
+        correlation = {tuple(pair): rho for pair, rho in correlation}
+    beliefs = Beliefs(bounds, [laws, *map(pd.DataFrame, tables)], kinds, correlation, constraints)
     sheet = Sheet(pd.DataFrame(entry["observations"], entry["rows"]), {})
     with silenced():  # said at the time
-        return Wave.of(models, sheet, Beliefs(bounds, laws, kinds), *entry["rule"])
+        return Wave.of(models, sheet, beliefs, *entry["rule"])
 
 
 def _law(name: str, *arguments: float) -> Any:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats, spans
@@ -16,9 +15,17 @@ from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.limits import check_memory
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.readers.names import among, position
-from dask_svecchia.studies.choosing.spacing import Spacing
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
+from dask_svecchia.studies.domain import (
+    Bounds,
+    Constraints,
+    Correlation,
+    Distributions,
+    Domain,
+    Kinds,
+)
+from dask_svecchia.studies.domain.drawing import hypercube
 from dask_svecchia.studies.probing import Risk
+from dask_svecchia.studies.spacing import Spacing
 from dask_svecchia.surrogate.surrogate import surrogate_of
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
@@ -32,7 +39,9 @@ def latin_hypercube(
     runs: int,
     *,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
+    constraints: Constraints = None,
     random_state: int | None = 0,
 ) -> pd.DataFrame:
     """The first stage: each of `runs` equally likely strata of each input holds one run.
@@ -43,11 +52,15 @@ def latin_hypercube(
         By name, (low, high) or one number to hold an input at.
     runs : int
         The paper spends a tenth of its budget here.
-    distributions : dict, optional
-        By name, SciPy distributions of further inputs.
+    distributions, correlation : optional
+        Of further inputs, as in `sobol_indices`.
     kinds : dict, optional
-        By name, "whole" or a list of values; and for fractions, their sum, as ``{"a+b+c": 1}``.
-        A list may be of text. Lists and fractions need no bounds.
+        By name, "whole", "log", "real" or a list of values; and for fractions, their sum, as
+        ``{"a+b+c": 1}``. A list may be of text. Lists and fractions need no bounds. Positive bounds
+        that are 1,000 times apart or more make an input "log", unless it is declared.
+    constraints : dict, optional
+        Linear ones, as ``{"a + 2*b": (None, 1)}``. With these or with correlations, strata hold
+        one run only on average.
     random_state : int or None
 
     Examples
@@ -56,6 +69,7 @@ def latin_hypercube(
     [0, 1, 2, 3]
     """
     domain, runs = Domain.given(bounds, distributions, kinds), whole(runs, "runs", 1)
+    domain = domain.correlated(correlation).constrained(constraints)
     check_memory(32 * runs * len(domain.names), f"{runs:,} runs", "ask for fewer at a time")
     return domain.frame(hypercube(domain, runs, (seed_of(random_state),)))
 
@@ -66,7 +80,9 @@ def next_runs(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
+    constraints: Constraints = None,
     outputs: Sequence[str] | str | None = None,
     oversample: int = 20,
     risk: float = 0.25,
@@ -85,8 +101,10 @@ def next_runs(
     runs : int
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
-    distributions, kinds : optional
+    distributions, correlation, kinds : optional
         As in `sobol_indices`. They shape the candidates.
+    constraints : dict, optional
+        As in `latin_hypercube`.
     outputs : names, optional
         The outputs to serve, by default all. Their squared distances are added, each scaled so
         that the training box has the same size.
@@ -107,7 +125,7 @@ def next_runs(
     """
     model = surrogate_of(model)
     domain, runs = Domain.of(model, bounds, distributions, kinds, executor), whole(runs, "runs", 1)
-    names = model.outputs.processes
+    domain, names = domain.correlated(correlation).constrained(constraints), model.outputs.processes
     chosen = names if outputs is None else among(names, outputs)
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
@@ -133,13 +151,6 @@ def next_runs(
             f"inputs take more values. {' '.join(domain.notes)}".strip()
         )
     return domain.frame(candidates[order])
-
-
-def hypercube(domain: Domain, runs: int, seed: tuple[int, ...]) -> Floats:
-    """A Latin hypercube in the user's units."""
-    return domain(
-        qmc.LatinHypercube(len(domain.free), rng=np.random.default_rng(seed)).random(runs)
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """An ask-and-tell optimisation whose whole state is one JSON file."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,29 +16,32 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.execution.locks import locked
-from dask_svecchia.fit.settings import named_categories
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.atomic import check_destination, replacing
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.queries import as_queries
-from dask_svecchia.studies.choosing.design import hypercube
+from dask_svecchia.studies.choosing.aims import Objectives, signs_of
+from dask_svecchia.studies.choosing.asking import ask_of, fitted
+from dask_svecchia.studies.choosing.judging import leading_runs
 from dask_svecchia.studies.choosing.state import (
     DONE,
     KIND,
-    PENDING,
     VERSION,
     differ,
+    domain_of,
     history_of,
-    numeric_bounds,
+    objectives_of,
+    outputs_of,
     read_state,
     results_of,
     rows_of,
     storable,
     text_levels,
 )
-from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
-from dask_svecchia.studies.domain import Bounds, Domain, Kinds
+from dask_svecchia.studies.choosing.suggestions import MOST_BATCH
+from dask_svecchia.studies.domain import Bounds, Constraints, Domain, Kinds
+from dask_svecchia.studies.domain.limits import limits_of
 
 
 class Best(NamedTuple):
@@ -59,12 +63,19 @@ class Optimizer:
     bounds : dict or (inputs, 2)
         By name, (low, high) or one number to hold an input at.
     path : path, optional
-        A JSON file. If it exists it is resumed, and must have the same bounds and direction.
+        A JSON file. If it exists it is resumed, and must have the same bounds and aims.
     kinds : dict or "real", optional
         As in `latin_hypercube`. Past the first runs, others are taken from the runs, as in
         `suggest_runs`. Those that are given replace any in the file. A list of text, such as
         ``{"metal": ["tin", "gold"]}``, makes an input a category, which needs no bounds.
     maximize : bool
+        The aim for the one output, which is called "value", unless there are `objectives`.
+    objectives : dict, optional
+        Up to three outputs, each with "min" or "max".
+    constraints : dict, optional
+        As in `optimize`. A name that is no input is one more output to tell.
+    noisy : bool, optional
+        Whether a run that is repeated gives another result; see `best`. By default the runs decide.
     initial : int, optional
         Runs come from Latin hypercubes until so many have succeeded. By default it is two for each
         input that varies and two more, and at least 10.
@@ -82,6 +93,8 @@ class Optimizer:
     0.3
     """
 
+    _judged: tuple[str, Any] = "", None  # a state, and its front
+
     def __init__(
         self,
         bounds: Bounds,
@@ -89,6 +102,9 @@ class Optimizer:
         *,
         kinds: Kinds = None,
         maximize: bool = False,
+        objectives: Objectives | None = None,
+        constraints: Constraints = None,
+        noisy: bool | None = None,
         initial: int | None = None,
         settings: Mapping[str, Any] | None = None,
         random_state: int | None = 0,
@@ -100,32 +116,37 @@ class Optimizer:
             kinds = stored["kinds"]
         domain = Domain.given(bounds, kinds=kinds)
         levels = {domain.names[each.input]: list(each.levels) for each in domain.categories}
-        if reserved := {"value", "status"} & set(domain.names):
-            raise InputError(f"{reserved.pop()!r} is a column of the history; rename that input.")
+        aims = _aims(objectives, constraints, maximize)
         initial = max(10, 2 * len(domain.free) + 2) if initial is None else initial
         ends = zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)
         numeric = {name: [low, high] if low < high else low for name, low, high in ends}
         self._state: dict[str, Any] = {
             "kind": KIND,
-            "version": VERSION if levels else 1,
+            "version": VERSION if levels or any(aims.values()) else 1,
             "bounds": numeric | dict.fromkeys(levels),
             "maximize": bool(maximize),
             "initial": whole(initial, "initial", 2),
             "settings": storable(settings or {}, domain.names),
             "seed": seed_of(random_state),
             "runs": [],
+            **{key: each for key, each in aims.items() if each},
         }
-        wanted = dict(self._state, seed=None) if random_state is None else self._state
+        domain_of(self._state | {"kinds": kinds})
+        columns = [*domain.names, *outputs_of(self._state), "status"]
+        if twice := [name for name in columns if columns.count(name) > 1]:
+            raise InputError(f"{twice[0]!r} is a column of the history; rename that input.")
+        wanted = self._state | aims | ({"seed": None} if random_state is None else {})
         with self._editing(create=True) as state:
-            for key in ("bounds", "maximize", "initial", "settings", "seed"):
-                if wanted[key] is not None and differ(key, state[key], wanted[key]):
+            for key in ("bounds", "maximize", *aims, "initial", "settings", "seed"):
+                if wanted[key] is not None and differ(key, state.get(key, {}), wanted[key]):
                     raise InputError(
-                        f"{path} holds an optimisation with {key} {state[key]}; pass the same, use "
-                        "Optimizer.open, or choose another path."
+                        f"{path} holds an optimisation with {key} {state.get(key)}; pass the same, "
+                        "use Optimizer.open, or choose another path."
                     )
             if isinstance(kinds, Mapping):
                 kinds = {name: np.asarray(kind).tolist() for name, kind in kinds.items()} | levels
             state["kinds"] = state.get("kinds") if kinds is None else kinds
+            state |= {} if noisy is None else {"noisy": bool(noisy)}
 
     @classmethod
     def open(cls, path: str | Path) -> "Optimizer":
@@ -144,30 +165,23 @@ class Optimizer:
         """
         runs = whole(runs, "runs", 1, MOST_BATCH)
         with self._editing() as state:
-            history = history_of(state)
-            if (history.status == DONE).sum() < state["initial"]:
-                x = _spread_out(state, runs)
-                _hand_out(state, x)
-            else:
-                x = _after_the_first(state, runs, risk, executor)
+            x = ask_of(state, runs, risk, executor)
             asked = history_of(state).iloc[-runs:][list(state["bounds"])]
             asked.attrs = x.attrs
             return asked
 
-    def tell(self, ids: ArrayLike, values: ArrayLike) -> None:
+    def tell(self, ids: ArrayLike, values: Any) -> None:
         """Give the results of runs by id. NaN or infinity marks a run that failed.
 
-        Values go by position, unless they are a Series indexed by "id" as `ask` gives it.
+        Values go by position, unless they are a Series or DataFrame indexed by "id" as `ask` gives
+        it. Several outputs are the columns of a DataFrame, or the entries of a dictionary.
         Telling the same result again changes nothing, and a failed run may succeed later.
         """
         which = np.ravel(ids).tolist()
-        results = results_of(values, len(which))
-        if (
-            isinstance(values, pd.Series)
-            and values.index.name == "id"
-            and {*values.index} == {*which}
-        ):
-            results = results_of(values.loc[which], len(which))
+        labelled = isinstance(values, pd.Series | pd.DataFrame) and values.index.name == "id"
+        if labelled and {*values.index} == {*which} and values.index.is_unique:
+            values = values.loc[which]
+        results = results_of(values, len(which), outputs_of(self._state))
         with self._editing() as state:
             for i, result in zip(which, results, strict=True):
                 if type(i) is not int or not 0 <= i < len(state["runs"]):
@@ -180,33 +194,47 @@ class Optimizer:
                     )
                 run.update(result)
 
-    def add(self, X: Any, values: ArrayLike) -> None:
+    def add(self, X: Any, values: Any) -> None:
         """Record runs that were not asked for. Named columns are matched by name."""
         x = _points(X, self._state)
-        results = results_of(values, len(x))
+        results = results_of(values, len(x), outputs_of(self._state))
         with self._editing() as state:
             rows = rows_of(x, state)
             state["runs"] += [{"x": row, **r} for row, r in zip(rows, results, strict=True)]
 
     @property
     def history(self) -> pd.DataFrame:
-        """Every run by id: its inputs, `value`, and `status` of pending, done or failed."""
+        """Every run by id: its inputs, outputs or `value`, and `status`: pending, done, failed."""
         return history_of(self._current())
 
     @property
     def best(self) -> Best:
-        """The run with the best value."""
+        """The best run that keeps the constraints.
+
+        If the simulator is noisy, runs are judged by an emulator's mean and not by their luck, and
+        the `value` is that mean.
+        """
+        objectives, front = objectives_of(state := self._current()), self.front
+        if len(objectives) > 1:
+            raise InputError("With several objectives no one run is the best; see front.")
+        i, (name,) = int(front.index[0]), objectives
+        x = dict(zip(state["bounds"], state["runs"][i]["x"], strict=True))
+        return Best(i, x, float(front[name].iloc[0]))
+
+    @property
+    def front(self) -> pd.DataFrame:
+        """By id, the runs that keep the constraints, and that no other betters in every objective.
+
+        Noisy outputs are as in `best`. With one objective there is one row.
+        """
         state = self._current()
-        values = history_of(state).value.dropna()
-        if values.empty:
-            raise InputError("No run has succeeded yet; tell some results first.")
-        i = int(values.idxmax() if state["maximize"] else values.idxmin())
-        run = state["runs"][i]
-        return Best(i, dict(zip(state["bounds"], run["x"], strict=True)), run["value"])
+        if self._judged[0] != (key := json.dumps(state)):
+            self._judged = key, leading_runs(state)
+        return self._judged[1].copy()
 
     def model(self, *, executor: Executor | None = None) -> ScaledVecchia:
         """An emulator fitted to the runs that have been told."""
-        return _fit(self._current(), executor)
+        return fitted(self._current(), executor)
 
     def _current(self) -> dict[str, Any]:
         return self._state if self.path is None else read_state(self.path)
@@ -234,6 +262,18 @@ class Optimizer:
             self._state = state
 
 
+def _aims(objectives: Any, constraints: Constraints, maximize: bool) -> dict[str, dict[str, Any]]:
+    """As JSON gives them back."""
+    if objectives is not None and maximize:
+        raise InputError("The aim is given twice; with objectives, leave out maximize.")
+    signs = {} if objectives is None else signs_of(objectives)
+    limits = limits_of(constraints).items()
+    return {
+        "objectives": {name: "max" if sign > 0 else "min" for name, sign in signs.items()},
+        "constraints": {k: [end if math.isfinite(end) else None for end in v] for k, v in limits},
+    }
+
+
 def _points(X: Any, state: dict[str, Any]) -> pd.DataFrame:
     """The user's runs, with a column for each input."""
     names, texts = tuple(state["bounds"]), text_levels(state)
@@ -243,60 +283,3 @@ def _points(X: Any, state: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: found.get(k, Category(k)).shown(x[:, k]) for k, name in enumerate(names)}
     )
-
-
-def _hand_out(state: dict[str, Any], x: pd.DataFrame) -> None:
-    state["runs"] += [{"x": row, "status": PENDING, "value": None} for row in rows_of(x, state)]
-
-
-def _spread_out(state: dict[str, Any], runs: int) -> pd.DataFrame:
-    domain = Domain.given(numeric_bounds(state), kinds=state.get("kinds"))
-    return domain.frame(hypercube(domain, runs, (state["seed"], len(state["runs"]))))
-
-
-def _after_the_first(
-    state: dict[str, Any], runs: int, risk: float, executor: Executor | None
-) -> pd.DataFrame:
-    """Hand out runs by expected improvement, and give the last of them.
-
-    A model knows only the levels that were told, so one that was never run first gets a run.
-    """
-    history, levels = history_of(state), text_levels(state)
-    told, pending = history[history.status != PENDING], history[history.status == PENDING]
-    untried = {name: [e for e in own if e not in {*history[name]}] for name, own in levels.items()}
-    known = {name: [e for e in own if e in {*told[name]}] for name, own in levels.items()}
-    blind = min(runs, max(map(len, untried.values()), default=0)) if all(known.values()) else runs
-    if blind:
-        x = _spread_out(state, blind)
-        for name, new in untried.items():
-            x[name] = [*new, *x[name]][:blind]
-        _hand_out(state, x)
-    if blind < runs:
-        for name in levels:
-            pending = pending[pending[name].isin(told[name])]
-        x = suggest_runs(
-            _fit(state, executor),
-            runs - blind,
-            maximize=state["maximize"],
-            bounds=numeric_bounds(state),
-            kinds=state["kinds"] | known if levels else state.get("kinds"),
-            pending=pending[list(state["bounds"])],
-            risk=risk,
-            random_state=state["seed"],
-            executor=executor,
-        )
-        _hand_out(state, x)
-    return x
-
-
-def _fit(state: dict[str, Any], executor: Executor | None) -> ScaledVecchia:
-    history = history_of(state)
-    if (history.status == DONE).sum() < 2:
-        raise InputError("Fewer than 2 runs have succeeded; tell more results first.")
-    told = history[history.status != PENDING]
-    settings = {**state["settings"], "drop_failed": True}
-    if texts := text_levels(state):
-        named = named_categories({"categorical": settings.get("categorical"), "fidelity": None})
-        settings["categorical"] = list(dict.fromkeys([*(named or ()), *texts]))
-    model = ScaledVecchia(**settings)
-    return model.fit(told[list(state["bounds"])], told.value, executor=executor)

@@ -9,9 +9,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, warn
-from dask_svecchia.studies.domain.detection import InputSurvey, is_whole
+from dask_svecchia.studies.domain.detection import DECADES, InputSurvey, is_whole, spans_decades
+from dask_svecchia.studies.domain.draws import Draws
 from dask_svecchia.studies.domain.factors import (
     Columns,
+    Decades,
     Factor,
     Interval,
     Law,
@@ -20,10 +22,11 @@ from dask_svecchia.studies.domain.factors import (
     Whole,
 )
 from dask_svecchia.studies.domain.fractions import Fractions
-from dask_svecchia.studies.domain.request import REAL, WHOLE, Request
+from dask_svecchia.studies.domain.request import LOG, REAL, WHOLE, Request
 
 _ROUNDING = 1e-12
 _PROBES = np.linspace(0.001, 0.999, 64)
+_UNSEEN_DECADES = 1000.0  # the ratio of bounds that is taken in the logarithm, with no runs to see
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,9 @@ class Assembly:
         sums = self._sums()
         for columns, total in sums.items():
             yield from self._fractions(columns, total)
-        for i in sorted(set(range(len(self.request.names))).difference(*sums)):
+        for columns, values in self.request.tables.items():
+            yield Draws.of(columns, values)
+        for i in sorted(set(range(len(self.request.names))).difference(*sums, self.request.drawn)):
             yield self._single(i)
 
     def notes(self) -> tuple[str, ...]:
@@ -49,7 +54,8 @@ class Assembly:
             f"{kind}: {shorten(', '.join(names), 300)}" for kind, names in self._inferred.items()
         )
         remedy = 'To free one, pass kinds={NAME: "real"} (--kind NAME=real).'
-        return (f"As in the runs, the study keeps to {facts}. {remedy}",) if facts else ()
+        source = "As in the runs" if self.survey else "Going by the bounds"
+        return (f"{source}, the study keeps to {facts}. {remedy}",) if facts else ()
 
     def _infer(self, kind: str, name: str) -> None:
         self._inferred.setdefault(kind, []).append(name)
@@ -59,7 +65,7 @@ class Assembly:
 
     def _sums(self) -> dict[Columns, float]:
         request, sums = self.request, dict(self.request.sums)
-        apart = {*request.laws, *request.lists}
+        apart = {*request.laws, *request.lists, *request.drawn}
         for columns in sums:
             if apart & {*columns}:
                 raise InputError(
@@ -68,7 +74,7 @@ class Assembly:
                 )
         freed = {i for i, word in request.words.items() if word == REAL}.union(*sums)
         for columns, total in (self.survey.sums if self.survey else {}).items():
-            if freed & {*columns}:
+            if freed & {*columns} or request.drawn >= {*columns}:
                 continue
             if apart & {*columns}:
                 warn(
@@ -149,6 +155,8 @@ class Assembly:
             return self._whole(i, low, high)
         # Bounds that hold no whole number say that the input need not be one.
         fits = low < high and math.ceil(low) <= math.floor(high)
+        if word == LOG or (not word and self._over_decades(i, low, high)):
+            return self._decades(i, low, high, bool(survey and survey.whole[i] and fits))
         if word or not (survey and survey.whole[i] and fits):
             return Interval((i,), low, high)
         if survey.signs[i] and (low, high) == (-1, 1):
@@ -156,6 +164,26 @@ class Assembly:
             return Levels((i,), np.array([[-1.0], [1.0]]))
         self._infer("flags" if (low, high) == (0, 1) else "whole numbers", name)
         return self._whole(i, low, high)
+
+    def _over_decades(self, i: int, low: float, high: float) -> bool:
+        """Any runs decide, since a uniform input's box may well start at nearly 0."""
+        if self.survey is None:
+            found = 0 < _UNSEEN_DECADES * low <= high * (1 + _ROUNDING)
+        else:
+            found = 0 < DECADES * low <= high and spans_decades(self.survey.x[:, i])
+        if found and i not in self.request.spread:
+            self._infer("a logarithmic scale", self.request.names[i])
+        return found
+
+    def _decades(self, i: int, low: float, high: float, whole: bool) -> Decades:
+        if low <= 0:
+            raise InputError(
+                f"{self.request.names[i]!r} reaches {low:g}, which has no logarithm; give it "
+                'positive bounds, or the kind "real".'
+            )
+        if whole:
+            low, high = self._whole(i, low, high).box[0]
+        return Decades((i,), low, high, whole)
 
     def _whole(self, i: int, low: float, high: float) -> Whole:
         if math.ceil(low) > math.floor(high):

@@ -1,4 +1,4 @@
-"""What the runs say of their inputs: which are whole numbers or flags, and which are fractions."""
+"""What the runs say of their inputs: which are whole, flags, fractions or over decades."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,6 +11,9 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import bounds, scramble
 from dask_svecchia.storage.runs import Dataset, Piece
 from dask_svecchia.studies.domain.factors import Columns
+
+DECADES = 100.0
+"""The least ratio of the ends of values that are taken to lie over decades."""
 
 _SAMPLE = 8192
 _FEWEST = 5  # distinct runs; fewer may be round numbers by habit
@@ -40,6 +43,16 @@ class InputSurvey(NamedTuple):
 
 def is_whole(values: Floats) -> Mask:
     return (values == np.rint(values)) & (abs(values) < _LARGEST_WHOLE)
+
+
+def spans_decades(values: Floats) -> bool:
+    """Whether they are positive, far apart, and more even in the logarithm than they are."""
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) < _FEWEST or not 0 < DECADES * values[0] <= values[-1]:
+        return False
+    even = np.linspace(0, 1, len(values))
+    plain, logged = (abs((v - v[0]) / np.ptp(v) - even).mean() for v in (values, np.log(values)))
+    return bool(logged < plain / 2)
 
 
 def _look(share: float, piece: Piece) -> tuple[Integers, Floats, Mask, Mask, Floats, Floats]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.studies.domain.factors import Columns, Factor
 
 _NODES = 4097
@@ -52,7 +52,7 @@ class Fractions(Factor):
     ends: Floats  # (columns, 2)
     total: float
     whole: bool
-    _orders: dict[int, list[_Step]] = field(default_factory=dict, repr=False)
+    _orders: dict[Columns, list[_Step]] = field(default_factory=dict, repr=False)
 
     @staticmethod
     def reachable(ends: Floats, total: float) -> Floats:
@@ -74,19 +74,28 @@ class Fractions(Factor):
 
     def __call__(self, unit: Floats) -> Floats:
         first = int(np.argmin(np.ptp(self.ends, axis=1)))
-        step = self._steps(first)[0]
-        return self._filled(
-            first, step.amount(np.full(len(unit), self._spare), unit[:, first]), unit
-        )
+        amount = self._steps((first,))[0].amount(np.full(len(unit), self._spare), unit[:, first])
+        return self._filled((first,), amount[:, None], unit)
+
+    def log_density(self, x: Floats) -> Floats:
+        """Up to a constant."""
+        near = abs(self.nearest(x) - x).max(axis=1) <= 1e-9 * self.total
+        return np.where(near, 0.0, -np.inf)
+
+    def redrawn(self, x: Floats, kept: Mask, unit: Floats) -> Floats:
+        if not kept.any() or kept.sum() >= len(kept) - 1:
+            return super().redrawn(x, kept, unit)
+        leading = tuple(np.flatnonzero(kept).tolist())
+        return self._filled(leading, abs(x - self._origin)[:, kept], unit)
 
     def moved(self, x: Floats, part: Columns, values: Floats) -> Floats:
-        """The others make room, and each keeps its rank among the amounts that it could have."""
+        """`x` with one at these values. The others make room, and each keeps its rank."""
         first, amounts = self.columns.index(part[0]), abs(x - self._origin)
         unit, left = np.zeros_like(x), self._spare - amounts[:, first]
-        for step in self._steps(first)[1:]:
+        for step in self._steps((first,))[1:]:
             unit[:, step.which] = step.quantile(left, amounts[:, step.which])
             left = left - amounts[:, step.which]
-        return self._filled(first, abs(values[:, 0] - self._origin[first]), unit)
+        return self._filled((first,), abs(values - self._origin[first]), unit)
 
     def nearest(self, x: Floats) -> Floats:
         """Shift all by one amount, within their bounds, until they sum to the total."""
@@ -107,11 +116,11 @@ class Fractions(Factor):
     def _spare(self) -> float:
         return abs(self.total - self._origin.sum())
 
-    def _steps(self, first: int) -> list[_Step]:
+    def _steps(self, leading: Columns) -> list[_Step]:
         """All but the last fraction. The widest come last, so that the tables resolve them."""
-        if first not in self._orders:
+        if leading not in self._orders:
             widths = np.ptp(self.ends, axis=1)
-            order = [first, *(k for k in np.argsort(widths, kind="stable").tolist() if k != first)]
+            order = [*dict.fromkeys([*leading, *np.argsort(widths, kind="stable").tolist()])]
             sums, chances, steps = np.array([0, widths[order[-1]]]), np.array([0.0, 1.0]), []
             for k in order[-2::-1]:
                 steps.append(_Step(k, widths[k], sums, chances))
@@ -121,14 +130,14 @@ class Fractions(Factor):
                 )
                 areas = np.cumsum(density[1:] + density[:-1])
                 sums, chances = finer, np.append(0, areas / areas[-1])
-            self._orders[first] = steps[::-1]
-        return self._orders[first]
+            self._orders[leading] = steps[::-1]
+        return self._orders[leading]
 
-    def _filled(self, first: int, amount: Floats, unit: Floats) -> Floats:
-        """The values, given the amount of one and the ranks of the others."""
-        amounts, steps = np.zeros_like(unit), self._steps(first)
-        amounts[:, first], left = amount, np.maximum(self._spare - amount, 0)
-        for step in steps[1:]:
+    def _filled(self, leading: Columns, given: Floats, unit: Floats) -> Floats:
+        """The values, given the amounts of some and the ranks of the others."""
+        amounts, steps = np.zeros_like(unit), self._steps(leading)
+        amounts[:, leading], left = given, np.maximum(self._spare - given.sum(axis=1), 0)
+        for step in steps[len(leading) :]:
             amounts[:, step.which] = step.amount(left, unit[:, step.which])
             left = left - amounts[:, step.which]
         (last,) = set(range(len(self.columns))) - {step.which for step in steps}

@@ -76,6 +76,9 @@ class Run:
     def start(self, target: Target) -> State:
         """Particles from the prior."""
         z = self.generator(0).standard_normal((self.particles, len(target.space)))
+        if support := target.space.support:
+            confined = support.normals(self.particles, self.generator(0))
+            z[:, : confined.shape[1]] = confined
         with stage("Trying the prior"):
             cloud = evaluate(target, z, self.executor)
         if not np.isfinite(cloud.score).any():
@@ -95,18 +98,24 @@ class Run:
         cloud = mover.renew(state.cloud, weights, memory)
         return state._replace(**cloud._asdict(), habits=habits, stages=number)
 
-    def draw(self, state: State, target: Target, goal: Goal, count: int) -> tuple[State, Floats]:
-        """Keep the particles, time after time, until there are `count` draws.
+    def draw(
+        self, state: State, target: Target, goal: Goal, count: int, thinning: int = 1
+    ) -> tuple[State, Floats]:
+        """Keep the particles, once in `thinning` times, until there are `count` draws.
 
         A particle's draws are side by side, as are its relatives', so that they read as a chain.
         """
-        rounds = -(-count // len(state.z))
+        rounds = -(-count // len(state.z)) * thinning
         with stage("Drawing", max(rounds - len(state.kept), 0)) as advance:
             while len(state.kept) < rounds:
                 state = self.step(state, target, goal, np.zeros(len(state.z)), AT_THE_END)
                 self.save(state := state._replace(kept=np.vstack([state.kept, state.z[None]])))
                 advance()
-        z = state.kept[:rounds].swapaxes(0, 1).reshape(-1, state.z.shape[1])
+        z = (
+            state.kept[thinning - 1 : rounds : thinning]
+            .swapaxes(0, 1)
+            .reshape(-1, state.z.shape[1])
+        )
         return state, z[np.arange(count) * len(z) // count]
 
 
@@ -171,14 +180,16 @@ def _sharper(state: State, path: int, before: Floats) -> tuple[float, float]:
     return low, float(logsumexp(weights(low))) - math.log(len(before))
 
 
-def descend(run: Run, state: State, target: Target, threshold: float) -> State:
-    """Lower the level of the score to `threshold`, or as far as it will go.
+def descend(run: Run, state: State, target: Target, threshold: float, least: float = 0.0) -> State:
+    """Lower the level of the score to `threshold`, as far as it will go, or to the `least` share.
 
     Each level keeps about a quarter of the particles, and the product of those shares is the share
     of the prior that is left. This is subset simulation.
     """
     with stage("Closing in on the region") as advance:
         while state.level > threshold and state.stages < MOST_STAGES:
+            if math.exp(state.log_share) < least:
+                break
             ranked = np.sort(state.score[np.isfinite(state.score)])
             level = max(ranked[int(_SURVIVING * len(ranked))], threshold)
             if level >= state.level:  # a plateau, which any particle below it leads off

@@ -24,12 +24,22 @@ class Cloud(NamedTuple):
         return Cloud(*(array[rows] for array in self))
 
 
+class Support(Protocol):
+    """The part of the leading coordinates to which constraints confine the prior."""
+
+    def holds(self, z: Floats) -> Mask: ...
+
+    def normals(self, count: int, generator: np.random.Generator) -> Floats:
+        """Draws of those coordinates."""
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
-    """How the coordinates stand for parameters. This decides only how fast particles mix."""
+    """How the coordinates stand for parameters. But for `support`, it decides only their mixing."""
 
     bounded: Mask  # the parameter is nearer to linear in Φ(z) than in z
     steps: tuple[Floats, ...]  # of each discrete one, the Φ(z) where it changes, from 0 to 1
+    support: Support | None = None
 
     def __len__(self) -> int:
         return len(self.bounded)
@@ -72,4 +82,6 @@ def in_batches(
 def evaluate(target: Target, z: Floats, executor: Executor) -> Cloud:
     """Score one point or more. One that cannot be scored is ruled out."""
     score, misfits = in_batches(target, z, target.work, executor)
-    return Cloud(z, np.where(np.isnan(score), np.inf, score), misfits)
+    support = target.space.support
+    scored = ~np.isnan(score) & (True if support is None else support.holds(z))
+    return Cloud(z, np.where(scored, score, np.inf), misfits)

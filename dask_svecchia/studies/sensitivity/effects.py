@@ -9,9 +9,9 @@ from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
+from dask_svecchia.studies.domain import Bounds, Correlation, Distributions, Domain, Kinds
+from dask_svecchia.studies.domain.drawing import power_of_two, sobol
 from dask_svecchia.studies.probing import means
-from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
 from dask_svecchia.surrogate.surrogate import surrogate_of
 
 EFFECT_COLUMNS = ("output", "input", "value", "mean", "effect")
@@ -22,6 +22,7 @@ def main_effects(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
     points: int = 21,
     samples: int = 256,
@@ -38,8 +39,8 @@ def main_effects(
         Whole numbers may have fewer, and a list has all its values.
     samples : int
         Quasi-random values of the other inputs, the same at each point; rounded up to a power of 2.
-    model, bounds, distributions, kinds, grouped, random_state, executor
-        As in `sobol_indices`.
+    model, bounds, distributions, correlation, kinds, grouped, random_state, executor
+        As in `sobol_indices`. Inputs that go with the one that moves follow it.
 
     Returns
     -------
@@ -49,7 +50,8 @@ def main_effects(
         Each cell of a field is an output.
     """
     model = surrogate_of(model)
-    domain = Domain.of(model, bounds, distributions, kinds, executor)
+    domain = Domain.of(model, bounds, distributions, kinds, executor).correlated(correlation)
+    domain = domain.smoothed().noting((domain.apart,) * bool(domain.apart))
     points = whole(points, "points", 2)
     rows, free = power_of_two(whole(samples, "samples", 1)), domain.free
     names = model.outputs.labels
@@ -57,12 +59,12 @@ def main_effects(
     size += 200 * points * len(free) * len(names)
     check_memory(size, f"Main effects from {samples:,} samples", "ask for fewer samples or points")
     domain.warn_beyond(model)
-    base = domain(sobol(len(free), rows, (seed_of(random_state),)))
+    base = domain(unit := sobol(len(free), rows, (seed_of(random_state),)))
     grid = [(part, values) for part in domain.parts for values in domain.grid(part, points)]
 
     def block(i: int) -> Floats:
         """The last block is the sample itself, for the overall mean."""
-        return base if i == len(grid) else domain.moved(base, *grid[i])
+        return base if i == len(grid) else domain.given_that(base, unit, *grid[i])
 
     averages = means(model, block, len(grid) + 1, grouped, executor).mean(axis=1)
     averages = model.outputs.expanded(averages)

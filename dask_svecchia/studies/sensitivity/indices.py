@@ -12,21 +12,18 @@ from scipy import stats
 
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import InputError, warn
+from dask_svecchia.errors import InputError, heard, warn
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
-from dask_svecchia.studies.domain import Bounds, Distributions, Domain, Kinds
+from dask_svecchia.studies.domain import Bounds, Correlation, Distributions, Domain, Kinds
+from dask_svecchia.studies.domain.drawing import REPLICATES, power_of_two, sobol
 from dask_svecchia.studies.probing import means
-from dask_svecchia.studies.sensitivity.sequences import power_of_two, sobol
 from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 INDEX_COLUMNS = (
     *("output", "input", "first_order", "total"),
     *("first_order_low", "first_order_high", "total_low", "total_high"),
 )
-
-REPLICATES = 8
-"""Independent scramblings of the Sobol sequence, whose spread gives the intervals."""
 
 _ROUGH = 0.1  # the share of variance left unexplained at which indices deserve a warning
 _ROUNDING = 1e-13
@@ -37,6 +34,7 @@ def sobol_indices(
     *,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
     samples: int = 16384,
     level: float = 0.95,
@@ -57,12 +55,16 @@ def sobol_indices(
         A field counts as one output, whose variance is the sum of its cells'.
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
-    distributions : dict or "runs", optional
+    distributions : dict, "runs", DataFrame or list, optional
         By name, SciPy distributions, or "runs" for the input's spread in the runs; alone, that
-        applies to every input without bounds. Inputs are independent, and otherwise uniform.
+        applies to every input without bounds. Others are uniform. A DataFrame holds joint draws of
+        some inputs, such as a posterior's, and a list joins one with a dictionary for the rest.
+    correlation : dict or "runs", optional
+        Rank correlations, as ``{("load", "wind"): 0.5}``, or those that the runs have. Inputs that
+        go together, by this or in a table, count as one; `shapley_effects` tells them apart.
     kinds : dict or "real", optional
-        By name, "real", "whole" or a list of values; and for fractions, ``{"a+b+c": 1}``. By
-        default they are as in the runs. A fraction's indices are those of changing it while the
+        By name, "real", "whole", "log" or a list of values; and for fractions, ``{"a+b+c": 1}``.
+        By default they are as in the runs. A fraction's indices are those of changing it while the
         others make room, so they overlap. Flags of which exactly one is set count as one input.
     samples : int
         Rounded up to a power of two. The model is evaluated samples × (inputs + 2) times.
@@ -94,10 +96,12 @@ def sobol_indices(
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise InputError(f"The level is {level!r}; pass a number between 0 and 1, such as 0.95.")
     request = bounds, distributions, kinds, samples, emulator_error, grouped, random_state, executor
-    outputs, (domain, values) = surrogate_of(model).outputs, crossed(model, *request)
+    with heard() as warnings:
+        domain, values = crossed(model, *request, correlation)
+    outputs = surrogate_of(model).outputs
     each = np.array([_estimate(replicate) for replicate in values]).mT
     each = outputs.pooled(each, values[:, :2].var(axis=(0, 1, 2))).mT
-    names, parts = outputs.names, domain.parts
+    names, parts = outputs.names, domain.groups
     listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in domain.free)])
     found = np.zeros((REPLICATES, 2, len(names), len(listed)))
     found[..., [listed.index(part) for part in parts]] = each
@@ -107,7 +111,9 @@ def sobol_indices(
     ends = [centre[k] + sign * half[k] for k in (0, 1) for sign in (-1, 1)]
     labels = np.repeat(names, len(listed)), np.tile([*map(domain.label, listed)], len(names))
     shares = np.clip([*centre, *ends], 0, 1).reshape(6, -1)
-    return domain.noted(pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True))))
+    table = pd.DataFrame(dict(zip(INDEX_COLUMNS, (*labels, *shares), strict=True)))
+    table.attrs["warnings"] = warnings
+    return domain.noted(table)
 
 
 def crossed(
@@ -120,6 +126,7 @@ def crossed(
     grouped: bool | None = None,
     random_state: int | None = 0,
     executor: Executor | None = None,
+    correlation: Correlation = None,
 ) -> tuple[Domain, Floats]:
     """The (replicates, 2 + inputs, rows, outputs) values from which indices are estimated.
 
@@ -127,11 +134,13 @@ def crossed(
     """
     model = surrogate_of(model)
     domain, seed = Domain.of(model, bounds, distributions, kinds, executor), seed_of(random_state)
-    rows, parts = power_of_two(whole(samples, "samples", 64)) // REPLICATES, domain.parts
+    domain = domain.correlated(correlation)
+    rows, parts = power_of_two(whole(samples, "samples", 64)) // REPLICATES, domain.groups
     matrices, outputs = len(parts) + 2, len(model.outputs.processes)
     size = 8 * rows * matrices * (REPLICATES * outputs + len(domain.names) * emulator_error)
     check_memory(size, f"Sobol indices from {samples:,} samples", "ask for fewer samples")
     domain.warn_beyond(model)
+    _warn_if_dependent(domain)
 
     @lru_cache(1)
     def pair(replicate: int) -> list[Floats]:
@@ -178,6 +187,21 @@ def _draws(
         with model.opened(executor) as predictor:
             values.append(predictor.joint(model.inputs.points(x), noise=False).sample(1, int(own)))
     return np.array(values)
+
+
+def _warn_if_dependent(domain: Domain) -> None:
+    remedy = "For each one's share, use shapley_effects (svecchia sensitivity --shapley)"
+    tables = (table.columns for table in domain.tables if len(table.columns) > 1)
+    if joined := [*domain.copula.groups, *tables]:
+        warn(
+            "Sobol indices need independent inputs, so those that go together count as one: "
+            f"{'; '.join(map(domain.label, joined))}. {remedy}."
+        )
+    elif domain.apart:
+        warn(
+            f"{domain.apart} If they go together in use, Sobol indices may rank them wrongly. "
+            f'{remedy} with correlation="runs" (--correlation runs).'
+        )
 
 
 def _warn_if_rough(model: Surrogate) -> None:

@@ -30,5 +30,5 @@ def sobol_maps(fields: Any, **request: Any) -> xr.Dataset:
         "total": labelled([by_cell(each - a, each - a) / 2 for each in mixed]),
     }
     return xr.Dataset(
-        maps, {INPUT: [*map(domain.label, domain.parts)]}, {"notes": " ".join(domain.notes)}
+        maps, {INPUT: [*map(domain.label, domain.groups)]}, {"notes": " ".join(domain.notes)}
     )

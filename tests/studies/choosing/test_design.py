@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from dask_svecchia import ScaledVecchia, latin_hypercube, load, next_runs
 from dask_svecchia.errors import InputError
-from dask_svecchia.studies.choosing.design import hypercube
 from dask_svecchia.studies.domain import Domain
+from dask_svecchia.studies.domain.drawing import hypercube
 
 BOUNDS = {"mass": (100, 300), "gap": (0, 1e-3), "mode": 2}
 QUICK = {"nu": 2.5, "warping": None, "m_fit": 10, "m_predict": 20}

@@ -13,8 +13,13 @@ from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.geometry.partition import bounds
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.runs import Dataset, Piece
+from dask_svecchia.studies.domain import Domain
+from dask_svecchia.surrogate.surrogate import Surrogate
 
 Metric = Callable[[Floats], Floats]
+
+APART = 1e-3
+"""The least distance from a new run to any other, with the bounds as the unit box."""
 
 _BLOCK = 2**15
 _FIRST = Selection(0)
@@ -39,6 +44,15 @@ class Spacing:
         forest = tuple(cell for cell in every if np.isfinite(cell.low).all())
         return cls(metric, forest, executor)
 
+    @classmethod
+    def within(
+        cls, model: Surrogate, domain: Domain, executor: Executor, selection: Selection
+    ) -> "Spacing":
+        """With the domain as the unit box."""
+        widths = np.where(domain.low < domain.high, 1, np.ptp(model.inputs.box, axis=1))
+        metric = partial(_in_box, domain, np.where(widths > 0, widths, 1))
+        return cls.of(model.runs, metric, executor, selection)
+
     def nearest(self, x: Floats) -> tuple[Floats, Floats]:
         """Each point's squared distance to its nearest run, and that run's output."""
         z = self.metric(x)
@@ -48,6 +62,10 @@ class Spacing:
         found = np.empty((2, len(z)))
         found[:, order] = np.hstack(executor.map(partial(_nearest, self.forest), blocks))
         return found[0], found[1]
+
+
+def _in_box(domain: Domain, widths: Floats, x: Floats) -> Floats:
+    return domain.even(x) / widths
 
 
 def _locate(metric: Metric, selection: Selection, piece: Piece) -> Located:
