@@ -7,7 +7,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.errors import InputError
@@ -95,12 +94,13 @@ class Limit(NamedTuple):
         """How far the farthest of (n, cells) values is past it."""
         return np.asarray((self.sign * (values - self.value)).max(axis=1))
 
-    def passed_by(self, law: Marginals, cells: int, deviate: float) -> Floats:
-        """The same, if each lay so many deviations toward it, or as far into its law's tail."""
-        return self.farthest(law.quantile(float(ndtr(self.sign * deviate))).reshape(-1, cells))
+    def passed_by(self, law: Marginals, cells: int, deviate: Floats | float) -> Floats:
+        """The same, if each lay toward it by this standard normal deviate of its law."""
+        z = np.repeat(deviate, cells) if np.ndim(deviate) else deviate
+        return self.farthest(law.at(self.sign * z).reshape(-1, cells))
 
     def deviate(self, law: Marginals, cells: int) -> Floats:
-        """How many deviations away it is, so that Φ of this is the chance of keeping within it."""
+        """The normal deviate whose Φ is the law's chance of keeping within it."""
         floor, ceiling = (
             self.sign * np.array([law.output.floor, law.output.ceiling])[:: int(self.sign)]
         )
@@ -120,6 +120,7 @@ class Responses:
 
     each: tuple[Response, ...]
     processes: dict[int, Process]
+    inputs: int
 
     @classmethod
     @contextmanager
@@ -128,7 +129,8 @@ class Responses:
     ) -> Iterator["Responses"]:
         with model.opened(executor) as predictor:
             needed = sorted({k for response in each for k in response.processes})
-            yield cls(tuple(each), {k: predictor.processes[k] for k in needed})
+            processes = {k: predictor.processes[k] for k in needed}
+            yield cls(tuple(each), processes, len(model.inputs.names))
 
     @property
     def selection(self) -> Selection:
@@ -163,11 +165,14 @@ class Responses:
     def map(
         self, function: Callable[[Floats], tuple[Floats, ...]], x: Floats, executor: Executor
     ) -> list[Floats]:
-        """`in_blocks`, as tasks. Near points go together, so that each task needs few cells."""
+        """`in_blocks`, as tasks. Near points go together, so that each task needs few cells.
+
+        `x` may have further columns after the inputs.
+        """
         process = next(iter(self.processes.values()))
         order = np.arange(len(x))
         if len(process.forest) > 2:
-            order = KDTree(process.model.metric(x)).order.astype(int)
+            order = KDTree(process.model.metric(x[:, : self.inputs])).order.astype(int)
         found = in_batches(partial(self.in_blocks, function), x[order], self.work, executor)
         return [each[np.argsort(order)] for each in found]
 
@@ -176,7 +181,7 @@ class Responses:
         if not len(x):
             return self
         processes = {
-            k: p.condition_on(x, p.marginals(p.predict_blocks(x), False).quantile(0.5))
+            k: p.condition_on(x, p.latent(p.predict_blocks(x)).at(0.0))
             for k, p in self.processes.items()
         }
         return replace(self, processes=processes)
@@ -194,15 +199,6 @@ class Responses:
             kept &= np.isfinite(scores[k]) & (True if mask is None else mask)
         own = (np.column_stack([scores[k][kept] for k in r.processes]) for r in self.each)
         return runs.x[kept], [r.values(each) for r, each in zip(self.each, own, strict=True)]
-
-
-def quantiles_at(quantile: Callable[[float], Floats], deviates: Floats) -> Floats:
-    """For each entry, `quantile` of its own standard normal deviate, between those of a grid."""
-    steps = 4 * np.clip(deviates, -7, 7)
-    below, found = np.floor(steps), np.zeros(len(deviates))
-    for node in np.unique([below, below + 1]):
-        found += np.maximum(1 - abs(steps - node), 0) * quantile(node / 4)
-    return found
 
 
 def own_share(quiet: Callable[[float], Floats], noisy: Callable[[float], Floats]) -> Floats:

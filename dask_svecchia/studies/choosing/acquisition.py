@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import log_ndtr, softmax
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.model.marginals import Marginals
@@ -53,10 +53,7 @@ class Acquisition:
         if len(signs) == 1:
             best = -signs[0] * self.front[0, 0]
             return log_expected_improvement(laws[0], best, maximize=signs[0] > 0)
-        nodes = [
-            -sign * np.column_stack([law.quantile(share) for share in ndtr(_NODES)])
-            for sign, law in zip(signs, laws, strict=False)
-        ]
+        nodes = [-sign * law.at(_NODES[:, None]).T for sign, law in zip(signs, laws, strict=False)]
         with np.errstate(divide="ignore"):
             gain = self._unclaimed.expected_gain(nodes, softmax(-(_NODES**2) / 2))
             return np.log(np.maximum(gain, 0))

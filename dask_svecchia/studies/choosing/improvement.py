@@ -8,6 +8,7 @@ from scipy.special import erfcx, ndtr
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.tails import NORMAL
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _CERTAIN = 8.5  # deviations past which a normal has no mass, to rounding
@@ -18,12 +19,15 @@ _FARTHEST = 1e150
 def log_expected_improvement(law: Marginals, best: float, *, maximize: bool = False) -> Floats:
     """log E max(best − Y, 0) for each query, or log E max(Y − best, 0), in the user's units.
 
-    Let Y = g(μ + σU) with U standard normal, and let `best` be at U = a. Integration by parts gives
+    Let Y = μ + σ g(U) with U standard normal, where g holds the law's tails and any warp, and let
+    `best` be at U = a. Integration by parts gives
 
-        E max(Y − best, 0) = σ ∫ₐ^∞ g′(μ + σu) P(U > u) du,
+        E max(Y − best, 0) = σ ∫ₐ^∞ g′(u) P(U > u) du,
 
     which is the improvement of the normal times a weighted mean of the slope g′. The first has a
     closed form, taken in logarithms, and the second is a quadrature in which nothing cancels.
+    Heavy tails through a warp may have no mean, so the warp's slope is held from 8.5 deviations
+    past `best`, or past the median if that is the better.
 
     Parameters
     ----------
@@ -45,14 +49,16 @@ def log_expected_improvement(law: Marginals, best: float, *, maximize: bool = Fa
     if not math.isfinite(best):
         raise InputError(f"best is {best}; pass the best finite value so far.")
     output, sign = law.output, 1.0 if maximize else -1.0
-    gap = sign * (output(np.array([best], float)) - law.location)
+    gap = output(np.array([best], float)) - law.location
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        a = np.clip(np.where(gap == 0, 0.0, gap / law.scale), -_FARTHEST, _FARTHEST)
+        error = np.clip(np.where(gap == 0, 0.0, gap / law.scale), -_FARTHEST, _FARTHEST)
+        a = sign * law.tails.inverse(error)
         start = np.maximum(a, -_CERTAIN)
         # Up to `start` the improvement is certain, and is a difference of two quantiles.
-        sure = sign * (output.inverse(law.location + sign * law.scale * start) - best)
+        sure = sign * (law.at(sign * start) - best)
         certain = np.log(np.where(a < start, np.maximum(sure, 0.0), 0.0))
-        slope = output.scale if output.linear else _mean_slope(law, start, sign)
+        normal = output.linear and law.tails == NORMAL
+        slope = output.scale if normal else _mean_slope(law, start, sign)
         return np.logaddexp(certain, np.log(law.scale) + np.log(slope) + _log_excess(start))
 
 
@@ -71,6 +77,12 @@ def _mean_slope(law: Marginals, start: Floats, sign: float) -> Floats:
     width = ahead - start + 100 / (np.hypot(ahead, 10) + ahead)
     step = width[:, None] * (_NODES + 1) / 2
     weights = _WEIGHTS * erfcx((a + step) / math.sqrt(2)) * np.exp(-step * (a + step / 2))
-    y = law.output.inverse(law.location[:, None] + sign * law.scale[:, None] * (a + step))
-    slopes = np.where(law.output.on_bound(y), 1e-100, 1.0) / law.output.slope(y)
+    output, z = law.output, sign * (a + step)
+    errors = sign * law.tails(z)
+    held = np.minimum(errors, np.maximum(errors[:, :1], 0) + _CERTAIN)
+    y, at_held = (
+        output.inverse(law.location[:, None] + sign * law.scale[:, None] * each)
+        for each in (errors, held)
+    )
+    slopes = np.where(output.on_bound(y), 1e-100, 1.0) * law.tails.slope(z) / output.slope(at_held)
     return np.asarray((weights * slopes).sum(axis=1) / weights.sum(axis=1))

@@ -1,5 +1,6 @@
 """An emulator's costs and limits as functions to search, and the local descent on them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,9 +15,10 @@ from dask_svecchia.studies.probing import Risk
 from dask_svecchia.studies.responses import Responses
 
 _TIE = 1e-3  # the weight of every cost, beside the one that lags most
-_STEP = 1e-4  # of differences; long enough to cross the small jumps where neighbours change
+_STEP = 1e-3  # of differences; long enough to cross the small jumps where neighbours change
 _INSIDE = 1e-8  # of each limit, which SLSQP meets only to within its tolerance
 _MOST_STEPS = 50
+_STILL, _STALLS = 1e-6, 6  # after so many steps so short, SLSQP is only following those jumps
 
 
 class Tried(NamedTuple):
@@ -99,14 +101,17 @@ class Landscape:
         path, count = [self.tried(x[None])], len(moving)
         if not count:
             return path[0]
-        lagging, scale = np.isfinite(heading.origin), heading.scale
+        lagging, scale, places = np.isfinite(heading.origin), heading.scale, list[Floats]()
         steps = _STEP * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
 
         @lru_cache(1)
         def around(place: bytes) -> tuple[Floats, Floats]:
             """The sum of the costs, each lag and each slack; and their slopes."""
+            places.append(np.frombuffer(place))
+            if np.sum(abs(np.diff(places, axis=0)).max(axis=1) < _STILL) > _STALLS:
+                raise StopIteration
             v = np.tile(domain.even(x), (len(steps), 1))
-            v[:, moving] = own = np.clip(np.frombuffer(place) + steps, 0, 1)
+            v[:, moving] = own = np.clip(places[-1] + steps, 0, 1)
             points = np.tile(x, (len(steps), 1))
             points[:, moving] = domain.uneven(v)[:, moving]
             tried = self.tried(domain.snapped(points))
@@ -128,7 +133,8 @@ class Landscape:
             return np.column_stack([around(w[:-1].tobytes())[1], rises])
 
         first = np.clip(domain.even(x)[moving], 0, 1)
-        minimize(
+        with suppress(StopIteration):
+          minimize(
             lambda w: value(w)[0],
             np.append(first, ((path[0].costs[0] - heading.origin) / scale).max()),
             jac=lambda w: slope(w)[0],

@@ -115,7 +115,7 @@ def suggest_runs(
         worth = worth.reaching(leaders[domain.allows(leaders)])
         unmet = not len(worth.front)
         spacing = Spacing.within(model, domain, executor, responses.selection)
-        batch = _Batch(responses, worth, domain, spacing, danger, taken[:0], executor.local)
+        batch = _Believer(responses, worth, domain, spacing, danger, taken[:0], executor.local)
         batch = batch.believing(taken)
         pool = pool[np.argsort(-responses.map(batch.worth, pool, executor)[0], kind="stable")]
         # Random points stay in the pool, in case the best all lie in one spot, or near failures.
@@ -161,7 +161,7 @@ def _aimed(
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class _Believer:
     """The runs that are `taken` but not yet made, and the search for one more."""
 
     responses: Responses  # without those
@@ -172,7 +172,7 @@ class _Batch:
     taken: Floats
     executor: Executor
 
-    def believing(self, x: Floats) -> "_Batch":
+    def believing(self, x: Floats) -> "_Believer":
         """As if runs at `x` had given their predicted values."""
         taken = np.vstack([self.taken, x])
         worth = replace(self.worth.reaching(x), responses=self.responses.believing(taken))

@@ -167,4 +167,4 @@ def _about(share: float) -> str:
 
 def _digits(value: float, error: float) -> int:
     """Enough to show a change of a tenth of the error."""
-    return min(12, 3 + int(np.log10(max(abs(value) / error, 1)))) if error else 6
+    return min(12, 3 + int(np.log10(max(abs(value) / error, 1)))) if error > 0 else 6

@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import ndtr
 
 from dask_svecchia.arguments import seed_of, whole
 from dask_svecchia.arrays import Floats, Integers, spans
@@ -16,7 +14,7 @@ from dask_svecchia.errors import InputError, heard, warn
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.limits import check_memory
-from dask_svecchia.model.marginals import Marginals, check_level
+from dask_svecchia.model.marginals import check_level
 from dask_svecchia.storage.category import listed
 from dask_svecchia.storage.readers.names import among, position
 from dask_svecchia.studies.domain import Bounds, Correlation, Distributions, Domain, Kinds
@@ -32,7 +30,7 @@ from dask_svecchia.studies.probing import (
     noise_shares,
     warn_of_failures,
 )
-from dask_svecchia.studies.responses import own_share, quantiles_at
+from dask_svecchia.studies.responses import own_share
 from dask_svecchia.surrogate.outputs import Outputs
 from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
@@ -252,14 +250,9 @@ def _scatter(
     unit = stats.qmc.LatinHypercube(len(quiet), rng=np.random.default_rng(seed)).random(len(x))
     found = []
     for own, run, deviates in zip(quiet, noisy, normal_scores(unit).T, strict=True):
-        share = own_share(partial(_quantile, own), partial(_quantile, run))
-        value = quantiles_at(partial(_quantile, run), np.sqrt(1 - share**2) * deviates)
+        value = run.at(np.sqrt(1 - own_share(own.at, run.at) ** 2) * deviates)
         found.append(value - model.outputs.centre(own))
     return np.column_stack(found)
-
-
-def _quantile(law: Marginals, deviate: float) -> Floats:
-    return law.quantile(float(ndtr(deviate)))
 
 
 def _warn_if_rough(table: pd.DataFrame) -> None:

@@ -19,7 +19,7 @@ from dask_svecchia.progress import stage
 from dask_svecchia.studies.domain import Domain
 from dask_svecchia.studies.domain.drawing import REPLICATES, sobol, space_of
 from dask_svecchia.studies.domain.factors import normal_scores
-from dask_svecchia.studies.responses import Limit, Responses, own_share, quantiles_at
+from dask_svecchia.studies.responses import Limit, Responses, own_share
 from dask_svecchia.studies.sampling.mixture import NormalMixture
 from dask_svecchia.studies.sampling.stages import Run, descend
 from dask_svecchia.studies.sampling.target import Space
@@ -76,11 +76,8 @@ class Passing:
         laws = [own for (own,) in self.responses.laws(points[:, :-1], *{False, self.noise})]
         quiet, noisy = (partial(limit.passed_by, laws[k], response.cells) for k in (0, -1))
         reaches, share = (-self.reach, 0.0, self.reach), own_share(quiet, noisy)
-        if self.noise:
-            scatter = np.sqrt(1 - share**2) * points[:, -1]
-            passed = [quantiles_at(noisy, each * share + scatter) for each in reaches]
-        else:
-            passed = [quiet(each) for each in reaches]
+        scatter = np.sqrt(1 - share**2) * points[:, -1]
+        passed = [noisy(each * share + scatter) for each in reaches]
         deviate = limit.deviate(laws[-1], response.cells)
         return np.column_stack(passed) / response.spread, deviate, share
 

@@ -67,8 +67,8 @@ def test_every_draw_meets_a_linear_constraint(line, limits):
     np.testing.assert_allclose(posterior.draws.mean(), expected, atol=0.06)
     assert (posterior.draws.a - posterior.draws.b).max() <= -0.5 + 1e-14
     assert posterior.best.tolist() == pytest.approx([a[weights.argmax()], b[weights.argmax()]], abs=0.02)
-    inside, outside, beyond = posterior.log_density([[0.5, 1.0], [1.0, 0.5], [4.5, 5.0]])
-    assert np.isfinite(inside) and outside == beyond == -np.inf
+    edge, outside, beyond = posterior.log_density([[0.5, 1.0], [1.0, 0.5], [4.5, 5.0]])
+    assert np.isfinite(edge) and outside == beyond == -np.inf
 
 
 def test_a_later_wave_keeps_the_constraints(line):

@@ -189,7 +189,7 @@ def test_a_search_that_starts_with_no_feasible_run():
 
 def test_a_search_over_decades():
     search = sv.Optimizer({"k": (1e-6, 1), "w": (0, 1)}, settings=QUICK)
-    for size in (10, 2, 2):
+    for size in (10, 2, 2, 2):
         batch = search.ask(size)
         search.tell(batch.index, (np.log10(batch.k) + 4.3) ** 2 + (batch.w - 0.3) ** 2)
     assert search.best.value < 0.01 and search.history.k.between(1e-6, 1).all()

@@ -2,10 +2,12 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate, stats
 from scipy.spatial.distance import cdist, pdist
 
 from dask_svecchia import (
@@ -18,6 +20,7 @@ from dask_svecchia import (
 )
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.model.tails import Tails
 from dask_svecchia.model.transforms import OutputMap, Warp
 from dask_svecchia.simulators import hartmann6
 
@@ -61,6 +64,19 @@ def test_log_improvement_of_a_lognormal(a, scale, sign):
         expected = float(mp.log(sign * gain))
     found = log_expected_improvement(one(0.5, scale, output), best, maximize=sign > 0)
     assert found[0] == pytest.approx(expected, rel=1e-10, abs=1e-9)
+
+
+@pytest.mark.parametrize("tails", [Tails(0.9), Tails(0.4, -0.8)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_log_improvement_with_heavy_tails(tails, sign):
+    shift, law = -np.arctanh(tails.skew) / tails.weight, stats.johnsonsu
+    law = law(shift, 1 / tails.weight)
+    ours = replace(one(0, 0.5, OutputMap(0, 1, 10, 3)), tails=tails)
+    for error in sign * np.array([-30, -1, 0, 2, 40]):
+        end, reach = law.mean() + error * law.std(), (law.sf if sign > 0 else law.cdf)
+        area = integrate.quad(lambda d: reach(end + sign * d), 0, np.inf, epsabs=0)[0]  # noqa: B023
+        found = log_expected_improvement(ours, 10 + 1.5 * error, maximize=sign > 0)
+        assert found[0] == pytest.approx(np.log(1.5 * area / law.std()), abs=1e-6)
 
 
 def test_improvement_without_uncertainty():
