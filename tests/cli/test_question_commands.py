@@ -33,7 +33,9 @@ def run(shell, saved):
 
 def page(path):
     text = Path(path).read_text(encoding="utf-8")
-    assert ODD not in text and "data:image/svg+xml" in text and "http" not in text.replace("http-", "")
+    assert (
+        ODD not in text and "data:image/svg+xml" in text and "http" not in text.replace("http-", "")
+    )
     return text
 
 
@@ -65,7 +67,9 @@ def test_propagate_keeps_other_files_and_names_mistakes(run):
 
 
 def test_optimize_and_suggest(run):
-    said = run(f"optimize m.zarr best.csv --min '{ODD}' --constraint sum=:-1 --report b.html").stdout
+    said = run(
+        f"optimize m.zarr best.csv --min '{ODD}' --constraint sum=:-1 --report b.html"
+    ).stdout
     best = pd.read_csv("best.csv").iloc[0]
     assert best.metal == "tin" and (best.a, best.b) == pytest.approx((0, -1), abs=0.03)
     assert "The best point" in said and "with sum at most -1" in page("b.html")

@@ -44,7 +44,11 @@ def model(runs):
 
 @pytest.mark.parametrize("way", ["correlation", "table", "runs"])
 def test_a_linear_normal_model(model, runs, way):
-    request = {"correlation": TIED, "table": {"distributions": runs}, "runs": {"distributions": way}}
+    request = {
+        "correlation": TIED,
+        "table": {"distributions": runs},
+        "runs": {"distributions": way},
+    }
     found = sv.shapley_effects(model, **request[way], samples=8192)
     truth = linear_shares(SLOPES, COVARIANCE)
     assert list(found) == ["output", "input", "effect", "low", "high"]

@@ -138,7 +138,7 @@ class Aims:
     def _best(self, runs: Leaders, domain: Domain) -> Leaders:
         """Those that lead in each of some directions, the best along the first coming first."""
         box = np.column_stack([domain.low, domain.high])
-        inside: Mask = ~outside(runs.x, box) & domain.allows(runs.x)
+        inside: Mask = ~outside(runs.x, box) & domain.allows(runs.x, rounded=True)
         x, costs, excess = (each[inside] for each in runs) if inside.any() else runs
         if not len(x):
             return runs

@@ -29,7 +29,7 @@ def leading_runs(state: dict[str, Any]) -> pd.DataFrame:
         raise InputError("No run has succeeded yet; tell some results first.")
     runs = runs.assign(**_steadied(state, runs))
     numbers = runs.assign(**dict.fromkeys(text_levels(state), 0))[list(domain.names)]
-    kept, limits = domain.allows(numbers.to_numpy(float)), constraints_of(state)[0]
+    kept, limits = domain.allows(numbers.to_numpy(float), rounded=True), constraints_of(state)[0]
     for name, ends in limits.items():
         kept &= runs[name].between(*ends).to_numpy()
     if not kept.any():

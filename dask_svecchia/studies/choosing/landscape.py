@@ -134,19 +134,19 @@ class Landscape:
 
         first = np.clip(domain.even(x)[moving], 0, 1)
         with suppress(StopIteration):
-          minimize(
-            lambda w: value(w)[0],
-            np.append(first, ((path[0].costs[0] - heading.origin) / scale).max()),
-            jac=lambda w: slope(w)[0],
-            method="SLSQP",
-            bounds=[*[(0, 1)] * count, (None, None)],
-            constraints={
-                "type": "ineq",
-                "fun": lambda w: value(w)[1:],
-                "jac": lambda w: slope(w)[1:],
-            },
-            options={"maxiter": _MOST_STEPS, "ftol": 1e-9},
-        )
+            minimize(
+                lambda w: value(w)[0],
+                np.append(first, ((path[0].costs[0] - heading.origin) / scale).max()),
+                jac=lambda w: slope(w)[0],
+                method="SLSQP",
+                bounds=[*[(0, 1)] * count, (None, None)],
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda w: value(w)[1:],
+                    "jac": lambda w: slope(w)[1:],
+                },
+                options={"maxiter": _MOST_STEPS, "ftol": 1e-9},
+            )
         # It may end just past a limit, so the way back to the best point before is tried too.
         seen = path[0].joined(*path[1:])
         best, last = seen.x[heading.merit(seen).argmax()], seen.x[-1]

@@ -230,15 +230,15 @@ class Domain:
         if tied := self.copula.columns:
             total += self.copula.log_density(np.mean(self._ranks(x, tied), axis=0))
         held = np.isclose(x, self.low, 1e-9, 0)[:, self.low == self.high].all(axis=1)
-        return np.where(held & self.allows(x), total, -np.inf)
+        return np.where(held & self.allows(x, rounded=True), total, -np.inf)
 
     def _ranks(self, x: Floats, columns: Any) -> tuple[Floats, Floats]:
         below, up_to = np.stack([self._owner((i,)).ranks(x[:, [i]]) for i in columns], axis=-1)
         return below, up_to
 
-    def allows(self, x: Floats) -> Mask:
-        """Which points meet the linear constraints."""
-        return self.polytope.excess(x) == 0
+    def allows(self, x: Floats, rounded: bool = False) -> Mask:
+        """Which points meet the linear constraints. A user's own may be `rounded` past a limit."""
+        return self.polytope.excess(x) <= 1e-9 * rounded
 
     def even(self, x: Floats) -> Floats:
         """Coordinates in which the bounds are the unit box, and decades are of one width."""

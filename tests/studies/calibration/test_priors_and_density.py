@@ -35,7 +35,9 @@ def calibrate(model, seen=SEEN, **request):
 def test_the_density_and_the_best_of_a_normal_posterior(line):
     posterior = calibrate(line, **TIED)
     np.testing.assert_allclose(posterior.draws.cov(), COVARIANCE, atol=0.03)
-    assert posterior.best.to_dict() == pytest.approx(dict(zip("ab", EXACT.mean, strict=True)), abs=0.01)
+    assert posterior.best.to_dict() == pytest.approx(
+        dict(zip("ab", EXACT.mean, strict=True)), abs=0.01
+    )
     T = pd.DataFrame(EXACT.rvs(20, 0), columns=["a", "b"])
     errors = posterior.log_density(T[["b", "a"]]) - EXACT.logpdf(T)
     assert np.ptp(errors) < 0.02 and abs(errors).max() < 0.3
@@ -66,7 +68,9 @@ def test_every_draw_meets_a_linear_constraint(line, limits):
     expected = [np.average(each, weights=weights) for each in (a, b)]
     np.testing.assert_allclose(posterior.draws.mean(), expected, atol=0.06)
     assert (posterior.draws.a - posterior.draws.b).max() <= -0.5 + 1e-14
-    assert posterior.best.tolist() == pytest.approx([a[weights.argmax()], b[weights.argmax()]], abs=0.02)
+    assert posterior.best.tolist() == pytest.approx(
+        [a[weights.argmax()], b[weights.argmax()]], abs=0.02
+    )
     edge, outside, beyond = posterior.log_density([[0.5, 1.0], [1.0, 0.5], [4.5, 5.0]])
     assert np.isfinite(edge) and outside == beyond == -np.inf
 
@@ -91,5 +95,7 @@ def test_the_density_integrates_a_discrepancy_out(line):
         for length in span * 2.0 ** np.arange(-3, 2):
             r = 5**0.5 * abs(t[:, None] - t) / length
             covariance = size**2 * (1 + r + r**2 / 3) * np.exp(-r) + 0.05**2 * np.eye(6)
-            terms.append(stats.multivariate_normal(seen.value, covariance).logpdf(np.outer(a, t**0)))
+            terms.append(
+                stats.multivariate_normal(seen.value, covariance).logpdf(np.outer(a, t**0))
+            )
     assert np.ptp(posterior.log_density({"a": a}) - logsumexp(terms, axis=0)) < 0.15

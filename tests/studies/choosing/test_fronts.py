@@ -20,7 +20,9 @@ BOTH = {"near": "min", "far": "min"}
 
 def simulator(X):
     """The front of `near` and `far` is the line from (0.2, 0.3) to (0.8, 0.3)."""
-    near, far, top = ((X.a - a) ** 2 + (X.b - b) ** 2 for a, b in [(0.2, 0.3), (0.8, 0.3), (0.5, 0.9)])
+    near, far, top = (
+        (X.a - a) ** 2 + (X.b - b) ** 2 for a, b in [(0.2, 0.3), (0.8, 0.3), (0.5, 0.9)]
+    )
     return pd.DataFrame({"near": near, "far": far, "top": top, "sum": X.a + X.b})
 
 
@@ -173,6 +175,12 @@ def test_ask_and_tell_for_a_front(tmp_path):
     ]:
         with pytest.raises(InputError, match=words):
             mistake()
+
+
+def test_a_run_on_a_linear_limit_keeps_it():
+    search = sv.Optimizer(SQUARE, constraints={"a + b": (None, 0.3)})
+    search.add({"a": [0.1, 0.1, 0.2], "b": [0.1, 0.2, 0.2]}, [3, 2, 1])
+    assert search.best.value == 2
 
 
 def test_a_search_that_starts_with_no_feasible_run():

@@ -30,9 +30,13 @@ def model():
 def test_statistics_and_density(model):
     found = sv.propagate(model, **NORMALS, quantiles=[0.025, 0.9], outputs=["sum", "square"])
     assert list(found)[:5] == ["output", "mean", "std", "q2.5", "q90"]
-    for row, law in zip(found.to_dict("records"), (stats.norm(0, 5**0.5), stats.chi2(2)), strict=True):
+    for row, law in zip(
+        found.to_dict("records"), (stats.norm(0, 5**0.5), stats.chi2(2)), strict=True
+    ):
         truth = [law.mean(), law.std(), *law.ppf([0.025, 0.9])]
-        assert [row[name] for name in found.statistics] == pytest.approx(truth, abs=0.01 * law.std())
+        assert [row[name] for name in found.statistics] == pytest.approx(
+            truth, abs=0.01 * law.std()
+        )
         assert row["mean_low"] <= law.mean() <= row["mean_high"]
         own = found.density[found.density.output == row["output"]]
         np.testing.assert_allclose(own.density, law.pdf(own.value), atol=0.04 * own.density.max())
@@ -92,7 +96,9 @@ def test_several_regions(model):
     from scipy import integrate, special
 
     found = sv.exceedance(model, "product", above=12, **NORMALS, samples=4096)
-    assert found.probability == pytest.approx(integrate.quad(special.k0, 12, 50)[0] / np.pi, rel=0.06)
+    assert found.probability == pytest.approx(
+        integrate.quad(special.k0, 12, 50)[0] / np.pi, rel=0.06
+    )
     assert np.mean(found.passing[:, 0] > 0) == pytest.approx(0.5, abs=0.05)
     assert found.drivers.share.tolist() == pytest.approx([0.5, 0.5], abs=0.05)
     ring = sv.exceedance(model, "square", above=25, **NORMALS, samples=4096)
@@ -151,7 +157,9 @@ def test_a_limit_far_beyond_every_run_or_past_a_bound():
 
 def test_inputs_at_which_the_simulator_fails_are_announced():
     model = fitted(lambda X: (X.a + X.b).where(X.a < 0.8), 100, drop_failed=True)
-    with pytest.warns(EmulatorWarning, match="About 2.% of the inputs lie where the simulator fails"):
+    with pytest.warns(
+        EmulatorWarning, match="About 2.% of the inputs lie where the simulator fails"
+    ):
         sv.propagate(model, bounds=SQUARE, samples=64)
     with pytest.warns(EmulatorWarning):
         found = sv.exceedance(model, above=1.5, bounds=SQUARE, samples=2048)
