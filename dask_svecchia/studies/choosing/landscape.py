@@ -130,7 +130,8 @@ class Landscape:
             return np.asarray(around(w[:-1].tobytes())[0] + rises * w[-1])
 
         def slope(w: Floats) -> Floats:
-            return np.column_stack([around(w[:-1].tobytes())[1], rises])
+            # SciPy's SLSQP reads a gradient as if it were contiguous.
+            return np.ascontiguousarray(np.column_stack([around(w[:-1].tobytes())[1], rises]))
 
         first = np.clip(domain.even(x)[moving], 0, 1)
         with suppress(StopIteration):

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -179,7 +179,8 @@ class Exceedance:
 
     def _of_width(self) -> dict[str, str]:
         chance = self.probability
-        if self.high <= LEAST or chance / _WIDE <= self.low <= self.high <= _WIDE * chance:
+        narrow = chance / _WIDE <= self.low <= self.high <= _WIDE * chance
+        if narrow or self.high <= LEAST or _few_rows(self):
             return {}
         opening = f"The chance is only known to lie between {self.low:.2g} and {self.high:.2g}"
         if 4 * self.sampling_error > self.high - self.low:
@@ -187,15 +188,13 @@ class Exceedance:
         return {"emulator": f"{opening}, because of the emulator's error; {_NEXT}."}
 
     def _of_tables(self) -> str:
-        for table in self.domain.tables:
-            rows = len(np.unique(self.passing[:, table.columns], axis=0))
-            if rows < min(_FEW_ROWS, len(np.unique(table.values, axis=0)) / 2):
-                return (
-                    f"Only {rows} of the {len(table.values):,} rows of the table of draws pass the "
-                    "limit, and it cannot show what is rarer than one row; give more draws, or "
-                    "distributions with a correlation."
-                )
-        return ""
+        if not (few := _few_rows(self)):
+            return ""
+        return (
+            f"Only {few[0]} of the {few[1]:,} rows of the table of draws pass the limit, and it "
+            "cannot show what is rarer than one row; give more draws, or distributions with a "
+            "correlation."
+        )
 
 
 @serial_blas()
@@ -266,6 +265,8 @@ def exceedance(
     found = Exceedance(
         *answer, level, model, response, limit, domain, sample, farthest, failing, seed
     )
+    if few := _few_rows(found):
+        found = _as_counted(found, *few)
     for text in found.warnings.values():
         warn(text)
     return found
@@ -282,6 +283,23 @@ def _limit(above: Any, below: Any) -> Limit:
 
 def _farthest(responses: Responses, limit: Limit, piece: Piece) -> float:
     return max(limit.farthest(y).max(initial=-np.inf) for _, (y,) in responses.observed(piece))
+
+
+def _few_rows(found: Exceedance) -> tuple[int, int] | None:
+    """If the chance rests on a few rows of a table of draws, their number and the table's."""
+    for table in found.domain.tables:
+        rows = len(np.unique(found.passing[:, table.columns], axis=0))
+        if rows < min(_FEW_ROWS, len(np.unique(table.values, axis=0)) / 2):
+            return rows, len(table.values)
+    return None
+
+
+def _as_counted(found: Exceedance, rows: int, total: int) -> Exceedance:
+    """Widened to the exact interval of a Poisson count of those rows."""
+    each, tail = found.probability / rows if rows else 1 / total, (1 - found.level) / 2
+    low, high = stats.gamma.ppf(tail, rows) if rows else 0.0, stats.gamma.isf(tail, rows + 1)
+    ends = min(found.low, each * low), np.clip(each * high, found.high, 1)
+    return replace(found, low=float(ends[0]), high=float(ends[1]))
 
 
 def _interval(

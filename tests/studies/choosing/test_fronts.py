@@ -179,7 +179,7 @@ def test_ask_and_tell_for_a_front(tmp_path):
 
 def test_a_run_on_a_linear_limit_keeps_it():
     search = sv.Optimizer(SQUARE, constraints={"a + b": (None, 0.3)})
-    search.add({"a": [0.1, 0.1, 0.2], "b": [0.1, 0.2, 0.2]}, [3, 2, 1])
+    search.add([[0.1, 0.1], [0.1, 0.2], [0.2, 0.2]], [3, 2, 1])
     assert search.best.value == 2
 
 

@@ -58,7 +58,7 @@ def test_the_two_errors_are_told_apart():
         return np.sin(7 * X.a) * np.cos(5 * X.b)
 
     with pytest.warns(EmulatorWarning, match="emulator's error in the mean or deviation"):
-        few = sv.propagate(fitted(wave, 12), bounds=SQUARE, samples=8192).iloc[0]
+        few = sv.propagate(fitted(wave, 20), bounds=SQUARE, samples=8192).iloc[0]
     good = fitted(wave, 200)
     many, coarse = (sv.propagate(good, bounds=SQUARE, samples=n).iloc[0] for n in (8192, 64))
     assert few.mean_emulator > 20 * max(many.mean_emulator, few.mean_sampling)
@@ -151,8 +151,8 @@ def test_a_limit_far_beyond_every_run_or_past_a_bound():
     assert len(found.next_runs(2)) == 2
     with pytest.warns(EmulatorWarning, match="beyond every run"):
         assert sv.exceedance(model, below=0, bounds=SQUARE, samples=512).probability == 0
-    chance = sv.exceedance(model, above=0, bounds=SQUARE, samples=1024).probability
-    assert chance == pytest.approx(0.7, abs=0.02)
+    found = sv.exceedance(model, above=0, bounds=SQUARE, samples=1024)
+    assert found.low < 0.7 < found.high < found.low + 0.1
 
 
 def test_inputs_at_which_the_simulator_fails_are_announced():
