@@ -25,6 +25,8 @@ nav:
       - What if some runs crash?: failures.md
       - What if the output is a curve or a map?: fields.md
       - Which inputs matter, and what should I run next?: studies.md
+      - How much do outputs vary, and how likely is a failure?: uncertainty.md
+      - What is the best design within my limits?: trade-offs.md
       - Which parameters fit my measurements?: calibration.md
       - How do I cross-validate, or fit many species?: sweeps.md
       - How do I use a cluster?: slurm.md

@@ -1,5 +1,6 @@
 """The pictures of the method, of each kind of plot, and of a report."""
 
+import contextlib
 import os
 import subprocess
 import tempfile
@@ -12,13 +13,15 @@ from matplotlib.figure import Figure
 import dask_svecchia as sv
 from dask_svecchia.simulators import piston
 from dask_svecchia.studies import plots
+from dask_svecchia.studies.report.study_plots import plot_places
 from docs.tools.examples import DOCS, environment, examples
 
 _GREY, _BLUE, _RED = "#c9ccd1", "#1f6699", "#a52a22"
 
 
 def draw_all(folder: Path) -> None:
-    for name, figure in {"ordering": _ordering(), "scaling": _scaling(), **_plots()}.items():
+    figures = {"ordering": _ordering(), "scaling": _scaling(), **_plots(), **_studies()}
+    for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=90)
     _report(folder / "report.png")
 
@@ -101,6 +104,26 @@ def _plots() -> dict[str, Figure]:
     plots.plot_relevance(piston.inputs, gp.relevance_, ax=right)
     right.set_title("")
     return found
+
+
+def _made(page: str) -> dict[str, Any]:
+    """The variables that a page's Python examples leave."""
+    names: dict[str, Any] = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for language, _, code in examples((DOCS / page).read_text(encoding="utf-8")):
+            if language == "python":
+                exec(code, names)
+    return names
+
+
+def _studies() -> dict[str, Figure]:
+    made, (spread, (left, right)) = _made("uncertainty.md"), _panels("", "")
+    plots.plot_density(made["spread"], limits=[made["found"].limit.value], ax=left)
+    plots.plot_exceedance(made["found"], ax=right)
+    front, axis = _panels("", "")
+    plots.plot_front(best := _made("trade-offs.md")["front"], ax=axis[0])
+    plot_places(best, best.attrs["bounds"], ax=axis[1])
+    return {"spread": spread, "front": front}
 
 
 def _report(path: Path) -> None:
