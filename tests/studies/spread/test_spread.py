@@ -105,6 +105,7 @@ def test_several_regions(model):
     assert ring.probability == pytest.approx(np.exp(-12.5), rel=0.06)
 
 
+@pytest.mark.slow
 def test_workers_change_nothing(model, cluster_executor):
     def answers(executor):
         request = {**NORMALS, "samples": 512, "executor": executor}
@@ -116,6 +117,7 @@ def test_workers_change_nothing(model, cluster_executor):
         pd.testing.assert_frame_equal(here, there, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 def test_next_runs_narrow_the_four_branches():
     def simulator(X):
