@@ -31,7 +31,8 @@ def embeddings(problems: Mapping[str, Problem]) -> dict[str, Embedding]:
     middles[floors > 0] = np.log(middles[floors > 0])
     levels = {species: _levels(problem) for species, problem in problems.items()}
     features = [*numbers, *sorted({label for own in levels.values() for label in own})]
-    logged, found = _in_proportion([*problems.values()]), {}
+    logged = _in_proportion([*problems.values()])
+    found: dict[str, Embedding] = {}
     for i, (species, problem) in enumerate(problems.items()):
         own = [(k, j) for j, n in enumerate(numbers) for p, k in columns[n] if p is problem]
         marks = [(k, features.index(label)) for label, (k, _) in levels[species].items()]
@@ -86,7 +87,7 @@ def site_keys(embedding: Embedding, features: Sequence[int], runs: Runs) -> Inte
 
     Features are alike if they agree in single precision, as those read from unlike files may.
     """
-    keys = np.zeros(len(runs.row), np.uint64)
+    keys: Integers = np.zeros(len(runs.row), np.uint64)
     for column in embedding(runs.x).T[features]:
         keys = scramble(keys ^ (column.astype(np.float32) + np.float32(0)).view(np.uint32))
     return np.stack([keys, keys if runs.group is None else scramble(runs.group) ^ _GROUP])

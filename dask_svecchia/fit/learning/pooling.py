@@ -128,7 +128,7 @@ class _Pilot:
                 sample, replace(data, outputs=(data.outputs[selection.output],)), MEMORY
             )
             counts = {
-                k: np.array(np.unique(sample.x[:, k], return_counts=True))
+                k: np.array(np.unique(sample.x[:, k], return_counts=True), float)
                 for k in settings.categories
             }
             problem = Problem(cells, Selection(0), extent, sample, settings, INLINE, counts)

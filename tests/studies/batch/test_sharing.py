@@ -83,7 +83,6 @@ def test_each_output_has_its_own_and_samples_keep_their_bounds(tmp_path):
     found = batch.correlation.set_index("output")["correlation"]
     means = [batch.predictions(f"s{k}").y_mean.sel(output="crease") for k in range(2)]
     expected = np.corrcoef([truth(k, T).crease - means[k] for k in range(2)])[0, 1]
-    print(expected)
     assert found["crease"] == pytest.approx(expected, abs=0.13) and found["hum"] == 0
     assert batch.mixture().y_samples.sel(output="crease").min() >= 2.5 - 1e-12
 
