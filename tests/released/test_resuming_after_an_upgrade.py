@@ -54,6 +54,13 @@ def test_a_finished_study_of_an_earlier_method_opens_and_says_so(stored, revised
             assert RUN[kind](stored / f"{kind}-paper", "paper").reused == reused
 
 
+def test_a_finished_mixture_is_kept_and_its_error_bars_are_doubted(tmp_path):
+    folder = releases.unpacked("d49b676", "batch-default", tmp_path)
+    with pytest.warns(sv.EmulatorWarning) as caught:
+        assert not stores.batch(folder, "default").correlation["correlation"].any()
+    assert any("took them as independent" in str(each.message) for each in caught)
+
+
 @pytest.mark.parametrize(("commit", "name"), releases.holding(later_stores.SWEEPS))
 def test_a_sweep_of_fields_or_of_levels_ends_as_it_would_have(commit, name, tmp_path):
     folder = releases.unpacked(commit, f"{name}-half", tmp_path).rename(tmp_path / name)

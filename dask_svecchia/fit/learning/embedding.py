@@ -65,7 +65,7 @@ def _in_proportion(problems: Sequence[Problem]) -> bool:
 
 def _levels(problem: Problem) -> dict[tuple[str, str], tuple[int, float]]:
     """The input and the code of each level, by its input's name and its label."""
-    data, found = problem.cells.dataset, {}
+    data, found = problem.cells.dataset, dict[tuple[str, str], tuple[int, float]]()
     for k, (codes, _) in problem.counts.items():
         labels = by_input(data.categories).get(k, Category(k)).shown(codes)
         found |= {(data.inputs[k], str(a)): (k, b) for a, b in zip(labels, codes, strict=True)}

@@ -188,9 +188,12 @@ def emulate_batch(
             form = mixture.mixed_format({name: each[1] for name, each in made.items()}, outputs)
             with stage("Comparing the species' errors"):
                 errors = mixture.correlations([*loaded.values()], bool(noise), executor)
+            errors = _as_first_mixed(errors) if _is_earlier(ledger, everyone) else errors
             ends = np.array([model.outputs.ends for model in loaded.values()])
             bounds = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
-            chunks = mixture.Mixing([*made.values()], errors, bounds, samples > 0).chunks(weights)
+            chunks = mixture.MixtureSources([*made.values()], errors, bounds, samples > 0).chunks(
+                weights
+            )
             pairs = _pairs([*loaded], outputs, errors)
             write_table(pairs, ledger.folder / CORRELATION_TABLE, overwrite=True)
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
@@ -206,6 +209,22 @@ def emulate_batch(
     write_table(accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
     took = tuple(name for name, model in loaded.items() if model.partners)
     return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy, pairs, took)
+
+
+def _is_earlier(ledger: Ledger, everyone: Sequence[Species]) -> bool:
+    """Whether the batch is kept as an earlier release finished it."""
+    methods = ledger.read()["methods"]
+    return any(methods[model_name(each.name)] < each.settings.revision for each in everyone)
+
+
+def _as_first_mixed(errors: Sequence[ErrorCorrelation]) -> list[ErrorCorrelation]:
+    if any(each.groups for each in errors):
+        warn(
+            "The species' errors are correlated. The release that fitted them took them as "
+            "independent, and so does this mixture, whose intervals may be too narrow; pass "
+            "overwrite=True (--overwrite) to fit and mix them again."
+        )
+    return [ErrorCorrelation(np.eye(len(each.matrix))) for each in errors]
 
 
 def _pairs(

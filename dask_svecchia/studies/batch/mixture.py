@@ -183,7 +183,7 @@ def correlations(
     return [between_species(each, noise, executor) for each in selected]
 
 
-class Mixing(NamedTuple):
+class MixtureSources(NamedTuple):
     """What a task needs to mix some rows."""
 
     stores: Sequence[tuple[Path, PredictionFormat]]
@@ -200,7 +200,7 @@ class Mixing(NamedTuple):
         return [Deferred(bucket.size, _mixed, (self, bucket)) for bucket in weights]
 
 
-def _mixed(mixing: Mixing, weights: Bucket) -> dict[str, Floats]:
+def _mixed(mixing: MixtureSources, weights: Bucket) -> dict[str, Floats]:
     arrays = weights.load(by="row")
     rows = slice(int(arrays["row"][0]), int(arrays["row"][-1]) + 1)
 
