@@ -90,7 +90,7 @@ def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) 
         "values": np.concatenate([embedding.output(p.runs.y[:, 0]) for p, embedding in pairs]),
         "barred": _barred(pairs, count, executor),
     }
-    recipe = _recipe(len(pool["values"]), count, settings.effort.budgets)
+    recipe = _recipe(len(pool["values"]), len(pairs), count, settings.effort.budgets)
     with scratch.section() as section:
         member = partial(
             _member, section.put(pool), _spreads(pairs, pool["features"]), recipe, settings.seed
@@ -214,10 +214,11 @@ def _held_out(
     return site_keys(embedding, inputs, runs.take(held)), np.where(tested, -1, folds)[held]
 
 
-def _recipe(runs: int, members: int, effort: int) -> Recipe:
+def _recipe(runs: int, species: int, members: int, effort: int) -> Recipe:
+    """More species are more to learn, and each is spared the training of a trend of its own."""
     base, work = (np.interp(np.log(runs), np.log(_SIZES), each) for each in (_WIDTHS, _WORK))
     batch = 64 if runs < 500 else 128 if runs < 5000 else 256
-    steps = work * effort**0.65 * math.sqrt(4 / members) / batch
+    steps = work * (species / 2) ** (1 / 3) * effort**0.65 * math.sqrt(4 / members) / batch
     return Recipe(
         8 * round(base * effort**0.125 / 8), batch, round(steps), effort**-0.4, _SHRINKING
     )
