@@ -118,35 +118,38 @@ def hubble(scratch, folder, oxygen, seeds, share, keep):
 
 @main.command()
 @FOLDER
-@count("--seeds", 1)
-@click.option("--effort", default="standard")
+@count("--folds", 5, "How many of the five folds to test.")
 @KEEP
-def heart(folder, seeds, effort, keep):
-    """Sums of the 26 outputs in FOLDER/heart: % covered on every fifth run, with and without R."""
+def heart(folder, folds, keep):
+    """Sums of the 26 outputs in FOLDER/heart: % covered, with each fifth of the runs held out."""
     X, Y = (pd.read_csv(folder / "heart" / f"{name}.csv") for name in ("parameters", "outputs"))
-    tested, rows = X.index % 5 == 0, []
-    for seed in range(seeds):
-        model = sv.ScaledVecchia(n_jobs=1, random_state=seed, effort=effort)
-        if keep and (path := keep / f"heart-{seed}.zarr").exists():
+    signs, rows = np.random.default_rng(0).choice([-1, 1], (50, Y.shape[1])), []
+    for fold in range(folds):
+        model, tested = sv.ScaledVecchia(n_jobs=1), X.index % 5 == fold
+        if keep and (path := keep / f"heart-{fold}.zarr").exists():
             model = sv.load(path)
         elif model.fit(X[~tested], Y[~tested]) and keep:
             model.save(path)
         T, truth = X[tested], Y[tested].to_numpy()
         mean, std = model.predict(T, return_std=True)
         draws = model.predict_joint(T).sample(2000)
-        signs = np.random.default_rng(0).choice([-1, 1], (50, Y.shape[1]))
-        units = 1 / Y.std().to_numpy()
-        sums = {"plain": [units**0], "standardised": [units], "50 of random signs": signs * units}
+        units, axes = 1 / np.median(std, axis=0), np.linalg.eigh(model.error_correlation())[1]
+        sums = {
+            "each output alone": np.eye(len(units)),
+            "plain": [units**0],
+            "over their spreads": [1 / Y.std().to_numpy()],
+            "50 with random signs": signs * units,
+            "signs that add errors up": [np.sign(axes[:, -1]) * units],
+        }
         for name, weights in sums.items():
-            found = []
             for w in weights:
                 low, high = np.quantile(w @ draws, [0.025, 0.975], axis=1)
-                apart = covered(mean @ w, np.sqrt(std**2 @ w**2), truth @ w)
-                sampled = 100 * np.mean((low <= truth @ w) & (truth @ w <= high))
-                found.append((apart, covered(*model.predict_sum(T, w), truth @ w), sampled))
-            ways = zip(("independent", "predict_sum", "samples"), np.mean(found, 0), strict=True)
-            rows.append({"seed": seed, "sum": name, **dict(ways)})
-    show(rows)
+                row = {"sum": name}
+                row["independent"] = covered(mean @ w, np.sqrt(std**2 @ w**2), truth @ w)
+                row["predict_sum"] = covered(*model.predict_sum(T, w), truth @ w)
+                row["samples"] = 100 * np.mean((low <= truth @ w) & (truth @ w <= high))
+                rows.append(row)
+    show(pd.DataFrame(rows).groupby("sum", sort=False).mean().reset_index().to_dict("records"))
 
 
 @main.command()
