@@ -2,23 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, clone
 
+from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, StoreError, silenced, warn
 from dask_svecchia.estimators.base import Predicting
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields import store
-from dask_svecchia.fields.basis import compress_source
+from dask_svecchia.fields.aligned import AlignedSurrogate
+from dask_svecchia.fields.alignment import Alignment, can_align
 from dask_svecchia.fields.checks import Kept
-from dask_svecchia.fields.components import leverage
+from dask_svecchia.fields.compression import Compressor
+from dask_svecchia.fields.gaps import Filler, without_runs
 from dask_svecchia.fields.modes import flattened, matching, projected
+from dask_svecchia.fields.noise import noise_in
 from dask_svecchia.fields.pairs import Paired, check_bounds, require_complete
+from dask_svecchia.fields.source import as_source
 from dask_svecchia.fields.summary import FieldSummary
 from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.fit.settings import Settings, named_categories, output_bounds, parsed_warping
@@ -26,8 +32,10 @@ from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.manifest import begin_store
 from dask_svecchia.storage.places import Name, Place
+from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.studies.sensitivity.maps import sobol_maps
 
+_ALIGNING_PAYS = 0.5  # the share of the plain error that aligned curves must come below
 _STRANGE = 4.0  # times the stated truncation variance, for new runs that the components miss
 
 
@@ -35,13 +43,14 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
     """Principal components of the outputs, each emulated by a process of its own.
 
     With mₖ and vₖ the predicted mean and variance of score k, a cell has the mean μ + Σ mₖ φₖ and
-    the variance Σ vₖ φₖ² + τ², where τ² is its truncation error.
+    the variance Σ vₖ φₖ² + τ², where τ² is its truncation error. Unless `components` is given, they
+    are turned to keep each to a part of the field, and curves are aligned, where that pays.
 
     Parameters
     ----------
     emulator : ScaledVecchia, optional
         The settings for the components. It is copied, and not fitted itself. Its `output_bounds`
-        hold for every cell.
+        hold for every cell, and with its `drop_failed` runs may have gaps.
     components, explained, standardize, mask_gaps
         As in `compress`.
 
@@ -97,29 +106,60 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             As in `compress`. Leave out `fields` if `X` is a store or Dataset that holds them too.
         groups, executor : optional
             As in `ScaledVecchia.fit`.
-        noise : None
-            Known noise is refused, since each component's is estimated.
+        noise : optional
+            Known noise variances, shaped as the fields are; or one field, one for each run, or one
+            for all.
         """
-        model = _for_components(self.emulator, noise)
+        model = _for_components(self.emulator)
         bounds: Any = None if model.output_bounds is None else output_bounds(model.output_bounds)
         model.output_bounds = None
         named = named_categories(model.get_params())
-        data = Paired.of(X, fields, variable, dim, groups, model.work_dir, named)
+        data = Paired.of(X, fields, variable, dim, groups, model.work_dir, named, noise)
         Settings.checked(model.get_params(), data.runs)
         executor = executor or data.executor(model.n_jobs)
         check_bounds(data.source, output_bounds(bounds), executor)
-        basis, labelled = compress_source(
-            data.source, self.components, self.explained, self.standardize, self.mask_gaps, executor
-        )
-        scores = require_complete(labelled.to_numpy(), model.drop_failed)
         with silenced():  # most components matter too little to be warned of
-            model.fit(data.scored(scores, executor), executor=executor)
-        self.model_, self.basis_, self._bounds = model, basis, bounds
-        pulls = leverage(scores, np.nansum(scores**2, axis=0), np.isfinite(scores[:, 0]).sum())
-        self._kept: Kept | None = Kept.of(
-            model.fits_, flattened(basis), data.source, pulls, executor
-        )
+            self._fit_components(model, data, inputs := data.inputs(executor), executor)
+            self._bounds = bounds
+            self._try_aligning(data, inputs, executor)
         return self._warn()
+
+    def _fit_components(
+        self, model: ScaledVecchia, data: Paired, inputs: Runs, executor: Executor
+    ) -> Self:
+        pilot = partial(clone(model).set_params(effort="quick").fit, executor=executor.local)
+        choices = self.components, self.explained, self.standardize, self.mask_gaps
+        found = Compressor(data, inputs, pilot, executor, model.drop_failed, *choices)()
+        model.fit(data.holding(inputs, found.scores, found.noise), executor=executor)
+        kept = Kept.of(model.fits_, flattened(found.basis), data.source, found.leverage, executor)
+        self.model_, self.basis_, self._aligned = model, found.basis, cast(_Aligned | None, None)
+        self._kept: Kept | None = kept
+        return self
+
+    def _try_aligning(self, data: Paired, inputs: Runs, executor: Executor) -> None:
+        """Only whole curves in one unit, whose components leave much of the error."""
+        source, plain = data.source, self.as_surrogate().held_out()
+        free = self.components is None and not (self.standardize or data.noise)
+        if not (free and plain and can_align(source, plain)):
+            return
+        curves = source.load(np.arange(source.size), executor)
+        if np.isnan(curves[ended := np.isfinite(curves).any(axis=1)]).any():
+            return
+        if not (alignment := Alignment.of(curves[ended], source.template)):
+            return
+        shapes, shifts = _parted(alignment, data, inputs, curves)
+        inner = FieldEmulator(clone(self.model_), explained=self.explained)
+        inner._bounds = None
+        try:
+            inner._fit_components(clone(self.model_), shapes, inputs, executor)
+        except InputError:  # as when the curves differ in nothing but their shifts
+            return
+        self._aligned = _Aligned(
+            alignment, inner, clone(self.model_).fit(shifts, executor=executor)
+        )
+        own = self.as_surrogate().held_out()
+        if not (own and own.facts()["rmse"] < _ALIGNING_PAYS * plain.facts()["rmse"]):
+            self._aligned = None
 
     def update(
         self,
@@ -129,6 +169,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         variable: str | None = None,
         dim: str | None = None,
         groups: Any = None,
+        noise: Any = None,
         refit: bool = False,
         executor: Executor | None = None,
     ) -> Self:
@@ -137,18 +178,31 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         The components stay as they are, and the truncation error follows all the runs.
         """
         before, model, basis = self.as_surrogate(), self.model_, self.basis_
-        data = Paired.of(X, fields, variable, dim, groups, model.work_dir)
+        data = Paired.of(X, fields, variable, dim, groups, model.work_dir, noise=noise)
         executor, flat = executor or data.executor(model.n_jobs), flattened(basis)
-        check_bounds(matching(basis, data.source), before.outputs.bounds, executor)
-        labelled, squares = projected(basis, data.source, executor)
-        scores = require_complete(labelled.to_numpy(), model.drop_failed)
+        check_bounds(source := matching(basis, data.source), before.outputs.bounds, executor)
+        if model.drop_failed and not self.mask_gaps:
+            filler = Filler.of_basis(flat, before.runs.pieces[0].load().y)
+            open_ = filler.doubts(source, executor) > max(before.unexplained[0], 1 - self.explained)
+            source = without_runs(filler.source(source), open_)
+        labelled, squares = projected(basis, source, executor)
+        scores, inputs = (
+            require_complete(labelled.to_numpy(), model.drop_failed),
+            data.inputs(executor),
+        )
+        known = data.noise and noise_in(flat, data.source, data.noise, executor)[0]
         first = 1 + max(int(piece.load().row.max()) for piece in before.runs.pieces)
         with silenced():
-            model.update(data.scored(scores, executor), refit=refit, executor=executor)
+            model.update(data.holding(inputs, scores, known), refit=refit, executor=executor)
+        if aligned := self._aligned:
+            curves = source.load(np.arange(source.size), executor)
+            shapes, shifts = _parted(aligned.alignment, data, inputs, curves)
+            aligned.shapes.update(shapes, refit=refit, executor=executor)
+            aligned.shifts.update(shifts, refit=refit, executor=executor)
         added, weights = np.isfinite(scores[:, 0]).sum(), flat.scale**-2.0
         # Some slack, since an exact basis leaves only rounding.
         stated = flat.truncation @ weights + 1e-12 * np.nanmean(np.nan_to_num(scores) ** 2)
-        if squares @ weights > _STRANGE * added * stated:
+        if squares @ weights > _STRANGE * added * stated and not aligned:
             warn(
                 "The new fields have shapes that the components lack, so the error bars have "
                 "widened; fit afresh to all the runs to find components for them."
@@ -173,7 +227,8 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         Parameters
         ----------
         X, noise, grouped, executor
-            As in `ScaledVecchia.predict`. The truncation error is included even without `noise`.
+            As in `ScaledVecchia.predict`.
+            Without `noise`, only known noise leaves the truncation error.
         lazy : bool
             Predict only the scores now, and give Dask arrays that expand them when asked.
         """
@@ -186,7 +241,11 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
     def as_surrogate(self) -> FieldSurrogate:
         """The fitted model as studies see it. That class is internal."""
         self._check_fitted("model_")
-        return FieldSurrogate.over(self.model_, self.basis_, self._kept, self._bounds)
+        plain = FieldSurrogate.over(self.model_, self.basis_, self._kept, self._bounds)
+        if not (aligned := self._aligned):
+            return plain
+        parts = aligned.alignment, aligned.shapes.as_surrogate(), aligned.shifts.as_surrogate()
+        return AlignedSurrogate(*vars(plain).values(), *parts)
 
     def summary(self) -> FieldSummary:
         """The components, and the held-out error and coverage of whole fields. Print it."""
@@ -211,9 +270,11 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         with replacing(path, "fields", overwrite=overwrite) as new:
             begin_store(new, "fields")
             self.model_.save(new / store.MODEL, executor=executor)
-            store.write_fields(
-                new, store.StoredFields(plain, self.basis_, self._kept, self._bounds)
-            )
+            if aligned := self._aligned:
+                aligned.shapes.save(new / store.SHAPES, executor=executor)
+                aligned.shifts.save(new / store.SHIFTS, executor=executor)
+            own = self.basis_, self._kept, self._bounds, aligned and aligned.alignment
+            store.write_fields(new, store.StoredFields(plain, *own))
 
     @classmethod
     def load(cls, path: Name, *, trend: Any = None) -> Self:
@@ -224,11 +285,31 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             self = cls(clone(model).set_params(output_bounds=stored.bounds), **stored.settings)
         except TypeError as error:
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
-        self.model_, (_, self.basis_, self._kept, self._bounds) = model, stored
+        self.model_, (_, self.basis_, self._kept, self._bounds, alignment) = model, stored
+        self._aligned = alignment and _Aligned(
+            alignment,
+            FieldEmulator.load(Place.of(path) / store.SHAPES, trend=trend),
+            ScaledVecchia.load(Place.of(path) / store.SHIFTS, trend=trend),
+        )
         return self
 
 
-def _for_components(emulator: Any, noise: Any) -> ScaledVecchia:
+class _Aligned(NamedTuple):
+    alignment: Alignment
+    shapes: FieldEmulator
+    shifts: ScaledVecchia
+
+
+def _parted(
+    alignment: Alignment, data: Paired, inputs: Runs, curves: Floats
+) -> tuple[Paired, Dataset]:
+    """The runs with the shapes of their curves, and with their shifts."""
+    shapes, shifts = alignment.shapes(curves)
+    runs = replace(data.holding(inputs, shifts[:, None]), outputs=("shift",))
+    return Paired(runs, as_source(shapes)), runs
+
+
+def _for_components(emulator: Any) -> ScaledVecchia:
     """A copy of `emulator`, unless it describes the cells in a way that their components lack."""
     if not isinstance(emulator, ScaledVecchia | None):
         raise InputError(f"emulator is a {type(emulator).__name__}; pass a ScaledVecchia.")
@@ -236,7 +317,6 @@ def _for_components(emulator: Any, noise: Any) -> ScaledVecchia:
     remedies = {
         "put NaN for failed values": model.failed_values is not None,
         "give one pair of bounds for all the cells": isinstance(model.output_bounds, Mapping),
-        "leave out noise, so that theirs is estimated": noise is not None,
         "take the logarithm or power of the fields first": parsed_warping(model.warping)[1]
         is not None,
     }

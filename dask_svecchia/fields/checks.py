@@ -54,6 +54,17 @@ def held_out_rows(fits: Sequence[Fit]) -> Integers:
     return reduce(np.intersect1d, (fit.held_out.row for fit in fits))
 
 
+def held_out_at(fits: Sequence[Fit], rows: Integers) -> tuple[Floats, Floats, Floats]:
+    """The (rows, fits) predictions and deviations of some held-out runs, and their inputs."""
+    moments = np.empty((2, len(rows), len(fits)))
+    for k, fit in enumerate(fits):
+        order = np.argsort(fit.held_out.row)
+        places = order[np.searchsorted(fit.held_out.row[order], rows)]
+        laws = fit.held_out_marginals
+        moments[:, :, k] = steadied(laws)[places], laws.std[places]
+    return moments[0], moments[1], fits[-1].held_out.x[places]
+
+
 def thinned(rows: Integers, flat: FlatBasis, room: int = 1) -> Integers:
     """A random few, whose fields take `room` times about 8 MB."""
     most = room * int(np.clip(_NUMBERS // len(flat.cells), _FEWEST, _MOST))
@@ -70,37 +81,39 @@ class Check:
     actual: Floats
     mean: Floats
     std: Floats
+    seen: Mask  # elsewhere a run has a gap, and its `actual` is the mean
 
     @classmethod
     def of(
         cls, flat: FlatBasis, row: Integers, x: Floats, actual: Floats, mean: Floats, std: Floats
     ) -> "Check":
-        """Of new runs, from the predicted `mean` and `std` of their scores."""
-        if not (finite := np.isfinite(actual)).all():
-            run, cell = np.argwhere(~finite)[0]
-            raise InputError(
-                f"Run {row[run]} (counting from 0) has no finite value at {flat.labels[cell]}, "
-                "where the training runs do; fill it, or drop the run."
-            )
-        return cls(flat, row, x, actual, flat(mean), flat.std(std))
+        """From the predicted `mean` and `std` of the cells."""
+        seen = np.isfinite(actual)
+        return cls(flat, row, x, np.where(seen, actual, mean), mean, std, seen)
 
     @classmethod
     def held_out(cls, fits: Sequence[Fit], flat: FlatBasis, kept: Kept) -> "Check":
         """Each run's scores come from the others, and its residual is that of a new run."""
-        moments = np.empty((2, len(kept.row), len(fits)))
-        for k, fit in enumerate(fits):
-            order = np.argsort(fit.held_out.row)
-            places = order[np.searchsorted(fit.held_out.row[order], kept.row)]
-            laws = fit.held_out_marginals
-            moments[:, :, k] = steadied(laws)[places], laws.std[places]
-        residuals = kept.values - flat(flat.scores(kept.values))
-        mean = flat(moments[0]) - residuals * (1 / (1 - kept.leverage[:, None]) - 1)
-        x = fits[-1].held_out.x[places]
-        return cls(flat, kept.row, x, kept.values, mean, flat.std(moments[1]))
+        scores, stds, x = held_out_at(fits, kept.row)
+        whole = np.where(np.isfinite(kept.values), kept.values, flat(scores))
+        residuals = whole - flat(flat.scores(whole))
+        mean = flat(scores) - residuals * (1 / (1 - kept.leverage[:, None]) - 1)
+        return cls.of(flat, kept.row, x, kept.values, mean, flat.std(stds))
+
+    def without_gaps(self) -> "Check":
+        """Itself, if it has none."""
+        if not self.seen.all():
+            run, cell = np.argwhere(~self.seen)[0]
+            raise InputError(
+                f"Run {self.row[run]} (counting from 0) has no finite value at "
+                f"{self.flat.labels[cell]}, where the training runs do; fill it, or drop the run."
+            )
+        return self
 
     def within(self, bounds: tuple[float, float]) -> "Check":
         """With no mean past these."""
-        return replace(self, mean=self.mean.clip(*bounds))
+        mean = self.mean.clip(*bounds)
+        return replace(self, mean=mean, actual=np.where(self.seen, self.actual, mean))
 
     @cached_property
     def live(self) -> Mask:
@@ -115,23 +128,34 @@ class Check:
     def scaled(self, values: Floats) -> Floats:
         return (values / self.flat.scale)[..., self.live]
 
+    def counted(self, values: Floats) -> Floats:
+        """Of the live cells that the runs have, in turn, and scaled."""
+        return self.scaled(values)[self.seen[:, self.live]]
+
     @property
     def laws(self) -> Marginals:
-        """Of the live cells in turn, scaled. A cell that was thought constant is far too sure."""
-        least = np.maximum(1e-3 * abs(self.errors), np.finfo(float).tiny)
-        std = np.where(self.scaled(self.std) > 0, self.scaled(self.std), least)
-        return Marginals(self.scaled(self.mean).ravel(), std.ravel(), OutputMap(0.0, 1.0, 0.0, 1.0))
+        """Of those."""
+        return Marginals(*map(self.counted, (self.mean, self._std)), OutputMap(0.0, 1.0, 0.0, 1.0))
+
+    @cached_property
+    def _std(self) -> Floats:
+        """A cell that was thought constant is far too sure."""
+        least = np.maximum(1e-3 * abs(self.actual - self.mean), 1e-300 * self.flat.scale)
+        return np.where(self.std > 0, self.std, least)
+
+    def rms(self, values: Floats) -> Floats:
+        """Each cell's root mean square over the runs that have it."""
+        return np.sqrt(np.sum(values**2 * self.seen, axis=0) / np.maximum(self.seen.sum(axis=0), 1))
 
     def facts(self) -> dict[str, float]:
         """The error, the `spread` about the mean field, and the error of `truncation` alone."""
-        rmse, std = _rms(self.errors), self.scaled(self.std)
-        truncation = _rms(self.scaled(np.sqrt(self.flat.truncation)))
+        errors = self.counted(self.actual - self.mean)
         return {
             "runs": len(self.row),
-            "rmse": rmse,
-            "spread": _rms(self.scaled(self.actual - self.flat.mean)),
-            "truncation": truncation,
-            "coverage": float(np.mean(abs(self.errors) <= 1.959964 * std)),
+            "rmse": _rms(errors),
+            "spread": _rms(self.counted(self.actual - self.flat.mean)),
+            "truncation": _rms(self.scaled(np.sqrt(self.flat.truncation))),
+            "coverage": float(np.mean(abs(errors) <= 1.959964 * self.counted(self.std))),
         }
 
     def cases(self, count: int) -> tuple[Floats, Floats]:
@@ -143,10 +167,11 @@ class Check:
         each = min(cells, math.ceil(count / len(runs)))
         drawn = scramble(self.row[:, None] * each + np.arange(each)) % np.uint64(cells)
         drawn = drawn.astype(int) if each < cells else np.tile(np.arange(cells), (len(runs), 1))
-        actual, std = self.scaled(self.actual - self.flat.mean), self.laws.scale.reshape(-1, cells)
+        actual, std = self.scaled(self.actual - self.flat.mean), self.scaled(self._std)
         values = actual, actual - self.errors, std, self.errors / std
 
         def table(run: Integers, cell: Integers) -> Floats:
+            run, cell = (each[self.seen[:, self.live][run, cell]] for each in (run, cell))
             return np.column_stack([self.row[run], *(v[run, cell] for v in values), self.x[run]])
 
         return table(runs.repeat(each), drawn.ravel()), table(runs, abs(self.errors).argmax(axis=1))

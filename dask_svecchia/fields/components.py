@@ -148,8 +148,8 @@ def refuse_gaps(blocks: Sequence[FieldBlock], position: int, cell: str) -> None:
         if (lacking := finite.any(axis=1) & ~finite[:, position]).any():
             raise InputError(
                 f"Run {start + lacking.argmax()} (counting from 0) has no finite value at {cell}, "
-                "where other runs do; fill it, drop the run, or pass mask_gaps=True "
-                "(--mask-gaps) to mask such cells in every run."
+                "where other runs do. An emulator with drop_failed=True (--drop-failed) uses the "
+                "rest of such runs, and mask_gaps=True (--mask-gaps) masks such cells in every run."
             )
         start += len(finite)
 

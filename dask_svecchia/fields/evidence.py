@@ -45,6 +45,7 @@ def tested(
         )
         warn(notes[-1])
     points = replace(model.inputs.points(runs.x), lacking=every.lacking)
-    moments = model.scores(model.marginals(points, executor=executor))
-    check = Check.of(flat, runs.row, runs.x, values[ended], *moments)
+    own, (mean, std) = model.moments(*model.asked(points, executor))
+    check = Check.of(flat, runs.row, runs.x, values[ended], own(mean), own.std(std))
+    check = check if model.usage.drops_failed else check.without_gaps()
     return check.within(model.outputs.bounds), notes

@@ -27,10 +27,14 @@ class FlatBasis(NamedTuple):
 
     def unflattened(self, values: Floats, *dims: str) -> xr.DataArray:
         """Values of the cells that are not masked, as fields along these leading dimensions."""
-        whole = np.full((*values.shape[:-1], self.template.size), np.nan)
-        whole[..., self.cells] = values
-        whole = whole.reshape(*values.shape[:-1], *self.template.shape)
-        return xr.DataArray(whole, self.template.coords, (*dims, *self.template.dims))
+        return xr.DataArray(self.whole(values), self.template.coords, (*dims, *self.template.dims))
+
+    def whole(self, values: Floats) -> Floats:
+        """The same, with no labels."""
+        if len(self.cells) < self.template.size:
+            values, own = np.full((*values.shape[:-1], self.template.size), np.nan), values
+            values[..., self.cells] = own
+        return values.reshape(*values.shape[:-1], *self.template.shape)
 
     def __call__(self, scores: Floats) -> Floats:
         """The cells of (..., components) scores."""

@@ -1,7 +1,7 @@
 """The components of some fields: from fields to scores, and back."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import FAN_IN, Executor, active_client
 from dask_svecchia.fields import components as pca
 from dask_svecchia.fields.flat_basis import FlatBasis
-from dask_svecchia.fields.source import COMPONENT, Source, as_source
+from dask_svecchia.fields.source import COMPONENT, Source, as_source, on_grid
 from dask_svecchia.limits import check_memory
 from dask_svecchia.storage.readers.objects import as_labelled
 from dask_svecchia.storage.schema import OUTPUT, RUN
@@ -33,6 +33,8 @@ class Basis:
         What each cell was divided by. The modes over it are orthonormal.
     shares : DataArray
         The share of the scaled variance that each component holds.
+    noise_variance : DataArray or None
+        The part of `truncation_variance` that is known noise, if any was given.
     """
 
     mean: xr.DataArray
@@ -40,6 +42,7 @@ class Basis:
     modes: xr.DataArray
     truncation_variance: xr.DataArray
     shares: xr.DataArray
+    noise_variance: xr.DataArray | None = None
 
     @property
     def explained(self) -> float:
@@ -56,6 +59,13 @@ class Basis:
     ) -> xr.DataArray:
         """The (run, component) scores of further fields. A run that lacks a cell gets NaN."""
         return projected(self, matching(self, as_source(fields, variable, dim)), executor)[0]
+
+    @cached_property
+    def _quiet(self) -> "Basis":
+        if self.noise_variance is None:
+            return self
+        left = (self.truncation_variance - self.noise_variance).clip(0)
+        return replace(self, truncation_variance=left, noise_variance=None)
 
     @cached_property
     def _flat(self) -> FlatBasis:
@@ -106,16 +116,14 @@ def flattened(basis: Basis) -> FlatBasis:
     return basis._flat
 
 
+def with_noise(basis: Basis, noise: bool) -> Basis:
+    """That of new runs, or else of their mean."""
+    return basis if noise else basis._quiet
+
+
 def matching(basis: Basis, source: Source) -> Source:
     """`source`, if its fields are on the grid of the basis."""
-    other, mean = source.template, basis.mean
-    moved = [d for d in mean.indexes if d in other.indexes and not other[d].equals(mean[d])]
-    if other.shape != mean.shape or moved or (other.dims != mean.dims and other.indexes):
-        raise InputError(
-            f"These fields, {dict(other.sizes)}, are not on the grid of the basis, "
-            f"{dict(mean.sizes)}; give them its dimensions and coordinates, in its order."
-        )
-    return source
+    return on_grid(source, basis.mean, "These fields", "the basis")
 
 
 def projected(

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.modes import placed
+from dask_svecchia.fields.noise import noise_of
 from dask_svecchia.fields.source import FieldBlock, Source, as_source, open_path
 from dask_svecchia.fit.settings import refuse_beyond
 from dask_svecchia.limits import check_memory
@@ -27,6 +28,7 @@ class Paired(NamedTuple):
 
     runs: Dataset
     source: Source
+    noise: Source | None = None  # the cells' known variances
 
     @classmethod
     def of(
@@ -38,10 +40,11 @@ class Paired(NamedTuple):
         groups: Any = None,
         work_dir: WorkDir = None,
         categorical: Sequence[str | int] | None = (),
+        noise: Any = None,
     ) -> "Paired":
         """From the arguments of `FieldEmulator.fit`."""
         if isinstance(X, Paired):
-            return X
+            return X if noise is None else X._replace(noise=noise_of(noise, None, X.source, dim))
         if fields is None:
             X = fields = open_path(X, inputs=True) if isinstance(X, str | os.PathLike) else X
             if not (isinstance(X, Dataset) or (isinstance(X, xr.Dataset) and schema.X.name in X)):
@@ -72,7 +75,12 @@ class Paired(NamedTuple):
             categorical=categorical,
         )
         check_memory(24 * runs.size * len(runs.inputs), "The inputs", "fit a sample of the runs")
-        return cls(runs, source)
+        return cls(runs, source, noise_of(noise, fields, source, dim))
+
+    def take(self, runs: Runs, rows: Integers) -> "Paired":
+        """Some of its loaded `runs`, in rising order."""
+        some = self.holding(runs.take(rows), runs.y[rows])
+        return Paired(some, self.source.take(rows), self.noise and self.noise.take(rows))
 
     def executor(self, n_jobs: int | None) -> Executor:
         return executor_for(n_jobs, replace(self.runs, in_memory=self.source.in_memory))
@@ -86,10 +94,10 @@ class Paired(NamedTuple):
         """The runs, in memory, with these outputs, which are called pc1, pc2 and so on."""
         return self.holding(self.inputs(executor), scores)
 
-    def holding(self, runs: Runs, scores: Floats) -> Dataset:
+    def holding(self, runs: Runs, scores: Floats, noise: Floats | None = None) -> Dataset:
         """Some of the runs, likewise."""
         names = tuple(f"pc{k + 1}" for k in range(scores.shape[1]))
-        pieces = as_runs(runs.x, scores, groups=runs.group).pieces
+        pieces = as_runs(runs.x, scores, noise=noise, groups=runs.group).pieces
         held = replace(self.runs, outputs=names, pieces=pieces, in_memory=True, shelf=None)
         return replace(held, commensurate=True)
 

@@ -34,9 +34,16 @@ def expanded(
     scores, generator = chunk.load(), np.random.default_rng((request.seed, i, 1))
     mean, std, draws = cells(scores["mean"]), cells.std(scores["std"]), cells(scores["samples"].mT)
     draws += generator.standard_normal(draws.shape) * cells.truncation**0.5
+    return written(mean, std, draws, bounds, request.level)
+
+
+def written(
+    mean: Floats, std: Floats, draws: Floats, bounds: tuple[float, float], level: float | None
+) -> dict[str, Floats]:
+    """A chunk of the cells' predictions, from (n, samples, cells) draws. Intervals are normal."""
     arrays = {"mean": mean, "samples": draws.mT}
-    if request.level is not None:
-        reach = std * ndtri((1 + request.level) / 2)
+    if level is not None:
+        reach = std * ndtri((1 + level) / 2)
         arrays |= {"low": mean - reach, "high": mean + reach}
     return {key: each.clip(*bounds) for key, each in arrays.items()} | {"std": std}
 

@@ -108,6 +108,18 @@ def as_source(fields: Any, variable: str | None = None, dim: str | None = None) 
     )
 
 
+def on_grid(source: Source, like: xr.DataArray, what: str, whose: str) -> Source:
+    """`source`, if its fields have these dimensions and coordinates."""
+    other = source.template
+    moved = [d for d in like.indexes if d in other.indexes and not other[d].equals(like[d])]
+    if other.shape != like.shape or moved or (other.dims != like.dims and other.indexes):
+        raise InputError(
+            f"{what}, {dict(other.sizes)}, are not on the grid of {whose}, "
+            f"{dict(like.sizes)}; give them its dimensions and coordinates, in its order."
+        )
+    return source
+
+
 def _values_of(variable: xr.Variable) -> Floats:
     # A fresh view, so that nothing stays cached. A task must not wait for its own cluster.
     with reporting_damage("The store of the fields"):

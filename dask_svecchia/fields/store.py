@@ -8,6 +8,7 @@ import xarray as xr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.fields.alignment import Alignment
 from dask_svecchia.fields.checks import Kept
 from dask_svecchia.fields.modes import Basis
 from dask_svecchia.model.codec import decode, encode
@@ -20,6 +21,9 @@ VERSION = 1
 BASIS, MODEL, KEPT = "basis", "model", "kept"
 """The folders of a store of fields. Those of the first release have no kept fields."""
 
+SHAPES, SHIFTS = "shapes", "shifts"
+"""Those of aligned curves: a store of fields, and a model."""
+
 _PARTS = [part.name for part in fields(Basis)]
 _PREFIX = "basis_"  # so that no coordinate of the user's has the name of a part
 
@@ -29,17 +33,20 @@ class StoredFields(NamedTuple):
     basis: Basis
     kept: Kept | None
     bounds: tuple[float | None, float | None] | None  # of every cell
+    alignment: Alignment | None
 
 
 def write_fields(store: Path, stored: StoredFields) -> None:
     """Finish a store that has been begun. Coordinates and attributes are kept."""
-    settings, basis, kept, bounds = stored
-    dataset = xr.Dataset({_PREFIX + part: getattr(basis, part) for part in _PARTS})
+    settings, basis, kept, bounds, alignment = stored
+    parts = {part: getattr(basis, part) for part in _PARTS}
+    dataset = xr.Dataset({_PREFIX + part: a for part, a in parts.items() if a is not None})
     write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
     if kept:
         arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
         write_dataset(store / KEPT, xr.Dataset(arrays), compute=True)
     entries = {"settings": settings, "kept": bool(kept), "bounds": encode(bounds)}
+    entries |= {"known_noise": basis.noise_variance is not None, "alignment": encode(alignment)}
     write_manifest(store, "fields", VERSION, **entries)
 
 
@@ -50,12 +57,14 @@ def read_fields(path: Name) -> StoredFields:
         raise StoreError(f"{path} has a damaged manifest; copy or fit it again.")
     with reporting_damage(place / BASIS):
         dataset = _read(place / BASIS)
-        basis = Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
+        parts = _PARTS if manifest.get("known_noise") else _PARTS[:-1]
+        basis = Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in parts))
     if manifest.get("kept"):
         with reporting_damage(place / KEPT):
             dataset = _read(place / KEPT)
             kept = Kept(*(dataset[name].to_numpy() for name in Kept._fields))
-    return StoredFields(manifest["settings"], basis, kept, decode(manifest.get("bounds")))
+    bounds, alignment = (decode(manifest.get(key)) for key in ("bounds", "alignment"))
+    return StoredFields(manifest["settings"], basis, kept, bounds, alignment)
 
 
 def _read(store: Name) -> xr.Dataset:

@@ -63,6 +63,7 @@ class FieldSummary:
             "components": len(fits),
             "explained": basis.explained,
             "standardized": bool((flat.scale != 1).any()),
+            "aligned": False,
             "held_out": check and check.facts(),
             "relevance": dict(zip(inputs, relevance(fits, flat), strict=True)),
             "notes": _notes(check) if check else [],
@@ -94,13 +95,18 @@ class FieldSummary:
             ("Cells", shape + masked),
             ("Components", f"{facts['components']}, with {facts['explained']:.3%} of the variance"),
         ]
+        if facts.get("aligned"):
+            words = "A feature moves between runs, so the curves were shifted to line it up first"
+            rows.insert(2, ("Aligned", words))
         if held:
             unit = " deviations of a cell" if facts["standardized"] else ""
             share = percent(held["rmse"] / held["spread"])
             error = (
                 f"RMSE {held['rmse']:.3g}{unit}, {share} of the spread "
-                f"between runs ({held['runs']:,} runs left out in turn); truncation alone "
-                f"gives {held['truncation']:.3g}"
+                f"between runs ({held['runs']:,} runs left out in turn)"
+            )
+            error += f"; truncation alone gives {held['truncation']:.3g}" * (
+                not facts.get("aligned")
             )
             rows += [
                 ("Error", error),
@@ -113,13 +119,13 @@ def verdict_from(check: Check, fits: Sequence[Fit]) -> Verdict:
     """On all the cells together. Those of one run err alike, so chance goes by the runs."""
     facts, runs = check.facts(), len(check.row)
     verdict = verdict_on(facts["rmse"], facts["spread"], facts["coverage"], runs)
-    errors = check.laws.standardized(check.scaled(check.actual).ravel())
+    errors = check.laws.standardized(check.counted(check.actual))
     return doubted(at_every_level(verdict, errors, runs), major(fits, check.flat, "doubts"))
 
 
 def _notes(check: Check) -> list[str]:
     flat, facts, notes = check.flat, check.facts(), []
-    variance = np.mean((check.actual - flat.mean) ** 2, axis=0)
+    variance = check.rms(check.actual - flat.mean) ** 2
     if facts["truncation"] > max(0.7 * facts["rmse"], 0.01 * facts["spread"]):
         notes.append(
             "Most of the error is in what the components leave out. Unless that is noise, ask for "

@@ -12,7 +12,8 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check, Kept
-from dask_svecchia.fields.modes import Basis
+from dask_svecchia.fields.flat_basis import FlatBasis
+from dask_svecchia.fields.modes import Basis, flattened, with_noise
 from dask_svecchia.fields.outputs import FieldOutputs
 from dask_svecchia.fields.predictions import expanded
 from dask_svecchia.fields.source import COMPONENT
@@ -87,23 +88,36 @@ class FieldSurrogate(Surrogate):
         means = np.column_stack([*map(self.outputs.centre, laws)])
         return means, np.column_stack([law.std for law in laws])
 
+    def moments(self, predictor: Predictor, queries: Dataset) -> tuple[FlatBasis, Floats]:
+        """A basis, and the (2, n, components) means and deviations of new runs' scores in it."""
+        return self.outputs.cells, np.array(self.scores(predictor.marginals(queries)))
+
     def predict(
         self, X: Any, lazy: bool, noise: bool, grouped: bool, executor: Executor | None
     ) -> xr.Dataset:
         """See `FieldEmulator.predict`."""
-        basis = self.outputs.basis
+        basis = with_noise(self.outputs.basis, noise)
         if not lazy and hasattr(X, "shape") and X.shape:
             remedy = "pass lazy=True, or write them with predict_to"
             check_memory(32 * X.shape[0] * basis.mean.size, "The predicted fields", remedy)
         scores = self.scores(self.marginals(X, noise, grouped, executor))
-        mean, std = (xr.DataArray(each, dims=(schema.RUN, COMPONENT)) for each in scores)
-        if lazy:
-            rows = {schema.RUN: piece_rows(2 * basis.mean.size)}
-            mean, std = mean.chunk(rows), std.chunk(rows)
-        units = {key: value for key, value in basis.mean.attrs.items() if key == "units"}
-        spread = (basis.variance(std**2) ** 0.5).drop_attrs(deep=False).assign_attrs(units)
-        fields = {"mean": self.outputs.bounded(basis.reconstruct(mean)), "std": spread}
-        return _indexed(xr.Dataset({f"{basis.mean.name}_{k}": a for k, a in fields.items()}), X)
+        if not lazy:
+            flat = flattened(basis)
+            return self.labelled(flat(scores[0]), flat.std(scores[1]), X)
+        rows = {schema.RUN: piece_rows(2 * basis.mean.size)}
+        mean, std = (xr.DataArray(s, dims=(schema.RUN, COMPONENT)).chunk(rows) for s in scores)
+        return self.labelled(basis.reconstruct(mean).data, (basis.variance(std**2) ** 0.5).data, X)
+
+    def labelled(self, mean: Any, std: Any, X: Any) -> xr.Dataset:
+        """From arrays of the cells that are not masked, or from lazy ones of whole fields."""
+        flat, template = self.outputs.cells, self.outputs.template
+        if isinstance(mean, np.ndarray):
+            mean, std = flat.whole(mean), flat.whole(std)
+        dims, attrs = (schema.RUN, *template.dims), template.attrs
+        units = {key: value for key, value in attrs.items() if key == "units"}
+        fields = {"mean": (dims, self.outputs.bounded(mean), attrs), "std": (dims, std, units)}
+        named = {f"{template.name}_{key}": each for key, each in fields.items()}
+        return indexed(xr.Dataset(named, template.coords), X)
 
     def gradient(self, X: Any, executor: Executor | None = None) -> xr.DataArray:
         """It is 0 in a cell whose mean is on a bound."""
@@ -115,14 +129,20 @@ class FieldSurrogate(Surrogate):
         if np.isfinite([low, high]).any():
             means = flat(self.scores(predictor.marginals(queries))[0])
             slopes *= ((low < means) & (means < high))[:, None]
+        return self.labelled_slopes(slopes, X)
+
+    def labelled_slopes(self, slopes: Floats, X: Any) -> xr.DataArray:
+        """From (n, inputs, cells)."""
+        flat = self.outputs.cells
         found = flat.unflattened(slopes, schema.RUN, schema.INPUT).transpose(..., schema.INPUT)
         found = found.assign_coords({schema.INPUT: list(self.inputs.names)})
-        return _indexed(found.rename(f"{flat.name}_gradient"), X)
+        return indexed(found.rename(f"{flat.name}_gradient"), X)
 
     def chunks(
         self, predictor: Predictor, queries: Dataset, request: PredictionRequest
     ) -> Sequence[Chunk]:
-        flat, bare = self.outputs.cells, request._replace(level=None)
+        flat = flattened(with_noise(self.outputs.basis, request.noise))
+        bare = request._replace(level=None)
         scores = predictor.chunks(queries, bare, self.outputs.centre, flat.template.size)
         expand = partial(expanded, flat, self.outputs.bounds, request)
         return [Deferred(each.size, expand, (i, each)) for i, each in enumerate(scores)]
@@ -132,5 +152,6 @@ class FieldSurrogate(Surrogate):
         return f"{summary}" + f"\n\n{details}" * verbose, facts | {"fields": summary.facts}
 
 
-def _indexed(result: Any, X: Any) -> Any:
+def indexed(result: Any, X: Any) -> Any:
+    """With the labels of the rows of `X`, if it has any."""
     return result if (index := index_of(X)) is None else result.assign_coords({schema.RUN: index})

@@ -178,7 +178,7 @@ class Surrogate:
         """For the points that a study makes up. The runs are sent to any workers only once."""
         executor = self.placed(executor)
         with scratch_for(self.usage.work_dir, executor) as scratch:
-            yield self._predictor([fit.process for fit in self.fits], executor, scratch)
+            yield self.predictor([fit.process for fit in self.fits], executor, scratch)
 
     def asked(
         self, X: Any, executor: Executor | None, joint: bool = False, warns: bool = True
@@ -191,7 +191,7 @@ class Surrogate:
             extrapolation.warn_outside(self.inputs.box, self.inputs.runs, queries)
             extrapolation.warn_far(self.footprints, queries)
         scratch = scratch_for(self.usage.work_dir, executor, queries, spill=joint)
-        return self._predictor(processes, executor, scratch), queries
+        return self.predictor(processes, executor, scratch), queries
 
     def queries(self, X: Any, warns: bool = True) -> Dataset:
         return self.inputs.queries(X, self.usage.work_dir, warns)
@@ -281,7 +281,7 @@ class Surrogate:
         summary = Summary.of(self.fits)
         return summary.details() if verbose else str(summary), {"outputs": summary.outputs}
 
-    def _predictor(
+    def predictor(
         self, processes: Sequence[Process], executor: Executor, scratch: Scratch
     ) -> Predictor:
         m = whole(self.usage.m_predict, "m_predict", 1, MOST_NEIGHBORS)

@@ -65,7 +65,7 @@ def write_field_report(
 
 def _pictures(check: Check) -> dict[str, Any]:
     flat, unflattened = check.flat, check.flat.unflattened
-    spread = _rms(check.actual - flat.mean, 0)
+    spread = check.rms(check.actual - flat.mean)
     where = field_plots.view(unflattened(spread))
 
     def shown(values: Floats) -> xr.DataArray:
@@ -81,7 +81,7 @@ def _pictures(check: Check) -> dict[str, Any]:
             "The RMSE should match the error bars, well under the spread.",
         ): drawn(
             {
-                "RMSE": _rms(check.actual - check.mean, 0),
+                "RMSE": check.rms(check.actual - check.mean),
                 "error bars": _rms(check.std, 0),
                 "spread": spread,
             },

@@ -89,8 +89,12 @@ class FieldsKind(EstimatorKind):
         """The one output of those runs is a checksum of each field."""
         from dask_svecchia.fields.modes import placed
 
-        sums = placed(data.source, executor).map(_checksums, data.source.blocks, "Reading")
-        runs = data.scored(np.concatenate(sums)[:, None], executor)
+        parts = placed(data.source, executor).map(_checksums, data.source.blocks, "Reading")
+        sums = np.concatenate(parts)
+        if data.noise:
+            noises = placed(data.noise, executor).map(_checksums, data.noise.blocks, "Reading")
+            sums += np.nan_to_num(np.concatenate(noises)) / 2**32
+        runs = data.scored(sums[:, None], executor)
         runs = replace(runs, outputs=(str(data.source.template.name),))
         return data._replace(runs=runs), runs
 

@@ -121,20 +121,19 @@ class _FieldJob:
         began, data, runs = time.perf_counter(), self.data, self.data.runs.load()
         require_complete(runs.y, self.given["drop_failed"])
         model = _KIND.estimator(self.given)
-        rows = np.flatnonzero(~self.tested)
-        training = data.holding(runs.take(rows), runs.y[rows])
         with silenced():
-            model.fit(Paired(training, data.source.take(rows)), executor=executor)
+            model.fit(data.take(runs, np.flatnonzero(~self.tested)), executor=executor)
         fitted, found = time.perf_counter(), model.as_surrogate()
-        flat, bounds = found.outputs.cells, found.outputs.bounds
+        bounds, gaps = found.outputs.bounds, found.usage.drops_failed
 
         test = runs.take(self.tested & np.isfinite(np.hstack([runs.x, runs.y])).all(axis=1))
         if not len(test.row):
             raise InputError(
                 "Every test run of this fold failed, so it has no score; use fewer folds."
             )
-        predictor, points = found.asked(found.inputs.points(test.x), executor, warns=False)
-        moments = np.array(found.scores(predictor.marginals(points)))
+        flat, moments = found.moments(
+            *found.asked(found.inputs.points(test.x), executor, warns=False)
+        )
         source: Source = data.source.take(test.row)
         edges = np.cumsum([0, *(block.size for block in source.blocks)])
         parts = [
@@ -143,7 +142,8 @@ class _FieldJob:
         ]
         share = SAMPLE_RUNS / len(test.row)
         sums, squares, cases = zip(
-            *placed(source, executor).map(partial(_test, flat, bounds, share), parts), strict=True
+            *placed(source, executor).map(partial(_test, flat, bounds, gaps, share), parts),
+            strict=True,
         )
         *scores, count = np.sum(sums, axis=0)
         facts = {
@@ -166,14 +166,17 @@ class _FieldJob:
 def _test(
     flat: FlatBasis,
     bounds: tuple[float, float],
+    gaps: bool,
     share: float,
     part: tuple[FieldBlock, Runs, Floats],
 ) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
     """The scores' totals and each cell's squared errors, both with their counts; and cases."""
     block, runs, (mean, std) = part
-    check = Check.of(flat, runs.row, runs.x, block.load()[:, flat.cells], mean, std).within(bounds)
-    actual, squares = check.scaled(check.actual).ravel(), (check.actual - check.mean) ** 2
-    counted = np.stack([squares.sum(axis=0), np.full(len(flat.cells), len(squares))])
+    values = block.load()[:, flat.cells]
+    check = Check.of(flat, runs.row, runs.x, values, flat(mean), flat.std(std)).within(bounds)
+    check = check if gaps else check.without_gaps()
+    actual, squares = check.counted(check.actual), (check.actual - check.mean) ** 2
+    counted = np.stack([squares.sum(axis=0), check.seen.sum(axis=0)])
     sums = np.append(totals(check.laws, actual), len(actual))
     return sums, counted, check.cases(max(1, round(share * block.size)))
 
