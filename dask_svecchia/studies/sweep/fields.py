@@ -120,7 +120,7 @@ class _FieldJob:
     def _run(self, executor: Executor) -> None:
         began, data, runs = time.perf_counter(), self.data, self.data.runs.load()
         require_complete(runs.y, self.given["drop_failed"])
-        model = _KIND.estimator(self.given)
+        model = _KIND.estimator(self.given, {})
         with silenced():
             model.fit(data.take(runs, np.flatnonzero(~self.tested)), executor=executor)
         fitted, found = time.perf_counter(), model.as_surrogate()
