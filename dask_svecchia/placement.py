@@ -1,8 +1,10 @@
 """Where a job runs, and where its intermediate arrays go, when the caller does not say."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from dask_svecchia.execution.executor import Executor, active_client
+from dask_svecchia.execution.visibility import check_output_folder, check_store, check_work_folder
 from dask_svecchia.geometry.partition import cell_rows
 from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.storage.scratch import MEMORY, DiskScratch, Scratch
@@ -31,4 +33,20 @@ def scratch_for(
         or (spill and each.size > _SPILLED_ROWS)
         for each in datasets
     )
-    return DiskScratch(work_dir) if executor.remote or large else MEMORY
+    if not (executor.remote or large):
+        return MEMORY
+    scratch = DiskScratch(work_dir)
+    check_visible(executor, scratch.folder.parent, datasets)
+    return scratch
+
+
+def check_visible(
+    executor: Executor, work: Path | None, datasets: Iterable[Dataset], out: Path | None = None
+) -> None:
+    """Name whichever of the output's folder, the work folder and the data some worker lacks."""
+    if out is not None:
+        check_output_folder(executor, out)
+    if work is not None:
+        check_work_folder(executor, work)
+    for store in (store for dataset in datasets for store in dataset.stores):
+        check_store(executor, store)

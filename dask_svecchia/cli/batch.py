@@ -81,7 +81,7 @@ def command(
     )
     text_options = {key: reading.given[key] for key in _TEXT_OPTIONS if key in reading.given}
     text_options |= {} if queries_sheet is None else {"sheet": queries_sheet}
-    with placement.open(out) as site, warnings.catch_warnings():
+    with placement.open(out, shared="folder") as site, warnings.catch_warnings():
         from dask_svecchia.studies.batch.driver import emulate_batch
 
         warnings.filterwarnings("ignore", "The species .* failed")  # listed below

@@ -63,7 +63,7 @@ def command(
     reading = reading.under(settings)
     written = {name: Path(out, name) for name in ("scores.csv", "relevance.csv", "report.html")}
     check_sources(data, reading, written.values(), fields.paths)
-    with placement.open(out) as site:
+    with placement.open(out, shared="folder") as site:
         from dask_svecchia.studies.report import write_sweep_report
         from dask_svecchia.studies.sweep.driver import cross_validate
 

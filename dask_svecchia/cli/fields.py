@@ -127,6 +127,7 @@ class FieldOptions(OutputOptions):
         if "outputs_sheet" in reading.given:
             raise InputError(f"{self.path} has no sheets; leave out --outputs-sheet.")
         file: Any = open_path(self.path)
+        site.check_seen(self.path)
         known = model and model.outputs.names[0]
         fields = as_array(file, self.variable or (str(known) if known in file else None), self.dim)
         if self.path not in design:

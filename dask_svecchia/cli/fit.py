@@ -41,6 +41,8 @@ def command(
     DATA is one or more tables or Zarr stores, with a row for each run. MODEL is the store to
     write, such as model.zarr. With --fields, DATA holds only the inputs, and FILE is NetCDF, Zarr
     or a table with a row for each run.
+
+    If it is killed, the same command goes on from its last finished stage.
     """
     from dask_svecchia.storage.atomic import check_destination
     from dask_svecchia.storage.places import local_path
@@ -48,7 +50,7 @@ def command(
     reading = reading.under(settings)
     sources = reading.sources([*data, *fields.paths])
     check_destination(model, fields.kind, overwrite=overwrite, sources=sources)
-    with placement.open(model) as site:
+    with placement.open(model, shared="store", resumes=True) as site:
         given, runs = fields.open(data, reading, site, console)
         emulator, failed = fields.fitted(given, settings, site)
         if failed and (path := local_path(model)).exists():  # a part must not replace the whole

@@ -48,7 +48,7 @@ def command(
     out, sources = out or model, reading.sources([*data, *fields.paths])
     fields.check(model)
     check_destination(out, fields.kind, overwrite=overwrite, sources=sources)
-    with placement.open(out) as site:
+    with placement.open(out, shared="store") as site:
         from dask_svecchia.estimators.loading import load_changed
 
         emulator = load_changed(model, **settings, **site.settings)

@@ -25,6 +25,7 @@ from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.storage.memory import as_runs, runs_like
 from dask_svecchia.storage.model import read_model, reads_from, write_model
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.summary.facts import Summary, estimates, standard_errors
 from dask_svecchia.surrogate.categories import in_order
 from dask_svecchia.surrogate.inputs import Inputs
@@ -38,6 +39,7 @@ class Emulator(Predicting):
     """A `ScaledVecchia` but for scikit-learn's methods. That class describes the settings."""
 
     kind: ClassVar[str] = "model"
+    _unsaved: Path | None = None  # see `Resumption.folder`
 
     def __init__(
         self,
@@ -131,15 +133,20 @@ class Emulator(Predicting):
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
         from dask_svecchia.fit.driver import fit_all
+        from dask_svecchia.fit.resuming import Resumption
 
         named = named_categories(self.get_params())
         runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
         settings = Settings.checked(self.get_params(), runs)
         executor = executor or executor_for(self.n_jobs, runs)
         scratch = scratch_for(self.work_dir, executor, runs)
-        fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed)
+        repeatable = self.random_state is not None
+        spilled = None if isinstance(X, Dataset) else runs.shelf
+        resumption = Resumption(self.work_dir if repeatable else None, spilled)
+        fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed, resumption)
         axes = np.ndim(y) if isinstance(y, list | tuple) else getattr(y, "ndim", 1)
         self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)
+        self._unsaved = resumption.folder
         return self._warn()
 
     def update(
@@ -255,13 +262,16 @@ class Emulator(Predicting):
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
     ) -> None:
         """Write one self-contained Zarr store. It replaces a model, or with `overwrite` a file."""
+        from dask_svecchia.fit.resuming import kept_until_saved
+
         model = self.as_surrogate()
         executor = model.placed(executor)
         settings = model_format.storable(self.get_params(), self.fits_)
         stored = model_format.to_store(self.fits_, settings=settings, flat=self._outputs.flat)
-        if classifier := model.failures(executor).classifier:
-            stored = stored._replace(classifier=encode(classifier))
-        write_model(path, stored, executor, overwrite)
+        with kept_until_saved(self._unsaved, self.fits_):
+            if classifier := model.failures(executor).classifier:
+                stored = stored._replace(classifier=encode(classifier))
+            write_model(path, stored, executor, overwrite)
         if reads_from(model.runs, path):
             fits = model_format.from_store(read_model(path), self.trend, executor)
             self._adopt(fits, self._outputs.flat, stored.classifier)
@@ -294,7 +304,7 @@ class Emulator(Predicting):
     def _adopt(self, fits: Sequence[Fit], flat: bool, failures: Any = None) -> Self:
         runs, self.fits_ = fits[0].process.cells.dataset, tuple(fits)
         self._inputs, self._outputs = Inputs.of(fits), Outputs(self.fits_, runs.outputs, flat)
-        self._known_failures = KnownFailures(self.fits_, failures)
+        self._known_failures, self._unsaved = KnownFailures(self.fits_, failures), None
         self.inputs_, self.outputs_, self.bounds_ = runs.inputs, runs.outputs, self._inputs.bounds
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)

@@ -1,7 +1,6 @@
 """Fits as the plain numbers and text of a model store, and back, without changing a bit."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from operator import attrgetter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,39 +9,21 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.estimators.migrations import MIGRATIONS
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fit.problem import HeldOut
+from dask_svecchia.fit.entries import entries_of, fit_from, held_out_rows
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import LATER_SETTINGS
 from dask_svecchia.geometry.partition import Cells
 from dask_svecchia.model.codec import decode, encode
-from dask_svecchia.model.process import Process
-from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.placement import PLACEMENT
 from dask_svecchia.storage.model import StoredModel
-
-_HELD_OUT = ("row", "y", "location", "scale", "raised")  # the first columns; the inputs follow
 
 
 def to_store(fits: Sequence[Fit], **content: Any) -> StoredModel:
     """The fits of all the outputs of one set of cells, with any other plain `content`."""
     cells = fits[0].process.cells
-    held = (attrgetter(*_HELD_OUT, "x")(level.held_out) for fit in fits for level in fit.levels)
-    content = encode({**content, "outputs": [*map(_entries, fits)]})
-    held_out = np.vstack([*map(np.column_stack, held)])
+    content = encode({**content, "outputs": [*map(entries_of, fits)]})
+    held_out = np.vstack([*map(held_out_rows, fits)])
     return StoredModel(cells.dataset, cells.low, cells.high, held_out, content)
-
-
-def _entries(fit: Fit) -> dict[str, Any]:
-    selection = fit.process.selection
-    return {
-        "model": fit.process.model,
-        "record": fit.record,
-        "held_out": len(fit.held_out.y),
-        "failed_values": selection.failed_values,
-        "level": selection.level,
-        "dropped": selection.dropped,
-        "lower": fit.lower and _entries(fit.lower),
-    }
 
 
 def from_store(
@@ -53,28 +34,9 @@ def from_store(
     for k, written in enumerate(stored.content["outputs"]):
         for migrate in MIGRATIONS[stored.version - 1 :]:
             migrate(written)
-        fit: Fit | None = None
-        for entries in _fidelities(written):
-            level = decode(entries | {"lower": None}, form=trend, process=fit and fit.process)
-            own, rows = np.split(rows, [level["held_out"]])
-            selection = Selection(k, None, level["failed_values"], level["level"], level["dropped"])
-            process = Process.of(level["model"], cells, selection, executor)
-            fit = Fit(process, level["record"], _held_out(own), fit)
-        assert fit is not None
-        fits.append(fit)
+        fits.append(fit := fit_from(written, rows, cells, k, trend, executor))
+        rows = rows[sum(len(level.held_out.y) for level in fit.levels) :]
     return fits
-
-
-def _fidelities(output: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """From the cheapest up."""
-    if output["lower"]:
-        yield from _fidelities(output["lower"])
-    yield output
-
-
-def _held_out(rows: Floats) -> HeldOut:
-    row, y, location, scale, raised = rows.T[: len(_HELD_OUT)]
-    return HeldOut(row.astype(np.int64), rows[:, len(_HELD_OUT) :], y, location, scale, raised)
 
 
 def check_trend(fits: Sequence[Fit]) -> None:

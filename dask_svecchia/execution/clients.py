@@ -11,12 +11,12 @@ from distributed import Client
 from dask_svecchia.errors import ClusterError
 from dask_svecchia.execution.local import local_cluster
 from dask_svecchia.execution.remote import WAIT_SETTING, logger, patience
-from dask_svecchia.execution.settings import LocalSettings, SlurmSettings
+from dask_svecchia.execution.settings import LocalSettings, WorkerSettings
 
 
 @contextmanager
 def open_client(
-    target: LocalSettings | SlurmSettings | str, wait: float | None, work_dir: str | Path | None
+    target: LocalSettings | WorkerSettings | str, wait: float | None, work_dir: str | Path | None
 ) -> Iterator[Client]:
     """A client of the cluster that `target` describes, or of the scheduler at that address."""
     with dask.config.set({WAIT_SETTING: wait or patience()}):
@@ -28,9 +28,9 @@ def open_client(
                 yield client
         else:
             # Importing dask-jobqueue writes a file into the user's Dask configuration folder.
-            from dask_svecchia.execution.slurm import slurm_cluster
+            from dask_svecchia.execution.jobs import job_cluster
 
-            with slurm_cluster(target, work_dir) as jobs, Client(jobs) as client:
+            with job_cluster(target, work_dir) as jobs, Client(jobs) as client:
                 yield client
 
 

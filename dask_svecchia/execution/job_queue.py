@@ -1,4 +1,4 @@
-"""Sees each of Dask's SLURM jobs through the queue, until its worker has connected.
+"""Sees each of Dask's jobs through the queue, until its worker has connected.
 
 dask-jobqueue submits a job once, and learns neither that it was refused nor that it died. Here
 Dask still decides how many jobs there should be, and replaces those whose workers leave.
@@ -8,24 +8,34 @@ import asyncio
 import logging
 import re
 import time
+import uuid
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
 
-from dask_svecchia.execution import slurm_commands as slurm
-from dask_svecchia.execution.slurm_commands import JobId, SlurmError
+from dask_svecchia.execution.queues.commands import CommandError
+from dask_svecchia.execution.queues.logs import last_words
+from dask_svecchia.execution.queues.system import (
+    BatchSystem,
+    JobId,
+    JobState,
+    is_final,
+    is_unanswered,
+)
 
 TRIES = 3
 """How many jobs in a row may die in one place before that place is given a rest."""
 
 _REST_SECONDS = 600.0
 _TICK_SECONDS = 0.25
-_SOONEST, _LATEST = 1.0, 30.0  # seconds before SLURM is asked the same thing again
-_SUBMITTING_SECONDS = 10.0  # that closing waits for sbatch, to learn which job to cancel
+_SOONEST, _LATEST = 1.0, 30.0  # seconds before the system is asked the same thing again
+_SUBMITTING_SECONDS = 10.0  # that closing waits for a submission, to learn which job to cancel
+_CANCEL_TRIES = 3
+_LOOKS = 3  # a busy controller may list a job only some time after it failed to answer
 
 logger = logging.getLogger("dask_svecchia")
 
@@ -35,9 +45,10 @@ class _WorkerSlot:
     """One worker that Dask wants, and the latest job that is to run it."""
 
     script: str
-    log: Path  # as SLURM was given it, with % patterns
     job: JobId | None = None
-    reason: str = ""  # why SLURM has not started it
+    tag: str = ""  # of the latest submission
+    looks: int = 0  # how often it is still to be looked for, since that got no clear answer
+    reason: str = ""  # why it has not started
     connected: bool = False
     deaths: int = 0
     due: float = 0.0
@@ -49,10 +60,11 @@ class JobQueue(SchedulerPlugin):
 
     name = "svecchia-job-queue"
 
-    def __init__(self) -> None:
+    def __init__(self, system: BatchSystem[Any]) -> None:
+        self._system = system
         self._places: dict[str, _WorkerSlot] = {}
         self._said: set[str] = set()
-        self._refusal = self._death = ""
+        self._refusal = self._final = self._death = ""
         self._refused_since = self._next_submission = self._submitted = self._polled = 0.0
         self._loops: list[asyncio.Task[None]] = []
 
@@ -60,6 +72,8 @@ class JobQueue(SchedulerPlugin):
     def failure(self) -> str | None:
         """Why no worker will come, if none will."""
         places = list(self._places.values())
+        if self._final and not any(place.job or place.looks for place in places):
+            return f"{self._final} That will not pass; correct the cluster file, or ask your site."
         if places and all(place.deaths >= TRIES and not place.connected for place in places):
             return (
                 f"Every job ended before its worker connected, {TRIES} times in a row. "
@@ -75,9 +89,9 @@ class JobQueue(SchedulerPlugin):
         parts = pending and f"Jobs are waiting in the queue: {pending}.", self._refusal, self._death
         return " ".join(filter(None, parts))
 
-    def add(self, name: str, script: str, log: Path) -> None:
+    def add(self, name: str, script: str) -> None:
         """Begin to keep a job in the queue for the worker `name`."""
-        self._places[name] = _WorkerSlot(script, log)
+        self._places[name] = _WorkerSlot(script)
 
     async def remove(self, name: str) -> None:
         """Cancel the job of the worker `name`, and submit no other."""
@@ -86,7 +100,9 @@ class JobQueue(SchedulerPlugin):
         if place.submitting is not None:
             with suppress(TimeoutError):
                 await asyncio.wait_for(place.submitting, _SUBMITTING_SECONDS)
-        if place.job is not None:
+        if place.looks:
+            await self._look_for(place)
+        if place.job and place.job.number:
             await self._cancel(place.job)
 
     async def start(self, scheduler: Scheduler) -> None:
@@ -108,52 +124,92 @@ class JobQueue(SchedulerPlugin):
 
     async def _submit(self) -> None:
         for name, place in sorted(self._places.items(), key=lambda each: each[1].deaths):
-            wanted = self._places.get(name) is place and place.job is None and not place.connected
-            if wanted and time.monotonic() >= max(place.due, self._next_submission):
-                place.submitting = asyncio.create_task(self._submit_one(place))
+            ready = time.monotonic() >= max(place.due, self._next_submission)
+            wanted = place.looks or not (place.job or place.connected or self._final)
+            if self._places.get(name) is place and ready and wanted:
+                step = self._look_for if place.looks else self._submit_one
+                place.submitting = asyncio.create_task(step(place))
                 await asyncio.wait([place.submitting])
 
     async def _submit_one(self, place: _WorkerSlot) -> None:
+        place.tag, place.looks = uuid.uuid4().hex[:10], _LOOKS
         try:
-            place.job = await slurm.submit(place.script)
-        except SlurmError as error:
-            now = time.monotonic()
-            self._refused_since = self._refused_since or now
-            self._next_submission = now + _pause(now - self._refused_since)
-            self._refusal = f"SLURM refused a job ({error})."
-            self._once(
-                re.sub(r"\d+", "", self._refusal),
-                f"{self._refusal} It will be submitted again, and work goes on with any others.",
-            )
+            place.job = await self._system.submit(place.script, place.tag)
+        except CommandError as error:
+            place.looks *= is_unanswered(str(error))
+            self._refused(str(error))
         else:
-            self._refusal, self._refused_since, self._submitted = "", 0.0, time.monotonic()
+            # One whose number is unknown is looked for too, but is never submitted twice.
+            place.looks *= not place.job.number
+            self._accepted()
+
+    async def _look_for(self, place: _WorkerSlot) -> None:
+        try:
+            found = await self._system.find(place.script, place.tag)
+        except CommandError as error:
+            self._unknown(error)
+            self._hold_back()
+            return
+        if found:
+            place.job, place.looks = found, 0
+            self._accepted()
+        else:
+            place.looks -= 1
+            self._hold_back()
+
+    def _accepted(self) -> None:
+        self._refusal, self._refused_since, self._submitted = "", 0.0, time.monotonic()
+
+    def _refused(self, reason: str) -> None:
+        self._hold_back()
+        self._refusal = f"{self._system.name} refused a job ({reason})."
+        outlook = "It will be submitted again, and work goes on with any others."
+        if is_unanswered(reason):
+            self._refusal = f"{self._system.name} did not answer for a job ({reason})."
+            outlook = "It will be looked for in the queue, and submitted again if it is not there."
+        elif is_final(reason):
+            self._final = self._refusal
+            outlook = "No more will be submitted, and work goes on with the others."
+        if not self.failure:
+            self._once(re.sub(r"\d+", "", self._refusal), f"{self._refusal} {outlook}")
+
+    def _hold_back(self) -> None:
+        now = time.monotonic()
+        self._refused_since = self._refused_since or now
+        self._next_submission = now + _pause(now - self._refused_since)
+
+    def _unknown(self, error: CommandError) -> None:
+        """Nothing is done then, since a second job might be one too many."""
+        self._once("unknown", f"Cannot learn how the workers' jobs are doing ({error}).")
 
     async def _poll(self) -> None:
-        awaited = {p.job: p for p in self._places.values() if p.job and not p.connected}
+        waiting = (place for place in self._places.values() if not place.connected)
+        awaited = {place.job: place for place in waiting if place.job and place.job.number}
         now = time.monotonic()
         if not awaited or now - self._polled < _pause(now - self._submitted):
             return
         self._polled = now
         try:
-            states = await slurm.states(list(awaited))
-        except SlurmError as error:  # so nothing is known, and a second job might be one too many
-            self._once("squeue", f"Cannot learn how the workers' jobs are doing ({error}).")
+            states = await self._system.states(list(awaited))
+        except CommandError as error:
+            self._unknown(error)
             return
         for job, place in awaited.items():
             if place.connected or place not in self._places.values():
                 continue
-            state = states[job]
-            place.reason = state.reason if state.name == "PENDING" and not state.ended else ""
+            state = states.get(job, JobState(ended=True))
+            place.reason = "" if state.ended else state.reason
             if state.ended:
-                self._bury(place, job, state.name)
-                if state.name == "PENDING":
-                    await self._cancel(job)
+                self._bury(place, job, state.reason)
+            if state.stuck:
+                await self._cancel(job)
 
-    def _bury(self, place: _WorkerSlot, job: JobId, state: str) -> None:
+    def _bury(self, place: _WorkerSlot, job: JobId, end: str) -> None:
         place.job, place.deaths = None, place.deaths + 1
         resting = place.deaths >= TRIES
         place.due = time.monotonic() + (_REST_SECONDS if resting else 2.0 * (place.deaths - 1))
-        self._death = slurm.last_words(job, state, place.log)
+        subject = f"Job {job.number}" + f" ({end})" * bool(end)
+        self._death = last_words(subject, self._system.log(place.script, job))
         if not resting:
             message = "A job ended before its worker connected, and will be submitted again."
             self._once("died", f"{message} {self._death}")
@@ -162,10 +218,15 @@ class JobQueue(SchedulerPlugin):
             self._once("resting", f"{message} with fewer for now. {self._death}")
 
     async def _cancel(self, job: JobId) -> None:
-        try:
-            await slurm.cancel(job)
-        except SlurmError as error:
-            logger.warning("Cannot cancel job %s (%s); run scancel yourself.", job.number, error)
+        for tries in range(1, _CANCEL_TRIES + 1):
+            try:
+                await self._system.cancel(job)
+                break
+            except CommandError as error:
+                if tries == _CANCEL_TRIES:
+                    logger.warning("Cannot cancel job %s (%s); do so yourself.", job.number, error)
+                else:
+                    await asyncio.sleep(tries)
 
     def _once(self, subject: str, message: str) -> None:
         if subject not in self._said:

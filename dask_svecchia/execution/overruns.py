@@ -13,6 +13,8 @@ from dask.utils import key_split
 from distributed import Client, Scheduler, SchedulerPlugin
 from distributed.scheduler import TaskState, WorkerState
 
+from dask_svecchia.execution.losses import report_losses
+
 _TOPIC = "svecchia-overruns"
 # A task that began late in a worker's life is not to blame, so each loss counts as the share of
 # that life which it took. This is three tries from the start, allowing for the start itself.
@@ -91,6 +93,7 @@ def watch(client: Client) -> None:
     if client not in _watched:
         with suppress(ValueError):  # raised by a scheduler whose owner has blocked plugins
             client.register_plugin(OverrunWatch())
+            report_losses(client)
         _watched.add(client)
 
 

@@ -114,7 +114,7 @@ def _next_arrival(
 ) -> dict[Hashable, Any] | BaseException:
     """Wait without limit while there are workers, and for `patience()` while there are none."""
     last_seen, announced = time.monotonic(), False
-    jobs = getattr(client.cluster, "job_queue", None)  # only a SLURM cluster of ours has one
+    jobs = getattr(client.cluster, "job_queue", None)  # only a cluster of our jobs has one
     while True:
         check_wanted()
         try:

@@ -12,8 +12,8 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from dask_svecchia.errors import InputError
 
-_LEAST_MEMORY = 200e6  # an idle worker needs about this much
-_Settings = TypeVar("_Settings", "LocalSettings", "SlurmSettings")
+LEAST_MEMORY = 200e6  # an idle worker needs about this much
+_Settings = TypeVar("_Settings", bound="LocalSettings | WorkerSettings")
 
 
 class TlsFiles(NamedTuple):
@@ -63,9 +63,10 @@ def _tls(value: str | dict[str, str]) -> str | TlsFiles:
 
 
 _COUNT = _at_least(1), "a whole number of at least 1"
-_MEMORY = _at_least(_LEAST_MEMORY, parse_bytes), "a size of at least 200MB, such as 4GB"
+_MEMORY = _at_least(LEAST_MEMORY, parse_bytes), "a size of at least 200MB, such as 4GB"
 _DURATION = _at_least(0, parse_timedelta), "a duration such as 50m"
 _WORD = _matching(r"[\w./][\w./,:@+-]*"), "letters, digits and . / , : @ + - _ only"
+_RESOURCES = _matching(r"\w[\w./,:=@+-]*"), "what follows -l, without spaces"
 _LINES = _lines, "a list of single lines"
 # Between double quotes, this expands variables and can do nothing else.
 _NODE_PATH = r"([\w./ @+-]|\$[A-Za-z_]|\$\{\w+(:-[\w./-]*)?\})+"
@@ -83,8 +84,50 @@ class LocalSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SlurmSettings:
-    """SLURM jobs that each run one worker. docs/slurm.md describes the keys."""
+class WorkerSettings:
+    """Workers that a batch system starts. docs/slurm.md describes the keys."""
+
+    cores: int | None = _key(*_COUNT, None)
+    memory: int | None = _key(*_MEMORY, None)
+    interface: str | None = _key(*_WORD, None)
+    log_dir: str = _key(*_WORD, "svecchia-logs")
+    scratch: str | None = _key(_matching(_NODE_PATH), "a plain path, which may use $NAME", None)
+    directives: tuple[str, ...] = _key(*_LINES, ())
+    prologue: tuple[str, ...] = _key(*_LINES, ())
+    tls: Literal["temporary", "none"] | TlsFiles = _key(  # noqa: RUF009  (it makes a field)
+        _tls, "temporary, none, or the existing files ca_file, cert and key", "temporary"
+    )
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """How many workers are kept when idle, and the most."""
+        raise NotImplementedError
+
+    @property
+    def walltime_seconds(self) -> int | None:
+        """How long a worker's job may last, if not as long as the driver's."""
+        return None
+
+    @property
+    def arguments(self) -> list[str]:
+        """Further options of `dask worker`."""
+        return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllocationSettings(WorkerSettings):
+    """Steps of the SLURM job that the driver is in. Sizes that are left out follow that job's."""
+
+    workers: int | None = _key(*_COUNT, None)
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        return self.workers or 1, self.workers or 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobSettings(WorkerSettings):
+    """Jobs of their own, which each run one worker."""
 
     jobs: int = _key(*_COUNT)
     min_jobs: int | None = _key(_at_least(0), "a whole number", None)
@@ -95,14 +138,6 @@ class SlurmSettings:
     stagger: float = _key(*_DURATION, 0)
     partition: str | None = _key(*_WORD, None)
     account: str | None = _key(*_WORD, None)
-    interface: str | None = _key(*_WORD, None)
-    log_dir: str = _key(*_WORD, "svecchia-logs")
-    scratch: str | None = _key(_matching(_NODE_PATH), "a plain path, which may use $NAME", None)
-    directives: tuple[str, ...] = _key(*_LINES, ())
-    prologue: tuple[str, ...] = _key(*_LINES, ())
-    tls: Literal["temporary", "none"] | TlsFiles = _key(  # noqa: RUF009  (it makes a field)
-        _tls, "temporary, none, or the existing files ca_file, cert and key", "temporary"
-    )
 
     def __post_init__(self) -> None:
         if self.min_jobs is not None and self.min_jobs > self.jobs:
@@ -123,6 +158,54 @@ class SlurmSettings:
         parts = map(int, reversed(re.split("[-:]", self.walltime)))
         return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
 
+    @property
+    def clock(self) -> str:
+        """The walltime as HH:MM:SS, with any days among the hours."""
+        return f"{self.walltime_seconds // 3600:02}{self.walltime[-6:]}"
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        return self.jobs if self.min_jobs is None else self.min_jobs, self.jobs
+
+    @property
+    def arguments(self) -> list[str]:
+        if self.lifetime is None:
+            return []
+        return ["--lifetime", f"{self.lifetime:.0f}s", "--lifetime-stagger", f"{self.stagger:.0f}s"]
+
+
+class SlurmSettings(JobSettings):
+    """Jobs for sbatch."""
+
+
+class LsfSettings(JobSettings):
+    """Jobs for bsub."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PbsSettings(JobSettings):
+    """Jobs for PBS's qsub."""
+
+    resources: str | None = _key(*_RESOURCES, None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SgeSettings(JobSettings):
+    """Jobs for Grid Engine's qsub."""
+
+    resources: str | None = _key(*_RESOURCES, None)
+    parallel_environment: str = _key(*_WORD, "smp")
+
+
+_KINDS: dict[str, type[LocalSettings | WorkerSettings]] = {
+    "local": LocalSettings,
+    "slurm": SlurmSettings,
+    "allocation": AllocationSettings,
+    "pbs": PbsSettings,
+    "lsf": LsfSettings,
+    "sge": SgeSettings,
+}
+
 
 def checked(kind: type[_Settings], values: Mapping[str, Any], source: str) -> _Settings:
     """Settings of `kind` from the `values` that a user wrote in `source`."""
@@ -142,7 +225,7 @@ def checked(kind: type[_Settings], values: Mapping[str, Any], source: str) -> _S
     return kind(**converted)
 
 
-def read_cluster(cluster: str | Path) -> LocalSettings | SlurmSettings | str:
+def read_cluster(cluster: str | Path) -> LocalSettings | WorkerSettings | str:
     """The settings in a cluster file, or the address of a scheduler that is already running.
 
     Parameters
@@ -160,14 +243,12 @@ def read_cluster(cluster: str | Path) -> LocalSettings | SlurmSettings | str:
     values = _read_mapping(Path(cluster).expanduser())
     if values.get("type") == "Scheduler" and "address" in values:
         return values["address"]
-    match values.pop("kind", None):
-        case "local":
-            return checked(LocalSettings, values, str(cluster))
-        case "slurm":
-            return checked(SlurmSettings, values, str(cluster))
-    raise InputError(
-        f"{cluster} names no known kind of cluster; add 'kind: local' or 'kind: slurm'."
-    )
+    if (kind := _KINDS.get(str(values.pop("kind", None)))) is None:
+        raise InputError(
+            f"{cluster} names no known kind of cluster; add 'kind: local', or as its kind one of "
+            f"{', '.join([*_KINDS][1:])}."
+        )
+    return checked(kind, values, str(cluster))
 
 
 def _read_mapping(path: Path) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from dask_svecchia.execution.threads import crew
 from dask_svecchia.fit import fidelity, remarks, starts
 from dask_svecchia.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.fit.censoring import with_censoring
+from dask_svecchia.fit.checkpoint import Checkpoint
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.learning.search import with_kept, with_learned
@@ -27,6 +28,7 @@ from dask_svecchia.fit.outliers import without_wild_runs
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit, record
 from dask_svecchia.fit.remote import with_remote
+from dask_svecchia.fit.resuming import Resumption, kept_cells, kept_fit
 from dask_svecchia.fit.settings import Settings, refuse_beyond
 from dask_svecchia.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.fit.starts import Resumed, Start
@@ -50,7 +52,12 @@ _MOST_COPIED = 2**22  # numbers in the runs, which go to a subprocess and return
 
 
 def fit_all(
-    dataset: Dataset, settings: Settings, executor: Executor, scratch: Scratch, skip_failed: bool
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    skip_failed: bool,
+    resumption: Resumption,
 ) -> tuple[list[Fit], dict[str, str]]:
     """Fit every output, or with `skip_failed` those that can be; and say why others cannot.
 
@@ -62,11 +69,26 @@ def fit_all(
         Selection(k, failed_values=settings.failed_values) for k in range(len(dataset.outputs))
     ]
     survey = _survey(dataset, selections, settings, executor, cut=True)
-    cells = make_cells(dataset, settings, executor, scratch, survey)
+    with resumption.opened(survey, settings, scratch) as checkpoint:
+        cut = partial(make_cells, dataset, settings, executor, scratch, survey)
+        cells = kept_cells(checkpoint, dataset, scratch, cut)
+        return _fit_outputs(survey, cells, settings, executor, scratch, skip_failed, checkpoint)
+
+
+def _fit_outputs(
+    survey: Survey,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    skip_failed: bool,
+    checkpoint: Checkpoint,
+) -> tuple[list[Fit], dict[str, str]]:
+    dataset, selections = survey.dataset, [*survey.seen]
     small = len(cells.low) == 1 and settings.n_fit is not None
     spread = small and len(selections) >= max(2, executor.width if executor.remote else 0)
     inner = INLINE if spread and executor.remote else executor
-    fit_one = partial(fit_output, dataset, cells, settings, inner, scratch, survey=survey)
+    fit_one = partial(_kept_output, survey, cells, settings, inner, scratch, checkpoint)
     one = partial(_attempt, skip_failed, fit_one)
     with crew(executor.threads):
         outcomes = (
@@ -84,6 +106,21 @@ def fit_all(
             cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
         )
     return [_attached(fit, cells, k) for k, fit in enumerate(fits.values())], failures
+
+
+def _kept_output(
+    survey: Survey,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    checkpoint: Checkpoint,
+    selection: Selection,
+) -> Fit:
+    own = checkpoint.of_output(survey.dataset.outputs[selection.output])
+    arguments = survey.dataset, cells, settings, executor, scratch, selection
+    fit = partial(fit_output, *arguments, survey=survey, checkpoint=own)
+    return kept_fit(own, cells, selection.output, settings, executor, fit)
 
 
 def _side_by_side(
@@ -174,6 +211,7 @@ def fit_output(
     selection: Selection,
     resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
     survey: Survey | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
@@ -185,7 +223,8 @@ def fit_output(
         known = (
             survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
-        return _problem(known, cells, settings, executor, own)
+        problem = _problem(known, cells, settings, executor, own)
+        return replace(problem, checkpoint=checkpoint or Checkpoint())
 
     def fitted(below: Fit | None, problem: Problem) -> Fit:
         if problem.extent.size < 2 and settings.variance is None:
@@ -240,8 +279,12 @@ def _finish(scratch: Scratch, repeats: int, problem: Problem, start: Start | Non
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
     if start and start.free.names:
         start = Start(replace(start.parameters, noise=EVEN), start.free)
-    estimation = with_noise_law(problem, estimate(problem, scratch, start), scratch)
-    return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
+    first = problem.kept("estimate", partial(estimate, problem, scratch, start))
+    estimation = problem.kept("noise", partial(with_noise_law, problem, first, scratch))
+    sites = problem.extent.size - repeats
+    return Corrected.kept(
+        problem, lambda: corrected(problem, *with_all_runs(problem, estimation, sites))
+    )
 
 
 def _survey(

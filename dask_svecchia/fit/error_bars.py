@@ -1,8 +1,9 @@
 """Predict some runs from all the others, and set the error bars by what that shows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,22 @@ class Corrected:
     between: list[Between]
     moments: Moments  # of the held-out runs, before the correction
     corrections: CrossFitted
+
+    @classmethod
+    def kept(cls, problem: Problem, compute: Callable[[], "Corrected"]) -> "Corrected":
+        """As `Problem.kept`, for a process that has all of the problem's runs."""
+        fresh: list[Corrected] = []
+
+        def entries() -> tuple[Any, ...]:
+            fresh.append(found := compute())
+            evidence = found.held_out, found.between, found.moments, found.corrections
+            return found.estimation, found.process.model, *evidence
+
+        estimation, model, *evidence = problem.kept("error-bars", entries)
+        if fresh:  # with the trees that it has built
+            return fresh[0]
+        process = Process.of(model, problem.cells, problem.selection, problem.executor)
+        return cls(problem, estimation, process, *evidence)
 
     def having_tried(self, trials: Sequence[Trial], first: bool = False) -> "Corrected":
         """With these on its record too."""

@@ -12,6 +12,7 @@ from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.steps import bent, boxed_step, damped_step, on_grid
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import Likelihood, Objective, Point
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.parts import parts_in
 from dask_svecchia.progress import stage
@@ -33,6 +34,7 @@ _SNAP = 0.1  # ending a step on a grid loses about a 24th of this share of its p
 _MESHES = 24  # the fewest to a stride, since a valley is straight only so far
 
 
+@stored("estimate")
 class Estimate(NamedTuple):
     """Where scoring ended, and why."""
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.variance_correction import student
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.matern import variogram
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.grid import GridError
@@ -27,6 +28,7 @@ _NUGGETS = 1e-13, 1e-9
 _MEAN_SQUARE = 8 / 15  # of a parabola with a peak of 1
 
 
+@stored("between")
 class Between(NamedTuple):
     """What one input adds between its levels."""
 

@@ -1,16 +1,17 @@
 """One output's data and settings, and the steps that every stage of a fit takes with them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution import cache
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.fit.checkpoint import Checkpoint
 from dask_svecchia.fit.probes import probes
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.surroundings import surroundings
@@ -19,6 +20,7 @@ from dask_svecchia.geometry.partition import CELL_ROWS, Cells
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.log_likelihood import Objective
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.definition import Model
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.observations.normal import Observation
@@ -34,6 +36,8 @@ from dask_svecchia.model.variance_correction import Moments
 from dask_svecchia.storage.runs import Piece, Runs
 from dask_svecchia.storage.scratch import MEMORY, Scratch
 
+Value = TypeVar("Value")
+
 _FOLDS = 10  # about a tenth of the runs are left out at a time, since each time needs new trees
 FEW_RUNS = 1200
 """With so few runs the route decides the estimate, so the paper's model keeps the paper's."""
@@ -43,6 +47,7 @@ _HELD_OUT_BLOCK = 256
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
 
+@stored("held out")
 class HeldOut(NamedTuple):
     """A random sample of the runs, each predicted from those at other inputs, in other groups."""
 
@@ -101,6 +106,7 @@ class Problem:
     settings: Settings
     executor: Executor
     counts: Mapping[int, Floats] = field(default_factory=dict)  # each category's (codes, runs)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @property
     def name(self) -> str:
@@ -147,6 +153,12 @@ class Problem:
     def probed(self, process: Process) -> Moments:
         """Its predictions at the `probes`."""
         return self._near(process, self.probes).predict_blocks(self.probes)
+
+    def kept(self, name: str, compute: Callable[[], Value]) -> Value:
+        """The result of the fit's next stage: as an earlier try left it, or else `compute()`."""
+        trend = self.settings.trend
+        below = getattr(trend, "process", None)
+        return self.checkpoint.next(name)(compute, form=trend.form, process=below)
 
     def having(self, **settings: Any) -> "Problem":
         """With other settings."""

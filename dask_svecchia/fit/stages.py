@@ -10,6 +10,7 @@ from dask_svecchia.fit.selection import Trial
 from dask_svecchia.fit.starts import Start
 from dask_svecchia.geometry.partition import cell_rows, partition
 from dask_svecchia.likelihood.log_likelihood import Objective
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.scratch import Scratch
 
@@ -19,6 +20,7 @@ PILOT_RUNS = 5000
 _FEWEST_TO_CHOOSE = 25
 
 
+@stored("estimation")
 class Estimation(NamedTuple):
     """The final estimate and the way to it."""
 

@@ -38,6 +38,7 @@ class Survey:
     seed: int
     hoped: Runs | None
     spread: Runs | None  # for `partition`
+    checksums: tuple[int, ...]  # of each piece, if a sample was asked for
 
     @classmethod
     def of(
@@ -53,13 +54,14 @@ class Survey:
         hopeful = size and any(each.keep is None and each.level is None for each in selections)
         counts = np.array([piece.size for piece in dataset.pieces])
         shares, back = _ranks(counts, size if hopeful else 0, seed)
-        look = partial(_look, selections, dataset.inputs, dataset.outputs, cell)
+        look = partial(_look, selections, dataset.inputs, dataset.outputs, cell, size > 0)
         label = "Reading runs" if len(dataset.pieces) > 1 else None
         found = executor.scan(look, [*zip(dataset.pieces, shares, strict=True)], label)
-        seen, picked, spread = zip(*found, strict=True)
+        seen, picked, spread, sums = zip(*found, strict=True)
         by_selection = dict(zip(selections, zip(*seen, strict=True), strict=True))
         hoped = Runs.join(picked).take(back) if hopeful else None
-        return cls(dataset, by_selection, size, seed, hoped, Runs.join(spread) if cell else None)
+        cut_by = Runs.join(spread) if cell else None
+        return cls(dataset, by_selection, size, seed, hoped, cut_by, sums)
 
     def extent(self, selection: Selection, drop_failed: bool) -> Extent:
         """Of the selected runs, if they pass the checks."""
@@ -108,12 +110,13 @@ def _look(
     inputs: tuple[str, ...],
     outputs: tuple[str, ...],
     cell: int | None,
+    summed: bool,
     wanted: tuple[Piece, Integers],
-) -> tuple[list[_Seen], Runs, Runs | None]:
+) -> tuple[list[_Seen], Runs, Runs | None, int]:
     runs = wanted[0].load()
     seen = [_check(each, (*inputs, outputs[each.output]), runs) for each in selections]
     spread = finite(spread_sample(runs, cell), inputs_only=True) if cell else None
-    return seen, runs.take(wanted[1]), spread
+    return seen, runs.take(wanted[1]), spread, runs.checksum() if summed else 0
 
 
 def _check(selection: Selection, columns: tuple[str, ...], runs: Runs) -> _Seen:

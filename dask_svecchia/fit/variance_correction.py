@@ -9,6 +9,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.steps import damped_step
 from dask_svecchia.kernels.conditionals import BANDS
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.variance_correction import (
     DEGREE,
     Correction,
@@ -34,6 +35,7 @@ def student(degrees: float) -> float:
     return 1 + 2.5 / degrees
 
 
+@stored("cross-fitted")
 class CrossFitted(NamedTuple):
     """The correction from all the held-out runs, and those that can be tested on them."""
 

@@ -203,5 +203,5 @@ def _assemble(
     like: Dataset, cells: Sequence[tuple[Piece, Floats, Floats]], scratch: Scratch
 ) -> Cells:
     pieces, low, high = zip(*cells, strict=True)
-    dataset = replace(like, pieces=pieces, in_memory=not scratch.on_disk, shelf=scratch)
+    dataset = replace(like, pieces=pieces, in_memory=not scratch.on_disk, shelf=scratch, stores=())
     return Cells(dataset, np.array(low), np.array(high))

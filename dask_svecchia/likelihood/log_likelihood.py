@@ -13,6 +13,7 @@ from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.likelihood.block_sums import Terms, summarise
 from dask_svecchia.likelihood.conditioning_sets import Conditioner
 from dask_svecchia.likelihood.free_parameters import Free
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.storage.scratch import MEMORY, Parcel, Scratch
@@ -26,6 +27,7 @@ _VARIANCE_PRIOR = 10.0
 _NONE = Free()
 
 
+@stored("likelihood")
 class Likelihood(NamedTuple):
     """At `parameters`, with no penalty. Derivatives go by the vector of `Free`."""
 

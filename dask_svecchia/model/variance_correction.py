@@ -17,6 +17,7 @@ DEGREE = 4
 _ORDERS = np.arange(1.0, DEGREE + 1)
 
 
+@stored("moments")
 class Moments(NamedTuple):
     """Predictions of the transformed output, before any correction."""
 

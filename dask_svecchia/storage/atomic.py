@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -16,6 +16,7 @@ Kind = Literal["model", "fields", "classifier", "runs", "predictions", "table", 
 Recognizer = Callable[[Path], bool]
 
 _PLAIN_FILES = ("table", "page")
+_PARTIAL = ".svecchia-partial-"
 
 
 def check_destination(
@@ -81,7 +82,7 @@ def replacing(
     target = Path(os.path.realpath(local_path(path)))
     with _reporting_failure(path):
         target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".svecchia-partial-", dir=target.parent))
+        scratch = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=target.parent))
         new = scratch / local_path(path).name
         earlier = scratch / f"{new.name}.earlier"
         try:
@@ -95,6 +96,14 @@ def replacing(
             if earlier.exists() and not target.exists():
                 earlier.rename(target)
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+def clear_unfinished(target: Path) -> None:
+    """Remove what a process that was killed had written of `target`, if it had replaced nothing."""
+    for folder in target.parent.glob(f"{_PARTIAL}*"):
+        with suppress(OSError):
+            if [path.name for path in folder.iterdir()] == [target.name]:
+                shutil.rmtree(folder)
 
 
 def _obstacle(target: Path, kind: Kind, recognize: Recognizer | None) -> str | None:

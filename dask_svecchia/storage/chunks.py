@@ -104,4 +104,9 @@ class _StrictStore(WrapperStore[Store]):
 
 
 def _damaged(store_path: Name, cause: str) -> StoreError:
+    if "://" not in str(store_path) and not Place.of(store_path).exists():
+        return StoreError(
+            f"There is no {store_path} for this process; keep it in place, on a file system that "
+            "every worker shares."
+        )
     return StoreError(f"{store_path} is damaged ({cause}); copy or write it again.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.execution.visibility import check_store
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.agreement import disagreements
 from dask_svecchia.storage.category import Category
@@ -266,7 +267,10 @@ def _dataset(
         cautions=tuple(selection.cautions),
         chosen=selection.chosen,
         shelf=scratch if spilled else None,
+        stores=table.stores if table.windows else (),
     )
+    for store in dataset.stores:
+        check_store(executor, store)
     found = [k for k, i in enumerate(selection.inputs) if i in selection.found]
     dataset = settled(dataset, read, found, queries=inputs is not None) if read else dataset
     doubts = disagreements(dataset, files(), thorough=table.windows is None)

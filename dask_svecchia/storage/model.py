@@ -14,6 +14,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import StoreError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.execution.visibility import check_output_folder
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import Kind, replacing
 from dask_svecchia.storage.category import Category
@@ -64,6 +65,7 @@ def write_model(
     fields, slots = tuple(shapes), max(piece.size for piece in pieces)
     executor = executor.local if model.cells.in_memory else executor
     with replacing(path, kind, overwrite=overwrite) as store:
+        check_output_folder(executor, store.parents[1])
         begin_store(store, kind)
         for field, shape in shapes.items():
             create_array(store, schema.CELLS[field], (len(pieces), slots, *shape), 1)
@@ -112,7 +114,8 @@ def read_model(path: Name, kind: Kind = "model") -> StoredModel:
     cells = Dataset(
         *names, tuple(pieces), single, manifest["named"], cautions=cautions, categories=categories
     )
-    cells = replace(cells, chosen=manifest.get("chosen", False))
+    stores = () if single or place.remote else (place.path.absolute(),)
+    cells = replace(cells, chosen=manifest.get("chosen", False), stores=stores)
     low, high = np.swapaxes(read_array(path, schema.CELL_BOXES.name), 0, 1)
     held_out = read_array(path, schema.HELD_OUT.name)
     content, version = manifest["content"], manifest["version"]

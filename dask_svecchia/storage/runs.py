@@ -1,7 +1,9 @@
 """Simulator runs: a block of them in memory, and a data set of references to such blocks."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +38,13 @@ class Runs(NamedTuple):
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The fields that are present, by name."""
         return {name: array for name, array in self._asdict().items() if array is not None}
+
+    def checksum(self) -> int:
+        """Of the values in this machine's form, and of which fields there are."""
+        total = zlib.crc32(" ".join(arrays := self.arrays()).encode())
+        for array in arrays.values():
+            total = zlib.crc32(np.ascontiguousarray(array).ravel().data, total)
+        return total
 
     @staticmethod
     def join(parts: Sequence["Runs"]) -> "Runs":
@@ -92,6 +101,7 @@ class Dataset:
     categories: tuple[Category, ...] = ()
     lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over
     surmises: tuple[str, ...] = ()  # what else was assumed of queries, which deserves a warning
+    stores: tuple[Path, ...] = field(default=(), compare=False)  # that tasks read for themselves
 
     @property
     def size(self) -> int:

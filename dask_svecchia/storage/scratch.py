@@ -1,11 +1,13 @@
 """Intermediate arrays, held in memory or put in a work folder that every worker can see."""
 
+import math
 import os
 import shutil
 import tempfile
 import uuid
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -17,6 +19,8 @@ from dask_svecchia.errors import StoreError
 from dask_svecchia.storage.places import local_path, remove_folder
 
 Arrays = Mapping[str, NDArray[Any]]
+
+WORK_PREFIX = ".svecchia-work-"
 
 
 class Parcel(Protocol):
@@ -96,14 +100,14 @@ class DiskScratch(Scratch):
         try:
             if parent is not None:
                 parent.mkdir(parents=True, exist_ok=True)
-            self.folder = Path(tempfile.mkdtemp(prefix=".svecchia-work-", dir=parent)).resolve()
+            self.folder = Path(tempfile.mkdtemp(prefix=WORK_PREFIX, dir=parent)).resolve()
         except OSError as error:
             raise StoreError(
                 f"Cannot make a work folder in {parent or tempfile.gettempdir()} "
                 f"({error.strerror}); choose another work_dir (--work-dir)."
             ) from None
         self.work_dir = self.folder
-        weakref.finalize(self, remove_folder, self.folder, os.getpid())
+        _removals[self] = weakref.finalize(self, remove_folder, self.folder, os.getpid())
 
     def put(self, arrays: Arrays) -> Parcel:
         # A fresh name each time, so a task that runs twice never writes over a file being read.
@@ -121,6 +125,30 @@ class DiskScratch(Scratch):
             ) from None
         return _FileParcel(str(path), tuple(layout))
 
+    def describe(self, parcel: Parcel) -> tuple[str, Any]:
+        """One that was put here, as the plain arguments of `parcel`."""
+        assert isinstance(parcel, _FileParcel)
+        return Path(parcel.path).name, parcel.layout
+
+    def parcel(self, name: str, layout: Any) -> Parcel:
+        """One that an earlier process put here. It is an error if its file is not whole."""
+        path, (_, dtype, shape, offset) = self.folder / name, layout[-1]
+        size = offset + np.dtype(dtype).itemsize * math.prod(shape)
+        if not path.is_file() or path.stat().st_size != size:
+            raise StoreError(f"The work file {path} is missing or cut short.")
+        return _FileParcel(str(path), layout)
+
+    def spare(self) -> None:
+        """Leave the folder behind, for a later process to `take_over`."""
+        _removals[self].detach()
+
+    def take_over(self, folder: Path) -> None:
+        """Make the files of a folder beside this one, which is still empty, its own."""
+        with suppress(OSError):
+            self.folder.rmdir()
+            folder.rename(self.folder)
+        self.folder.mkdir(mode=0o700, exist_ok=True)
+
     def section(self) -> "DiskScratch":
         return DiskScratch(self.folder)
 
@@ -129,3 +157,6 @@ class DiskScratch(Scratch):
 
 
 MEMORY = Scratch()
+
+# Apart from their owners, which are pickled.
+_removals: weakref.WeakKeyDictionary[DiskScratch, Any] = weakref.WeakKeyDictionary()

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor
+from dask_svecchia.execution.visibility import check_output_folder
 from dask_svecchia.progress import stage
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.atomic import Kind, Recognizer, check_destination, replacing
@@ -204,6 +205,7 @@ class _Contents:
         rows = max(sizes, default=1)
         if any(size != rows for size in sizes[:-1]):
             raise InputError("The chunks differ in size; make all but the last equal.")
+        check_output_folder(executor, store.parents[1])
         begin_store(store, kind)
         for names in (schema.INPUT_NAMES, schema.OUTPUT_NAMES):
             if names.name in self.labels:

@@ -11,13 +11,19 @@ from dask.utils import parse_timedelta
 
 from dask_svecchia.errors import ClusterError, InputError
 from dask_svecchia.execution.clusters import open_executor
+from dask_svecchia.execution.jobs import idle_cluster
+from dask_svecchia.execution.queues.allocation import Allocation
 from dask_svecchia.execution.settings import LocalSettings, SlurmSettings, TlsFiles, read_cluster
-from dask_svecchia.execution.slurm import idle_cluster
 
 CONFIGS = Path(__file__).parents[2] / "cluster_configs"
 DIRECTIVES = {
     "slurm-adaptive.yaml": {"--cpus-per-task=4", "--mem=8G", "-t 01:00:00"},
     "slurm-fixed.yaml": {"--cpus-per-task=8", "--mem=15G", "-t 04:00:00"},
+}
+OTHERS = {
+    "pbs.yaml": {"#PBS -l select=1:ncpus=8:mem=15GB", "#PBS -l walltime=04:00:00", "#PBS -V"},
+    "lsf.yaml": {"#BSUB -n 8", '#BSUB -R "span[hosts=1]"', "#BSUB -W 04:00", "#BSUB -M 16000"},
+    "sge.yaml": {"#$ -pe smp 8", "#$ -l mem_free=1908M", "#$ -l h_rt=04:00:00", "#$ -S /bin/bash"},
 }
 LEAST = {"kind": "slurm", "jobs": 2, "cores": 1, "memory": "1GB", "walltime": "1:00:00"}
 AWKWARD = "it's $(touch ran) `touch ran`; a b"
@@ -46,7 +52,8 @@ def stand_in(path, body):
 
 
 def test_every_shipped_file_is_tested_here():
-    assert {p.name for p in CONFIGS.iterdir()} == {*DIRECTIVES, "laptop.yaml", "driver.sbatch"}
+    rest = "laptop.yaml", "driver.sbatch", "allocation.yaml"
+    assert {p.name for p in CONFIGS.iterdir()} == {*DIRECTIVES, *OTHERS, *rest}
     assert read_cluster(CONFIGS / "laptop.yaml") == LocalSettings(workers=2, memory=2 * 10**9)
 
 
@@ -59,6 +66,52 @@ def test_a_shipped_file_renders_a_sound_job(name):
     for part in " tls://127.0.0.1:", " --tls-key ", " --dashboard-address 127.0.0.1:0 ":
         assert part in lines[-1]
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_another_system_s_file_renders_a_sound_job(name, tmp_path, monkeypatch):
+    Path("lsf.conf").write_text("LSF_UNIT_FOR_LIMITS=MB\n")
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    lines = (script := job_script(CONFIGS / name)).splitlines()
+    assert OTHERS[name] <= set(lines) and " --tls-key " in lines[-1]
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        ("pbs", {"#PBS -l walltime=26:00:30", "#PBS -q long", "#PBS -A x", "#PBS -own"}),
+        ("lsf", {"#BSUB -W 26:01", "#BSUB -q long", '#BSUB -P "x"', "#BSUB -own"}),
+        ("sge", {"#$ -l h_rt=26:00:30", "#$ -q long", "#$ -P x", "#$ -own"}),
+    ],
+)
+def test_the_same_keys_reach_each_system_in_its_own_words(kind, expected):
+    keys = {"walltime": "1-2:00:30", "partition": "long", "account": "x", "directives": ["-own"]}
+    assert expected <= set(job_script(written(kind=kind, **keys)).splitlines())
+
+
+@pytest.mark.parametrize(
+    ("job", "keys", "expected"),
+    [
+        ({"CPUS_PER_TASK": 4, "MEM_PER_CPU": 1000}, "", (10, 4, 3200)),
+        ({"NTASKS": 40, "MEM_PER_NODE": 16_000}, "", (40, 1, 800)),
+        ({"MEM_PER_NODE": 16_000}, "", (5, 8, 6400)),
+        ({"MEM_PER_NODE": 16_000}, "workers: 2\ncores: 3\nmemory: 1GiB", (2, 3, 1024)),
+        ({}, "workers: 5\ncores: 16", "room for 2 workers of 16 cores, not 5"),
+        ({"NTASKS": 40, "MEM_PER_CPU": 100}, "", "leaves each worker 84 MB"),
+        ({"JOB_ID": ""}, "", "inside a SLURM job, and this is none"),
+    ],
+)
+def test_workers_fill_the_allocation(job, keys, expected, monkeypatch):
+    given = {"JOB_ID": 7, "JOB_CPUS_PER_NODE": "16(x2),8"} | job
+    monkeypatch.setattr(os, "environ", {f"SLURM_{key}": str(value) for key, value in given.items()})
+    Path("c.yaml").write_text((CONFIGS / "allocation.yaml").read_text() + keys)
+    if isinstance(expected, str):
+        with pytest.raises(ClusterError, match=expected):
+            Allocation(read_cluster("c.yaml"))
+    else:
+        found = Allocation(read_cluster("c.yaml")).settings
+        assert (found.workers, found.cores, round(found.memory / 2**20)) == expected
 
 
 def test_adaptive_workers_leave_before_the_walltime():
@@ -134,7 +187,9 @@ def test_an_unquoted_walltime_is_not_read_as_a_number():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"kind": "pbs"}, "kind: local"),
+        ({"kind": "condor"}, "kind: local.*pbs, lsf, sge"),
+        ({"kind": "pbs", "resources": "a\ntouch ran"}, "resources is"),
+        ({"kind": "allocation"}, "Unknown key 'jobs'"),
         ({"cores": None, "memory": None}, "add cores, memory"),
         ({"waltime": "1:00:00"}, "'waltime'.*use walltime"),
         ({"walltime": 90}, "HH:MM:SS"),

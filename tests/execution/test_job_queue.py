@@ -8,7 +8,8 @@ import pytest
 from dask_svecchia.errors import ClusterError
 from dask_svecchia.execution import job_queue
 from dask_svecchia.execution.clusters import open_executor
-from dask_svecchia.execution.slurm_commands import JobId, last_words, may_pass
+from dask_svecchia.execution.queues.logs import last_words
+from dask_svecchia.execution.queues.system import is_final, may_pass
 from tests.slurm_support import until
 
 ACCEPT = 'echo x >> submitted; echo "Submitted batch job $(wc -l < submitted)"'
@@ -93,6 +94,26 @@ def test_a_refusal_is_shown_once_and_is_named_if_no_worker_comes(queue, caplog):
     assert lines("scancel.calls") == []
 
 
+def test_a_used_up_allocation_is_not_asked_again(queue):
+    with (
+        pytest.raises(ClusterError, match=r"AssocGrpCPUMinutesLimit.*will not pass"),
+        queue(sbatch=f'echo "AssocGrpCPUMinutesLimit {POLICY}" >&2; exit 1') as executor,
+    ):
+        executor.map(abs, [1])
+    assert len(lines("sbatch.calls")) == 2  # with the trial
+
+
+def test_nothing_is_resubmitted_until_the_queue_is_known_to_lack_it(queue, caplog):
+    sbatch = f"if mkdir once; then echo Socket timed out >&2; exit 1; fi; {ACCEPT}"
+    squeue = "[ -e up ] || { echo down >&2; exit 1; }; echo 1 PENDING Priority"
+    with queue(sbatch, squeue):
+        until(lambda: len(lines("squeue.calls")) > 4)
+        assert not lines("submitted")
+        Path("up").touch()
+        until(lambda: lines("submitted"))
+    assert lines("scancel.calls") == ["1"] and "will be looked for" in caplog.text
+
+
 def test_a_job_that_is_being_submitted_at_the_end_is_cancelled_too(queue):
     with queue(sbatch=f"touch began; sleep 0.5; {ACCEPT}"):
         until(Path("began").exists)
@@ -124,7 +145,7 @@ def test_a_log_of_one_s_own_is_found(queue):
 
 def test_an_empty_log_is_named(tmp_path):
     (tmp_path / "w-7.err").touch()
-    said = last_words(JobId("7", None), "OUT_OF_MEMORY", tmp_path / "w-%J.err")
+    said = last_words("Job 7 (OUT_OF_MEMORY)", tmp_path / "%x-7.err")
     assert f"Job 7 (OUT_OF_MEMORY) gave no reason in its log, {tmp_path / 'w-7.err'}" in said
 
 
@@ -136,7 +157,17 @@ def test_an_empty_log_is_named(tmp_path):
         ("allocation failure: Resource temporarily unavailable", True),
         (f"sbatch: error: QOSMaxWallDurationPerJobLimit {POLICY}", False),
         ("allocation failure: Invalid account or account/partition combination specified", False),
+        (f"sbatch: error: AssocGrpCPUMinutesLimit {POLICY}", False),
+        (f"sbatch: error: QOSGrpBillingMinutes {POLICY}", False),
+        (f"sbatch: error: QOSGrpSubmitJobsLimit {POLICY}", True),
+        ("sbatch: error: The allocation of project x is exhausted", False),
+        ("qsub: Job rejected: insufficient SUs", False),
+        ("qsub: would exceed queue generic's per-user limit of jobs in 'Q' state", True),
+        ("qsub: Unknown queue", False),
+        ("long: No such queue. Job not submitted.", False),
+        ("User <me>: Pending job threshold reached.", True),
+        ("Unable to run job: job rejected: Only 100 jobs are allowed per user", True),
     ],
 )
 def test_only_a_full_or_busy_queue_is_waited_for(refusal, passes):
-    assert may_pass(refusal) == passes
+    assert may_pass(refusal) == passes and is_final(refusal) != passes

@@ -88,6 +88,21 @@ def test_a_killed_worker_changes_nothing(cluster_executor, tmp_path):
     cluster_executor.client.wait_for_workers(2, timeout=90)
 
 
+def test_a_worker_that_is_lost_or_over_its_memory_is_reported(tmp_path, caplog):
+    def once(fate):
+        if not (tmp_path / fate).exists():
+            (tmp_path / fate).touch()
+            held = b"x" * 600_000_000 if fate == "memory" else os._exit(1)
+            time.sleep(60)
+            return len(held)
+        return 0
+
+    with open_executor(workers=1, memory_limit="500MB") as executor:
+        assert executor.map(once, ["memory"]) == executor.map(once, ["crash"]) == [0]
+    first, second = (each for each in caplog.messages if each.startswith("The worker at"))
+    assert "memory limit of 476.84 MiB and was restarted" in first and "was lost" in second
+
+
 def test_a_task_that_kills_every_worker_is_named():
     def doomed(_):
         os.kill(os.getpid(), signal.SIGKILL)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -178,10 +179,71 @@ def test_a_task_longer_than_the_lifetime_stops_the_run(slurm, tmp_path):
     assert slurm.jobs() == []
 
 
+def test_a_job_whose_submission_timed_out_is_found_and_not_repeated(slurm, tmp_path, monkeypatch):
+    amend(slurm, "", jobs=1)
+    direct(slurm, "--hold")
+    late = "echo 'Socket timed out on send/recv operation' >&2; exit 1"
+    (tmp_path / "sbatch").write_text(f'#!/bin/sh\n{shutil.which("sbatch")} "$@" >/dev/null\n{late}')
+    (tmp_path / "sbatch").chmod(0o700)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with open_executor(cluster=slurm.file, work_dir=tmp_path) as executor:
+        until(lambda: "JobHeld" in executor.client.cluster.job_queue.obstacles)
+    assert (len(slurm.jobs("CANCELLED")), slurm.jobs()) == (1, [])
+
+
+INSIDE = """
+import os, subprocess, time
+from dask_svecchia.execution.clusters import open_executor
+
+def steps():
+    listed = ["squeue", "--steps", "-h", "-o", "%i %j", "-j", os.environ["SLURM_JOB_ID"]]
+    lines = subprocess.check_output(listed, text=True).splitlines()
+    return [line.split()[0] for line in lines if "worker" in line]
+
+def where():
+    return "{SLURM_JOB_ID}.{SLURM_STEP_ID}".format(**os.environ)
+
+with open_executor(cluster="c.yaml", wait=80) as executor:
+    client = executor.client
+    client.wait_for_workers(2, timeout=80)
+    assert executor.sum(abs, range(5)) == 10 and [*client.nthreads().values()] == [2, 2]
+    first = set(client.run(where).values())
+    assert first == set(steps())
+    subprocess.run(["scancel", min(first)], check=True)
+    while not set(client.run(where, on_error="ignore").values()) - first:
+        time.sleep(0.2)
+while steps():
+    time.sleep(0.2)
+print("finished")
+"""
+
+
+def in_an_allocation(slurm, folder, keys, program):
+    """What a program prints in a job of two tasks."""
+    (folder / "c.yaml").write_text(f"kind: allocation\ninterface: lo\n{keys}")
+    (folder / "driver.py").write_text(program)
+    job = ["--wait", f"--job-name={slurm.name}", "-n2", "-c2", "--mem=4G", "--time=3", "-o", "out"]
+    subprocess.run(["sbatch", *job, f"--wrap={sys.executable} driver.py"], cwd=folder, check=False)
+    assert len(slurm.jobs("all")) == 1
+    return (folder / "out").read_text()
+
+
+def test_workers_are_steps_of_the_driver_s_job_and_are_replaced(slurm, tmp_path):
+    printed = in_an_allocation(slurm, tmp_path, "", INSIDE)
+    assert printed.endswith("finished\n") and printed.count("was lost") == 1, printed
+
+
+@pytest.mark.slow
+def test_steps_that_keep_dying_are_given_up(slurm, tmp_path):
+    keys = "workers: 1\nprologue: ['echo no such module >&2', 'exit 1']"
+    program = INSIDE.replace("client.wait_for_workers(2, timeout=80)", "")
+    assert "said 'no such module'" in in_an_allocation(slurm, tmp_path, keys, program)
+
+
 @pytest.mark.usefixtures("slurm")
 @pytest.mark.parametrize("name", ["driver.sbatch", "slurm-adaptive.yaml", "slurm-fixed.yaml"])
 def test_slurm_accepts_the_shipped_file(name, tmp_path, monkeypatch):
-    from dask_svecchia.execution.slurm import idle_cluster
+    from dask_svecchia.execution.jobs import idle_cluster
 
     monkeypatch.chdir(tmp_path)
     file = Path(__file__).parents[2] / "cluster_configs" / name

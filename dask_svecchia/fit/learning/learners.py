@@ -12,6 +12,7 @@ import scipy  # which loads a submodule when it is first used
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.fit.learning.expansion import grow, rescued
 from dask_svecchia.fit.learning.network import Recipe, train
+from dask_svecchia.model.codec import stored
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Features
 from dask_svecchia.model.terms.network import Network
@@ -56,6 +57,7 @@ class Learner(ABC):
         return members
 
 
+@stored("expansions")
 class Expansions(Learner):
     name, description = "expansion", "a learned trend of polynomials and steps"
     ahead = finest = 0.0
@@ -99,6 +101,7 @@ def _sizes(work: float, runs: int, inputs: int) -> tuple[int, int]:
     return rows, min(terms, rows // 2, 2000)
 
 
+@stored("networks")
 class Networks(Learner):
     name, description = "network", "a learned trend of small neural networks"
     ahead = 1.3

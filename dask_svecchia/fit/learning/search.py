@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.fit import all_runs, starts
+from dask_svecchia.fit.checkpoint import KeptStage
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.learning.error_bars import corrected_under
@@ -50,9 +51,8 @@ def with_learned(
     with scratch.section() as section:
         shards, withheld = shuffled(problem, plan_folds(problem, most), most, section)
         problem = problem.sampled(unseen(shards))
-        learner = most_promising(
-            problem, plain.process, raw and raw.parameters, shards[0], withheld
-        )
+        entries = problem, plain.process, raw and raw.parameters, shards[0], withheld
+        learner = problem.kept("learner", partial(most_promising, *entries))
         if learner is None:
             return plain.having_tried(refusals)
         learned = _trained(problem, learner, shards, withheld)
@@ -84,7 +84,8 @@ def _trained(
     problem: Problem, learner: Learner, shards: list[Shard], withheld: Withheld
 ) -> Learned:
     member, view = partial(_member, learner, shards, problem.settings.seed), learner.view
-    members = problem.executor.map(member, range(learner.members), "Learning a trend")
+    stages = [(k, problem.checkpoint.next("member")) for k in range(learner.members)]
+    members = problem.executor.map(member, stages, "Learning a trend")
     loaders = [_loaders(learner, shards, k) for k in range(learner.members)]
     members = [*learner.together(members, loaders)]
     u = view(problem.sample.x[:_PROBES])
@@ -94,8 +95,11 @@ def _trained(
     return Learned(tuple(members), view.warped, view.parameters.beta, withheld, effects)
 
 
-def _member(learner: Learner, shards: list[Shard], seed: int, k: int) -> Network | Expansion:
-    return learner.member(_loaders(learner, shards, k), (seed, k), None)
+def _member(
+    learner: Learner, shards: list[Shard], seed: int, turn: tuple[int, KeptStage]
+) -> Network | Expansion:
+    k, kept = turn
+    return kept(partial(learner.member, _loaders(learner, shards, k), (seed, k), None))
 
 
 def _loaders(learner: Learner, shards: list[Shard], k: int) -> Loaders:

@@ -44,6 +44,7 @@ class Withheld:
         return np.where(fold < self.folds, fold, -1).astype(int)
 
 
+@stored("features")
 class Features(NamedTuple):
     """Runs as members see them.
 

@@ -73,6 +73,7 @@ def stack(tables: Sequence[Table]) -> Table:
         files=lambda: [(table.source, size) for table, size in zip(tables, sizes, strict=True)],
         late_notes=lambda: [note for table in tables for note in table.late_notes()],
         notation=notation,
+        stores=tuple(store for table in tables for store in table.stores),
         lines=list,
     )
 

@@ -32,6 +32,7 @@ def open_zarr(place: Place, _: Options) -> Table:
     return replace(
         table,
         windows=None if place.private else table.windows,
+        stores=() if place.remote else (place.path.absolute(),),
         notes=table.notes + (note,) * bool(opener.zero_filled),
         named=bool(manifest.get("named", True)),
         chosen=bool(manifest.get("chosen")),

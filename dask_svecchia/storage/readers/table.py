@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -104,6 +105,7 @@ class Table:
     parts: Callable[[Sequence[Pick]], list[FilePart]] | None = None  # if tasks can share parsing
     late_notes: Callable[[], list[str]] = list  # on what reading it to the end has shown
     notation: Notation | None = None  # of its numbers, if they are written as text
+    stores: tuple[Path, ...] = ()  # those that its `windows` read
     lines: Callable[[], list[int]] = list  # the line of each row, if it has lines
 
 

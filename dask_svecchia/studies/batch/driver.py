@@ -14,7 +14,7 @@ from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.fit.settings import Settings
-from dask_svecchia.placement import executor_for
+from dask_svecchia.placement import check_visible, executor_for
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
@@ -144,6 +144,7 @@ def emulate_batch(
         if executor is None:
             own = kind.executor(base["n_jobs"], *data.values())
             executor = own if points.in_memory else executor_for(base["n_jobs"], points)
+        check_visible(executor, scratch.folder.parent, (), ledger.folder)
         points, base = shared(points, executor, scratch), {**base, "work_dir": scratch.folder}
         executor.map(partial(_check, points.inputs), points.pieces)
         everyone = [

@@ -17,7 +17,7 @@ from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit.settings import LATER_SETTINGS, named_categories
 from dask_svecchia.geometry.partition import scramble
-from dask_svecchia.placement import PLACEMENT
+from dask_svecchia.placement import PLACEMENT, check_visible
 from dask_svecchia.storage.datasets import open_runs
 from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.runs import Dataset, Piece, ScratchPiece
@@ -83,6 +83,7 @@ def opened(data: Any, scratch: Scratch, parameters: Mapping[str, Any]) -> Datase
 
 def shared(dataset: Dataset, executor: Executor, scratch: Scratch) -> Dataset:
     """`dataset`, moved to `scratch` if its arrays would otherwise travel with every task."""
+    check_visible(executor, None, [dataset])
     if not (executor.remote and dataset.in_memory):
         return dataset
     pieces = tuple(ScratchPiece.of(piece.load(), scratch) for piece in dataset.pieces)

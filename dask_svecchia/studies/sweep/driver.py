@@ -11,6 +11,7 @@ from dask_svecchia.estimators.classifier import VecchiaClassifier
 from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.placement import check_visible
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
@@ -91,6 +92,7 @@ def cross_validate(
     settings, count = expand(grid, base), whole(folds, "folds", 2)
     with ledger.held(overwrite, base["work_dir"]) as scratch:
         subjects, executor = kind.opened(sources, base, settings, count, executor, scratch)
+        check_visible(executor, scratch.folder.parent, (), ledger.folder)
         begin(ledger, subjects, base, settings, overwrite, title=title, kind=estimator.kind)
         _run(ledger, subjects, executor, scratch)
         sweep = _gather(ledger, subjects, executor)

@@ -1,9 +1,7 @@
-"""Dask workers as SLURM jobs, through dask-jobqueue."""
+"""Dask workers as the jobs of a batch system, through dask-jobqueue."""
 
 import logging
-import re
 import shlex
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -12,15 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+from dask_jobqueue.core import Job, JobQueueCluster
 from distributed import Security
 from distributed.deploy.spec import ProcessInterface
 
 from dask_svecchia.errors import ClusterError, InputError
+from dask_svecchia.execution import settings as kinds
 from dask_svecchia.execution.job_queue import JobQueue
 from dask_svecchia.execution.overruns import OverrunWatch
-from dask_svecchia.execution.settings import SlurmSettings, TlsFiles
-from dask_svecchia.execution.slurm_commands import may_pass
+from dask_svecchia.execution.queues.allocation import Allocation
+from dask_svecchia.execution.queues.lsf import Lsf
+from dask_svecchia.execution.queues.pbs import Pbs
+from dask_svecchia.execution.queues.sge import Sge
+from dask_svecchia.execution.queues.slurm import Slurm
+from dask_svecchia.execution.queues.system import BatchSystem
+from dask_svecchia.execution.settings import TlsFiles, WorkerSettings
 from dask_svecchia.execution.workers import (
     DASK_CONFIG,
     PRIVATE_HTTP,
@@ -33,9 +37,17 @@ _IDLE_SECONDS = 120
 # Every task on a cancelled or pre-empted worker takes the blame for its death.
 _ALLOWED_FAILURES = 10
 
+_SYSTEMS: dict[type[WorkerSettings], type[BatchSystem[Any]]] = {
+    kinds.SlurmSettings: Slurm,
+    kinds.AllocationSettings: Allocation,
+    kinds.PbsSettings: Pbs,
+    kinds.LsfSettings: Lsf,
+    kinds.SgeSettings: Sge,
+}
 
-class _QueuedJob(SLURMJob):
-    """A job that a `JobQueue` submits. Its TLS paths are quoted, which dask-jobqueue omits."""
+
+class _QueuedJob(Job):
+    """Makes a system's job one that a `JobQueue` submits, and quotes the paths of its TLS files."""
 
     def __init__(
         self,
@@ -54,13 +66,11 @@ class _QueuedJob(SLURMJob):
                 *("--tls-cert", files["cert"]),
                 *("--tls-key", files["key"]),
             ]
-        super().__init__(*args, worker_extra_args=[shlex.join(worker_extra_args)], **options)
+        options["worker_extra_args"] = [shlex.join(worker_extra_args)]
+        super().__init__(*args, **options)
 
     async def start(self) -> None:
-        # Of several such directives, the last holds.
-        logs = re.findall(r"^#SBATCH +(?:-e *|--error[= ]+)(\S+)", str(self.job_header), re.M)
-        log = Path(logs[-1].strip("'\"") if logs else "slurm-%j.out").absolute()
-        self._job_queue.add(str(self.name), self.job_script(), log)
+        self._job_queue.add(str(self.name), self.job_script())
         await ProcessInterface.start(self)
 
     async def close(self) -> None:
@@ -68,38 +78,38 @@ class _QueuedJob(SLURMJob):
         await ProcessInterface.close(self)
 
 
-class _Cluster(SLURMCluster):
+class _Cluster(JobQueueCluster):
     """Its `job_queue` can tell those who wait for workers why none has come."""
 
-    def __init__(self, walltime_seconds: int, **options: Any) -> None:
-        self.job_queue = JobQueue()
+    def __init__(self, system: BatchSystem[Any], **options: Any) -> None:
+        self.system, self.job_queue = system, JobQueue(system)
         scheduler = {
             **SCHEDULER_OPTIONS,
             "allowed_failures": _ALLOWED_FAILURES,
-            "plugins": [self.job_queue, OverrunWatch(walltime_seconds)],
+            "plugins": [self.job_queue, OverrunWatch(system.settings.walltime_seconds)],
         }
+        job: Any = type(system.job_class.__name__, (_QueuedJob, system.job_class), {})
+        options |= _job_options(system.settings) | system.options()
         super().__init__(
-            job_cls=_QueuedJob,  # type: ignore[arg-type]  # annotated as an instance upstream
-            job_queue=self.job_queue,
-            scheduler_options=scheduler,
-            **options,
+            job_cls=job, job_queue=self.job_queue, scheduler_options=scheduler, **options
         )
 
 
 @contextmanager
-def slurm_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterator[SLURMCluster]:
+def job_cluster(settings: WorkerSettings, work_dir: str | Path | None) -> Iterator[_Cluster]:
     """A scheduler in this process that keeps jobs in the queue, and cancels them at the end."""
     with idle_cluster(settings, work_dir) as cluster:
-        _check_accepted(cluster.job_script())
+        cluster.system.check(cluster.job_script())
         # Adapting, even between equal limits, is what replaces a job that has ended.
-        least = settings.jobs if settings.min_jobs is None else settings.min_jobs
-        cluster.adapt(minimum=least, maximum=settings.jobs, interval=1, wait_count=_IDLE_SECONDS)
+        least, most = cluster.system.settings.limits
+        cluster.adapt(minimum=least, maximum=most, interval=1, wait_count=_IDLE_SECONDS)
         yield cluster
 
 
 @contextmanager
-def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterator[SLURMCluster]:
+def idle_cluster(settings: WorkerSettings, work_dir: str | Path | None) -> Iterator[_Cluster]:
     """The cluster before it has submitted anything. Its `job_script()` is what it would submit."""
+    system = _SYSTEMS[type(settings)](settings)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_CONFIG))
         security = None
@@ -111,11 +121,10 @@ def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterat
             security = _security(stack.enter_context(_temporary_credentials(parent)))
         try:
             cluster = _Cluster(
-                settings.walltime_seconds,
+                system,
                 security=security,
                 interface=settings.interface,
                 silence_logs=logging.CRITICAL,
-                **_job_options(settings),
             )
         except (OSError, RuntimeError, ValueError) as error:
             raise ClusterError(
@@ -125,16 +134,10 @@ def idle_cluster(settings: SlurmSettings, work_dir: str | Path | None) -> Iterat
         yield stack.enter_context(cluster)
 
 
-def _job_options(settings: SlurmSettings) -> dict[str, Any]:
-    arguments = ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP]
-    if settings.lifetime is not None:
-        arguments += ["--lifetime", f"{settings.lifetime:.0f}s"]
-        arguments += ["--lifetime-stagger", f"{settings.stagger:.0f}s"]
+def _job_options(settings: WorkerSettings) -> dict[str, Any]:
+    arguments = ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP, *settings.arguments]
     return {
         "job_name": "svecchia-worker",
-        "queue": settings.partition,
-        "account": settings.account,
-        "walltime": settings.walltime,
         "cores": settings.cores,
         # Dask replaces a lost job only if it held a single worker. Threads also share one cache.
         "processes": 1,
@@ -148,7 +151,7 @@ def _job_options(settings: SlurmSettings) -> dict[str, Any]:
     }
 
 
-def _prologue(settings: SlurmSettings) -> list[str]:
+def _prologue(settings: WorkerSettings) -> list[str]:
     variables = WORKER_ENVIRONMENT | {
         f"DASK_{key.upper().replace('.', '__')}": str(value) for key, value in DASK_CONFIG.items()
     }
@@ -197,21 +200,3 @@ def _security(files: TlsFiles) -> Security:
     for role in "client", "scheduler", "worker":
         paths |= {f"tls_{role}_cert": str(files.cert), f"tls_{role}_key": str(files.key)}
     return Security(require_encryption=True, **paths)
-
-
-def _check_accepted(script: str) -> None:
-    """Ask SLURM up front, so that a job which it would never accept is not tried for ever."""
-    try:
-        subprocess.run(
-            ["sbatch", "--test-only"], input=script, text=True, capture_output=True, check=True
-        )
-    except FileNotFoundError:
-        raise ClusterError(
-            "There is no sbatch command here; run on a node of the SLURM cluster, "
-            "or use local workers (--workers)."
-        ) from None
-    except subprocess.CalledProcessError as error:
-        if not may_pass(reason := " ".join(error.stderr.split())):
-            raise ClusterError(
-                f"SLURM refuses the workers' job ({reason}); correct the cluster file."
-            ) from None
