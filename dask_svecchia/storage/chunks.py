@@ -86,7 +86,7 @@ def reporting_damage(store_path: Name) -> Iterator[None]:
     except SvecchiaError:
         raise
     except (OSError, ValueError, RuntimeError, KeyError) as error:
-        raise _damaged(store_path, " ".join(str(error).split())) from error
+        raise _unreadable(store_path, " ".join(str(error).split())) from error
     except Exception as error:
         if type(error).__module__.startswith("aiohttp"):  # a web server refused or failed
             raise unreachable(store_path, error) from error
@@ -97,16 +97,21 @@ class _StrictStore(WrapperStore[Store]):
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
         value = await super().get(key, *args, **kwargs)
         if value is None:
-            raise _damaged(
-                getattr(self._store, "root", None) or str(self._store), f"{key} is missing"
-            )
+            cause = f"{key} is missing"
+            if root := getattr(self._store, "root", None):
+                raise _unreadable(root, cause)
+            raise _damaged(str(self._store), cause)
         return value
 
 
-def _damaged(store_path: Name, cause: str) -> StoreError:
+def _unreadable(store_path: Name, cause: str) -> StoreError:
     if "://" not in str(store_path) and not Place.of(store_path).exists():
         return StoreError(
             f"There is no {store_path} for this process; keep it in place, on a file system that "
             "every worker shares."
         )
+    return _damaged(store_path, cause)
+
+
+def _damaged(store_path: Name, cause: str) -> StoreError:
     return StoreError(f"{store_path} is damaged ({cause}); copy or write it again.")
