@@ -51,15 +51,15 @@ class KeptStage:
 
 
 @dataclass(eq=False)
-class Checkpoint:
+class KeptStages:
     """The stages of a fit, or of one of its outputs. Without a folder it keeps nothing."""
 
     folder: Path | None = None
     prefix: str = ""
     _count: int = field(default=0, init=False)
 
-    def of_output(self, name: str) -> "Checkpoint":
-        return Checkpoint(self.folder, f"{digest(name)}-")
+    def of_output(self, name: str) -> "KeptStages":
+        return KeptStages(self.folder, f"{digest(name)}-")
 
     def named(self, name: str) -> KeptStage:
         """A stage that comes once."""

@@ -15,7 +15,7 @@ from dask_svecchia.execution.threads import crew
 from dask_svecchia.fit import fidelity, remarks, starts
 from dask_svecchia.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.fit.censoring import with_censoring
-from dask_svecchia.fit.checkpoint import Checkpoint
+from dask_svecchia.fit.checkpoint import KeptStages
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.learning.search import with_kept, with_learned
@@ -82,7 +82,7 @@ def _fit_outputs(
     executor: Executor,
     scratch: Scratch,
     skip_failed: bool,
-    checkpoint: Checkpoint,
+    checkpoint: KeptStages,
 ) -> tuple[list[Fit], dict[str, str]]:
     dataset, selections = survey.dataset, [*survey.seen]
     small = len(cells.low) == 1 and settings.n_fit is not None
@@ -114,7 +114,7 @@ def _kept_output(
     settings: Settings,
     executor: Executor,
     scratch: Scratch,
-    checkpoint: Checkpoint,
+    checkpoint: KeptStages,
     selection: Selection,
 ) -> Fit:
     own = checkpoint.of_output(survey.dataset.outputs[selection.output])
@@ -211,7 +211,7 @@ def fit_output(
     selection: Selection,
     resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
     survey: Survey | None = None,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: KeptStages | None = None,
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
@@ -224,7 +224,7 @@ def fit_output(
             survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
         problem = _problem(known, cells, settings, executor, own)
-        return replace(problem, checkpoint=checkpoint or Checkpoint())
+        return replace(problem, checkpoint=checkpoint or KeptStages())
 
     def fitted(below: Fit | None, problem: Problem) -> Fit:
         if problem.extent.size < 2 and settings.variance is None:

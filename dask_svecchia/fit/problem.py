@@ -11,7 +11,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Mask, spans
 from dask_svecchia.execution import cache
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.fit.checkpoint import Checkpoint
+from dask_svecchia.fit.checkpoint import KeptStages
 from dask_svecchia.fit.probes import probes
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.fit.surroundings import surroundings
@@ -106,7 +106,7 @@ class Problem:
     settings: Settings
     executor: Executor
     counts: Mapping[int, Floats] = field(default_factory=dict)  # each category's (codes, runs)
-    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    checkpoint: KeptStages = field(default_factory=KeptStages)
 
     @property
     def name(self) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.execution.executor import Executor
-from dask_svecchia.fit.checkpoint import Checkpoint, digest
+from dask_svecchia.fit.checkpoint import KeptStages, digest
 from dask_svecchia.fit.entries import entries_of, fit_from, held_out_rows
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.settings import Settings
@@ -52,10 +52,10 @@ class Resumption:
         self.folder: Path | None = None  # once it is done, where the same fit would look again
 
     @contextmanager
-    def opened(self, survey: Survey, settings: Settings, scratch: Scratch) -> Iterator[Checkpoint]:
+    def opened(self, survey: Survey, settings: Settings, scratch: Scratch) -> Iterator[KeptStages]:
         """The stages of this fit. After a failure they stay, and so do the cells on `scratch`."""
         if self._parent is None:
-            yield Checkpoint()
+            yield KeptStages()
             return
         folder, outer = self._parent / f".svecchia-fit-{_name(survey, settings)}", _enclosing.get()
         with ExitStack() as own:
@@ -63,9 +63,9 @@ class Resumption:
         self.folder = None if outer else folder
 
     @contextmanager
-    def _held(self, folder: Path, scratch: Scratch) -> Iterator[Checkpoint]:
+    def _held(self, folder: Path, scratch: Scratch) -> Iterator[KeptStages]:
         with claimed(folder) as held:
-            checkpoint = Checkpoint(held)
+            checkpoint = KeptStages(held)
             if held and _has_results(held):
                 logger.info("Going on from the finished stages in %s.", held)
             self._inherit(checkpoint, scratch)
@@ -79,7 +79,7 @@ class Resumption:
                     scratch.spare()
                 raise
 
-    def _inherit(self, checkpoint: Checkpoint, scratch: Scratch) -> None:
+    def _inherit(self, checkpoint: KeptStages, scratch: Scratch) -> None:
         """Take over the cells that an earlier try left, and remove its other work files."""
         record, cells = checkpoint.named(_FOLDERS), checkpoint.named(_CELLS).read()
         for role, name in (record.read() or {}).items():
@@ -98,12 +98,12 @@ def kept_until_saved(folder: Path | None, fits: Sequence[Fit]) -> Iterator[None]
     with claimed(folder) if folder and folder.parent.is_dir() else nullcontext() as held:
         for fit in fits if held else ():
             name = fit.process.cells.dataset.outputs[fit.process.selection.output]
-            _keep(Checkpoint(held).of_output(name), fit)
+            _keep(KeptStages(held).of_output(name), fit)
         yield
 
 
 def kept_cells(
-    checkpoint: Checkpoint, like: Dataset, scratch: Scratch, cut: Callable[[], Cells]
+    checkpoint: KeptStages, like: Dataset, scratch: Scratch, cut: Callable[[], Cells]
 ) -> Cells:
     """Those that an earlier try wrote, if they are all there; or else the cells of `cut()`."""
     if not isinstance(scratch, DiskScratch):
@@ -123,7 +123,7 @@ def kept_cells(
 
 
 def kept_fit(
-    checkpoint: Checkpoint,
+    checkpoint: KeptStages,
     cells: Cells,
     output: int,
     settings: Settings,
@@ -138,7 +138,7 @@ def kept_fit(
     return found
 
 
-def _keep(checkpoint: Checkpoint, fit: Fit) -> None:
+def _keep(checkpoint: KeptStages, fit: Fit) -> None:
     if checkpoint.folder:
         checkpoint.named(_FINISHED).write({"entries": entries_of(fit), "rows": held_out_rows(fit)})
 

@@ -77,7 +77,9 @@ def stopping(monkeypatch):
 
 
 @pytest.mark.parametrize("case", [stepped, fidelities, bounded_and_wild, noisy_levels])
-def test_a_fit_stopped_after_every_stage_ends_at_the_same_model(case, tmp_path, stopping):
+def test_a_fit_stopped_after_every_stage_ends_at_the_same_model(
+    case, tmp_path, stopping, monkeypatch
+):
     (X, y, settings), work, model = case(), tmp_path / "work", None
     with silenced():
         sv.ScaledVecchia(n_jobs=1, **settings).fit(X, y).save(tmp_path / "whole")
@@ -89,6 +91,7 @@ def test_a_fit_stopped_after_every_stage_ends_at_the_same_model(case, tmp_path, 
     kinds = {name.rpartition("-")[2] for name in stopping}
     assert kinds >= {"estimate", "bars", "finished", *["member"] * (case is stepped)}
     assert not [*work.iterdir()]
+    monkeypatch.undo()
     model.save(tmp_path / "resumed")
     assert stored(tmp_path / "resumed") == stored(tmp_path / "whole")
 

@@ -28,7 +28,7 @@ _LAYOUT = (
 )
 
 
-class _Step(Job):
+class _JobStep(Job):
     """A script with no directives."""
 
     config_name = "slurm"
@@ -41,7 +41,7 @@ class _Step(Job):
 class Allocation(BatchSystem[AllocationSettings]):
     """Each worker is a step, known by its tag and watched through its own srun."""
 
-    name, submitter, job_class = "SLURM", "srun", _Step
+    name, submitter, job_class = "SLURM", "srun", _JobStep
 
     def __init__(self, settings: AllocationSettings) -> None:
         super().__init__(_filled(settings))
