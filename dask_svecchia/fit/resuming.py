@@ -28,7 +28,7 @@ from dask_svecchia.storage.scratch import WORK_PREFIX, DiskScratch, Scratch
 from dask_svecchia.version import __version__
 
 _PROBES = 1000
-_FOLDERS, _CELLS, _FINISHED = "folders", "cells", "finished"
+_FOLDERS, _CELLS, _FINISHED, _SETTLED = "folders", "cells", "finished", "settled"
 
 _enclosing: ContextVar[ExitStack | None] = ContextVar("enclosing", default=None)
 
@@ -96,9 +96,7 @@ class Resumption:
 def kept_until_saved(folder: Path | None, fits: Sequence[Fit]) -> Iterator[None]:
     """If the block fails, the same fit finds these finished in its `Resumption.folder`."""
     with claimed(folder) if folder and folder.parent.is_dir() else nullcontext() as held:
-        for fit in fits if held else ():
-            name = fit.process.cells.dataset.outputs[fit.process.selection.output]
-            _keep(KeptStages(held).of_output(name), fit)
+        _keep_settled(KeptStages(held), fits)
         yield
 
 
@@ -131,16 +129,44 @@ def kept_fit(
     fit: Callable[[], Fit],
 ) -> Fit:
     """An output that an earlier try finished, or else `fit()`."""
-    if written := checkpoint.named(_FINISHED).read():
-        rows = decode(written["rows"])
-        return fit_from(written["entries"], rows, cells, output, settings.trend.form, executor)
-    _keep(checkpoint, found := fit())
+    stage = checkpoint.named(_FINISHED)
+    if written := stage.read():
+        return _read(written, cells, output, settings, executor)
+    found = fit()
+    if stage.path:
+        stage.write(_entries(found))
     return found
 
 
-def _keep(checkpoint: KeptStages, fit: Fit) -> None:
-    if checkpoint.folder:
-        checkpoint.named(_FINISHED).write({"entries": entries_of(fit), "rows": held_out_rows(fit)})
+def kept_fits(
+    checkpoint: KeptStages,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    fit: Callable[[], dict[int, Fit]],
+) -> dict[int, Fit]:
+    """By position, the outputs that an earlier try settled together, or else `fit()`."""
+    if written := checkpoint.named(_SETTLED).read():
+        places = {name: k for k, name in enumerate(cells.dataset.outputs)}
+        fits = ((places[name], each) for name, each in written)
+        return {k: _read(each, cells, k, settings, executor) for k, each in fits}
+    _keep_settled(checkpoint, [*(found := fit()).values()])
+    return found
+
+
+def _keep_settled(checkpoint: KeptStages, fits: Sequence[Fit]) -> None:
+    if checkpoint.folder and fits:
+        names = (fit.process.cells.dataset.outputs[fit.process.selection.output] for fit in fits)
+        checkpoint.named(_SETTLED).write([*zip(names, map(_entries, fits), strict=True)])
+
+
+def _entries(fit: Fit) -> dict[str, Any]:
+    return {"entries": entries_of(fit), "rows": held_out_rows(fit)}
+
+
+def _read(written: Any, cells: Cells, output: int, settings: Settings, executor: Executor) -> Fit:
+    rows = decode(written["rows"])
+    return fit_from(written["entries"], rows, cells, output, settings.trend.form, executor)
 
 
 def _has_results(folder: Path) -> bool:
@@ -155,5 +181,5 @@ def _name(survey: Survey, settings: Settings) -> str:
         x = finite(data.pieces[0].load(), inputs_only=True).x[:_PROBES]
         trend = np.asarray(form(x), float) if len(x) else None
     given = {**vars(settings), "trend": trend, "output_bounds": [*settings.output_bounds.items()]}
-    columns = data.inputs, data.outputs, data.named, data.chosen, data.cautions
+    columns = data.inputs, data.outputs, data.named, data.chosen, data.cautions, data.commensurate
     return digest(__version__, survey.checksums, columns, [*map(asdict, data.categories)], given)

@@ -102,6 +102,7 @@ class Dataset:
     lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over
     surmises: tuple[str, ...] = ()  # what else was assumed of queries, which deserves a warning
     stores: tuple[Path, ...] = field(default=(), compare=False)  # that tasks read for themselves
+    commensurate: bool = False  # the outputs' errors add up, so the widest output matters most
 
     @property
     def size(self) -> int:

@@ -57,6 +57,11 @@ def noisy_levels():
     return X, both, {"effort": "quick", "trend": lambda x: np.c_[np.ones(len(x)), x[:, 1]]}
 
 
+def family():
+    X, y = runs(40)
+    return X, pd.DataFrame({f"y{k}": y + k * X.a * X.b for k in range(8)}), {}
+
+
 def stored(path):
     return {str(f.relative_to(path)): f.read_bytes() for f in Path(path).rglob("*") if f.is_file()}
 
@@ -76,7 +81,7 @@ def stopping(monkeypatch):
     return written
 
 
-@pytest.mark.parametrize("case", [stepped, fidelities, bounded_and_wild, noisy_levels])
+@pytest.mark.parametrize("case", [stepped, fidelities, bounded_and_wild, noisy_levels, family])
 def test_a_fit_stopped_after_every_stage_ends_at_the_same_model(
     case, tmp_path, stopping, monkeypatch
 ):
@@ -90,6 +95,7 @@ def test_a_fit_stopped_after_every_stage_ends_at_the_same_model(
                 assert set(stopping.values()) == {1}, "a stage was done twice"
     kinds = {name.rpartition("-")[2] for name in stopping}
     assert kinds >= {"estimate", "bars", "finished", *["member"] * (case is stepped)}
+    assert ("settled" in kinds) == (case is family)
     assert not [*work.iterdir()]
     monkeypatch.undo()
     model.save(tmp_path / "resumed")

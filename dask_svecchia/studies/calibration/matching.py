@@ -19,7 +19,7 @@ from dask_svecchia.studies.calibration.members import Models
 from dask_svecchia.studies.calibration.prior import Beliefs, Prior
 from dask_svecchia.studies.calibration.table import Sheet, TextOptions
 from dask_svecchia.studies.calibration.waves import has_waves, read_waves, write_waves
-from dask_svecchia.studies.domain import Bounds, Distributions, Kinds
+from dask_svecchia.studies.domain import Bounds, Constraints, Correlation, Distributions, Kinds
 from dask_svecchia.studies.sampling.stages import Run, descend, particles_for
 from dask_svecchia.studies.sampling.target import in_batches
 
@@ -33,7 +33,9 @@ def history_match(
     previous: Match | str | Path | None = None,
     bounds: Bounds = None,
     distributions: Distributions = None,
+    correlation: Correlation = None,
     kinds: Kinds = None,
+    constraints: Constraints = None,
     text_options: TextOptions = None,
     noise: bool = True,
     particles: int | None = None,
@@ -59,8 +61,10 @@ def history_match(
     previous : Match or path, optional
         The wave before, or the folder in which Python or the command left it. What it ruled out
         stays so, and its prior is kept but for what is given.
-    bounds, distributions, kinds, noise, particles, out, overwrite, random_state, executor
-        As in `calibrate`.
+    bounds, distributions, correlation, kinds, constraints
+        The prior, as in `calibrate`.
+    noise, particles, out, overwrite, random_state, executor
+        Likewise.
 
     Examples
     --------
@@ -72,7 +76,7 @@ def history_match(
     (0.1, (20, 2))
     """
     earlier = _earlier(previous, out)
-    beliefs = Beliefs(bounds, distributions, kinds)
+    beliefs = Beliefs(bounds, distributions, kinds, correlation, constraints)
     wave = Wave.of(model, Sheet.of(observations, text_options), beliefs, threshold, rank, noise)
     return match_waves([*earlier, wave], particles, out, overwrite, random_state, executor)
 
