@@ -31,7 +31,7 @@ _LAYOUT = (
 class _JobStep(Job):
     """A script with no directives."""
 
-    config_name = "slurm"
+    config_name = "slurm"  # type: ignore[assignment]
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
