@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, piece_rows
 from dask_svecchia.surrogate.categories import processes_for
-from dask_svecchia.surrogate.surrogate import Surrogate
+from dask_svecchia.surrogate.surrogate import HeldErrors, Surrogate
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -63,6 +63,10 @@ class AlignedSurrogate(FieldSurrogate):
     shifts: Surrogate
 
     @property
+    def plain(self) -> FieldSurrogate:
+        return FieldSurrogate(*(getattr(self, each.name) for each in fields(FieldSurrogate)))
+
+    @property
     def moving(self) -> Moving:
         return Moving(self.alignment, self.shapes.outputs.cells, self.outputs.bounds)
 
@@ -74,7 +78,9 @@ class AlignedSurrogate(FieldSurrogate):
 
     @contextmanager
     def opened(self, executor: Executor | None) -> Iterator[Predictor]:
-        plain, own = (each.facts() if each else None for each in (self.plain(), self.held_out()))
+        plain, own = (
+            each.facts() if each else None for each in (self.plain.held_out(), self.held_out())
+        )
         if plain and own:
             warn(
                 "Studies use the curves' plain components, and not their alignment, so the "
@@ -84,9 +90,8 @@ class AlignedSurrogate(FieldSurrogate):
         with super().opened(executor) as predictor:
             yield predictor
 
-    def plain(self) -> Check | None:
-        """`held_out`, of the plain components."""
-        return super().held_out()
+    def held_errors(self) -> HeldErrors | None:
+        return self.plain.held_errors()
 
     def held_out(self) -> Check | None:
         if not (self.kept and (shapes := self.shapes.held_out())):

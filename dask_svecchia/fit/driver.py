@@ -16,6 +16,7 @@ from dask_svecchia.execution.threads import crew
 from dask_svecchia.fit import fidelity, remarks, starts
 from dask_svecchia.fit.all_runs import sharpened, with_all_runs
 from dask_svecchia.fit.censoring import with_censoring
+from dask_svecchia.fit.checkpoint import KeptStages
 from dask_svecchia.fit.error_bars import HELD_OUT_RUNS, Corrected, corrected
 from dask_svecchia.fit.families.members import FEWEST_OUTPUTS, may_share
 from dask_svecchia.fit.families.sharing import Search, shared_fits
@@ -31,6 +32,7 @@ from dask_svecchia.fit.outliers import without_wild_runs
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit, record
 from dask_svecchia.fit.remote import with_remote
+from dask_svecchia.fit.resuming import Resumption, kept_cells, kept_fit, kept_fits
 from dask_svecchia.fit.settings import Settings, refuse_beyond
 from dask_svecchia.fit.stages import PILOT_RUNS, estimate
 from dask_svecchia.fit.starts import Resumed, Start
@@ -54,7 +56,12 @@ _MOST_COPIED = 2**22  # numbers in the runs, which go to a subprocess and return
 
 
 def fit_all(
-    dataset: Dataset, settings: Settings, executor: Executor, scratch: Scratch, skip_failed: bool
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    skip_failed: bool,
+    resumption: Resumption,
 ) -> tuple[list[Fit], dict[str, str]]:
     """Fit every output, or with `skip_failed` those that can be; and say why others cannot.
 
@@ -66,7 +73,22 @@ def fit_all(
         Selection(k, failed_values=settings.failed_values) for k in range(len(dataset.outputs))
     ]
     survey = _survey(dataset, selections, settings, executor, cut=True)
-    cells = make_cells(dataset, settings, executor, scratch, survey)
+    with resumption.opened(survey, settings, scratch) as checkpoint:
+        cut = partial(make_cells, dataset, settings, executor, scratch, survey)
+        cells = kept_cells(checkpoint, dataset, scratch, cut)
+        return _fit_outputs(survey, cells, settings, executor, scratch, skip_failed, checkpoint)
+
+
+def _fit_outputs(
+    survey: Survey,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    skip_failed: bool,
+    checkpoint: KeptStages,
+) -> tuple[list[Fit], dict[str, str]]:
+    dataset, selections = survey.dataset, [*survey.seen]
 
     def search(outputs: Sequence[int]) -> Iterable[Fit | str]:
         some = [selections[k] for k in outputs]
@@ -74,12 +96,13 @@ def fit_all(
             2, executor.width * executor.remote
         )
         inner = INLINE if spread and executor.remote else executor
-        fit_one = partial(fit_output, dataset, cells, settings, inner, scratch, survey=survey)
+        fit_one = partial(_kept_output, survey, cells, settings, inner, scratch, checkpoint)
         one = partial(_attempt, skip_failed, fit_one)
         return _side_by_side(one, some, cells, settings, executor) if spread else map(one, some)
 
     with crew(executor.threads):
-        found: dict[int, Fit | str] = {**_shared(survey, cells, settings, executor, search)}
+        shared = partial(_shared, survey, cells, settings, executor, search)
+        found: dict[int, Fit | str] = {**kept_fits(checkpoint, cells, settings, executor, shared)}
         rest = [k for k in range(len(selections)) if k not in found]
         found |= zip(rest, search(rest), strict=True)
     named = {name: found[k] for k, name in enumerate(dataset.outputs)}
@@ -92,6 +115,21 @@ def fit_all(
             cells, dataset=like_runs(cells.dataset, replace(dataset, outputs=tuple(fits)))
         )
     return [_attached(fit, cells, k) for k, fit in enumerate(fits.values())], failures
+
+
+def _kept_output(
+    survey: Survey,
+    cells: Cells,
+    settings: Settings,
+    executor: Executor,
+    scratch: Scratch,
+    checkpoint: KeptStages,
+    selection: Selection,
+) -> Fit:
+    own = checkpoint.of_output(survey.dataset.outputs[selection.output])
+    arguments = survey.dataset, cells, settings, executor, scratch, selection
+    fit = partial(fit_output, *arguments, survey=survey, checkpoint=own)
+    return kept_fit(own, cells, selection.output, settings, executor, fit)
 
 
 def fit_shared(
@@ -226,6 +264,7 @@ def fit_output(
     selection: Selection,
     resume: Callable[[Problem], Resumed] = lambda _: Resumed(),
     survey: Survey | None = None,
+    checkpoint: KeptStages | None = None,
 ) -> Fit:
     """Fit the runs of `dataset` that `selection` picks. `cells` holds the same runs.
 
@@ -237,7 +276,8 @@ def fit_output(
         known = (
             survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
-        return _problem(known, cells, settings, executor, own)
+        problem = _problem(known, cells, settings, executor, own)
+        return replace(problem, checkpoint=checkpoint or KeptStages())
 
     def fitted(below: Fit | None, problem: Problem) -> Fit:
         if problem.extent.size < 2 and settings.variance is None:
@@ -295,8 +335,12 @@ def _finish(scratch: Scratch, repeats: int, problem: Problem, start: Start | Non
     """Estimate the process, settle what it is conditioned on, and correct its variances."""
     if start and start.free.names:
         start = Start(replace(start.parameters, noise=EVEN), start.free)
-    estimation = with_noise_law(problem, estimate(problem, scratch, start), scratch)
-    return corrected(problem, *with_all_runs(problem, estimation, problem.extent.size - repeats))
+    first = problem.kept("estimate", partial(estimate, problem, scratch, start))
+    estimation = problem.kept("noise", partial(with_noise_law, problem, first, scratch))
+    sites = problem.extent.size - repeats
+    return Corrected.kept(
+        problem, lambda: corrected(problem, *with_all_runs(problem, estimation, sites))
+    )
 
 
 def _survey(

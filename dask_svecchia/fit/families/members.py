@@ -52,6 +52,7 @@ def kindred(problems: Iterable[Problem]) -> list[list[Problem]]:
     found: dict[bytes, list[Problem]] = {}
     for each in problems:
         usual = each.extent.varies[-1] and each.extent.varies[:-1].any() and not each.piled.any()
+        usual = usual and each.name not in each.settings.offers
         if usual and each.extent.size >= _FEWEST_RUNS and not (each.known_noise or each.grouped):
             found.setdefault(each.sample.row.tobytes(), []).append(each)
     return [each for each in found.values() if len(each) >= FEWEST_OUTPUTS]

@@ -11,6 +11,7 @@ from dask_svecchia.estimators.classifier import VecchiaClassifier
 from dask_svecchia.estimators.fields import FieldEmulator
 from dask_svecchia.estimators.regressor import ScaledVecchia
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.placement import check_visible
 from dask_svecchia.storage.atomic import replacing
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
@@ -104,6 +105,7 @@ def cross_validate(
     }
     with ledger.held(overwrite, base["work_dir"]) as scratch:
         subjects, executor = kind.opened(sources, base, plain, count, executor, scratch)
+        check_visible(executor, scratch.folder.parent, (), ledger.folder)
         subjects = partnered(subjects, shared := able_to_share(subjects, asked))
         content = {"title": title, "kind": estimator.kind}
         begin(ledger, subjects, base, settings, shared, overwrite, **content)
