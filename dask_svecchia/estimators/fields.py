@@ -27,6 +27,7 @@ from dask_svecchia.fields.pairs import Paired, check_bounds, require_complete
 from dask_svecchia.fields.source import as_source
 from dask_svecchia.fields.summary import FieldSummary
 from dask_svecchia.fields.surrogate import FieldSurrogate
+from dask_svecchia.fit.effort import EFFORTS
 from dask_svecchia.fit.settings import Settings, named_categories, output_bounds, parsed_warping
 from dask_svecchia.notebook import Displayed
 from dask_svecchia.storage.atomic import replacing
@@ -127,7 +128,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
     def _fit_components(
         self, model: ScaledVecchia, data: Paired, inputs: Runs, executor: Executor
     ) -> Self:
-        pilot = partial(clone(model).set_params(effort="quick").fit, executor=executor.local)
+        pilot = partial(_Pilot(**model.get_params()).fit, executor=executor.local)
         choices = self.components, self.explained, self.standardize, self.mask_gaps
         found = Compressor(data, inputs, pilot, executor, model.drop_failed, *choices)()
         model.fit(data.holding(inputs, found.scores, found.noise), executor=executor)
@@ -292,6 +293,14 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             ScaledVecchia.load(Place.of(path) / store.SHIFTS, trend=trend),
         )
         return self
+
+
+class _Pilot(ScaledVecchia):
+    """A quick fit with plain error bars, but as ready as the usual one to part unlike outputs."""
+
+    def _settings(self, runs: Dataset) -> Settings:
+        effort = EFFORTS["quick"]._replace(least_split=EFFORTS["standard"].least_split)
+        return replace(super()._settings(runs), effort=effort, correction="global")
 
 
 class _Aligned(NamedTuple):

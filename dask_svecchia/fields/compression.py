@@ -22,7 +22,7 @@ from dask_svecchia.fit.families.members import FEWEST_OUTPUTS
 from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.storage.runs import Dataset, Runs
 
-_PILOT_RUNS = 300
+_PILOT_RUNS = 200
 _PAYS = 0.95  # the share of the principal components' error that local ones must come below
 
 

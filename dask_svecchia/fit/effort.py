@@ -15,8 +15,8 @@ class Effort(NamedTuple):
     all_runs_tested: int = 1000  # held out to try conditioning on every run
     held_out: float = 1.0  # the share of the usual runs that set the error bars
     even_noise: float = 1e-6  # a noise up to this share of the output's variance is taken as even
-    pooled_runs: int = 1000  # the most that a shared covariance is estimated from
-    least_split: float = 0.03  # a family splits to lower the mean error of all by this share
+    pooled_runs: int = 600  # the most that a shared covariance is estimated from
+    least_split: float = 0.06  # a family splits to lower the mean error of all by this share
     least_search: float = 0.1  # and an output has its own search to lower its error by this
 
 
@@ -31,7 +31,7 @@ EFFORTS = {
         held_out=0.5,
         even_noise=1e-4,
         pooled_runs=400,
-        least_split=0.1,
+        least_split=0.5,
         least_search=math.inf,
     ),
     "standard": Effort(),

@@ -103,7 +103,7 @@ def _plain(problem: Problem) -> list[Parameters]:
 
 
 def followers(family: Family, members: Sequence[Member], kin: int) -> list[Fit | None]:
-    """The fits of its `members`, which are some of `kin`. None for one that may have wild runs."""
+    """The fits of its `members`, which are some of `kin`. None for one that needs a search."""
     shared, found = family.estimate.parameters, []
     solved = Solved.of(shared, family.sites, family.outputs)
     own = zip(members, solved.means, solved.variances, solved.log_likelihoods, strict=True)
@@ -135,6 +135,8 @@ def _follower(family: Family, member: Member, likelihood: Likelihood, kin: int) 
     if may_be_wild(found) and suspects_of(problem):
         return None
     facts = record(problem, found, member.repeats, False, remarks.doubts(problem, found))
+    if parameters.output.warp and not (facts.own_rmse or 0) < np.std(found.held_out.y):
+        return None  # the logarithm blows its error bars up
     return with_remote(
         problem, Fit(sharpened(found.process), replace(facts, family=kin), found.held_out)
     )

@@ -1,5 +1,6 @@
 """Fit many outputs through their families, and give one its own search only where that pays."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,6 @@ from dask_svecchia.fit.families.members import Member, followers, gathered, kind
 from dask_svecchia.fit.families.splitting import families_of, worth
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
-from dask_svecchia.fit.selection import flattery
 from dask_svecchia.model.solvers.dense import MOST_DENSE
 
 Search = Callable[[Sequence[int]], Iterable[Fit | str]]
@@ -22,6 +22,8 @@ Search = Callable[[Sequence[int]], Iterable[Fit | str]]
 
 _TASK = 32  # members
 _UNLIKE = 0.05  # however little two outputs correlate, one's gain says this much of the other's
+_DOUBT = 0.1  # the weight of a prior that a search gains nothing
+_CLEAR = 3.0  # no gain counts for more than so many times the least, lest one odd output decide
 
 
 def shared_fits(problems: Iterable[Problem], search: Search, executor: Executor) -> dict[int, Fit]:
@@ -78,7 +80,7 @@ def _audited(
             old = fits[k := int(places[i])]
             gains[i] = 0.0 if isinstance(fit, str) else max(np.log(_error(old) / _error(fit)), 0.0)
             fits[k] = fit if isinstance(fit, Fit) and gains[i] else old
-        expected = worth(_expected(unit, gains), errors, float(errors.mean()))
+        expected = _expected(unit, errors, gains, _CLEAR * least)
         expected[[*gains]] = 0
         ranked = np.argsort(-expected, kind="stable")[: len(gains)]
         chosen = sorted(ranked[expected[ranked] > least].tolist())
@@ -94,14 +96,13 @@ def _counted(families: Sequence[Family], fits: dict[int, Fit]) -> dict[int, Fit]
     return fits
 
 
-def _expected(unit: Floats, gains: dict[int, float]) -> Floats:
-    """Each output's gain, as a mean of those seen that leans to the outputs it goes with."""
+def _expected(unit: Floats, errors: Floats, gains: dict[int, float], most: float) -> Floats:
+    """The worth of each one's search, from the gains seen, and most from outputs it goes with."""
     weights = _UNLIKE + (unit.T @ unit[:, [*gains]]) ** 2
-    return np.asarray(weights @ [*gains.values()] / weights.sum(axis=1))
+    worths = worth(np.array([*gains.values()]), errors[:, None], float(errors.mean()))
+    return np.asarray(np.sum(weights * np.minimum(worths, most), 1) / (weights.sum(1) + _DOUBT))
 
 
 def _error(fit: Fit) -> float:
-    """That to expect of new runs. A family's parameters fit each member's runs the less."""
-    record = fit.record
-    fitted = len(record.free.names) / np.sqrt(record.family or 1)
-    return fit.rmse * flattery(fitted, record.estimated_from) + 1e-300
+    """That to expect of new runs. Its error bars allow for how much its search has flattered it."""
+    return max(fit.rmse, math.hypot(fit.record.own_rmse or 0, fit.record.noise_rmse), 1e-300)
