@@ -25,6 +25,9 @@ from dask_svecchia.simulators import get_simulator
 
 LIKE_DGPSI = {"nu": 2.5, "nugget": 0, "warping": None, "calibration": "global", "n_fit": 3000}
 QUICK = {"effort": "quick"} if "effort" in ScaledVecchia().get_params() else {}
+FAMILIES = Path(dask_svecchia.__file__).with_name("fit").joinpath("families").exists()
+ENSEMBLES = ("hiv", "heart", "modele3", "heavy_ion")
+REAL = ("hubble", *ENSEMBLES)
 
 Result = dict[str, float]
 
@@ -99,6 +102,64 @@ def means(name: str, seed: int) -> Result:
     return {"seconds": seconds / len(T)} | _scores(found, None, truth)
 
 
+@cache
+def _real(name: str) -> tuple[Any, ...]:
+    """As `problem`, from the files that `benchmarks.release` has written."""
+    with np.load(Path(sys.argv[1], f"{name}.npz")) as file:
+        return tuple(file.values())
+
+
+@cache
+def _default(name: str, seed: int, effort: str = "standard", fields: bool = False) -> Any:
+    """The seconds of a default fit, the model, and its test runs."""
+    X, y, *test = _real(name) if name in REAL else problem(name, 100_000, seed)
+    gp = ScaledVecchia(n_jobs=1, random_state=seed, effort=effort)
+    gp = dask_svecchia.FieldEmulator(gp, standardize=True) if fields else gp
+    return *_timed(lambda: gp.fit(X, y)), *test
+
+
+def _mean_scores(found: Any, truth: Any) -> Result:
+    """Here the error is the mean over any outputs."""
+    mean, std = found if isinstance(found, tuple) else (found.y_mean.data, found.y_std.data)
+    errors = np.sqrt(np.mean((mean - truth) ** 2, axis=0)) / truth.std(axis=0)
+    return _scores(mean, std, truth) | {"error": float(np.mean(errors))}
+
+
+def _asker(gp: Any) -> Callable[[Any], Any]:
+    return partial(gp.predict, return_std=True) if isinstance(gp, ScaledVecchia) else gp.predict
+
+
+def default_fit(name: str, seed: int, effort: str = "standard", fields: bool = False) -> Result:
+    """A release in which outputs share nothing has its default effort throughout."""
+    seconds, gp, T, truth = _default(name, seed, effort if FAMILIES else "standard", fields)
+    return {"seconds": seconds} | _mean_scores(_asker(gp)(T[:4000]), truth[:4000])
+
+
+def default_predict(name: str, seed: int) -> Result:
+    _, gp, T, truth = _default(name, seed, "standard", False)
+    many = np.resize(T, (20_000, T.shape[1]))
+    gp.predict(many[:1])
+    seconds, found = _timed(lambda: gp.predict(many, return_std=True))
+    return {"seconds": seconds / len(many)} | _mean_scores(tuple(a[: len(T)] for a in found), truth)
+
+
+def default_point(name: str, seed: int, fields: bool = False) -> Result:
+    _, gp, T, _ = _default(name, seed, "standard", fields)
+    ask, points = _asker(gp), np.resize(T, (200, 1, T.shape[1]))
+    return {"seconds": float(np.median([_timed(partial(ask, each))[0] for each in points]))}
+
+
+def flagged(name: str, seed: int) -> Result:
+    """`predict_to` with `extrapolated`, and that over the time without."""
+    _, gp, T, _ = _default(name, seed, "standard", False)
+    many = np.resize(T, (50_000, T.shape[1]))
+    with tempfile.TemporaryDirectory() as folder:
+        write = partial(gp.predict_to, many, Path(folder, "out.zarr"), overwrite=True)
+        times = [[_timed(partial(write, extrapolated=e))[0] for e in (False, True)] for _ in "abc"]
+    plain, seconds = np.median(times, axis=0).tolist()
+    return {"seconds": seconds, "over plain": seconds / plain}
+
+
 def _command(words: str, folder: Path, cache: str) -> float:
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)}
     command = [Path(sys.executable).with_name("svecchia"), *words.split(), "--quiet"]
@@ -125,6 +186,7 @@ def shell(words: str, seed: int, cold: bool = False) -> Result:
     return {"seconds": _command(words, folder, str(seed * cold))}
 
 
+_TRENDED = ("hubble", "robot_arm", "drag-H")
 _PAPERS = ("borehole", "robot_arm", "piston")
 JOBS: dict[str, Callable[[int], Result]] = {
     **{f"fit-{name}": partial(fit, name, 100_000, LIKE_DGPSI) for name in _PAPERS},
@@ -137,6 +199,14 @@ JOBS: dict[str, Callable[[int], Result]] = {
     "shell-fit": partial(shell, "fit few.csv few.zarr"),
     "point-paper": partial(one_point, True),
     "point-default": partial(one_point, False),
+    **{f"trend-fit-{name}": partial(default_fit, name) for name in _TRENDED},
+    **{f"trend-predict-{name}": partial(default_predict, name) for name in _TRENDED},
+    **{f"flagged-{name}": partial(flagged, name) for name in _TRENDED},
+    **{f"outputs-{name}": partial(default_fit, name) for name in ENSEMBLES},
+    **{f"outputs-quick-{name}": partial(default_fit, name, effort="quick") for name in ENSEMBLES},
+    "outputs-point-heavy_ion": partial(default_point, "heavy_ion"),
+    **{f"fields-{name}": partial(default_fit, name, fields=True) for name in ENSEMBLES},
+    "fields-point-heavy_ion": partial(default_point, "heavy_ion", fields=True),
     **{
         f"means-{name}": partial(means, name)
         for name in (*_PAPERS, "hartmann6", "friedman", "wing_weight")

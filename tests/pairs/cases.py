@@ -12,7 +12,7 @@ import dask_svecchia as sv
 from tests.pairs.features import FEATURES, column
 
 QUICK = {"effort": "quick", "nu": 2.5, "m_fit": 15, "n_jobs": 1}
-OUTPUTS, NOISE = ["y", "z"], 0.02
+OUTPUTS, NOISE = [*"yzstuvwx"], 0.02
 
 
 class Runs(NamedTuple):

@@ -196,6 +196,11 @@ FEATURES = {
         by_hand=_one_at_a_time(axis=1),
         costly=True,
     ),
+    "families": Feature(
+        surface=lambda x, f: f[:, :1] + column(0.5 * x.b**2) * np.linspace(0, 1, 8)[:, None],
+        by_hand=_one_at_a_time(axis=1),
+        costly=True,
+    ),
     "fields": Feature(
         estimator=lambda settings: sv.FieldEmulator(sv.ScaledVecchia(**settings), components=2),
         surface=lambda x, f: f + column(x.b**2) * np.array([0, 0.15, 0.3]),

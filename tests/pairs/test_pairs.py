@@ -20,9 +20,9 @@ exceedance shapley_effects optimize suggest_under_constraints"""
 REFUSED = {
     ("failed runs", "two classes"): "label it or drop it",
     ("many outputs", "two classes"): "one (column|label|output)",
+    ("families", "two classes"): "one (column|label|output)",
     ("fields", "two classes"): "ScaledVecchia",
     ("logarithm", "fields"): "components",
-    ("known noise", "fields"): "components.*leave out noise",
     **{
         ("two classes", use): "(?i)classifier|two classes"
         for use in [*OF_NUMBERS.split(), "emulate_batch", "write_report"]
