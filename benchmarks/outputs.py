@@ -61,7 +61,8 @@ def gaps(data: Path, seeds: int) -> None:
         model = sv.FieldEmulator(gp, standardize=True).fit(X, Y)
         errors = _error(model.predict(T).y_mean.to_numpy(), truth.to_numpy())
         priors = dict.fromkeys(X, stats.beta(2, 2))
-        found = sv.calibrate(model, np.zeros(Y.shape[1]), 1.0, priors=priors, random_state=seed)
+        observed = pd.DataFrame({"output": Y.columns, "value": 0.0, "std": 1.0})
+        found = sv.calibrate(model, observed, distributions=priors, random_state=seed)
         draws, theirs = found.draws[published.index], published["std"]
         rows.append(
             {

@@ -11,8 +11,8 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
 
     The covariance is variance × (M(r) + nugget × [same run]), with r = |(x − x′) / ranges| and
     M(r) = 2^(1−ν) r^ν K_ν(r) / Γ(ν). Each run is conditioned on its nearest neighbours in that
-    scaled space. Each output gets a process of its own. The paper's settings are
-    ``nu=3.5, nugget=0, warping=None, calibration="global"``.
+    scaled space. Each output gets a process, and like ones share a covariance. The paper's
+    settings are ``nu=3.5, nugget=0, warping=None, calibration="global"``.
 
     Parameters
     ----------
@@ -31,7 +31,8 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
     ranges, variance : numbers, optional
         Fix them, in the data's units. Either switches automatic warping off.
     m_fit, m_predict : int
-        Neighbours of each run in estimation, and of each query.
+        Neighbours of each run in estimation, and of each query. Under a learned trend, an
+        `m_predict` of 140 stands for as few as predict as well.
     n_fit : int or None
         The runs drawn for estimation; None is every run. Prediction always uses them all.
     n_jobs : int or None
@@ -62,7 +63,8 @@ class ScaledVecchia(Displayed, MultiOutputMixin, RegressorMixin, BaseEstimator, 
     effort : "quick", "standard" or "thorough"
         How much to spend on a learned trend, which is kept only where it helps on held-out runs:
         nothing, a few times the rest of the fit, or ten times that. The paper's model has none.
-        A quick fit also searches less closely for transforms.
+        A quick fit also searches less closely for transforms, and a thorough one searches each of
+        many outputs by itself.
     categorical : "auto", names or positions, or None
         Inputs that take one of some levels. Text and pandas categories are found in any case, and
         a list names further ones. With None, text is no input.

@@ -42,7 +42,7 @@ def test_runs_with_gaps_are_all_used(tmp_path):
     model.update(X[70:], fields[70:]).save(tmp_path / "model.zarr")
     facts = sv.load(tmp_path / "model.zarr").summary().facts
     assert facts["runs"] == 100 and facts["held_out"]["rmse"] < 1e-3
-    sv.write_report(model, tmp_path / "report.html", T, with_gaps(smooth(T), 1))
+    sv.write_report(model, tmp_path / "report.html", X=T, y=with_gaps(smooth(T), 1))
 
 
 def test_a_run_that_has_too_few_cells_to_place_it_is_left_out():
@@ -147,7 +147,7 @@ def test_aligned_curves_are_saved_written_and_differentiated(aligned, tmp_path):
     gaps = model.predict_gradient(T[:20]).data - np.stack(slopes, axis=-1)
     assert np.std(gaps) < 0.05 * np.std(slopes)
     assert error(model.update(T[:20], pulse(T[:20])), pulse(T)) < 0.02
-    sv.write_report(model, tmp_path / "report.html", T[20:], pulse(T[20:]))
+    sv.write_report(model, tmp_path / "report.html", X=T[20:], y=pulse(T[20:]))
 
 
 def test_a_study_of_aligned_curves_says_what_it_used(aligned):

@@ -123,7 +123,6 @@ def test_other_models_share_nothing(settings):
 def test_a_sweep_scores_the_shared_fit(tmp_path):
     estimator, y = sv.ScaledVecchia(effort="quick", n_jobs=1), alike(X)
     sweep = sv.cross_validate({"runs": (X, y)}, tmp_path / "cv", estimator=estimator, folds=2)
-    found = sweep.predictions("runs")
-    tested = found.fold.to_numpy() == 0
+    tested = np.isin(np.arange(len(X)), sweep.sample(output="y0", fold=0).row)
     by_hand = fit(y[~tested], X[~tested]).predict(X[tested])
-    np.testing.assert_allclose(found["mean"].to_numpy()[tested], by_hand, atol=1e-9)
+    np.testing.assert_allclose(sweep.predictions().y_mean[tested], by_hand, atol=1e-9)
