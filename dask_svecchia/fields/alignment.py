@@ -13,7 +13,7 @@ from dask_svecchia.fields.source import Source
 from dask_svecchia.model.codec import stored
 
 _FEWEST_CELLS, _MOST_CELLS, _MOST_NUMBERS = 24, 2048, 2**24
-_FINE = 0.02  # a held-out error, as a share of the spread, that is not worth a second fit
+_FINE = 0.005  # a held-out error, as a share of the spread, that is not worth a second fit
 _SMOOTHINGS = (0.0, 0.005, 0.02)  # as shares of the cells
 _PROMISING = 0.7  # the share of `_roughness` that aligned curves must come below to be tried
 _TRIED = 200  # runs

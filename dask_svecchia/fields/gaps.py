@@ -15,8 +15,9 @@ from dask_svecchia.fields.modes import placed
 from dask_svecchia.fields.source import FieldBlock, Source
 from dask_svecchia.storage.deferred import Deferred
 
-_RANK, _MOST_PASSES = 32, 30
-_SETTLED = 0.97  # a pass must bring the variance that is left out below this share to go on
+_RANK, _MOST_PASSES, _PATIENCE = 32, 60, 3
+_EVERY = 5  # one run in so many tests the filling
+_SETTLED = 0.9  # a pass must bring the error of filling below this share to count as progress
 _SELDOM = 0.1  # a cell that fewer of the runs have is masked
 _EXACT = 1e-14
 
@@ -57,7 +58,7 @@ class Filler(NamedTuple):
             gaps = ~seen[run]
             lost = w[gaps].T @ w[gaps]
             known = whole - lost if gaps.mean() < 0.5 else w[~gaps].T @ w[~gaps]
-            inverse = np.linalg.pinv(known + prior, hermitian=True)
+            inverse = np.linalg.inv(known + prior)
             guess = w[gaps] @ (inverse @ (np.where(gaps, 0, scaled[run]) @ w))
             filled[run, self.cells[gaps]] = self.mean[gaps] + self.scale[gaps] * guess
             kept = min(2 * w.shape[1] / len(w), 1)  # of the error, by a basis of about this rank
@@ -67,7 +68,7 @@ class Filler(NamedTuple):
 
 @serial_blas()
 def filler_of(source: Source, standardize: bool, executor: Executor) -> Filler | None:
-    """None if no run that has some cells lacks others. Filling and compressing take turns."""
+    """None if no run that has some cells lacks others."""
     executor = placed(source, executor)
     moments = pca.total(pca.CellMoments.of, source.blocks, executor, "Averaging fields")
     runs, count = moments.runs, moments.count
@@ -77,20 +78,34 @@ def filler_of(source: Source, standardize: bool, executor: Executor) -> Filler |
     spreads = np.sqrt(moments.squares[cells] / np.maximum(count[cells] - 1, 1))
     scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(cells))
     rank = max(min(_RANK, np.count_nonzero(spreads) // 2, runs // 3), 1)
-    whole = float(np.sum((spreads / scale) ** 2))
-    filler = Filler(cells, moments.mean[cells], scale, np.zeros((len(cells), 1)), whole)
+    means = Filler(cells, moments.mean[cells], scale, np.zeros((len(cells), 1)), 1.0)
+    return _refined(means, source, rank, executor)
+
+
+def _refined(filler: Filler, source: Source, rank: int, executor: Executor) -> Filler:
+    """Filling and compressing take turns.
+
+    Components smaller than the error of filling would only learn that error. So it is measured on
+    cells that are hidden for the purpose, and counts as the `rest`.
+    """
+    hidden = tuple(Deferred(block.size, _probed, (block,)) for block in source.blocks)
+    best, least, stalled, (cells, _, scale, *_) = filler, np.inf, 0, filler
     for _ in range(_MOST_PASSES):
-        blocks = filler.source(source).blocks
+        blocks = filler.source(replace(source, blocks=hidden)).blocks
         moments = pca.total(pca.CellMoments.of, blocks, executor, "Filling gaps")
         centring = pca.Centring(cells, moments.mean[cells], scale)
         trace = float(np.sum(moments.squares[cells] / scale**2))
         values, vectors = pca.leading(blocks, centring, rank, trace, executor)
-        rest = max(trace - values.sum(), _EXACT * trace) / max(len(cells) - rank, 1)
-        loadings = vectors * np.sqrt(np.maximum(values - rest, 0) / moments.runs)
-        before, filler = filler.rest, Filler(*centring, loadings, rest / moments.runs)
-        if filler.rest > _SETTLED * before:
+        rest = max(trace - values.sum(), _EXACT * trace) / max(len(cells) - rank, 1) / moments.runs
+        misses = np.concatenate(executor.map(partial(_misses, filler), source.blocks))
+        miss = float(np.exp(np.mean(np.log(np.maximum(misses, rest))))) if len(misses) else rest
+        stalled = 0 if miss < _SETTLED * least else stalled + 1
+        best, least = (filler, miss) if miss < least else (best, least)
+        if stalled == _PATIENCE:
             break
-    return filler
+        sizes = np.sqrt(np.maximum(values / moments.runs - least, 0))
+        filler = Filler(*centring, vectors * sizes, least)
+    return best if best.loadings.any() else filler
 
 
 def without_runs(source: Source, dropped: Mask) -> Source:
@@ -98,6 +113,27 @@ def without_runs(source: Source, dropped: Mask) -> Source:
     parts = np.split(dropped, np.cumsum([block.size for block in source.blocks])[:-1])
     pairs = zip(source.blocks, parts, strict=True)
     return replace(source, blocks=tuple(Deferred(b.size, _blanked, (b, own)) for b, own in pairs))
+
+
+def _probed(block: FieldBlock) -> Floats:
+    """Some runs also lose the cells that another lacks, so that filling can be tested on them."""
+    values = block.load()
+    seen = np.isfinite(values)
+    gaps = ~seen[seen.any(axis=1)] & seen.any(axis=0)
+    if not len(gaps := gaps[gaps.any(axis=1) & (gaps.mean(axis=1) < 0.5)]):
+        return values
+    hidden, probes = np.zeros(values.shape, bool), np.arange(1, len(values), _EVERY)
+    hidden[probes] = gaps[np.arange(len(probes)) % len(gaps)]
+    return np.where(hidden & (seen & ~hidden).any(axis=1, keepdims=True), np.nan, values)
+
+
+def _misses(filler: Filler, block: FieldBlock) -> Floats:
+    """The mean squared error of each such run, in those cells."""
+    values, probed = block.load(), _probed(block)
+    hidden = (np.isfinite(values) & ~np.isfinite(probed))[:, filler.cells]
+    runs = hidden.any(axis=1)
+    errors = (filler(probed[runs])[0] - values[runs])[:, filler.cells] / filler.scale
+    return np.mean(errors**2, axis=1, where=hidden[runs])
 
 
 def _values(filler: Filler, block: FieldBlock) -> Floats:

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import dask_svecchia as sv
-from dask_svecchia.errors import EmulatorWarning
+from dask_svecchia.errors import EmulatorWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
@@ -35,7 +35,7 @@ def with_gaps(fields, seed):
 def test_runs_with_gaps_are_all_used(tmp_path):
     fields = with_gaps(smooth(X), 0)
     assert not np.isfinite(fields).all(axis=1).any()
-    with pytest.raises(sv.InputError, match="drop_failed=True"):
+    with pytest.raises(InputError, match="drop_failed=True"):
         emulator().fit(X, fields)
     model = emulator(drop_failed=True).fit(X[:70], fields[:70])
     assert model.summary().facts["runs"] == 70 and error(model, smooth(T)) < 1e-3
@@ -73,7 +73,7 @@ def test_known_noise_discounts_the_loud_runs_and_leaves_the_mean_response(tmp_pa
     loud, quiet = (model.predict(T, noise=each) for each in (True, False))
     np.testing.assert_allclose((loud.y_std**2).mean(), variances.mean(), rtol=0.2)
     assert quiet.y_std.mean() < loud.y_std.mean() / 3
-    with pytest.raises(sv.InputError, match="both the old and new runs"):
+    with pytest.raises(InputError, match="both the old and new runs"):
         model.update(T[:5], smooth(T[:5]))
     assert model.update(T[:5], smooth(T[:5]), noise=1e-4).summary().facts["runs"] == 105
 
@@ -88,7 +88,7 @@ def test_known_noise_discounts_the_loud_runs_and_leaves_the_mean_response(tmp_pa
     ],
 )
 def test_bad_noise_is_named(noise, words):
-    with pytest.raises(sv.InputError, match=words):
+    with pytest.raises(InputError, match=words):
         emulator().fit(X, smooth(X), noise=noise)
 
 

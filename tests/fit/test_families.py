@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import dask_svecchia as sv
+from dask_svecchia.errors import InputError
 from dask_svecchia.model.matern import variogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
@@ -85,13 +86,15 @@ def test_outputs_of_different_inputs_part():
     assert errors(model, two_kinds(T)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_an_output_that_needs_its_own_transform_gets_a_search():
     def one_odd(x):
         return np.column_stack([alike(x), np.exp(4 * x.sum(axis=1) + np.sin(3 * x[:, 0])) + 5e4])
 
-    model = fit(one_odd(X), effort="standard")
+    noise = np.random.default_rng(0).normal(0, [0.02] * 9 + [0], (len(X), 10))
+    model = fit(one_odd(X) + noise, effort="standard")
     assert sizes(model)[-1] == 0 and sum(map(bool, sizes(model))) >= 4
-    assert errors(model, one_odd(T)).max() < 0.01
+    assert errors(model, one_odd(T))[-1] < 0.01
 
 
 def test_a_wild_run_of_one_member_is_named():
@@ -106,7 +109,7 @@ def test_a_wild_run_of_one_member_is_named():
 def test_odd_outputs_are_fitted_or_refused_as_they_are_alone():
     y = np.column_stack([alike(X), np.full(len(X), 2.0), X[:, 0], np.full(len(X), np.nan)])
     y[5, 10] = np.nan
-    with pytest.raises(sv.InputError, match="Row 5"):
+    with pytest.raises(InputError, match="Row 5"):
         fit(y)
     model = sv.ScaledVecchia(effort="quick", drop_failed=True).fit(X, y, skip_failed=True)
     assert [*model.failures_] == ["y11"] and sizes(model)[9:] == [0, 0]

@@ -121,9 +121,8 @@ def test_means_through_a_warp_need_no_variance_where_it_cannot_matter(monkeypatc
     with pytest.warns(match="outside"):
         laws, means = gp.predict_marginals(T), gp.predict(T)
     np.testing.assert_array_equal(means, laws.mean)
-    exact = np.exp(
-        np.log(laws.quantile(0.5)) + np.log(laws.quantile(0.8413447) / laws.quantile(0.5)) ** 2 / 2
-    )
+    median, above = (laws.output.inverse(laws.location + z * laws.scale) for z in (0, 1))
+    exact = median * np.exp(np.log(above / median) ** 2 / 2)
     assert abs((means - exact) / laws.std).max() < 0.05
 
     inside = ~gp.outside(T)
