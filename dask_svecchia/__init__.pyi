@@ -17,6 +17,7 @@ from .storage.writers import write_runs as write_runs
 from .studies.batch.driver import emulate_batch as emulate_batch
 from .studies.calibration.calibrating import calibrate as calibrate
 from .studies.calibration.matching import history_match as history_match
+from .studies.campaign.driver import run_campaign as run_campaign
 from .studies.choosing.design import latin_hypercube as latin_hypercube, next_runs as next_runs
 from .studies.choosing.improvement import log_expected_improvement as log_expected_improvement
 from .studies.choosing.optimizer import Optimizer as Optimizer

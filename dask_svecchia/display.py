@@ -41,11 +41,11 @@ class Lines:
             self.say(label)
         done = 0
 
-        def advance() -> None:
+        def advance(steps: int = 1, words: str = "") -> None:
             nonlocal done
-            done += 1
+            done += steps
             if time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
-                self.say(f"{label}: {_count(done, total)}")
+                self.say(f"{label}: {words or _count(done, total)}")
 
         self._depth += 1
         try:
@@ -71,10 +71,10 @@ class Bars:
         with self._shown() as bars:
             task, done = bars.add_task(label, total=total, count=""), 0
 
-            def advance() -> None:
+            def advance(steps: int = 1, words: str = "") -> None:
                 nonlocal done
-                done += 1
-                bars.update(task, completed=done, count=_count(done, total))
+                done += steps
+                bars.update(task, completed=done, count=words or _count(done, total))
 
             try:
                 yield advance
@@ -91,7 +91,7 @@ class Bars:
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
-            TextColumn("{task.fields[count]}"),
+            TextColumn("{task.fields[count]}", markup=False),
             TimeElapsedColumn(),
             console=self._console,
             transient=True,

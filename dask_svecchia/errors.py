@@ -27,6 +27,17 @@ class ClusterError(SvecchiaError, RuntimeError):
     """A cluster that cannot be started or has no workers."""
 
 
+class SimulatorError(SvecchiaError, RuntimeError):
+    """A user's simulator that does not work. `log` is the end of what a failed run printed."""
+
+    def __init__(self, message: str, log: str = "") -> None:
+        super().__init__(message)
+        self.log = log
+
+    def __str__(self) -> str:
+        return self.args[0] + f"\nThe end of its log:\n{self.log}" * bool(self.log)  # type: ignore[no-any-return]
+
+
 class EmulatorWarning(UserWarning):
     """A result that was computed but deserves a second look."""
 

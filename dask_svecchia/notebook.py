@@ -61,14 +61,14 @@ class Status:
         self._cell, self._handle, self._due = None, None, 0.0
 
     @contextmanager
-    def stage(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:
+    def stage(self, label: str, total: int | None) -> Iterator[Callable[..., None]]:
         if (cell := sys.modules["IPython"].get_ipython().execution_count) != self._cell:
             self._cell, self._handle, self._due = cell, None, time.monotonic() + _PATIENCE
         own: list[Any] = [label, 0, total]
         self._open.append(own)
 
-        def advance() -> None:
-            own[1] += 1
+        def advance(steps: int = 1, words: str = "") -> None:
+            own[:] = [f"{label}: {words}", 0, None] if words else [label, own[1] + steps, total]
             self._show()
 
         self._show()

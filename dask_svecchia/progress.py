@@ -8,7 +8,9 @@ from functools import partial
 
 from dask_svecchia.notebook import Status, in_notebook
 
-Advance = Callable[[], None]
+Advance = Callable[..., None]
+"""Counts one step; or so many, and then shows any words that follow in place of the count."""
+
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
 
 COMPILING = "Compiling numerical code for this processor; it is kept for next time"
@@ -51,5 +53,5 @@ def stage(label: str | None, total: int | None = None) -> AbstractContextManager
     """Begin a stage of `total` steps, and give the function to call after each."""
     display = _current()
     if display is None or label is None:
-        return nullcontext(lambda: None)
+        return nullcontext(lambda *_: None)
     return display(label, total)

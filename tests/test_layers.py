@@ -17,7 +17,7 @@ ORDER = [
     *("fields", "studies.scores", "studies.sampling", "studies.domain", "studies.probing"),
     *("studies.sensitivity", "studies.spread"),
     *("estimators", "studies.resuming", "studies.choosing", "studies.sweep", "studies.batch"),
-    *("studies.calibration", "studies.report", "studies"),
+    *("studies.calibration", "studies.report", "studies.campaign", "studies"),
     *("cli", "__main__", "__init__"),
 ]
 APART = {("predict", "likelihood")}

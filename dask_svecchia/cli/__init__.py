@@ -15,7 +15,7 @@ from dask_svecchia.errors import SvecchiaError
 from dask_svecchia.version import __version__
 
 COMMANDS = (
-    *("demo", "simulate", "ingest", "fit", "update", "predict"),
+    *("demo", "hypercube", "campaign", "simulate", "ingest", "fit", "update", "predict"),
     *("cv", "batch", "design", "suggest", "sensitivity", "calibrate", "match", "report"),
     "cluster",
 )

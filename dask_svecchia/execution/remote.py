@@ -25,8 +25,13 @@ WAIT_SETTING = "svecchia.wait"
 """The key, in Dask's configuration, of the seconds that work may wait without any worker."""
 
 DEFAULT_WAIT = 600.0
-_POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5
 _QUIET_SECONDS = 3.0  # a local worker restarts sooner, and that needs no notice
+
+GONE = (
+    "The scheduler went away or cancelled the work; check that it is running, and run the command "
+    "again."
+)
 
 _Arrivals: TypeAlias = SimpleQueue[dict[Hashable, Any] | BaseException]
 
@@ -85,10 +90,7 @@ def compute(client: Client, results: Sequence[Delayed], advance: Advance) -> lis
             "memory (--memory-limit) or a longer walltime and lifetime, and read the workers' logs."
         ) from error
     except (CancelledError, CommClosedError) as error:
-        raise ClusterError(
-            "The scheduler went away or cancelled the work; check that it is running, "
-            "and run the command again."
-        ) from error
+        raise ClusterError(GONE) from error
     finally:
         # Releasing stops unfinished tasks as cancelling would, but spares those that another
         # thread is also waiting for.
@@ -112,26 +114,35 @@ def _fetch(client: Client, keys: dict[Future, Any], arrivals: _Arrivals) -> None
 def _next_arrival(
     client: Client, arrivals: _Arrivals, keys: set[str]
 ) -> dict[Hashable, Any] | BaseException:
-    """Wait without limit while there are workers, and for `patience()` while there are none."""
-    last_seen, announced = time.monotonic(), False
-    jobs = getattr(client.cluster, "job_queue", None)  # only a SLURM cluster of ours has one
+    vigil = Vigil(client)
     while True:
         check_wanted()
         try:
-            return arrivals.get(timeout=_POLL_SECONDS)
+            return arrivals.get(timeout=POLL_SECONDS)
         except Empty:
-            pass
-        working, hopeless = _survey(client, keys)
+            vigil.check(keys)
+
+
+class Vigil:
+    """Waits without limit while there are workers, and for `patience()` while there are none."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._last_seen, self._announced = client, time.monotonic(), False
+
+    def check(self, keys: set[str]) -> None:
+        """Raise if the results with these keys will not come."""
+        jobs = getattr(self._client.cluster, "job_queue", None)  # only our own clusters have one
+        working, hopeless = _survey(self._client, keys)
         if jobs and not (working or hopeless):
             hopeless = jobs.failure
         if hopeless:
             raise ClusterError(hopeless)
         if working:
-            last_seen, announced = time.monotonic(), False
-            continue
-        waited = time.monotonic() - last_seen
-        if not announced and waited >= min(_QUIET_SECONDS, patience() / 2):
-            announced = True
+            self._last_seen, self._announced = time.monotonic(), False
+            return
+        waited = time.monotonic() - self._last_seen
+        if not self._announced and waited >= min(_QUIET_SECONDS, patience() / 2):
+            self._announced = True
             logger.warning("Waiting up to %g s for a worker to join the cluster.", patience())
         if waited >= patience():
             raise ClusterError(

@@ -33,6 +33,9 @@ GROUP = Variable(
     "cv_group", (RUN,), "int64", "runs with equal codes are held out together", "cv_group"
 )
 
+STATUS = Variable("status", (RUN,), "int32", "0 if a run is yet to be made, 1 if done, else failed")
+SECONDS = Variable("seconds", (RUN,), "float64", "how long each run took")
+
 Y_MEAN = Variable("y_mean", (RUN, OUTPUT), "float64", "predictive mean", "{}_mean")
 Y_STD = Variable("y_std", (RUN, OUTPUT), "float64", "predictive standard deviation", "{}_std")
 Y_SAMPLES = Variable(

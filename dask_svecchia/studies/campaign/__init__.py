@@ -1,0 +1,1 @@
+"""From a plan to a finished study: run the user's simulator until a goal is reached."""

@@ -1,0 +1,1 @@
+"""A user's program or function, as the host process of a task runs it."""
