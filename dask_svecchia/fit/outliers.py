@@ -57,13 +57,19 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
             break
     if not wild:
         return fits(())
-    return _dropped(fits(wild), wild, problem.name) if drops else _kept(fits(()), fits(wild), wild, problem.name)
+    return (
+        _dropped(fits(wild), wild, problem.name)
+        if drops
+        else _kept(fits(()), fits(wild), wild, problem.name)
+    )
 
 
 def _suspects(problem: Problem) -> Rows:
     if not problem.extent.varies[-1]:
         return ()
-    plain = problem.having(nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled")
+    plain = problem.having(
+        nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled"
+    )
     plain = plain.having(m_fit=_NEIGHBORS, sharing=1)
     start = starts.plain(plain, active := problem.extent.varies[:-1])
     found = maximise(plain.on_sample(_ESTIMATED_FROM, active), *start, _STEPS, level=COARSE)
@@ -99,7 +105,7 @@ def _kept(fit: Fit, clean: Fit, wild: Rows, name: str) -> Fit:
 def _each_cell(
     problem: Problem, parameters: Parameters, look: "Callable[[_Cell], Integers]"
 ) -> Rows:
-    """To drop, it reads every run. To warn, a cell's worth; or for the paper's model, its sample."""
+    """To drop, it reads every run. To warn, a cell's worth, or the paper's model's sample."""
     settings = problem.settings
     problem = problem.thinned if settings.extended and not settings.drop_outliers else problem
     data, selection = problem.cells.dataset, problem.selection
@@ -171,14 +177,16 @@ class _Cell:
         return self.apart(suspects, *self.errors(suspects, np.arange(len(self.runs.row))), _WILD)
 
     def apart(self, some: Integers, errors: Floats, sizes: Floats, gap: float) -> Integers:
-        """Those whose standardised errors a `gap` parts from all the rest, but for real features."""
+        """Those whose standardised errors a `gap` parts from the rest, but for real features."""
         order, output = np.argsort(-sizes), self.process.model.parameters.output
         leading = np.logical_and.accumulate(np.isin(order[:-1], some))
         gaps = np.flatnonzero(leading & (sizes[order[:-1]] > gap * sizes[order[1:]]))
         found, y = order[: gaps[-1] + 1 if len(gaps) else 0], self.runs.y[:, 0]
         missed = abs(y[found] - output.inverse(output(y[found]) - errors[found]))
         found = found[missed > _SLIGHT * np.std(np.delete(y, found))]
-        return found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
+        return (
+            found[[not self.has_flanks(k, errors, found) for k in found]] if len(found) else found
+        )
 
     def has_flanks(self, run: int, errors: Floats, suspects: Integers) -> bool:
         """Whether its neighbours err its way, as those of a real peak do.
