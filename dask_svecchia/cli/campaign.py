@@ -60,7 +60,7 @@ def command(
         if error.log:
             click.echo(printable(f"The end of a run's log:\n{error.log}"), err=True)
         raise SimulatorError(error.args[0]) from None
-    files = [TABLE, *[MODEL] * bool(campaign.model), *campaign.record.facts["files"]]
+    files = [TABLE, *[MODEL] * bool(campaign.model), *campaign.files]
     facts = {"out": out, "stopped": campaign.stopped, "reached": campaign.reached}
     facts |= {"verdict": campaign.verdict, **campaign.counts, "causes": campaign.record.causes()}
     console.result(

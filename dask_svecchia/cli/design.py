@@ -14,6 +14,14 @@ from dask_svecchia.cli.values import WHOLE, names
 @click.argument("model")
 @click.argument("out")
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")
+@click.option(
+    "--by",
+    type=click.Choice(["distance", "error"]),
+    default="distance",
+    show_default=True,
+    help="Fill the gaps, or go where the model errs most.",
+)
+@click.option("--pending", metavar="FILE", help="Runs that are under way.")
 @domain.bounds
 @domain.distributions
 @domain.kinds
@@ -41,8 +49,8 @@ def command(
 ) -> None:
     """Choose the next runs to make, to improve a model everywhere.
 
-    They fill the gaps between the runs of MODEL, most densely along the inputs that matter. OUT is
-    the table to write, such as next.csv.
+    They fill the gaps between the runs of MODEL, most densely along the inputs that matter; or
+    with --by error, they lower its error most. OUT is the table to write, such as next.csv.
     """
     from dask_svecchia.storage.writers import check_output, write_table
     from dask_svecchia.studies.choosing.design import next_runs

@@ -46,19 +46,9 @@ def _ends(text: str) -> Any:
 
 
 def _distribution(text: str) -> Any:
-    from scipy import stats
+    from dask_svecchia.studies.domain.laws import law_of
 
-    if text.lower() == "runs":
-        return "runs"
-    name, *parameters = text.split(":")
-    family = getattr(stats, name.strip().lower(), None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        raise InputError(f"scipy.stats has no distribution {name!r}; try norm or loguniform.")
-    try:
-        return family(*map(number, parameters))
-    except TypeError:
-        wanted = [family.shapes, "[loc]", "[scale]" * isinstance(family, stats.rv_continuous)]
-        raise InputError(f"{name} takes {', '.join(filter(None, wanted))}.") from None
+    return "runs" if text.lower() == "runs" else law_of(text)
 
 
 def _correlation(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -76,21 +66,10 @@ def _limits(text: str) -> Any:
 
 def _draws(path: str) -> Any:
     """Every column of a table but its ids, as a DataFrame."""
-    import pandas as pd
+    from dask_svecchia.storage.whole_tables import columns_in, read_frame
 
-    from dask_svecchia.storage.category import Category, by_input
-    from dask_svecchia.storage.places import Place
-    from dask_svecchia.storage.queries import as_queries
-    from dask_svecchia.storage.readers.formats import open_table
-    from dask_svecchia.storage.readers.options import Options
-
-    every = open_table(Place.of(path), Options()).columns
-    columns = [each for each in every if each.fittable or each.kind == "category"]
-    texts = [Category(k) for k, each in enumerate(columns) if not each.fittable]
-    table = as_queries(path, [each.name for each in columns], by_name=True, categories=texts)
-    x, levels = table.load().x, by_input(table.categories)
-    shown = (levels.get(k, Category(k)).shown(column) for k, column in enumerate(x.T))
-    return pd.DataFrame(dict(zip(table.inputs, shown, strict=True)))
+    columns = [each for each in columns_in(path) if each.fittable or each.kind == "category"]
+    return read_frame(path, [c.name for c in columns], [c.name for c in columns if not c.fittable])
 
 
 def distributions(callback: Callable[..., Any]) -> Callable[..., Any]:
@@ -120,6 +99,18 @@ def objectives(callback: Callable[..., Any]) -> Callable[..., Any]:
     return gathered
 
 
+def bounded(default: str) -> Callable[..., Any]:
+    """`bounds`, whose help ends with the `default`."""
+    words = "An input's bounds, or NAME=VALUE to hold it fixed. Repeat it for others."
+    return click.option(
+        "--bounds",
+        multiple=True,
+        metavar="NAME=LOW:HIGH",
+        callback=_by_name(_ends),
+        help=words + f"  [default: {default}]" * bool(default),
+    )
+
+
 def _constraints(words: str) -> Callable[..., Any]:
     return click.option(
         "--constraint",
@@ -133,6 +124,7 @@ def _constraints(words: str) -> Callable[..., Any]:
 
 constraints = _constraints("an output, as stress=:300, or on a sum of inputs, as 'a+2*b=:1'")
 linear_constraints = _constraints("a sum of inputs, such as 'a+2*b=:1'")
+bounds = bounded("the training box")
 by_number = _by_name(number, joined=False)
 """A callback that reads every NAME=NUMBER."""
 
@@ -149,14 +141,6 @@ _tables = click.option(
     multiple=True,
     metavar="FILE",
     help="A table of equally likely values of some inputs, such as a calibration's draws.csv.",
-)
-bounds = click.option(
-    "--bounds",
-    multiple=True,
-    metavar="NAME=LOW:HIGH",
-    callback=_by_name(_ends),
-    help="An input's bounds, or NAME=VALUE to hold it fixed. Repeat it for others.  "
-    "[default: the training box]",
 )
 _laws = click.option(
     "--distribution",

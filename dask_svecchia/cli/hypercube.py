@@ -12,9 +12,10 @@ from dask_svecchia.cli.values import WHOLE
 @options.command()
 @click.argument("out")
 @click.option("--runs", type=WHOLE, required=True, help="How many runs to choose.")
-@domain.bounds
+@domain.bounded("")
 @domain.distributions
 @domain.kinds
+@domain.linear_constraints
 @domain.seed
 @options.overwrite
 @options.console

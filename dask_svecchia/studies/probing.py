@@ -1,8 +1,8 @@
 """Evaluate a model at the many points that a study makes up."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -97,6 +97,21 @@ def joint_draws(
     with model.opened(executor) as predictor:
         draws = predictor.joint(model.inputs.points(x), noise=False).sample(count, seed)
     return means(model, lambda _: x, 1, False, executor)[0], np.moveaxis(draws, 2, 0)
+
+
+def error_correlations(
+    model: Surrogate, weights: Mapping[int, float], x: Floats, executor: Executor
+) -> Floats:
+    """Of the emulator's errors at `x`, with the covariances of some processes weighted and added."""
+    total = np.zeros((len(x), len(x)))
+    with model.opened(executor) as predictor:
+        for k, weight in weights.items():
+            own = replace(predictor, processes=[predictor.processes[k]])
+            total += weight * own.joint(model.inputs.points(x), False)[0].linear(np.eye(len(x)))[1]
+    roots = np.sqrt(np.diag(total)) + 1e-150
+    total /= np.outer(roots, roots)
+    np.fill_diagonal(total, 1.0)
+    return total
 
 
 def margins(shifts: Floats, level: float) -> Floats:

@@ -128,6 +128,16 @@ class Surrogate:
         return [fit.parameters.inputs for fit in self.fits]
 
     @property
+    def misses(self) -> list[tuple[Floats, Floats, Marginals]]:
+        """For each process, some runs' inputs and values, and their laws given the other runs."""
+        return [(fit.held_out.x, fit.held_out.y, fit.held_out_marginals) for fit in self.fits]
+
+    @property
+    def noisy(self) -> Mask:
+        """The processes of which a run that is repeated gives another value."""
+        return np.array([each["noisy"] for each in Summary.of(self.fits).outputs.values()])
+
+    @property
     def unexplained(self) -> Floats:
         """For each of the outputs' `names`, the share of variance that held-out runs leave."""
         held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in self.fits)

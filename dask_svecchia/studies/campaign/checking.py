@@ -29,7 +29,7 @@ _SHOWN_LINES, _SHOWN_CELLS, _CANDIDATES = 30, 4, 64
 
 
 class Trial(NamedTuple):
-    """In words, and as plain values. If it failed, the `error` is to be raised after it is shown."""
+    """In words, and as plain values. Any `error` is to be raised once it has been shown."""
 
     text: str
     facts: dict[str, Any]

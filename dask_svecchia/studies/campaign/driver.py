@@ -128,11 +128,14 @@ def _finished(record: Record, plan: Plan, ending: Ending, model: Any) -> Campaig
         stopped, verdict = "budget", f"The budget is spent: all {made} runs are made."
     tables = dict(standing.tables if standing else {})
     tables |= {"progress": pd.DataFrame(ending.progress)} if ending.progress else {}
+    pages = standing.pages if standing else {}
     for name in record.facts.get("files", ()):
         record.ledger.discard(name)
-    record.facts["files"] = [f"{name}.csv" for name in tables]
+    record.facts["files"] = [f"{name}.csv" for name in tables] + [f"{n}.html" for n in pages]
     record.write_ledger()
     for name, table in tables.items():
         write_table(table, record.folder / f"{name}.csv", overwrite=True)
+    for name, write in pages.items():
+        write(record.folder / f"{name}.html")
     progress = tables.get("progress", pd.DataFrame({"runs": [], "value": []}))
     return Campaign(record, model, stopped, verdict, progress, standing and standing.result)

@@ -1,4 +1,4 @@
-"""The emulator of a campaign's runs: of its numbers, of one field, or of all its results at once."""
+"""The emulator of a campaign's runs: of its numbers, of one field, or of everything at once."""
 
 import math
 from collections.abc import Collection, Mapping

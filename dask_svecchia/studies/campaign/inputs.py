@@ -1,7 +1,7 @@
 """A plan's inputs: what each can be, and how a run's values are stored and handed over."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -17,7 +17,9 @@ from dask_svecchia.studies.campaign.keys import Keys, among, blaming, number
 from dask_svecchia.studies.campaign.results import STATUS
 from dask_svecchia.studies.domain import Domain
 from dask_svecchia.studies.domain.detection import is_whole
+from dask_svecchia.studies.domain.drawing import hypercube
 from dask_svecchia.studies.domain.laws import law_of
+from dask_svecchia.studies.domain.limits import is_of_inputs, limits_of
 from dask_svecchia.studies.domain.request import LOG, REAL, WHOLE
 
 _EXAMPLES = "[low, high], a distribution such as norm:10:2, {values: [...]}, or one number"
@@ -90,6 +92,8 @@ class Ranges:
     bounds: dict[str, Any] = field(default_factory=dict)
     distributions: dict[str, Any] = field(default_factory=dict)
     kinds: dict[str, Any] = field(default_factory=dict)
+    correlation: dict[tuple[str, str], float] = field(default_factory=dict)
+    constraints: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Keys) -> "Ranges":
@@ -107,12 +111,24 @@ class Ranges:
                 Domain.given(own[0] | {f"{name} ": (0, 1)}, *own[1:])
         with blaming("inputs"):
             self.domain  # noqa: B018
-        return self
+        self = replace(self, correlation=plan.get("correlation", _pairs, {}))
+        with blaming("correlation"):
+            self.domain  # noqa: B018
+        return plan.get("constraints", lambda given: self.under(read_limits(given)), self)
+
+    def under(self, constraints: Mapping[str, Any]) -> "Ranges":
+        """With more linear constraints, which must leave some room."""
+        if outputs := [key for key in constraints if not is_of_inputs(key, self.names)]:
+            raise InputError(f"{outputs[0]} is no sum of inputs; limits on outputs go in the goal.")
+        ranges = replace(self, constraints={**self.constraints, **constraints})
+        hypercube(ranges.domain, 1, (0,))
+        return ranges
 
     @cached_property
     def domain(self) -> Domain:
         """Its inputs are in an order of its own."""
-        return Domain.given(self.bounds, self.distributions, self.kinds)
+        domain = Domain.given(self.bounds, self.distributions, self.kinds)
+        return domain.correlated(self.correlation or None).constrained(self.constraints)
 
     @cached_property
     def columns(self) -> Columns:
@@ -137,7 +153,7 @@ class Ranges:
         return {
             f"the input {name}": [k, self.bounds.get(name), rounded.get(name), self.kinds.get(name)]
             for k, name in enumerate(self.names)
-        }
+        } | {"the inputs' correlation": [*self.correlation.items()]}
 
     def over_decades(self, name: str) -> bool:
         """Whether an input has a distribution whose median is far nearer its low end."""
@@ -176,6 +192,29 @@ class Ranges:
             self.distributions[name] = entry
         else:
             raise InputError(f"it is {entry!r:.60}; give {_EXAMPLES}.")
+
+
+def read_limits(given: Any) -> dict[str, Any]:
+    """By name, [low, high] with null for a free end; or the same as ":300" or {max: 300}."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"it is {given!r:.60}; give limits by name, as {{stress: [null, 300]}}.")
+    found = {}
+    for key, entry in given.items():
+        if isinstance(entry, Mapping) and entry.keys() <= {"min", "max"}:
+            entry = [entry.get("min"), entry.get("max")]
+        elif isinstance(entry, str) and ":" in entry:
+            entry = [end.strip() or None for end in entry.split(":")]
+        found[str(key)] = entry
+    return dict(limits_of(found))
+
+
+def _pairs(given: Any) -> dict[tuple[str, str], float]:
+    """Rank correlations, under keys such as "load:wind"."""
+    keys = [*given] if isinstance(given, Mapping) else [()]
+    pairs = [tuple(map(str.strip, key.split(":"))) if isinstance(key, str) else key for key in keys]
+    if any(not isinstance(pair, tuple) or len(pair) != 2 for pair in pairs):
+        raise InputError(f'it is {given!r:.60}; give pairs of inputs, as {{"load:wind": 0.5}}.')
+    return dict(zip(pairs, map(number, given.values()), strict=True))
 
 
 def _is_number(value: Any) -> bool:

@@ -119,7 +119,7 @@ class Loop:
                 lag = False
                 continue
             try:
-                x = self._meanwhile(standing.choose, self._batch(goal), self._room)
+                x = self._meanwhile(standing.choose, self._room)
             except InputError as error:  # such as that every possible run has been made
                 exhausted = str(error)
                 continue
@@ -170,8 +170,8 @@ class Loop:
         model = fitter.fitted(stop)
         # A study's tasks would wait behind the runs, and a small model needs no cluster.
         executor = fitter.executor.local if model.as_surrogate().runs.in_memory else fitter.executor
-        parts = fitter.emulation, model, plan.ranges, rounds, folder, plan.seed, executor
-        return Knowledge(record, stop, *parts)
+        parts = fitter.emulation, model, plan.ranges, rounds, folder, self._batch(goal)
+        return Knowledge(record, stop, *parts, plan.seed, executor)
 
     def _batch(self, goal: Goal) -> int:
         """It does not depend on the workers, so neither do the runs."""
@@ -184,7 +184,7 @@ class Loop:
                 "batch: %d in the plan.",
                 *(batch, places, places),
             )
-        return min(batch, self._room)
+        return batch
 
     def _meanwhile(self, work: Callable[..., Value], *arguments: Any) -> Value:
         """`work(*arguments)`, quietly, while any runs that are under way go on."""

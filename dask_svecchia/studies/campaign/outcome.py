@@ -62,6 +62,11 @@ class Campaign:
         return self.record.folder
 
     @property
+    def files(self) -> list[str]:
+        """The goal's own tables and pages, in the folder."""
+        return list(self.record.facts["files"])
+
+    @property
     def reached(self) -> bool:
         return self.stopped == "goal"
 

@@ -37,7 +37,7 @@ from dask_svecchia.studies.campaign.simulators.base import GIVEN, Runnable
 from dask_svecchia.studies.campaign.simulators.function import FUNCTION_KEYS, Function
 from dask_svecchia.studies.campaign.simulators.program import PROGRAM_KEYS, Program
 from dask_svecchia.studies.campaign.tasks import started
-from dask_svecchia.studies.choosing.design import hypercube
+from dask_svecchia.studies.domain.drawing import hypercube
 
 _KEYS = (
     *("inputs", "simulator", "runs", "goal", "design", "start", "constraints", "correlation"),
@@ -77,6 +77,12 @@ class Plan:
         keys = Keys.of(read_yaml(path) if path else given, "", folder, _KEYS)
         alone = "design" in keys and "goal" not in keys
         ranges = None if alone and "inputs" not in keys else Ranges.of(keys)
+        if (goal := ranges and _goal(keys, ranges)) and ranges and goal.constraints:
+            with blaming("goal.constraints"):
+                ranges = ranges.under(goal.constraints)
+        for key in () if ranges else ("constraints", "correlation"):
+            if key in keys:
+                keys.refuse(key, "a design is run as it is; leave this out.")
         if "design" in keys:
             columns, design = read_design(keys, ranges and ranges.columns)
         else:
@@ -88,13 +94,16 @@ class Plan:
             check_memory(48 * runs * len(columns.names), f"{runs:,} runs", "split the campaign")
         example = _hypercube(ranges, 1, (0,)) if design is None else design[:1]
         own = keys.within("simulator", (*PROGRAM_KEYS, *FUNCTION_KEYS[:2], *_OF_ANY_SIMULATOR))
-        simulator, goal = _simulator(own, columns, example), ranges and _goal(keys, ranges)
+        simulator = _simulator(own, columns, example)
         for key in "initial", "batch", "overlap":
             if key in keys and not goal:
                 keys.refuse(key, "only a goal has rounds; give one, or leave this out.")
         if (overlap := keys.get("overlap", flag, False)) and goal and not goal.overlaps:
             keys.refuse("overlap", "each wave needs all the runs before it; leave this out.")
-        tables = (keys.values.get(key) for key in ("design", "start"))
+        tables = [
+            *(keys.values.get(key) for key in ("design", "start")),
+            *(goal.sources if goal else ()),
+        ]
         return cls(
             columns,
             ranges,

@@ -1,20 +1,22 @@
 """The two-stage design of Katzfuss, Guinness and Lawrence (2022)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_svecchia.arguments import seed_of, whole
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.kdtree import KDTree
 from dask_svecchia.limits import check_memory
-from dask_svecchia.model.transforms import InputMap
+from dask_svecchia.predict.queries import checked
 from dask_svecchia.storage.readers.names import among, position
+from dask_svecchia.studies.choosing.error_map import ErrorMap
+from dask_svecchia.studies.choosing.metric import SAME
+from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_runs
 from dask_svecchia.studies.domain import (
     Bounds,
     Constraints,
@@ -24,14 +26,9 @@ from dask_svecchia.studies.domain import (
     Kinds,
 )
 from dask_svecchia.studies.domain.drawing import hypercube
-from dask_svecchia.studies.probing import Risk
-from dask_svecchia.studies.spacing import Spacing
 from dask_svecchia.surrogate.surrogate import surrogate_of
 
 _MOST_COUNTED = 10_000  # runs already made that add to the number of candidates
-_FAINT = 1e-3  # the weight of an input that the model knows nothing of, or takes to be idle
-_SAME = 1e-26  # a squared distance that is only rounding
-_BLOCK, _SAMPLE = 4096, 256
 
 
 def latin_hypercube(
@@ -78,12 +75,14 @@ def next_runs(
     model: Any,
     runs: int,
     *,
+    by: str = "distance",
     bounds: Bounds = None,
     distributions: Distributions = None,
     correlation: Correlation = None,
     kinds: Kinds = None,
     constraints: Constraints = None,
     outputs: Sequence[str] | str | None = None,
+    pending: Any = None,
     oversample: int = 20,
     risk: float = 0.25,
     random_state: int | None = 0,
@@ -99,6 +98,9 @@ def next_runs(
     model : ScaledVecchia or FieldEmulator
         The components of a field count by their shares of its variance.
     runs : int
+    by : {"distance", "error"}
+        With "error", each run is instead the one that would most lower the mean squared error. It
+        crowds runs about ridges, peaks and edges, and allows for noise.
     bounds : dict or (inputs, 2), optional
         By name, (low, high) or one number to hold an input at. The default is the training box.
     distributions, correlation, kinds : optional
@@ -108,6 +110,8 @@ def next_runs(
     outputs : names, optional
         The outputs to serve, by default all. Their squared distances are added, each scaled so
         that the training box has the same size.
+    pending : (n, inputs), optional
+        Runs that are under way, of any kind that `predict` takes.
     oversample : int
         Candidates for each new run, and for each of up to 10,000 runs already made.
     risk : float
@@ -130,54 +134,33 @@ def next_runs(
     if not len(chosen):
         raise InputError("outputs is empty; name some, or leave it out to serve them all.")
     served = [position(names, name, "output") for name in chosen]
-    maps, cells = [model.metrics[k] for k in served], model.runs
-    count = whole(oversample, "oversample", 1) * (runs + min(cells.size, _MOST_COUNTED))
+    if by not in ("distance", "error"):
+        raise InputError(f'by is {by!r}; pass "distance" or "error".')
+    count = whole(oversample, "oversample", 1) * (runs + min(model.runs.size, _MOST_COUNTED))
+    count = max(count, points_for(runs) * (by == "error"))
     remedy = "ask for fewer runs at a time, or lower oversample"
     check_memory(count * (48 * len(domain.names) + 100), f"{count:,} candidates", remedy)
-    candidates = hypercube(domain, count, (seed_of(random_state), cells.size))
-    danger = Risk.of(model, candidates, risk, executor, served)
-    candidates, domain = candidates[danger.safe], domain.noting(danger.notes)
-    domain.warn_empty(model, "most new runs will go there", x=candidates)
-    # The runs may lie where no candidate does, and the metric must see that direction too.
-    sample = np.vstack([candidates[:_SAMPLE], model.sample[:_SAMPLE]])
-    weights = np.sqrt(model.outputs.weights[served])
-    metric = _JoinedMetric.of(maps, weights, domain, sample)
-    spacing = Spacing.of(cells, metric, model.placed(executor), model.selection)
-    initial, _ = spacing.nearest(candidates)
-    order, squares = KDTree(metric(candidates)).farthest_first(initial, min(runs, len(initial)))
-    if (distinct := np.count_nonzero(squares > _SAME)) < runs:
+    errors = ErrorMap.of(
+        model, domain, served, count, risk, seed := seed_of(random_state), executor
+    )
+    domain = errors.domain
+    domain.warn_empty(model, "most new runs will go there", x=errors.x)
+    taken = errors.x[:0]
+    if pending is not None:
+        taken = checked(model.inputs.names, model.queries(pending).load()).x
+    x = sharpening_runs(errors, runs, taken, seed) if by == "error" else _far(errors, runs, taken)
+    if len(x) < runs:
         raise InputError(
-            f"These inputs allow only {distinct:,} new distinct runs; ask for fewer, or let the "
+            f"These inputs allow only {len(x):,} new distinct runs; ask for fewer, or let the "
             f"inputs take more values. {' '.join(domain.notes)}".strip()
         )
-    return domain.frame(candidates[order])
+    return domain.frame(x)
 
 
-@dataclass(frozen=True, eq=False)
-class _JoinedMetric:
-    """The scaled spaces of some outputs side by side, turned so as to need few coordinates."""
-
-    maps: tuple[InputMap, ...]
-    rotation: Floats | None = None
-
-    @classmethod
-    def of(
-        cls, maps: Sequence[InputMap], weights: Floats, domain: Domain, sample: Floats
-    ) -> "_JoinedMetric":
-        sizes = (np.linalg.norm(m.relevance) for m in maps)
-        live = [m.stretched(w / s) for m, w, s in zip(maps, weights, sizes, strict=True) if s]
-        width = domain.high - domain.low
-        unseen = (width > 0) & ~np.any([m.relevance for m in maps], axis=0)
-        if unseen.any():
-            live.append(InputMap(domain.low, np.where(unseen, width, 1), _FAINT * unseen))
-        metric = cls(tuple(live))
-        if len(maps) == 1:
-            return metric
-        z = metric(sample)
-        axes = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[2]
-        # Without warps the rank is the number of inputs; warps add a little to it.
-        return replace(metric, rotation=axes[: 2 * len(width)].T)
-
-    def __call__(self, x: Floats) -> Floats:
-        blocks = (np.hstack([m(x[span]) for m in self.maps]) for span in spans(len(x), _BLOCK))
-        return np.vstack([z if self.rotation is None else z @ self.rotation for z in blocks])
+def _far(errors: ErrorMap, runs: int, pending: Floats) -> Floats:
+    """Up to so many candidates, each the farthest from the runs and from those before it."""
+    z, (initial, _) = errors.metric(errors.x), errors.nearest
+    if len(pending):
+        initial = np.minimum(initial, KDTree(errors.metric(pending)).nearest(z, 1)[1][:, 0])
+    order, squares = KDTree(z).farthest_first(initial, min(runs, len(initial)))
+    return errors.x[order[squares > SAME]]

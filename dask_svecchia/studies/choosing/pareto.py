@@ -72,6 +72,22 @@ class Unclaimed:
         return np.concatenate(found)
 
 
+def hypervolume(costs: Floats) -> float:
+    """Of all that lies below zero and that some row betters.
+
+    >>> hypervolume(np.array([[-2.0, -1], [-1, -2], [1, -5]]))
+    3.0
+    """
+    costs = costs[(costs < 0).all(axis=1)]
+    if costs.shape[1] == 1:
+        return float(-costs.min(initial=0))
+    costs = costs[undominated(costs)]
+    widths = np.diff(costs[:, 0], append=0)
+    if costs.shape[1] == 2:
+        return float(widths @ -costs[:, 1])
+    return float(sum(width * hypervolume(costs[: k + 1, 1:]) for k, width in enumerate(widths)))
+
+
 def _boxes(front: Floats, reference: Floats) -> list[list[tuple[float, float]]]:
     """In slices along the first cost, in each of which only the points before it count."""
     if len(reference) == 1:

@@ -56,13 +56,13 @@ def write_study_report(
     check_page(path, overwrite=overwrite)
     results = list(results) if isinstance(results, list | tuple) else [results]
     chances = [each for each in results if isinstance(each, Exceedance)]
-    sections = [_section(each, chances) for each in results or [None]]
+    sections = [section_of(each, chances) for each in results or [None]]
     notes = list(dict.fromkeys(note for each in sections for note in each.notes))
     title = title or sections[0].heading
     write_page("studies.html", path, overwrite, title=title, sections=sections, notes=notes)
 
 
-def _section(result: Any, chances: list[Exceedance]) -> StudySection:
+def section_of(result: Any, chances: list[Exceedance]) -> StudySection:
     if isinstance(result, Exceedance):
         return _of_exceedance(result)
     if isinstance(result, Propagation):

@@ -41,7 +41,7 @@ from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 _WIDE = 1.5  # an interval that reaches past this factor of the chance deserves a warning
 _FEW_ROWS = 10
-_MOST_RUNS = 1000
+MOST_RUNS = 1000
 _NEXT = "make the runs that next_runs() gives (next.csv), add them, and ask again"
 
 
@@ -152,7 +152,7 @@ class Exceedance:
         those before it. Every fourth goes instead to the largest gap among inputs that are as
         likely, where a region may lie unsuspected. `risk` is as in `next_runs`.
         """
-        runs, executor = whole(runs, "runs", 1, _MOST_RUNS), self.model.placed(executor)
+        runs, executor = whole(runs, "runs", 1, MOST_RUNS), self.model.placed(executor)
         danger = Risk.of(self.model, self.sample.x, risk, executor, self.response.processes)
         safe = TailSample(*(each[danger.safe] for each in self.sample))
         x = narrowing_runs(self.model, self.response, self.domain, safe, runs, self.seed, executor)

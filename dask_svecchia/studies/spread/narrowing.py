@@ -1,7 +1,5 @@
 """The runs that would most narrow the chance of passing a limit."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
@@ -10,6 +8,7 @@ from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.domain import Domain
+from dask_svecchia.studies.probing import error_correlations
 from dask_svecchia.studies.responses import Response
 from dask_svecchia.studies.spacing import APART, Spacing
 from dask_svecchia.studies.spread.tails import POSSIBLY, TailSample
@@ -84,14 +83,6 @@ def _as_likely(sample: TailSample, generator: np.random.Generator) -> Integers:
 def _covariance(model: Surrogate, response: Response, x: Floats, executor: Executor) -> Floats:
     """The correlations of the emulator's errors. A field's are those of its components together."""
     weights = [1.0] if response.mixing is None else np.mean(response.mixing.loadings**2, axis=0)
-    total = np.zeros((len(x), len(x)))
-    with model.opened(executor) as predictor:
-        for k, weight in zip(response.processes, weights, strict=True):
-            law = replace(predictor, processes=[predictor.processes[k]]).joint(
-                model.inputs.points(x), False
-            )
-            total += weight * law[0].linear(np.eye(len(x)))[1]
-    roots = np.sqrt(np.diag(total)) + 1e-150
-    total /= np.outer(roots, roots)
-    np.fill_diagonal(total, 1.0)
-    return total
+    return error_correlations(
+        model, dict(zip(response.processes, weights, strict=True)), x, executor
+    )

@@ -15,7 +15,9 @@ from dask_svecchia.studies.campaign.emulating import Emulation
 from dask_svecchia.studies.campaign.inputs import Ranges
 from dask_svecchia.studies.campaign.keys import Keys
 from dask_svecchia.studies.campaign.record import Record
+from dask_svecchia.studies.domain import Domain
 from dask_svecchia.studies.domain.request import LOG, REAL
+from dask_svecchia.studies.report.studies import StudySection
 from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 
@@ -38,6 +40,7 @@ class Knowledge:
     ranges: Ranges
     rounds: Sequence[Round]  # with those that are under way
     folder: Path  # for what the goal keeps with its next round
+    batch: int  # the usual size of that round
     seed: int
     executor: Executor
 
@@ -63,6 +66,24 @@ class Knowledge:
             table = table[table[name].isin(levels)]
         return table if len(table) else None
 
+    @property
+    def pending_points(self) -> Floats:
+        """The same, with the model's codes."""
+        if self.pending is None:
+            return self.record.x[:0]
+        return self.model.queries(self.pending, False).load().x
+
+    def points(self, x: Floats) -> Floats:
+        """Stored inputs, with the model's codes."""
+        return self.model.queries(self.record.columns.frame(x), False).load().x
+
+    def domain(self) -> Domain:
+        """The plan's inputs, as the model knows them."""
+        request = self.request()
+        correlation, constraints = request.pop("correlation"), request.pop("constraints")
+        domain = Domain.of(self.model, **request, executor=self.executor)
+        return domain.correlated(correlation).constrained(constraints)
+
     def y(self, runs: Integers) -> Floats:
         """Some runs' values of the cells that the model predicts."""
         return self.record.y(runs)[:, self.emulation.cells[self.emulation.predicted(self.model)]]
@@ -85,9 +106,13 @@ class Knowledge:
         parts |= {"distributions": dict(ranges.distributions)} if laws else {}
         inputs = self.model.inputs
         best = {inputs.names[each.input] for each in inputs.categories if each.default is not None}
-        return {
-            key: {n: v for n, v in part.items() if n not in best} for key, part in parts.items()
-        }
+        found = {k: {n: v for n, v in part.items() if n not in best} for k, part in parts.items()}
+        # Even an empty correlation says that the runs' own is not meant.
+        return (
+            found
+            | {"constraints": ranges.constraints}
+            | ({"correlation": ranges.correlation} if laws else {})
+        )
 
     @property
     def _levels(self) -> dict[str, list[Any]]:
@@ -103,16 +128,17 @@ class Standing:
 
     progress: dict[str, Any]  # plain values; the report draws "value", with any "low" and "high"
     words: str  # for the status line
-    choose: Callable[[int, int], pd.DataFrame]  # given the usual batch, and the most runs left
+    choose: Callable[[int], pd.DataFrame]  # the next round, given the most runs that are left
     reached: str = ""  # why, if it is
     hopeless: str = ""  # why more runs would not help, if they would not
     result: Any = None  # the study's own
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # to be written, by name
+    pages: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)  # what writes each
     warnings: Sequence[str] = ()
 
 
 class Goal:
-    """It keeps no state but what `Knowledge` brings back, so it resumes as it would have gone on."""
+    """All its state comes back in `Knowledge`, so it resumes as it would have gone on."""
 
     key: ClassVar[str]
     overlaps: ClassVar[bool] = True  # it can choose runs while others are under way
@@ -121,6 +147,7 @@ class Goal:
     caption: str  # of the picture of it
     target: float | None = None
     logarithmic: bool = True
+    sources: tuple[Path, ...] = ()  # files that it reads
 
     def __init__(self, keys: Keys, ranges: Ranges) -> None:
         """From the mapping `goal`."""
@@ -129,6 +156,11 @@ class Goal:
     def outputs(self) -> Sequence[str]:
         """Those that it is about; none if it is about all."""
         raise NotImplementedError
+
+    @property
+    def constraints(self) -> Mapping[str, Any]:
+        """Linear ones, which every run must keep."""
+        return {}
 
     @property
     def question(self) -> Any:
@@ -145,3 +177,19 @@ class Goal:
 
     def assess(self, known: Knowledge) -> Standing:
         raise NotImplementedError
+
+    def sections(self, result: Any) -> list[StudySection]:
+        """Of the report, on the last standing's result."""
+        raise NotImplementedError
+
+
+def options_of(keys: Keys, key: str, main: str, others: Sequence[str]) -> tuple[Keys, str]:
+    """A goal's keys, and which holds its main value. Options go beside that, or within it."""
+    keys = Keys.of(keys.values, keys.path, keys.folder, (key, *others))
+    if not (isinstance(value := keys.get(key), Mapping) and main in value):
+        return keys, key
+    inner, beside = (
+        keys.within(key, (main, *others)),
+        {k: keys.values[k] for k in others if k in keys},
+    )
+    return Keys({**beside, **inner.values}, inner.path, inner.folder), main

@@ -1,0 +1,188 @@
+"""An emulator of a given accuracy, judged on runs that were predicted before they were made."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Round, Standing, options_of
+from dask_svecchia.studies.campaign.inputs import Ranges
+from dask_svecchia.studies.campaign.keys import Keys, each, share, text
+from dask_svecchia.studies.campaign.record import DONE
+from dask_svecchia.studies.choosing.error_map import ErrorMap, Forecast
+from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_runs
+from dask_svecchia.studies.report.studies import StudySection
+from dask_svecchia.summary.verdict import percent
+
+_TEST, _LEAST_TEST = 20, 8  # runs of a test, and successes without which it proves nothing
+_EVEN = 0.25  # the share of a test's runs that heed no forecast, lest it miss something
+_REMEMBERED = 3  # rounds that say how far the forecasts are out
+_MOST_POINTS = 2**18
+_FORECAST = "forecast.npz"
+
+
+class AccuracyGoal(Goal):
+    """Each round's errors, over those that were forecast, scale the forecast for the whole domain.
+
+    Runs that are chosen for their use are no fair sample, so they only say when to test. A test's
+    runs are drawn with known chances, and only a test can reach the goal.
+    """
+
+    key = "accuracy"
+    measure = "Error, as a share of the spread"
+    caption = (
+        "The RMSE over all the inputs' ranges, judged on each round's runs, which were predicted "
+        "before they were made. The dashed line is the goal."
+    )
+    target: float
+
+    def __init__(self, keys: Keys, ranges: Ranges) -> None:
+        keys, main = options_of(keys, self.key, "error", ("outputs",))
+        self.target, self._outputs = keys.get(main, share), keys.get("outputs", each(text), ())
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        return self._outputs  # type: ignore[no-any-return]
+
+    @property
+    def question(self) -> Any:
+        return self._outputs
+
+    def batch(self, inputs: int, budget: int, runs: int) -> int:
+        return max(4, runs // 6)
+
+    def assess(self, known: Knowledge) -> Standing:
+        judge = _Judge(known, self._outputs)
+        last = next((r for r in reversed(known.rounds) if r.runs[-1] < known.stop), None)
+        errors, excess, tested = (
+            judge.of(last) if last else (judge.expected * np.nan, np.nan, False)
+        )
+        # The spread may have changed since, and so each quantity's error is scaled afresh.
+        value, name = float(errors.max()), judge.names[int(np.nan_to_num(errors).argmax())]
+        progress = {"value": value, "tested": tested, "forecast": float(judge.expected.max())}
+        progress["excess"] = excess
+        ratios = [p["excess"] for p in [*known.history, progress] if p["excess"] > 0]
+        ahead = progress["forecast"] * math.exp(np.log(ratios[-_REMEMBERED:] or [1]).mean())
+        goal, of = percent(self.target), f" of {name}" * (len(errors) > 1)
+        words = f"the error{of} is about {percent(value)} of the spread, for a goal of {goal}"
+        if math.isnan(value):
+            words = f"the error is forecast at {percent(ahead)} of the spread, for a goal of {goal}"
+        reached = ""
+        if last and tested and value <= self.target:
+            reached = (
+                f"on {len(last.runs):,} runs that were predicted before they were made, the "
+                f"error{of} was {percent(value)} of the spread, within {goal}"
+            )
+        elif not judge.errors.open.any():
+            reached = "every possible run is made"
+        table = pd.DataFrame({"output": judge.names, "error": errors, "noise": judge.noise})
+        choose = partial(judge.choose, ahead <= self.target)
+        warnings = [] if reached else _of_noise(table, self.target)
+        warnings += [
+            f"{name} is the same in every run. If it differs in a small region, no run has found "
+            "it; raise initial in the plan."
+            for name in np.compress(judge.constant, judge.names)
+        ]
+        return Standing(progress, words, choose, reached, "", table, warnings=warnings)
+
+    def sections(self, result: Any) -> list[StudySection]:
+        words = "In the last round, as shares of each output's spread. No emulator foresees noise."
+        table = result.set_axis(["Output", "RMSE", "Of which noise"], axis=1)
+        return [StudySection("The errors", words, [], [], table, [])] * (len(result) > 1)
+
+
+class _Judge:
+    """Sums over each quantity's cells, from the forecasts of the processes."""
+
+    def __init__(self, known: Knowledge, outputs: Sequence[str]) -> None:
+        self._known, model, own = known, known.model, known.emulation.own
+        predicted = known.emulation.predicted(model)
+        self.names, groups = [], []
+        for name in outputs or [*own.spans]:
+            label = known.name(name)
+            if label in model.outputs.labels:
+                groups.append(np.array([model.outputs.labels.index(label)]))
+            else:
+                span = own.spans[label]
+                groups.append(np.flatnonzero((span.start <= predicted) & (predicted < span.stop)))
+            self.names.append(name)
+        self._groups = groups
+        loadings = [model.outputs.loadings[predicted[cells]] for cells in groups]
+        self._loads = np.array([np.square(each).sum(axis=0) for each in loadings]).T
+        self._left = np.array(
+            [model.outputs.truncation[predicted[cells]].sum() for cells in groups]
+        )
+        served = np.flatnonzero(self._loads.any(axis=1)).tolist()
+        points = min(points_for(known.batch), _MOST_POINTS)
+        domain = known.domain()
+        self.errors = ErrorMap.of(model, domain, served, points, 0.25, known.seed, known.executor)
+        forecast = self.errors.forecast
+        between = np.atleast_2d(np.cov(forecast.mean.T))
+        self._squares = self._summed(forecast).mean(axis=0)
+        varied = np.array([np.sum(each @ between * each) for each in loadings])
+        self.constant = varied <= 1e-20 * (np.square(forecast.mean).mean(axis=0) @ self._loads)
+        self._spreads = np.where(self.constant, np.inf, varied + self._squares)
+        self.expected = np.sqrt(self._squares / self._spreads)
+        self.noise = np.sqrt((forecast.noise @ self._loads).mean(axis=0) / self._spreads)
+
+    def of(self, last: Round) -> tuple[Floats, float, bool]:
+        """Each quantity's error; the worst over its forecast; and whether that was a test."""
+        try:
+            with np.load(last.folder / _FORECAST, allow_pickle=False) as stored:
+                mean, squares, weights, whole, test = (stored[name] for name in stored.files)
+        except (OSError, ValueError) as error:
+            raise StoreError(f"{last.folder} is damaged ({error}); copy it again.") from None
+        y, done = self._known.y(last.runs), self._known.record.status[last.runs] == DONE
+        if not done.any():
+            return self.expected * np.nan, np.nan, False
+        missed = np.square(y - mean[:, self._known.emulation.predicted(self._known.model)])[done]
+        found = np.column_stack([np.nansum(missed[:, cells], axis=1) for cells in self._groups])
+        ratios = (weights[done] @ found) / (weights[done] @ squares[done] + 1e-300)
+        errors = np.sqrt(whole * ratios / self._spreads)
+        tested = bool(test and done.sum() >= _LEAST_TEST)
+        return errors, float(np.sqrt(ratios[errors.argmax()])), tested
+
+    def choose(self, hopeful: bool, room: int) -> pd.DataFrame:
+        """A test, if it is likely to pass or the budget ends with it."""
+        known, errors, batch = self._known, self.errors, self._known.batch
+        pending, size = known.pending_points, max(batch, _TEST)
+        x, weights = errors.x[:0], np.empty(0)
+        if test := room >= _LEAST_TEST and (hopeful or room < size + batch / 2):
+            squares = (errors.forecast.error + errors.forecast.noise) @ errors.weights
+            shares = _EVEN + (1 - _EVEN) * squares / squares.mean()
+            generator = np.random.default_rng((known.seed, known.record.size))
+            count = room if room < size + batch / 2 else size
+            rows, chances = errors.drawn(shares, count, generator)
+            x, weights = errors.x[rows], 1 / chances
+        if not len(x):
+            x = sharpening_runs(errors, min(batch, room), pending, known.seed)
+            weights = np.ones(len(x))
+        if not len(x):
+            raise InputError("Every possible run is made; let the inputs take more values.")
+        forecast = errors.at(x)
+        mean = np.full((len(x), len(known.emulation.cells)), np.nan)
+        mean[:, known.emulation.predicted(known.model)] = known.model.outputs.expanded(
+            forecast.mean
+        )
+        known.folder.mkdir(parents=True)
+        np.savez(
+            known.folder / _FORECAST, mean, self._summed(forecast), weights, self._squares, test
+        )
+        return errors.domain.frame(x)
+
+    def _summed(self, forecast: Forecast) -> Floats:
+        """(points, quantities) the squared errors that runs are expected to show."""
+        return (forecast.error + forecast.noise) @ self._loads + self._left
+
+
+def _of_noise(table: pd.DataFrame, target: float) -> list[str]:
+    return [
+        f"The noise of {row.output} alone is about {percent(row.noise)} of its spread, so no "
+        "emulator predicts single runs within the goal; raise the goal, or make the runs quieter."
+        for row in table[table.noise > target].itertuples()
+    ]
