@@ -102,7 +102,7 @@ def joint_draws(
 def error_correlations(
     model: Surrogate, weights: Mapping[int, float], x: Floats, executor: Executor
 ) -> Floats:
-    """Of the emulator's errors at `x`, with the covariances of some processes weighted and added."""
+    """Of the emulator's errors at `x`, with some processes' covariances weighted and added."""
     total = np.zeros((len(x), len(x)))
     with model.opened(executor) as predictor:
         for k, weight in weights.items():

@@ -1,6 +1,5 @@
 """Where a model errs: its own variances, scaled by how wrong they were at the runs nearby."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,10 +18,8 @@ from dask_svecchia.studies.probing import Risk
 from dask_svecchia.studies.spacing import Metric, Spacing
 from dask_svecchia.surrogate.surrogate import Surrogate
 
-_NEIGHBORS = int(os.environ.get("KN", 6))
-_TRUST = float(
-    os.environ.get("TR", 0.1)
-)  # the weight of a variance as it is, beside the errors at all those neighbours
+_NEIGHBORS = 6
+_TRUST = 0.1  # the weight of a variance as it is, beside the errors at all those neighbours
 _FLOOR = 1e-24  # of an output's variance, which is rounding
 
 
@@ -77,7 +74,7 @@ class ErrorMap:
 
     @cached_property
     def weights(self) -> Floats:
-        """Of each process's squared error. Outputs count alike, each by its spread in the domain."""
+        """Of each process's squared error. Outputs count alike, each by its spread over `x`."""
         mean, error, noise = self.forecast
         spreads = mean.var(axis=0) + (error + noise).mean(axis=0)
         served = np.isin(range(len(spreads)), self.served)
@@ -102,16 +99,18 @@ class ErrorMap:
         return Forecast(mean, np.column_stack(error), noise)
 
     def drawn(
-        self, shares: Floats, count: int, generator: np.random.Generator
+        self, shares: Floats, count: int, generator: np.random.Generator, pending: Floats
     ) -> tuple[Integers, Floats]:
         """About so many open points, with chances in proportion to `shares`; and those chances.
 
         They are taken at even steps along a path that fills the space, so few are near each other.
+        None is `pending`.
         """
         rows = np.flatnonzero(self.open)
-        rows = rows[np.sort(np.unique(self.x[rows], axis=0, return_index=True)[1])]
-        if not len(rows):
-            return rows, np.empty(0)
+        firsts = np.unique(np.vstack([pending, self.x[rows]]), axis=0, return_index=True)[1]
+        rows = rows[np.sort(firsts[firsts >= len(pending)]) - len(pending)]
+        if not (len(rows) and count):
+            return rows[:0], np.empty(0)
         rows = rows[KDTree(self.metric(self.x[rows])).order]
         chances = _capped(shares[rows], min(count, len(rows)))
         edges = np.floor(np.cumsum(np.append(generator.random(), chances)))
@@ -131,8 +130,6 @@ def _ratios(y: Floats, held: Marginals) -> Floats:
 
 def _nearby(queries: Floats, runs: Floats, values: Floats) -> Floats:
     """A mean of the nearest runs' values, weighted by inverse squared distance."""
-    if _TRUST > 100:
-        return np.ones(len(queries))
     found, squares = KDTree(runs).nearest(queries, min(_NEIGHBORS, len(runs)))
     weights = 1 / (squares + 0.1 * squares.mean(axis=1, keepdims=True) + 1e-300)
     return np.asarray((np.average(values[found], axis=1, weights=weights) + _TRUST) / (1 + _TRUST))

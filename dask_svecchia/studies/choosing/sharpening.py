@@ -1,6 +1,5 @@
 """The runs that would most lower a model's mean squared error."""
 
-import os
 from functools import partial
 
 import numpy as np
@@ -32,19 +31,19 @@ def sharpening_runs(errors: ErrorMap, runs: int, pending: Floats, seed: int) -> 
     generator = np.random.default_rng((seed, errors.model.runs.size, len(pending)))
     size = (squares := errors.forecast.error * errors.weights).sum(axis=1)
     count = max(_BLOCK, _POINTS_A_RUN * runs)
-    rows, chances = errors.drawn(size ** float(os.environ.get("AL", 0.5)), count, generator)
-    fresh = ~_among(errors.x[rows], pending)
-    if not len(rows := rows[fresh]):
+    rows, chances = errors.drawn(np.sqrt(size), count, generator, pending)
+    if not len(rows):
         return errors.x[rows]
     noise = errors.forecast.noise[rows] @ errors.weights / size[rows]
     # Where a pending run lies among the points is all that is needed of its noise.
-    near = KDTree(errors.metric(errors.x[rows])).nearest(errors.metric(pending), 1)[0][:, 0]
+    z = errors.metric(np.vstack([errors.x[rows], pending]))
+    near = KDTree(z[: len(rows)]).nearest(z[len(rows) :], 1)[0][:, 0]
     shares = squares.sum(axis=0) / np.maximum(errors.forecast.error.sum(axis=0), 1e-300)
     leading = np.argsort(-squares.sum(axis=0), kind="stable")[:_MOST_PROCESSES]
     mixture = {int(k): float(shares[k]) for k in leading if shares[k]}
     blocks = np.array_split(np.arange(len(rows)), -(-len(rows) // _BLOCK))
     quotas = np.diff(np.linspace(0, min(runs, len(rows)), len(blocks) + 1).round()).astype(int)
-    mass, x = size[rows] / chances[fresh], errors.x[rows]
+    mass, x = size[rows] / chances, errors.x[rows]
     items = [
         (np.vstack([pending[mine], x[own]]), mass[own], np.r_[noise[near[mine]], noise[own]], quota)
         for own, quota in zip(blocks, quotas, strict=True)
@@ -54,11 +53,6 @@ def sharpening_runs(errors: ErrorMap, runs: int, pending: Floats, seed: int) -> 
     turns = np.concatenate([np.arange(len(each)) for each in picks])
     chosen = np.concatenate([own[each] for own, each in zip(blocks, picks, strict=True)])
     return x[chosen[np.argsort(turns, kind="stable")]]
-
-
-def _among(x: Floats, others: Floats) -> Integers:
-    known = {row.tobytes() for row in np.ascontiguousarray(others)}
-    return np.array([row.tobytes() in known for row in x], bool)
 
 
 def _greedy(

@@ -19,8 +19,9 @@ from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_run
 from dask_svecchia.studies.report.studies import StudySection
 from dask_svecchia.summary.verdict import percent
 
-_TEST, _LEAST_TEST = 20, 8  # runs of a test, and successes without which it proves nothing
-_EVEN = 0.25  # the share of a test's runs that heed no forecast, lest it miss something
+_TEST, _LEAST_TEST = 10, 8  # the least round near the goal, and the least successes that judge it
+_NEAR = 2.0  # an error that is forecast at so many times the goal may prove to be within it
+_EVEN = 0.25  # the share of a round that heeds no forecast, lest that miss something
 _REMEMBERED = 3  # rounds that say how far the forecasts are out
 _MOST_POINTS = 2**18
 _FORECAST = "forecast.npz"
@@ -29,8 +30,8 @@ _FORECAST = "forecast.npz"
 class AccuracyGoal(Goal):
     """Each round's errors, over those that were forecast, scale the forecast for the whole domain.
 
-    Runs that are chosen for their use are no fair sample, so they only say when to test. A test's
-    runs are drawn with known chances, and only a test can reach the goal.
+    Most of a round goes where the error is forecast, and the rest is drawn evenly. Each run counts
+    inversely to the density of that mixture (Veach and Guibas 1995).
     """
 
     key = "accuracy"
@@ -53,15 +54,16 @@ class AccuracyGoal(Goal):
     def question(self) -> Any:
         return self._outputs
 
+    def first(self, inputs: int, budget: int) -> int:
+        return max(12, min(4 * inputs, budget // 4), 2 * inputs + 2)
+
     def batch(self, inputs: int, budget: int, runs: int) -> int:
         return max(4, runs // 6)
 
     def assess(self, known: Knowledge) -> Standing:
         judge = _Judge(known, self._outputs)
         last = next((r for r in reversed(known.rounds) if r.runs[-1] < known.stop), None)
-        errors, excess, tested = (
-            judge.of(last) if last else (judge.expected * np.nan, np.nan, False)
-        )
+        errors, excess, tested = judge.of(last) if last else (judge.expected * np.nan, np.nan, 0)
         # The spread may have changed since, and so each quantity's error is scaled afresh.
         value, name = float(errors.max()), judge.names[int(np.nan_to_num(errors).argmax())]
         progress = {"value": value, "tested": tested, "forecast": float(judge.expected.max())}
@@ -73,15 +75,15 @@ class AccuracyGoal(Goal):
         if math.isnan(value):
             words = f"the error is forecast at {percent(ahead)} of the spread, for a goal of {goal}"
         reached = ""
-        if last and tested and value <= self.target:
+        if tested >= _LEAST_TEST and max(value, ahead) <= self.target and not judge.constant.all():
             reached = (
-                f"on {len(last.runs):,} runs that were predicted before they were made, the "
+                f"on {tested:,} runs that were predicted before they were made, the "
                 f"error{of} was {percent(value)} of the spread, within {goal}"
             )
         elif not judge.errors.open.any():
             reached = "every possible run is made"
         table = pd.DataFrame({"output": judge.names, "error": errors, "noise": judge.noise})
-        choose = partial(judge.choose, ahead <= self.target)
+        choose = partial(judge.choose, ahead <= _NEAR * self.target)
         warnings = [] if reached else _of_noise(table, self.target)
         warnings += [
             f"{name} is the same in every run. If it differs in a small region, no run has found "
@@ -130,49 +132,44 @@ class _Judge:
         self.expected = np.sqrt(self._squares / self._spreads)
         self.noise = np.sqrt((forecast.noise @ self._loads).mean(axis=0) / self._spreads)
 
-    def of(self, last: Round) -> tuple[Floats, float, bool]:
-        """Each quantity's error; the worst over its forecast; and whether that was a test."""
+    def of(self, last: Round) -> tuple[Floats, float, int]:
+        """Each quantity's error; the worst over its forecast; and how many runs tell so."""
         try:
             with np.load(last.folder / _FORECAST, allow_pickle=False) as stored:
-                mean, squares, weights, whole, test = (stored[name] for name in stored.files)
+                mean, squares, weights, whole = (stored[name] for name in stored.files)
         except (OSError, ValueError) as error:
             raise StoreError(f"{last.folder} is damaged ({error}); copy it again.") from None
         y, done = self._known.y(last.runs), self._known.record.status[last.runs] == DONE
         if not done.any():
-            return self.expected * np.nan, np.nan, False
+            return self.expected * np.nan, np.nan, 0
         missed = np.square(y - mean[:, self._known.emulation.predicted(self._known.model)])[done]
         found = np.column_stack([np.nansum(missed[:, cells], axis=1) for cells in self._groups])
         ratios = (weights[done] @ found) / (weights[done] @ squares[done] + 1e-300)
         errors = np.sqrt(whole * ratios / self._spreads)
-        tested = bool(test and done.sum() >= _LEAST_TEST)
-        return errors, float(np.sqrt(ratios[errors.argmax()])), tested
+        return errors, float(np.sqrt(ratios[errors.argmax()])), int(done.sum())
 
-    def choose(self, hopeful: bool, room: int) -> pd.DataFrame:
-        """A test, if it is likely to pass or the budget ends with it."""
-        known, errors, batch = self._known, self.errors, self._known.batch
-        pending, size = known.pending_points, max(batch, _TEST)
-        x, weights = errors.x[:0], np.empty(0)
-        if test := room >= _LEAST_TEST and (hopeful or room < size + batch / 2):
-            squares = (errors.forecast.error + errors.forecast.noise) @ errors.weights
-            shares = _EVEN + (1 - _EVEN) * squares / squares.mean()
-            generator = np.random.default_rng((known.seed, known.record.size))
-            count = room if room < size + batch / 2 else size
-            rows, chances = errors.drawn(shares, count, generator)
-            x, weights = errors.x[rows], 1 / chances
-        if not len(x):
-            x = sharpening_runs(errors, min(batch, room), pending, known.seed)
-            weights = np.ones(len(x))
+    def choose(self, near: bool, room: int) -> pd.DataFrame:
+        """A rest of the budget that is too small to judge the goal joins this round."""
+        known, errors = self._known, self.errors
+        succeeding = np.mean(known.record.status[: known.stop][-4 * _TEST :] == DONE)
+        size = max(known.batch, near * math.ceil(_TEST / max(succeeding, 0.25)))
+        size = room if room < size + _LEAST_TEST else size
+        generator = np.random.default_rng((known.seed, known.record.size))
+        pending = known.pending_points
+        even = errors.drawn(np.ones(len(errors.x)), int(_EVEN * size), generator, pending)[0]
+        pending = np.vstack([pending, x := errors.x[even]])
+        x = np.vstack([x, sharpening_runs(errors, size - len(x), pending, known.seed)])
         if not len(x):
             raise InputError("Every possible run is made; let the inputs take more values.")
         forecast = errors.at(x)
+        density = forecast.error @ errors.weights / np.mean(errors.forecast.error @ errors.weights)
+        weights = 1 / (len(even) + (len(x) - len(even)) * density)
         mean = np.full((len(x), len(known.emulation.cells)), np.nan)
         mean[:, known.emulation.predicted(known.model)] = known.model.outputs.expanded(
             forecast.mean
         )
         known.folder.mkdir(parents=True)
-        np.savez(
-            known.folder / _FORECAST, mean, self._summed(forecast), weights, self._squares, test
-        )
+        np.savez(known.folder / _FORECAST, mean, self._summed(forecast), weights, self._squares)
         return errors.domain.frame(x)
 
     def _summed(self, forecast: Forecast) -> Floats:

@@ -52,7 +52,7 @@ class OptimumGoal(Goal):
             "How much of the objectives' range the front of the runs betters. It levels off as "
             "the front is found."
             if more
-            else "The best of the runs that keep any limits. Noisy runs count by the emulator's mean."
+            else "The best run that keeps any limits. Noisy runs count by the emulator's mean."
         )
 
     @property
@@ -160,7 +160,7 @@ def _aims(given: Any) -> Any:
 
 
 def _steadied(known: Knowledge, runs: Integers) -> Floats:
-    """The runs' values; but the mean response for what is noisy, so that luck counts for nothing."""
+    """The runs' values; but for what is noisy the mean response, so that luck does not count."""
     model, y = known.model, known.y(runs)
     if not (noisy := model.noisy).any():
         return y
