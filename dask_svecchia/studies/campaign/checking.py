@@ -17,13 +17,12 @@ from dask_svecchia.execution.streams import streaming
 from dask_svecchia.studies.campaign.emulating import Emulation
 from dask_svecchia.studies.campaign.journal import Outcomes, Successes
 from dask_svecchia.studies.campaign.keys import blaming
+from dask_svecchia.studies.campaign.opening import held
 from dask_svecchia.studies.campaign.plan import Plan
-from dask_svecchia.studies.campaign.record import Record, ledger_of
+from dask_svecchia.studies.campaign.record import CHECK, Record, ledger_of
 from dask_svecchia.studies.campaign.simulators.base import LOG, folder_of, tail_of
 from dask_svecchia.studies.campaign.simulators.program import Program
 from dask_svecchia.studies.campaign.tasks import Lot, Maker
-
-CHECK = "check"
 
 _SHOWN_LINES, _SHOWN_CELLS, _CANDIDATES = 30, 4, 64
 
@@ -41,12 +40,11 @@ def check_plan(plan: Plan, out: str | Path, executor: Executor, overwrite: bool)
     ledger, simulator = ledger_of(out), replace(plan.simulator, retries=0)
     program = replace(simulator, keep="all") if isinstance(simulator, Program) else None
     lot = Lot(CHECK, np.zeros(1, np.int64), plan.columns.given(_typical(plan)))
-    with ledger.held(overwrite, None) as scratch:
+    with held(ledger, overwrite) as token:
         if not ledger.path.exists():
             Record(ledger, plan.columns, {}).write_ledger()
         shutil.rmtree(folder := folder_of(ledger.folder / CHECK, 0), ignore_errors=True)
-        (token := scratch.folder / "running").touch()
-        maker = Maker(program or simulator, plan.seed, scratch.folder, folder.parent, token)
+        maker = Maker(program or simulator, plan.seed, token.parent, folder.parent, token)
         with closing(maker), streaming(executor, maker, simulator.cores) as stream:
             stream.submit(lot)
             while not (taken := stream.take(0.2)):

@@ -10,9 +10,10 @@ import pandas as pd
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.loading import load
 from dask_svecchia.execution.executor import Executor, active_client
+from dask_svecchia.storage.scratch import DiskScratch
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.campaign.loop import Ending, Fitter, Loop
-from dask_svecchia.studies.campaign.opening import opened
+from dask_svecchia.studies.campaign.opening import held, opened
 from dask_svecchia.studies.campaign.outcome import Campaign
 from dask_svecchia.studies.campaign.plan import Plan
 from dask_svecchia.studies.campaign.record import DONE, MODEL, Record, ledger_of
@@ -22,7 +23,7 @@ from dask_svecchia.studies.campaign.tables import write_runs_table
 
 
 def run_campaign(
-    plan: str | Path | Mapping[str, Any],
+    plan: str | Path | Mapping[str, Any] | Plan,
     out: str | Path,
     *,
     retry_failed: bool = False,
@@ -70,14 +71,14 @@ def run_campaign(
     """
     checked, ledger = Plan.of(plan), ledger_of(out)
     executor = executor or Executor.for_jobs(-1, active_client())
-    with ledger.held(overwrite, work_dir) as scratch:
+    with held(ledger, overwrite) as token, DiskScratch(work_dir or token.parent) as scratch:
         record = opened(ledger, checked, overwrite, keep_runs)
         if retry_failed:
             own = record.status[record.earlier : record.earlier + checked.runs]
             record.reopen(record.earlier + np.flatnonzero(own > DONE))
         fitter = Fitter(record, checked, executor, scratch.folder)
         try:
-            with dispatching(record, checked, executor, scratch.folder) as dispatcher:
+            with dispatching(record, checked, executor, token) as dispatcher:
                 ending = Loop(checked, dispatcher, fitter).run()
         finally:
             write_runs_table(record)

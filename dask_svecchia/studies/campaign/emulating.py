@@ -41,7 +41,8 @@ def read_settings(plan: Keys, columns: Columns) -> dict[str, Any]:
         return {}
     known = [name for name in ScaledVecchia().get_params() if name not in _OURS]
     given = plan.within("model", [*known, *_OF_FIELDS]).values
-    settings = {k: flag(v) if str(v).lower() in ("true", "false") else v for k, v in given.items()}
+    settings = dict(given)
+    settings |= {k: flag(v) for k, v in given.items() if str(v).lower() in ("true", "false")}
     for name in settings.keys() - {*_OF_FIELDS, "output_bounds", "best_fidelity"}:
         with blaming(f"model.{name}"):
             runs = Dataset(columns.names, (), (), categories=columns.categories)

@@ -211,7 +211,7 @@ def read_limits(given: Any) -> dict[str, Any]:
 def _pairs(given: Any) -> dict[tuple[str, str], float]:
     """Rank correlations, under keys such as "load:wind"."""
     keys = [*given] if isinstance(given, Mapping) else [()]
-    pairs = [tuple(map(str.strip, key.split(":"))) if isinstance(key, str) else key for key in keys]
+    pairs: list[Any] = [(*map(str.strip, k.split(":")),) if isinstance(k, str) else k for k in keys]
     if any(not isinstance(pair, tuple) or len(pair) != 2 for pair in pairs):
         raise InputError(f'it is {given!r:.60}; give pairs of inputs, as {{"load:wind": 0.5}}.')
     return dict(zip(pairs, map(number, given.values()), strict=True))
@@ -226,9 +226,9 @@ def _is_number(value: Any) -> bool:
 
 def _values(given: Any) -> list[Any]:
     """All are text if any is."""
-    values = np.asarray(given, object)
-    values = [each.item() if isinstance(each, np.generic) else each for each in values.ravel()]
-    if np.ndim(np.asarray(given, object)) != 1 or not values:
+    array = np.asarray(given, object)
+    values = [each.item() if isinstance(each, np.generic) else each for each in array.ravel()]
+    if array.ndim != 1 or not values:
         raise InputError(f"it is {given!r:.60}; give a list of numbers or of names.")
     if all(isinstance(each, Real) and not isinstance(each, bool) for each in values):
         return values

@@ -109,7 +109,7 @@ class Outcomes:
 
     def _parse(self, content: bytes, gaps: bool) -> None:
         words = np.frombuffer(content, "<f8", len(content) // 8).astype(float, copy=False)
-        view, at, step = memoryview(words), 0, len(words) + 1
+        view, at, step = words.data, 0, len(words) + 1
         starts, current = dict[Layout, list[int]](), list[int]()
         while at < len(view):
             if (head := view[at]) > 0 and at + step <= len(view):

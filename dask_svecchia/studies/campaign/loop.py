@@ -123,6 +123,7 @@ class Loop:
             except InputError as error:  # such as that every possible run has been made
                 exhausted = str(error)
                 continue
+            self._note_idle(len(x))
             self._add(plan.columns.coded(x), goal=self._question(goal), progress=progress)
             lag = plan.overlap
 
@@ -170,21 +171,18 @@ class Loop:
         model = fitter.fitted(stop)
         # A study's tasks would wait behind the runs, and a small model needs no cluster.
         executor = fitter.executor.local if model.as_surrogate().runs.in_memory else fitter.executor
-        parts = fitter.emulation, model, plan.ranges, rounds, folder, self._batch(goal)
+        parts = fitter.emulation, model, plan.ranges, rounds, folder, plan.batch, plan.runs
         return Knowledge(record, stop, *parts, plan.seed, executor)
 
-    def _batch(self, goal: Goal) -> int:
-        """It does not depend on the workers, so neither do the runs."""
-        plan, places = self._plan, self._dispatcher.stream.places
-        batch = plan.batch or goal.batch(self._inputs, plan.runs, self._record.size)
-        if batch < places and not (self._noted or plan.batch):
+    def _note_idle(self, runs: int) -> None:
+        places = self._dispatcher.stream.places
+        if runs < min(places, self._room) and not (self._noted or self._plan.batch):
             self._noted = True
             logger.info(
                 "Note: a round has %d runs, and there is room for %d at once; to use it, put "
                 "batch: %d in the plan.",
-                *(batch, places, places),
+                *(runs, places, places),
             )
-        return batch
 
     def _meanwhile(self, work: Callable[..., Value], *arguments: Any) -> Value:
         """`work(*arguments)`, quietly, while any runs that are under way go on."""

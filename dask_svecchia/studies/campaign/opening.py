@@ -1,16 +1,48 @@
 """Taking up a campaign's folder, whose runs are never mixed with another simulator's unasked."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 import numpy as np
 
 from dask_svecchia.errors import StoreError
+from dask_svecchia.execution.supervisor import SETTLING_SECONDS
 from dask_svecchia.storage.atomic import check_destination
 from dask_svecchia.studies.campaign.plan import Plan
-from dask_svecchia.studies.campaign.record import MODEL, STORE, TABLE, WAITING, Record
+from dask_svecchia.studies.campaign.record import (
+    CHECK,
+    FOLDERS,
+    MODEL,
+    ROUNDS,
+    STORE,
+    TABLE,
+    WAITING,
+    Record,
+)
 from dask_svecchia.studies.campaign.running import GAVE_UP, recover
 from dask_svecchia.studies.campaign.simulators.function import Function
 from dask_svecchia.studies.resuming.ledger import Ledger
 
 _SHOWN = 6
+
+
+@contextmanager
+def held(ledger: Ledger, overwrite: bool) -> Iterator[Path]:
+    """Keep other drivers out. Gives a token: a file without which every run ends, wherever it is.
+
+    A killed driver's token goes with its work folder, so its workers stop before others begin.
+    """
+    with ledger.held(overwrite, None) as scratch:
+        for name in () if ledger.path.exists() else (FOLDERS, ROUNDS, CHECK):
+            if (ledger.folder / name).exists():
+                raise StoreError(
+                    f"{ledger.folder} has its own {name}, which a campaign would empty; choose "
+                    "another folder."
+                )
+        (token := scratch.folder / "running").touch()
+        yield token
 
 
 def opened(ledger: Ledger, plan: Plan, overwrite: bool, keep_runs: bool) -> Record:
@@ -20,6 +52,7 @@ def opened(ledger: Ledger, plan: Plan, overwrite: bool, keep_runs: bool) -> Reco
         check_destination(ledger.folder / name, kind, overwrite=True, sources=plan.sources)  # type: ignore[arg-type]
     record = Record.stored(ledger) if ledger.path.exists() else None
     if record:
+        time.sleep(SETTLING_SECONDS * record.journals.exists())  # for a killed driver's runs to end
         recover(record, plan)
         changes = _changes(record, plan)
         if changes and record.succeeded and not overwrite:

@@ -95,5 +95,5 @@ class Campaign:
         name, axes = layout.quantities[position([*layout.spans], name, "output")]
         rows = np.flatnonzero(self.record.status)
         cells = xr.open_zarr(self.record.store)[schema.Y.name].data[rows, layout.spans[name]]
-        coords = [(schema.RUN, rows), *((dim, list(ticks)) for dim, ticks in axes)]
+        coords: list[Any] = [(schema.RUN, rows), *((dim, list(ticks)) for dim, ticks in axes)]
         return xr.DataArray(cells.reshape([len(ticks) for _, ticks in coords]), coords, name=name)

@@ -77,14 +77,15 @@ class Plan:
         keys = Keys.of(read_yaml(path) if path else given, "", folder, _KEYS)
         alone = "design" in keys and "goal" not in keys
         ranges = None if alone and "inputs" not in keys else Ranges.of(keys)
-        if (goal := ranges and _goal(keys, ranges)) and ranges and goal.constraints:
+        goal = _goal(keys, ranges) if ranges else None
+        if goal and ranges and goal.constraints:
             with blaming("goal.constraints"):
                 ranges = ranges.under(goal.constraints)
         for key in () if ranges else ("constraints", "correlation"):
             if key in keys:
                 keys.refuse(key, "a design is run as it is; leave this out.")
         if "design" in keys:
-            columns, design = read_design(keys, ranges and ranges.columns)
+            columns, design = read_design(keys, ranges.columns if ranges else None)
         else:
             assert ranges
             columns, design = ranges.columns, None

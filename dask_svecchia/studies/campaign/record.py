@@ -36,7 +36,7 @@ WAITING, DONE = 0, 1
 """A greater status is a cause of failure."""
 
 STORE, TABLE, MODEL, REPORT = "runs.zarr", "runs.csv", "model.zarr", "report.html"
-FOLDERS, ROUNDS = "runs", "rounds"
+FOLDERS, ROUNDS, CHECK = "runs", "rounds", "check"
 
 _VERSION = 1
 _CHUNK_ROWS = 2**16  # a chunk is written again whenever one of its runs ends
@@ -226,16 +226,10 @@ class Record:
         self._unsaved, self._changed = [], set()
 
     def write_ledger(self, layout: bool = True) -> None:
-        columns, quantities = (
-            self.columns,
-            self.layout.quantities if self.layout and layout else None,
-        )
-        content = {
-            "inputs": columns.names,
-            "levels": columns.levels,
-            "whole": sorted(columns.whole),
-        }
-        content |= {"name": self.name, "layout": quantities}
+        columns, content = self.columns, dict[str, Any](name=self.name)
+        content |= {"inputs": columns.names, "levels": columns.levels}
+        content["whole"] = sorted(columns.whole)
+        content["layout"] = self.layout.quantities if self.layout and layout else None
         content |= {
             k: getattr(self, k) for k in ("statuses", "earlier", "rounds", "facts", "recipe")
         }

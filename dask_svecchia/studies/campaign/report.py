@@ -18,7 +18,7 @@ from dask_svecchia.summary.verdict import Finding
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADLINES = {
+_HEADLINES: dict[str, tuple[Any, str]] = {
     "goal": ("good", "The goal is reached"),
     "budget": ("fair", "The budget is spent"),
     "stuck": ("poor", "More runs would not help"),

@@ -46,11 +46,10 @@ def recover(record: Record, plan: Plan) -> None:
 
 @contextmanager
 def dispatching(
-    record: Record, plan: Plan, executor: Executor, scratch: Path
+    record: Record, plan: Plan, executor: Executor, token: Path
 ) -> Iterator["Dispatcher"]:
     """However the block is left, every run is ended, and all that had finished are saved."""
     record.journals.mkdir(exist_ok=True)
-    (token := scratch / "running").touch()
     maker = Maker(plan.simulator, plan.seed, record.journals, record.folder / FOLDERS, token)
     try:
         with (

@@ -26,7 +26,9 @@ def write_runs_table(record: Record) -> None:
 def runs_frame(record: Record) -> pd.DataFrame:
     """The same, indexed by each run's number."""
     names, parts = _names(record), [*_batches(record)]
-    columns = [np.concatenate(each) for each in zip(*parts, strict=True)] or [[]] * len(names)
+    columns = [np.concatenate(each) for each in zip(*parts, strict=True)] or [np.empty(0)] * len(
+        names
+    )
     index = pd.Index(np.flatnonzero(record.status), name="run")
     return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 

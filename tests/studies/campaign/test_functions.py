@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import dask_svecchia as sv
 from dask_svecchia.errors import StoreError
@@ -42,7 +41,9 @@ def test_a_bad_run_spoils_no_other_of_its_table(run):
         return {"y": np.where(a < 0.01, np.nan, a * b), "size": np.full(len(a), len(a))}
 
     runs = run(plan_of(solve, 400, vectorized=True) | {"model": {"effort": "quick"}}).runs
-    causes = np.select([runs.a > 0.99, runs.a < 0.01], ["ValueError: too steep", "NaN in y"], "done")
+    causes = np.select(
+        [runs.a > 0.99, runs.a < 0.01], ["ValueError: too steep", "NaN in y"], "done"
+    )
     assert runs.status.tolist() == causes.tolist() and runs["size"].median() > 10
     assert (runs.y == runs.a * runs.b)[causes == "done"].all()
     assert "in solve" in Path(f"out/runs/{runs.a.idxmax():06d}/run.log").read_text()
@@ -79,10 +80,9 @@ def test_curves_get_a_model_of_fields(run):
     campaign = run(plan_of(lambda a, b: {"t": t, "heat": b * np.exp(-a * t)}, 30, along="t"))
     runs, heat = campaign.runs, campaign.field("heat")
     np.testing.assert_array_equal(heat, runs.b.to_numpy()[:, None] * np.exp(-np.outer(runs.a, t)))
-    found = sv.load("out/model.zarr").predict(pd.DataFrame({"a": [0.5], "b": [1.5]})).y_mean[0]
-    xr.testing.assert_allclose(
-        found.reset_coords(drop=True), xr.DataArray(1.5 * np.exp(-t / 2), {"t": t}), atol=0.01
-    )
+    found = sv.load("out/model.zarr").predict(pd.DataFrame({"a": [0.5], "b": [1.5]})).heat_mean
+    np.testing.assert_array_equal(found.t, t)
+    np.testing.assert_allclose(found[0], 1.5 * np.exp(-t / 2), atol=0.01)
 
 
 def test_earlier_runs_are_in_the_model_and_not_in_the_budget(run):

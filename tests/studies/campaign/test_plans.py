@@ -101,7 +101,7 @@ def test_an_input_that_a_program_is_never_given_is_named(here):
         Plan.of(GOOD | {"inputs": {"a": [0, 1], "b": [0, 1]}})
 
 
-@pytest.mark.parametrize("place", ["a * 2", "a.__class__", "a|upper", "a:{a}x", "a:99999999"])
+@pytest.mark.parametrize("place", ["a * 2", "a.__class__", "a|upper", "f(a)", "a:99999999"])
 def test_a_template_takes_names_and_formats_alone(place):
     with pytest.raises(InputError, match=r"deck\.in has"):
         Template.of(f"x = {{{{ {place} }}}}", {"a": 1.0}, "deck.in")

@@ -55,7 +55,7 @@ def test_a_run_gets_every_digit_a_seed_and_its_text_as_text(run, here):
         assert (folder / "word").read_text() == row.word
         assert json.loads((folder / "inputs.json").read_text())["a"] == row.a
     assert len(seeds) == 8 and not list(here.rglob("made"))
-    written = pd.read_csv("out/runs.csv", float_precision="round_trip")
+    written = pd.read_csv("out/runs.csv", converters={"a": float})
     assert written.a.tolist() == runs.a.tolist() and "=1+1" not in set(written.word)
     np.testing.assert_array_equal(sv.open_runs("out/runs.zarr").load().y[:, 0], runs.y)
     again = run(plan | {"start": "out/runs.csv", "runs": 1}, "next").runs
@@ -150,5 +150,5 @@ def test_a_given_table_is_run_as_it_is_and_may_grow(run):
 
 def test_runs_of_two_cores_take_turns_on_two(run, here):
     body = f'mkdir "{here}/busy" || exit 1; sleep 0.05; rmdir "{here}/busy"'
-    plan = program(f'{body}; [ $OMP_NUM_THREADS = 2 ] && {ANSWER}', 5, cores=2)
+    plan = program(f"{body}; [ $OMP_NUM_THREADS = 2 ] && {ANSWER}", 5, cores=2)
     assert run(plan).counts["done"] == 5

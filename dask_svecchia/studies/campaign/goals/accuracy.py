@@ -19,8 +19,8 @@ from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_run
 from dask_svecchia.studies.report.studies import StudySection
 from dask_svecchia.summary.verdict import percent
 
-_TEST, _LEAST_TEST = 10, 8  # the least round near the goal, and the least successes that judge it
-_NEAR = 2.0  # an error that is forecast at so many times the goal may prove to be within it
+_TEST = 8  # the fewest runs that can show the goal to be reached
+_NEAR = 3.0  # from so many times the goal on, rounds are small, so as not to pass it by much
 _EVEN = 0.25  # the share of a round that heeds no forecast, lest that miss something
 _REMEMBERED = 3  # rounds that say how far the forecasts are out
 _MOST_POINTS = 2**18
@@ -30,7 +30,7 @@ _FORECAST = "forecast.npz"
 class AccuracyGoal(Goal):
     """Each round's errors, over those that were forecast, scale the forecast for the whole domain.
 
-    Most of a round goes where the error is forecast, and the rest is drawn evenly. Each run counts
+    Most of a round goes where the error is forecast, and the rest to any gaps. Each run counts
     inversely to the density of that mixture (Veach and Guibas 1995).
     """
 
@@ -57,9 +57,6 @@ class AccuracyGoal(Goal):
     def first(self, inputs: int, budget: int) -> int:
         return max(12, min(4 * inputs, budget // 4), 2 * inputs + 2)
 
-    def batch(self, inputs: int, budget: int, runs: int) -> int:
-        return max(4, runs // 6)
-
     def assess(self, known: Knowledge) -> Standing:
         judge = _Judge(known, self._outputs)
         last = next((r for r in reversed(known.rounds) if r.runs[-1] < known.stop), None)
@@ -75,7 +72,7 @@ class AccuracyGoal(Goal):
         if math.isnan(value):
             words = f"the error is forecast at {percent(ahead)} of the spread, for a goal of {goal}"
         reached = ""
-        if tested >= _LEAST_TEST and max(value, ahead) <= self.target and not judge.constant.all():
+        if tested >= _TEST and max(value, ahead) <= self.target and not judge.constant.all():
             reached = (
                 f"on {tested:,} runs that were predicted before they were made, the "
                 f"error{of} was {percent(value)} of the spread, within {goal}"
@@ -120,7 +117,7 @@ class _Judge:
             [model.outputs.truncation[predicted[cells]].sum() for cells in groups]
         )
         served = np.flatnonzero(self._loads.any(axis=1)).tolist()
-        points = min(points_for(known.batch), _MOST_POINTS)
+        points = min(points_for(known.round_size(4, 6)), _MOST_POINTS)
         domain = known.domain()
         self.errors = ErrorMap.of(model, domain, served, points, 0.25, known.seed, known.executor)
         forecast = self.errors.forecast
@@ -152,11 +149,13 @@ class _Judge:
         """A rest of the budget that is too small to judge the goal joins this round."""
         known, errors = self._known, self.errors
         succeeding = np.mean(known.record.status[: known.stop][-4 * _TEST :] == DONE)
-        size = max(known.batch, near * math.ceil(_TEST / max(succeeding, 0.25)))
-        size = room if room < size + _LEAST_TEST else size
+        size = known.round_size(4, 16 if near else 6)
+        size = max(size, near * math.ceil(_TEST / max(succeeding, 0.25)))
+        size = room if room < size + _TEST else size
         generator = np.random.default_rng((known.seed, known.record.size))
         pending = known.pending_points
-        even = errors.drawn(np.ones(len(errors.x)), int(_EVEN * size), generator, pending)[0]
+        gaps = errors.nearest[0] + 0.01 * errors.nearest[0].mean() + 1e-300
+        even = errors.drawn(gaps, int(_EVEN * size), generator, pending)[0]
         pending = np.vstack([pending, x := errors.x[even]])
         x = np.vstack([x, sharpening_runs(errors, size - len(x), pending, known.seed)])
         if not len(x):

@@ -52,9 +52,6 @@ class ExceedanceGoal(Goal):
     def question(self) -> Any:
         return [self._output, self._limit]
 
-    def batch(self, inputs: int, budget: int, runs: int) -> int:
-        return max(8, runs // 8)
-
     def assess(self, known: Knowledge) -> Standing:
         found = exceedance(
             known.model,
@@ -92,7 +89,7 @@ class ExceedanceGoal(Goal):
 def _next_runs(known: Knowledge, found: Exceedance, room: int) -> pd.DataFrame:
     """Each run that is under way stands in for the nearest of those that are wanted."""
     pending, domain = known.pending_points, found.domain
-    count = min(known.batch, room, MOST_RUNS // 2)
+    count = min(known.round_size(8, 8), room, MOST_RUNS // 2)
     wanted = found.next_runs(min(count + len(pending), MOST_RUNS), executor=known.executor)
     x = domain.even(known.points(known.record.columns.coded(wanted)))
     free = np.ones(len(x), bool)

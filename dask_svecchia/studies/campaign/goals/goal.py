@@ -40,7 +40,8 @@ class Knowledge:
     ranges: Ranges
     rounds: Sequence[Round]  # with those that are under way
     folder: Path  # for what the goal keeps with its next round
-    batch: int  # the usual size of that round
+    batch: int | None  # the size of that round, if the plan gives one
+    budget: int
     seed: int
     executor: Executor
 
@@ -72,6 +73,13 @@ class Knowledge:
         if self.pending is None:
             return self.record.x[:0]
         return self.model.queries(self.pending, False).load().x
+
+    def round_size(self, least: int, parts: int) -> int:
+        """The plan's batch, or one of so many parts of the runs so far. Few fits then suffice.
+
+        It does not depend on the workers, so neither do the runs.
+        """
+        return self.batch or max(least, self.record.size // parts)
 
     def points(self, x: Floats) -> Floats:
         """Stored inputs, with the model's codes."""
@@ -170,10 +178,6 @@ class Goal:
     def first(self, inputs: int, budget: int) -> int:
         """The size of the first design, for so many inputs that vary."""
         return max(10, min(8 * inputs, budget // 4), 2 * inputs + 2)
-
-    def batch(self, inputs: int, budget: int, runs: int) -> int:
-        """The usual size of a round, once so many runs are made. Few fits then suffice."""
-        return max(4, runs // 8)
 
     def assess(self, known: Knowledge) -> Standing:
         raise NotImplementedError

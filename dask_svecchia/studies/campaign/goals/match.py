@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,7 @@ from dask_svecchia.studies.calibration.implausibility import Wave
 from dask_svecchia.studies.calibration.match import Match
 from dask_svecchia.studies.calibration.matching import match_waves
 from dask_svecchia.studies.calibration.prior import Beliefs
+from dask_svecchia.studies.calibration.summaries import indented
 from dask_svecchia.studies.calibration.table import Sheet
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Standing, options_of
 from dask_svecchia.studies.campaign.inputs import Ranges
@@ -23,6 +25,7 @@ from dask_svecchia.studies.report.calibration import write_calibration_report
 from dask_svecchia.studies.report.studies import StudySection
 
 _RUNS_AN_INPUT, _USUAL_WAVES = 10, 5
+_HEADS = {"parameter": "Parameter", "chance": "Share", "low": "From", "high": "To"}
 _BLURRED = 0.5  # the emulator's share of the variance, past which it may be what holds the region
 
 
@@ -60,9 +63,6 @@ class MatchGoal(Goal):
             return max(2, budget // self._waves)
         return max(10, min(_RUNS_AN_INPUT * inputs, budget // 2), budget // _USUAL_WAVES)
 
-    def batch(self, inputs: int, budget: int, runs: int) -> int:
-        return self.first(inputs, budget)
-
     def assess(self, known: Knowledge) -> Standing:
         sheet, request = self._named(known), known.request()
         # An input that every observation gives is a control, and has no prior.
@@ -74,37 +74,30 @@ class MatchGoal(Goal):
         match = match_waves(waves, None, None, False, known.seed, known.executor)
         shares = [*(each["value"] for each in known.history), match.fraction]
         words = f"{match.share.lower()} of the range remains after wave {len(waves)}"
-        # A poor emulator rules out little, so then one more wave is tried.
-        last = shares[-3 if not match.empty and match.emulator_share > _BLURRED else -2 :]
-        settled = len(shares) >= 2 + (match.emulator_share > _BLURRED) if not match.empty else False
+        # A poor emulator rules out little, so then two waves in a row must fail to shrink it.
+        idle = 1 + (not match.empty and match.emulator_share > _BLURRED)
+        stalls = [after > (1 - self._shrink) * before for before, after in pairwise(shares)]
         reached = ""
-        if (
-            settled
-            and last[-1] > (1 - self._shrink) * last[-2]
-            and last[1] > (1 - self._shrink) * last[0]
-        ):
+        if stalls[-idle:] == [True] * idle:
             reached = f"{words}, and the region no longer shrinks"
         elif self._waves and len(waves) >= self._waves and not match.empty:
             reached = f"{words}, the last that the plan asks for"
-        summaries = {"summary": match.summary().reset_index(), "region": match.points}
+        size = known.batch or self.first(len(known.ranges.domain.free), known.budget)
         return Standing(
             {"value": match.fraction, "wave": len(waves)},
             f"nothing remains after wave {len(waves)}" if match.empty else words,
-            partial(_next_wave, known, match),
+            partial(_next_wave, known, match, size),
             reached,
             match.warnings["empty"] if match.empty else "",
             match,
-            summaries | {"predictions": match.predictions.reset_index()},
+            {"region": match.points} | {n: each for n, each in match.tables.items() if len(each)},
             {"match": partial(write_calibration_report, match, overwrite=True)},
             [] if match.empty else [*match.warnings.values()],
         )
 
     def sections(self, result: Any) -> list[StudySection]:
         words = f"{result.rule} region.csv has points that are even over what remains."
-        table = (
-            result.summary().reset_index().reindex(columns=["parameter", "low", "median", "high"])
-        )
-        table.columns = ["Parameter", "From", "Median", "To"]
+        table = indented(result.spelled_out).filter([*_HEADS]).rename(columns=_HEADS)
         return [StudySection("What remains", words, [], [], table, [])]
 
     def _named(self, known: Knowledge) -> Sheet:
@@ -131,10 +124,8 @@ def _observations(keys: Keys, given: Any) -> Sheet:
     return sheet
 
 
-def _next_wave(known: Knowledge, match: Match, room: int) -> pd.DataFrame:
+def _next_wave(known: Knowledge, match: Match, size: int, room: int) -> pd.DataFrame:
     """A rest that is too small for a wave of its own joins this one."""
-    runs = match.sample(
-        room if 2 * room < 3 * known.batch else known.batch, executor=known.executor
-    )
+    runs = match.sample(room if 2 * room < 3 * size else size, executor=known.executor)
     known.estimator.save(known.folder / MODEL, executor=known.executor)
     return runs

@@ -141,7 +141,7 @@ class OptimumGoal(Goal):
         request = known.request(laws=False)
         return suggest_runs(
             known.model,
-            min(known.batch, room, MOST_BATCH),
+            min(known.round_size(4, 8), room, MOST_BATCH),
             objectives=objectives,
             constraints={**limits, **request.pop("constraints")},
             pending=known.pending,

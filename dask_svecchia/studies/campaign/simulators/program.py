@@ -85,7 +85,7 @@ class Program(Runnable):
         )
         # An interpreter that is found on the PATH may well be updated while a campaign lasts.
         own = {words[k]: path for k, path in paths.items() if k or os.sep in words[0]} | links
-        digests = {"the command": [words, results, stdin]}
+        digests: dict[str, Any] = {"the command": [words, results, stdin]}
         digests |= {f"the file {name}": content_digest(path) for name, path in own.items()}
         digests |= {
             f"the template {name}": content_digest(keys.file(name))

@@ -16,6 +16,7 @@ _ASSIGNED = re.compile(
     rf"^[ \t]*([^\W\d][\w. ]*?)[ \t]*[=:][ \t]*({_NUMBER})[ \t\r]*$", re.I | re.M
 )
 _LISTED = re.compile(rf"[ \t]*([^\W\d][\w.]*)[ \t,;]+({_NUMBER})\s*", re.IGNORECASE)
+_ROW = re.compile(rf"\s*{_NUMBER}(?:[\s,;]+{_NUMBER})*[\s,;]*", re.IGNORECASE)
 _BARE = re.compile(r"(?<=[\s:,\[])-?(nan|inf)(?=\s*[,\]}])")  # as C and Python print them
 
 
@@ -29,7 +30,7 @@ def read_results(path: Path, choice: Choice, printed: bool = False) -> Any:
                 head = file.read(512)
             if not head.strip():
                 raise RunFailed(f"no results: {path.name} is empty")
-            if b"\0" not in head and (found := _of_text(path, printed)) is not None:
+            if b"\0" not in head and (found := _of_text(path, choice, printed)) is not None:
                 return found
         return _of_any_format(path, choice)
     except (SvecchiaError, ValueError, OSError) as error:
@@ -37,28 +38,40 @@ def read_results(path: Path, choice: Choice, printed: bool = False) -> Any:
         raise RunFailed(f"unreadable results in {path.name}: {cause}") from error
 
 
-def _of_text(path: Path, printed: bool) -> Any:
+def _of_text(path: Path, choice: Choice, printed: bool) -> Any:
     """JSON, one number, or lines such as `stress = 3.2`. None for anything else."""
     text = path.read_bytes().decode("utf-8-sig", "replace").strip()
+    if (found := _plain(text, path.suffix.lower() == ".json", printed)) is not None:
+        return found
     lines = text.splitlines()
-    for part in (text, lines[-1]) if printed else (text,):
-        if lone := _LONE.fullmatch(part):
-            return _number(lone[1])
-        try:
-            if part.lstrip().startswith(("{", "[")) or path.suffix.lower() == ".json":
-                spelled = _BARE.sub(lambda m: "NaN" if m[1] == "nan" else "Infinity", part)
-                return _columns(json.loads(spelled))
-        except ValueError:
-            if not printed:
-                raise
-        if len(lines) > 1 and _LONE.fullmatch(lines[0]) is None and _ASSIGNED.search(text):
-            break
     listed = [_LISTED.fullmatch(line) for line in lines]
-    if pairs := _ASSIGNED.findall(text) or [
-        each.groups() for each in listed if all(listed) and each
-    ]:
-        return {name: _number(value) for name, value in pairs}
+    pairs = _ASSIGNED.findall(text) or [each.groups() for each in listed if each and all(listed)]
+    values = {name: _number(value) for name, value in pairs}
+    if choice.outputs and {*choice.outputs} <= values.keys():
+        return values
+    if len(lines) > 1 and all(_ROW.fullmatch(line) for line in lines[-2:]):
+        return None  # a table, under a title that may look like a result
+    if printed and (found := _plain(lines[-1].strip(), False, True)) is not None:
+        return found
+    return values or None
+
+
+def _plain(text: str, is_json: bool, lenient: bool) -> Any:
+    """One number, or JSON."""
+    if lone := _LONE.fullmatch(text):
+        return _number(lone[1])
+    if not (is_json or text.startswith(("{", "["))):
+        return None
+    try:
+        return _columns(json.loads(_BARE.sub(_spelled, text)))
+    except ValueError:
+        if is_json or not (lenient or text.startswith("[")):
+            raise
     return None
+
+
+def _spelled(word: re.Match[str]) -> str:
+    return "NaN" if word[1] == "nan" else "Infinity"
 
 
 def _number(text: str) -> float:
