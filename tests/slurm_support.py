@@ -6,6 +6,7 @@ import time
 import uuid
 from pathlib import Path
 
+import psutil
 import pytest
 
 
@@ -16,6 +17,13 @@ def until(condition, seconds=90):
         assert time.monotonic() < deadline, "the awaited condition never held"
         time.sleep(0.05)
     return value
+
+
+def lives(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 class SlurmJobs:

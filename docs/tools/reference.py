@@ -22,6 +22,7 @@ _RESULTS = (
     ("studies.batch.driver", "Batch"),
     ("studies.calibration.posterior", "Posterior"),
     ("studies.calibration.match", "Match"),
+    ("studies.campaign.outcome", "Campaign"),
 )
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 

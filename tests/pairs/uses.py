@@ -176,6 +176,12 @@ def next_runs(case, _):
     assert np.ptp(proposed.a) > 0.5
 
 
+def next_runs_by_error(case, _):
+    proposed = sv.next_runs(case.model, 12, by="error")
+    _assert_can_be_run(case, proposed, 12)
+    assert np.ptp(proposed.a) > 0.3
+
+
 def _first_output(case):
     return "s=0" if case.fields else "y"
 
@@ -299,6 +305,7 @@ COSTLY_USES = [
     suggest_under_constraints,
     calibrate,
     history_match,
+    next_runs_by_error,
     update_and_refit,
     cross_validate,
     emulate_batch,

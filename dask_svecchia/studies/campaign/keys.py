@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
-from dask.utils import parse_timedelta
 
 from dask_svecchia.errors import InputError, StoreError
 
@@ -191,6 +190,8 @@ def duration(value: Any) -> float:
     >>> duration("10m"), duration(0.5), duration("1:30:00")
     (600.0, 0.5, 5400.0)
     """
+    from dask.utils import parse_timedelta  # which would double the time that a host takes to start
+
     try:
         if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", str(value)):
             value = sum(int(part) * 60**k for k, part in enumerate(clock.groups()[::-1]))

@@ -1,17 +1,16 @@
 """An outside program: its folders, its failures, and going on from where a campaign was."""
 
 import json
-import os
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
 import dask_svecchia as sv
 from dask_svecchia.errors import SimulatorError, StoreError
+from tests.slurm_support import lives
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
@@ -28,13 +27,6 @@ def program(body, runs=8, **keys):
 
 def calls():
     return Counter(map(int, Path("calls").read_text().split()))
-
-
-def lives(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_a_run_gets_every_digit_a_seed_and_its_text_as_text(run, here):
@@ -79,7 +71,7 @@ def test_each_failure_has_its_cause_and_its_retry_and_leaves_no_process(run, her
     ]
     assert campaign.runs.y.isna().tolist() == [True] * 5 + [False] * 5
     assert calls() == {k: 2 if k < 6 else 1 for k in range(10)}
-    assert sorted(os.listdir("out/runs")) == [f"{k:06d}" for k in range(5)]
+    assert sorted(int(each.name) for each in here.glob("out/runs/*")) == [*range(5)]
     assert Path("out/runs/000000/run.log").read_text() == "diverged\n"
     pids = [*map(int, Path("pids").read_text().split())]
     assert len(pids) == 5 and not any(map(lives, pids))
@@ -104,7 +96,8 @@ def test_going_on_repeats_only_what_is_asked_for(run, here):
     pd.testing.assert_frame_equal(larger.runs[:8], first)
     assert calls() == dict.fromkeys(range(12), 1) and larger.model.as_surrogate().size == 10
     retried = run(plan | {"runs": 12}, retry_failed=True)
-    assert calls() == {k: 2 if k < 2 else 1 for k in range(12)} and not os.listdir("out/runs")
+    assert calls() == {k: 2 if k < 2 else 1 for k in range(12)}
+    assert not list(here.glob("out/runs/*"))
     assert (retried.runs.y == larger.runs.a).all() and retried.model.as_surrogate().size == 12
 
 
