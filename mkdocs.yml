@@ -17,11 +17,13 @@ nav:
   - Start here: index.md
   - Tutorial:
       - From a CSV file to a report: tutorial.md
+      - From a program to an emulator: first-campaign.md
   - How to:
       - Can I trust this emulator?: report.md
       - What does this plot mean?: plots.md
       - When can the error bars fail?: trust.md
       - What about categories, fidelities and noise?: ensembles.md
+      - How do I have my simulator run for me?: campaigns.md
       - What if some runs crash?: failures.md
       - What if the output is a curve or a map?: fields.md
       - Which inputs matter, and what should I run next?: studies.md
