@@ -22,7 +22,7 @@ def files(shell):
     Path("plan.yaml").write_text(PLAN)
     Path("deck.in").write_text("weight = {{ mass }}\n! of {{ metal }}\n")
     Path("solve.sh").write_text(
-        'echo solving; [ $SVECCHIA_RUN = 3 ] && exit 2; head -1 deck.in > out.txt'
+        "echo solving; [ $SVECCHIA_RUN = 3 ] && exit 2; head -1 deck.in > out.txt"
     )
 
 
@@ -54,7 +54,7 @@ def test_a_bad_plan_is_one_line(shell, files):
 
 
 def test_a_hypercube(shell):
-    shell("hypercube d.csv --runs 20 --bounds a=0:1 --bounds b=1e-4:1 --kind metal=tin,gold")
+    shell("hypercube d.csv --runs 20 --bounds a=0:1 --bounds b=1e-4:1 --kind metal=tin:gold")
     runs = pd.read_csv("d.csv")
     assert sorted((20 * runs.a).astype(int)) == sorted((-5 * np.log10(runs.b)).astype(int))
     assert sorted((20 * runs.a).astype(int)) == [*range(20)]

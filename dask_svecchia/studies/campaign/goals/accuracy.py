@@ -21,16 +21,17 @@ from dask_svecchia.summary.verdict import percent
 
 _TEST = 8  # the fewest runs that can show the goal to be reached
 _NEAR = 3.0  # from so many times the goal on, rounds are small, so as not to pass it by much
-_EVEN = 0.25  # the share of a round that heeds no forecast, lest that miss something
-_REMEMBERED = 3  # rounds that say how far the forecasts are out
+_EVEN = 0.25  # the share of such a round that heeds no forecast, lest that miss something
+_REMEMBERED = 4  # rounds that say how far the forecasts are out
 _MOST_POINTS = 2**18
 _FORECAST = "forecast.npz"
+_SMOOTHED = "Every possible run is made; to pass through them, put model: {nugget: 0} in the plan."
 
 
 class AccuracyGoal(Goal):
     """Each round's errors, over those that were forecast, scale the forecast for the whole domain.
 
-    Most of a round goes where the error is forecast, and the rest to any gaps. Each run counts
+    A round goes where the error is forecast, and near the goal partly to any gaps. Each run counts
     inversely to the density of that mixture (Veach and Guibas 1995).
     """
 
@@ -61,12 +62,14 @@ class AccuracyGoal(Goal):
         judge = _Judge(known, self._outputs)
         last = next((r for r in reversed(known.rounds) if r.runs[-1] < known.stop), None)
         errors, excess, tested = judge.of(last) if last else (judge.expected * np.nan, np.nan, 0)
+        if exhausted := not judge.errors.open.any():
+            errors, tested = judge.at_runs(), 0
         # The spread may have changed since, and so each quantity's error is scaled afresh.
         value, name = float(errors.max()), judge.names[int(np.nan_to_num(errors).argmax())]
         progress = {"value": value, "tested": tested, "forecast": float(judge.expected.max())}
         progress["excess"] = excess
         ratios = [p["excess"] for p in [*known.history, progress] if p["excess"] > 0]
-        ahead = progress["forecast"] * math.exp(np.log(ratios[-_REMEMBERED:] or [1]).mean())
+        ahead = progress["forecast"] * np.sqrt(np.square(ratios[-_REMEMBERED:] or [1]).mean())
         goal, of = percent(self.target), f" of {name}" * (len(errors) > 1)
         words = f"the error{of} is about {percent(value)} of the spread, for a goal of {goal}"
         if math.isnan(value):
@@ -77,17 +80,19 @@ class AccuracyGoal(Goal):
                 f"on {tested:,} runs that were predicted before they were made, the "
                 f"error{of} was {percent(value)} of the spread, within {goal}"
             )
-        elif not judge.errors.open.any():
-            reached = "every possible run is made"
+        elif exhausted and value <= self.target:
+            reached = f"every possible run is made, and the emulator keeps within {goal} of them"
         table = pd.DataFrame({"output": judge.names, "error": errors, "noise": judge.noise})
-        choose = partial(judge.choose, ahead <= _NEAR * self.target)
+        choose = partial(judge.choose, bool(ahead <= _NEAR * self.target))
         warnings = [] if reached else _of_noise(table, self.target)
         warnings += [
             f"{name} is the same in every run. If it differs in a small region, no run has found "
             "it; raise initial in the plan."
             for name in np.compress(judge.constant, judge.names)
         ]
-        return Standing(progress, words, choose, reached, "", table, warnings=warnings)
+        return Standing(
+            progress, words, choose, reached, _SMOOTHED * exhausted, table, warnings=warnings
+        )
 
     def sections(self, result: Any) -> list[StudySection]:
         words = "In the last round, as shares of each output's spread. No emulator foresees noise."
@@ -140,10 +145,18 @@ class _Judge:
         if not done.any():
             return self.expected * np.nan, np.nan, 0
         missed = np.square(y - mean[:, self._known.emulation.predicted(self._known.model)])[done]
-        found = np.column_stack([np.nansum(missed[:, cells], axis=1) for cells in self._groups])
+        found = self._by_quantity(missed)
         ratios = (weights[done] @ found) / (weights[done] @ squares[done] + 1e-300)
         errors = np.sqrt(whole * ratios / self._spreads)
         return errors, float(np.sqrt(ratios[errors.argmax()])), int(done.sum())
+
+    def at_runs(self) -> Floats:
+        """Each quantity's error at the runs themselves."""
+        known = self._known
+        runs = np.flatnonzero(known.record.status[: known.stop] == DONE)
+        mean = self.errors.at(known.points(known.record.x[runs])).mean
+        missed = np.square(known.y(runs) - known.model.outputs.expanded(mean))
+        return np.asarray(np.sqrt(self._by_quantity(missed).mean(axis=0) / self._spreads))
 
     def choose(self, near: bool, room: int) -> pd.DataFrame:
         """A rest of the budget that is too small to judge the goal joins this round."""
@@ -155,7 +168,7 @@ class _Judge:
         generator = np.random.default_rng((known.seed, known.record.size))
         pending = known.pending_points
         gaps = errors.nearest[0] + 0.01 * errors.nearest[0].mean() + 1e-300
-        even = errors.drawn(gaps, int(_EVEN * size), generator, pending)[0]
+        even = errors.drawn(gaps, int(_EVEN * size * near), generator, pending)[0]
         pending = np.vstack([pending, x := errors.x[even]])
         x = np.vstack([x, sharpening_runs(errors, size - len(x), pending, known.seed)])
         if not len(x):
@@ -170,6 +183,9 @@ class _Judge:
         known.folder.mkdir(parents=True)
         np.savez(known.folder / _FORECAST, mean, self._summed(forecast), weights, self._squares)
         return errors.domain.frame(x)
+
+    def _by_quantity(self, squares: Floats) -> Floats:
+        return np.column_stack([np.nansum(squares[:, cells], axis=1) for cells in self._groups])
 
     def _summed(self, forecast: Forecast) -> Floats:
         """(points, quantities) the squared errors that runs are expected to show."""
