@@ -28,7 +28,7 @@ from dask_svecchia.simulators import get_simulator
 
 _SIZES = {"i": (100, 2, 3), "k": (150, 2, 4), "l": (200, 2, 5), "m": (300, 2, 5)}
 _ROUGH, _SMOOTH = ("ridge", "product-peak", "window"), ("oscillatory", "gaussian", "powers")
-_TESTS = 20_000
+_TESTS = 10_000
 
 
 def league() -> Iterator[tuple[str, str, Recipe]]:
@@ -95,6 +95,7 @@ def accuracy(patterns: tuple[str, ...], seeds: int) -> None:
             row = {"case": name, "kind": kind, "hypercube": recipe.runs, "goal": goal}
             row |= {"runs": runs, "reached": reached, "ratio": runs / recipe.runs}
             rows.append(row | {"error over goal": error / goal})
+            click.echo(f"{name}: {runs} runs, and {error / goal:.2f} of the goal", err=True)
     show(rows)
     table = pd.DataFrame(rows).groupby("kind")[["ratio", "error over goal"]]
     click.echo(table.agg(["median", "max"]).round(2).to_string())
@@ -137,14 +138,14 @@ def million(runs: int, vectorized: bool) -> None:
     show([{"function": own, "fit and save": fit, "campaign": whole, "ratio": whole / (own + fit)}])
 
 
-def _of_program(command: list[str], low: float, high: float, runs: int, workers: int) -> Any:
+def _of_program(command: list[str], inputs: str, workers: int, **keys: Any) -> Any:
     """The seconds from the first run's start to the last one's end, and the runs' inputs."""
-    plan = {"inputs": {"t": f"loguniform:{low}:{high}"}, "runs": runs, "model": {"effort": "quick"}}
+    plan = {"inputs": {"t": inputs}, "model": {"effort": "quick"}} | keys
     plan["simulator"] = {"command": command, "results": "stdout"}
     with tempfile.TemporaryDirectory() as name:
         with sv.open_executor(workers=workers, work_dir=name) as executor:
             ended = sv.run_campaign(plan, Path(name) / "out", executor=executor)
-        assert ended.counts["done"] == runs
+        assert ended.counts["done"] == plan["runs"]
         starts, ends = (
             [path.stat().st_mtime for path in ended.folder.glob(f"runs/*/{file}")]
             for file in ("inputs.json", "stdout")
@@ -160,7 +161,8 @@ def program(runs: int) -> None:
     echo, start = shutil.which("echo") or "echo", time.perf_counter()
     for _ in range(runs):
         subprocess.run([echo, "1"], stdout=subprocess.DEVNULL, check=True)
-    bare, (whole, _) = time.perf_counter() - start, _of_program([echo, "{{ t }}"], 1, 2, runs, 1)
+    bare = time.perf_counter() - start
+    whole, _ = _of_program([echo, "{{ t }}"], "uniform:0:1", 1, runs=runs)
     show([{"ms a run": 1000 * whole / runs, "ms of overhead": 1000 * (whole - bare) / runs}])
 
 
@@ -169,9 +171,13 @@ def program(runs: int) -> None:
 def busy(runs: int) -> None:
     """The share of two workers' time that goes to runs of 0.1 to 3 s."""
     show_machine()
-    command = ["sh", "-c", 'sleep "$0"; echo "$0"', "{{ t }}"]
-    whole, seconds = _of_program(command, 0.1, 3, runs, 2)
-    show([{"seconds": whole, "busy": seconds.sum() / (2 * whole)}])
+    # The output is noise, so the goal is never reached and its runs are as unequal as the others.
+    command, rows = ["sh", "-c", 'sleep "$0"; echo "$1"', "{{ t }}", "{{ seed }}"], []
+    goal = {"goal": {"accuracy": 0.01}}
+    for name, keys in {"none": {}, "rounds": goal, "overlap": goal | {"overlap": True}}.items():
+        whole, seconds = _of_program(command, "loguniform:0.1:3", 2, runs=runs, **keys)
+        rows.append({"goal": name, "seconds": whole, "busy": seconds.sum() / (2 * whole)})
+    show(rows)
 
 
 if __name__ == "__main__":
