@@ -41,7 +41,7 @@ def command(
     from dask_svecchia.studies.campaign.checking import check_plan
     from dask_svecchia.studies.campaign.driver import run_campaign
     from dask_svecchia.studies.campaign.plan import Plan
-    from dask_svecchia.studies.campaign.record import MODEL, REPORT, TABLE
+    from dask_svecchia.studies.campaign.register import MODEL, REPORT, TABLE
 
     checked = Plan.of(plan)
     console.notes(checked.ranges.domain.notes if checked.ranges else ())
@@ -62,7 +62,7 @@ def command(
         raise SimulatorError(error.args[0]) from None
     files = [TABLE, *[MODEL] * bool(campaign.model), *campaign.files]
     facts = {"out": out, "stopped": campaign.stopped, "reached": campaign.reached}
-    facts |= {"verdict": campaign.verdict, **campaign.counts, "causes": campaign.record.causes()}
+    facts |= {"verdict": campaign.verdict, **campaign.counts, "causes": campaign.register.causes()}
     console.result(
         f"{campaign}\nWrote {', '.join(files)} and {REPORT} in {out}.",
         facts | {"progress": campaign.progress.to_dict("records")},

@@ -19,7 +19,7 @@ from dask_svecchia.studies.campaign.journal import Outcomes, Successes
 from dask_svecchia.studies.campaign.keys import blaming
 from dask_svecchia.studies.campaign.opening import held
 from dask_svecchia.studies.campaign.plan import Plan
-from dask_svecchia.studies.campaign.record import CHECK, Record, ledger_of
+from dask_svecchia.studies.campaign.register import CHECK, Register, ledger_of
 from dask_svecchia.studies.campaign.simulators.base import LOG, folder_of, tail_of
 from dask_svecchia.studies.campaign.simulators.program import Program
 from dask_svecchia.studies.campaign.tasks import Lot, Maker
@@ -27,7 +27,7 @@ from dask_svecchia.studies.campaign.tasks import Lot, Maker
 _SHOWN_LINES, _SHOWN_CELLS, _CANDIDATES = 30, 4, 64
 
 
-class Trial(NamedTuple):
+class CheckedRun(NamedTuple):
     """In words, and as plain values. Any `error` is to be raised once it has been shown."""
 
     text: str
@@ -35,14 +35,14 @@ class Trial(NamedTuple):
     error: SimulatorError | None
 
 
-def check_plan(plan: Plan, out: str | Path, executor: Executor, overwrite: bool) -> Trial:
+def check_plan(plan: Plan, out: str | Path, executor: Executor, overwrite: bool) -> CheckedRun:
     """The run is no part of the campaign. Its folder is kept, whatever the plan says."""
     ledger, simulator = ledger_of(out), replace(plan.simulator, retries=0)
     program = replace(simulator, keep="all") if isinstance(simulator, Program) else None
     lot = Lot(CHECK, np.zeros(1, np.int64), plan.columns.given(_typical(plan)))
     with held(ledger, overwrite) as token:
         if not ledger.path.exists():
-            Record(ledger, plan.columns, {}).write_ledger()
+            Register(ledger, plan.columns, {}).write_ledger()
         shutil.rmtree(folder := folder_of(ledger.folder / CHECK, 0), ignore_errors=True)
         maker = Maker(program or simulator, plan.seed, token.parent, folder.parent, token)
         with closing(maker), streaming(executor, maker, simulator.cores) as stream:
@@ -64,7 +64,7 @@ def check_plan(plan: Plan, out: str | Path, executor: Executor, overwrite: bool)
     if outcomes.failures:
         _, _, facts["status"], log = outcomes.failures[0]
         error = SimulatorError(f"The run failed with: {facts['status']}.", "" if program else log)
-        return Trial(_sections(parts), facts, error)
+        return CheckedRun(_sections(parts), facts, error)
     found = outcomes.successes[0]
     facts["outputs"] = {
         name: found.y[0, span].squeeze() for name, span in found.layout.spans.items()
@@ -75,7 +75,9 @@ def check_plan(plan: Plan, out: str | Path, executor: Executor, overwrite: bool)
     if plan.goal:
         with blaming(f"goal.{plan.goal.key}"):
             Emulation.of(found.layout, plan.goal.outputs)
-    return Trial(f"{_sections(parts)}\nThe run is done, in {outcomes.seconds:.2g} s.", facts, None)
+    return CheckedRun(
+        f"{_sections(parts)}\nThe run is done, in {outcomes.seconds:.2g} s.", facts, None
+    )
 
 
 def _typical(plan: Plan) -> Any:

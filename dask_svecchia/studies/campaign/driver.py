@@ -16,7 +16,7 @@ from dask_svecchia.studies.campaign.loop import Ending, Fitter, Loop
 from dask_svecchia.studies.campaign.opening import held, opened
 from dask_svecchia.studies.campaign.outcome import Campaign
 from dask_svecchia.studies.campaign.plan import Plan
-from dask_svecchia.studies.campaign.record import DONE, MODEL, Record, ledger_of
+from dask_svecchia.studies.campaign.register import DONE, MODEL, Register, ledger_of
 from dask_svecchia.studies.campaign.report import write_campaign_report
 from dask_svecchia.studies.campaign.running import dispatching
 from dask_svecchia.studies.campaign.tables import write_runs_table
@@ -72,17 +72,17 @@ def run_campaign(
     checked, ledger = Plan.of(plan), ledger_of(out)
     executor = executor or Executor.for_jobs(-1, active_client())
     with held(ledger, overwrite) as token, DiskScratch(work_dir or token.parent) as scratch:
-        record = opened(ledger, checked, overwrite, keep_runs)
+        register = opened(ledger, checked, overwrite, keep_runs)
         if retry_failed:
-            own = record.status[record.earlier : record.earlier + checked.runs]
-            record.reopen(record.earlier + np.flatnonzero(own > DONE))
-        fitter = Fitter(record, checked, executor, scratch.folder)
+            own = register.status[register.earlier : register.earlier + checked.runs]
+            register.reopen(register.earlier + np.flatnonzero(own > DONE))
+        fitter = Fitter(register, checked, executor, scratch.folder)
         try:
-            with dispatching(record, checked, executor, token) as dispatcher:
+            with dispatching(register, checked, executor, token) as dispatcher:
                 ending = Loop(checked, dispatcher, fitter).run()
         finally:
-            write_runs_table(record)
-        campaign = _finished(record, checked, ending, _saved_model(fitter))
+            write_runs_table(register)
+        campaign = _finished(register, checked, ending, _saved_model(fitter))
         warnings = [*(ending.standing.warnings if ending.standing else ())]
         warnings += campaign.model.as_surrogate().warnings if campaign.model else []
         write_campaign_report(campaign, checked.goal, warnings, executor.local)
@@ -93,28 +93,28 @@ def run_campaign(
 
 def _saved_model(fitter: Fitter) -> Any:
     """As it is loaded, and so free of the work folder. None if the runs allow no model."""
-    record = fitter.record
+    register = fitter.register
     try:
-        if np.sum(record.status == DONE) < 2:
+        if np.sum(register.status == DONE) < 2:
             raise InputError("Fewer than 2 runs have succeeded; raise runs in the plan.")
-        model = fitter.fitted(record.size)
+        model = fitter.fitted(register.size)
     except InputError as error:
         warn(f"The runs are saved, but there is no model. {error}")
-        record.ledger.discard(MODEL)
+        register.ledger.discard(MODEL)
         return None
-    if record.facts.get("model") != fitter.latest[0] or not (record.folder / MODEL).exists():
-        record.facts["model"] = None
-        record.write_ledger()
+    if register.facts.get("model") != fitter.latest[0] or not (register.folder / MODEL).exists():
+        register.facts["model"] = None
+        register.write_ledger()
         in_memory = model.as_surrogate().runs.in_memory
         executor = fitter.executor.local if in_memory else fitter.executor
-        model.save(record.folder / MODEL, overwrite=True, executor=executor)
-        record.facts["model"] = fitter.latest[0]
-        record.write_ledger()
-    return load(record.folder / MODEL)
+        model.save(register.folder / MODEL, overwrite=True, executor=executor)
+        register.facts["model"] = fitter.latest[0]
+        register.write_ledger()
+    return load(register.folder / MODEL)
 
 
-def _finished(record: Record, plan: Plan, ending: Ending, model: Any) -> Campaign:
-    standing, made = ending.standing, f"{np.count_nonzero(record.status[record.earlier :]):,}"
+def _finished(register: Register, plan: Plan, ending: Ending, model: Any) -> Campaign:
+    standing, made = ending.standing, f"{np.count_nonzero(register.status[register.earlier :]):,}"
     if standing and standing.reached:
         stopped, verdict = "goal", f"The goal is reached after {made} runs: {standing.reached}."
     elif standing and (why := standing.hopeless or ending.exhausted):
@@ -130,13 +130,13 @@ def _finished(record: Record, plan: Plan, ending: Ending, model: Any) -> Campaig
     tables = dict(standing.tables if standing else {})
     tables |= {"progress": pd.DataFrame(ending.progress)} if ending.progress else {}
     pages = standing.pages if standing else {}
-    for name in record.facts.get("files", ()):
-        record.ledger.discard(name)
-    record.facts["files"] = [f"{name}.csv" for name in tables] + [f"{n}.html" for n in pages]
-    record.write_ledger()
+    for name in register.facts.get("files", ()):
+        register.ledger.discard(name)
+    register.facts["files"] = [f"{name}.csv" for name in tables] + [f"{n}.html" for n in pages]
+    register.write_ledger()
     for name, table in tables.items():
-        write_table(table, record.folder / f"{name}.csv", overwrite=True)
+        write_table(table, register.folder / f"{name}.csv", overwrite=True)
     for name, write in pages.items():
-        write(record.folder / f"{name}.html")
+        write(register.folder / f"{name}.html")
     progress = tables.get("progress", pd.DataFrame({"runs": [], "value": []}))
-    return Campaign(record, model, stopped, verdict, progress, standing and standing.result)
+    return Campaign(register, model, stopped, verdict, progress, standing and standing.result)

@@ -24,10 +24,10 @@ from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.runs import Dataset, Runs, ScratchPiece, piece_rows
 from dask_svecchia.storage.scratch import MEMORY
-from dask_svecchia.studies.campaign.inputs import Columns
+from dask_svecchia.studies.campaign.inputs import InputColumns
 from dask_svecchia.studies.campaign.keys import Keys, blaming, flag
-from dask_svecchia.studies.campaign.record import Record
-from dask_svecchia.studies.campaign.results import Layout, Quantity
+from dask_svecchia.studies.campaign.register import Register
+from dask_svecchia.studies.campaign.results import Quantity, ResultLayout
 from dask_svecchia.studies.resuming.sources import digest
 from dask_svecchia.surrogate.surrogate import Surrogate
 
@@ -35,7 +35,7 @@ _OF_FIELDS = ("components", "explained", "standardize")
 _OURS = ("drop_failed", "n_jobs", "work_dir")
 
 
-def read_settings(plan: Keys, columns: Columns) -> dict[str, Any]:
+def read_settings(plan: Keys, columns: InputColumns) -> dict[str, Any]:
     """The key `model`: arguments of `ScaledVecchia`, and of `FieldEmulator`."""
     if "model" not in plan:
         return {}
@@ -54,11 +54,11 @@ def read_settings(plan: Keys, columns: Columns) -> dict[str, Any]:
 class Emulation:
     """Some quantities of a layout, which one model predicts."""
 
-    layout: Layout
+    layout: ResultLayout
     quantities: tuple[Quantity, ...]
 
     @classmethod
-    def of(cls, layout: Layout, wanted: Collection[str] = ()) -> "Emulation":
+    def of(cls, layout: ResultLayout, wanted: Collection[str] = ()) -> "Emulation":
         """All the numbers or one field, if they hold all that is `wanted`; and else everything."""
         named = {_owner(layout, name) for name in wanted} or {*layout.quantities}
         if not any(each.axes for each in named):
@@ -66,8 +66,8 @@ class Emulation:
         return cls(layout, tuple(named) if len(named) == 1 else layout.quantities)
 
     @cached_property
-    def own(self) -> Layout:
-        return Layout(self.quantities)
+    def own(self) -> ResultLayout:
+        return ResultLayout(self.quantities)
 
     @cached_property
     def cells(self) -> Integers:
@@ -93,14 +93,14 @@ class Emulation:
 
     def fit(
         self,
-        record: Record,
+        register: Register,
         stop: int,
         settings: Mapping[str, Any],
         executor: Executor,
         work_dir: Path,
     ) -> Any:
         """To the finished runs before `stop`. Few are fitted here, not behind runs on a cluster."""
-        runs = self._runs(record, stop)
+        runs = self._runs(register, stop)
         executor = executor.local if runs.in_memory else executor
         plain = {name: value for name, value in settings.items() if name not in _OF_FIELDS}
         model = ScaledVecchia(**plain, drop_failed=True, n_jobs=executor.threads, work_dir=work_dir)
@@ -112,11 +112,11 @@ class Emulation:
         source = Source(self._template, blocks, runs.size, runs.in_memory)
         return FieldEmulator(model, **own).fit(Paired(runs, source), executor=executor)
 
-    def identity(self, record: Record, stop: int, settings: Mapping[str, Any]) -> str:
+    def identity(self, register: Register, stop: int, settings: Mapping[str, Any]) -> str:
         """Changes whenever `fit` would give another model."""
-        status = np.bincount(record.status[:stop]).tolist()
+        status = np.bincount(register.status[:stop]).tolist()
         return digest(
-            record.name, stop, status, [each.name for each in self.quantities], repr(settings)
+            register.name, stop, status, [each.name for each in self.quantities], repr(settings)
         )
 
     @property
@@ -127,27 +127,29 @@ class Emulation:
         coords = [(dim, list(ticks)) for dim, ticks in axes]
         return xr.DataArray(np.zeros([len(ticks) for _, ticks in axes]), coords, name=name)
 
-    def _runs(self, record: Record, stop: int) -> Dataset:
+    def _runs(self, register: Register, stop: int) -> Dataset:
         pieces, row = list[Any](), 0
         # The statuses tell a chunk from what it was, for whatever has cached it.
-        for span in record.spans(stop):
-            if size := int(np.count_nonzero(status := record.status[span])):
+        for span in register.spans(stop):
+            if size := int(np.count_nonzero(status := register.status[span])):
                 cells = tuple(
                     self.layout.spans[each.name].indices(2**62) for each in self.quantities
                 )
-                state = record.name, *np.bincount(status).tolist()
+                state = register.name, *np.bincount(status).tolist()
                 pieces.append(
-                    Deferred(size, _read, (record.store, span.start, span.stop, cells, row, state))
+                    Deferred(
+                        size, _read, (register.store, span.start, span.stop, cells, row, state)
+                    )
                 )
                 row += size
-        columns = record.columns
+        columns = register.columns
         if small := row <= piece_rows(len(columns.names) + len(self.cells)) // 4:
             pieces = [ScratchPiece.of(Runs.join([piece.load() for piece in pieces]), MEMORY)]
         labels = tuple(self.own.labels)
         return Dataset(columns.names, labels, tuple(pieces), small, categories=columns.categories)
 
 
-def _owner(layout: Layout, name: str) -> Quantity:
+def _owner(layout: ResultLayout, name: str) -> Quantity:
     """The quantity of this name, or that has this cell."""
     names = [each.name for each in layout.quantities]
     if name not in names and "[" in name:

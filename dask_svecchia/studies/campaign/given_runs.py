@@ -12,10 +12,10 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.storage.readers.names import fold
 from dask_svecchia.storage.whole_tables import columns_in, read_frame
-from dask_svecchia.studies.campaign.inputs import Columns
+from dask_svecchia.studies.campaign.inputs import InputColumns
 from dask_svecchia.studies.campaign.keys import Keys
-from dask_svecchia.studies.campaign.record import DONE, Record, ledger_of
-from dask_svecchia.studies.campaign.results import STATUS, Layout, Quantity
+from dask_svecchia.studies.campaign.register import DONE, Register, ledger_of
+from dask_svecchia.studies.campaign.results import STATUS, Quantity, ResultLayout
 from dask_svecchia.studies.campaign.simulators.base import GIVEN
 
 
@@ -24,7 +24,7 @@ class EarlierRuns(NamedTuple):
 
     x: Floats
     y: Floats
-    layout: Layout
+    layout: ResultLayout
     causes: Mapping[int, str]
 
 
@@ -35,27 +35,27 @@ def checksum(*arrays: Floats) -> str:
     return total.hexdigest()[:20]
 
 
-def read_design(keys: Keys, columns: Columns | None) -> tuple[Columns, Floats]:
+def read_design(keys: Keys, columns: InputColumns | None) -> tuple[InputColumns, Floats]:
     """Without `columns`, every column of the table is an input, but for ids."""
 
-    def read(given: Any) -> tuple[Columns, Floats]:
+    def read(given: Any) -> tuple[InputColumns, Floats]:
         table = _table(keys, given)
         if columns is not None:
             return columns, columns.coded(_rows(read_frame(table, columns.names, columns.levels)))
         kinds = {name: kind for name, kind in _kinds(table).items() if kind and name != STATUS}
         frame = _rows(read_frame(table, [*kinds], [n for n in kinds if kinds[n] == "text"]))
-        return (own := Columns.of_table(frame)), own.coded(frame)
+        return (own := InputColumns.of_table(frame)), own.coded(frame)
 
     return keys.get("design", read)
 
 
-def read_earlier(keys: Keys, columns: Columns, outputs: Collection[str]) -> EarlierRuns:
+def read_earlier(keys: Keys, columns: InputColumns, outputs: Collection[str]) -> EarlierRuns:
     """From a table, or from the folder of another campaign."""
 
     def read(given: Any) -> EarlierRuns:
         table = _table(keys, given)
         if not isinstance(table, pd.DataFrame) and ledger_of(table).path.exists():
-            return _of_campaign(Record.stored(ledger_of(table)), columns)
+            return _of_campaign(Register.stored(ledger_of(table)), columns)
         kinds, taken = _kinds(table), {*map(fold, (*columns.names, *GIVEN, STATUS))}
         numbers = [name for name in kinds if kinds[name] == "number" and fold(name) not in taken]
         names = [
@@ -65,7 +65,7 @@ def read_earlier(keys: Keys, columns: Columns, outputs: Collection[str]) -> Earl
             raise InputError("it has no column of outputs; to have its rows run, use design.")
         told = [STATUS] * (kinds.get(STATUS) == "text")
         frame = _rows(read_frame(table, [*columns.names, *names, *told], [*columns.levels, *told]))
-        y, layout = frame[names].to_numpy(float), Layout(tuple(map(Quantity, names)))
+        y, layout = frame[names].to_numpy(float), ResultLayout(tuple(map(Quantity, names)))
         lacking = np.flatnonzero(~np.isfinite(y).all(axis=1)).tolist() if told else []
         causes = {k: cause for k in lacking if (cause := frame[STATUS][k]) and cause != "done"}
         return EarlierRuns(columns.coded(frame), y, layout, causes)
@@ -73,14 +73,14 @@ def read_earlier(keys: Keys, columns: Columns, outputs: Collection[str]) -> Earl
     return keys.get("start", read)
 
 
-def _of_campaign(record: Record, columns: Columns) -> EarlierRuns:
-    if record.layout is None:
+def _of_campaign(register: Register, columns: InputColumns) -> EarlierRuns:
+    if register.layout is None:
         raise InputError("no run of that campaign has succeeded; leave it out.")
-    rows = np.flatnonzero(record.status)
-    frame = read_frame(record.columns.frame(record.x[rows]), columns.names, columns.levels)
-    status = record.status[rows]
-    causes = {k: record.statuses[status[k]] for k in np.flatnonzero(status > DONE).tolist()}
-    return EarlierRuns(columns.coded(frame), record.y(rows), record.layout, causes)
+    rows = np.flatnonzero(register.status)
+    frame = read_frame(register.columns.frame(register.x[rows]), columns.names, columns.levels)
+    status = register.status[rows]
+    causes = {k: register.statuses[status[k]] for k in np.flatnonzero(status > DONE).tolist()}
+    return EarlierRuns(columns.coded(frame), register.y(rows), register.layout, causes)
 
 
 def _table(keys: Keys, given: Any) -> Any:

@@ -26,7 +26,7 @@ _EXAMPLES = "[low, high], a distribution such as norm:10:2, {values: [...]}, or 
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class InputColumns:
     """A stored run holds a number for each input, which for text is the place of its level."""
 
     names: tuple[str, ...]
@@ -34,7 +34,7 @@ class Columns:
     whole: frozenset[str]  # the simulator is given these as integers
 
     @classmethod
-    def of_table(cls, table: pd.DataFrame) -> "Columns":
+    def of_table(cls, table: pd.DataFrame) -> "InputColumns":
         names, texts = tuple(table.columns), [t.kind not in "biuf" for t in table.dtypes]
         categories = tuple(
             Category(k, tuple(dict.fromkeys(map(label_of, table[name].dropna().unique()))))
@@ -131,7 +131,7 @@ class Ranges:
         return domain.correlated(self.correlation or None).constrained(self.constraints)
 
     @cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> InputColumns:
         domain = self.domain
         categories = (
             Category(self.names.index(domain.names[each.input]), each.levels)
@@ -143,7 +143,7 @@ class Ranges:
         listed = {n for n, kind in self.kinds.items() if isinstance(kind, list)}
         broken = {n for n in listed if any(isinstance(v, float) for v in self.kinds[n])}
         ordered = tuple(sorted(categories, key=lambda each: each.input))
-        return Columns(self.names, ordered, frozenset(whole - fixed - broken))
+        return InputColumns(self.names, ordered, frozenset(whole - fixed - broken))
 
     @property
     def recipe(self) -> dict[str, Any]:

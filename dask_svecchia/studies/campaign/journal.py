@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.studies.campaign.results import Layout
+from dask_svecchia.studies.campaign.results import ResultLayout
 
 _DEAR_SECONDS = 1.0  # a run that took so long is worth a wait for the disk
 
@@ -27,12 +27,12 @@ class Journal:
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("ab", buffering=0)
-        self._layout: Layout | None = None
+        self._layout: ResultLayout | None = None
 
     def close(self) -> None:
         self._file.close()
 
-    def succeeded(self, runs: Any, seconds: float, layout: Layout, y: Floats) -> None:
+    def succeeded(self, runs: Any, seconds: float, layout: ResultLayout, y: Floats) -> None:
         """One run or several, which took so long each."""
         if layout != self._layout:
             self._note(layout=layout.quantities)
@@ -61,7 +61,7 @@ class Journal:
 class Successes(NamedTuple):
     """Runs of one layout."""
 
-    layout: Layout
+    layout: ResultLayout
     runs: Integers
     seconds: Floats
     y: Floats
@@ -83,7 +83,7 @@ class Outcomes:
 
     @classmethod
     def read(cls, paths: Iterable[Path], gaps: bool) -> "Outcomes":
-        """Values that are not finite count as failures; see `Layout.faults`."""
+        """Values that are not finite count as failures; see `ResultLayout.faults`."""
         self = cls()
         for path in paths:
             self._parse(path.read_bytes(), gaps)
@@ -110,7 +110,7 @@ class Outcomes:
     def _parse(self, content: bytes, gaps: bool) -> None:
         words = np.frombuffer(content, "<f8", len(content) // 8).astype(float, copy=False)
         view, at, step = words.data, 0, len(words) + 1
-        starts, current = dict[Layout, list[int]](), list[int]()
+        starts, current = dict[ResultLayout, list[int]](), list[int]()
         while at < len(view):
             if (head := view[at]) > 0 and at + step <= len(view):
                 current.append(at)
@@ -123,14 +123,14 @@ class Outcomes:
                     continue
             except (ValueError, TypeError, OverflowError):
                 break
-            layout = Layout.read(note["layout"])
+            layout = ResultLayout.read(note["layout"])
             current, step = starts.setdefault(layout, []), 2 + layout.width
         for layout, own in starts.items():
             if own:
                 windows = np.lib.stride_tricks.sliding_window_view(words, 2 + layout.width)
                 self._add(layout, windows[own], gaps)
 
-    def _add(self, layout: Layout, rows: Floats, gaps: bool) -> None:
+    def _add(self, layout: ResultLayout, rows: Floats, gaps: bool) -> None:
         faults = layout.faults(rows[:, 2:], gaps)
         self.failures += [FailedRun(int(rows[k, 0]) - 1, rows[k, 1], c) for k, c in faults.items()]
         if len(rows := np.delete(rows, list(faults), axis=0)):

@@ -20,7 +20,7 @@ from dask_svecchia.studies.campaign.emulating import Emulation
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Round, Standing
 from dask_svecchia.studies.campaign.keys import blaming
 from dask_svecchia.studies.campaign.plan import Plan
-from dask_svecchia.studies.campaign.record import DONE, MODEL, WAITING, Record
+from dask_svecchia.studies.campaign.register import DONE, MODEL, WAITING, Register
 from dask_svecchia.studies.campaign.running import Dispatcher
 from dask_svecchia.studies.resuming.sources import digest
 
@@ -41,7 +41,7 @@ class Ending(NamedTuple):
 class Fitter:
     """Fits each set of runs once. The model in the folder counts, if it is of the same."""
 
-    record: Record
+    register: Register
     plan: Plan
     executor: Executor
     work_dir: Path
@@ -49,21 +49,21 @@ class Fitter:
 
     @property
     def emulation(self) -> Emulation:
-        assert self.record.layout
+        assert self.register.layout
         goal = self.plan.goal
         with blaming(f"goal.{goal.key}" if goal else "goal"):
-            return Emulation.of(self.record.layout, goal.outputs if goal else ())
+            return Emulation.of(self.register.layout, goal.outputs if goal else ())
 
     def fitted(self, stop: int) -> Any:
-        record, settings = self.record, self.plan.settings
-        if (identity := self.emulation.identity(record, stop, settings)) != self.latest[0]:
+        register, settings = self.register, self.plan.settings
+        if (identity := self.emulation.identity(register, stop, settings)) != self.latest[0]:
             model = None
-            if identity == record.facts.get("model"):
+            if identity == register.facts.get("model"):
                 with suppress(StoreError, InputError):
-                    model = load(record.folder / MODEL)
+                    model = load(register.folder / MODEL)
             with silenced():  # the last model's warnings are given at the end
                 model = model or self.emulation.fit(
-                    record, stop, settings, self.executor, self.work_dir
+                    register, stop, settings, self.executor, self.work_dir
                 )
             self.latest = identity, model
         return self.latest[1]
@@ -74,38 +74,40 @@ class Loop:
 
     def __init__(self, plan: Plan, dispatcher: Dispatcher, fitter: Fitter) -> None:
         self._plan, self._dispatcher, self._fitter = plan, dispatcher, fitter
-        self._record = dispatcher.record
-        self._last = self._record.earlier + plan.runs  # no run from this one on is made
+        self._register = dispatcher.register
+        self._last = self._register.earlier + plan.runs  # no run from this one on is made
         self._inputs = len(plan.ranges.domain.free) if plan.ranges else 0
         self._noted = False
 
     def run(self) -> Ending:
-        plan, record = self._plan, self._record
-        self._dispatcher.add(np.flatnonzero(record.status[: self._last] == WAITING))
-        if plan.design is not None and len(x := plan.design[len(record.designed) :][: self._room]):
+        plan, register = self._plan, self._register
+        self._dispatcher.add(np.flatnonzero(register.status[: self._last] == WAITING))
+        if plan.design is not None and len(
+            x := plan.design[len(register.designed) :][: self._room]
+        ):
             self._add(x, design=True)
         if plan.goal:
             return self._pursue(plan.goal)
         if plan.design is None and self._room:
-            self._add(plan.hypercube(self._room, record.size))
+            self._add(plan.hypercube(self._room, register.size))
         self._dispatcher.finish(self._last)
         return Ending(None, [])
 
     @property
     def _room(self) -> int:
-        return max(0, self._last - self._record.size)
+        return max(0, self._last - self._register.size)
 
     def _add(self, x: Any, **facts: Any) -> None:
-        self._dispatcher.add(self._record.add(x, **facts))
+        self._dispatcher.add(self._register.add(x, **facts))
 
     def _pursue(self, goal: Goal) -> Ending:
-        plan, record = self._plan, self._record
+        plan, register = self._plan, self._register
         if not self._explore(goal):
             return Ending(None, [])
         lag, exhausted = plan.overlap, ""
         while True:
-            lag = lag and self._room > 0 and "progress" in record.rounds[-1]
-            stop = record.rounds[-2]["ends"] if lag else record.size
+            lag = lag and self._room > 0 and "progress" in register.rounds[-1]
+            stop = register.rounds[-2]["ends"] if lag else register.size
             self._dispatcher.finish(min(stop, self._last))
             known = self._meanwhile(self._knowledge, goal, stop)
             standing = self._meanwhile(goal.assess, known)
@@ -129,28 +131,28 @@ class Loop:
 
     def _explore(self, goal: Goal) -> bool:
         """Run hypercubes until a model can be fitted. Says whether one can."""
-        plan, record = self._plan, self._record
+        plan, register = self._plan, self._register
         first = plan.initial or goal.first(self._inputs, plan.runs)
-        if plan.design is None and not record.size - record.earlier and first > record.size:
-            self._add(plan.hypercube(min(first - record.size, self._room), record.size))
-        while not any("progress" in each for each in record.rounds):
+        if plan.design is None and not register.size - register.earlier and first > register.size:
+            self._add(plan.hypercube(min(first - register.size, self._room), register.size))
+        while not any("progress" in each for each in register.rounds):
             self._check_names()
             self._dispatcher.finish(self._last)
-            done = int(np.sum(record.status == DONE))
+            done = int(np.sum(register.status == DONE))
             if done >= max(2, min(first, max(first // 2, self._inputs + 2))):
                 break
             if not self._room:
                 return done >= 2
-            wanted = math.ceil((first - done) * min(record.size / max(done, 1), 4))
-            self._add(plan.hypercube(min(wanted, self._room), record.size))
+            wanted = math.ceil((first - done) * min(register.size / max(done, 1), 4))
+            self._add(plan.hypercube(min(wanted, self._room), register.size))
         return True
 
     def _check_names(self) -> None:
         """Refuse a goal about no output as soon as the outputs are known."""
-        record = self._record
-        while not record.layout and (record.status[: self._last] == WAITING).any():
+        register = self._register
+        while not register.layout and (register.status[: self._last] == WAITING).any():
             self._dispatcher.step()
-        if record.layout:
+        if register.layout:
             self._fitter.emulation  # noqa: B018
 
     def _question(self, goal: Goal) -> str:
@@ -159,20 +161,20 @@ class Loop:
         )
 
     def _knowledge(self, goal: Goal, stop: int) -> Knowledge:
-        plan, record, fitter = self._plan, self._record, self._fitter
+        plan, register, fitter = self._plan, self._register, self._fitter
         assert plan.ranges
-        starts, question = [0, *(each["ends"] for each in record.rounds)], self._question(goal)
+        starts, question = [0, *(each["ends"] for each in register.rounds)], self._question(goal)
         rounds = [
-            Round(np.arange(starts[k], each["ends"]), each["progress"], record.memo(k))
-            for k, each in enumerate(record.rounds)
+            Round(np.arange(starts[k], each["ends"]), each["progress"], register.memo(k))
+            for k, each in enumerate(register.rounds)
             if each.get("goal") == question
         ]
-        shutil.rmtree(folder := record.memo(len(record.rounds)), ignore_errors=True)
+        shutil.rmtree(folder := register.memo(len(register.rounds)), ignore_errors=True)
         model = fitter.fitted(stop)
         # A study's tasks would wait behind the runs, and a small model needs no cluster.
         executor = fitter.executor.local if model.as_surrogate().runs.in_memory else fitter.executor
         parts = fitter.emulation, model, plan.ranges, rounds, folder, plan.batch, plan.runs
-        return Knowledge(record, stop, *parts, plan.seed, executor)
+        return Knowledge(register, stop, *parts, plan.seed, executor)
 
     def _note_idle(self, runs: int) -> None:
         places = self._dispatcher.stream.places
@@ -191,7 +193,7 @@ class Loop:
             with silenced(), shown_on(compiling_only()):
                 return work(*arguments)
 
-        if not (self._record.status[: self._last] == WAITING).any():
+        if not (self._register.status[: self._last] == WAITING).any():
             return quietly()
         with halting_pool(1, thread_initializer()) as pool:
             future = pool.submit(quietly)

@@ -13,7 +13,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.notebook import frame_table
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.readers.names import position
-from dask_svecchia.studies.campaign.record import DONE, Record
+from dask_svecchia.studies.campaign.register import DONE, Register
 from dask_svecchia.studies.campaign.tables import runs_frame
 
 _SHOWN_CAUSES = 5
@@ -40,7 +40,7 @@ class Campaign:
     folder : Path
     """
 
-    record: Record
+    register: Register
     model: Any
     stopped: str
     verdict: str
@@ -48,7 +48,7 @@ class Campaign:
     result: Any
 
     def __repr__(self) -> str:
-        causes = [f"  {n:,} with {cause}" for cause, n in self.record.causes().items()]
+        causes = [f"  {n:,} with {cause}" for cause, n in self.register.causes().items()]
         more = [f"  and {len(causes) - _SHOWN_CAUSES:,} other causes"] * (
             len(causes) > _SHOWN_CAUSES
         )
@@ -59,12 +59,12 @@ class Campaign:
 
     @property
     def folder(self) -> Path:
-        return self.record.folder
+        return self.register.folder
 
     @property
     def files(self) -> list[str]:
         """The goal's own tables and pages, in the folder."""
-        return list(self.record.facts["files"])
+        return list(self.register.facts["files"])
 
     @property
     def reached(self) -> bool:
@@ -73,9 +73,9 @@ class Campaign:
     @property
     def counts(self) -> dict[str, int]:
         """Of the runs that are `done` or `failed`; and how many of all those came `earlier`."""
-        status = self.record.status
+        status = self.register.status
         done, failed = int(np.sum(status == DONE)), int(np.sum(status > DONE))
-        return {"done": done, "failed": failed, "earlier": self.record.earlier}
+        return {"done": done, "failed": failed, "earlier": self.register.earlier}
 
     @property
     def tally(self) -> str:
@@ -86,14 +86,14 @@ class Campaign:
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        return runs_frame(self.record)
+        return runs_frame(self.register)
 
     def field(self, name: str) -> xr.DataArray:
         """One output of every run in `runs`, with its coordinates. It is read lazily."""
-        if (layout := self.record.layout) is None:
+        if (layout := self.register.layout) is None:
             raise InputError("No run has succeeded, so there are no outputs.")
         name, axes = layout.quantities[position([*layout.spans], name, "output")]
-        rows = np.flatnonzero(self.record.status)
-        cells = xr.open_zarr(self.record.store)[schema.Y.name].data[rows, layout.spans[name]]
+        rows = np.flatnonzero(self.register.status)
+        cells = xr.open_zarr(self.register.store)[schema.Y.name].data[rows, layout.spans[name]]
         coords: list[Any] = [(schema.RUN, rows), *((dim, list(ticks)) for dim, ticks in axes)]
         return xr.DataArray(cells.reshape([len(ticks) for _, ticks in coords]), coords, name=name)

@@ -21,7 +21,7 @@ from dask_svecchia.studies.campaign.given_runs import (
 )
 from dask_svecchia.studies.campaign.goals.goal import Goal
 from dask_svecchia.studies.campaign.goals.kinds import GOALS
-from dask_svecchia.studies.campaign.inputs import Columns, Ranges
+from dask_svecchia.studies.campaign.inputs import InputColumns, Ranges
 from dask_svecchia.studies.campaign.keys import (
     Keys,
     at_least,
@@ -52,7 +52,7 @@ _OF_ANY_SIMULATOR = (
 class Plan:
     """docs/campaigns.md describes the keys."""
 
-    columns: Columns
+    columns: InputColumns
     ranges: Ranges | None  # a design needs none
     simulator: Runnable
     abort_after: int
@@ -154,7 +154,7 @@ def _goal(plan: Keys, ranges: Ranges) -> Goal | None:
     return GOALS[keys.one_of(*GOALS)](keys, ranges)
 
 
-def _simulator(keys: Keys, columns: Columns, example: Floats) -> Runnable:
+def _simulator(keys: Keys, columns: InputColumns, example: Floats) -> Runnable:
     kind = keys.one_of("command", "function")
     for key in {*PROGRAM_KEYS} ^ {*FUNCTION_KEYS}:
         if key in keys and (key in PROGRAM_KEYS) != (kind == "command"):

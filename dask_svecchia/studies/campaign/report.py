@@ -9,7 +9,7 @@ import pandas as pd
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.campaign.goals.goal import Goal
 from dask_svecchia.studies.campaign.outcome import Campaign
-from dask_svecchia.studies.campaign.record import DONE, REPORT, Record
+from dask_svecchia.studies.campaign.register import DONE, REPORT, Register
 from dask_svecchia.studies.report.failures import failure_section
 from dask_svecchia.studies.report.page import MOST_LISTED, picture, write_page
 from dask_svecchia.studies.report.plots import GUIDE, INK, PALE, prepared
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _HEADLINES: dict[str, tuple[Any, str]] = {
     "goal": ("good", "The goal is reached"),
     "budget": ("fair", "The budget is spent"),
+    "no goal": ("good", "The runs are made"),
     "stuck": ("poor", "More runs would not help"),
 }
 _SIZE = (4.6, 2.9)
@@ -29,22 +30,22 @@ _SIZE = (4.6, 2.9)
 def write_campaign_report(
     campaign: Campaign, goal: Goal | None, warnings: Sequence[str], executor: Executor
 ) -> None:
-    record, model = campaign.record, campaign.model and campaign.model.as_surrogate()
-    grade, headline = _HEADLINES[campaign.stopped] if goal else ("good", "The runs are made")
+    register, model = campaign.register, campaign.model and campaign.model.as_surrogate()
+    grade, headline = _HEADLINES[campaign.stopped if goal else "no goal"]
     findings = [Finding(grade, headline, f"{campaign.verdict} {campaign.tally}")]
     findings += [Finding("fair", "Take care", text) for text in dict.fromkeys(warnings)]
     figures = []
     if goal and len(campaign.progress):
         drawn = picture(plot_progress, campaign.progress, goal, size=_SIZE)
         figures.append((drawn, "Progress toward the goal", goal.caption))
-    if np.isfinite(record.seconds).any():
-        hours = np.nansum(record.seconds) / 3600
+    if np.isfinite(register.seconds).any():
+        hours = np.nansum(register.seconds) / 3600
         total = f"{hours:.3g} hours" if hours > 1 else f"{3600 * hours:.3g} s"
-        drawn = picture(_plot_seconds, record, size=_SIZE)
+        drawn = picture(_plot_seconds, register, size=_SIZE)
         figures.append((drawn, "How long runs took", f"Their last tries took {total} in all."))
-    first = dict(zip(*np.unique(record.status, return_index=True), strict=True))
+    first = dict(zip(*np.unique(register.status, return_index=True), strict=True))
     causes = [
-        (cause, n, first[record.statuses.index(cause)]) for cause, n in record.causes().items()
+        (cause, n, first[register.statuses.index(cause)]) for cause, n in register.causes().items()
     ]
     write_page(
         "campaign.html",
@@ -76,9 +77,9 @@ def plot_progress(progress: pd.DataFrame, goal: Goal, *, ax: "Axes | None" = Non
     return ax
 
 
-def _plot_seconds(record: Record, *, ax: "Axes | None" = None) -> "Axes":
-    ax, timed = prepared(ax, "Seconds", "Runs"), np.isfinite(record.seconds)
-    seconds, done = np.maximum(record.seconds[timed], 1e-9), record.status[timed] == DONE
+def _plot_seconds(register: Register, *, ax: "Axes | None" = None) -> "Axes":
+    ax, timed = prepared(ax, "Seconds", "Runs"), np.isfinite(register.seconds)
+    seconds, done = np.maximum(register.seconds[timed], 1e-9), register.status[timed] == DONE
     edges = np.geomspace(seconds.min() / 1.1, seconds.max() * 1.1, 30)
     counts = [np.histogram(seconds[own], edges)[0] for own in (done, ~done)]
     ax.stairs(sum(counts), edges, fill=True, color="#a52a22", label="Failed")

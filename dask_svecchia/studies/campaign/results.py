@@ -50,13 +50,13 @@ def _distinct(ticks: tuple[Any, ...]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResultLayout:
     """The quantities of a run, whose cells lie one after another in its row."""
 
     quantities: tuple[Quantity, ...]
 
     @classmethod
-    def read(cls, plain: list[Any]) -> "Layout":
+    def read(cls, plain: list[Any]) -> "ResultLayout":
         """From its `quantities` as JSON gives them back."""
         return cls(tuple(Quantity(n, tuple((d, tuple(t)) for d, t in axes)) for n, axes in plain))
 
@@ -98,13 +98,13 @@ class Choice:
     along: str | None  # the result that is the coordinate of the curves
     gaps: bool
 
-    def row(self, result: Any) -> tuple[Layout, Floats]:
+    def row(self, result: Any) -> tuple[ResultLayout, Floats]:
         """From a number, an array, a mapping, or an object of pandas or xarray."""
         found = self.chosen(dict(named(result)))
         ticks = found.pop(self.along, None) if self.along else None
         quantities = [Quantity(n, self.axes(v, np.shape(v), ticks)) for n, v in found.items()]
         values = [np.asarray(each, float).ravel() for each in found.values()]
-        return Layout(tuple(quantities)), np.concatenate(values)
+        return ResultLayout(tuple(quantities)), np.concatenate(values)
 
     def chosen(self, found: dict[str, Any]) -> dict[str, Any]:
         usable = {name: value for name, value in found.items() if _is_numeric(value)}

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.io import savemat
 
 from dask_svecchia.studies.campaign.journal import Journal, Outcomes
-from dask_svecchia.studies.campaign.results import Choice, Layout, Quantity, RunFailed
+from dask_svecchia.studies.campaign.results import Choice, Quantity, ResultLayout, RunFailed
 from dask_svecchia.studies.campaign.simulators.result_files import read_results
 
 ANY = Choice((), {"mass"}, None, False)
@@ -99,7 +99,7 @@ def test_a_bad_file_is_a_cause(tmp_path, text, cause):
 
 
 def test_a_journal_cut_anywhere_gives_its_whole_records(tmp_path):
-    one, two = Layout((Quantity("y"),)), Layout((Quantity("y"), Quantity("z")))
+    one, two = ResultLayout((Quantity("y"),)), ResultLayout((Quantity("y"), Quantity("z")))
     journal, ends = Journal(path := tmp_path / "journal"), []
     for write in (
         lambda: journal.succeeded(0, 0.1, one, np.array([-3.0])),

@@ -13,7 +13,7 @@ from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Round, Standing, options_of
 from dask_svecchia.studies.campaign.inputs import Ranges
 from dask_svecchia.studies.campaign.keys import Keys, each, share, text
-from dask_svecchia.studies.campaign.record import DONE
+from dask_svecchia.studies.campaign.register import DONE
 from dask_svecchia.studies.choosing.error_map import ErrorMap, Forecast
 from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_runs
 from dask_svecchia.studies.report.studies import StudySection
@@ -141,7 +141,7 @@ class _Judge:
                 mean, squares, weights, whole = (stored[name] for name in stored.files)
         except (OSError, ValueError) as error:
             raise StoreError(f"{last.folder} is damaged ({error}); copy it again.") from None
-        y, done = self._known.y(last.runs), self._known.record.status[last.runs] == DONE
+        y, done = self._known.y(last.runs), self._known.register.status[last.runs] == DONE
         if not done.any():
             return self.expected * np.nan, np.nan, 0
         missed = np.square(y - mean[:, self._known.emulation.predicted(self._known.model)])[done]
@@ -153,19 +153,19 @@ class _Judge:
     def at_runs(self) -> Floats:
         """Each quantity's error at the runs themselves."""
         known = self._known
-        runs = np.flatnonzero(known.record.status[: known.stop] == DONE)
-        mean = self.errors.at(known.points(known.record.x[runs])).mean
+        runs = np.flatnonzero(known.register.status[: known.stop] == DONE)
+        mean = self.errors.at(known.points(known.register.x[runs])).mean
         missed = np.square(known.y(runs) - known.model.outputs.expanded(mean))
         return np.asarray(np.sqrt(self._by_quantity(missed).mean(axis=0) / self._spreads))
 
     def choose(self, near: bool, room: int) -> pd.DataFrame:
         """A rest of the budget that is too small to judge the goal joins this round."""
         known, errors = self._known, self.errors
-        succeeding = np.mean(known.record.status[: known.stop][-4 * _TEST :] == DONE)
+        succeeding = np.mean(known.register.status[: known.stop][-4 * _TEST :] == DONE)
         size = known.round_size(4, 16 if near else 6)
         size = max(size, near * math.ceil(_TEST / max(succeeding, 0.25)))
         size = room if room < size + _TEST else size
-        generator = np.random.default_rng((known.seed, known.record.size))
+        generator = np.random.default_rng((known.seed, known.register.size))
         pending = known.pending_points
         gaps = errors.nearest[0] + 0.01 * errors.nearest[0].mean() + 1e-300
         even = errors.drawn(gaps, int(_EVEN * size * near), generator, pending)[0]

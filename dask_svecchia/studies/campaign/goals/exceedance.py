@@ -91,7 +91,7 @@ def _next_runs(known: Knowledge, found: Exceedance, room: int) -> pd.DataFrame:
     pending, domain = known.pending_points, found.domain
     count = min(known.round_size(8, 8), room, MOST_RUNS // 2)
     wanted = found.next_runs(min(count + len(pending), MOST_RUNS), executor=known.executor)
-    x = domain.even(known.points(known.record.columns.coded(wanted)))
+    x = domain.even(known.points(known.register.columns.coded(wanted)))
     free = np.ones(len(x), bool)
     for distances in cdist(domain.even(pending), x)[: len(x) - count]:
         free[np.where(free, distances, np.inf).argmin()] = False

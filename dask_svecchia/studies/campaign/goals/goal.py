@@ -14,7 +14,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.campaign.emulating import Emulation
 from dask_svecchia.studies.campaign.inputs import Ranges
 from dask_svecchia.studies.campaign.keys import Keys
-from dask_svecchia.studies.campaign.record import Record
+from dask_svecchia.studies.campaign.register import Register
 from dask_svecchia.studies.domain import Domain
 from dask_svecchia.studies.domain.request import LOG, REAL
 from dask_svecchia.studies.report.studies import StudySection
@@ -33,7 +33,7 @@ class Round(NamedTuple):
 class Knowledge:
     """The runs before `stop`, and their emulator. Any later runs are under way."""
 
-    record: Record
+    register: Register
     stop: int
     emulation: Emulation
     estimator: Any
@@ -51,7 +51,7 @@ class Knowledge:
 
     @property
     def runs(self) -> int:
-        return int(np.count_nonzero(self.record.status[: self.stop]))
+        return int(np.count_nonzero(self.register.status[: self.stop]))
 
     @property
     def history(self) -> list[Mapping[str, Any]]:
@@ -62,7 +62,7 @@ class Knowledge:
     @property
     def pending(self) -> pd.DataFrame | None:
         """The runs under way, but for any at a level that the model has yet to see."""
-        table = self.record.columns.frame(self.record.x[self.stop :])
+        table = self.register.columns.frame(self.register.x[self.stop :])
         for name, levels in self._levels.items():
             table = table[table[name].isin(levels)]
         return table if len(table) else None
@@ -71,7 +71,7 @@ class Knowledge:
     def pending_points(self) -> Floats:
         """The same, with the model's codes."""
         if self.pending is None:
-            return self.record.x[:0]
+            return self.register.x[:0]
         return self.model.queries(self.pending, False).load().x
 
     def round_size(self, least: int, parts: int) -> int:
@@ -79,11 +79,11 @@ class Knowledge:
 
         It does not depend on the workers, so neither do the runs.
         """
-        return self.batch or max(least, self.record.size // parts)
+        return self.batch or max(least, self.register.size // parts)
 
     def points(self, x: Floats) -> Floats:
         """Stored inputs, with the model's codes."""
-        return self.model.queries(self.record.columns.frame(x), False).load().x
+        return self.model.queries(self.register.columns.frame(x), False).load().x
 
     def domain(self) -> Domain:
         """The plan's inputs, as the model knows them."""
@@ -94,7 +94,7 @@ class Knowledge:
 
     def y(self, runs: Integers) -> Floats:
         """Some runs' values of the cells that the model predicts."""
-        return self.record.y(runs)[:, self.emulation.cells[self.emulation.predicted(self.model)]]
+        return self.register.y(runs)[:, self.emulation.cells[self.emulation.predicted(self.model)]]
 
     def name(self, output: str) -> str:
         return self.emulation.name_in(self.model, output)
@@ -125,7 +125,7 @@ class Knowledge:
     @property
     def _levels(self) -> dict[str, list[Any]]:
         """Of each input of text, those that the model knows."""
-        inputs, listed = self.model.inputs, self.record.columns.levels
+        inputs, listed = self.model.inputs, self.register.columns.levels
         known = {inputs.names[each.input]: each for each in inputs.categories}
         return {n: [e for e in own if known[n].find(e) is not None] for n, own in listed.items()}
 

@@ -20,7 +20,7 @@ from dask_svecchia.studies.calibration.table import Sheet
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Standing, options_of
 from dask_svecchia.studies.campaign.inputs import Ranges
 from dask_svecchia.studies.campaign.keys import Keys, at_least, positive, share
-from dask_svecchia.studies.campaign.record import MODEL
+from dask_svecchia.studies.campaign.register import MODEL
 from dask_svecchia.studies.report.calibration import write_calibration_report
 from dask_svecchia.studies.report.studies import StudySection
 

@@ -12,7 +12,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Standing, options_of
 from dask_svecchia.studies.campaign.inputs import Ranges, read_limits
 from dask_svecchia.studies.campaign.keys import Keys, blaming, number
-from dask_svecchia.studies.campaign.record import DONE
+from dask_svecchia.studies.campaign.register import DONE
 from dask_svecchia.studies.choosing.aims import Aims, signs_of, sorted_constraints
 from dask_svecchia.studies.choosing.pareto import hypervolume, undominated
 from dask_svecchia.studies.choosing.suggestions import MOST_BATCH, suggest_runs
@@ -73,14 +73,14 @@ class OptimumGoal(Goal):
     def assess(self, known: Knowledge) -> Standing:
         objectives = {known.name(n): "max" if s > 0 else "min" for n, s in self._signs.items()}
         limits = {known.name(name): ends for name, ends in self._limits.items()}
-        aims, record = Aims.of(known.model, objectives, limits), known.record
-        runs = np.flatnonzero(record.status[: known.stop] == DONE)
+        aims, register = Aims.of(known.model, objectives, limits), known.register
+        runs = np.flatnonzero(register.status[: known.stop] == DONE)
         labels, y = known.model.outputs.labels, _steadied(known, runs)
         own = (y[:, [labels.index(r.name)]] if r.name in labels else y for r in aims.responses)
         costs, excess = aims.judged([*own])
-        kept = (excess == 0) & known.domain().allows(known.points(record.x[runs]))
+        kept = (excess == 0) & known.domain().allows(known.points(register.x[runs]))
         front = np.flatnonzero(kept)[undominated(costs[kept])]
-        table = record.columns.frame(record.x[runs[front]]).set_axis(
+        table = register.columns.frame(register.x[runs[front]]).set_axis(
             pd.Index(runs[front], name="run")
         )
         named = (name for name in self.outputs if known.name(name) in labels)
@@ -165,7 +165,7 @@ def _steadied(known: Knowledge, runs: Integers) -> Floats:
     if not (noisy := model.noisy).any():
         return y
     with model.opened(known.executor) as predictor:
-        points = model.inputs.points(known.points(known.record.x[runs]))
+        points = model.inputs.points(known.points(known.register.x[runs]))
         laws = predictor.marginals(points, False)
     means = model.outputs.expanded(np.column_stack([*map(model.outputs.centre, laws)]))
     moved = model.outputs.loadings[known.emulation.predicted(model)][:, noisy].any(axis=1)

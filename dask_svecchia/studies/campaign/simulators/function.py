@@ -24,7 +24,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.studies.campaign.journal import Journal
 from dask_svecchia.studies.campaign.keys import Keys, PlanError, each, flag
-from dask_svecchia.studies.campaign.results import LONE, Layout, Quantity, RunFailed, named
+from dask_svecchia.studies.campaign.results import LONE, Quantity, ResultLayout, RunFailed, named
 from dask_svecchia.studies.campaign.simulators.base import (
     GIVEN,
     Orders,
@@ -149,7 +149,7 @@ class Function(Runnable):
             else:
                 blame.journal.succeeded(orders.runs[first:stop], seconds, layout, y)
 
-    def _rows(self, result: Any, count: int) -> tuple[Layout, Floats]:
+    def _rows(self, result: Any, count: int) -> tuple[ResultLayout, Floats]:
         """Each result has the runs along its first axis."""
         if type(result).__name__ == "Series":
             result = {LONE if result.name in (None, *self.inputs) else result.name: result}
@@ -161,7 +161,7 @@ class Function(Runnable):
                 raise RunFailed(f"{name} lacks a row for each run of the table")
             quantities.append(Quantity(name, self.choice.axes(value, shape[1:], ticks)))
             columns.append(np.asarray(value, float).reshape(count, -1))
-        return Layout(tuple(quantities)), np.hstack(columns)
+        return ResultLayout(tuple(quantities)), np.hstack(columns)
 
 
 class _Blame:

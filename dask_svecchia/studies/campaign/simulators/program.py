@@ -19,7 +19,7 @@ from dask_svecchia.errors import InputError
 from dask_svecchia.execution import supervisor
 from dask_svecchia.studies.campaign.journal import Journal
 from dask_svecchia.studies.campaign.keys import Keys, among, each, text
-from dask_svecchia.studies.campaign.results import Layout, RunFailed, named
+from dask_svecchia.studies.campaign.results import ResultLayout, RunFailed, named
 from dask_svecchia.studies.campaign.simulators.base import (
     LOG,
     Orders,
@@ -192,7 +192,7 @@ class Program(Runnable):
     def _prints(self) -> bool:
         return STDOUT in self.results
 
-    def _read(self, folder: Path) -> tuple[Layout, Floats]:
+    def _read(self, folder: Path) -> tuple[ResultLayout, Floats]:
         found = dict[str, Any]()
         for name in self.results:
             own = dict(named(read_results(folder / name, self.choice, name == STDOUT)))

@@ -26,9 +26,9 @@ from dask_svecchia.storage.chunks import create_array, read_array, write_array, 
 from dask_svecchia.storage.manifest import begin_store, write_manifest
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import piece_rows
-from dask_svecchia.studies.campaign.inputs import Columns
+from dask_svecchia.studies.campaign.inputs import InputColumns
 from dask_svecchia.studies.campaign.journal import FailedRun, Outcomes, Successes
-from dask_svecchia.studies.campaign.results import Layout
+from dask_svecchia.studies.campaign.results import ResultLayout
 from dask_svecchia.studies.campaign.simulators.base import LOG, folder_of
 from dask_svecchia.studies.resuming.ledger import Ledger
 
@@ -49,14 +49,14 @@ def ledger_of(folder: str | Path) -> Ledger:
 
 
 @dataclass(eq=False)
-class Record:
+class Register:
     """Every run that was chosen. Inputs and statuses are in memory too, and outputs are not."""
 
     ledger: Ledger
-    columns: Columns
+    columns: InputColumns
     recipe: dict[str, Any]
     name: str = field(default_factory=lambda: uuid.uuid4().hex[:12])  # new with every fresh start
-    layout: Layout | None = None
+    layout: ResultLayout | None = None
     statuses: list[str] = field(default_factory=lambda: ["waiting", "done"])
     earlier: int = 0  # the first so many were made elsewhere
     rounds: list[dict[str, Any]] = field(default_factory=list)  # each has the row that it `ends` at
@@ -68,16 +68,16 @@ class Record:
         self.logs = dict[int, str]()  # the ends of those of the first failures in this process
         self._unsaved = list[Successes]()
         self._changed = set[int]()  # chunks
-        self._places = dict[Layout, Integers | str]()
+        self._places = dict[ResultLayout, Integers | str]()
 
     @classmethod
-    def stored(cls, ledger: Ledger) -> "Record":
+    def stored(cls, ledger: Ledger) -> "Register":
         content = ledger.read()
         try:
             names, levels = tuple(content["inputs"]), content["levels"]
             categories = tuple(Category(names.index(n), tuple(each)) for n, each in levels.items())
-            columns = Columns(names, categories, frozenset(content["whole"]))
-            layout = content["layout"] and Layout.read(content["layout"])
+            columns = InputColumns(names, categories, frozenset(content["whole"]))
+            layout = content["layout"] and ResultLayout.read(content["layout"])
             rest = (content[key] for key in ("statuses", "earlier", "rounds", "facts"))
             self = cls(ledger, columns, content["recipe"], content["name"], layout, *rest)
             rows = slice(self.rounds[-1]["ends"] if self.rounds else 0)
@@ -92,7 +92,7 @@ class Record:
 
     def reload(self) -> None:
         """Forget all that is not saved."""
-        vars(self).update(vars(Record.stored(self.ledger)))
+        vars(self).update(vars(Register.stored(self.ledger)))
 
     @property
     def designed(self) -> Integers:
@@ -166,7 +166,9 @@ class Record:
         self.write_ledger()
         return np.arange(start, self.size)
 
-    def begin_with(self, x: Floats, y: Floats, layout: Layout, causes: Mapping[int, str]) -> None:
+    def begin_with(
+        self, x: Floats, y: Floats, layout: ResultLayout, causes: Mapping[int, str]
+    ) -> None:
         """Runs that were made elsewhere, as its first round."""
         self.x, self.layout, self.earlier = x, layout, len(x)
         self.status, self.seconds = np.full(len(x), DONE, np.int32), np.full(len(x), np.nan)
@@ -237,7 +239,7 @@ class Record:
 
     def discard(self) -> None:
         """Remove all that it has written. The ledger forgets it first."""
-        Record(self.ledger, self.columns, {}).write_ledger()
+        Register(self.ledger, self.columns, {}).write_ledger()
         for name in STORE, FOLDERS, ROUNDS, MODEL, self.journals.name:
             shutil.rmtree(self.folder / name, ignore_errors=True)
         for name in TABLE, REPORT, *self.facts.get("files", ()):
@@ -285,7 +287,7 @@ class Record:
 
     def _adopt(self, seen: Sequence[Successes]) -> None:
         """The layout with the most quantities, and of those the commonest."""
-        counts = Counter[Layout]()
+        counts = Counter[ResultLayout]()
         for each in sorted(seen, key=lambda each: each.runs.min(initial=self.size)):
             counts[each.layout] += len(each.runs)
         self.layout = max(counts, key=lambda each: (len(each.quantities), counts[each]))
@@ -294,7 +296,7 @@ class Record:
         self.status = status
         self._changed = {span.start // self.chunk_rows for span in self.spans()}
 
-    def _find(self, other: Layout) -> Integers | str:
+    def _find(self, other: ResultLayout) -> Integers | str:
         """Where another layout has the campaign's cells; or the cause, if it lacks some."""
         assert self.layout
         if other not in self._places:
@@ -333,7 +335,7 @@ class Record:
         return rows | {schema.STATUS: (), schema.SECONDS: ()}
 
     def _write_from(self, store: Path, start: int) -> None:
-        """Make the store as long as the record, with no outputs from the row `start` on."""
+        """Make the store as long as the register, with no outputs from the row `start` on."""
         for variable, row in self._variables().items():
             zarr.open_array(str(store), path=variable.name, mode="r+").resize((self.size, *row))
         for span in self.spans():
