@@ -125,7 +125,7 @@ def test_a_chance_to_its_precision(run):
 @pytest.mark.parametrize("value", [0.5, 9], ids=["a ring", "nothing"])
 def test_a_match_stops_by_itself(run, value):
     seen = {"output": ["r"], "value": [value], "std": [0.01]}
-    campaign = run(plan_of(lambda a, b: {"r": np.hypot(a, b)}, {"match": seen}, 200, initial=20))
+    campaign = run(plan_of(lambda a, b: {"r": np.hypot(a, b)}, {"match": seen}, 200, batch=20))
     if value > 2:
         assert campaign.stopped == "stuck" and "Nothing remains" in campaign.verdict
         return
