@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -25,10 +26,12 @@ from dask_svecchia.predict.joint import JointLaw, JointLaws
 from dask_svecchia.storage.memory import as_runs, runs_like
 from dask_svecchia.storage.model import read_model, reads_from, write_model
 from dask_svecchia.storage.places import Name
+from dask_svecchia.storage.runs import Dataset
 from dask_svecchia.summary.facts import Summary, estimates, standard_errors
 from dask_svecchia.surrogate.categories import in_order
 from dask_svecchia.surrogate.inputs import Inputs
 from dask_svecchia.surrogate.outputs import Outputs
+from dask_svecchia.surrogate.sums import weighted_sum
 from dask_svecchia.surrogate.surrogate import Surrogate, Usage
 
 Ends = tuple[float | None, float | None]
@@ -38,6 +41,7 @@ class Emulator(Predicting):
     """A `ScaledVecchia` but for scikit-learn's methods. That class describes the settings."""
 
     kind: ClassVar[str] = "model"
+    _unsaved: Path | None = None  # see `Resumption.folder`
 
     def __init__(
         self,
@@ -131,15 +135,20 @@ class Emulator(Predicting):
             `distributed.Client` for data on disk or in Dask, and otherwise `n_jobs` threads.
         """
         from dask_svecchia.fit.driver import fit_all
+        from dask_svecchia.fit.resuming import Resumption
 
         named = named_categories(self.get_params())
         runs = as_runs(X, y, noise=noise, groups=groups, work_dir=self.work_dir, categorical=named)
-        settings = Settings.checked(self.get_params(), runs)
+        settings = self._settings(runs)
         executor = executor or executor_for(self.n_jobs, runs)
         scratch = scratch_for(self.work_dir, executor, runs)
-        fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed)
+        repeatable = self.random_state is not None
+        spilled = None if isinstance(X, Dataset) else runs.shelf
+        resumption = Resumption(self.work_dir if repeatable else None, spilled)
+        fits, self.failures_ = fit_all(runs, settings, executor, scratch, skip_failed, resumption)
         axes = np.ndim(y) if isinstance(y, list | tuple) else getattr(y, "ndim", 1)
         self._adopt(fits, flat=len(runs.outputs) == 1 and axes == 1)
+        self._unsaved = resumption.folder
         return self._warn()
 
     def update(
@@ -222,9 +231,34 @@ class Emulator(Predicting):
         self, X: Any, *, noise: bool = True, executor: Executor | None = None
     ) -> JointLaw | JointLaws:
         """The joint law of the rows of `X`, with `mean`, `std`, `sample` and `linear`."""
-        predictor, queries = self.as_surrogate().asked(X, executor, joint=True)
+        predictor, queries = (model := self.as_surrogate()).asked(X, executor, joint=True)
         laws = predictor.joint(queries, noise)
-        return laws[0] if self._outputs.flat else laws
+        return laws[0] if self._outputs.flat else replace(laws, errors=model.correlation)
+
+    def predict_sum(
+        self, X: Any, weights: Any = None, *, noise: bool = True, executor: Executor | None = None
+    ) -> tuple[Floats, Floats]:
+        """The mean and the deviation of a sum over the outputs, at each row.
+
+        The deviation is √((wσ)ᵀ R (wσ)), with R the `error_correlation`.
+
+        Parameters
+        ----------
+        X : (n, inputs)
+        weights : (outputs,), (n, outputs) or dict, optional
+            By default each is 1. A dict or a pandas object gives them by name, and others are 0.
+        noise : bool
+            As in `predict`.
+        """
+        return weighted_sum(self.as_surrogate(), X, weights, noise, executor)
+
+    def error_correlation(self) -> Floats:
+        """(outputs, outputs) how their errors at one point go together, on held-out runs.
+
+        It is 0 between groups of outputs that nothing ties together, and between all of them
+        unless `calibration` is "local". Samples, sums, calibration and history matching use it.
+        """
+        return self.as_surrogate().correlation.matrix.copy()
 
     def predict_gradient(self, X: Any, *, executor: Executor | None = None) -> Floats:
         """The mean's derivatives, (n, inputs) or (n, outputs, inputs), with neighbours fixed."""
@@ -248,20 +282,25 @@ class Emulator(Predicting):
         self._check_fitted("fits_")
         drops = self.drop_failed or self.failed_values is not None
         sizes, place = (self.m_predict, self.cell_size), (self.n_jobs, self.work_dir)
-        usage = Usage(*sizes, *place, drops, self.calibration is not None)
+        usage = Usage(
+            *sizes, *place, drops, self.calibration is not None, self.calibration == "local"
+        )
         return Surrogate(self._inputs, self._outputs, self._known_failures, usage)
 
     def save(
         self, path: str | Path, *, overwrite: bool = False, executor: Executor | None = None
     ) -> None:
         """Write one self-contained Zarr store. It replaces a model, or with `overwrite` a file."""
+        from dask_svecchia.fit.resuming import kept_until_saved
+
         model = self.as_surrogate()
         executor = model.placed(executor)
         settings = model_format.storable(self.get_params(), self.fits_)
         stored = model_format.to_store(self.fits_, settings=settings, flat=self._outputs.flat)
-        if classifier := model.failures(executor).classifier:
-            stored = stored._replace(classifier=encode(classifier))
-        write_model(path, stored, executor, overwrite)
+        with kept_until_saved(self._unsaved, self.fits_):
+            if classifier := model.failures(executor).classifier:
+                stored = stored._replace(classifier=encode(classifier))
+            write_model(path, stored, executor, overwrite)
         if reads_from(model.runs, path):
             fits = model_format.from_store(read_model(path), self.trend, executor)
             self._adopt(fits, self._outputs.flat, stored.classifier)
@@ -291,10 +330,13 @@ class Emulator(Predicting):
             model_format.check_trend(fits)
         return cls(**settings)._adopt(fits, flat, stored.classifier)
 
+    def _settings(self, runs: Dataset) -> Settings:
+        return Settings.checked(self.get_params(), runs)
+
     def _adopt(self, fits: Sequence[Fit], flat: bool, failures: Any = None) -> Self:
         runs, self.fits_ = fits[0].process.cells.dataset, tuple(fits)
         self._inputs, self._outputs = Inputs.of(fits), Outputs(self.fits_, runs.outputs, flat)
-        self._known_failures = KnownFailures(self.fits_, failures)
+        self._known_failures, self._unsaved = KnownFailures(self.fits_, failures), None
         self.inputs_, self.outputs_, self.bounds_ = runs.inputs, runs.outputs, self._inputs.bounds
         self.n_features_in_ = len(runs.inputs)
         self.__dict__.pop("feature_names_in_", None)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, Integers, spans
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.checks import Check, Kept
-from dask_svecchia.fields.modes import Basis
+from dask_svecchia.fields.flat_basis import FlatBasis
+from dask_svecchia.fields.modes import Basis, flattened, with_noise
 from dask_svecchia.fields.outputs import FieldOutputs
 from dask_svecchia.fields.predictions import expanded
 from dask_svecchia.fields.source import COMPONENT
@@ -27,7 +28,13 @@ from dask_svecchia.storage.memory import as_runs
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset, piece_rows
-from dask_svecchia.surrogate.surrogate import Accuracy, Surrogate, index_of, surrogate_of
+from dask_svecchia.surrogate.surrogate import (
+    Accuracy,
+    HeldErrors,
+    Surrogate,
+    index_of,
+    surrogate_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,22 @@ class FieldSurrogate(Surrogate):
         facts = self.summary().facts
         return [Accuracy.of(facts["name"], facts, facts["held_out"]["spread"])]
 
+    def held_errors(self) -> HeldErrors | None:
+        if not (check := self.held_out()):
+            return None
+        columns = (each[:, self._few_cells] for each in (check.actual, check.mean, check.std))
+        return HeldErrors(check.row, check.x, *columns)
+
+    def beside_held_errors(self, laws: Sequence[Marginals]) -> tuple[Floats, Floats]:
+        flat, (mean, std) = self.outputs.cells, self.scores(laws)
+        parts, few = spans(len(mean), 16), self._few_cells  # so that few whole fields are held
+        means = np.vstack([flat(mean[rows])[:, few] for rows in parts])
+        return means, np.vstack([flat.std(std[rows])[:, few] for rows in parts])
+
+    @property
+    def _few_cells(self) -> Integers:
+        return np.unique(np.linspace(0, len(self.outputs.labels) - 1, 16).astype(int))
+
     def select(self, output: str | None, executor: Executor | None = None) -> Surrogate:
         """An emulator of one cell, fitted to the runs as the components give them."""
         flat, data = self.outputs.cells, self.runs
@@ -87,23 +110,36 @@ class FieldSurrogate(Surrogate):
         means = np.column_stack([*map(self.outputs.centre, laws)])
         return means, np.column_stack([law.std for law in laws])
 
+    def moments(self, predictor: Predictor, queries: Dataset) -> tuple[FlatBasis, Floats]:
+        """A basis, and the (2, n, components) means and deviations of new runs' scores in it."""
+        return self.outputs.cells, np.array(self.scores(predictor.marginals(queries)))
+
     def predict(
         self, X: Any, lazy: bool, noise: bool, grouped: bool, executor: Executor | None
     ) -> xr.Dataset:
         """See `FieldEmulator.predict`."""
-        basis = self.outputs.basis
+        basis = with_noise(self.outputs.basis, noise)
         if not lazy and hasattr(X, "shape") and X.shape:
             remedy = "pass lazy=True, or write them with predict_to"
             check_memory(32 * X.shape[0] * basis.mean.size, "The predicted fields", remedy)
         scores = self.scores(self.marginals(X, noise, grouped, executor))
-        mean, std = (xr.DataArray(each, dims=(schema.RUN, COMPONENT)) for each in scores)
-        if lazy:
-            rows = {schema.RUN: piece_rows(2 * basis.mean.size)}
-            mean, std = mean.chunk(rows), std.chunk(rows)
-        units = {key: value for key, value in basis.mean.attrs.items() if key == "units"}
-        spread = (basis.variance(std**2) ** 0.5).drop_attrs(deep=False).assign_attrs(units)
-        fields = {"mean": self.outputs.bounded(basis.reconstruct(mean)), "std": spread}
-        return _indexed(xr.Dataset({f"{basis.mean.name}_{k}": a for k, a in fields.items()}), X)
+        if not lazy:
+            flat = flattened(basis)
+            return self.labelled(flat(scores[0]), flat.std(scores[1]), X)
+        rows = {schema.RUN: piece_rows(2 * basis.mean.size)}
+        mean, std = (xr.DataArray(s, dims=(schema.RUN, COMPONENT)).chunk(rows) for s in scores)
+        return self.labelled(basis.reconstruct(mean).data, (basis.variance(std**2) ** 0.5).data, X)
+
+    def labelled(self, mean: Any, std: Any, X: Any) -> xr.Dataset:
+        """From arrays of the cells that are not masked, or from lazy ones of whole fields."""
+        flat, template = self.outputs.cells, self.outputs.template
+        if isinstance(mean, np.ndarray):
+            mean, std = flat.whole(mean), flat.whole(std)
+        dims, attrs = (schema.RUN, *template.dims), template.attrs
+        units = {key: value for key, value in attrs.items() if key == "units"}
+        fields = {"mean": (dims, self.outputs.bounded(mean), attrs), "std": (dims, std, units)}
+        named = {f"{template.name}_{key}": each for key, each in fields.items()}
+        return indexed(xr.Dataset(named, template.coords), X)
 
     def gradient(self, X: Any, executor: Executor | None = None) -> xr.DataArray:
         """It is 0 in a cell whose mean is on a bound."""
@@ -115,14 +151,20 @@ class FieldSurrogate(Surrogate):
         if np.isfinite([low, high]).any():
             means = flat(self.scores(predictor.marginals(queries))[0])
             slopes *= ((low < means) & (means < high))[:, None]
+        return self.labelled_slopes(slopes, X)
+
+    def labelled_slopes(self, slopes: Floats, X: Any) -> xr.DataArray:
+        """From (n, inputs, cells)."""
+        flat = self.outputs.cells
         found = flat.unflattened(slopes, schema.RUN, schema.INPUT).transpose(..., schema.INPUT)
         found = found.assign_coords({schema.INPUT: list(self.inputs.names)})
-        return _indexed(found.rename(f"{flat.name}_gradient"), X)
+        return indexed(found.rename(f"{flat.name}_gradient"), X)
 
     def chunks(
         self, predictor: Predictor, queries: Dataset, request: PredictionRequest
     ) -> Sequence[Chunk]:
-        flat, bare = self.outputs.cells, request._replace(level=None)
+        flat = flattened(with_noise(self.outputs.basis, request.noise))
+        bare = request._replace(level=None)
         scores = predictor.chunks(queries, bare, self.outputs.centre, flat.template.size)
         expand = partial(expanded, flat, self.outputs.bounds, request)
         return [Deferred(each.size, expand, (i, each)) for i, each in enumerate(scores)]
@@ -132,5 +174,6 @@ class FieldSurrogate(Surrogate):
         return f"{summary}" + f"\n\n{details}" * verbose, facts | {"fields": summary.facts}
 
 
-def _indexed(result: Any, X: Any) -> Any:
+def indexed(result: Any, X: Any) -> Any:
+    """With the labels of the rows of `X`, if it has any."""
     return result if (index := index_of(X)) is None else result.assign_coords({schema.RUN: index})

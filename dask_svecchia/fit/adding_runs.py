@@ -17,6 +17,7 @@ from dask_svecchia.fit.starts import Resumed, Start
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.likelihood.log_likelihood import LEAST_VARIANCE
 from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.model.terms.shared import offer_behind
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.storage.deferred import Deferred
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, piece_rows
@@ -57,6 +58,9 @@ def add_runs(
         cautions = tuple(dict.fromkeys(old.cautions + new.cautions))
         dataset = replace(old, pieces=pieces, cautions=cautions, categories=new.categories)
         cells = make_cells(dataset, settings, executor, scratch)
+        trends = (each.levels[0].process.model.term(Learned) for each in fits)
+        taken = zip(old.outputs, map(offer_behind, trends), strict=True)
+        settings = replace(settings, offers={name: offer for name, offer in taken if offer})
         fit = partial(fit_output, dataset, cells, settings, executor, scratch)
         found = []
         for k, before in enumerate(fits):

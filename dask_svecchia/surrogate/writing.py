@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arguments import seed_of, whole
-from dask_svecchia.errors import InputError, silenced
+from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.model.marginals import check_level
 from dask_svecchia.predict import extrapolation
@@ -47,8 +47,9 @@ def predict_to(
     """Write means, deviations and any samples to a Zarr store or a table, chunk by chunk.
 
     With `joint` they come from the joint law. Otherwise no process holds them all, and the
-    samples of different rows are independent. The rest add columns. Of a field, a store
-    keeps the dimensions, and a table has columns for each cell that is not masked.
+    samples of different rows are independent. Those of different outputs are correlated either
+    way. The rest add columns. Of a field, a store keeps the dimensions, and a table has columns
+    for each cell that is not masked.
 
     Parameters
     ----------
@@ -68,17 +69,19 @@ def predict_to(
     queries, sources = model.queries(X, warns=False), [X] * isinstance(X, str | Path)
     columns = kept_from(X, keep, queries, path)
     if extrapolated:
-        with silenced():
-            flags = [model.outside(replace(queries, pieces=(each,))) for each in queries.pieces]
+        flags = [model.unvouched(each.load().x) for each in queries.pieces]
         columns[schema.EXTRAPOLATED] = np.concatenate([np.empty(0, bool), *flags])
     check_output(path, "predictions", columns=[*columns], overwrite=overwrite, sources=sources)
     predictor, queries = model.asked(queries, executor, joint, warns=False)
     executor = predictor.executor
+    if extrapolated:
+        predictor = replace(predictor, lopsided=columns[schema.EXTRAPOLATED])
     count = extrapolation.count(model.inputs.box, queries, executor)
     extrapolation.warn_far(model.footprints, queries)
     with predictor.scratch as scratch:
         chance = model.chance(queries, executor, scratch) if failure else None
-        request = PredictionRequest(noise, joint, grouped, samples, seed, interval)
+        errors = model.correlation if samples else None
+        request = PredictionRequest(noise, joint, grouped, samples, seed, interval, errors)
         chunks = model.chunks(predictor, queries, request)
         model.outputs.format.write(
             with_failure(chunks, chance, queries) if chance else chunks,
