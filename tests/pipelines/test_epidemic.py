@@ -13,7 +13,7 @@ TRUTH = {"r0": 2.4, "latent_days": 4, "infectious_days": 6, "contact_cut": 0.55}
 
 
 def plausible(count=50_000, repeats=50):
-    """The share of the range that the simulator itself cannot rule out, and points well inside it."""
+    """The share of the range that the simulator cannot rule out, and points well inside it."""
     seen = pd.read_csv(FOLDER / "observed.csv")
     value, std = seen["value"].to_numpy(), seen["std"].to_numpy()
     ranges = yaml.safe_load((FOLDER / "plan.yaml").read_text())["inputs"]
