@@ -146,6 +146,17 @@ class Surrogate:
         return [fit.parameters.inputs for fit in self.fits]
 
     @property
+    def misses(self) -> list[tuple[Floats, Floats, Marginals]]:
+        """For each process, some runs' inputs and values, and their laws given the other runs."""
+        return [(fit.held_out.x, fit.held_out.y, fit.held_out_marginals) for fit in self.fits]
+
+    @property
+    def noisy(self) -> Mask:
+        """The processes of which a run that is repeated gives another value."""
+        noisy = [each["noisy"] for each in Summary.of(self.fits).outputs.values()]
+        return np.array(noisy) & ~np.array([_repeats_agree(x, y) for x, y, _ in self.misses])
+
+    @property
     def unexplained(self) -> Floats:
         """For each of the outputs' `names`, the share of variance that held-out runs leave."""
         held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in self.fits)
@@ -334,6 +345,11 @@ class Surrogate:
 def index_of(X: Any) -> Any:
     """The labels of a DataFrame's rows, if they are simple."""
     return X.index.to_numpy() if is_a(X, "pandas", "DataFrame") and X.index.nlevels == 1 else None
+
+
+def _repeats_agree(x: Floats, y: Floats) -> bool:
+    """Whether some runs are repeated, and all exactly: then what looks like noise is roughness."""
+    return len(np.unique(np.column_stack([x, y]), axis=0)) == len(np.unique(x, axis=0)) < len(x)
 
 
 def _warn_of(queries: Dataset) -> None:
