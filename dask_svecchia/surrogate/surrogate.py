@@ -146,6 +146,17 @@ class Surrogate:
         return [fit.parameters.inputs for fit in self.fits]
 
     @property
+    def misses(self) -> list[tuple[Floats, Floats, Marginals]]:
+        """For each process, some runs' inputs and values, and their laws given the other runs."""
+        return [(fit.held_out.x, fit.held_out.y, fit.held_out_marginals) for fit in self.fits]
+
+    @property
+    def noisy(self) -> Mask:
+        """The processes of which a run that is repeated gives another value."""
+        noisy = [each["noisy"] for each in Summary.of(self.fits).outputs.values()]
+        return np.array(noisy) & ~np.array([_repeats_agree(x, y) for x, y, _ in self.misses])
+
+    @property
     def unexplained(self) -> Floats:
         """For each of the outputs' `names`, the share of variance that held-out runs leave."""
         held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in self.fits)
@@ -221,7 +232,7 @@ class Surrogate:
         """For the points that a study makes up. The runs are sent to any workers only once."""
         executor = self.placed(executor)
         with scratch_for(self.usage.work_dir, executor) as scratch:
-            yield self._predictor([fit.process for fit in self.fits], executor, scratch)
+            yield self.predictor([fit.process for fit in self.fits], executor, scratch)
 
     def asked(
         self, X: Any, executor: Executor | None, joint: bool = False, warns: bool = True
@@ -234,7 +245,7 @@ class Surrogate:
             extrapolation.warn_outside(self.inputs.box, self.inputs.runs, queries)
             extrapolation.warn_far(self.footprints, queries)
         scratch = scratch_for(self.usage.work_dir, executor, queries, spill=joint)
-        return self._predictor(processes, executor, scratch), queries
+        return self.predictor(processes, executor, scratch), queries
 
     def queries(self, X: Any, warns: bool = True) -> Dataset:
         return self.inputs.queries(X, self.usage.work_dir, warns)
@@ -324,7 +335,7 @@ class Surrogate:
         summary = Summary.of(self.fits)
         return summary.details() if verbose else str(summary), {"outputs": summary.outputs}
 
-    def _predictor(
+    def predictor(
         self, processes: Sequence[Process], executor: Executor, scratch: Scratch
     ) -> Predictor:
         m = whole(self.usage.m_predict, "m_predict", 1, MOST_NEIGHBORS)
@@ -334,6 +345,11 @@ class Surrogate:
 def index_of(X: Any) -> Any:
     """The labels of a DataFrame's rows, if they are simple."""
     return X.index.to_numpy() if is_a(X, "pandas", "DataFrame") and X.index.nlevels == 1 else None
+
+
+def _repeats_agree(x: Floats, y: Floats) -> bool:
+    """Whether some runs are repeated, and all exactly: then what looks like noise is roughness."""
+    return len(np.unique(np.column_stack([x, y]), axis=0)) == len(np.unique(x, axis=0)) < len(x)
 
 
 def _warn_of(queries: Dataset) -> None:
