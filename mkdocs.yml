@@ -31,6 +31,7 @@ nav:
       - What is the best design within my limits?: trade-offs.md
       - Which parameters fit my measurements?: calibration.md
       - How do I cross-validate, or fit many species?: sweeps.md
+      - What do species and outputs share?: species.md
       - How do I use a cluster?: slurm.md
       - How do I use it from the shell?: commands.md
       - How do I use it from Python?: python.md

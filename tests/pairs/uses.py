@@ -103,7 +103,7 @@ def predict_to(case, folder):
     assert_within_bounds(case, found.y_samples.values)
 
 
-def _data(case, runs, path):
+def study_data(case, runs, path):
     """As a sweep or a batch takes them. Known noise has to come in a file."""
     (x, y), arguments = case.given(runs)
     if "noise" not in arguments:
@@ -113,7 +113,7 @@ def _data(case, runs, path):
 
 
 def cross_validate(case, folder):
-    data, x = {"runs": _data(case, case.runs, folder / "runs.csv")}, case.runs.x
+    data, x = {"runs": study_data(case, case.runs, folder / "runs.csv")}, case.runs.x
     sweep = sv.cross_validate(data, folder / "cv", estimator=case.estimator(), folds=2)
     assert not len(sweep.failures), sweep.failures.reason[0]
     scores, tested = sweep.summary(), ~case.fails(x) & (x.get("mesh", 1) == 1)
@@ -130,7 +130,7 @@ def cross_validate(case, folder):
 
 def emulate_batch(case, folder):
     runs = {"O": case.runs, "He": case.simulate(60, seed=2)}
-    species = {name: _data(case, each, folder / f"{name}.csv") for name, each in runs.items()}
+    species = {name: study_data(case, each, folder / f"{name}.csv") for name, each in runs.items()}
     queries = case.queries.assign(O=3.0, He=1.0)
     batch = sv.emulate_batch(species, queries, folder / "batch", estimator=case.estimator())
     assert not batch.failures
