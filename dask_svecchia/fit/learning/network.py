@@ -16,6 +16,7 @@ _DEPTH, _RATE, _WARMING = 4, 0.02, 0.03
 _SHRINKING, _MOST_DECAY = 40.0, 0.01  # weight decay is the first over the number of steps
 _PACES = (1.0, 1 / 4, 1 / 16)  # a network that diverges starts again, more slowly
 _REFRESH = 80  # steps between eigendecompositions
+_SETTLING = 32  # or the steps so far over this, since the eigenvectors come to turn slowly
 
 
 class Recipe(NamedTuple):
@@ -69,7 +70,7 @@ def _attempt(
         runs[:, -1], done = (y - network.offset) / network.size, turn.start
         while done < turn.stop and _finite(state.weights):
             check_wanted()
-            count = min(max(done, 1), _REFRESH, turn.stop - done)
+            count = min(max(done, 1), max(_REFRESH, done // _SETTLING), turn.stop - done)
             batches = generator.integers(len(runs), size=(count, recipe.batch))
             trainer.descend(runs, batches, done + 1, rates[done : done + count], decay)
             _refresh(state)
