@@ -191,7 +191,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             require_complete(labelled.to_numpy(), model.drop_failed),
             data.inputs(executor),
         )
-        known = data.noise and noise_in(flat, data.source, data.noise, executor)[0]
+        known = noise_in(flat, data.source, data.noise, executor)[0] if data.noise else None
         first = 1 + max(int(piece.load().row.max()) for piece in before.runs.pieces)
         with silenced():
             model.update(data.holding(inputs, scores, known), refit=refit, executor=executor)
@@ -245,8 +245,10 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         plain = FieldSurrogate.over(self.model_, self.basis_, self._kept, self._bounds)
         if not (aligned := self._aligned):
             return plain
-        parts = aligned.alignment, aligned.shapes.as_surrogate(), aligned.shifts.as_surrogate()
-        return AlignedSurrogate(*vars(plain).values(), *parts)
+        shapes, shifts = aligned.shapes.as_surrogate(), aligned.shifts.as_surrogate()
+        return AlignedSurrogate(
+            **vars(plain), alignment=aligned.alignment, shapes=shapes, shifts=shifts
+        )
 
     def summary(self) -> FieldSummary:
         """The components, and the held-out error and coverage of whole fields. Print it."""
@@ -287,11 +289,11 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         except TypeError as error:
             raise StoreError(f"{path} has a damaged manifest; copy or fit it again.") from error
         self.model_, (_, self.basis_, self._kept, self._bounds, alignment) = model, stored
-        self._aligned = alignment and _Aligned(
-            alignment,
-            FieldEmulator.load(Place.of(path) / store.SHAPES, trend=trend),
-            ScaledVecchia.load(Place.of(path) / store.SHIFTS, trend=trend),
-        )
+        self._aligned = None
+        if alignment:
+            shapes = FieldEmulator.load(Place.of(path) / store.SHAPES, trend=trend)
+            shifts = ScaledVecchia.load(Place.of(path) / store.SHIFTS, trend=trend)
+            self._aligned = _Aligned(alignment, shapes, shifts)
         return self
 
 

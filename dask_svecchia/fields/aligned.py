@@ -138,7 +138,8 @@ class AlignedSurrogate(FieldSurrogate):
         rows = piece_rows(4 * len(_NODES) * cells)
         parts = [(mean[i : i + rows], std[i : i + rows]) for i in range(0, max(len(mean), 1), rows)]
         if not lazy:
-            return self.labelled(*np.hstack([self.moving.moments(*part) for part in parts]), X)
+            found = np.hstack([self.moving.moments(*part) for part in parts])
+            return self.labelled(found[0], found[1], X)
         import dask
         import dask.array as da
 

@@ -135,7 +135,9 @@ class Check:
     @property
     def laws(self) -> Marginals:
         """Of those."""
-        return Marginals(*map(self.counted, (self.mean, self._std)), OutputMap(0.0, 1.0, 0.0, 1.0))
+        return Marginals(
+            self.counted(self.mean), self.counted(self._std), OutputMap(0.0, 1.0, 0.0, 1.0)
+        )
 
     @cached_property
     def _std(self) -> Floats:

@@ -77,7 +77,7 @@ def filler_of(source: Source, standardize: bool, executor: Executor) -> Filler |
         return None
     spreads = np.sqrt(moments.squares[cells] / np.maximum(count[cells] - 1, 1))
     scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(cells))
-    rank = max(min(_RANK, np.count_nonzero(spreads) // 2, runs // 3), 1)
+    rank = max(min(_RANK, int(np.count_nonzero(spreads)) // 2, runs // 3), 1)
     means = Filler(cells, moments.mean[cells], scale, np.zeros((len(cells), 1)), 1.0)
     return _refined(means, source, rank, executor)
 

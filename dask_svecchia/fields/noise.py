@@ -57,8 +57,8 @@ def noise_in(
         for a, block in zip(edges.tolist(), fields.blocks, strict=False)
     ]
     executor = placed(noise if fields.in_memory else fields, executor)
-    scores, sums, counts = zip(*executor.map(partial(_projected, flat), parts), strict=True)
-    vectors, scores = flat.modes / flat.scale, np.vstack(scores)
+    found, sums, counts = zip(*executor.map(partial(_projected, flat), parts), strict=True)
+    vectors, scores = flat.modes / flat.scale, np.vstack(found)
     mean = np.sum(sums, axis=0) / np.maximum(np.sum(counts, axis=0), 1)
     kept = np.sum(((vectors * mean) @ vectors.T @ vectors) * vectors, axis=0)
     left = mean * (1 - 2 * np.sum(vectors**2, axis=0)) + kept

@@ -92,9 +92,8 @@ def _fit_outputs(
 
     def search(outputs: Sequence[int]) -> Iterable[Fit | str]:
         some = [selections[k] for k in outputs]
-        spread = _is_small(cells, settings) and len(some) >= max(
-            2, executor.width * executor.remote
-        )
+        enough = max(2, executor.width if executor.remote else 0)
+        spread = _is_small(cells, settings) and len(some) >= enough
         inner = INLINE if spread and executor.remote else executor
         fit_one = partial(_kept_output, survey, cells, settings, inner, scratch, checkpoint)
         one = partial(_attempt, skip_failed, fit_one)

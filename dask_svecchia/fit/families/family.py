@@ -109,7 +109,7 @@ class Family:
     def with_part(self, part: Part) -> Start:
         """Where a climb with one more part begins."""
         parameters, free = self.start
-        sample = Runs(self.sites.x, self.outputs[:, :1], self.sites.row)
+        sample = Runs(self.sites.x, self.outputs[:, :1], self.sites.row.astype(int))
         parameters, places = part.start(parameters, Clues(sample, self._gradients, self._means))
         return Start(parameters, free.changed(**places))
 
