@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from dask_svecchia.cli.console import Console
@@ -104,9 +105,8 @@ class FieldOptions(OutputOptions):
         """The inputs in `design`, with their fields. A `model` names the columns of both."""
         from dask_svecchia.fields.source import is_gridded
 
-        if extra := reading.given.keys() & {"outputs_from", "noise"}:
-            flag = extra.pop().replace("_", "-")
-            raise InputError(f"--{flag} cannot go with --fields; leave it out.")
+        if "outputs_from" in reading.given:
+            raise InputError("--outputs-from cannot go with --fields; leave it out.")
         if model and model.inputs.named:
             known = {k: v for k, v in columns_of(model).items() if k != "outputs"}
             reading = Reading(known | reading.given)
@@ -127,13 +127,20 @@ class FieldOptions(OutputOptions):
         if "outputs_sheet" in reading.given:
             raise InputError(f"{self.path} has no sheets; leave out --outputs-sheet.")
         file: Any = open_path(self.path)
+        name, *more = reading.given.get("noise", [None])
+        if more or not (name is None or name in file):
+            raise InputError(
+                f"--noise must name the one variable of {self.path} that holds variances."
+            )
+        reading = Reading({k: v for k, v in reading.given.items() if k != "noise"})
+        noise, file = (None, file) if name is None else (file[name], file.drop_vars(name))
         site.check_seen(self.path)
         known = model and model.outputs.names[0]
         fields = as_array(file, self.variable or (str(known) if known in file else None), self.dim)
+        noise = None if noise is None else noise.broadcast_like(fields).transpose(*fields.dims)
+        paired = partial(Paired.of, fields=fields, dim=str(fields.dims[0]), noise=noise)
         if self.path not in design:
-            return Paired.of(
-                reading.runs(design, site, outputs=()), fields, dim=str(fields.dims[0])
-            ), ()
+            return paired(reading.runs(design, site, outputs=())), ()
         # The inputs are x(run, input), or else the variables with one value for each run.
         beside = [
             n for n, v in file.items() if v.dims == fields.dims[:1] or (n == "x" and v.ndim == 2)
@@ -143,8 +150,7 @@ class FieldOptions(OutputOptions):
                 f"{self.path} holds no inputs beside its fields; name a table of them."
             )
         roles = {k: v for k, v in reading.given.items() if k in _ROLES}
-        runs = from_xarray(file[beside], outputs=(), **roles)
-        return Paired.of(runs, fields, dim=str(fields.dims[0])), ()
+        return paired(from_xarray(file[beside], outputs=(), **roles)), ()
 
     def _tabled(
         self, design: Sequence[str], reading: Reading, site: Site, model: "Surrogate | None"
@@ -162,13 +168,15 @@ class FieldOptions(OutputOptions):
                     f"{self.path} holds the inputs too; name its fields with --outputs."
                 )
             return Paired.of(both, None, self.variable, self.dim), ()
+        tables = given.pop("noise", None)
         text = {
             k: v for k, v in given.items() if k not in (*_ROLES, "sheet", "file_column", "optional")
         }
         scratch = reading.scratch(self.paths, site)
         fields: Any = open_path(self.path, outputs=columns, scratch=scratch, sheet=sheet, **text)
         runs = Reading(given).runs(design, site, outputs=())
-        return Paired.of(runs, fields, self.variable, self.dim), fields.notes
+        noise = tables and open_path(tables, outputs=columns, scratch=scratch, **text)
+        return Paired.of(runs, fields, self.variable, self.dim, noise=noise), fields.notes
 
 
 def outputs_of(fields: str | None = None, **given: Any) -> OutputOptions:

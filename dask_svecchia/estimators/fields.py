@@ -119,9 +119,9 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         Settings.checked(model.get_params(), data.runs)
         executor = executor or data.executor(model.n_jobs)
         check_bounds(data.source, output_bounds(bounds), executor)
-        with silenced():  # most components matter too little to be warned of
-            self._fit_components(model, data, inputs := data.inputs(executor), executor)
-            self._bounds = bounds
+        self._fit_components(model, data, inputs := data.inputs(executor), executor)
+        self._bounds = bounds
+        with silenced():
             self._try_aligning(data, inputs, executor)
         return self._warn()
 
@@ -131,7 +131,8 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         pilot = partial(_Pilot(**model.get_params()).fit, executor=executor.local)
         choices = self.components, self.explained, self.standardize, self.mask_gaps
         found = Compressor(data, inputs, pilot, executor, model.drop_failed, *choices)()
-        model.fit(data.holding(inputs, found.scores, found.noise), executor=executor)
+        with silenced():  # most components matter too little to be warned of
+            model.fit(data.holding(inputs, found.scores, found.noise), executor=executor)
         kept = Kept.of(model.fits_, flattened(found.basis), data.source, found.leverage, executor)
         self.model_, self.basis_, self._aligned = model, found.basis, cast(_Aligned | None, None)
         self._kept: Kept | None = kept
@@ -155,9 +156,8 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             inner._fit_components(clone(self.model_), shapes, inputs, executor)
         except InputError:  # as when the curves differ in nothing but their shifts
             return
-        self._aligned = _Aligned(
-            alignment, inner, clone(self.model_).fit(shifts, executor=executor)
-        )
+        shifted = clone(self.model_).fit(shifts, executor=executor)
+        self._aligned = _Aligned(alignment, inner, shifted)
         own = self.as_surrogate().held_out()
         if not (own and own.facts()["rmse"] < _ALIGNING_PAYS * plain.facts()["rmse"]):
             self._aligned = None
@@ -187,10 +187,8 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
             open_ = filler.doubts(source, executor) > max(before.unexplained[0], 1 - self.explained)
             source = without_runs(filler.source(source), open_)
         labelled, squares = projected(basis, source, executor)
-        scores, inputs = (
-            require_complete(labelled.to_numpy(), model.drop_failed),
-            data.inputs(executor),
-        )
+        scores = require_complete(labelled.to_numpy(), model.drop_failed)
+        inputs = data.inputs(executor)
         known = noise_in(flat, data.source, data.noise, executor)[0] if data.noise else None
         first = 1 + max(int(piece.load().row.max()) for piece in before.runs.pieces)
         with silenced():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import InputError, silenced, warn
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fields.basis import compress_source
 from dask_svecchia.fields.checks import held_out_at, held_out_rows
@@ -23,6 +23,7 @@ from dask_svecchia.geometry.partition import scramble
 from dask_svecchia.storage.runs import Dataset, Runs
 
 _PILOT_RUNS = 200
+_TELLING = 0.25  # the share of the squared error that gaps may cause without a warning
 _PAYS = 0.95  # the share of the principal components' error that local ones must come below
 
 
@@ -92,7 +93,13 @@ class Compressor:
         found = self._principal(surest, None, self.explained)
         variance = np.nanvar(found.scores, axis=0).sum() / found.basis.explained
         left = np.sum(self._errors(found) ** 2) / variance
-        return without_runs(source, doubts > max(least, left, np.nanmedian(doubts)))
+        if (usual := float(np.nanmedian(doubts))) > max(least, _TELLING * left):
+            warn(
+                f"The cells say little of each other: gaps leave {usual:.1%} of a usual run's "
+                "variance open, which adds to the error. ScaledVecchia(drop_failed=True), without "
+                "--fields, gives each cell all its own runs."
+            )
+        return without_runs(source, doubts > max(least, left, usual))
 
     def _error(self, found: Compressed) -> float:
         return float(np.mean(self._errors(found)))
@@ -103,7 +110,9 @@ class Compressor:
         rows = np.flatnonzero(usable & np.isfinite(self.inputs.x).all(axis=1))
         rows = np.sort(rows[np.argsort(scramble(rows + 1))[:_PILOT_RUNS]])
         try:
-            fits = self.pilot(self.data.holding(self.inputs.take(rows), found.scores[rows])).fits_
+            with silenced():
+                some = self.data.holding(self.inputs.take(rows), found.scores[rows])
+                fits = self.pilot(some).fits_
         except InputError:  # the fit of all the runs will say so, if it is not of these alone
             return np.full(len(flat.cells), np.inf)
         held = held_out_rows(fits)

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
+from dask_svecchia.cli.main import main
 
 import dask_svecchia as sv
 from dask_svecchia.errors import EmulatorWarning, InputError
@@ -90,6 +92,29 @@ def test_known_noise_discounts_the_loud_runs_and_leaves_the_mean_response(tmp_pa
 def test_bad_noise_is_named(noise, words):
     with pytest.raises(InputError, match=words):
         emulator().fit(X, smooth(X), noise=noise)
+
+
+@pytest.mark.parametrize("gridded", [True, False])
+def test_known_noise_comes_from_files_too(gridded, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variances = np.full((len(X), len(S)), 1e-4) * (1 + S)
+    fields = smooth(X) + np.random.default_rng(0).normal(0, variances**0.5)
+    pd.DataFrame(X, columns=["a", "b"]).to_csv("x.csv", index=False)
+    arrays = {"y": fields, "v": variances}
+    xr.Dataset({name: (("run", "s"), each) for name, each in arrays.items()}).to_netcdf("y.nc")
+    for name, each in arrays.items():
+        pd.DataFrame(each).add_prefix("s").to_csv(f"{name}.csv", index=False)
+    files = "y.nc --noise v" if gridded else "y.csv --noise v.csv"
+    words = f"fit x.csv m.zarr --components 3 --effort quick --fields {files}"
+    assert (result := CliRunner().invoke(main, words.split())).exit_code == 0, result.output
+    found = sv.load("m.zarr").basis_.noise_variance
+    assert np.median(found / variances[0]) == pytest.approx(0.95, abs=0.1)
+
+
+def test_gaps_in_cells_that_say_nothing_of_each_other_are_warned_of():
+    x = np.random.default_rng(0).random((80, 4))
+    with pytest.warns(EmulatorWarning, match="say little of each other"):
+        emulator(drop_failed=True).fit(x, np.where(np.eye(4)[np.arange(80) % 4], np.nan, x**2))
 
 
 def test_easy_cells_are_not_spoilt_by_hard_ones():
