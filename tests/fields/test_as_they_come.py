@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from dask_svecchia.cli.main import main
+from dask_svecchia.cli import main
 
 import dask_svecchia as sv
 from dask_svecchia.errors import EmulatorWarning, InputError
