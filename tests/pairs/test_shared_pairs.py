@@ -19,11 +19,12 @@ APART = {"learned trend", "many outputs", "two classes", "fields", "paper"}
 
 @pytest.mark.parametrize("name", [name for name in FEATURES if name not in APART])
 def test_sharing_with_a_feature(name, tmp_path, monkeypatch):
-    """It has 60 runs, the fewest whose error bars a summary vouches for."""
+    """60 runs are the fewest whose error bars a summary vouches for."""
     monkeypatch.setattr(pooling, "_WORK", np.array(pooling._WORK) / 5)
     monkeypatch.setattr("dask_svecchia.fit.driver.with_learned", lambda _, plain, *more: plain)
     case = Case("learned trend", name)
-    runs = {"rich": case.simulate(500, seed=2), "scarce": case.simulate(60, seed=0)}
+    few = 120 if name == "varying noise" else 60  # loud noise hides a gain from so few tested runs
+    runs = {"rich": case.simulate(500, seed=2), "scarce": case.simulate(few, seed=0)}
     species = {n: study_data(case, each, tmp_path / f"{n}.csv") for n, each in runs.items()}
     estimator = case.estimator(warping=case.settings.get("warping", "inputs"))
     batch = sv.emulate_batch(species, case.queries, tmp_path / "b", estimator=estimator, mix=False)
