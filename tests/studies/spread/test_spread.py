@@ -28,7 +28,9 @@ def model():
 
 
 def test_statistics_and_density(model):
-    found = sv.propagate(model, **NORMALS, quantiles=[0.025, 0.9], outputs=["sum", "square"])
+    found = sv.propagate(
+        model, **NORMALS, quantiles=[0.025, 0.9], outputs=["sum", "square"], samples=16384
+    )
     assert list(found)[:5] == ["output", "mean", "std", "q2.5", "q90"]
     for row, law in zip(
         found.to_dict("records"), (stats.norm(0, 5**0.5), stats.chi2(2)), strict=True
