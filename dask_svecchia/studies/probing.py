@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.classify.failures import Failures, certain
@@ -25,6 +26,7 @@ SHARING_RATIO = 8
 _PROBES = 256
 _LOUD = 0.05  # noise of this share of an output's spread deserves a note
 _FAILING = 0.01
+_FEWEST_SPARE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +101,22 @@ def joint_draws(
     return means(model, lambda _: x, 1, False, executor)[0], np.moveaxis(draws, 2, 0)
 
 
-def margins(shifts: Floats, level: float) -> Floats:
-    """How far down and up an answer may move, from how it does on each of `joint_draws`."""
-    down, up = np.quantile(shifts, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return np.maximum([-down, up], 0)
+def spare_runs(model: Surrogate) -> int:
+    """Roughly, those beyond the parameters: a range and a warp an input, a mean and a variance."""
+    return max(model.size - 2 * len(model.inputs.names) - 2, _FEWEST_SPARE)
+
+
+def margins(shifts: Floats, level: float, spare: int) -> Floats:
+    """How far down and up an answer may move, from how it does on each of `joint_draws`.
+
+    Draws vary more than their mean does, which moves a deviation or an outer quantile one way. A
+    real simulator need not, so the margins hold with that drift and without it. The size of the
+    draws was estimated too, so they are widened as Student's t is, for so many `spare_runs`.
+    """
+    top = (1 + level) / 2
+    down, drift, up = np.quantile(shifts, [1 - top, 0.5, top], axis=0)
+    widening = stats.t.ppf(top, spare) / stats.norm.ppf(top)
+    return np.asarray(widening * np.array([np.maximum(drift, 0) - down, up - np.minimum(drift, 0)]))
 
 
 def noise_shares(model: Surrogate, domain: Domain, executor: Executor | None) -> Floats:

@@ -16,7 +16,7 @@ from dask_svecchia.limits import check_memory
 from dask_svecchia.model.marginals import check_level
 from dask_svecchia.studies.domain import Bounds, Correlation, Distributions, Domain, Kinds
 from dask_svecchia.studies.domain.drawing import REPLICATES, power_of_two, sampling_error, sobol
-from dask_svecchia.studies.probing import joint_draws, margins, means, warn_of_failures
+from dask_svecchia.studies.probing import joint_draws, margins, means, spare_runs, warn_of_failures
 from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 SHAPLEY_COLUMNS = ("output", "input", "effect", "low", "high")
@@ -94,7 +94,8 @@ def shapley_effects(
         model, order, centre
     )
     sampling = sampling_error(each, level)
-    ends = each.mean(axis=0) + np.hypot(margins(shifts, level), sampling) * [[[-1]], [[1]]]
+    own = margins(shifts, level, spare_runs(model))
+    ends = each.mean(axis=0) + np.hypot(own, sampling) * [[[-1]], [[1]]]
 
     listed = sorted([*parts, *((i,) for i in range(len(domain.names)) if i not in domain.free)])
     found = np.zeros((3, len(names), len(listed)))

@@ -28,6 +28,7 @@ from dask_svecchia.studies.probing import (
     means,
     noise_notes,
     noise_shares,
+    spare_runs,
     warn_of_failures,
 )
 from dask_svecchia.studies.responses import own_share
@@ -145,7 +146,9 @@ def propagate(
             scatter = _scatter(model, few, (seed, REPLICATES, 1), executor)
             centre, draws = centre + scatter, draws + scatter
             domain = domain.noting(noise_notes(loudness))
-        summing = _Summing(model.outputs, values, centre, draws, shares, level, seed)
+        summing = _Summing(
+            model.outputs, values, centre, draws, shares, level, spare_runs(model), seed
+        )
         groups = [chosen[s] for s in spans(len(chosen), max(1, _ENTRIES // draws[..., 0].size))]
         local = model.placed(executor).local
         found = np.concatenate(local.map(summing.statistics, groups, "Summing up"), axis=-1)
@@ -171,6 +174,7 @@ class _Summing:
     draws: Floats  # (draws, points, processes) at those
     shares: Floats
     level: float
+    spare: int  # see `spare_runs`
     seed: int
 
     def statistics(self, chosen: Integers) -> Floats:
@@ -219,7 +223,7 @@ class _Summing:
         """`summary` takes the points along its last axis, and puts its statistics first."""
         estimate = summary(values.reshape(len(values), -1))
         sampling = sampling_error(np.moveaxis(summary(values), -1, 0), self.level)
-        own = margins(np.moveaxis(summary(draws) - summary(centre), -1, 0), self.level)
+        own = margins(np.moveaxis(summary(draws) - summary(centre), -1, 0), self.level, self.spare)
         below, above = np.hypot(own, sampling)
         return np.array([estimate, estimate - below, estimate + above, sampling, own.mean(axis=0)])
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import dask_svecchia as sv
 from dask_svecchia.errors import EmulatorWarning, InputError
+from dask_svecchia.studies.probing import margins
 
 QUICK = {"nu": 3.5, "warping": None, "m_fit": 15, "m_predict": 40, "n_jobs": 1, "effort": "quick"}
 NORMALS = {"distributions": dict.fromkeys("ab", stats.norm())}
@@ -67,6 +68,15 @@ def test_the_two_errors_are_told_apart():
     assert coarse.mean_sampling > 20 * max(many.mean_sampling, coarse.mean_emulator)
     for each in few, many, coarse:
         assert each.mean_low < (1 - np.cos(7)) * np.sin(5) / 35 < each.mean_high
+
+
+@pytest.mark.parametrize("spare", [5, 10**6])
+def test_margins_hold_with_the_drift_of_the_draws_and_without_it(spare):
+    shifts = stats.norm.ppf(np.linspace(0, 1, 4001)[1:-1, None]) + np.array([0, 3, -3])
+    expected = 1 + np.array([[0, 0, 3], [0, 3, 0]]) / 1.96
+    np.testing.assert_allclose(
+        margins(shifts, 0.95, spare), stats.t.ppf(0.975, spare) * expected, rtol=0.005
+    )
 
 
 def test_noise_is_counted_unless_it_is_declined():
