@@ -141,7 +141,12 @@ def emulate_batch(case, folder):
     )
     np.testing.assert_allclose(first, alone, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(mixed[0], 0.75 * first[0] + 0.25 * second[0])
-    np.testing.assert_allclose(mixed[1], np.hypot(0.75 * first[1], 0.25 * second[1]))
+    together, a, b = (
+        batch.correlation.correlation.to_numpy()[:, None],
+        0.75 * first[1],
+        second[1] / 4,
+    )
+    np.testing.assert_allclose(mixed[1] ** 2, a**2 + b**2 + 2 * together * a * b)
     assert case.error(mixed[0]) < case.tolerance
 
 
@@ -174,6 +179,12 @@ def next_runs(case, _):
     proposed = sv.next_runs(case.model, 20)
     _assert_can_be_run(case, proposed, 20)
     assert np.ptp(proposed.a) > 0.5
+
+
+def next_runs_by_error(case, _):
+    proposed = sv.next_runs(case.model, 12, by="error")
+    _assert_can_be_run(case, proposed, 12)
+    assert np.ptp(proposed.a) > 0.3
 
 
 def _first_output(case):
@@ -299,6 +310,7 @@ COSTLY_USES = [
     suggest_under_constraints,
     calibrate,
     history_match,
+    next_runs_by_error,
     update_and_refit,
     cross_validate,
     emulate_batch,
