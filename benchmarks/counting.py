@@ -1,15 +1,19 @@
-"""Preloaded in a Dask worker, this counts its tasks and its use of files in the current folder."""
+"""Preloaded in a Dask worker, this counts and times its tasks, and counts its use of files."""
 
 import json
 import os
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import psutil
 
+from dask_svecchia.execution.packing import Packed
+
 counts = Counter[str]()
+tasks: list[tuple[str, str, float, float, float]] = []  # map, name, start, end, processor seconds
 folder = f"{Path.cwd()}{os.sep}"
 
 
@@ -25,7 +29,16 @@ def _gigabytes() -> dict[str, float]:
     return {"GB read": used.read_chars / 1e9, "GB written": used.write_chars / 1e9}
 
 
+def _timed(packed: Packed, *arguments: Any, call: Any = Packed.__call__) -> Any:
+    start, used = time.time(), time.thread_time()
+    try:
+        return call(packed, *arguments)
+    finally:
+        tasks.append((packed.token, packed.__name__, start, time.time(), time.thread_time() - used))
+
+
 def dask_setup(_: Any) -> None:
+    Packed.__call__ = _timed  # type: ignore[method-assign, assignment]
     counts.subtract(_gigabytes())
     sys.addaudithook(_note)
 
@@ -33,3 +46,4 @@ def dask_setup(_: Any) -> None:
 def dask_teardown(worker: Any) -> None:
     counts.update(_gigabytes() | {"tasks": worker.state.executed_count})
     Path(folder, f"counts-{os.getpid()}.json").write_text(json.dumps(counts))
+    Path(folder, f"tasks-{os.getpid()}.json").write_text(json.dumps(tasks))

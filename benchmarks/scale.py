@@ -13,6 +13,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+import pandas as pd
 import psutil
 import xarray as xr
 
@@ -40,11 +41,31 @@ def counted(folder: Path) -> dict[str, float]:
     return dict(total)
 
 
+def maps(folder: Path) -> pd.DataFrame:
+    """The last command's maps of tasks, with the processor time of the longest chain to each.
+
+    A map is taken to need every one that ended before it began, which can only lengthen a chain.
+    """
+    rows = [row for file in folder.glob("tasks-*.json") for row in json.loads(file.read_text())]
+    tasks = pd.DataFrame(rows, columns=["map", "name", "start", "end", "s"]).groupby(
+        ["map", "name"]
+    )
+    found = tasks.s.agg(tasks="size", work="sum", longest="max")
+    found = found.assign(start=tasks.start.min(), end=tasks.end.max()).sort_values("start")
+    chains = np.zeros(len(found))
+    for k, (start, longest) in enumerate(zip(found.start, found.longest, strict=True)):
+        chains[k] = longest + chains[found.end.to_numpy() <= start].max(initial=0)
+    return found.assign(chain=chains)
+
+
 def run(folder: Path, words: str) -> dict[str, float]:
     """Run a command, and give its seconds and the peak memory of the driver and of any worker."""
-    begun, driver, peaks = time.perf_counter(), start(folder, words), {}
+    for file in folder.glob("tasks-*.json"):
+        file.unlink()
+    begun, driver, peaks, used = time.perf_counter(), start(folder, words), {}, 0.0
     while driver.poll() is None:
         with suppress(psutil.Error, OSError, StopIteration):
+            used = sum(driver.cpu_times()[:2])
             for process in [driver, *driver.children(recursive=True)]:
                 status = Path(f"/proc/{process.pid}/status").read_text().splitlines()
                 peak = next(line for line in status if line.startswith("VmHWM"))
@@ -54,7 +75,7 @@ def run(folder: Path, words: str) -> dict[str, float]:
         raise click.ClickException(f"svecchia {words} failed")
     seconds, own = time.perf_counter() - begun, peaks.pop(driver.pid, np.nan)
     memory = {"driver MB": own, "worker MB": max(peaks.values(), default=np.nan)}
-    return {"s": seconds} | memory | counted(folder)
+    return {"s": seconds, "driver s": used} | memory | counted(folder)
 
 
 def side_by_side(folder: Path, commands: list[str]) -> float:
@@ -101,6 +122,38 @@ def growth(folder: Path, millions: str, defaults: bool, queries: int) -> None:
     show(counts)
     if counts[-1]["millions"] >= 100 and not defaults:
         project(counts[0], counts[-1])
+
+
+@main.command()
+@click.option("--millions", default="1,10", show_default=True)
+@click.option("--effort", default="standard", show_default=True)
+@click.option("--simulator", default="drag-O", show_default=True)
+@click.option("--seed", default=0, show_default=True)
+@click.option("--steps", is_flag=True, help="Also show the work of each kind of task.")
+@click.pass_obj
+def spread(
+    folder: Path, millions: str, effort: str, simulator: str, seed: int, steps: bool
+) -> None:
+    """Default fits on two workers of 1 GB: the driver's share, the longest chain, and the error."""
+    run(folder, f"simulate {simulator} queries.zarr --runs 2000 --seed {seed + 1000}")
+    truth = open_runs(folder / "queries.zarr").load().y[:, 0]
+    for size in map(float, millions.split(",")):
+        run(folder, f"simulate {simulator} runs.zarr --runs {size * 10**6:.0f} --seed {seed}")
+        fit = run(folder, f"fit runs.zarr model.zarr {TWO_WORKERS} --effort {effort}")
+        found, own = maps(folder), fit["driver s"]
+        if steps:
+            kinds = found.groupby("name")[["tasks", "work", "longest"]].sum()
+            show(kinds.sort_values("work").reset_index().to_dict("records"))
+        work, chain = found.work.sum() + own, found.chain.max() + own
+        mean, std = load(folder / "model.zarr").predict(folder / "queries.zarr", return_std=True)
+        show(
+            [
+                {"millions": size, "work s": work, "driver's share": own / work}
+                | {"work over chain": work / chain}
+                | {key: fit[key] for key in ("s", "driver MB", "worker MB")}
+                | {"rmse": rmse(mean - truth), "coverage": np.mean(abs(mean - truth) < 1.96 * std)}
+            ]
+        )
 
 
 @main.command()

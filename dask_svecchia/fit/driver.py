@@ -51,6 +51,7 @@ from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import Scratch
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
+_LEADERS = 4  # threads that each wait for a branch of the search, on a cluster
 _MOST_COPIED = 2**22  # numbers in the runs, which go to a subprocess and return with each fit
 
 
@@ -99,7 +100,7 @@ def _fit_outputs(
         one = partial(_attempt, skip_failed, fit_one)
         return _side_by_side(one, some, cells, settings, executor) if spread else map(one, some)
 
-    with crew(executor.threads):
+    with crew(max(executor.threads, _LEADERS * executor.remote)):
         shared = partial(_shared, survey, cells, settings, executor, search)
         found: dict[int, Fit | str] = {**kept_fits(checkpoint, cells, settings, executor, shared)}
         rest = [k for k in range(len(selections)) if k not in found]
@@ -276,7 +277,7 @@ def fit_output(
             survey if survey and own in survey.seen else _survey(dataset, [own], settings, executor)
         )
         problem = _problem(known, cells, settings, executor, own)
-        return replace(problem, checkpoint=checkpoint or KeptStages())
+        return replace(problem, checkpoint=checkpoint or KeptStages(), scratch=scratch)
 
     def fitted(below: Fit | None, problem: Problem) -> Fit:
         if problem.extent.size < 2 and settings.variance is None:

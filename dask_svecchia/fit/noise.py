@@ -6,6 +6,7 @@ import numpy as np
 
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.climbs import ROUGH, SCALES
+from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.noise_regression import Residuals, regress
 from dask_svecchia.fit.obstacles import (
@@ -78,6 +79,7 @@ def _heard(old: Witnesses, new: Witnesses, runs: int) -> Trial:
     return hear(old, new, NAME, WORDS, toll=-gain)
 
 
+@delegated()
 def _noisy(problem: Problem, parameters: Parameters) -> bool:
     sites = problem.held_out(slice(_PROBES), parameters)
     moments = problem.process(parameters).leave_out(sites)[0]
@@ -89,6 +91,7 @@ def _moving(free: Free) -> Free:
     return Free({name: free[name] for name in _MOVING})
 
 
+@delegated(f"Trying {WORDS}")
 def _regressed(problem: Problem, parameters: Parameters, most: int | None) -> Parameters | None:
     """With the law that the errors at so many sites show under `parameters`, if they show any."""
     varies, output = problem.extent.varies[:-1], parameters.output
@@ -106,6 +109,7 @@ def _regressed(problem: Problem, parameters: Parameters, most: int | None) -> Pa
     return replace(parameters, noise=found[0], nugget=found[1] / parameters.variance)
 
 
+@delegated(f"Trying {WORDS}")
 def _refined(problem: Problem, start: Start, size: int) -> Estimate:
     """The covariance given the law, the law given that, and the covariance again."""
     parameters, moving, steps = start.parameters, _moving(start.free), 0

@@ -14,6 +14,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, root_mean_square, spans
 from dask_svecchia.execution.executor import INLINE
 from dask_svecchia.fit import starts
+from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.fisher_scoring import maximise
 from dask_svecchia.fit.problem import Problem
@@ -98,6 +99,7 @@ def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
     return _each_cell(problem, parameters, partial(_Cell.suspects, rows=far)) if far else ()
 
 
+@delegated()
 def _plain(problem: Problem, logs: Collection[str]) -> Parameters:
     plain = problem.having(
         nu=2.5, nugget=None, ranges=None, variance=None, parts=(), method="scaled"
@@ -150,7 +152,7 @@ def _each_cell(
     merger, observation = problem.merger(parameters.active), Observation(problem.known_noise)
     model = Model(parameters, merger, _NEIGHBORS, observation)
     task = partial(_look, look, model, replace(data, outputs=(problem.name,), pieces=()), selection)
-    executor = problem.executor if len(pieces) > 1 else problem.executor.local
+    executor = problem.executor if len(pieces) > 1 else problem.workers or problem.executor.local
     return tuple(np.sort(np.concatenate(executor.map(task, pieces))).tolist())
 
 

@@ -43,7 +43,9 @@ FEW_RUNS = 1200
 """With so few runs the route decides the estimate, so the paper's model keeps the paper's."""
 
 _OBSERVED_EACH = 8  # with fewer runs for each input, the observed information is too noisy to steer
-_HELD_OUT_BLOCK = 256
+_HELD_OUT_BLOCK, _HELD_OUT_TASK = 256, 512
+_PREDICTING = "Predicting held-out runs"
+_MOST_CARRIED = 2**20  # numbers in a sample that goes with each task
 _LARGEST_GROUP, _PILED = 0.8, 0.03  # as shares of the runs
 
 
@@ -107,6 +109,17 @@ class Problem:
     executor: Executor
     counts: Mapping[int, Floats] = field(default_factory=dict)  # each category's (codes, runs)
     checkpoint: KeptStages = field(default_factory=KeptStages)
+    scratch: Scratch = MEMORY  # for what workers hand to one another
+
+    @property
+    def workers(self) -> Executor | None:
+        """Those that take its `delegated` steps, if its runs are where they can see them."""
+        light = self.scratch.on_disk and self.sample.x.size <= _MOST_CARRIED
+        reachable = self.executor.remote and not self.cells.dataset.in_memory
+        return self.executor if light and reachable else None
+
+    def portable(self) -> "Problem":
+        return self._like(executor=INLINE, checkpoint=KeptStages(), scratch=MEMORY)
 
     @property
     def name(self) -> str:
@@ -152,7 +165,7 @@ class Problem:
 
     def probed(self, process: Process) -> Moments:
         """Its predictions at the `probes`."""
-        return self._near(process, self.probes).predict_blocks(self.probes)
+        return Moments.join(self._around(process, self.probes, partial(_predict, self.probes)))
 
     def kept(self, name: str, compute: Callable[[], Value]) -> Value:
         """The result of the fit's next stage: as an earlier try left it, or else `compute()`."""
@@ -188,11 +201,16 @@ class Problem:
             return self
         draw = partial(_thin, self.selection, share, self.settings.seed)
         runs = Runs.join(self.executor.scan(draw, data.pieces, "Sampling runs"))
-        cells = Cells.single(
-            runs.take(np.argsort(runs.row)), replace(data, outputs=(self.name,)), MEMORY
+        runs, like = runs.take(np.argsort(runs.row)), replace(data, outputs=(self.name,))
+        return self._like(
+            cells=Cells.single(runs, like, self.section()),
+            selection=Selection(0, level=self.selection.level),
+            executor=self.workers or self.executor.local,
         )
-        selection = Selection(0, level=self.selection.level)
-        return self._like(cells=cells, selection=selection, executor=self.executor.local)
+
+    def section(self) -> Scratch:
+        """For arrays that its steps read, wherever they run. Keep it for as long as those."""
+        return self.scratch.section() if self.workers else MEMORY
 
     def merger(self, active: Mask) -> Merger:
         """Merges runs that differ in no `active` input."""
@@ -271,24 +289,33 @@ class Problem:
     def leave_out(self, process: Process, sites: Sites) -> tuple[Moments, Floats]:
         """Predict `held_out` sites by processes that are blind to them."""
         executor = self.executor if len(process.forest) > 1 else self.executor.local
-        found = [
-            (*_leave_out(self._near(blind, sites.x[some]), sites.take(some), executor.local), some)
-            for blind, rows in self._blinded(process, sites, executor)
-            for some in (rows[span] for span in spans(len(rows), blind.block_rows))
-        ]
-        parts, raised, rows = zip(*found, strict=True)
+        found, rows = [], []
+        for blind, own in self._blinded(process, sites, executor):
+            for some in (own[span] for span in spans(len(own), blind.block_rows)):
+                work = partial(_leave_out, sites.take(some), self._threads)
+                found += self._around(blind, sites.x[some], work)
+                rows.append(some)
+        parts, raised = zip(*found, strict=True)
         back = np.argsort(np.concatenate(rows))
         return Moments.join(parts).take(back), np.concatenate(raised)[back]
 
-    def _near(self, process: Process, x: Floats) -> Process:
-        """With only the runs around some points, if it has more cells than can stay in memory.
+    @property
+    def _threads(self) -> Executor:
+        return INLINE if self.workers else self.executor.local
 
-        The next process to be heard there often differs only in its trend or its diagonal.
+    def _around(
+        self, process: Process, x: Floats, work: Callable[[Process, slice], Value]
+    ) -> list[Value]:
+        """`work` on slices of some points, in turn.
+
+        If the process has more cells than can stay in memory, each slice gets only the runs around
+        it. The next process to be heard there often differs only in its trend or its diagonal.
         """
-        model = process.model
+        model, workers = process.model, self.workers
         fits = not self.executor.remote and 2 * process.nbytes(self.extent.size) < cache.budget()
         if len(process.forest) == 1 or model.solver.uses_all_runs or fits:
-            return process
+            whole, task = slice(None), partial(work, process)
+            return workers.map(task, [whole], _PREDICTING) if workers else [task(whole)]
         key = (
             model.parameters.inputs,
             model.merger.active.tobytes(),
@@ -298,8 +325,11 @@ class Problem:
         )
         latest = self._latest.setdefault(x is self.probes, {})
         if latest.get("key") != key:
-            latest.update(key=key, cells=surroundings(process, x, self.executor))
-        return Process.of(model, latest["cells"], process.selection, INLINE)
+            parts, section = spans(len(x), _HELD_OUT_TASK), self.section()
+            cells = surroundings(process, x, parts, self.executor, section)
+            latest.update(key=key, parts=[*zip(parts, cells, strict=True)], section=section)
+        among = partial(_among, work, model, process.selection)
+        return (workers or self.executor.local).map(among, latest["parts"], _PREDICTING)
 
     @cached_property
     def _latest(self) -> dict[bool, dict[str, Any]]:
@@ -323,12 +353,28 @@ class Problem:
                 )
 
 
-def _leave_out(process: Process, sites: Sites, executor: Executor) -> tuple[Moments, Floats]:
+def _among(
+    work: Callable[[Process, slice], Value],
+    model: Model,
+    selection: Selection,
+    part: tuple[slice, Cells],
+) -> Value:
+    return work(Process.of(model, part[1], selection, INLINE), part[0])
+
+
+def _predict(x: Floats, process: Process, rows: slice) -> Moments:
+    return process.predict_blocks(x[rows])
+
+
+def _leave_out(
+    sites: Sites, executor: Executor, process: Process, rows: slice
+) -> tuple[Moments, Floats]:
     """`Process.leave_out` in parallel."""
+    sites = sites.take(rows)
     for cell in process.forest:  # built here, any idle thread can help
         cell.resident()
     blocks = map(sites.take, spans(len(sites.y), _HELD_OUT_BLOCK))
-    found = executor.map(process.leave_out, blocks, "Predicting held-out runs")
+    found = executor.map(process.leave_out, blocks, _PREDICTING)
     parts, raised = zip(*found, strict=True)
     return Moments.join(parts), np.concatenate(raised)
 

@@ -4,7 +4,9 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
+from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import climbs, starts
+from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.fisher_scoring import Estimate, maximise
 from dask_svecchia.fit.problem import Problem
@@ -17,6 +19,7 @@ from dask_svecchia.model.solvers.all_runs import AllRuns
 
 Found = Candidate[Estimate]
 
+_SEARCHING = "Searching for a model"
 _RUNS, _EACH = 2000, 200  # the second is for each input
 _BUDGET = 6  # evaluations for a part, on 5,000 runs; fewer runs can afford more
 _DENSE = 1000  # up to so many runs, one factor of them all is the cheaper test
@@ -38,10 +41,18 @@ class Race:
         return cls(problem, few if size > 1.5 * few else size)
 
     @property
+    def workers(self) -> Executor | None:
+        return self.problem.workers
+
+    def portable(self) -> "Race":
+        return Race(self.problem.portable(), self.size)
+
+    @property
     def level(self) -> float:
         """The gain in a step, in nats a run, at which a candidate has come far enough."""
         return min(max(self.problem.settings.effort.least_gain / self.size, climbs.ROUGH), COARSE)
 
+    @delegated(_SEARCHING)
     def started(self, fresh: Collection[str]) -> Estimate:
         """From the plain start, with any of `starts.FRESH`."""
         problem = self.problem
@@ -78,6 +89,7 @@ class Race:
         new = self._climbed(old, start, moving, _BUDGET / 2, words)
         return Candidate(new, self._evidence(new), name, words, base)
 
+    @delegated(_SEARCHING)
     def finished(self, size: int, finalist: Found) -> Found:
         """In its place, the same model after the rest of the steps, on all `size` runs."""
         objective = self.problem.on_sample(self.size, finalist.model.parameters.active)
@@ -85,6 +97,7 @@ class Race:
         found = climbs.finished(self.problem, objective, finalist.model, size)
         return replace(finalist, model=found, evidence=self._evidence(found, size), toll=_CLOSER)
 
+    @delegated(_SEARCHING)
     def _climbed(
         self, old: Estimate, start: Start, moving: Free, budget: float, words: str
     ) -> Estimate:
@@ -99,6 +112,7 @@ class Race:
         )
         return new._replace(free=start.free).after(old.iterations)
 
+    @delegated(_SEARCHING)
     def _evidence(self, found: Estimate, size: int | None = None) -> Witnesses:
         """On a model that was estimated from `size` runs, if not from the race's."""
         problem, drawn = self.problem, len(self.problem.sample.row)

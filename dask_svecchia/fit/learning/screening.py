@@ -13,6 +13,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.threads import shared_map
+from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks
 from dask_svecchia.fit.learning.shards import Shard
 from dask_svecchia.fit.problem import Problem
@@ -21,6 +22,7 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.learned import Features, Withheld
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Runs
+from dask_svecchia.storage.scratch import Parcel
 
 _TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
 _WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
@@ -43,7 +45,7 @@ def most_promising(
         return None
     predicted = problem.leave_out(plain, plain.model.merger.separate(tested))[0].mean
     errors = parameters.output.inverse(predicted) - tested.y[:, 0]
-    screening = _Screening(others, tested, errors, problem.settings.seed)
+    screening = _Screening(others, tested, errors, problem)
     entries: list[tuple[type[Learner], Parameters, bool]]
     entries = [(Expansions, parameters, True), (Networks, parameters, True)]
     if raw or parameters.inputs.warp:
@@ -80,7 +82,7 @@ class _Screening(NamedTuple):
     training: Runs
     tested: Runs
     errors: Floats
-    seed: int
+    problem: Problem
 
     def rungs(self, learner: Learner) -> Iterator[tuple[float, float, bool]]:
         """After each, the errors to expect of it and of its best mixture with the process.
@@ -88,12 +90,13 @@ class _Screening(NamedTuple):
         Both are shares of the process's. Also give whether it is too early to tell.
         """
         view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
-        examples, u = view.examples(self.training), view(self.tested.x)
+        section, u = self.problem.section(), view(self.tested.x)
+        examples = section.put(dict(zip("uy", view.examples(self.training), strict=True)))
         before = _size(actual - actual.mean())
         if _size(old) < learner.finest * before:
             return
         for k, rung in enumerate(learner.rungs):
-            found = learner.member([lambda: examples], [self.seed], rung)(u)
+            found = _tried(self.problem, learner, examples, rung, u)
             errors = (
                 view.parameters.output.inverse(found + view.parameters.mean(self.tested.x)) - actual
             )
@@ -104,6 +107,13 @@ class _Screening(NamedTuple):
             mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
             hope, before = error * min(error / before, 1) ** ahead / _size(old), error
             yield hope, mixed, not k and hope < _DOUBT < error / _size(old)
+
+
+@delegated()
+def _tried(problem: Problem, learner: Learner, examples: Parcel, rung: float, u: Floats) -> Floats:
+    """The predictions of a member with a rung's work."""
+    runs = examples.get()
+    return learner.member([lambda: (runs["u"], runs["y"])], [problem.settings.seed], rung)(u)
 
 
 class _Entrant:
