@@ -10,8 +10,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.shared_errors import between_outputs
 from dask_svecchia.model.codec import encode
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.writers import write_predictions
@@ -74,6 +77,12 @@ class Outputs:
     def weights(self) -> Floats:
         """How much each process matters."""
         return np.ones(len(self.processes))
+
+    @property
+    def ends(self) -> Floats:
+        """(2, names) the bounds that were given, or infinities."""
+        maps = [fit.parameters.output for fit in self.fits]
+        return np.array([[each.floor for each in maps], [each.ceiling for each in maps]])
 
     @staticmethod
     def centre(law: Marginals) -> Floats:
@@ -150,6 +159,13 @@ class Outputs:
     def coupled(self) -> list[tuple[Integers, Integers]]:
         """Sets of cells whose errors go together, each with the processes that make them."""
         return [(own, own) for own in np.arange(len(self.processes))[:, None]]
+
+    @cached_property
+    def correlation(self) -> ErrorCorrelation:
+        """Of the processes' errors at one point, as held-out runs show it."""
+        if len(self.fits) == 1:
+            return ErrorCorrelation(np.eye(1))
+        return between_outputs(self.fits, executor_for(1, self.fits[0].process.cells.dataset))
 
     @property
     def axes(self) -> list[Any]:
