@@ -13,6 +13,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, root_mean_square, spans
 from dask_svecchia.execution.executor import INLINE
+from dask_svecchia.execution.halting import halting_pool
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.error_bars import Corrected
@@ -30,6 +31,7 @@ from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Correction, Moments
+from dask_svecchia.progress import thread_initializer
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 
@@ -49,10 +51,18 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     pose = cache(pose)
     problem, fits = pose(()), cache(lambda rows: fit(pose(rows)))
     drops, wild = problem.settings.drop_outliers, cast(Rows, ())
-    if problem.extent.size < _FEWEST_RUNS or (not drops and fits(()).record.doubts):
+    if problem.extent.size < _FEWEST_RUNS:
+        return fits(())
+    suspected = cache(lambda rows: suspects_of(pose(rows)))
+    if problem.workers and not drops:  # they can look while the fit goes on
+        with halting_pool(1, thread_initializer()) as pool:
+            looking = pool.submit(suspected, ())
+            fits(())
+            looking.result()
+    if not drops and fits(()).record.doubts:
         return fits(())
     for _ in range(_ROUNDS):  # the wildest can hide the rest
-        if not (suspects := suspects_of(pose(wild))):
+        if not (suspects := suspected(wild)):
             break
         suspects = tuple(sorted(wild + suspects))
         judge = partial(_Cell.wild, rows=suspects)

@@ -233,6 +233,8 @@ def _trend(facts: Facts) -> str:
     if facts["kind"] == "expansion":
         jumps = f", with {facts['jumps']} jump{'s' * (facts['jumps'] > 1)}" * bool(facts["jumps"])
         what = f"sum{'s' * (count > 1)} of about {facts['terms']} polynomial terms{jumps}"
+    if regions := facts.get("regions"):
+        what = f"small neural network for each of {regions} regions"
     if facts["kind"] == "shared":
         what += f" that also learned from the runs of {listed(facts['partners'])}"
     share = f", at {facts['weight']:.0%} weight" * (facts["weight"] < 1)

@@ -19,6 +19,8 @@ from dask_svecchia.model.terms.network import Network
 
 Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
 
+LEARNING = "Learning a trend"
+
 _NEAR = 0.01  # of the spacing that an even design would have
 
 

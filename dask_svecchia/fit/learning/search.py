@@ -12,7 +12,8 @@ from dask_svecchia.fit.checkpoint import KeptStage
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.learning.error_bars import corrected_under
-from dask_svecchia.fit.learning.learners import DESCRIPTIONS, Learner, Loaders
+from dask_svecchia.fit.learning.learners import DESCRIPTIONS, LEARNING, Learner, Loaders, Networks
+from dask_svecchia.fit.learning.regional import regional
 from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
 from dask_svecchia.fit.problem import Problem
@@ -24,7 +25,7 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
 from dask_svecchia.model.solvers.solver import USUAL_NEIGHBORS, Fewer, Solver
 from dask_svecchia.model.terms.expansion import Expansion
-from dask_svecchia.model.terms.learned import Features, Learned, Withheld
+from dask_svecchia.model.terms.learned import Features, Learned, TrendMember, Withheld
 from dask_svecchia.model.terms.network import Network
 from dask_svecchia.storage.scratch import Scratch
 
@@ -70,7 +71,7 @@ def with_learned(
         learner = problem.kept("learner", partial(most_promising, *entries))
         if learner is None:
             return plain.having_tried(refusals)
-        learned = _trained(problem, learner, shards, withheld)
+        learned = _trained(problem, learner, shards, withheld, section)
     if raw and not learned.warped:
         base = refit(raw)
         again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS, *(t.name for t in base.estimation.trials)}
@@ -96,15 +97,19 @@ def blind_sample(problem: Problem, processes: Sequence[Process], scratch: Scratc
 
 
 def _trained(
-    problem: Problem, learner: Learner, shards: list[Shard], withheld: Withheld
+    problem: Problem, learner: Learner, shards: list[Shard], withheld: Withheld, scratch: Scratch
 ) -> Learned:
-    member, view = partial(_member, learner, shards, problem.settings.seed), learner.view
-    stages = [(k, problem.checkpoint.next("member")) for k in range(learner.members)]
-    members = problem.executor.map(member, stages, "Learning a trend")
-    loaders = [_loaders(learner, shards, k) for k in range(learner.members)]
-    members = [*learner.together(members, loaders)]
+    whole = isinstance(learner, Networks) and regional(problem, learner, shards, withheld, scratch)
+    members, view = [whole] if whole else _members(problem, learner, shards), learner.view
     effects = effects_of(members[0], view, problem)
     return Learned(tuple(members), view.warped, view.parameters.beta, withheld, effects)
+
+
+def _members(problem: Problem, learner: Learner, shards: list[Shard]) -> Sequence[TrendMember]:
+    member = partial(_member, learner, shards, problem.settings.seed)
+    stages = [(k, problem.checkpoint.next("member")) for k in range(learner.members)]
+    members = problem.executor.map(member, stages, LEARNING)
+    return learner.together(members, [_loaders(learner, shards, k) for k in range(len(members))])
 
 
 def effects_of(member: Callable[[Floats], Floats], view: Features, problem: Problem) -> Floats:
