@@ -21,6 +21,8 @@ DASK_CONFIG = {
     "distributed.worker.profile.enabled": False,
     # Ticks only notice a stalled event loop. At Dask's 50 a second they take 2% of a laptop.
     "distributed.admin.tick.interval": "500ms",
+    # Only the dashboard needs the load so often. The nanny watches memory by itself.
+    "distributed.admin.system-monitor.interval": "5s",
     # Dask's web pages ask for no credentials, even under TLS.
     "distributed.worker.http.routes": [],
     "distributed.scheduler.http.routes": [],

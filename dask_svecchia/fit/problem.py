@@ -313,7 +313,10 @@ class Problem:
         """
         model, workers = process.model, self.workers
         fits = not self.executor.remote and 2 * process.nbytes(self.extent.size) < cache.budget()
-        if len(process.forest) == 1 or model.solver.uses_all_runs or fits:
+        few = (
+            model.solver.uses_all_runs or model.solver.shares_sets or process.m >= self.extent.size
+        )
+        if len(process.forest) == 1 or few or fits:
             whole, task = slice(None), partial(work, process)
             return workers.map(task, [whole], _PREDICTING) if workers else [task(whole)]
         key = (

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
-from dask_svecchia.execution.cache import Shelf
+from dask_svecchia.execution.cache import Shelf, forget
 from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.geometry.stored_trees import StoredTree, place_of, read_tree, write_tree
 from dask_svecchia.kernels.search import merge
 
 _BLOCK_ENTRIES = 1_400_000
@@ -37,6 +38,12 @@ class Resident(NamedTuple):
     def nbytes(self) -> int:
         return self.tree.nbytes + self.keys.nbytes + self.payload.nbytes
 
+    def keys_at(self, places: Integers) -> Floats:
+        return self.keys[places]
+
+    def payload_at(self, places: Integers) -> Floats:
+        return self.payload.take(places, axis=0)
+
 
 class Neighbors(NamedTuple):
     """The result of a search."""
@@ -55,6 +62,17 @@ class Cell(Shelf):
 
     def resident(self) -> Resident:
         return self.keep("tree", self._build)
+
+    def visited(self) -> Resident | StoredTree:
+        """The same for a search among many cells, which may be storing their trees."""
+        if (path := place_of(self._token)) is None:
+            return self.resident()
+        if (stored := read_tree(path)) is not None:
+            return stored
+        built = self.resident()
+        if write_tree(path, built.tree, built.payload):
+            forget((self._token, "tree"))
+        return built
 
     def _build(self) -> Resident:
         points, keys, payload = self.load()
@@ -88,13 +106,12 @@ def search(
     squares, keys = np.full((2, len(queries), m), np.inf)
     sets, pools, offset = np.full((len(queries), m), -1, np.int32), [], 0
     for cell, rows in _visits(cells, queries, squares[:, -1]):
-        tree, cell_keys, payload = cell.resident()
+        tree = (visited := cell.visited()).tree
         limit = None if limits is None else limits[rows]
         found, near = tree.nearest(queries[rows], m, limits=limit, bounds=squares[rows, -1])
-        used, found = compact(found, len(payload))
-        merge(squares, keys, sets, rows, near, found, cell_keys[used], offset)
-        columns = [tree.points(used), cell_keys[used]] if locations else []
-        pools.append(np.column_stack(columns) if locations else payload.take(used, axis=0))
+        used, found = compact(found, len(tree.order))
+        merge(squares, keys, sets, rows, near, found, own := visited.keys_at(used), offset)
+        pools.append(np.c_[tree.points(used), own] if locations else visited.payload_at(used))
         offset += len(used)
     return Neighbors(np.concatenate(pools), sets, squares)
 

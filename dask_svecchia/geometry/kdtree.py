@@ -31,6 +31,13 @@ class KDTree:
         shared_map(partial(tree.refined, points, tree.LEAF), branches)
         self.nodes = tree.build(points, np.arange(len(points)) if keys is None else keys, order)
 
+    @classmethod
+    def of(cls, nodes: tree.Nodes) -> "KDTree":
+        """One that was built before."""
+        found = cls.__new__(cls)
+        found.nodes = nodes
+        return found
+
     @property
     def order(self) -> Integers:
         """The rows of the points, arranged so that consecutive ones are near each other."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.execution import cache
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.geometry.partition import Cells, cell_rows, partition
+from dask_svecchia.geometry.stored_trees import stored_in
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import refuse_failed
 from dask_svecchia.storage.deferred import Deferred
@@ -22,6 +25,7 @@ Columns = Mapping[str, NDArray[Any]]
 
 _FEWEST_ROWS = 256  # smaller blocks cost more to schedule than they save
 _BLOCKS_A_THREAD = 4
+_RETURNS = 3  # with fewer blocks, too few trees are needed again for storing them to pay
 
 
 def checked(inputs: Sequence[str], runs: Runs) -> Runs:
@@ -53,6 +57,11 @@ def blocks(process: Process, cells: Cells, executor: Executor) -> list[tuple[int
     return [(i, rows) for i, piece in enumerate(pieces) for rows in spans(piece.size, most)]
 
 
+def outgrows_memory(process: Process) -> bool:
+    """Whether its cells' trees are more than this process keeps."""
+    return len(process.forest) > 1 and process.nbytes(process.cells.dataset.size) > cache.budget()
+
+
 def map_queries(
     function: Callable[[Floats], Columns],
     process: Process,
@@ -76,7 +85,9 @@ def map_queries(
         parts = [(pieces[i], span) for i, span in blocks(process, cells, executor)]
         if whole_cells:
             parts = [(piece, span) for piece in pieces for span in spans(piece.size, rows)]
-        spills = executor.map(partial(_apply, function, rows, scratch), parts, "Predicting")
+        trees = section.work_dir if len(parts) >= _RETURNS else None
+        apply = partial(_apply, function, process, rows, scratch, trees)
+        spills = executor.map(apply, parts, "Predicting")
     buckets = buckets_of(regrouped(spills, executor, scratch))
     return [Deferred(each.size, _in_order, (each,)) for each in buckets]
 
@@ -93,11 +104,15 @@ def _in_order(bucket: Bucket) -> Columns:
 
 def _apply(
     function: Callable[[Floats], Columns],
+    process: Process,
     chunk_rows: int,
     scratch: Scratch,
+    trees: Path | None,
     part: tuple[Piece, slice],
 ) -> Spill:
     piece, rows = part
     assert isinstance(piece, ScratchPiece)
     runs = Runs(**piece.parcel.get(rows))
-    return Spill.of({**function(runs.x), "row": runs.row}, runs.row // chunk_rows, scratch)
+    with stored_in(trees if outgrows_memory(process) else None):
+        found = function(runs.x)
+    return Spill.of({**found, "row": runs.row}, runs.row // chunk_rows, scratch)

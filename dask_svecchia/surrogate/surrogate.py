@@ -28,6 +28,7 @@ from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
 from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.predictor import PredictionRequest, Predictor
+from dask_svecchia.predict.queries import outgrows_memory
 from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.readers.objects import is_a
@@ -244,7 +245,8 @@ class Surrogate:
         if warns and queries.in_memory:
             extrapolation.warn_outside(self.inputs.box, self.inputs.runs, queries)
             extrapolation.warn_far(self.footprints, queries)
-        scratch = scratch_for(self.usage.work_dir, executor, queries, spill=joint)
+        spill = joint or outgrows_memory(processes[0])
+        scratch = scratch_for(self.usage.work_dir, executor, queries, spill=spill)
         return self.predictor(processes, executor, scratch), queries
 
     def queries(self, X: Any, warns: bool = True) -> Dataset:
