@@ -144,12 +144,15 @@ def spread(
         if steps:
             kinds = found.groupby("name")[["tasks", "work", "longest"]].sum()
             show(kinds.sort_values("work").reset_index().to_dict("records"))
-        work, chain = found.work.sum() + own, found.chain.max() + own
+        work, chain = found.work.sum() + own, found.chain.max()
         mean, std = load(folder / "model.zarr").predict(folder / "queries.zarr", return_std=True)
         show(
             [
                 {"millions": size, "work s": work, "driver's share": own / work}
-                | {"work over chain": work / chain}
+                | {
+                    "tasks over chain": (work - own) / chain,
+                    "with the driver": work / (chain + own),
+                }
                 | {key: fit[key] for key in ("s", "driver MB", "worker MB")}
                 | {"rmse": rmse(mean - truth), "coverage": np.mean(abs(mean - truth) < 1.96 * std)}
             ]

@@ -83,7 +83,7 @@ class _Seeker(NamedTuple):
     def _places(
         self, runs: Runs, points: Floats, reach: Floats | None, part: Integers
     ) -> tuple[list[Integers], Floats]:
-        model, found = self.model, []
+        model, found = self.model, list[Integers]()
         sites = model.sites(selected := self.selection(runs))
         tree = KDTree(model.metric(sites.x), sites.row, split=len(points) > _FEW)
         near, squares = tree.nearest(points, self.m, bounds=reach)

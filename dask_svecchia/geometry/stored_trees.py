@@ -99,7 +99,8 @@ def read_tree(path: Path) -> StoredTree | None:
         sizes = [*map(prod, shapes)]
         numbers = np.frombuffer(memory, float, sum(sizes), len(header))
         parts = np.split(numbers, np.cumsum(sizes[:-1]))
-        leaves, boxes, values, constants = map(np.reshape, parts, shapes)
+        arrays: list[Floats] = [*map(np.reshape, parts, shapes)]
+        leaves, boxes, values, constants = arrays
         nodes = Nodes(np.arange(values.shape[1]), leaves, boxes, np.array(levels))
         return StoredTree(KDTree.of(nodes), constants, shared, columns, values)
     return None
