@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Integers, within
+from dask_svecchia.arrays import Floats, Integers, Mask, within
 from dask_svecchia.kernels.copies import DEPTH, Tables, copied_laws
 from dask_svecchia.model.codec import stored
 from dask_svecchia.model.terms.network import Network
@@ -16,7 +16,12 @@ from dask_svecchia.model.terms.network import Network
 NEGLIGIBLE = -300.0
 """The logarithm of a variance that is as good as none."""
 
+GRAIN = 2.0**-20
+"""Every weight is a whole multiple of this, and so is short and exact in source code."""
+
 _STRAIGHT = 8.0  # over a range that is so many times less than its scale, asinh is a line
+_CERTAIN = 1 - 2e-6
+_LARGEST = np.finfo(float).max
 
 
 @stored("asinh")
@@ -42,6 +47,27 @@ class Asinh(NamedTuple):
     def slope(self, t: Floats) -> Floats:
         """That of `inverse`."""
         return self.scale * np.cosh(t)
+
+
+@stored("odds")
+class Odds(NamedTuple):
+    """Half the logarithm of the odds of a chance, which is centre + scale × tanh t."""
+
+    centre: float = 0.5
+    scale: float = 0.5
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.arctanh(within((values - self.centre) / self.scale, -_CERTAIN, _CERTAIN))
+
+    def inverse(self, t: Floats) -> Floats:
+        return self.centre + self.scale * np.tanh(t)
+
+    def slope(self, t: Floats) -> Floats:
+        """That of `inverse`."""
+        return self.scale / np.cosh(t) ** 2
+
+
+OutputLink: TypeAlias = Asinh | Odds
 
 
 @stored("copied_features")
@@ -78,6 +104,11 @@ class CopiedNetwork(NamedTuple):
         network = Network(np.empty(0), np.empty(0), value, 0.0, ())
         return cls(InputFeatures.of([]), network, value, value)
 
+    @classmethod
+    def of(cls, features: InputFeatures, network: Network, least: float, most: float) -> Self:
+        layers = tuple(np.rint(each / GRAIN) * np.float32(GRAIN) for each in network.layers)
+        return cls(features, replace(network, layers=layers), least, most)
+
     @property
     def width(self) -> int:
         return len(self.network.layers[-1]) if self.network.layers else 0
@@ -93,7 +124,7 @@ class CopiedLaw(NamedTuple):
     """The networks of one process, which all work under its `link`. See `Tables`."""
 
     mean: CopiedNetwork
-    link: Asinh
+    link: OutputLink
     floor: float = -math.inf
     ceiling: float = math.inf
     own: CopiedNetwork = CopiedNetwork.constant(NEGLIGIBLE)
@@ -110,11 +141,21 @@ class CopiedLaws:
     """Those of some processes, and the box in which they were learned."""
 
     box: Floats  # as `Tables` has it
+    levels: tuple[Floats, ...]  # the codes of each input, if it is a category
     each: tuple[CopiedLaw, ...]
 
     def __call__(self, x: Floats, own: bool = False, noise: bool = False) -> tuple[Floats, int]:
         """See `copied_laws`."""
         return copied_laws(self.tables, self.room, x, own, noise)
+
+    def take(self, which: Sequence[int]) -> "CopiedLaws":
+        return replace(self, each=tuple(self.each[k] for k in which))
+
+    def unknown(self, x: Floats) -> Mask:
+        """Which entries are not finite, or are no level that was learned."""
+        pairs = zip(x.T, self.levels, strict=True)
+        known = [np.isin(own, codes) if len(codes) else np.isfinite(own) for own, codes in pairs]
+        return ~np.column_stack(known)
 
     def gradient(self, x: Floats) -> Floats:
         """(n, processes, inputs)."""
@@ -140,13 +181,16 @@ class CopiedLaws:
             ends.append((network.offset, network.size, *limits))
             weights += [layer.ravel() for layer in layers]
             first, start = first + len(seen), start + sum(layer.size for layer in layers)
-        links = [(*each.link, each.floor, each.ceiling, each.reach) for each in self.each]
+        links = [(*e.link, e.floor, e.ceiling, e.reach, type(e.link) is Odds) for e in self.each]
+        counts = np.array([*map(len, self.levels)])
         return Tables(
             np.array(self.box, float, order="C"),
+            np.column_stack([np.cumsum(counts) - counts, counts]).astype(np.int64),
+            np.concatenate(self.levels).astype(float),
             np.concatenate(columns).astype(np.int64),
             np.ascontiguousarray(np.vstack(features)),
             np.array(shapes, np.int64),
             np.array(ends, float),
             np.concatenate([np.empty(0, np.float32), *weights]),
-            np.array(links, float),
+            np.clip(np.array(links, float), -_LARGEST, _LARGEST),
         )

@@ -1,18 +1,16 @@
-"""The scales on which a network sees a process's inputs and its output."""
+"""The scales on which a network sees a process's inputs."""
 
 import math
-from itertools import product
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Mask
 from dask_svecchia.distilled.networks import Asinh, InputFeatures
 from dask_svecchia.distilled.teacher import Answers, Teacher
 
 _PROBES = 64
 _BENT = 1.5  # a warp whose slope changes by less than the exponential of this needs no feature
 _PAST_STRAIGHT, _PAST_BENT = 1.0, 0.05  # how far past its range in the box a feature goes on
-_EVENER = 0.8  # a link is worth a trial if it leaves this share of the deviations' unevenness
 _DECADES = 12
 
 
@@ -52,30 +50,3 @@ def features_of(teacher: Teacher, inputs: Mask) -> InputFeatures:
             ends = scale.inverse(np.array([low, high]) + past * (high - low) * np.array([-1, 1]))
             rows.append((i, scale.centre, 1 / scale.scale, *ends))
     return InputFeatures.of(rows)
-
-
-def links_of(answers: Answers) -> list[Asinh]:
-    """A straight one, and any that makes the emulator's deviations clearly more even.
-
-    Under that, an output over decades is learned as closely at its small values as at its large.
-    """
-    low, high = answers.target.min(), answers.target.max()
-    straight, kept = Asinh.straight(low, high), answers.usual & (answers.whole > 0)
-    if not (low < high and kept.any()):
-        return [straight]
-    mean, logs = answers.target[kept], np.log(answers.whole[kept])
-
-    def unevenness(link: Asinh) -> float:
-        return float(np.std(logs - np.log(link.slope(link(mean)))))
-
-    sizes = (high - low) * 10.0 ** -np.arange(0.5, _DECADES, 0.5)
-    best = min((Asinh(*each) for each in product((0.0, low, high), sizes)), key=unevenness)
-    return [straight, best] if unevenness(best) < _EVENER * unevenness(straight) else [straight]
-
-
-def importance(answers: Answers, link: Asinh) -> Floats:
-    """Below 1 only where the emulator is less sure than at nearly all points like the runs."""
-    deviations = answers.whole / link.slope(link(answers.target))
-    like_runs = deviations[np.flatnonzero(answers.usual)[: len(deviations) // 2]]
-    limit = np.quantile(like_runs, 0.98) + 1e-300
-    return np.maximum(limit / np.maximum(deviations, limit), 0.1) ** 2

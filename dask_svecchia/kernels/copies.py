@@ -19,6 +19,9 @@ DEPTH = 4
 PARTS = 3
 """The networks of a process: its mean, its own variance, and that of the noise."""
 
+INSIDE, OUTSIDE, UNKNOWN = range(3)
+"""Where a point lies: in the box, beyond it, or nowhere."""
+
 FARTHEST = 1e100
 """No argument of asinh is larger, so that its square is a number."""
 
@@ -29,17 +32,34 @@ class Tables(NamedTuple):
     A feature is (asinh((x − centre) × rate) − middle) × gain, with x kept from low to high. With a
     rate of 0, the test x = centre takes the place of asinh. A network gives offset + size × its
     output, kept from least to most; one of no width gives its offset. With t, a and b from its
-    three networks, a process has the mean centre + scale × sinh t, kept from floor to ceiling, and
-    the variance scale² (cosh² t (exp a + exp b) + (reach × excess)²).
+    three networks, a process has the mean centre + scale × g(t), kept from floor to ceiling, and
+    the variance scale² (g′(t)² (exp a + exp b) + (reach × excess)²). g is sinh, or for a chance
+    tanh. A point that is not finite, or is at a level that is not listed, gets NaN.
     """
 
     box: Floats  # (inputs, 5) low, high; and the centre, rate and gain that measure any excess
+    spans: Integers  # (inputs, 2) where each one's levels start, and how many they are
+    levels: Floats
     columns: Integers  # (features,) the input of each
     features: Floats  # (features, 6) centre, rate, low, high, middle, gain
     shapes: Integers  # (networks, 4) first feature, features, width, first weight
     ends: Floats  # (networks, 4) offset, size, least, most
     weights: Singles  # each layer as (units below, units above)
-    links: Floats  # (processes, 5) centre, scale, floor, ceiling, reach
+    links: Floats  # (processes, 6) centre, scale, floor, ceiling, reach, and 1 for a chance
+
+
+@routine
+def _place(tables: Tables, x: Floats) -> int:
+    place = INSIDE
+    for i in range(len(x)):
+        known = math.isfinite(x[i]) and not tables.spans[i, 1]
+        for j in range(tables.spans[i, 1]):
+            known |= x[i] == tables.levels[tables.spans[i, 0] + j]
+        if not known:
+            return UNKNOWN
+        if not tables.box[i, 0] <= x[i] <= tables.box[i, 1]:
+            place = OUTSIDE
+    return place
 
 
 @routine
@@ -131,28 +151,29 @@ def _gradient(tables: Tables, k: int, x: Floats, work: Floats, factor: float, ou
 def _laws(
     tables: Tables, x: Floats, own: bool, noise: bool, work: Floats, out: Floats, slopes: Floats
 ) -> int:
-    outside = 0
+    worst = INSIDE
     for n in range(len(x)):
-        for i in range(x.shape[1]):
-            if not tables.box[i, 0] <= x[n, i] <= tables.box[i, 1]:
-                outside += 1
-                break
-    for p in range(len(tables.links)):
-        link, k = tables.links[p], PARTS * p
-        for n in range(len(x)):
+        place = _place(tables, x[n])
+        worst, excess = max(worst, place), _excess(tables.box, x[n]) if place == OUTSIDE else 0.0
+        for p in range(len(tables.links)):
+            if place == UNKNOWN:
+                out[0, n, p] = out[1, n, p] = math.nan
+                continue
+            link, k, variance = tables.links[p], PARTS * p, 0.0
             t = _value(tables, k, x[n], work)
-            mean, slope, variance = link[0] + link[1] * math.sinh(t), math.cosh(t), 0.0
+            mean = link[0] + link[1] * (math.tanh(t) if link[5] else math.sinh(t))
+            slope = 1 / math.cosh(t) ** 2 if link[5] else math.cosh(t)
             free = tables.ends[k, 2] < t < tables.ends[k, 3] and link[2] < mean < link[3]
             if len(slopes) and free:
                 _gradient(tables, k, x[n], work, link[1] * slope, slopes[n, p])
             if own:
                 variance += slope * slope * math.exp(_value(tables, k + 1, x[n], work))
-                variance += (link[4] * _excess(tables.box, x[n])) ** 2
+                variance += (link[4] * excess) ** 2
             if noise:
                 variance += slope * slope * math.exp(_value(tables, k + 2, x[n], work))
             out[0, n, p] = min(max(mean, link[2]), link[3])
             out[1, n, p] = link[1] * math.sqrt(variance)
-    return outside
+    return worst
 
 
 _NONE = np.zeros((0, 0, 0))
@@ -161,7 +182,7 @@ _NONE = np.zeros((0, 0, 0))
 def copied_laws(
     tables: Tables, room: int, x: Floats, own: bool, noise: bool, slopes: Floats = _NONE
 ) -> tuple[Floats, int]:
-    """The (2, n, processes) means and deviations, and how many rows are not within the box.
+    """The (2, n, processes) means and deviations, and the worst place of any row.
 
     The deviations count the processes' `own` error, the `noise`, both or neither. The means'
     (n, processes, inputs) gradients are added to any `slopes`. No layer has more units than `room`,
