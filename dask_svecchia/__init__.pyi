@@ -1,6 +1,7 @@
 from .display import show_progress as show_progress
 from .errors import EmulatorWarning as EmulatorWarning, SvecchiaError as SvecchiaError
 from .estimators.classifier import VecchiaClassifier as VecchiaClassifier
+from .estimators.distilled import DistilledEmulator as DistilledEmulator, distill as distill
 from .estimators.fields import FieldEmulator as FieldEmulator
 from .estimators.loading import load as load
 from .estimators.regressor import ScaledVecchia as ScaledVecchia

@@ -16,6 +16,7 @@ ORDER = [
     *("model", "likelihood", "predict", "fit", "classify", "summary", "surrogate"),
     *("fields", "studies.scores", "studies.sampling", "studies.domain", "studies.probing"),
     *("studies.responses", "studies.spacing", "studies.sensitivity", "studies.spread"),
+    *("distilled", "exports"),
     *("estimators", "studies.resuming", "studies.choosing", "studies.sweep", "studies.batch"),
     *("studies.calibration", "studies.report", "studies"),
     *("cli", "__main__", "__init__"),

@@ -22,6 +22,10 @@ from dask_svecchia.storage.scratch import Scratch
 if TYPE_CHECKING:  # a model with no failed runs should not wait for the classifier's imports
     from dask_svecchia.classify.model import Classifier
 
+UNAWARE = (
+    "This model knows nothing of failures; fit it to all the runs, with NaN for the outputs of "
+    "failed ones, and drop_failed=True (--drop-failed)."
+)
 _LONE = "Only 1 run failed, which is too few to tell where runs fail; add runs near it to find out."
 
 _FORESEEN = 0.95  # a held-out log loss above this share of a guess's foresees nothing
@@ -54,10 +58,7 @@ class Failures:
     def asked(self, allowed: bool) -> "Failures":
         """For a user who wants chances, of a model that may not have been `allowed` failed runs."""
         if not (self.count or allowed):
-            raise InputError(
-                "This model knows nothing of failures; fit it to all the runs, with NaN for the "
-                "outputs of failed ones, and drop_failed=True (--drop-failed)."
-            )
+            raise InputError(UNAWARE)
         if self.count == 1:
             warnings.warn(_LONE, EmulatorWarning, stacklevel=4)
         return self

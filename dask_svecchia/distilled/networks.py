@@ -20,6 +20,7 @@ GRAIN = 2.0**-20
 """Every weight is a whole multiple of this, and so is short and exact in source code."""
 
 _STRAIGHT = 8.0  # over a range that is so many times less than its scale, asinh is a line
+_MOST_GRAINS = 2**30  # which an integer of four bytes holds
 _CERTAIN = 1 - 2e-6
 _LARGEST = np.finfo(float).max
 
@@ -106,8 +107,13 @@ class CopiedNetwork(NamedTuple):
 
     @classmethod
     def of(cls, features: InputFeatures, network: Network, least: float, most: float) -> Self:
-        layers = tuple(np.rint(each / GRAIN) * np.float32(GRAIN) for each in network.layers)
+        counts = (np.rint(each / GRAIN).clip(-_MOST_GRAINS, _MOST_GRAINS) for each in network.layers)
+        layers = tuple(each * np.float32(GRAIN) for each in counts)
         return cls(features, replace(network, layers=layers), least, most)
+
+    def raised(self, by: float) -> "CopiedNetwork":
+        network = replace(self.network, offset=self.network.offset + by)
+        return CopiedNetwork(self.features, network, self.least + by, self.most + by)
 
     @property
     def width(self) -> int:
@@ -157,11 +163,10 @@ class CopiedLaws:
         known = [np.isin(own, codes) if len(codes) else np.isfinite(own) for own, codes in pairs]
         return ~np.column_stack(known)
 
-    def gradient(self, x: Floats) -> Floats:
-        """(n, processes, inputs)."""
+    def gradient(self, x: Floats) -> tuple[Floats, int]:
+        """(n, processes, inputs), and the worst place of any row."""
         slopes = np.zeros((len(x), len(self.each), x.shape[1]))
-        copied_laws(self.tables, self.room, x, False, False, slopes)
-        return slopes
+        return slopes, copied_laws(self.tables, self.room, x, False, False, slopes)[1]
 
     @cached_property
     def room(self) -> int:

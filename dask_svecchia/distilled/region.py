@@ -58,21 +58,30 @@ class Region:
             for i, part in own.items()
         }
 
+    def box(self, spans: Floats) -> Floats:
+        """As `Tables` has it. Past an input that is held, distance is measured by its span."""
+        rows = []
+        for i, (low, high) in enumerate(self.bounds):
+            ends = np.array([low, high if high > low else low + (spans[i] or abs(low) or 1.0)])
+            scale = self.measure(i) if high > low else Asinh.straight(*ends)
+            rows.append((low, high, scale.centre, 1 / scale.scale, 1 / np.ptp(scale(ends))))
+        return np.array(rows)
+
     def measure(self, i: int) -> Asinh:
         """The scale on which an input is even."""
         low, high = self.bounds[i]
         logged = self.domain.logged[i] and low > 0
         return Asinh(0.0, low / 100) if logged else Asinh.straight(low, high)
 
-    def points(self, count: int, stream: int) -> tuple[Floats, Mask]:
-        """So many, and which of them are of the kinds that users will ask about."""
+    def points(self, count: int, stream: int) -> tuple[Floats, Mask, Mask]:
+        """So many; which are of the kinds that users will ask about; and which are like runs."""
         like, whole = count // 2, count // 8
         parts = (
             self._like_runs(like, stream),
             self._drawn(count - like - whole, (self.seed, stream, 2)),
             self._anywhere(whole, stream),
         )
-        return np.vstack(parts), np.arange(count) < count - whole
+        return np.vstack(parts), np.arange(count) < count - whole, np.arange(count) < like
 
     def _unit(self, count: int, dimensions: int, seed: tuple[int, ...]) -> Floats:
         return sobol(dimensions, power_of_two(count), seed)[:count]

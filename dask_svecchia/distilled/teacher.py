@@ -32,10 +32,14 @@ class Answers(NamedTuple):
 
     x: Floats
     usual: Mask  # see `Region.points`
+    like_runs: Mask
     mean: Floats
     target: Floats  # the mean, which goes on through a bound and so has no corner there
     own: Floats  # the deviation without noise
     whole: Floats  # and with it, if that was asked for
+
+    def joined(self, other: "Answers") -> "Answers":
+        return Answers._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,9 @@ class Teacher(ABC):
     metric: InputMap
     spread: float  # of the values of the runs
     error: float  # on held-out runs, or infinity if those do not stand for the region
+    idle: float  # an error that is lost among those of the model's other processes
+
+    has_deviations = True
 
     @property
     @abstractmethod
@@ -70,8 +77,8 @@ class Teacher(ABC):
 
     def answers(self, count: int, stream: int, noise: bool = False) -> Answers:
         """At so many points, which differ from stream to stream."""
-        x, usual = self.region.points(count, stream)
-        return Answers(x, usual, *self.at(x, noise))
+        x, usual, like_runs = self.region.points(count, stream)
+        return Answers(x, usual, like_runs, *self.at(x, noise))
 
     def at(self, x: Floats, noise: bool = False) -> Floats:
         """The last four arrays of `Answers`. Near points go together, to need the same runs."""
@@ -115,7 +122,7 @@ class ProcessTeacher(Teacher):
     def importance(self, answers: Answers, link: OutputLink) -> Floats:
         """Below 1 only where the emulator is less sure than at nearly all points like the runs."""
         deviations = answers.whole / link.slope(link(answers.target))
-        limit = np.quantile(deviations[: len(deviations) // 2], 0.98) + 1e-150
+        limit = np.quantile(deviations[answers.like_runs], 0.98) + 1e-150
         return np.maximum((limit / np.maximum(deviations, limit)) ** 2, _LEAST_WEIGHT)
 
     def _block(self, noise: bool, x: Floats) -> Floats:
@@ -141,6 +148,8 @@ class ChanceTeacher(Teacher):
 
     chance: Callable[[Floats], Floats]
 
+    has_deviations = False
+
     @property
     def work(self) -> float:
         return 20.0
@@ -156,5 +165,5 @@ class ChanceTeacher(Teacher):
         return np.maximum(2 * answers.whole, 5 * _LEAST_WEIGHT)
 
     def _block(self, noise: bool, x: Floats) -> Floats:
-        chance = self.chance(x)
+        chance = np.clip(self.chance(x), 0, 1)
         return np.array([chance, chance, 0 * chance, np.sqrt(chance * (1 - chance))])

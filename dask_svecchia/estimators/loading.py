@@ -12,7 +12,7 @@ from dask_svecchia.surrogate.surrogate import Surrogate, surrogate_of
 
 
 def load(path: Name, *, trend: Callable[[Floats], Any] | None = None) -> Any:
-    """Open a saved `ScaledVecchia`, `FieldEmulator` or `VecchiaClassifier`.
+    """Open a saved `ScaledVecchia`, `FieldEmulator`, `VecchiaClassifier` or distilled copy.
 
     It predicts bit for bit as it did. A callable trend is not stored, so pass it again. A model of
     more than one cell reads its runs from the store as it needs them, so the store must stay where
@@ -23,6 +23,10 @@ def load(path: Name, *, trend: Callable[[Floats], Any] | None = None) -> Any:
             from dask_svecchia.estimators.fields import FieldEmulator
 
             return FieldEmulator.load(path, trend=trend)
+        case "distilled":
+            from dask_svecchia.estimators.distilled import DistilledEmulator
+
+            return DistilledEmulator.load(path)
         case "classifier":
             from dask_svecchia.estimators.classifier import VecchiaClassifier
 
@@ -43,7 +47,12 @@ def load_changed(path: Name, trend: Any = None, **settings: Any) -> Any:
 
 def load_surrogate(path: Name, trend: Any = None, **settings: Any) -> Surrogate:
     """The same, to be used as it is, which needs no scikit-learn."""
-    if stored_kind(path) != "fields":
+    if (kind := stored_kind(path)) == "distilled":
+        from dask_svecchia.distilled.store import read_copy
+        from dask_svecchia.distilled.surrogate import usage_of
+
+        return read_copy(path, usage_of(settings.get("n_jobs", -1), settings.get("work_dir")))
+    if kind != "fields":
         return surrogate_of(load_changed(path, trend, **settings))
     from dask_svecchia.fields.store import MODEL, read_fields
     from dask_svecchia.fields.surrogate import FieldSurrogate

@@ -34,8 +34,7 @@ class StoredFields(NamedTuple):
 def write_fields(store: Path, stored: StoredFields) -> None:
     """Finish a store that has been begun. Coordinates and attributes are kept."""
     settings, basis, kept, bounds = stored
-    dataset = xr.Dataset({_PREFIX + part: getattr(basis, part) for part in _PARTS})
-    write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+    write_basis(store, basis)
     if kept:
         arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
         write_dataset(store / KEPT, xr.Dataset(arrays), compute=True)
@@ -48,14 +47,23 @@ def read_fields(path: Name) -> StoredFields:
     manifest, place, kept = read_manifest(path, "fields", VERSION), Place.of(path), None
     if not isinstance(manifest.get("settings"), dict):
         raise StoreError(f"{path} has a damaged manifest; copy or fit it again.")
-    with reporting_damage(place / BASIS):
-        dataset = _read(place / BASIS)
-        basis = Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
+    basis = read_basis(place)
     if manifest.get("kept"):
         with reporting_damage(place / KEPT):
             dataset = _read(place / KEPT)
             kept = Kept(*(dataset[name].to_numpy() for name in Kept._fields))
     return StoredFields(manifest["settings"], basis, kept, decode(manifest.get("bounds")))
+
+
+def write_basis(store: Path, basis: Basis) -> None:
+    dataset = xr.Dataset({_PREFIX + part: getattr(basis, part) for part in _PARTS})
+    write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+
+
+def read_basis(store: Place) -> Basis:
+    with reporting_damage(store / BASIS):
+        dataset = _read(store / BASIS)
+        return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
 
 
 def _read(store: Name) -> xr.Dataset:

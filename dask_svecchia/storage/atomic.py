@@ -12,7 +12,7 @@ from dask_svecchia.errors import StoreError, SvecchiaError
 from dask_svecchia.storage.manifest import stored_kind
 from dask_svecchia.storage.places import Name, Place, local_path
 
-Kind = Literal["model", "fields", "classifier", "runs", "predictions", "table", "page"]
+Kind = Literal["model", "fields", "classifier", "distilled", "runs", "predictions", "table", "page"]
 Recognizer = Callable[[Path], bool]
 
 _PLAIN_FILES = ("table", "page")
@@ -31,8 +31,8 @@ def check_destination(
     Parameters
     ----------
     path : path
-    kind : {"model", "fields", "classifier", "runs", "predictions", "table", "page"}
-        The first five are Zarr stores, and may replace one of ours of the same kind. The
+    kind : {"model", "fields", "classifier", "distilled", "runs", "predictions", "table", "page"}
+        The first six are Zarr stores, and may replace one of ours of the same kind. The
         others are plain files, and may replace a plain file.
     overwrite : bool
         Also replace any other file, or a store of ours of another kind. A folder that we did

@@ -6,6 +6,7 @@ RUN, INPUT, OUTPUT, SAMPLE = "run", "input", "output", "sample"
 
 MODEL_VERSION = 3
 CLASSIFIER_VERSION = 1
+DISTILLED_VERSION = 1
 RUNS_VERSION = 1
 PREDICTIONS_VERSION = 1
 
@@ -66,6 +67,7 @@ CELLS = {
 
 CELL_BOXES = Variable("box", ("cell", "edge", INPUT), "float64", "least and greatest inputs")
 CLASSIFIER = Variable("classifier", ("classifier_byte",), "uint8", "a classifier, as JSON text")
+DISTILLED = Variable("copy", ("copy_byte",), "uint8", "a distilled copy, as JSON text")
 FAILURES = Variable("failures", ("failures_entry",), "float64", "its arrays, in model format 2")
 HELD_OUT = Variable(
     "held_out",

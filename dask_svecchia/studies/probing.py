@@ -94,9 +94,8 @@ def joint_draws(
     model: Surrogate, x: Floats, count: int, seed: int, executor: Executor | None
 ) -> tuple[Floats, Floats]:
     """The (n, processes) means at `x`, and so many simulators that the runs allow, likewise."""
-    with model.opened(executor) as predictor:
-        draws = predictor.joint(model.inputs.points(x), noise=False).sample(count, seed)
-    return means(model, lambda _: x, 1, False, executor)[0], np.moveaxis(draws, 2, 0)
+    draws = model.draws(x, count, seed, executor)
+    return means(model, lambda _: x, 1, False, executor)[0], draws
 
 
 def margins(shifts: Floats, level: float) -> Floats:

@@ -219,6 +219,12 @@ class Surrogate:
         predictor, queries = self.asked(X, executor)
         return self.outputs.by_process([*np.moveaxis(predictor.gradients(queries), 1, 0)], 1)
 
+    def draws(self, x: Floats, count: int, seed: int, executor: Executor | None) -> Floats:
+        """(count, n, processes) the values at `x` of simulators that the runs allow."""
+        with self.opened(executor) as predictor:
+            draws = predictor.joint(self.inputs.points(x), noise=False).sample(count, seed)
+        return np.moveaxis(draws, 2, 0)
+
     def failures(self, executor: Executor | None = None, processes: Sequence[int] = ()) -> Failures:
         """Of runs that lack any of these processes' outputs, or else any of its own."""
         fits = [self.fits[k] for k in processes] or self.fits

@@ -1,0 +1,29 @@
+"""A copy of a model of fields: copies of its components, with the same basis."""
+
+from dataclasses import dataclass
+
+from dask_svecchia.distilled.record import CopyRecord
+from dask_svecchia.distilled.surrogate import CopiedOutputs, CopiedSurrogate
+from dask_svecchia.fields.modes import Basis
+from dask_svecchia.fields.outputs import FieldOutputs
+from dask_svecchia.fields.surrogate import FieldSurrogate
+from dask_svecchia.surrogate.surrogate import Usage
+
+
+@dataclass(frozen=True, eq=False)
+class CopiedFieldOutputs(CopiedOutputs, FieldOutputs):
+    """The cells of a field, made by copied components."""
+
+
+@dataclass(frozen=True, eq=False)
+class CopiedFieldSurrogate(CopiedSurrogate, FieldSurrogate):
+    """It has a field's results, and a copy's processes."""
+
+    outputs: CopiedFieldOutputs
+
+    @classmethod
+    def with_basis(
+        cls, record: CopyRecord, usage: Usage, basis: Basis, bounds: tuple[float, float]
+    ) -> "CopiedFieldSurrogate":
+        outputs = CopiedFieldOutputs((), record.processes, False, basis, bounds, record)
+        return cls(record.inputs, outputs, None, usage, None, None)  # type: ignore[arg-type]

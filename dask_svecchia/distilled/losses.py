@@ -1,0 +1,87 @@
+"""How much a copy lost of its emulator's accuracy."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_svecchia.arrays import Floats
+from dask_svecchia.model.codec import stored
+from dask_svecchia.storage.category import listed
+
+_SHOWN = 30
+_ROUNDING = 1e-12  # of the spread
+
+
+@stored("loss")
+class Loss(NamedTuple):
+    """Root mean squares of one output or field, in its own units, where the copy was to learn."""
+
+    output: str
+    spread: float  # of the runs
+    emulator_error: float
+    distance: float  # from the copy's mean to the emulator's, at fresh points
+    width: int  # of the layers of its mean
+
+    @classmethod
+    def pooled(cls, name: str, parts: Sequence["Loss"], loads: Floats, left: float) -> "Loss":
+        """Of a field, from each component's mean square in a cell, and that of what is `left`."""
+        squares = loads @ np.array([part[1:4] for part in parts]) ** 2 + [left, left, 0.0]
+        spread, error, distance = np.sqrt(squares).tolist()
+        return cls(name, spread, error, distance, max(part.width for part in parts))
+
+    @property
+    def error(self) -> float:
+        """The copy's, if the two errors are independent."""
+        return math.hypot(self.emulator_error, self.distance)
+
+    @property
+    def ratio(self) -> float:
+        """That over the emulator's."""
+        least = _ROUNDING * self.spread
+        return max(self.error, least) / max(self.emulator_error, least)
+
+
+def loss_warnings(losses: Sequence[Loss]) -> list[str]:
+    """Of outputs whose error is mostly the copy's own."""
+    poor = sorted((each for each in losses if each.ratio**2 > 2), key=lambda each: -each.ratio)
+    if not poor:
+        return []
+    worst = poor[0]
+    cause = (
+        "The emulator is nearly exact, and a small network is not"
+        if worst.distance < 1e-3 * worst.spread
+        else "A small smooth network cannot follow a jump or very fine detail"
+    )
+    return [
+        f"Most of the error in {listed((each.output for each in poor), 5)} is the copy's own: it is "
+        f"{'up to ' * (len(poor) > 1)}{worst.ratio:.3g} times the emulator's, and "
+        f"{worst.error / worst.spread:.2g} of the output's spread. {cause}. The copy's error bars "
+        'include this; to lose less, narrow the bounds, or pass effort="thorough" (--effort '
+        "thorough)."
+    ]
+
+
+def in_words(losses: Sequence[Loss], failure: float | None) -> str:
+    """A table of the outputs that lost most, and how far off any chance of `failure` is."""
+    shown = sorted(losses, key=lambda each: -each.ratio)[:_SHOWN]
+    rows = [("output", "emulator's error", "copy's distance", "copy's error", "rise")]
+    rows += [
+        (
+            textwrap.shorten(each.output, 60),
+            *(f"{value:.3g}" for value in (each.emulator_error, each.distance, each.error)),
+            f"{each.ratio - 1:.1%}" if each.ratio < 2 else f"{each.ratio:.3g} times",
+        )
+        for each in losses
+        if each in shown
+    ]
+    first = max(len(row[0]) for row in rows)
+    lines = [f"  {a:{first}}  {b:>16}  {c:>15}  {d:>12}  {e:>10}" for a, b, c, d, e in rows]
+    if more := len(losses) - len(shown):
+        lines.append(f"  and {more:,} more outputs, which lost less")
+    lines.append("Errors are root mean squares. The copy's error bars include its distance.")
+    if failure is not None:
+        lines.append(f"The chance of failure is typically within {failure:.2g} of the emulator's.")
+    return "\n".join(lines)
