@@ -17,7 +17,7 @@ from dask_svecchia.version import __version__
 COMMANDS = (
     *("demo", "simulate", "ingest", "fit", "update", "predict"),
     *("cv", "batch", "design", "suggest", "optimize", "sensitivity", "propagate"),
-    *("calibrate", "match", "report", "cluster"),
+    *("calibrate", "match", "report", "export", "cluster"),
 )
 
 _FAILED, _INTERRUPTED = 1, 130

@@ -60,8 +60,12 @@ def copy_of(
     failure = CopiedChance(None, 0.0, 0, False) if model.usage.drops_failed else None
     if failures.count:
         own = CopiedLaws(box, levels, laws[count:])
-        failure = CopiedChance(own, losses[-1].distance, failures.count, failures.facts()["foreseen"])
-    losses = tuple(loss._replace(output=n) for n, loss in zip(outputs.processes, losses, strict=False))
+        failure = CopiedChance(
+            own, losses[-1].distance, failures.count, failures.facts()["foreseen"]
+        )
+    losses = tuple(
+        loss._replace(output=n) for n, loss in zip(outputs.processes, losses, strict=False)
+    )
     return CopyRecord(
         model.inputs.names,
         model.inputs.named,
@@ -116,4 +120,6 @@ def _copied(share: float, budget: float, teacher: Teacher) -> tuple[CopiedLaw, L
         law = with_deviations(law, teacher, either, fresh, work, generator)
     gaps, whole = ((law.means(fresh.x) - fresh.mean)[fresh.like_runs], fresh.whole[fresh.like_runs])
     error = teacher.error if teacher.error < math.inf else root_mean_square(whole)
-    return law, Loss("", float(teacher.spread), float(error), root_mean_square(gaps), law.mean.width)
+    return law, Loss(
+        "", float(teacher.spread), float(error), root_mean_square(gaps), law.mean.width
+    )

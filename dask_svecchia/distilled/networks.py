@@ -107,7 +107,9 @@ class CopiedNetwork(NamedTuple):
 
     @classmethod
     def of(cls, features: InputFeatures, network: Network, least: float, most: float) -> Self:
-        counts = (np.rint(each / GRAIN).clip(-_MOST_GRAINS, _MOST_GRAINS) for each in network.layers)
+        counts = (
+            np.rint(each / GRAIN).clip(-_MOST_GRAINS, _MOST_GRAINS) for each in network.layers
+        )
         layers = tuple(each * np.float32(GRAIN) for each in counts)
         return cls(features, replace(network, layers=layers), least, most)
 

@@ -42,7 +42,9 @@ def check_known(inputs: Inputs, laws: CopiedLaws, runs: Runs) -> None:
     x = checked(inputs.names, runs).x
     for row, i in np.argwhere(laws.unknown(x))[:1]:
         category = by_input(inputs.categories)[i]
-        asked, known = (listed(category.shown(each).tolist()) for each in (x[[row], i], laws.levels[i]))
+        asked, known = (
+            listed(category.shown(each).tolist()) for each in (x[[row], i], laws.levels[i])
+        )
         remedy = (
             "a copy is of the best fidelity, so ask the emulator"
             if category.default is not None
@@ -118,7 +120,9 @@ class CopiedPredictor:
     def marginals(
         self, queries: Dataset, noise: bool = True, shared: bool = False, variances: bool = True
     ) -> list[Marginals]:
-        found = self._collect(lambda p, runs: p.at(runs, variances, variances and noise), queries, 2)
+        found = self._collect(
+            lambda p, runs: p.at(runs, variances, variances and noise), queries, 2
+        )
         return [process.law(*own) for process, own in zip(self.processes, found, strict=True)]
 
     def noises(self, queries: Dataset) -> Floats:

@@ -108,7 +108,9 @@ class CopyRecord:
         """The runs that were kept."""
         x, y, _ = self.kept
         data = Dataset(self.names, self.processes, (), named=self.named)
-        data = with_arrays(replace(data, categories=self.inputs.categories), {"x": x, "y": y}, len(x))
+        data = with_arrays(
+            replace(data, categories=self.inputs.categories), {"x": x, "y": y}, len(x)
+        )
         return Cells(data, x.min(axis=0)[None], x.max(axis=0)[None])
 
     @cached_property

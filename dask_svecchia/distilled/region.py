@@ -103,14 +103,20 @@ class Region:
         domain, x = self.domain, self._blurred(count, (self.seed, stream, 0))
         drawn, kept = self._drawn(count, (self.seed, stream, 1)), domain.low <= x
         kept &= x <= domain.high
-        said = [*domain.laws, *domain.copula.columns, *(i for t in domain.tables for i in t.columns)]
+        said = [
+            *domain.laws,
+            *domain.copula.columns,
+            *(i for t in domain.tables for i in t.columns),
+        ]
         kept[:, said] = False
         return np.where(kept, domain.snapped(np.where(kept, x, drawn)), drawn)
 
     def _anywhere(self, count: int, stream: int) -> Floats:
         box = replace(self.domain, low=self.bounds[:, 0], high=self.bounds[:, 1])
         unit = self._unit(count, len(self.bounds), (self.seed, stream, 3))
-        x = box.uneven((1 - np.cos(np.pi * np.clip(0.5 + (unit - 0.5) / (1 - 2 * _OVERHANG), 0, 1))) / 2)
+        x = box.uneven(
+            (1 - np.cos(np.pi * np.clip(0.5 + (unit - 0.5) / (1 - 2 * _OVERHANG), 0, 1))) / 2
+        )
         for i, codes in self.levelled.items():
             x[:, i] = codes[(unit[:, i] * len(codes)).astype(int)]
         return np.clip(x, box.low, box.high)

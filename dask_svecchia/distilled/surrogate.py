@@ -128,7 +128,9 @@ class CopiedSurrogate(Surrogate):
     def described(self, verbose: bool = False) -> tuple[str, dict[str, Any]]:
         record, failure = self.record, self.record.failure
         distance = failure.distance if failure and failure.laws else None
-        each = [loss._asdict() | {"error": loss.error, "ratio": loss.ratio} for loss in record.losses]
+        each = [
+            loss._asdict() | {"error": loss.error, "ratio": loss.ratio} for loss in record.losses
+        ]
         text = f"A distilled copy of an emulator of {record.runs:,} runs.\n"
         facts = {"losses": each, "failure_distance": distance, "warnings": self.warnings}
         return text + in_words(record.losses, distance), facts
@@ -172,7 +174,9 @@ class CopiedSurrogate(Surrogate):
     def outside(self, X: Any) -> Mask:
         """As in its exports, these are the rows beyond its box."""
         x = self.queries(X).load().x
-        return extrapolation.outside(x, self.inputs.bounds) | self.record.laws.unknown(x).any(axis=1)
+        return extrapolation.outside(x, self.inputs.bounds) | self.record.laws.unknown(x).any(
+            axis=1
+        )
 
     def draws(self, x: Floats, count: int, seed: int, executor: Executor | None) -> Floats:
         """With no joint law, each error is a plane in the inputs and in the process's own mean.

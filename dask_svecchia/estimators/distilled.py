@@ -107,7 +107,10 @@ class DistilledEmulator(Predicting):
     def __init__(self, copied: CopiedSurrogate) -> None:
         self._copied, self.notes_ = copied, copied.record.notes
         self.inputs_, self.outputs_ = copied.inputs.names, copied.outputs.names
-        self.bounds_, self.losses_ = copied.inputs.bounds, pd.DataFrame(copied.described()[1]["losses"])
+        self.bounds_, self.losses_ = (
+            copied.inputs.bounds,
+            pd.DataFrame(copied.described()[1]["losses"]),
+        )
 
     def __repr__(self) -> str:
         return self.summary()
