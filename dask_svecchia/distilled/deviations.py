@@ -59,10 +59,11 @@ def _reach(law: CopiedLaw, teacher: Teacher, x: Floats, generator: np.random.Gen
     free, least = np.setdiff1d(region.domain.free, [*region.levelled]), teacher.spread
     if not len(free):
         return least / law.link.scale
-    beyond = generator.uniform(_BEYOND / 4, _BEYOND, len(x))
+    beyond = generator.uniform(_BEYOND / 2, _BEYOND, len(x))
     for row, i in enumerate(generator.choice(free, len(x))):
         ends, side = (measure := region.measure(i))(region.bounds[i]), generator.integers(2)
         x[row, i] = measure.inverse(ends[side] + beyond[row] * (ends[side] - ends[1 - side]))
     mean, _, own, _ = teacher.at(x)
-    needed = np.nan_to_num(np.hypot(own, law.means(x) - mean) / beyond**2)
+    said = law.link.slope(law.mean(x)) * np.exp(law.own(x) / 2)
+    needed = np.nan_to_num(np.hypot(own, law.means(x) - mean) - said) / beyond**2
     return float(np.clip(np.quantile(needed, 0.8), least, 100 * least)) / law.link.scale

@@ -16,7 +16,7 @@ from tests.pairs.uses import COSTLY_USES, USES, assert_within_bounds
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
 
 OF_NUMBERS = """sobol_indices main_effects next_runs suggest_runs calibrate history_match propagate
-exceedance shapley_effects optimize suggest_under_constraints"""
+exceedance shapley_effects optimize suggest_under_constraints distill"""
 REFUSED = {
     ("failed runs", "two classes"): "label it or drop it",
     ("many outputs", "two classes"): "one (column|label|output)",

@@ -1,6 +1,7 @@
 """The table of uses. Each takes a case and a folder, and checks its result against the truth."""
 
 import copy
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -272,6 +273,16 @@ def history_match(case, _):
     assert true < 3 < min(low, high) and 0.02 < match.fraction < 0.5
 
 
+def distill(case, folder):
+    small, queries = sv.distill(case.model, effort="quick", tolerance=0.2), case.queries
+    (mean, std), (own, own_std) = (case.predict(each, queries) for each in (small, case.model))
+    assert case.error(mean) < 1.25 * case.error(own) + 0.01
+    assert 0.8 < std.mean() / (own_std.mean() + 1e-3) < 1.5 or std.mean() < 0.01
+    assert_within_bounds(case, mean)
+    exported = runpy.run_path(small.export(folder, to="numpy")[0])["predict"](queries, True)
+    np.testing.assert_allclose(np.reshape(exported, (2, *mean.shape)), [mean, std], atol=1e-10)
+
+
 def write_report(case, folder):
     plotted = None if case.fields else ["y"]
     verdicts = sv.write_report(case.model, folder / "report.html", show=plotted)
@@ -303,5 +314,6 @@ COSTLY_USES = [
     cross_validate,
     emulate_batch,
     write_report,
+    distill,
 ]
 USES = {use.__name__: use for use in QUICK_USES + COSTLY_USES}
