@@ -5,8 +5,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.distilled.networks import CopiedLaw, CopiedNetwork, InputFeatures
 from dask_svecchia.distilled.teacher import Answers, Teacher
-from dask_svecchia.distilled.training import step_work, trained
-from dask_svecchia.fit.learning.network import Recipe
+from dask_svecchia.distilled.training import recipe_for, trained
 
 _LEAST = 1e-4  # of a usual variance: none is learned that is smaller
 _EVEN = 0.03  # a variance whose logarithm varies by less is a constant
@@ -23,8 +22,7 @@ def with_deviations(
     generator: np.random.Generator,
 ) -> CopiedLaw:
     """From answers that the mean has not seen. The three trainings share the `work`."""
-    x, width = fresh.x, 16 if len(fresh.x) < 16384 else 32
-    recipe = Recipe(width, 256, int(work / 3 / step_work(width)))
+    x, recipe = fresh.x, recipe_for(16 if len(fresh.x) < 16384 else 32, work / 3)
 
     def learned(logs: Floats) -> CopiedNetwork:
         if logs.std() < _EVEN:

@@ -95,10 +95,10 @@ def _share(tolerance: Any) -> float:
 
 
 def _budget(model: Surrogate, effort: Any) -> float:
-    """The work for each process. Where they are many, it is about twice that of a fit."""
+    """The work for each process. Where they are many, or the runs are, it is like two fits."""
     if not (isinstance(effort, str) and effort in _EFFORTS):
         raise InputError(f"effort is {effort!r}; pass 'quick', 'standard' or 'thorough'.")
-    like_fit = min(0.3e6 * model.size**0.45, _MOST)
+    like_fit = min(0.19e6 * model.size**0.53 * min(len(model.inputs.names) / 8, 1) ** 0.5, _MOST)
     return _EFFORTS[effort] * max(_WHOLE / len(model.fits), like_fit)
 
 

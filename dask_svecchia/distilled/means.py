@@ -16,6 +16,7 @@ _FINE = 3e-4  # of the spread: an emulator that errs by less is taken to err by 
 _QUIET = 0.5  # likewise for the error of the mean response, as a share of that of a noisy run
 _WILD = 4.0  # a point counts as at most so many of its own deviations away
 _PACE = 3.0  # the work goes as about this power of the distance
+_STALLED, _NEARLY = 0.85, 1.5  # a network that gains so little, and is so near, is the last
 _GROWTH = 4.0  # the least, from one network to the next
 
 
@@ -48,9 +49,11 @@ def grown(
         size = Size.within(work, teacher.work, len(lessons.x))
         if more := size.points - len(lessons.x):
             lessons = lessons.joined(teacher.answers(more, 2 + len(trials)))
+        before = min((each.share for each in trials), default=np.inf)
         trials += [trial(link, size) for link in links]
         best, budget = min(trials, key=lambda each: each.share), budget - work * len(links)
-        if best.share <= share or budget < 2 * work:
+        stalled = _STALLED * before < best.share < _NEARLY * share
+        if best.share <= share or stalled or budget < 2 * work:
             return best
         # A small network misjudges how much is needed, so the steps are short at first.
         wanted = work * np.clip((best.share / share) ** _PACE, _GROWTH, 8 * work / FIRST_WORK)

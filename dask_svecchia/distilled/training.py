@@ -8,9 +8,10 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.distilled.networks import CopiedNetwork, InputFeatures
 from dask_svecchia.fit.learning.network import Recipe, train
 
-_BATCH = 256
-_WIDTHS = {16: 0.0, 32: 0.6e6, 48: 4e6, 64: 13e6, 96: 70e6, 128: 300e6}  # with the work each needs
-_ASKING = 0.3  # the share of the work that goes to the emulator's answers
+_WIDTHS = {16: 0.0, 32: 0.6e6, 48: 4e6, 64: 12e6, 80: 28e6, 96: 70e6, 128: 300e6}  # by their work
+_LONG = 7000  # a training of more steps is held back by their noise, and so takes shorter ones
+_PASS = 40  # the fewest batches in a pass, since a shorter one costs more to begin than to make
+_ASKING = 0.25  # the share of the work that goes to the emulator's answers
 _FEWEST, _MOST = 2048, 2**20  # of those
 
 
@@ -25,12 +26,13 @@ class Size(NamedTuple):
         """The best for so much work, if an `answer` takes so much and some are `known`."""
         width = max(width for width, least in _WIDTHS.items() if least <= work)
         points = int(np.clip(known + _ASKING * work / answer, _FEWEST, _MOST))
-        steps = max(work - (points - known) * answer, work / 2) / step_work(width)
-        return cls(Recipe(width, _BATCH, int(steps)), points)
+        return cls(recipe_for(width, max(work - (points - known) * answer, work / 2)), points)
 
 
-def step_work(width: int) -> float:
-    return 45 + 0.1 * width**2 + 0.0004 * width**3
+def recipe_for(width: int, work: float) -> Recipe:
+    batch = 256 if width < 64 else 512
+    steps = work / (45 + (0.065 + 0.0004 * width) * width**2 * (0.25 + batch / 256))
+    return Recipe(width, batch, int(steps), min(1.0, (_LONG / steps) ** 0.5))
 
 
 def trained(
@@ -51,8 +53,7 @@ def trained(
         kept = generator.random(len(u)) < importance
         return u[kept], values[kept]
 
-    # Short passes would cost more to begin than to make.
-    copies = -(-40 * recipe.batch // len(u))
+    copies = -(-_PASS * recipe.batch // len(u))
     u, values, importance = (np.repeat(each, copies, axis=0) for each in (u, values, importance))
     network = train([some, some], np.ones(u.shape[1], bool), recipe, generator)
     return CopiedNetwork.of(features, network, low - past, high + past)

@@ -184,7 +184,7 @@ def test_what_needs_the_emulator_says_so(numbers, tmp_path):
         lambda: sv.suggest_runs(small, 1, output=LIFT, candidates=64),
         lambda: sv.sobol_indices(small, samples=64, emulator_error=True),
         lambda: sv.exceedance(small, LIFT, above=1.5, samples=512).next_runs(2),
-        lambda: sv.calibrate(small, seen, particles=64, draws=64),
+        lambda: sv.calibrate(small, seen, particles=100, draws=100),
         lambda: sv.write_report(small, tmp_path / "r.html"),
         lambda: sv.distill(small),
     ):
@@ -202,7 +202,9 @@ def test_bad_settings_are_named(numbers, wrong):
 
 def test_it_learns_where_it_is_told_to(numbers):
     laws, kinds = {SPEED: stats.norm(0.4, 0.02)}, {METAL: LEVELS[:2]}
-    small = sv.distill(numbers[0], bounds={RATE: 0.01}, distributions=laws, kinds=kinds, tolerance=1)
+    small = sv.distill(
+        numbers[0], bounds={RATE: 0.01}, distributions=laws, kinds=kinds, tolerance=1
+    )
     np.testing.assert_allclose(small.bounds_[:2], [[0.315, 0.485], [0.01, 0.01]], atol=0.005)
     X = pd.DataFrame({SPEED: [0.36, 0.44], RATE: 0.01, METAL: LEVELS[:2]})
     mean, std = small.predict(X.drop(columns=RATE), return_std=True)
