@@ -56,8 +56,8 @@ def loss_warnings(losses: Sequence[Loss]) -> list[str]:
         else "A small smooth network cannot follow a jump or very fine detail"
     )
     return [
-        f"Most of the error in {listed((each.output for each in poor), 5)} is the copy's own: it is "
-        f"{'up to ' * (len(poor) > 1)}{worst.ratio:.3g} times the emulator's, and "
+        f"Most of the error in {listed((each.output for each in poor), 5)} is the copy's own: it "
+        f"is {'up to ' * (len(poor) > 1)}{worst.ratio:.3g} times the emulator's, and "
         f"{worst.error / worst.spread:.2g} of the output's spread. {cause}. The copy's error bars "
         'include this; to lose less, narrow the bounds, or pass effort="thorough" (--effort '
         "thorough)."
@@ -67,7 +67,9 @@ def loss_warnings(losses: Sequence[Loss]) -> list[str]:
 def in_words(losses: Sequence[Loss], failure: float | None) -> str:
     """A table of the outputs that lost most, and how far off any chance of `failure` is."""
     shown = sorted(losses, key=lambda each: -each.ratio)[:_SHOWN]
-    rows = [("output", "emulator's error", "copy's distance", "copy's error", "rise")]
+    rows: list[tuple[str, ...]] = [
+        ("output", "emulator's error", "copy's distance", "copy's error", "rise")
+    ]
     rows += [
         (
             textwrap.shorten(each.output, 60),

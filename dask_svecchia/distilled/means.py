@@ -20,7 +20,7 @@ _STALLED, _NEARLY = 0.85, 1.5  # a network that gains so little, and is so near,
 _GROWTH = 4.0  # the least, from one network to the next
 
 
-class Trial(NamedTuple):
+class CopiedMean(NamedTuple):
     law: CopiedLaw
     share: float  # its distance over the emulator's error
     points: int  # that it learned from
@@ -33,18 +33,18 @@ def grown(
     share: float,
     budget: float,
     generator: np.random.Generator,
-) -> Trial:
+) -> CopiedMean:
     """The best of ever larger networks. None follows one that is within this `share`."""
-    lessons = Answers(*(each[:0] for each in check))
+    lessons = Answers._make(each[:0] for each in check)
 
-    def trial(link: OutputLink, size: Size) -> Trial:
+    def trial(link: OutputLink, size: Size) -> CopiedMean:
         t, weights = link(lessons.target), teacher.importance(lessons, link)
         past = min(np.ptp(t), 2.0)
         network = trained(features, lessons.x, t, weights, size.recipe, generator, past)
         law = CopiedLaw(network, link, *teacher.bounds)
-        return Trial(law, _share(teacher, law, check), len(t))
+        return CopiedMean(law, _share(teacher, law, check), len(t))
 
-    work, links, trials = FIRST_WORK, teacher.links(check), list[Trial]()
+    work, links, trials = FIRST_WORK, teacher.links(check), list[CopiedMean]()
     while True:
         size = Size.within(work, teacher.work, len(lessons.x))
         if more := size.points - len(lessons.x):

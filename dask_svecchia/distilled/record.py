@@ -55,7 +55,7 @@ def _picked(share: float, selections: list[Selection], piece: Piece) -> Runs:
         if (mask := selection.mask(runs)) is not None:
             y[~mask, k] = np.nan
     runs = runs._replace(y=np.where(np.isfinite(y), y, np.nan), noise=None)
-    return _few(share, runs.take(np.isfinite(runs.x).all(axis=1)))
+    return _few(share, runs.take(np.flatnonzero(np.isfinite(runs.x).all(axis=1))))
 
 
 def _few(share: float, runs: Runs) -> Runs:

@@ -13,7 +13,7 @@ from dask_svecchia.distilled.fields import CopiedFieldSurrogate
 from dask_svecchia.distilled.processes import refuse_joint
 from dask_svecchia.distilled.store import read_copy, write_copy
 from dask_svecchia.distilled.surrogate import CopiedSurrogate, usage_of
-from dask_svecchia.errors import InputError
+from dask_svecchia.errors import InputError, warn
 from dask_svecchia.estimators.base import Predicting
 from dask_svecchia.execution.blas import serial_blas
 from dask_svecchia.execution.executor import Executor
@@ -81,8 +81,12 @@ def distill(
     usage = usage_of(source.usage.n_jobs)
     if isinstance(source, FieldSurrogate):
         cells = source.outputs.basis, source.outputs.bounds
-        return DistilledEmulator(CopiedFieldSurrogate.with_basis(record, usage, *cells))._warn()
-    return DistilledEmulator(CopiedSurrogate.of(record, usage))._warn()
+        copied: CopiedSurrogate = CopiedFieldSurrogate.with_basis(record, usage, *cells)
+    else:
+        copied = CopiedSurrogate.of(record, usage)
+    for message in copied.warnings:
+        warn(message)
+    return DistilledEmulator(copied)
 
 
 class DistilledEmulator(Predicting):

@@ -196,7 +196,7 @@ def test_what_needs_the_emulator_says_so(numbers, tmp_path):
     "wrong", [{"effort": "most"}, {"tolerance": 0}, {"tolerance": "5%"}, {"bounds": {"q": (0, 1)}}]
 )
 def test_bad_settings_are_named(numbers, wrong):
-    with pytest.raises(InputError, match="effort|tolerance|'q'"):
+    with pytest.raises(InputError, match=r"effort|tolerance|'q'"):
         sv.distill(numbers[0], **wrong)
 
 
@@ -221,7 +221,7 @@ def test_a_nearly_exact_emulator_is_not_passed_off_as_copied():
         small = sv.distill(model, effort="quick")
     mean, std = small.predict(X, return_std=True)
     errors = mean - X[:, 0] - 2 * X[:, 1] ** 2
-    assert rms(errors) < 3e-4 and 0.9 < np.mean(abs(errors) < 1.96 * std)
+    assert rms(errors) < 3e-4 and np.mean(abs(errors) < 1.96 * std) > 0.9
     assert rms(std) < 3 * rms(errors)
     for given in X[:5], X[:5].tolist(), np.asfortranarray(X[:5]):
         np.testing.assert_array_equal(small.predict(given, True), (mean[:5], std[:5]))
