@@ -18,7 +18,7 @@ ORDER = [
     *("studies.responses", "studies.spacing", "studies.sensitivity", "studies.spread"),
     *("distilled", "exports"),
     *("estimators", "studies.resuming", "studies.choosing", "studies.sweep", "studies.batch"),
-    *("studies.calibration", "studies.report", "studies"),
+    *("studies.calibration", "studies.report", "studies.campaign", "studies"),
     *("cli", "__main__", "__init__"),
 ]
 APART = {("predict", "likelihood")}

@@ -8,6 +8,7 @@ import xarray as xr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dask_svecchia.errors import InputError, StoreError
+from dask_svecchia.fields.alignment import Alignment
 from dask_svecchia.fields.checks import Kept
 from dask_svecchia.fields.modes import Basis
 from dask_svecchia.model.codec import decode, encode
@@ -20,6 +21,9 @@ VERSION = 1
 BASIS, MODEL, KEPT = "basis", "model", "kept"
 """The folders of a store of fields. Those of the first release have no kept fields."""
 
+SHAPES, SHIFTS = "shapes", "shifts"
+"""Those of aligned curves: a store of fields, and a model."""
+
 _PARTS = [part.name for part in fields(Basis)]
 _PREFIX = "basis_"  # so that no coordinate of the user's has the name of a part
 
@@ -29,16 +33,18 @@ class StoredFields(NamedTuple):
     basis: Basis
     kept: Kept | None
     bounds: tuple[float | None, float | None] | None  # of every cell
+    alignment: Alignment | None
 
 
 def write_fields(store: Path, stored: StoredFields) -> None:
     """Finish a store that has been begun. Coordinates and attributes are kept."""
-    settings, basis, kept, bounds = stored
+    settings, basis, kept, bounds, alignment = stored
     write_basis(store, basis)
     if kept:
         arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
         write_dataset(store / KEPT, xr.Dataset(arrays), compute=True)
     entries = {"settings": settings, "kept": bool(kept), "bounds": encode(bounds)}
+    entries |= {"known_noise": basis.noise_variance is not None, "alignment": encode(alignment)}
     write_manifest(store, "fields", VERSION, **entries)
 
 
@@ -47,23 +53,26 @@ def read_fields(path: Name) -> StoredFields:
     manifest, place, kept = read_manifest(path, "fields", VERSION), Place.of(path), None
     if not isinstance(manifest.get("settings"), dict):
         raise StoreError(f"{path} has a damaged manifest; copy or fit it again.")
-    basis = read_basis(place)
+    basis = read_basis(place, bool(manifest.get("known_noise")))
     if manifest.get("kept"):
         with reporting_damage(place / KEPT):
             dataset = _read(place / KEPT)
             kept = Kept(*(dataset[name].to_numpy() for name in Kept._fields))
-    return StoredFields(manifest["settings"], basis, kept, decode(manifest.get("bounds")))
+    bounds, alignment = (decode(manifest.get(key)) for key in ("bounds", "alignment"))
+    return StoredFields(manifest["settings"], basis, kept, bounds, alignment)
 
 
 def write_basis(store: Path, basis: Basis) -> None:
-    dataset = xr.Dataset({_PREFIX + part: getattr(basis, part) for part in _PARTS})
+    parts = {part: getattr(basis, part) for part in _PARTS}
+    dataset = xr.Dataset({_PREFIX + part: a for part, a in parts.items() if a is not None})
     write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
 
 
-def read_basis(store: Place) -> Basis:
+def read_basis(store: Place, known_noise: bool) -> Basis:
     with reporting_damage(store / BASIS):
         dataset = _read(store / BASIS)
-        return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in _PARTS))
+        parts = _PARTS if known_noise else _PARTS[:-1]
+        return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in parts))
 
 
 def _read(store: Name) -> xr.Dataset:

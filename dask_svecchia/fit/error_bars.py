@@ -1,8 +1,9 @@
 """Predict some runs from all the others, and set the error bars by what that shows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,22 @@ class Corrected:
     moments: Moments  # of the held-out runs, before the correction
     corrections: CrossFitted
 
+    @classmethod
+    def kept(cls, problem: Problem, compute: Callable[[], "Corrected"]) -> "Corrected":
+        """As `Problem.kept`, for a process that has all of the problem's runs."""
+        fresh: list[Corrected] = []
+
+        def entries() -> tuple[Any, ...]:
+            fresh.append(found := compute())
+            evidence = found.held_out, found.between, found.moments, found.corrections
+            return found.estimation, found.process.model, *evidence
+
+        estimation, model, *evidence = problem.kept("error-bars", entries)
+        if fresh:  # with the trees that it has built
+            return fresh[0]
+        process = Process.of(model, problem.cells, problem.selection, problem.executor)
+        return cls(problem, estimation, process, *evidence)
+
     def having_tried(self, trials: Sequence[Trial], first: bool = False) -> "Corrected":
         """With these on its record too."""
         own = self.estimation.trials
@@ -67,7 +84,11 @@ def last_runs(problem: Problem, estimation: Estimation) -> Sites:
 
 
 def corrected(
-    problem: Problem, estimation: Estimation, process: Process, fitted_share: float = 1.0
+    problem: Problem,
+    estimation: Estimation,
+    process: Process,
+    fitted_share: float = 1.0,
+    curves: bool = True,
 ) -> Corrected:
     """The process with its variance correction, and the terms that are measured with that.
 
@@ -78,7 +99,7 @@ def corrected(
     tested = best_diagonal(problem, process.unmeasured(), sites)
     process, moments, raised = tested.process, tested.moments, tested.raised
     groups, actual = problem.groups(sites.row), output(sites.y)
-    corrections = fit_correction(kind, moments, actual, _units(problem, sites))
+    corrections = fit_correction(kind, moments, actual, _units(problem, sites), curves)
     correction = corrections.whole
     held_out = cross_fitted(problem, process, corrections, sites, moments, raised)
     errors = (actual - held_out.location) / held_out.scale

@@ -1,8 +1,8 @@
 """Evaluate a model at the many points that a study makes up."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -96,6 +96,21 @@ def joint_draws(
     """The (n, processes) means at `x`, and so many simulators that the runs allow, likewise."""
     draws = model.draws(x, count, seed, executor)
     return means(model, lambda _: x, 1, False, executor)[0], draws
+
+
+def error_correlations(
+    model: Surrogate, weights: Mapping[int, float], x: Floats, executor: Executor
+) -> Floats:
+    """Of the emulator's errors at `x`, with some processes' covariances weighted and added."""
+    total = np.zeros((len(x), len(x)))
+    with model.opened(executor) as predictor:
+        for k, weight in weights.items():
+            own = replace(predictor, processes=[predictor.processes[k]])
+            total += weight * own.joint(model.inputs.points(x), False)[0].linear(np.eye(len(x)))[1]
+    roots = np.sqrt(np.diag(total)) + 1e-150
+    total /= np.outer(roots, roots)
+    np.fill_diagonal(total, 1.0)
+    return total
 
 
 def margins(shifts: Floats, level: float) -> Floats:

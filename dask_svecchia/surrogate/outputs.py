@@ -10,7 +10,11 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.shared_errors import between_outputs
+from dask_svecchia.model.codec import encode
 from dask_svecchia.model.marginals import Marginals
+from dask_svecchia.placement import executor_for
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage import schema
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.writers import write_predictions
@@ -74,6 +78,12 @@ class Outputs:
         """How much each process matters."""
         return np.ones(len(self.processes))
 
+    @property
+    def ends(self) -> Floats:
+        """(2, names) the bounds that were given, or infinities."""
+        maps = [fit.parameters.output for fit in self.fits]
+        return np.array([[each.floor for each in maps], [each.ceiling for each in maps]])
+
     @staticmethod
     def centre(law: Marginals) -> Floats:
         """What stands for a process's law where one number must."""
@@ -122,6 +132,15 @@ class Outputs:
         return 0 * self.offsets
 
     @cached_property
+    def unlike(self) -> list[Fit]:
+        """Its fits, but for any whose runs have the same footprint as an earlier one's."""
+        found: dict[Any, Fit] = {}
+        for k, fit in enumerate(self.fits):
+            own = repr(encode(fit.record.footprint)), np.sort(fit.held_out.row).tobytes()
+            found.setdefault(k if fit.lower else own, fit)
+        return [*found.values()]
+
+    @cached_property
     def centres(self) -> Floats:
         """The mean of each process over its runs."""
         return np.array([fit.held_out.y.mean() for fit in self.fits])
@@ -140,6 +159,13 @@ class Outputs:
     def coupled(self) -> list[tuple[Integers, Integers]]:
         """Sets of cells whose errors go together, each with the processes that make them."""
         return [(own, own) for own in np.arange(len(self.processes))[:, None]]
+
+    @cached_property
+    def correlation(self) -> ErrorCorrelation:
+        """Of the processes' errors at one point, as held-out runs show it."""
+        if len(self.fits) == 1:
+            return ErrorCorrelation(np.eye(1))
+        return between_outputs(self.fits, executor_for(1, self.fits[0].process.cells.dataset))
 
     @property
     def axes(self) -> list[Any]:

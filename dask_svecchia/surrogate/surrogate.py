@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arguments import whole
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.classify.failures import Failures, KnownFailures
 from dask_svecchia.errors import InputError, warn
 from dask_svecchia.execution.executor import Executor
@@ -19,11 +19,14 @@ from dask_svecchia.limits import MOST_NEIGHBORS
 from dask_svecchia.model.footprint import Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
+from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.model.terms.remote import Remote
+from dask_svecchia.model.terms.shared import offer_behind
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.predictor import PredictionRequest, Predictor
 from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.readers.names import position
@@ -56,6 +59,20 @@ class Accuracy(NamedTuple):
         return cls(name, facts["runs"], verdict, *graded(held, spread), held["coverage"])
 
 
+class HeldErrors(NamedTuple):
+    """Held-out runs of one output, or of a few cells of a field, on a scale where errors add."""
+
+    row: Integers
+    x: Floats
+    actual: Floats  # (runs, cells)
+    mean: Floats
+    std: Floats
+
+    @property
+    def standardized(self) -> Floats:
+        return np.asarray((self.actual - self.mean) / (self.std + 1e-150) * (self.std > 1e-150))
+
+
 class Usage(NamedTuple):
     """The estimator's settings that still count once it is fitted."""
 
@@ -65,6 +82,7 @@ class Usage(NamedTuple):
     work_dir: str | Path | None
     drops_failed: bool
     corrected: bool  # its variances were
+    local: bool  # by the local correction, and not the paper's
 
 
 def surrogate_of(model: Any) -> "Surrogate":
@@ -128,10 +146,36 @@ class Surrogate:
         return [fit.parameters.inputs for fit in self.fits]
 
     @property
+    def misses(self) -> list[tuple[Floats, Floats, Marginals]]:
+        """For each process, some runs' inputs and values, and their laws given the other runs."""
+        return [(fit.held_out.x, fit.held_out.y, fit.held_out_marginals) for fit in self.fits]
+
+    @property
+    def noisy(self) -> Mask:
+        """The processes of which a run that is repeated gives another value."""
+        noisy = [each["noisy"] for each in Summary.of(self.fits).outputs.values()]
+        return np.array(noisy) & ~np.array([_repeats_agree(x, y) for x, y, _ in self.misses])
+
+    @property
     def unexplained(self) -> Floats:
         """For each of the outputs' `names`, the share of variance that held-out runs leave."""
         held = ((fit.held_out_marginals.mean, fit.held_out.y) for fit in self.fits)
         return np.array([np.mean((m - y) ** 2) / np.var(y) if np.ptp(y) else 0.0 for m, y in held])
+
+    @property
+    def correlation(self) -> ErrorCorrelation:
+        """Of its processes' errors at one point. The paper's variance correction has none."""
+        if self.usage.local:
+            return self.outputs.correlation
+        return ErrorCorrelation(np.eye(len(self.fits)))
+
+    @property
+    def partners(self) -> set[str]:
+        """The other species whose runs it learned from."""
+        offers = filter(
+            None, (offer_behind(fit.levels[0].process.model.term(Learned)) for fit in self.fits)
+        )
+        return {name for offer in offers for name in offer.embedding.partners}
 
     @property
     def identity(self) -> list[Any]:
@@ -150,6 +194,16 @@ class Surrogate:
     def accuracy(self) -> list[Accuracy]:
         outputs = Summary.of(self.fits).outputs.items()
         return [Accuracy.of(name, each, each["held_out"]["output_std"]) for name, each in outputs]
+
+    def held_errors(self) -> HeldErrors | None:
+        """Those of its first output."""
+        held = self.fits[0].held_out
+        columns = self.fits[0].parameters.output(held.y), held.location, held.scale
+        return HeldErrors(held.row, held.x, *(each[:, None] for each in columns))
+
+    def beside_held_errors(self, laws: Sequence[Marginals]) -> tuple[Floats, Floats]:
+        """The means and deviations of its `marginals`, for the same cells and on the same scale."""
+        return laws[0].location[:, None], laws[0].scale[:, None]
 
     def described(self, verbose: bool = False) -> tuple[str, dict[str, Any]]:
         """In words, and as the entries of a JSON result."""
@@ -178,7 +232,7 @@ class Surrogate:
         """For the points that a study makes up. The runs are sent to any workers only once."""
         executor = self.placed(executor)
         with scratch_for(self.usage.work_dir, executor) as scratch:
-            yield self._predictor([fit.process for fit in self.fits], executor, scratch)
+            yield self.predictor([fit.process for fit in self.fits], executor, scratch)
 
     def asked(
         self, X: Any, executor: Executor | None, joint: bool = False, warns: bool = True
@@ -191,7 +245,7 @@ class Surrogate:
             extrapolation.warn_outside(self.inputs.box, self.inputs.runs, queries)
             extrapolation.warn_far(self.footprints, queries)
         scratch = scratch_for(self.usage.work_dir, executor, queries, spill=joint)
-        return self._predictor(processes, executor, scratch), queries
+        return self.predictor(processes, executor, scratch), queries
 
     def queries(self, X: Any, warns: bool = True) -> Dataset:
         return self.inputs.queries(X, self.usage.work_dir, warns)
@@ -243,18 +297,22 @@ class Surrogate:
     def outside(self, X: Any) -> Mask:
         """Which rows are extrapolated."""
         queries = self.queries(X)
-        x = queries.load().x
+        found = self.unvouched(x := queries.load().x)
+        rows = np.flatnonzero(~found & np.isfinite(x).all(axis=1))
+        if len(rows) and any(fit.parameters.output.warp for fit in self.fits):
+            some = replace(self.inputs.points(x[rows]), lacking=queries.lacking)
+            predictor, queries = self.asked(some, None, warns=False)
+            found[rows] = extrapolation.any_lopsided(predictor.marginals(queries))
+        return found
+
+    def unvouched(self, x: Floats) -> Mask:
+        """Those that lie outside the box or far from the runs, which needs no prediction."""
         found, usable = extrapolation.outside(x, self.inputs.box), np.isfinite(x).all(axis=1)
-        for fit in self.fits:
+        for fit in self.outputs.unlike:
             rows = np.flatnonzero(~found & usable)
             if fit.sampled and len(rows):
                 found[rows] = extrapolation.far(x[rows], fit.sampled, fit.levels[0].process)
                 found[rows] |= np.any([each.far(x[rows]) for each in fit.remotes], axis=0)
-        rows = np.flatnonzero(~found & usable)
-        if len(rows) and any(fit.parameters.output.warp for fit in self.fits):
-            some = replace(self.inputs.points(x[rows]), lacking=queries.lacking)
-            predictor, queries = self.asked(some, None, warns=False)
-            found[rows] = np.any([law.lopsided for law in predictor.marginals(queries)], axis=0)
         return found
 
     def far_share(self, x: Floats, most: int | None = None) -> float:
@@ -277,13 +335,13 @@ class Surrogate:
     @property
     def footprints(self) -> list[Sampled | Remote]:
         """Where the runs of each process lie."""
-        return [each for fit in self.fits for each in (fit.sampled, *fit.remotes) if each]
+        return [each for fit in self.outputs.unlike for each in (fit.sampled, *fit.remotes) if each]
 
     def _summarised(self, verbose: bool) -> tuple[str, dict[str, Any]]:
         summary = Summary.of(self.fits)
         return summary.details() if verbose else str(summary), {"outputs": summary.outputs}
 
-    def _predictor(
+    def predictor(
         self, processes: Sequence[Process], executor: Executor, scratch: Scratch
     ) -> Predictor:
         m = whole(self.usage.m_predict, "m_predict", 1, MOST_NEIGHBORS)
@@ -293,6 +351,11 @@ class Surrogate:
 def index_of(X: Any) -> Any:
     """The labels of a DataFrame's rows, if they are simple."""
     return X.index.to_numpy() if is_a(X, "pandas", "DataFrame") and X.index.nlevels == 1 else None
+
+
+def _repeats_agree(x: Floats, y: Floats) -> bool:
+    """Whether some runs are repeated, and all exactly: then what looks like noise is roughness."""
+    return len(np.unique(np.column_stack([x, y]), axis=0)) == len(np.unique(x, axis=0)) < len(x)
 
 
 def _warn_of(queries: Dataset) -> None:

@@ -16,6 +16,7 @@ _DEPTH, _RATE, _WARMING = 4, 0.02, 0.03
 _SHRINKING, _MOST_DECAY = 40.0, 0.01  # weight decay is the first over the number of steps
 _PACES = (1.0, 1 / 4, 1 / 16)  # a network that diverges starts again, more slowly
 _REFRESH = 80  # steps between eigendecompositions
+_SETTLING = 32  # or the steps so far over this, since the eigenvectors come to turn slowly
 
 
 class Recipe(NamedTuple):
@@ -25,15 +26,19 @@ class Recipe(NamedTuple):
     batch: int
     steps: int
     pace: float = 1.0  # a factor on the learning rate
+    shrinking: float = _SHRINKING
 
 
 def train(
     shards: Sequence[Callable[[], tuple[Floats, Floats]]],
-    seen: Mask,
+    seen: Mask | Floats,
     recipe: Recipe,
     generator: np.random.Generator,
 ) -> Network:
-    """From the `seen` inputs. Each shard loads a random part of the runs, held for a while."""
+    """From inputs that are given the deviations `seen`, or are left out for 0.
+
+    Each shard loads a random part of the runs, held for a while.
+    """
     for pace in _PACES:
         network = _attempt(shards, seen, recipe._replace(pace=recipe.pace * pace), generator)
         if _finite(network.layers):
@@ -43,7 +48,7 @@ def train(
 
 def _attempt(
     shards: Sequence[Callable[[], tuple[Floats, Floats]]],
-    seen: Mask,
+    seen: Mask | Floats,
     recipe: Recipe,
     generator: np.random.Generator,
 ) -> Network:
@@ -57,7 +62,7 @@ def _attempt(
     steps = np.arange(1, recipe.steps + 1)
     rates = _RATE * np.minimum(steps / (_WARMING * recipe.steps), 1 - steps / (recipe.steps + 1))
     rates *= recipe.pace
-    decay = min(_SHRINKING / recipe.steps, _MOST_DECAY)
+    decay = min(recipe.shrinking / recipe.steps, _MOST_DECAY)
     turns = spans(recipe.steps, max(len(y) // recipe.batch, 1) if shards[1:] else recipe.steps)
     for k, turn in enumerate(turns):
         u, y = shards[k % len(shards)]() if k else (u, y)
@@ -65,7 +70,7 @@ def _attempt(
         runs[:, -1], done = (y - network.offset) / network.size, turn.start
         while done < turn.stop and _finite(state.weights):
             check_wanted()
-            count = min(max(done, 1), _REFRESH, turn.stop - done)
+            count = min(max(done, 1), max(_REFRESH, done // _SETTLING), turn.stop - done)
             batches = generator.integers(len(runs), size=(count, recipe.batch))
             trainer.descend(runs, batches, done + 1, rates[done : done + count], decay)
             _refresh(state)

@@ -2,28 +2,32 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
 from dask_svecchia.arguments import whole
 from dask_svecchia.errors import EmulatorWarning, InputError, StoreError, warn
 from dask_svecchia.execution.executor import INLINE, Executor
-from dask_svecchia.fit.settings import Settings
-from dask_svecchia.placement import executor_for
+from dask_svecchia.placement import check_visible, executor_for
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.predict.queries import checked
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.places import local_path
 from dask_svecchia.storage.runs import Dataset, Piece
+from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.writers import write_table
 from dask_svecchia.studies.batch import mixture
 from dask_svecchia.studies.batch.mixture import open_request
 from dask_svecchia.studies.batch.species import Species, model_name, predictions_name
 from dask_svecchia.studies.batch.table import write_side_by_side
+from dask_svecchia.studies.resuming import sharing
 from dask_svecchia.studies.resuming.kinds import kind_of
 from dask_svecchia.studies.resuming.ledger import Failure, Ledger, Result, attempt, open_predictions
 from dask_svecchia.studies.resuming.sources import (
@@ -40,7 +44,8 @@ if TYPE_CHECKING:
 BATCH_VERSION = 1
 MIXTURE_STORE, MIXTURE_TABLE = "mixture.zarr", "mixture.csv"
 WHOLE_TABLE, ACCURACY_TABLE = "all-species.csv", "species-accuracy.csv"
-RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE)
+CORRELATION_TABLE = "species-correlation.csv"
+RESULTS = (MIXTURE_STORE, MIXTURE_TABLE, WHOLE_TABLE, ACCURACY_TABLE, CORRELATION_TABLE)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,9 @@ class Batch:
     notes: tuple[str, ...]  # on how the queries were read
     # Each species' and output's verdict and scores, on runs predicted from the others.
     accuracy: pd.DataFrame = field(compare=False, repr=False)
+    # The `correlation` of the errors of each `species` and each `other`, by `output`, if mixed.
+    correlation: pd.DataFrame = field(compare=False, repr=False)
+    shared: tuple[str, ...]  # the species that took a trend which was learned with the others
 
     def predictions(self, species: str) -> "xr.Dataset":
         """One species' lazy `y_mean`, `y_std` and any `y_samples`, in the order of the queries."""
@@ -80,6 +88,7 @@ def emulate_batch(
     composition: Any = None,
     masses: Mapping[str, float] | None = None,
     mix: bool = True,
+    share: str | bool = "auto",
     joint: bool = False,
     samples: int = 0,
     noise: bool = True,
@@ -90,9 +99,10 @@ def emulate_batch(
 ) -> Batch:
     """Fit each species to its own runs, predict it at the queries, and mix the species.
 
-    At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. The
-    species are independent, so its variance is Σ w² σ². Models and predictions are saved as they
-    finish, so the same call resumes. A species that fails warns, and stops only the mixing.
+    At each query the mixture is Σ w y, with w the amounts (times any masses) over their sum. Its
+    variance is (wσ)ᵀ R (wσ), with R the correlation of the species' errors that held-out runs show.
+    Under the paper's variance correction they are independent. Models and predictions are saved as
+    they finish, so the same call resumes. A species that fails warns, and stops only the mixing.
 
     Parameters
     ----------
@@ -112,6 +122,10 @@ def emulate_batch(
         By species. They turn mole fractions or number densities into shares of the mass.
     mix : bool
         False predicts the species alone, and needs no composition.
+    share : "auto" or False
+        With "auto", a trend is learned from the runs of all the species, and each takes it if that
+        predicts its own held-out runs better. False fits each alone, as the paper's settings,
+        ``effort="quick"`` and fields always do.
     joint, samples, noise
         As in `ScaledVecchia.predict_to`.
     csv : bool
@@ -127,7 +141,7 @@ def emulate_batch(
     kind, sources = kind_of(estimator), named(species)
     base = kind.parameters(estimator)
     request = {"joint": bool(joint), "samples": whole(samples, "samples", 0), "noise": bool(noise)}
-    factors = mixture.masses_of(masses, list(sources))
+    share, factors = sharing.shares(share), mixture.masses_of(masses, list(sources))
     if not mix and (masses is not None or composition is not None):
         raise InputError(
             "composition and masses are for a mixture; leave them out, or leave out --no-mix."
@@ -144,6 +158,7 @@ def emulate_batch(
         if executor is None:
             own = kind.executor(base["n_jobs"], *data.values())
             executor = own if points.in_memory else executor_for(base["n_jobs"], points)
+        check_visible(executor, scratch.folder.parent, (), ledger.folder)
         points, base = shared(points, executor, scratch), {**base, "work_dir": scratch.folder}
         executor.map(partial(_check, points.inputs), points.pieces)
         everyone = [
@@ -152,22 +167,36 @@ def emulate_batch(
         ]
         if amounts is not None:
             outputs = mixture.mixed_outputs({each.name: each.runs for each in everyone})
-            columns = kind.cells(everyone[0].data) * (2 + samples)
+            columns = kind.cells(everyone[0].data) * (1 + len(everyone) + samples)
             amounts = shared(amounts, executor, scratch)
             weights = mixture.weights(amounts, factors, columns, executor, scratch)
-        _begin(ledger, everyone, points, request, overwrite, executor)
+        _begin(ledger, everyone, points, request, share, overwrite, executor)
+        for each in (each for each in everyone if not each.model.exists()):
+            ledger.discard(predictions_name(each.name))
         reused = tuple(each.name for each in everyone if each.finished)
-        failures = _run(everyone, points, request, executor)
+        offered = _offered(everyone, executor, scratch) if share else everyone
+        failures = _run(offered, points, request, executor)
         ledger.write({**ledger.read(), "failures": failures})
         for name in RESULTS:  # the composition may have changed
             ledger.discard(name)
-        made, rows = {}, []
-        for each in (each for each in everyone if each.name not in failures):
-            made[each.name] = each.predictions, (model := each.load()).outputs.format
-            rows += [(each.name, *row) for row in model.accuracy()]
+        loaded = {each.name: each.load() for each in everyone if each.name not in failures}
+        made = {
+            n: (ledger.folder / predictions_name(n), m.outputs.format) for n, m in loaded.items()
+        }
+        rows = [(name, *row) for name, model in loaded.items() for row in model.accuracy()]
+        pairs = _pairs([], (), [])
         if amounts is not None and not failures:
             form = mixture.mixed_format({name: each[1] for name, each in made.items()}, outputs)
-            chunks = mixture.mixed([*made.values()], weights, samples > 0)
+            with stage("Comparing the species' errors"):
+                errors = mixture.correlations([*loaded.values()], bool(noise), executor)
+            errors = _as_first_mixed(errors) if _is_earlier(ledger, everyone) else errors
+            ends = np.array([model.outputs.ends for model in loaded.values()])
+            bounds = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+            chunks = mixture.MixtureSources([*made.values()], errors, bounds, samples > 0).chunks(
+                weights
+            )
+            pairs = _pairs([*loaded], outputs, errors)
+            write_table(pairs, ledger.folder / CORRELATION_TABLE, overwrite=True)
             for name in [MIXTURE_STORE, *[MIXTURE_TABLE] * csv]:
                 form.write(chunks, ledger.folder / name, executor=executor)
             made["mixture"] = ledger.folder / MIXTURE_STORE, form
@@ -179,7 +208,35 @@ def emulate_batch(
     notes = (*points.notes, *(amounts.notes if amounts else ()))
     accuracy = pd.DataFrame(rows, columns=["species", *Accuracy._fields])
     write_table(accuracy, ledger.folder / ACCURACY_TABLE, overwrite=True)
-    return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy)
+    took = tuple(name for name, model in loaded.items() if model.partners)
+    return Batch(ledger.folder, points.size, models, failures, reused, notes, accuracy, pairs, took)
+
+
+def _is_earlier(ledger: Ledger, everyone: Sequence[Species]) -> bool:
+    """Whether the batch is kept as an earlier release finished it."""
+    methods = ledger.read()["methods"]
+    return any(methods[model_name(each.name)] < each.settings.revision for each in everyone)
+
+
+def _as_first_mixed(errors: Sequence[ErrorCorrelation]) -> list[ErrorCorrelation]:
+    if any(each.groups for each in errors):
+        warn(
+            "The species' errors are correlated. The release that fitted them took them as "
+            "independent, and so does this mixture, whose intervals may be too narrow; pass "
+            "overwrite=True (--overwrite) to fit and mix them again."
+        )
+    return [ErrorCorrelation(np.eye(len(each.matrix))) for each in errors]
+
+
+def _pairs(
+    species: Sequence[str], outputs: Sequence[str], errors: Sequence[ErrorCorrelation]
+) -> pd.DataFrame:
+    rows = [
+        (output, species[i], species[j], each.matrix[i, j])
+        for output, each in zip(outputs, errors, strict=True)
+        for i, j in combinations(range(len(species)), 2)
+    ]
+    return pd.DataFrame(rows, columns=["output", "species", "other", "correlation"])
 
 
 def models_in(folder: str | Path) -> dict[str, Path]:
@@ -199,20 +256,38 @@ def _begin(
     everyone: Sequence[Species],
     queries: Dataset,
     request: Mapping[str, Any],
+    share: bool,
     overwrite: bool,
     executor: Executor,
 ) -> None:
     asked = {"the queries": Fingerprint.of(queries, executor).inputs, **request}
     parts, recipe = {}, dict(asked)
+    prints = {each.name: Fingerprint.of(each.runs, executor) for each in everyone}
     for each in everyone:
-        method = Settings.checked(each.parameters, each.runs).revision
-        found = Fingerprint.of(each.runs, executor)
+        found, method, partners = prints[each.name], each.settings.revision, ""
         settings = found.settings(each.parameters, slice(None))
+        could_share = not each.kind.alone_because(each.settings)
+        if could_share and not share:
+            settings["share"] = False
+        elif could_share and len(everyone) > 1:
+            partners = digest({name: other.outputs for name, other in prints.items()})
         model = digest(found.outputs, settings)
-        parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method)
+        parts[model_name(each.name)] = Result(f"the model of {each.name}", model, method, partners)
         parts[predictions_name(each.name)] = Result("its predictions", digest(model, asked), method)
         recipe |= {f"the species {each.name!r}": found.outputs, **settings}
     ledger.begin(parts, [*RESULTS], recipe, overwrite)
+
+
+def _offered(
+    everyone: Sequence[Species], executor: Executor, scratch: Scratch
+) -> Sequence[Species]:
+    """With the trends that those who are still to be fitted may take."""
+    if any(each.kind.alone_because(each.settings) for each in everyone):
+        return everyone
+    parties = {each.name: sharing.Party(each.runs, each.settings) for each in everyone}
+    unfitted = {each.name for each in everyone if not each.model.exists()}
+    offers = sharing.offers(parties, lambda name, _: name in unfitted, executor, scratch)
+    return [replace(each, offers=offers[each.name]) for each in everyone]
 
 
 def _run(
