@@ -30,6 +30,7 @@ nav:
       - How much do outputs vary, and how likely is a failure?: uncertainty.md
       - What is the best design within my limits?: trade-offs.md
       - Which parameters fit my measurements?: calibration.md
+      - How do I use it in C, Fortran or another program?: export.md
       - How do I cross-validate, or fit many species?: sweeps.md
       - How do I use a cluster?: slurm.md
       - How do I use it from the shell?: commands.md

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import root_mean_square
 from dask_svecchia.distilled.deviations import with_deviations
-from dask_svecchia.distilled.losses import Loss
+from dask_svecchia.distilled.losses import Loss, loss_warnings
 from dask_svecchia.distilled.means import FIRST_WORK, grown
 from dask_svecchia.distilled.networks import CopiedLaw, CopiedLaws
 from dask_svecchia.distilled.record import CopiedChance, CopyRecord, KeptRuns
@@ -19,6 +19,7 @@ from dask_svecchia.distilled.scales import features_of, relevant
 from dask_svecchia.distilled.teacher import ChanceTeacher, ProcessTeacher, Teacher
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.fields.aligned import AlignedSurrogate
 from dask_svecchia.studies.domain import Domain
 from dask_svecchia.surrogate.outputs import Outputs
 from dask_svecchia.surrogate.surrogate import Surrogate
@@ -36,6 +37,8 @@ def copy_of(
     model: Surrogate, domain: Domain, tolerance: Any, effort: Any, seed: int, executor: Executor
 ) -> CopyRecord:
     """See `distill`."""
+    aligned = model.held_out() if isinstance(model, AlignedSurrogate) else None
+    model = model.plain if isinstance(model, AlignedSurrogate) else model
     share, budget = _share(tolerance), _budget(model, effort)
     region, outputs = Region.of(model, domain, seed), model.outputs
     loads, left = _loads(outputs)
@@ -66,6 +69,10 @@ def copy_of(
     losses = tuple(
         loss._replace(output=n) for n, loss in zip(outputs.processes, losses, strict=False)
     )
+    if len(loads):
+        losses = (Loss.pooled(outputs.names[0], losses, loads, left),)
+    if aligned:
+        losses = (losses[0].against(aligned.facts()["rmse"]),)
     return CopyRecord(
         model.inputs.names,
         model.inputs.named,
@@ -76,10 +83,12 @@ def copy_of(
         outputs.centres,
         outputs.spreads,
         model.unexplained,
+        model.correlation.matrix,
         CopiedLaws(box, levels, laws[:count]),
         failure,
         KeptRuns.of(model, executor),
-        (Loss.pooled(outputs.names[0], losses, loads, left),) if len(loads) else losses,
+        losses,
+        loss_warnings(losses, bool(aligned)),
         domain.notes,
     )
 

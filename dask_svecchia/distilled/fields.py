@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from dask_svecchia.arrays import Floats
 from dask_svecchia.distilled.record import CopyRecord
 from dask_svecchia.distilled.surrogate import CopiedOutputs, CopiedSurrogate
-from dask_svecchia.fields.modes import Basis
+from dask_svecchia.fields.modes import Basis, with_noise
 from dask_svecchia.fields.outputs import FieldOutputs
 from dask_svecchia.fields.surrogate import FieldSurrogate
 from dask_svecchia.surrogate.surrogate import Usage
@@ -13,6 +14,11 @@ from dask_svecchia.surrogate.surrogate import Usage
 @dataclass(frozen=True, eq=False)
 class CopiedFieldOutputs(CopiedOutputs, FieldOutputs):
     """The cells of a field, made by copied components."""
+
+    @property
+    def quiet(self) -> Floats:
+        """`truncation`, without the part that is known noise."""
+        return with_noise(self.basis, False).truncation_variance.to_numpy().astype(float).ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from dask_svecchia.model.codec import stored
 from dask_svecchia.storage.category import listed
 
 _SHOWN = 30
-_ROUNDING = 1e-12  # of the spread
+_ROUNDING, _EXACT = 1e-12, 1e-3  # of the spread
 
 
 @stored("loss")
@@ -32,6 +32,11 @@ class Loss(NamedTuple):
         spread, error, distance = np.sqrt(squares).tolist()
         return cls(name, spread, error, distance, max(part.width for part in parts))
 
+    def against(self, better: float) -> "Loss":
+        """If it was copied from a cruder form of an emulator that has this error."""
+        distance = math.sqrt(max(self.error**2 - better**2, self.distance**2))
+        return self._replace(emulator_error=better, distance=distance)
+
     @property
     def error(self) -> float:
         """The copy's, if the two errors are independent."""
@@ -44,24 +49,25 @@ class Loss(NamedTuple):
         return max(self.error, least) / max(self.emulator_error, least)
 
 
-def loss_warnings(losses: Sequence[Loss]) -> list[str]:
-    """Of outputs whose error is mostly the copy's own."""
+def loss_warnings(losses: Sequence[Loss], aligned: bool) -> tuple[str, ...]:
+    """Of outputs whose error is mostly the copy's own. The emulator may be of `aligned` curves."""
     poor = sorted((each for each in losses if each.ratio**2 > 2), key=lambda each: -each.ratio)
     if not poor:
-        return []
-    worst = poor[0]
-    cause = (
-        "The emulator is nearly exact, and a small network is not"
-        if worst.distance < 1e-3 * worst.spread
-        else "A small smooth network cannot follow a jump or very fine detail"
-    )
-    return [
+        return ()
+    worst, remedy = poor[0], 'narrow the bounds, or pass effort="thorough" (--effort thorough)'
+    if aligned:
+        cause = "A copy is of the curves' plain components, and not of their alignment"
+        remedy = "emulate the position and size of the moving feature as outputs"
+    elif worst.distance < _EXACT * worst.spread:
+        cause = "The emulator is nearly exact, and a small network is not"
+    else:
+        cause = "A small smooth network cannot follow a jump or very fine detail"
+    return (
         f"Most of the error in {listed((each.output for each in poor), 5)} is the copy's own: it "
         f"is {'up to ' * (len(poor) > 1)}{worst.ratio:.3g} times the emulator's, and "
-        f"{worst.error / worst.spread:.2g} of the output's spread. {cause}. The copy's error bars "
-        'include this; to lose less, narrow the bounds, or pass effort="thorough" (--effort '
-        "thorough)."
-    ]
+        f"{100 * worst.error / worst.spread:.2g}% of the output's spread. {cause}. The copy's "
+        f"error bars include this; to lose less, {remedy}.",
+    )
 
 
 def in_words(losses: Sequence[Loss], failure: float | None) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats, Mask, spans
 from dask_svecchia.distilled.networks import CopiedLaws
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import Executor
@@ -114,6 +114,7 @@ class CopiedPredictor:
     processes: Sequence[CopiedProcess]
     executor: Executor
     scratch: Scratch
+    lopsided: Mask | None = None  # which no normal law is
 
     joint = refuse_joint
 
@@ -163,10 +164,12 @@ def _written(
 ) -> Columns:
     runs, generator = Runs(**chunk.load()), np.random.default_rng((request.seed, i))
     laws = [each.law(*each.at(runs, True, request.noise)) for each in processes]
+    z = generator.standard_normal((len(runs.x), len(laws), request.samples))
+    z = request.errors.correlated(z) if request.errors else z
     found = {
         "mean": np.column_stack([law.mean for law in laws]),
         "std": np.column_stack([law.std for law in laws]),
-        "samples": np.stack([law.sample(request.samples, generator) for law in laws], axis=1),
+        "samples": np.stack([law.at(z[:, k].T).T for k, law in enumerate(laws)], axis=1),
     }
     if request.level is not None:
         found["low"], found["high"] = np.stack([law.interval(request.level) for law in laws], -1)

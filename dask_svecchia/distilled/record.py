@@ -89,13 +89,15 @@ class CopyRecord:
     runs: int  # of the emulator
     processes: tuple[str, ...]
     flat: bool
-    centres: Floats  # these three are the emulator's
+    centres: Floats  # these four are the emulator's
     spreads: Floats
     unexplained: Floats
+    correlation: Floats
     laws: CopiedLaws
     failure: CopiedChance | None  # None if the emulator knows nothing of failures
     kept: KeptRuns
     losses: tuple[Loss, ...]
+    warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
     @cached_property

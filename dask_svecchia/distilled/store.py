@@ -22,13 +22,18 @@ KIND = "distilled"
 
 def write_copy(path: str | Path, model: CopiedSurrogate, overwrite: bool) -> None:
     text, bounds = json.dumps(encode(model.record), allow_nan=False), None
+    known_noise = False
     with replacing(path, "distilled", overwrite=overwrite) as store:
         begin_store(store, KIND)
         write_array(store, schema.DISTILLED, np.frombuffer(text.encode(), np.uint8))
         if isinstance(model, CopiedFieldSurrogate):
             write_basis(store, model.outputs.basis)
-            bounds = model.outputs.bounds
-        write_manifest(store, KIND, schema.DISTILLED_VERSION, field_bounds=encode(bounds))
+            bounds, known_noise = (
+                model.outputs.bounds,
+                model.outputs.basis.noise_variance is not None,
+            )
+        entries = {"field_bounds": encode(bounds), "known_noise": known_noise}
+        write_manifest(store, KIND, schema.DISTILLED_VERSION, **entries)
 
 
 def read_copy(path: Name, usage: Usage) -> CopiedSurrogate:
@@ -40,4 +45,5 @@ def read_copy(path: Name, usage: Usage) -> CopiedSurrogate:
         raise StoreError(f"{path} is damaged ({error}); copy or distil it again.") from error
     if bounds is None:
         return CopiedSurrogate.of(record, usage)
-    return CopiedFieldSurrogate.with_basis(record, usage, read_basis(Place.of(path)), bounds)
+    basis = read_basis(Place.of(path), bool(manifest.get("known_noise")))
+    return CopiedFieldSurrogate.with_basis(record, usage, basis, bounds)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask
 from dask_svecchia.classify.failures import UNAWARE
-from dask_svecchia.distilled.losses import in_words, loss_warnings
+from dask_svecchia.distilled.losses import in_words
 from dask_svecchia.distilled.processes import CopiedPredictor, CopiedProcess, check_known
 from dask_svecchia.distilled.record import CopiedChance, CopyRecord
 from dask_svecchia.errors import InputError, warn
@@ -18,6 +18,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.placement import scratch_for
 from dask_svecchia.predict import extrapolation
+from dask_svecchia.predict.correlation import ErrorCorrelation
 from dask_svecchia.storage.category import listed
 from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import MEMORY, Scratch
@@ -113,13 +114,17 @@ class CopiedSurrogate(Surrogate):
         return self.record.unexplained + lost
 
     @property
+    def correlation(self) -> ErrorCorrelation:
+        return ErrorCorrelation(self.record.correlation)
+
+    @property
     def identity(self) -> list[Any]:
         record = self.record
         return [record.names, record.processes, record.laws.tables.ends, record.losses]
 
     @property
     def warnings(self) -> list[str]:
-        return loss_warnings(self.record.losses)
+        return list(self.record.warnings)
 
     @property
     def footprints(self) -> list[Any]:
@@ -172,8 +177,10 @@ class CopiedSurrogate(Surrogate):
         return self.failures().chance()  # type: ignore[no-any-return]
 
     def outside(self, X: Any) -> Mask:
+        return self.unvouched(self.queries(X).load().x)
+
+    def unvouched(self, x: Floats) -> Mask:
         """As in its exports, these are the rows beyond its box."""
-        x = self.queries(X).load().x
         return extrapolation.outside(x, self.inputs.bounds) | self.record.laws.unknown(x).any(
             axis=1
         )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
+from dask_svecchia.distilled.fields import CopiedFieldOutputs
 from dask_svecchia.distilled.networks import GRAIN, CopiedLaws
 from dask_svecchia.distilled.surrogate import CopiedSurrogate
 from dask_svecchia.kernels.copies import INSIDE, OUTSIDE
@@ -21,6 +22,7 @@ class FieldTables(NamedTuple):
 
     places: Integers  # (cells,) of those that are not masked, in the flattened field
     cells: Floats  # (cells, 2 + processes) the offset, the variance of truncation, the weights
+    quiet: Floats  # (cells,) that variance without known noise
     bounds: Floats
 
 
@@ -66,11 +68,12 @@ class ExportContents:
     @cached_property
     def field(self) -> FieldTables | None:
         outputs = self.model.outputs
-        if outputs.labels == outputs.processes:
+        if not isinstance(outputs, CopiedFieldOutputs):
             return None
         cells = np.column_stack([outputs.offsets, outputs.truncation, outputs.loadings])
         places = np.flatnonzero(np.isfinite(outputs.offsets))
-        return FieldTables(places, cells[places], outputs.bounded(np.array([-_LARGEST, _LARGEST])))
+        bounds = outputs.bounded(np.array([-_LARGEST, _LARGEST]))
+        return FieldTables(places, cells[places], outputs.quiet[places], bounds)
 
     @cached_property
     def levels(self) -> dict[int, dict[str, float]]:
@@ -112,7 +115,8 @@ class ExportContents:
         if self.field:
             outputs, (low, high) = self.model.outputs, self.field.bounds
             mean, squares = mean @ outputs.loadings.T + outputs.offsets, outputs.loadings.T**2
-            std, quiet = (np.sqrt(each**2 @ squares + outputs.truncation) for each in (std, quiet))
+            std, quiet = np.sqrt(std**2 @ squares + outputs.truncation), quiet**2 @ squares
+            quiet[:, self.field.places] = np.sqrt(quiet[:, self.field.places] + self.field.quiet)
             slopes = outputs.loadings @ slopes * ((low < mean) & (mean < high))[..., None]
             mean = mean.clip(low, high)
         found = {"mean": mean, "std": std, "response_std": quiet, "gradient": slopes}

@@ -27,10 +27,10 @@ def numbers():
 
 @pytest.fixture(scope="session")
 def fields():
-    """Maps with a masked cell and a bound."""
+    """Maps with a masked cell, known noise and a bound."""
     generator = np.random.default_rng(0)
     X = generator.random((80, 2))
     maps = np.maximum(curves(X) + generator.normal(0, 0.01, (80, 2, 3)), 0)
     maps = xr.DataArray(maps, {"lat": [10, 20], "lon": [1, 2, 3]}, ("run", "lat", "lon"), "heat")
     scores = sv.ScaledVecchia(**QUICK, output_bounds=(0, None))
-    return _with_copy(sv.FieldEmulator(scores, components=2).fit(X, maps))
+    return _with_copy(sv.FieldEmulator(scores, components=2).fit(X, maps, noise=0 * maps + 1e-4))

@@ -245,6 +245,21 @@ def test_units_and_decades_do_not_matter(function, relative):
     assert np.mean(abs(mean - truth) <= 1.96 * std) > 0.88
 
 
+@pytest.mark.slow
+def test_a_copy_of_aligned_curves_says_what_it_lost():
+    def pulse(X):
+        return (1 + X[:, 1:]) * np.exp(
+            -(((np.linspace(0, 1, 60) - 0.2 - 0.6 * X[:, :1]) / 0.04) ** 2)
+        )
+
+    X, T = np.random.default_rng(0).random((30, 2)), unit(300)
+    model = sv.FieldEmulator(sv.ScaledVecchia(**QUICK)).fit(X, pulse(X))
+    with pytest.warns(sv.EmulatorWarning, match="copy's own.*not of their alignment"):
+        small = sv.distill(model, effort="quick", tolerance=1)
+    error = rms((small.predict(T).y_mean.data - pulse(T)).ravel())
+    assert small.losses_.error[0] / 3 < error < 2 * small.losses_.error[0]
+
+
 def test_a_constant_output_stays_constant():
     small = sv.distill(fitted(lambda a, b: 0 * a + 7.5, 20))
     mean, std = small.predict(unit(5), return_std=True)
