@@ -1,6 +1,7 @@
 """A copy's error bars: the emulator's, with the copy's own distance from it added."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.distilled.networks import CopiedLaw, CopiedNetwork, InputFeatures
@@ -9,7 +10,8 @@ from dask_svecchia.distilled.training import recipe_for, trained
 
 _LEAST = 1e-4  # of a usual variance: none is learned that is smaller
 _EVEN = 0.03  # a variance whose logarithm varies by less is a constant
-_SURPRISE, _OUTLIER = 12.0, 100.0  # the most that a square counts, over its variance
+_FACTORS = np.geomspace(0.8, 20, 100)  # on the deviations that were learned
+_SURPRISE = 8.0  # the most that a square counts, over its variance
 _PROBES, _BEYOND = 256, 0.4  # so many points, up to so many widths outside the box
 
 
@@ -29,26 +31,31 @@ def with_deviations(
             return CopiedNetwork.constant(float(logs.mean()))
         return trained(features, x, logs, np.ones(len(x)), recipe, generator, 0.0)
 
-    slopes = law.link.slope(t := law.mean(x))
-    squares = (np.hypot(fresh.own, law.means(x) - fresh.mean) / slopes) ** 2
-    squares += _LEAST * np.quantile(squares[fresh.usual], 0.75) + (1e-15 * abs(t).max()) ** 2
-    squares += 1e-60
+    slopes, gaps = law.link.slope(t := law.mean(x)), law.means(x) - fresh.mean
+    squares = (np.hypot(fresh.own, gaps) / slopes) ** 2
+    free = fresh.like_runs & ~np.isin(law.means(x), [law.floor, law.ceiling])
+    squares += _LEAST * np.median(squares[free]) if free.any() else 0.0
+    squares += (1e-15 * abs(t).max()) ** 2 + 1e-60
     # The mean of a logarithm lies below the logarithm of the mean. A step of scoring mends that.
-    rough = _levelled(learned(np.log(squares)), x, squares)(x)
+    rough = learned(np.log(squares))(x)
+    rough += np.log(np.minimum(squares / np.exp(rough), _SURPRISE).mean())
     own = learned(rough + np.minimum(squares / np.exp(rough), _SURPRISE) - 1)
-    law = law._replace(own=(own := _levelled(own, x, squares)))
+    factor = _covering(*(each[free] for each in (slopes * np.exp(own(x) / 2), gaps, fresh.own)))
+    law = law._replace(own=(own := own.raised(2 * np.log(factor))))
     noises, least = ((fresh.whole / slopes) ** 2 - (fresh.own / slopes) ** 2), np.exp(own(x)) / 100
     if (noises > least).mean() > 0.01:
         law = law._replace(noise=learned(np.log(np.maximum(noises, least))))
     return law._replace(reach=_reach(law, teacher, x[:_PROBES], generator))
 
 
-def _levelled(logs: CopiedNetwork, x: Floats, squares: Floats) -> CopiedNetwork:
-    """Moved, so that the squares are on average as large as it says."""
-    ratios, factor = squares / np.exp(logs(x)), 1.0
-    for _ in range(8):
-        factor = float(np.minimum(ratios, _OUTLIER * factor).mean())
-    return logs.raised(np.log(factor))
+def _covering(said: Floats, gaps: Floats, own: Floats) -> float:
+    """The least factor at which 95% intervals hold as much of the emulator's laws."""
+    own = np.maximum(own, 1e-9 * said)
+    for factor in _FACTORS if len(said) else [1.0]:
+        ends = np.array([[-1.96], [1.96]]) * factor * said
+        if np.diff(ndtr((gaps + ends) / own), axis=0).sum() >= 0.95 * len(said):
+            break
+    return float(factor)
 
 
 def _reach(law: CopiedLaw, teacher: Teacher, x: Floats, generator: np.random.Generator) -> float:

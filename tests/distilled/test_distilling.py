@@ -256,8 +256,10 @@ def test_a_copy_of_aligned_curves_says_what_it_lost():
     model = sv.FieldEmulator(sv.ScaledVecchia(**QUICK)).fit(X, pulse(X))
     with pytest.warns(sv.EmulatorWarning, match="copy's own.*not of their alignment"):
         small = sv.distill(model, effort="quick", tolerance=1)
-    error = rms((small.predict(T).y_mean.data - pulse(T)).ravel())
-    assert small.losses_.error[0] / 3 < error < 2 * small.losses_.error[0]
+    own, error = (rms((each.predict(T).y_mean.data - pulse(T)).ravel()) for each in (model, small))
+    assert 10 * own < error < small.losses_.error[0] and small.losses_.ratio[0] > 10
+    found = small.predict(T)
+    assert np.mean(abs(found.y_mean - pulse(T)) < 1.96 * found.y_std) > 0.9
 
 
 def test_a_constant_output_stays_constant():
