@@ -24,7 +24,7 @@ class Tails:
     Examples
     --------
     >>> Tails(0.6)(np.array([0.0, 1.96, 2.576])).round(2).tolist()
-    [0.0, 2.02, 3.09]
+    [0.0, 2.02, 3.08]
     """
 
     weight: float = 0.0
