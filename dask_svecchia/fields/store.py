@@ -39,9 +39,7 @@ class StoredFields(NamedTuple):
 def write_fields(store: Path, stored: StoredFields) -> None:
     """Finish a store that has been begun. Coordinates and attributes are kept."""
     settings, basis, kept, bounds, alignment = stored
-    parts = {part: getattr(basis, part) for part in _PARTS}
-    dataset = xr.Dataset({_PREFIX + part: a for part, a in parts.items() if a is not None})
-    write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+    write_basis(store, basis)
     if kept:
         arrays = {name: (("kept_run", "cell")[: a.ndim], a) for name, a in kept._asdict().items()}
         write_dataset(store / KEPT, xr.Dataset(arrays), compute=True)
@@ -55,16 +53,26 @@ def read_fields(path: Name) -> StoredFields:
     manifest, place, kept = read_manifest(path, "fields", VERSION), Place.of(path), None
     if not isinstance(manifest.get("settings"), dict):
         raise StoreError(f"{path} has a damaged manifest; copy or fit it again.")
-    with reporting_damage(place / BASIS):
-        dataset = _read(place / BASIS)
-        parts = _PARTS if manifest.get("known_noise") else _PARTS[:-1]
-        basis = Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in parts))
+    basis = read_basis(place, bool(manifest.get("known_noise")))
     if manifest.get("kept"):
         with reporting_damage(place / KEPT):
             dataset = _read(place / KEPT)
             kept = Kept(*(dataset[name].to_numpy() for name in Kept._fields))
     bounds, alignment = (decode(manifest.get(key)) for key in ("bounds", "alignment"))
     return StoredFields(manifest["settings"], basis, kept, bounds, alignment)
+
+
+def write_basis(store: Path, basis: Basis) -> None:
+    parts = {part: getattr(basis, part) for part in _PARTS}
+    dataset = xr.Dataset({_PREFIX + part: a for part, a in parts.items() if a is not None})
+    write_dataset(store / BASIS, dataset.assign_attrs(name=str(basis.mean.name)), compute=True)
+
+
+def read_basis(store: Place, known_noise: bool) -> Basis:
+    with reporting_damage(store / BASIS):
+        dataset = _read(store / BASIS)
+        parts = _PARTS if known_noise else _PARTS[:-1]
+        return Basis(*(dataset[_PREFIX + part].rename(dataset.attrs["name"]) for part in parts))
 
 
 def _read(store: Name) -> xr.Dataset:
