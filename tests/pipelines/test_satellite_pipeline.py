@@ -50,7 +50,8 @@ def test_every_result_of_the_stand_in_says_so(tmp_path):
 
 
 def test_the_defaults_stand_beside_the_papers_settings(tmp_path):
-    flags = "--out", tmp_path, "--species", "O", "--species", "N", "--only", "cv"
+    words = "--species O --species N --only cv --runs 400 --folds 2"
+    flags = "--out", tmp_path, *words.split()
     invoke(main, *flags)
     invoke(main, *flags, "--settings", "defaults")
     errors = pd.read_csv(tmp_path / "rmspe.csv").groupby("method")["rmspe"].mean()

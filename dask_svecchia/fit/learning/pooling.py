@@ -77,7 +77,7 @@ def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) 
         return {}
     lenders = dict(sorted(lenders.items()))  # so that their order has no effect
     rows = _MOST_NUMBERS // sum(len(each.dataset.inputs) + 2 for each in lenders.values())
-    looks = executor.lead(partial(_Pilot.of, rows), [*lenders.values()], "Comparing species")
+    looks = executor.lead(partial(_SpeciesPilot.of, rows), [*lenders.values()], "Comparing species")
     pilots = _alike({name: each for name, each in zip(lenders, looks, strict=True) if each})
     if all(each.error < _FINEST for each in pilots.values()):
         return {}
@@ -102,7 +102,7 @@ def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) 
 
 
 @dataclass(frozen=True, eq=False)
-class _Pilot:
+class _SpeciesPilot:
     """A quick look at one species."""
 
     lender: Lender
@@ -113,7 +113,7 @@ class _Pilot:
     error: float  # of the process, as a share of the spread
 
     @classmethod
-    def of(cls, rows: int, executor: Executor, lender: Lender) -> "_Pilot | None":
+    def of(cls, rows: int, executor: Executor, lender: Lender) -> "_SpeciesPilot | None":
         """None if it has nothing to lend. If its runs are at fault, its own fit will say so."""
         data, selection, settings = lender
         try:
@@ -145,7 +145,7 @@ class _Pilot:
         lender = lender._replace(selection=selection)
         return cls(lender, problem, sample.take(usable), withheld, process, error)
 
-    def resembles(self, other: "_Pilot") -> bool:
+    def resembles(self, other: "_SpeciesPilot") -> bool:
         """Whether its process follows the other's runs, or follows what a plane leaves of them."""
         runs, names = other.runs.take(slice(_PILOT_RUNS)), other.lender.dataset.inputs
         x, low, high = np.tile(self.runs.x[0], (len(runs.row), 1)), *self.problem.extent[2:]
@@ -172,7 +172,7 @@ def _rough(problem: Problem) -> Process:
     return plain.process(found.parameters)
 
 
-def _alike(pilots: Mapping[str, _Pilot]) -> dict[str, _Pilot]:
+def _alike(pilots: Mapping[str, _SpeciesPilot]) -> dict[str, _SpeciesPilot]:
     """Without any that is like no other, and could only distract the networks."""
     found: set[str] = set()
     for pair in permutations(pilots, 2):
@@ -181,7 +181,9 @@ def _alike(pilots: Mapping[str, _Pilot]) -> dict[str, _Pilot]:
     return {name: each for name, each in pilots.items() if name in found}
 
 
-def _barred(pairs: Sequence[tuple[_Pilot, Embedding]], count: int, executor: Executor) -> Mask:
+def _barred(
+    pairs: Sequence[tuple[_SpeciesPilot, Embedding]], count: int, executor: Executor
+) -> Mask:
     """(runs, members) which runs of the pool each member must not see.
 
     A new query is new to every species. So a run that one species holds out takes with it the
@@ -224,7 +226,7 @@ def _recipe(runs: int, species: int, members: int, effort: int) -> Recipe:
     )
 
 
-def _spreads(pairs: Sequence[tuple[_Pilot, Embedding]], features: Floats) -> Floats:
+def _spreads(pairs: Sequence[tuple[_SpeciesPilot, Embedding]], features: Floats) -> Floats:
     """The deviation that the networks give each feature.
 
     Weak inputs get less, so that few runs do not lend them wiggles. Indicators are not stretched as
