@@ -27,7 +27,7 @@ def _by_name(
                 name, _equals, value = (part.strip() for part in entry.rpartition("="))
                 try:
                     if not name or name in found:
-                        raise InputError("It needs a name, and each only once.")
+                        raise InputError("It needs the name of an input or an output, and each only once.")
                     found[name] = parser(value)
                 except InputError as error:
                     message = f"{entry!r} cannot be read as {option.metavar}. {error}"
