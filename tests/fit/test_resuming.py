@@ -192,7 +192,7 @@ def test_a_command_that_is_killed_outright_goes_on(shell, where):  # noqa: F811
         os.killpg(process.pid, signal.SIGKILL)
     assert not Path("model").exists()
     said = shell(line).stderr
-    assert "Going on" in said and "Trying warps" not in said
+    assert "Going on" in said and "Trying warps" not in said and "Searching" not in said
     assert ("Writing cells" in said) == (not where)  # so few runs go to disk only for workers
     shell("fit runs.csv whole --cell-size 64 --n-jobs 1")
     assert stored("model") == stored("whole")

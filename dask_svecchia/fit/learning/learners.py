@@ -142,4 +142,9 @@ class Networks(Learner):
         return self.folds * math.ceil(4 * effort**0.3 / self.folds)
 
 
+@stored("regional networks")
+class RegionalNetworks(Networks):
+    """Those that could beat the process only with a network for each region."""
+
+
 DESCRIPTIONS = {kind.name: kind.description for kind in (Expansions, Networks)}

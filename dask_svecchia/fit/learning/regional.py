@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask, root_mean_square
 from dask_svecchia.fit.checkpoint import KeptStage
-from dask_svecchia.fit.learning.learners import LEARNING, Loaders, Networks
+from dask_svecchia.fit.learning.learners import LEARNING, Learner, Loaders, Networks
 from dask_svecchia.fit.learning.network import Recipe, train
 from dask_svecchia.fit.learning.shards import Shard
 from dask_svecchia.fit.problem import Problem
@@ -48,15 +48,22 @@ class Division(NamedTuple):
     sides: tuple["Division | None", ...]
 
 
+def region_count(problem: Problem, learner: Learner) -> int:
+    """How many regions these runs could have; 0 if they are too few, or come in groups."""
+    if problem.extent.size < FEWEST_RUNS or learner.folds > 1 or problem.grouped:
+        return 0
+    growth = math.sqrt(problem.extent.size / 1e6)
+    return min(round(_COUNT * growth * learner.effort**0.3), _MOST_REGIONS)
+
+
 def regional(
     problem: Problem, learner: Networks, shards: list[Shard], withheld: Withheld, scratch: Scratch
 ) -> Regions | None:
     """None where plain networks are the better choice. The sample holds the withheld runs."""
     runs, view, seed = problem.extent.size, learner.view, problem.settings.seed
-    if runs < FEWEST_RUNS or withheld.folds > 1 or problem.grouped:
+    if not (count := region_count(problem, learner)):
         return None
     growth, effort = math.sqrt(runs / 1e6), learner.effort
-    count = min(round(_COUNT * growth * effort**0.3), _MOST_REGIONS)
     u = view(shards[0].load(max(_SAMPLED * count, 4 * _DISTINCT))[0].x)
     dense = np.array([len(np.unique(column)) >= _DISTINCT for column in u.T])
     if not (division := divided(u, view.parameters.inputs.relevance * dense, count)):

@@ -14,7 +14,8 @@ import numpy as np
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.fit.delegation import delegated
-from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks
+from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks, RegionalNetworks
+from dask_svecchia.fit.learning.regional import region_count
 from dask_svecchia.fit.learning.shards import Shard
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.model.parameters import Parameters
@@ -27,6 +28,7 @@ from dask_svecchia.storage.scratch import Parcel
 _TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
 _WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
 _DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
+_REGIONS = 0.5  # at best, networks for so many regions divide the error by this power of them
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
 
 
@@ -67,6 +69,10 @@ def most_promising(
     for entrant in entrants:
         if (promise := entrant.promise(bar)) < bar:
             best, bar = entrant.learner, promise
+    networks = entrants[-1]
+    count = region_count(problem, networks.learner)
+    if best is None and count and networks.could_reach(bar * count**_REGIONS):
+        return RegionalNetworks(networks.learner.view, *sizes)
     return best
 
 
@@ -139,6 +145,12 @@ class _Entrant:
             if (promise >= bar and not early) or (last and mixed < bar):
                 break
         return promise
+
+    def could_reach(self, bar: float) -> bool:
+        """Whether it may by itself err by less than this share of the process's error."""
+        self._rungs, again = tee(self._rungs)
+        hopes = (hope for hope, _, early in again if not early)
+        return next(hopes, math.inf) < bar and all(hope < bar for hope in hopes)
 
 
 def _size(errors: Floats) -> float:

@@ -12,7 +12,14 @@ from dask_svecchia.fit.checkpoint import KeptStage
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.learning.error_bars import corrected_under
-from dask_svecchia.fit.learning.learners import DESCRIPTIONS, LEARNING, Learner, Loaders, Networks
+from dask_svecchia.fit.learning.learners import (
+    DESCRIPTIONS,
+    LEARNING,
+    Learner,
+    Loaders,
+    Networks,
+    RegionalNetworks,
+)
 from dask_svecchia.fit.learning.regional import regional
 from dask_svecchia.fit.learning.screening import best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
@@ -69,9 +76,8 @@ def with_learned(
         problem = problem.sampled(unseen(shards))
         entries = problem, plain.process, raw and raw.parameters, shards[0], withheld, bar
         learner = problem.kept("learner", partial(most_promising, *entries))
-        if learner is None:
+        if not (learned := learner and _trained(problem, learner, shards, withheld, section)):
             return plain.having_tried(refusals)
-        learned = _trained(problem, learner, shards, withheld, section)
     if raw and not learned.warped:
         base = refit(raw)
         again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS, *(t.name for t in base.estimation.trials)}
@@ -98,8 +104,10 @@ def blind_sample(problem: Problem, processes: Sequence[Process], scratch: Scratc
 
 def _trained(
     problem: Problem, learner: Learner, shards: list[Shard], withheld: Withheld, scratch: Scratch
-) -> Learned:
+) -> Learned | None:
     whole = isinstance(learner, Networks) and regional(problem, learner, shards, withheld, scratch)
+    if not whole and isinstance(learner, RegionalNetworks):
+        return None
     members, view = [whole] if whole else _members(problem, learner, shards), learner.view
     effects = effects_of(members[0], view, problem)
     return Learned(tuple(members), view.warped, view.parameters.beta, withheld, effects)
