@@ -8,8 +8,8 @@ import pytest
 import dask_svecchia as sv
 from dask_svecchia.errors import silenced
 from dask_svecchia.fit.checkpoint import KeptStage
-from dask_svecchia.fit.learning import regional, search
-from dask_svecchia.fit.learning.learners import Networks
+from dask_svecchia.fit.learning import regional, screening, search
+from dask_svecchia.fit.learning.learners import Networks, RegionalNetworks
 from dask_svecchia.fit.learning.regional import divided, joined, rows_of
 from dask_svecchia.model.codec import decode, encode
 from dask_svecchia.model.terms.learned import Features, Learned
@@ -124,3 +124,16 @@ def test_noise_and_grids_keep_networks_of_all_the_runs(fit, case, monkeypatch):
     x = X.round(1) if case == "grid" else X
     fit(x, creased(x) + np.random.default_rng(2).normal(0, 0.3 * (case == "noise"), len(x)))
     assert found == [None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("behind", "tried"), [(1.5, True), (10.0, False)])
+def test_regions_are_tried_where_one_network_would_lose(fit, behind, tried, monkeypatch):
+    """So more runs, which sharpen the process, do not cost it its trend."""
+    learners = []
+    monkeypatch.setattr(search, "most_promising", screening.most_promising)
+    monkeypatch.setattr(screening._Screening, "rungs", lambda *_: iter([(behind, 1.0, False)]))
+    monkeypatch.setattr(search, "regional", lambda _, each, *__: learners.append(type(each)))
+    model = fit(X, creased(X))
+    assert learners == [RegionalNetworks] * tried
+    assert not model.fits_[0].process.model.term(Learned)  # as no regions were found
