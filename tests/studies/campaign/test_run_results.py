@@ -98,6 +98,14 @@ def test_a_bad_file_is_a_cause(tmp_path, text, cause):
         cells(tmp_path / "out.json", Choice(("lift",), (), None, False))
 
 
+@pytest.mark.parametrize("last", ["********", "1,5", "1.5 kN", "1.0-100", "-nan(ind)", ""])
+def test_an_early_iteration_never_stands_in_for_a_bad_last_value(tmp_path, last):
+    (path := tmp_path / "stdout").write_text(f"lift = 1\ndrag = 2\nlift = {last}\nDone.\n")
+    assert cells(path) == {"drag": 2}
+    with pytest.raises(RunFailed, match="lift is no number"):
+        cells(path, Choice(("lift",), (), None, False))
+
+
 def test_a_journal_cut_anywhere_gives_its_whole_records(tmp_path):
     one, two = ResultLayout((Quantity("y"),)), ResultLayout((Quantity("y"), Quantity("z")))
     journal, ends = Journal(path := tmp_path / "journal"), []

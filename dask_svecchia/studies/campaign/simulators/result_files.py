@@ -12,9 +12,7 @@ from dask_svecchia.studies.campaign.results import LONE, Choice, RunFailed
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|nan|inf(?:inity)?)"
 _LONE = re.compile(rf"\s*({_NUMBER})\s*", re.IGNORECASE)
-_ASSIGNED = re.compile(
-    rf"^[ \t]*([^\W\d][\w. ]*?)[ \t]*[=:][ \t]*({_NUMBER})[ \t\r]*$", re.I | re.M
-)
+_ASSIGNED = re.compile(r"[ \t]*([^\W\d][\w. ]*)\t*[=:](.*)")
 _LISTED = re.compile(rf"[ \t]*([^\W\d][\w.]*)[ \t,;]+({_NUMBER})\s*", re.IGNORECASE)
 _ROW = re.compile(rf"\s*{_NUMBER}(?:[\s,;]+{_NUMBER})*[\s,;]*", re.IGNORECASE)
 _BARE = re.compile(r"(?<=[\s:,\[])-?(nan|inf)(?=\s*[,\]}])")  # as C and Python print them
@@ -45,8 +43,7 @@ def _of_text(path: Path, choice: Choice, printed: bool) -> Any:
         return found
     lines = text.splitlines()
     listed = [_LISTED.fullmatch(line) for line in lines]
-    pairs = _ASSIGNED.findall(text) or [each.groups() for each in listed if each and all(listed)]
-    values = {name: _number(value) for name, value in pairs}
+    values = _assigned(lines) or ({k[1]: _number(k[2]) for k in listed if k} if all(listed) else {})
     if choice.outputs and {*choice.outputs} <= values.keys():
         return values
     if len(lines) > 1 and all(_ROW.fullmatch(line) for line in lines[-2:]):
@@ -54,6 +51,16 @@ def _of_text(path: Path, choice: Choice, printed: bool) -> Any:
     if printed and (found := _plain(lines[-1].strip(), False, True)) is not None:
         return found
     return values or None
+
+
+def _assigned(lines: list[str]) -> dict[str, Any]:
+    """The last value of each name that has had a number. No earlier one stands in for a bad one."""
+    values = dict[str, Any]()
+    for line in filter(None, map(_ASSIGNED.fullmatch, lines)):
+        name, lone = line[1].rstrip(), _LONE.fullmatch(line[2])
+        if lone or name in values:
+            values[name] = _number(lone[1]) if lone else "unreadable"
+    return values
 
 
 def _plain(text: str, is_json: bool, lenient: bool) -> Any:
