@@ -63,10 +63,11 @@ class Contest:
         x = sv.latin_hypercube(self.bounds, runs, random_state=seed)
         return self.error(sv.ScaledVecchia(n_jobs=1).fit(x, self.function(x.to_numpy())))
 
-    def campaign(self, goal: float, runs: int, seed: int) -> Any:
+    def campaign(self, goal: float, tests: int, runs: int, seed: int) -> Any:
         function = self.function
         simulator = {"function": lambda table: function(table.to_numpy()), "vectorized": True}
-        plan = {"inputs": self.bounds, "simulator": simulator, "goal": {"accuracy": goal}}
+        plan: dict[str, Any] = {"inputs": self.bounds, "simulator": simulator}
+        plan["goal"] = {"accuracy": goal, "tests": tests}
         with tempfile.TemporaryDirectory() as out:
             ended = sv.run_campaign(
                 plan | {"runs": runs, "seed": seed}, out, executor=sv.Executor(threads=1)
@@ -82,7 +83,8 @@ def main() -> None:
 @main.command()
 @click.argument("patterns", nargs=-1)
 @count("--seeds", 1, "Campaigns for each case.")
-def accuracy(patterns: tuple[str, ...], seeds: int) -> None:
+@count("--tests", 8, "The runs that must show the goal to be reached.")
+def accuracy(patterns: tuple[str, ...], seeds: int, tests: int) -> None:
     """The goal is the median error of three hypercubes. How many runs does a campaign spend?"""
     rows = []
     for name, kind, recipe in league():
@@ -91,7 +93,7 @@ def accuracy(patterns: tuple[str, ...], seeds: int) -> None:
         contest = Contest(name, recipe)
         goal = float(np.median([contest.of_hypercube(recipe.runs, seed) for seed in range(3)]))
         for seed in range(seeds):
-            runs, reached, error = contest.campaign(goal, 2 * recipe.runs, seed)
+            runs, reached, error = contest.campaign(goal, tests, 2 * recipe.runs, seed)
             row = {"case": name, "kind": kind, "hypercube": recipe.runs, "goal": goal}
             row |= {"runs": runs, "reached": reached, "ratio": runs / recipe.runs}
             rows.append(row | {"error over goal": error / goal})

@@ -36,6 +36,10 @@ def test_accuracy_is_reached_with_a_larger_budget_and_keeps_out_of_a_crash(run):
     assert error(campaign.model, hill, POINTS.query("a + b < 1.5")) < 0.01
     last = campaign.progress.iloc[-1]
     assert last.runs == len(campaign.runs) and last.value <= 0.01 and last.tested >= 8
+    assert "tests: 40" in campaign.verdict
+    surer = run(plan_of(lambda a, b: hill(a, b), {"accuracy": 0.01, "tests": 40}, 200))
+    pd.testing.assert_frame_equal(surer.runs[: len(campaign.runs)], campaign.runs)
+    assert surer.reached and surer.progress.tested.iloc[-1] >= 40 and "tests:" not in surer.verdict
 
 
 def test_runs_by_error_crowd_about_a_peak_and_beat_those_by_distance():

@@ -12,7 +12,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError, StoreError
 from dask_svecchia.studies.campaign.goals.goal import Goal, Knowledge, Round, Standing, options_of
 from dask_svecchia.studies.campaign.inputs import Ranges
-from dask_svecchia.studies.campaign.keys import Keys, each, share, text
+from dask_svecchia.studies.campaign.keys import Keys, at_least, each, share, text
 from dask_svecchia.studies.campaign.register import DONE
 from dask_svecchia.studies.choosing.error_map import ErrorMap, Forecast
 from dask_svecchia.studies.choosing.sharpening import points_for, sharpening_runs
@@ -20,11 +20,13 @@ from dask_svecchia.studies.report.studies import StudySection
 from dask_svecchia.summary.verdict import percent
 
 _TEST = 8  # the fewest runs that can show the goal to be reached
+_SURER = 40  # so many seldom all miss a tenth of the range
 _NEAR = 3.0  # from so many times the goal on, rounds are small, so as not to pass it by much
 _EVEN = 0.25  # the share of such a round that heeds no forecast, lest that miss something
 _REMEMBERED = 4  # rounds that say how far the forecasts are out
 _MOST_POINTS = 2**18
 _FORECAST = "forecast.npz"
+_ROUGH = f". So few can miss rare large errors; to be surer, put tests: {_SURER} in the goal"
 _SMOOTHED = "Every possible run is made; to pass through them, put model: {nugget: 0} in the plan."
 
 
@@ -44,8 +46,9 @@ class AccuracyGoal(Goal):
     target: float
 
     def __init__(self, keys: Keys, ranges: Ranges) -> None:
-        keys, main = options_of(keys, self.key, "error", ("outputs",))
+        keys, main = options_of(keys, self.key, "error", ("outputs", "tests"))
         self.target, self._outputs = keys.get(main, share), keys.get("outputs", each(text), ())
+        self._tests = keys.get("tests", at_least(_TEST), _TEST)
 
     @property
     def outputs(self) -> Sequence[str]:
@@ -75,15 +78,15 @@ class AccuracyGoal(Goal):
         if math.isnan(value):
             words = f"the error is forecast at {percent(ahead)} of the spread, for a goal of {goal}"
         reached = ""
-        if tested >= _TEST and max(value, ahead) <= self.target and not judge.constant.all():
+        if tested >= self._tests and max(value, ahead) <= self.target and not judge.constant.all():
             reached = (
                 f"on {tested:,} runs that were predicted before they were made, the "
                 f"error{of} was {percent(value)} of the spread, within {goal}"
-            )
+            ) + _ROUGH * (tested < _SURER)
         elif exhausted and value <= self.target:
             reached = f"every possible run is made, and the emulator keeps within {goal} of them"
         table = pd.DataFrame({"output": judge.names, "error": errors, "noise": judge.noise})
-        choose = partial(judge.choose, bool(ahead <= _NEAR * self.target))
+        choose = partial(judge.choose, self._tests, bool(ahead <= _NEAR * self.target))
         warnings = [] if reached else _of_noise(table, self.target)
         warnings += [
             f"{name} is the same in every run. If it differs in a small region, no run has found "
@@ -158,13 +161,13 @@ class _Judge:
         missed = np.square(known.y(runs) - known.model.outputs.expanded(mean))
         return np.asarray(np.sqrt(self._by_quantity(missed).mean(axis=0) / self._spreads))
 
-    def choose(self, near: bool, room: int) -> pd.DataFrame:
+    def choose(self, tests: int, near: bool, room: int) -> pd.DataFrame:
         """A rest of the budget that is too small to judge the goal joins this round."""
         known, errors = self._known, self.errors
         succeeding = np.mean(known.register.status[: known.stop][-4 * _TEST :] == DONE)
         size = known.round_size(4, 16 if near else 6)
-        size = max(size, near * math.ceil(_TEST / max(succeeding, 0.25)))
-        size = room if room < size + _TEST else size
+        size = max(size, near * math.ceil(tests / max(succeeding, 0.25)))
+        size = room if room < size + tests else size
         generator = np.random.default_rng((known.seed, known.register.size))
         pending = known.pending_points
         gaps = errors.nearest[0] + 0.01 * errors.nearest[0].mean() + 1e-300
