@@ -1,6 +1,7 @@
 """`svecchia batch`."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import click
 from dask_svecchia.cli import options
 from dask_svecchia.cli.console import Console, counted
 from dask_svecchia.cli.fields import OutputOptions
+from dask_svecchia.cli.headings import SPECIES, HeadedOption
 from dask_svecchia.cli.placement import Placement
 from dask_svecchia.cli.reading import Reading
 from dask_svecchia.cli.sources import check_sources, open_sources
@@ -29,6 +31,9 @@ def _masses(text: str) -> dict[str, float]:
     return {name.strip(): number(value) for name, _, value in pairs}
 
 
+_of_species = partial(click.option, cls=HeadedOption, heading=SPECIES)
+
+
 @options.command("--outputs", "--inputs", "--cluster")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--queries", required=True, metavar="FILE", help="Where to predict.")
@@ -37,9 +42,9 @@ def _masses(text: str) -> dict[str, float]:
     "--composition", metavar="FILE", help="A column for each species.  [default: the queries']"
 )
 @click.option("--queries-sheet", metavar="NAME", help="The sheet of the queries and composition.")
-@click.option("--masses", type=ParsedOption(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
-@click.option("--no-mix", is_flag=True, help="Predict the species alone.")
-@click.option("--no-share", is_flag=True, help="Fit each species to its own runs alone.")
+@_of_species("--masses", type=ParsedOption(_masses, "A=X,B=X"), help="Weigh the amounts by these.")
+@_of_species("--no-mix", is_flag=True, help="Predict the species alone.")
+@_of_species("--no-share", is_flag=True, help="Fit each species to its own runs alone.")
 @click.option("--joint", is_flag=True, help="Use each species' joint law of all the rows.")
 @click.option("--samples", type=WHOLE, default=0, help="Also write so many samples.")
 @click.option("--no-noise", is_flag=True, help="Predict the process, not a new noisy run.")

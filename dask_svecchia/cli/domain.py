@@ -1,11 +1,12 @@
 """The options by which a study's inputs get bounds, distributions or kinds."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import click
 
+from dask_svecchia.cli.headings import INPUTS, HeadedOption
 from dask_svecchia.cli.values import WHOLE, either, ends, number
 from dask_svecchia.errors import InputError
 
@@ -27,7 +28,7 @@ def _by_name(
                 name, _equals, value = (part.strip() for part in entry.rpartition("="))
                 try:
                     if not name or name in found:
-                        raise InputError("It needs the name of an input or an output, and each only once.")
+                        raise InputError("Give the name of an input or output, each only once.")
                     found[name] = parser(value)
                 except InputError as error:
                     message = f"{entry!r} cannot be read as {option.metavar}. {error}"
@@ -128,7 +129,8 @@ bounds = bounded("the training box")
 by_number = _by_name(number, joined=False)
 """A callback that reads every NAME=NUMBER."""
 
-_correlations = click.option(
+_of_inputs = partial(click.option, cls=HeadedOption, heading=INPUTS)
+_correlations = _of_inputs(
     "--correlation",
     multiple=True,
     metavar="A:B=R",
@@ -136,13 +138,13 @@ _correlations = click.option(
     help="The rank correlation of two inputs, such as load:wind=0.5; or just 'runs' for those in "
     "the runs.  [default: 0]",
 )
-_tables = click.option(
+_tables = _of_inputs(
     "--joint-draws",
     multiple=True,
     metavar="FILE",
     help="A table of equally likely values of some inputs, such as a calibration's draws.csv.",
 )
-_laws = click.option(
+_laws = _of_inputs(
     "--distribution",
     "distributions",
     multiple=True,
@@ -151,7 +153,7 @@ _laws = click.option(
     help="An input's distribution in scipy.stats, such as mass=norm:10:2; or mass=runs for its "
     "spread in the runs; or just 'runs' for that of every input.  [default: uniform]",
 )
-kinds = click.option(
+kinds = _of_inputs(
     "--kind",
     "kinds",
     multiple=True,

@@ -7,6 +7,8 @@ import click
 
 COLUMNS = "Columns"
 FILES = "Reading files"
+INPUTS = "What the inputs can be"
+SPECIES = "Species and their mixture"
 FIELDS = "Curves and maps"
 FAILURES = "Failed runs and limits"
 MODEL = "The model"
@@ -15,7 +17,19 @@ PLACEMENT = "Where it runs"
 PRINTING = "What is printed"
 
 _FIRST = "Options"
-_ORDER = (_FIRST, COLUMNS, FILES, FIELDS, FAILURES, MODEL, COST, PLACEMENT, PRINTING)
+_ORDER = (
+    _FIRST,
+    INPUTS,
+    SPECIES,
+    COLUMNS,
+    FILES,
+    FIELDS,
+    FAILURES,
+    MODEL,
+    COST,
+    PLACEMENT,
+    PRINTING,
+)
 
 
 class HeadedOption(click.Option):

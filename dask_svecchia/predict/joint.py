@@ -81,6 +81,15 @@ class JointLaw:
     @cached_property
     def _scale(self) -> Floats:
         """The deviations of the Gaussian process."""
+        variance = self._chained * self._stretch**2 + self._noise
+        variance += sum(deviations**2 for deviations, _ in self._shared)
+        if self.lower is not None:
+            variance += (self.pull * self.lower.std) ** 2
+        return np.asarray(np.sqrt(variance))
+
+    @cached_property
+    def _chained(self) -> Floats:
+        """The variances that the factor alone gives."""
         n = len(self)
         if self.exact:
             parts = self.executor.map(self._exact_share, spans(n, _PANEL), "Joint variances")
@@ -91,10 +100,7 @@ class JointLaw:
                 own = self._innovations(generator, panel.stop - panel.start)
                 own -= self.factor.solve(own.copy())
                 variance += np.einsum("ij,ij->i", own, own) / STD_SAMPLES
-        variance += sum(deviations**2 for deviations, _ in self._shared)
-        if self.lower is not None:
-            variance += (self.pull * self.lower.std) ** 2
-        return np.asarray(np.sqrt(variance + self._noise))
+        return variance
 
     def sample(self, k: int = 1, random_state: Any = 0) -> Floats:
         """(n, k) draws of the whole path. They are exact through a warped output too."""
@@ -106,6 +112,7 @@ class JointLaw:
         check_memory(8 * n * k, f"{k:,} samples of {n:,} points", "draw fewer at a time")
         generator = np.random.default_rng(seed_of(random_state))
         draws = self.factor.solve(self._innovations(generator, k))
+        draws *= self._stretch[:, None]
         common = [generator.standard_normal((which.max() + 1, k)) for _, which in self._shared]
         if self.lower is not None:
             draws += ((self.lower.sample(k, generator).T - self.lower.mean) * self.pull).T
@@ -124,7 +131,7 @@ class JointLaw:
 
     def _values(self, rows: slice, errors: Floats) -> Floats:
         """From draws of the Gaussian process about its mean. A normal law needs no deviations."""
-        if self.tails == NORMAL and (self.output.linear or not self._left_out[rows].any()):
+        if self.tails == NORMAL and (self.output.linear or not self._noisy(rows)):
             return self.output.inverse(self._location[rows, None] + errors)
         return self.marginals.take(rows).at(errors.T / (self._scale[rows] + 1e-150)).T
 
@@ -147,7 +154,7 @@ class JointLaw:
             raise InputError("A holds NaN or infinity; pass finite weights.")
         slope = self.output.scale if self.output.linear else self.std / self._scale
         scaled = weights * slope
-        roots = self.factor.solve(scaled.T.copy(), transposed=True)
+        roots = self.factor.solve((scaled * self._stretch).T.copy(), transposed=True)
         roots *= np.sqrt(self._variance)[:, None]
         mean, covariance = weights @ self.mean, roots.T @ roots + scaled * self._noise @ scaled.T
         for deviations, which in self._shared:
@@ -188,12 +195,21 @@ class JointLaw:
 
     @cached_property
     def _noise(self) -> Floats:
-        return (self.factor.noise if self.noise else self.factor.detail) * self.factor.own
+        return self.factor.noise * self.factor.own * self.noise
+
+    @cached_property
+    def _stretch(self) -> Floats:
+        """Detail that the runs do not resolve is an error of the mean response, and as smooth."""
+        return np.sqrt(1 + self.factor.detail * (not self.noise))
+
+    def _noisy(self, rows: slice) -> bool:
+        return not self.noise and bool(self.factor.noise[rows].any())
 
     @cached_property
     def _left_out(self) -> Floats:
         """The variance of the noise that the law is without."""
-        return self.factor.noise * self.factor.own - self._noise
+        kept = self._chained * self.factor.detail
+        return np.maximum(self.factor.noise * self.factor.own - kept, 0)
 
     @cached_property
     def _variance(self) -> Floats:

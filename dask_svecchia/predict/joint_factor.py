@@ -35,7 +35,7 @@ class JointFactor:
     offset: Floats  # what the training runs add to each conditional mean
     variance: Floats  # D, corrected
     noise: Floats  # the variance of each new run's noise, corrected
-    detail: Floats  # the part of that which the mean response keeps
+    detail: Floats  # the part of that which the mean response keeps, over the process's variance
     own: float  # the share of D and of the noise that is not in `shared`
     shared: Floats  # (n, errors) the deviations of errors beside the process
     labels: Integers  # the same shape; queries with one label have the same such error
@@ -134,6 +134,7 @@ def _condition(
     vectors = model.solver.joint(given, z, points, chained, single)._asdict()
     vectors |= {"noise": factor * moments.nugget + alone.known, "shared": shared, "labels": labels}
     vectors["detail"] = model.correction.unresolved(factor) * moments.nugget
+    vectors["detail"] /= factor * alone.variance + 1e-300
     columns = np.where(sets >= 0, Pool.of(pool).query.astype(np.int32)[sets], -1)
     weights = {"key": keys, "row": runs.row, "columns": columns, "weights": found.weights}
     spill = Spill.of(weights, np.searchsorted(cuts, keys, side="right"), scratch)
@@ -143,6 +144,7 @@ def _condition(
 def _needs_nearest_runs(model: Model) -> bool:
     taken = any(term.variance_taken for term in model.terms)
     local = model.correction.is_local or model.observation.known_noise
+    local |= model.correction.loudest < np.inf
     return taken or local or model.solver.uses_all_runs
 
 

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -151,11 +152,15 @@ def test_a_failure_leaves_the_earlier_model_whole(
     def contents():
         return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
-    before = contents()
+    before, sound = contents(), pkgutil.resolve_name(f"dask_svecchia.{where}")
     monkeypatch.setattr(f"dask_svecchia.{where}", fail)
     line = "fit runs.csv model.zarr --nu 1.5 --warping none --max-iter 1 --m-predict 5"
     assert cause in shell.error(line, status)
-    assert contents() == before
+    kept = {path.parts[0] for path in contents().keys() - before.keys()}
+    assert contents().items() >= before.items()
+    assert all(name.startswith(".svecchia-fit-") for name in kept)  # for the command to resume from
+    monkeypatch.setattr(f"dask_svecchia.{where}", sound)
+    shell(line)  # which leaves no work folder
 
 
 def test_a_log_names_outer_stages_once_and_compiling_at_any_depth(capsys):

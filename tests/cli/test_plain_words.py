@@ -117,7 +117,7 @@ def test_cluster_files_are_printed(shell):
     for file in (ROOT / "cluster_configs").iterdir():
         assert shell(f"cluster {file.stem}").stdout == file.read_text()
         assert file.stem in shell("cluster").stdout
-    assert "choose from" in shell.error("cluster pbs", 2)
+    assert "choose from" in shell.error("cluster torque", 2)
 
 
 def test_small_words():

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from dask_svecchia.cli import main
 
 import dask_svecchia as sv
+from dask_svecchia.cli import main
 from dask_svecchia.errors import EmulatorWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.errors.EmulatorWarning")
