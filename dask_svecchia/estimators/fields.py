@@ -128,7 +128,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
     def _fit_components(
         self, model: ScaledVecchia, data: Paired, inputs: Runs, executor: Executor
     ) -> Self:
-        pilot = partial(_Pilot(**model.get_params()).fit, executor=executor.local)
+        pilot = partial(_Rehearsal(**model.get_params()).fit, executor=executor.local)
         choices = self.components, self.explained, self.standardize, self.mask_gaps
         found = Compressor(data, inputs, pilot, executor, model.drop_failed, *choices)()
         with silenced():  # most components matter too little to be warned of
@@ -295,7 +295,7 @@ class FieldEmulator(Predicting, Displayed, BaseEstimator):
         return self
 
 
-class _Pilot(ScaledVecchia):
+class _Rehearsal(ScaledVecchia):
     """A quick fit with plain error bars, but as ready as the usual one to part unlike outputs."""
 
     def _settings(self, runs: Dataset) -> Settings:

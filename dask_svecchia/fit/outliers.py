@@ -43,7 +43,7 @@ _MOST_SHARE = 0.05  # of the runs; more are a regime of the simulator
 _SUSPECT, _WILD = 3.0, 6.0  # times the largest standardised error of the other runs
 _SLIGHT = 0.01  # of the output's deviation; a smaller error is not worth a warning
 _BY_CHANCE = 0.3  # the number of neighbouring pairs to expect among scattered wild runs
-_FLANK, _FAINT_FLANK = (2.0, 1e-3), 30.0  # see `_Cell.has_flanks`
+_FLANK, _FAINT_FLANK = (2.0, 1e-3), 30.0  # see `_Scrutiny.has_flanks`
 
 
 def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], Fit]) -> Fit:
@@ -65,7 +65,7 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
         if not (suspects := suspected(wild)):
             break
         suspects = tuple(sorted(wild + suspects))
-        judge = partial(_Cell.wild, rows=suspects)
+        judge = partial(_Scrutiny.wild, rows=suspects)
         if (wild := _each_cell(problem, fits(suspects).parameters, judge)) != suspects:
             break
     if not wild:
@@ -94,7 +94,7 @@ def may_be_wild(found: Corrected) -> bool:
     sizes = abs(errors) / np.sqrt(Correction().variance(moments))
     if not sizes.max() > _SUSPECT * np.quantile(sizes, 1 - 4 * _MOST_SHARE):
         return False
-    return bool(_each_cell(problem, _deafened(parameters), partial(_Cell.far, rows=())))
+    return bool(_each_cell(problem, _deafened(parameters), partial(_Scrutiny.far, rows=())))
 
 
 def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
@@ -103,10 +103,10 @@ def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
     for _ in range(_ROUNDS):
         others = problem.sample.take(~np.isin(problem.sample.row, far))
         parameters = _plain(replace(problem, sample=others), logs)
-        if not (more := {*_each_cell(problem, parameters, partial(_Cell.far, rows=far))}):
+        if not (more := {*_each_cell(problem, parameters, partial(_Scrutiny.far, rows=far))}):
             break
         far = (*far, *more)
-    return _each_cell(problem, parameters, partial(_Cell.suspects, rows=far)) if far else ()
+    return _each_cell(problem, parameters, partial(_Scrutiny.suspects, rows=far)) if far else ()
 
 
 @delegated()
@@ -150,7 +150,7 @@ def _kept(fit: Fit, clean: Fit, wild: Rows, name: str) -> Fit:
 
 
 def _each_cell(
-    problem: Problem, parameters: Parameters, look: "Callable[[_Cell], Integers]"
+    problem: Problem, parameters: Parameters, look: "Callable[[_Scrutiny], Integers]"
 ) -> Rows:
     """To drop, it reads every run. To warn, a cell's worth, or the paper's model's sample."""
     settings = problem.settings
@@ -167,7 +167,7 @@ def _each_cell(
 
 
 def _look(
-    look: "Callable[[_Cell], Integers]",
+    look: "Callable[[_Scrutiny], Integers]",
     model: Model,
     shape: Dataset,
     selection: Selection,
@@ -179,11 +179,11 @@ def _look(
     runs = runs.take(tree_order(model.metric(runs.x)))
     process = Process.of(model, Cells.single(runs, shape, MEMORY), Selection(0), INLINE)
     with np.errstate(all="ignore"):
-        return runs.row[look(_Cell(process, runs))]
+        return runs.row[look(_Scrutiny(process, runs))]
 
 
 @dataclass(frozen=True, eq=False)
-class _Cell:
+class _Scrutiny:
     """Some runs, and a process on them alone. They are named by their positions."""
 
     process: Process

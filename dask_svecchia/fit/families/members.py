@@ -27,7 +27,7 @@ from dask_svecchia.model.terms.trend import Trend
 FEWEST_OUTPUTS, _FEWEST_RUNS = 8, 25
 
 
-class Member(NamedTuple):
+class Relative(NamedTuple):
     """An output, with the plain parameters that standardise it."""
 
     problem: Problem
@@ -58,7 +58,7 @@ def kindred(problems: Iterable[Problem]) -> list[list[Problem]]:
     return [each for each in found.values() if len(each) >= FEWEST_OUTPUTS]
 
 
-def gathered(problems: Sequence[Problem]) -> tuple[list[Member], Family] | None:
+def gathered(problems: Sequence[Problem]) -> tuple[list[Relative], Family] | None:
     """The outputs as one family, with a start. None if replicates tell each its own noise."""
     first, active = problems[0], problems[0].extent.varies[:-1]
     size, repeats = first.settings.effort.pooled_runs, first.count_repeats(active)
@@ -91,7 +91,7 @@ def gathered(problems: Sequence[Problem]) -> tuple[list[Member], Family] | None:
     steps = tuple((name, starts.FRESH[name]) for name in fresh)
     family = Family(conditioner, sites, places, outputs[:, chosen], sizes, estimate, 1.0, steps)
     return [
-        Member(p.beside(first), options[i][1], repeats)
+        Relative(p.beside(first), options[i][1], repeats)
         for p, i in zip(problems, chosen, strict=True)
     ], family
 
@@ -102,7 +102,7 @@ def _plain(problem: Problem) -> list[Parameters]:
     return [starts.plain(problem, problem.extent.varies[:-1], each).parameters for each in logs]
 
 
-def followers(family: Family, members: Sequence[Member], kin: int) -> list[Fit | None]:
+def followers(family: Family, members: Sequence[Relative], kin: int) -> list[Fit | None]:
     """The fits of its `members`, which are some of `kin`. None for one that needs a search."""
     shared, found = family.estimate.parameters, []
     solved = Solved.of(shared, family.sites, family.outputs)
@@ -120,7 +120,7 @@ def followers(family: Family, members: Sequence[Member], kin: int) -> list[Fit |
     return found
 
 
-def _follower(family: Family, member: Member, likelihood: Likelihood, kin: int) -> Fit | None:
+def _follower(family: Family, member: Relative, likelihood: Likelihood, kin: int) -> Fit | None:
     problem, parameters = member.problem, likelihood.parameters
     steps = *[("log", starts.FRESH["log"])] * bool(parameters.output.warp), *family.steps
     trials = [Trial(name, words, True) for name, words in steps]

@@ -11,7 +11,7 @@ from dask_svecchia.arrays import Floats, spans
 from dask_svecchia.execution.executor import INLINE, Executor
 from dask_svecchia.fit.effort import Effort
 from dask_svecchia.fit.families.family import Family
-from dask_svecchia.fit.families.members import Member, followers, gathered, kindred
+from dask_svecchia.fit.families.members import Relative, followers, gathered, kindred
 from dask_svecchia.fit.families.splitting import families_of, worth
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
@@ -40,7 +40,7 @@ def shared_fits(problems: Iterable[Problem], search: Search, executor: Executor)
 
 
 def _followers(
-    families: Sequence[Family], members: Sequence[Member], executor: Executor
+    families: Sequence[Family], members: Sequence[Relative], executor: Executor
 ) -> dict[int, Fit]:
     parts = [
         (each.some(at), len(each.members))
@@ -59,7 +59,7 @@ def _call(task: Callable[[], list[Fit | None]]) -> list[Fit | None]:
 
 
 def _audited(
-    everyone: Family, members: Sequence[Member], fits: dict[int, Fit], search: Search
+    everyone: Family, members: Sequence[Relative], fits: dict[int, Fit], search: Search
 ) -> dict[int, Fit]:
     """The worst and the best output are searched, and more for as long as like ones gained."""
     first = members[0].problem
