@@ -95,13 +95,13 @@ class Dataset:
     named: bool = True  # False if the names were made up, so columns match by position
     notes: tuple[str, ...] = ()  # what a user should know of how the data were read
     cautions: tuple[str, ...] = ()  # doubts about the columns, which a fit keeps as warnings
-    chosen: bool = False  # the user named the inputs, so none is doubted
     shelf: Scratch | None = field(default=None, compare=False)  # keeps the pieces' files alive
     shuffled: bool = False  # the rows are in an order that their owner cannot have again
     categories: tuple[Category, ...] = ()
     lacking: tuple[int, ...] = ()  # categories that queries did not give, and are averaged over
     surmises: tuple[str, ...] = ()  # what else was assumed of queries, which deserves a warning
     stores: tuple[Path, ...] = field(default=(), compare=False)  # that tasks read for themselves
+    chosen: bool = False  # the user named the inputs, so none is doubted
     commensurate: bool = False  # the outputs' errors add up, so the widest output matters most
 
     @property

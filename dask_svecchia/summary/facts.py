@@ -12,6 +12,7 @@ from dask_svecchia.fit.record import Fit
 from dask_svecchia.model.coordinates import Coordinates
 from dask_svecchia.model.parts import parts_in
 from dask_svecchia.model.terms.fidelity import LinkedTrend
+from dask_svecchia.model.terms.learned import Learned
 from dask_svecchia.notebook import table
 from dask_svecchia.storage.category import Category, by_input
 from dask_svecchia.summary import wording
@@ -112,6 +113,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
     varies = [inputs[k] for k in parameters.noise.inputs]
     rmse = fit.rmse
     noise = math.sqrt(np.median(variances)) / slope
+    if model.term(Learned) and record.own_rmse is not None:  # the nugget was estimated without it
+        noise = min(noise, record.noise_rmse)
     spread = spread_of(y)
     verdict, own, worst = judged(laws, y, fit.held_out.row, spread, record, record.between_levels)
     loud = max(noise, math.sqrt(np.mean(noises**2)) * bool(varies))

@@ -204,7 +204,7 @@ def next_steps(
         )
     elif accuracy.grade == "good":
         first = "Use it within the range of the runs (svecchia predict)."
-        first += f" {_NOISE}" * noisy
+        first += " Most of the error that is left looks like noise." * noisy
     elif noisy:
         first = f"{_NOISE} If it is random, more runs would pin down its mean."
     else:
