@@ -211,7 +211,8 @@ class Correction:
 
     def noise(self, moments: Moments) -> Floats:
         """The variance of a run about its mean."""
-        return np.minimum(self(moments), self.loudest) * moments.nugget + moments.known
+        factor = self(moments)
+        return (factor - self.unresolved(factor)) * moments.nugget + moments.known
 
     def unresolved(self, factor: Floats) -> Floats:
         """The part of a factor on the nugget that counts as the emulator's error, not as noise."""

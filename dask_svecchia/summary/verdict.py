@@ -206,7 +206,7 @@ def next_steps(
         first = "Use it within the range of the runs (svecchia predict)."
         first += " Most of the error that is left looks like noise." * noisy
     elif noisy:
-        first = f"{_NOISE} If it is random, more runs would pin down its mean."
+        first = _NOISE
     else:
         first = (
             "Add runs where they help most (svecchia design), and check that no input is missing."

@@ -66,7 +66,7 @@ def test_the_error_bars_include_those_of_the_cheaper_level():
     assert gp.summary().outputs["flow"]["held_out"]["rmse"] > rmse(gp.predict(T), flow(T)) / 3
     law, weights = gp.predict_joint(T[:40]), np.full(40, 1 / 40)
     np.testing.assert_allclose([law.mean, law.std], gp.predict(T[:40], True), rtol=0.05, atol=1e-3)
-    draws = law.sample(4000)
+    draws = law.sample(40_000)  # since the tails are heavy
     np.testing.assert_allclose(draws.std(axis=1), law.std, rtol=0.08)
     assert (weights @ draws).var() == pytest.approx(law.linear(weights)[1], rel=0.1)
 

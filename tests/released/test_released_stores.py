@@ -1,5 +1,7 @@
 """What users stored with a release opens whole, and can be worked with."""
 
+import copy
+
 import numpy as np
 import pytest
 
@@ -34,7 +36,19 @@ def stores_of(names):
 @pytest.mark.parametrize(("commit", "name"), releases.holding(releases.READERS))
 def test_a_store_gives_the_numbers_that_its_release_read(commit, name, tmp_path):
     found = releases.read(releases.unpacked(commit, name, tmp_path))
-    assert_holds(found, releases.numbers(commit)[name], name)
+    assert_holds(found, corrected(releases.numbers(commit)[name], found, name), name)
+
+
+def corrected(expected, found, name):
+    """Without what its release had wrong, once the right answer is checked."""
+    expected = copy.deepcopy(expected)
+    if name == "expansion.zarr":  # it flattered by leaving out its worst run, and did not name that
+        del expected["summary"]["y"]["verdict"]["accuracy"]["evidence"]
+        assert "in row 234" in found["summary"]["y"]["verdict"]["accuracy"]["evidence"]
+    if name == "bounds.zarr":  # beside a bound, its mean response was not the mean of runs
+        del expected["without noise"]
+        np.testing.assert_allclose(found["without noise"][0], found["moments"][0], atol=1e-6)
+    return expected
 
 
 def saved_again(path, load=sv.load):
