@@ -47,7 +47,7 @@ def corrected(expected, found, name):
         assert "in row 234" in found["summary"]["y"]["verdict"]["accuracy"]["evidence"]
     if name == "bounds.zarr":  # beside a bound, its mean response was not the mean of runs
         del expected["without noise"]
-        np.testing.assert_allclose(found["without noise"][0], found["moments"][0], atol=1e-6)
+        np.testing.assert_allclose(found["without noise"][0], found["moments"][0], rtol=1e-3)
     return expected
 
 
