@@ -26,7 +26,7 @@ from dask_svecchia.surrogate.surrogate import Surrogate
 
 _EFFORTS = {"quick": 0.1, "standard": 1.0, "thorough": 10.0}
 _WHOLE = 44e6  # the work that any model may take, in microseconds of a usual processor
-_MOST = 130e6  # and that one process of very many runs may
+_MOST = 170e6  # and that one process of very many runs may
 _CHECKED = 4096  # the points by which a network is judged
 _FRESH = 6  # the lessons of a mean, over those of its deviations
 _DEVIATIONS = 0.12  # the share of the work that is kept for those

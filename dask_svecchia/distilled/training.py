@@ -10,6 +10,7 @@ from dask_svecchia.fit.learning.network import Recipe, train
 
 _WIDTHS = {16: 0.0, 32: 0.6e6, 48: 4e6, 64: 12e6, 80: 28e6, 96: 70e6, 128: 300e6}  # by their work
 _LONG = 7000  # a training of more steps is held back by their noise, and so takes shorter ones
+_SHRINKING = 6.0  # a wide network has many exact lessons, and decay would only blunt its corners
 _PASS = 40  # the fewest batches in a pass, since a shorter one costs more to begin than to make
 _ASKING = 0.25  # the share of the work that goes to the emulator's answers
 _FEWEST, _MOST = 2048, 2**20  # of those
@@ -32,7 +33,8 @@ class Size(NamedTuple):
 def recipe_for(width: int, work: float) -> Recipe:
     batch = 256 if width < 64 else 512
     steps = work / (45 + (0.065 + 0.0004 * width) * width**2 * (0.25 + batch / 256))
-    return Recipe(width, batch, int(steps), min(1.0, (_LONG / steps) ** 0.5))
+    recipe = Recipe(width, batch, int(steps), min(1.0, (_LONG / steps) ** 0.5))
+    return recipe if width < 64 else recipe._replace(shrinking=_SHRINKING)
 
 
 def trained(
