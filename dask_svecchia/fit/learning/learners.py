@@ -19,6 +19,8 @@ from dask_svecchia.model.terms.network import Network
 
 Loaders = Sequence[Callable[[], tuple[Floats, Floats]]]
 
+LEARNING = "Learning a trend"
+
 _NEAR = 0.01  # of the spacing that an even design would have
 
 
@@ -138,6 +140,11 @@ class Networks(Learner):
 
     def _members(self, effort: int) -> int:
         return self.folds * math.ceil(4 * effort**0.3 / self.folds)
+
+
+@stored("regional networks")
+class RegionalNetworks(Networks):
+    """Those that could beat the process only with a network for each region."""
 
 
 DESCRIPTIONS = {kind.name: kind.description for kind in (Expansions, Networks)}

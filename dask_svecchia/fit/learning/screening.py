@@ -13,7 +13,9 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.threads import shared_map
-from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks
+from dask_svecchia.fit.delegation import delegated
+from dask_svecchia.fit.learning.learners import Expansions, Learner, Networks, RegionalNetworks
+from dask_svecchia.fit.learning.regional import region_count
 from dask_svecchia.fit.learning.shards import Shard
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.model.parameters import Parameters
@@ -21,10 +23,12 @@ from dask_svecchia.model.process import Process
 from dask_svecchia.model.terms.learned import Features, Withheld
 from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Runs
+from dask_svecchia.storage.scratch import Parcel
 
 _TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
 _WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
 _DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
+_REGIONS = 0.5  # at best, networks for so many regions divide the error by this power of them
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
 
 
@@ -48,7 +52,7 @@ def most_promising(
         return None
     predicted = problem.leave_out(plain, plain.model.merger.separate(tested))[0].mean
     errors = parameters.output.inverse(predicted) - tested.y[:, 0]
-    screening = _Screening(others, tested, errors, problem.settings.seed)
+    screening = _Screening(others, tested, errors, problem)
     entries: list[tuple[type[Learner], Parameters, bool]]
     entries = [(Expansions, parameters, True), (Networks, parameters, True)]
     if raw or parameters.inputs.warp:
@@ -65,6 +69,10 @@ def most_promising(
     for entrant in entrants:
         if (promise := entrant.promise(bar)) < bar:
             best, bar = entrant.learner, promise
+    networks = entrants[-1]
+    count = region_count(problem, networks.learner)
+    if best is None and count and networks.could_reach(bar * count**_REGIONS):
+        return RegionalNetworks(networks.learner.view, *sizes)
     return best
 
 
@@ -85,7 +93,7 @@ class _Screening(NamedTuple):
     training: Runs
     tested: Runs
     errors: Floats
-    seed: int
+    problem: Problem
 
     def rungs(self, learner: Learner) -> Iterator[tuple[float, float, bool]]:
         """After each, the errors to expect of it and of its best mixture with the process.
@@ -93,12 +101,13 @@ class _Screening(NamedTuple):
         Both are shares of the process's. Also give whether it is too early to tell.
         """
         view, old, actual = learner.view, self.errors, self.tested.y[:, 0]
-        examples, u = view.examples(self.training), view(self.tested.x)
+        section, u = self.problem.section(), view(self.tested.x)
+        examples = section.put(dict(zip("uy", view.examples(self.training), strict=True)))
         before = _size(actual - actual.mean())
         if _size(old) < learner.finest * before:
             return
         for k, rung in enumerate(learner.rungs):
-            found = learner.member([lambda: examples], [self.seed], rung)(u)
+            found = _tried(self.problem, learner, examples, rung, u)
             errors = (
                 view.parameters.output.inverse(found + view.parameters.mean(self.tested.x)) - actual
             )
@@ -109,6 +118,13 @@ class _Screening(NamedTuple):
             mixed = _size(old + best_weight(old, errors) * (errors - old)) / _size(old)
             hope, before = error * min(error / before, 1) ** ahead / _size(old), error
             yield hope, mixed, not k and hope < _DOUBT < error / _size(old)
+
+
+@delegated()
+def _tried(problem: Problem, learner: Learner, examples: Parcel, rung: float, u: Floats) -> Floats:
+    """The predictions of a member with a rung's work."""
+    runs = examples.get()
+    return learner.member([lambda: (runs["u"], runs["y"])], [problem.settings.seed], rung)(u)
 
 
 class _Entrant:
@@ -129,6 +145,12 @@ class _Entrant:
             if (promise >= bar and not early) or (last and mixed < bar):
                 break
         return promise
+
+    def could_reach(self, bar: float) -> bool:
+        """Whether it may by itself err by less than this share of the process's error."""
+        self._rungs, again = tee(self._rungs)
+        hopes = (hope for hope, _, early in again if not early)
+        return next(hopes, math.inf) < bar and all(hope < bar for hope in hopes)
 
 
 def _size(errors: Floats) -> float:
