@@ -114,7 +114,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
     rmse = fit.rmse
     noise = math.sqrt(np.median(variances)) / slope
     if model.term(Learned) and record.own_rmse is not None:  # the nugget was estimated without it
-        noise = min(noise, record.noise_rmse)
+        noise = np.minimum(noise, record.noise_rmse)
     spread = spread_of(y)
     verdict, own, worst = judged(laws, y, fit.held_out.row, spread, record, record.between_levels)
     loud = max(noise, math.sqrt(np.mean(noises**2)) * bool(varies))
