@@ -66,7 +66,7 @@ def distill(
     >>> import dask_svecchia as sv
     >>> X = np.random.default_rng(0).random((40, 2))
     >>> y = X[:, 0] + X[:, 1] ** 2 + 0.01 * np.cos(1000 * X[:, 0])
-    >>> small = distill(sv.ScaledVecchia(effort="quick").fit(X, y), tolerance=0.3)
+    >>> small = distill(sv.ScaledVecchia(effort="quick").fit(X, y), effort="quick")
     >>> small.predict([[0.55, 0.5]]).round(1).tolist()
     [0.8]
     """

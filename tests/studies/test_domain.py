@@ -191,7 +191,7 @@ def test_an_optimisation_finds_the_best_that_can_be_run(tmp_path):
 @pytest.mark.parametrize(
     ("request_", "words"),
     [
-        ({"kinds": {"heat": "integer"}}, "pass 'real', 'whole', or a list"),
+        ({"kinds": {"heat": "integer"}}, "pass 'real', 'whole', 'log', or a list"),
         ({"kinds": "whole"}, "kinds is not a dictionary"),
         ({"kinds": {"fe+mn": 1}}, "no input 'mn'"),
         ({"kinds": {"fe+cr": -1}}, "pass their sum"),

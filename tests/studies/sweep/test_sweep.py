@@ -51,6 +51,15 @@ def folder(original, tmp_path):
     return shutil.copytree(original.folder, tmp_path / "copy")
 
 
+def law_of(model, mean, std):
+    """SciPy's law with the model's tails, and these moments."""
+    tails = model.predict_marginals(X[:1]).tails
+    shape = (-np.arctanh(tails.skew) / tails.weight, 1 / tails.weight) if tails.weight else ()
+    law = stats.johnsonsu if shape else stats.norm
+    scale = std / law.std(*shape)
+    return law(*shape, mean - scale * law.mean(*shape), scale)
+
+
 def test_each_unit_equals_a_fit_by_hand_on_the_other_rows(sweep):
     assert len(sweep.scores) == 12 and sweep.failures.empty
     stores = {label: sweep.predictions(setting=label).load() for label in sweep.settings}
@@ -62,7 +71,7 @@ def test_each_unit_equals_a_fit_by_hand_on_the_other_rows(sweep):
         np.testing.assert_allclose([found.y_mean[test], found.y_std[test]], [mean, std], rtol=1e-9)
         assert (unit.n_train, unit.n_test) == (100, 50)
         assert unit.rmspe == pytest.approx(100 * np.sqrt(np.mean((mean / y[test] - 1) ** 2)))
-        assert unit.log_score == pytest.approx(-stats.norm.logpdf(y[test], mean, std).mean())
+        assert unit.log_score == pytest.approx(-law_of(model, mean, std).logpdf(y[test]).mean())
         cell = sweep.to_xarray().sel(output=unit.output, setting=unit.setting, fold=unit.fold)
         assert cell.rmse.item() == pytest.approx(np.sqrt(np.mean((mean - y[test]) ** 2)))
         np.testing.assert_allclose(cell.relevance[0], model.relevance_)
@@ -101,7 +110,9 @@ def test_small_tasks_and_chunks_keep_the_order_the_sample_and_the_worst(
     sample, errors = found.sample(fold=1), Y[:, 0] - mean
     assert len(sample) == sample["row"].nunique() == 10 and (FOLD[sample["row"]] == 1).all()
     np.testing.assert_array_equal(pd.DataFrame(list(sample["inputs"])), X[sample["row"]])
-    np.testing.assert_allclose(sample["standardized"], (errors / std)[sample["row"]])
+    law = law_of(ScaledVecchia(**QUICK).fit(X[FOLD != 1], Y[FOLD != 1, 0]), mean, std)
+    deviates = stats.norm.ppf(law.cdf(Y[:, 0]))
+    np.testing.assert_allclose(sample["standardized"], deviates[sample["row"]], rtol=1e-6)
     assert found.worst()["row"][:20].tolist() == np.argsort(-abs(errors))[:20].tolist()
 
 
