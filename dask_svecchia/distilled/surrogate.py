@@ -46,6 +46,10 @@ class CopiedOutputs(Outputs):
     record: CopyRecord
 
     @property
+    def ends(self) -> Floats:
+        return np.array([[-np.inf], [np.inf]])
+
+    @property
     def centres(self) -> Floats:
         return self.record.centres
 

@@ -95,9 +95,8 @@ class Check:
     def held_out(cls, fits: Sequence[Fit], flat: FlatBasis, kept: Kept) -> "Check":
         """Each run's scores come from the others, and its residual is that of a new run."""
         scores, stds, x = held_out_at(fits, kept.row)
-        whole = np.where(np.isfinite(kept.values), kept.values, flat(scores))
-        residuals = whole - flat(flat.scores(whole))
-        mean = flat(scores) - residuals * (1 / (1 - kept.leverage[:, None]) - 1)
+        inflation = 1 / (1 - kept.leverage[:, None]) - 1
+        mean = flat(scores) - flat.residuals(kept.values) * inflation
         return cls.of(flat, kept.row, x, kept.values, mean, flat.std(stds))
 
     def without_gaps(self) -> "Check":

@@ -21,6 +21,7 @@ EXACT_CELLS = 2048
 SPARE = 16
 """Extra directions in that subspace, which speed its convergence."""
 
+_MOST_LEVERAGE = 0.9  # a run past it has a component to itself, and says little of the others
 _MOST_PASSES = 12
 _SETTLED = 1e-6  # of the variance left out, the share by which a pass must lower it to go on
 
@@ -137,7 +138,7 @@ def project(
 
 def leverage(scores: Floats, spread: Floats, runs: int) -> Floats:
     """Of some of so many runs, whose scores have these sums of squares."""
-    return np.minimum(1 / runs + (scores**2 / spread).sum(axis=1), 1 - 1e-6)
+    return np.minimum(1 / runs + (scores**2 / spread).sum(axis=1), _MOST_LEVERAGE)
 
 
 def refuse_gaps(blocks: Sequence[FieldBlock], position: int, cell: str) -> None:

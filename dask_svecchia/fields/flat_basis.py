@@ -47,6 +47,16 @@ class FlatBasis(NamedTuple):
     def scores(self, values: Floats) -> Floats:
         return ((values - self.mean) / self.scale**2) @ self.modes.T
 
+    def residuals(self, values: Floats) -> Floats:
+        """What the components leave of some fields; 0 in a gap."""
+        seen = np.isfinite(values)
+        scores = self.scores(np.where(seen, values, self.mean))
+        for run in np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1)):
+            own, scale = seen[run], self.scale[seen[run]]
+            scaled = (self.modes[:, own] / scale).T, (values[run] - self.mean)[own] / scale
+            scores[run] = np.linalg.lstsq(*scaled)[0]
+        return np.where(seen, values - self(scores), 0.0)
+
 
 def steadied(law: Marginals) -> Floats:
     """A component's means, or its medians where a long tail would decide the mean.

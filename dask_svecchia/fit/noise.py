@@ -1,5 +1,6 @@
 """Where the runs are noisy, try a noise that varies with the inputs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ _PROBES, _TESTED = 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _BUDGET = 6
 _CHANCE = 5.0  # nats
+_TIE = 0.02  # in nats a run, and as a share of the error
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -71,6 +73,12 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         best = best._replace(likelihood=best.likelihood._replace(parameters=whole.parameters))
     best = best._replace(iterations=found.iterations + best.iterations, stopped=found.stopped)
     return Estimation(best, [*trials, trial], estimation.size)
+
+
+def law_nearly_won(trials: Sequence[Trial]) -> bool:
+    """Whether the runs showed a law, which lost only since the local correction does as well."""
+    lost = (each for each in trials if each.name == NAME and not each.accepted)
+    return any((t.log_score_gain or -1) > -_TIE and (t.rmse_ratio or 2) < 1 + _TIE for t in lost)
 
 
 def _heard(old: Witnesses, new: Witnesses, runs: int) -> Trial:

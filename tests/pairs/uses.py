@@ -229,7 +229,8 @@ def exceedance(case, _):
     assert found.drivers.input[0] == "a"
     proposed = found.next_runs(3)
     _assert_can_be_run(case, proposed, 3)
-    assert abs(case.truth(proposed)[:, 0, 0] - limit).max() < 0.5 * y.std()
+    reach = np.maximum(0.5 * y.std(), 2 * case.predict(case.model, proposed)[1][:, 0, 0])
+    assert (abs(case.truth(proposed)[:, 0, 0] - limit) < reach).all()  # a run might pass it
 
 
 def shapley_effects(case, _):

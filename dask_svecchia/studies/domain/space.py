@@ -39,6 +39,11 @@ REJOIN = (
 _PUSHES = 30
 _STRONG = 0.25  # a correlation in the runs that a study should not ignore unannounced
 
+_NO_LAWS = (
+    "No distributions were given, so the inputs are taken as spread evenly over their bounds, by "
+    "default the runs' own. If they are not, pass distributions (--distribution)."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -304,6 +309,14 @@ class Domain:
         """One value, likewise."""
         category = by_input(self.categories).get(column, Category(column))
         return category.shown(np.array([value]))[0]
+
+    def noting_defaults(self, distributions: Any) -> "Domain":
+        """For a result that rests wholly on how the inputs are spread."""
+        if distributions is not None and not (
+            isinstance(distributions, dict) and not distributions
+        ):
+            return self
+        return self.noting((_NO_LAWS,))
 
     def noting(self, notes: tuple[str, ...]) -> "Domain":
         return replace(self, notes=self.notes + notes)

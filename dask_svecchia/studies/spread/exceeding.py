@@ -249,7 +249,7 @@ def exceedance(
     response, executor = Response.of(model, output), model.placed(executor)
     count = power_of_two(whole(samples, "samples", 512))
     check_memory(64 * count * len(model.inputs.names), f"{count:,} samples", "ask for fewer")
-    domain = Domain.of(model, bounds, distributions, kinds, executor)
+    domain = Domain.of(model, bounds, distributions, kinds, executor).noting_defaults(distributions)
     domain = domain.correlated(correlation, as_spread=True)
     with Responses.opened(model, [response], executor) as responses:
         target = Passing(responses, limit, domain, stats.norm.ppf((1 + level) / 2), bool(noise))

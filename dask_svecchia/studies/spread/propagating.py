@@ -128,7 +128,9 @@ def propagate(
     size = 8 * rows * (3 * REPLICATES * width + 4 * len(model.inputs.names))
     check_memory(size, f"The outputs at {count:,} samples", "ask for fewer samples")
     with heard() as warnings:
-        domain = Domain.of(model, bounds, distributions, kinds, executor)
+        domain = Domain.of(model, bounds, distributions, kinds, executor).noting_defaults(
+            distributions
+        )
         domain = domain.correlated(correlation, as_spread=True)
         domain.warn_beyond(model)
         domain.warn_apart()
@@ -185,7 +187,9 @@ class _Summing:
 
         found = self._with_errors(summary, *self._of(chosen))
         found[1, 1] = np.maximum(found[1, 1], 0)
-        found[1:3, 2:] = self.outputs.bounded(found[1:3, 2:])
+        ends = np.broadcast_to(self.outputs.ends, (2, len(self.outputs.labels)))[:, chosen]
+        places = np.arange(found.shape[1]) != 1  # all but the deviation
+        found[:3, places] = found[:3, places].clip(*ends)
         return found
 
     def density(self, k: int) -> pd.DataFrame:
