@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
+from dask_svecchia.model.terms.fidelity import LinkedTrend
 from dask_svecchia.storage.scratch import Scratch
 
 NAME, WORDS = "noise", VARYING_NOISE
@@ -54,14 +56,15 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         return Tested.on(problem, sites, problem.process(parameters)).evidence
 
     old, size = evidence(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
-    if (trial := _heard(old, evidence(first), len(sites.y))).accepted:
+    heard = partial(_heard, 0.0 if _expected(found.parameters) else _CHANCE / len(sites.y))
+    if (trial := heard(old, evidence(first))).accepted:
         best = _refined(problem, Start(first, found.free), size)
         new = evidence(best.parameters)
         if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
             raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
             if hear(new, other := evidence(raw.parameters), toll=other.score - new.score).accepted:
                 best, new = raw, other
-        trial = _heard(old, new, len(sites.y))
+        trial = heard(old, new)
     if not trial.accepted:
         return estimation._replace(trials=[*trials, trial])
     if not best.parameters.output.warp:
@@ -81,9 +84,15 @@ def law_nearly_won(trials: Sequence[Trial]) -> bool:
     return any((t.log_score_gain or -1) > -_TIE and (t.rmse_ratio or 2) < 1 + _TIE for t in lost)
 
 
-def _heard(old: Witnesses, new: Witnesses, runs: int) -> Trial:
+def _expected(parameters: Parameters) -> bool:
+    """Whether a cheaper fidelity has shown a law, so that one here would be no chance."""
+    trend = parameters.trend
+    return isinstance(trend, LinkedTrend) and bool(len(trend.process.model.parameters.noise.inputs))
+
+
+def _heard(chance: float, old: Witnesses, new: Witnesses) -> Trial:
     """A law is for the error bars, so a better log score than chance gives excuses some risk."""
-    gain = old.score - new.score - _CHANCE / runs
+    gain = old.score - new.score - chance
     return hear(old, new, NAME, WORDS, toll=-gain)
 
 
