@@ -133,7 +133,7 @@ def test_failed_runs_are_avoided():
 @pytest.mark.slow
 def test_hartmann_beats_random_search():
     settings, found = {**QUICK, "m_fit": 20, "m_predict": 50}, []
-    for seed in range(5):
+    for seed in range(13):  # about one search in five stalls at a lesser minimum
         search = Optimizer(hartmann6.bounds, settings=settings, random_state=seed)
         for size in (20, 5, 5, 5, 5, 5, 5):
             batch = search.ask(size)
