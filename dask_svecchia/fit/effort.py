@@ -17,7 +17,7 @@ class Effort(NamedTuple):
     even_noise: float = 1e-6  # a noise up to this share of the output's variance is taken as even
     pooled_runs: int = 600  # the most that a shared covariance is estimated from
     least_split: float = 0.06  # a family splits to lower the mean error of all by this share
-    least_search: float = 0.1  # and an output has its own search to lower its error by this
+    least_search: float = 0.2  # and an output has its own search to lower its error by this
 
 
 EFFORTS = {

@@ -15,6 +15,7 @@ from dask_svecchia.fit.families.members import Relative, followers, gathered, ki
 from dask_svecchia.fit.families.splitting import families_of, worth
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
+from dask_svecchia.fit.selection import flattery
 from dask_svecchia.model.solvers.dense import MOST_DENSE
 
 Search = Callable[[Sequence[int]], Iterable[Fit | str]]
@@ -69,7 +70,7 @@ def _audited(
     if not (fits and np.isfinite(least)):
         return fits
     places, gains = np.array([*fits]), dict[int, float]()
-    errors = np.array([_error(fit) / np.std(fit.held_out.y) for fit in fits.values()])
+    errors = np.array([fit.rmse / np.std(fit.held_out.y) for fit in fits.values()])
     errors = np.nan_to_num(errors) * everyone.sizes[places] + 1e-300
     unit = everyone.outputs[:, places] - everyone.outputs[:, places].mean(axis=0)
     unit /= np.linalg.norm(unit, axis=0) + 1e-300
@@ -78,7 +79,7 @@ def _audited(
         own = search([members[k].problem.selection.output for k in places[chosen]])
         for i, fit in zip(chosen, own, strict=True):
             old = fits[k := int(places[i])]
-            gains[i] = 0.0 if isinstance(fit, str) else max(np.log(_error(old) / _error(fit)), 0.0)
+            gains[i] = 0.0 if isinstance(fit, str) else _gain(old, fit)
             fits[k] = fit if isinstance(fit, Fit) and gains[i] else old
         expected = _expected(unit, errors, gains, _CLEAR * least)
         expected[[*gains]] = 0
@@ -101,6 +102,14 @@ def _expected(unit: Floats, errors: Floats, gains: dict[int, float], most: float
     weights = _UNLIKE + (unit.T @ unit[:, [*gains]]) ** 2
     worths = worth(np.array([*gains.values()]), errors[:, None], float(errors.mean()))
     return np.asarray(np.sum(weights * np.minimum(worths, most), 1) / (weights.sum(1) + _DOUBT))
+
+
+def _gain(shared: Fit, own: Fit) -> float:
+    """In the logarithm of the error. Both the error bars and held-out runs must show it."""
+    fitted = len(shared.record.free.names) / math.sqrt(shared.record.family)
+    before = shared.rmse * flattery(fitted, shared.record.estimated_from)
+    after = own.rmse * flattery(len(own.record.free.names), own.record.estimated_from)
+    return math.log(max(min(_error(shared) / _error(own), before / (after + 1e-300)), 1.0))
 
 
 def _error(fit: Fit) -> float:

@@ -43,7 +43,7 @@ _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learn
 _WHOLE = 0.9  # a weight above this is taken as 1
 _TOLL = 0.01  # since it makes predictions slower
 _WILD = -1.0  # that of the finished model, whose error bars are cautious
-_FEWER, _SPARED = (60, 32, 20), 0.015  # neighbours, and the risk that so few may add
+_FEWER, _SPARED = (20, 32, 48, 72), 0.025  # neighbours, and the risk that so few may add
 _PROBES = 200
 
 
@@ -160,14 +160,13 @@ def better(
 
 def _with_fewer(usual: Tested, sites: Sites) -> Process:
     """A trend leaves little that far neighbours could explain, and they are most of the work."""
-    best = process = usual.process
+    process = usual.process
     if type(process.model.solver) is Solver and process.m == USUAL_NEIGHBORS:
         for count in _FEWER:
             tried = Tested.on(usual.problem, sites, process.changed(solver=Fewer(count)))
-            if not hear(usual.evidence, tried.evidence, toll=-_SPARED).accepted:
-                break
-            best = tried.process
-    return best
+            if hear(usual.evidence, tried.evidence, toll=-_SPARED).accepted:
+                return tried.process
+    return process
 
 
 def _weighed(old: Tested, learned: Learned, sites: Sites) -> Tested:
