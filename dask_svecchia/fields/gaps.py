@@ -110,14 +110,17 @@ def _refined(filler: Filler, source: Source, rank: int, executor: Executor) -> F
 
 def without_runs(source: Source, dropped: Mask) -> Source:
     """With these as failed runs."""
-    parts = np.split(dropped, np.cumsum([block.size for block in source.blocks])[:-1])
+    parts = np.split(dropped, source.edges[1:-1])
     pairs = zip(source.blocks, parts, strict=True)
     return replace(source, blocks=tuple(Deferred(b.size, _blanked, (b, own)) for b, own in pairs))
 
 
 def _probed(block: FieldBlock) -> Floats:
+    return _with_more_gaps(block.load())
+
+
+def _with_more_gaps(values: Floats) -> Floats:
     """Some runs also lose the cells that another lacks, so that filling can be tested on them."""
-    values = block.load()
     seen = np.isfinite(values)
     gaps = ~seen[seen.any(axis=1)] & seen.any(axis=0)
     if not len(gaps := gaps[gaps.any(axis=1) & (gaps.mean(axis=1) < 0.5)]):
@@ -129,7 +132,7 @@ def _probed(block: FieldBlock) -> Floats:
 
 def _misses(filler: Filler, block: FieldBlock) -> Floats:
     """The mean squared error of each such run, in those cells."""
-    values, probed = block.load(), _probed(block)
+    probed = _with_more_gaps(values := block.load())
     hidden = (np.isfinite(values) & ~np.isfinite(probed))[:, filler.cells]
     runs = hidden.any(axis=1)
     errors = (filler(probed[runs])[0] - values[runs])[:, filler.cells] / filler.scale

@@ -37,7 +37,7 @@ def noise_of(noise: Any, fields: Any, source: Source, dim: str | None) -> Source
             f"The noise has shape {values.shape}; pass variances shaped as the fields are, {shape}."
         )
     values = values[:, None] if values.shape == shape[:1] else values.ravel()
-    edges, cells = np.cumsum([0, *(block.size for block in source.blocks)]), source.template.size
+    edges, cells = source.edges, source.template.size
     blocks = (
         Deferred(
             b - a, np.broadcast_to, (values[a:b] if values.ndim > 1 else values, (b - a, cells))
@@ -51,10 +51,9 @@ def noise_in(
     flat: FlatBasis, fields: Source, noise: Source, executor: Executor
 ) -> tuple[Floats, Floats]:
     """The (runs, components) variances of the scores, and each cell's mean of what they leave."""
-    edges = np.cumsum([0, *(block.size for block in fields.blocks)])
     parts = [
         (a, block, noise.take(np.arange(a, a + block.size)))
-        for a, block in zip(edges.tolist(), fields.blocks, strict=False)
+        for a, block in zip(fields.edges.tolist(), fields.blocks, strict=False)
     ]
     executor = placed(noise if fields.in_memory else fields, executor)
     found, sums, counts = zip(*executor.map(partial(_projected, flat), parts), strict=True)

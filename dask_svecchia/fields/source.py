@@ -47,9 +47,14 @@ class Source:
     in_memory: bool
     labels: Any = None  # the runs' pandas Index, if they have one
 
+    @property
+    def edges(self) -> Integers:
+        """The first run of each block, and then the number of runs."""
+        return np.cumsum([0, *(block.size for block in self.blocks)])
+
     def take(self, rows: Integers) -> "Source":
         """Only these runs, which are in rising order."""
-        starts = np.cumsum([0, *(block.size for block in self.blocks)])
+        starts = self.edges
         shares = zip(
             self.blocks, starts, np.split(rows, np.searchsorted(rows, starts[1:-1])), strict=False
         )

@@ -97,8 +97,7 @@ def centred(factor: DenseFactor, outputs: Floats) -> tuple[Floats, Floats]:
 
 
 def _totals(factor: DenseFactor) -> Floats:
-    logs = 2 * np.log(np.diag(factor.lower)).sum() + np.log1p(factor.nuggets[-1])
-    return np.array([len(factor.z), logs, factor.raised], float)
+    return np.array([len(factor.z), factor.log_determinant, factor.raised], float)
 
 
 def _information(

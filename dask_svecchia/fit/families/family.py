@@ -52,8 +52,8 @@ class Solved(NamedTuple):
     @property
     def log_likelihoods(self) -> Floats:
         """Of each output, at its own best mean and variance."""
-        logs = 2 * np.log(np.diag(self.factor.lower)).sum() + np.log1p(self.factor.nuggets[-1])
-        return -(len(self.white) * (1 + np.log(2 * np.pi * self.variances + 1e-300)) + logs) / 2  # type: ignore[no-any-return]
+        logs = self.factor.log_determinant
+        return -(len(self.white) * (1 + np.log(2 * np.pi * self.variances + 1e-300)) + logs) / 2
 
     @serial_blas()
     def errors(self) -> Floats:

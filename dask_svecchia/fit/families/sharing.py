@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -49,14 +50,10 @@ def _followers(
         for at in spans(len(each.members), _TASK)
     ]
     tasks = [partial(followers, some, [members[k] for k in some.members], n) for some, n in parts]
-    found = executor.map(_call, tasks, "Setting error bars")
+    found = executor.map(call, tasks, "Setting error bars")
     places = (k for some, _ in parts for k in some.members.tolist())
     fits = (fit for each in found for fit in each)
     return {k: fit for k, fit in zip(places, fits, strict=True) if fit}
-
-
-def _call(task: Callable[[], list[Fit | None]]) -> list[Fit | None]:
-    return task()
 
 
 def _audited(

@@ -76,6 +76,11 @@ class DenseFactor:
         """How much of the anchor's value each of the others is expected to have."""
         return (1 - self.reach) / (1 + self.nuggets[-1])
 
+    @property
+    def log_determinant(self) -> float:
+        """Of the whole correlation matrix."""
+        return float(2 * np.log(np.diag(self.lower)).sum() + np.log1p(self.nuggets[-1]))
+
     def whiten(self, vectors: Floats) -> Floats:
         """L⁻¹ times (sites, k) vectors, where L is the factor of the whole correlation matrix."""
         nugget, anchored = self.nuggets[-1], vectors[-1]

@@ -135,7 +135,7 @@ class _FieldJob:
             *found.asked(found.inputs.points(test.x), executor, warns=False)
         )
         source: Source = data.source.take(test.row)
-        edges = np.cumsum([0, *(block.size for block in source.blocks)])
+        edges = source.edges
         parts = [
             (block, test.take(slice(a, b)), moments[:, a:b])
             for block, a, b in zip(source.blocks, edges, edges[1:], strict=False)
