@@ -16,6 +16,11 @@ class CopiedFieldOutputs(CopiedOutputs, FieldOutputs):
     """The cells of a field, made by copied components."""
 
     @property
+    def ends(self) -> Floats:
+        """A field's bounds outlive its fits."""
+        return super(CopiedOutputs, self).ends
+
+    @property
     def quiet(self) -> Floats:
         """`truncation`, without the part that is known noise."""
         return with_noise(self.basis, False).truncation_variance.to_numpy().astype(float).ravel()
