@@ -3,13 +3,16 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers
 
 _MOST_PARTS, _SWEEPS = 32, 6
+_PATCHES, _PATCHED_FROM = (4, 8, 8), 1000  # the parts of each patchwork, and the points for it
 _WIDER = 1.1  # a proposal should reach a little past its target
+_FIELDS = attrgetter("shares", "means", "roots")
 
 
 def root_of(covariance: Floats) -> Floats:
@@ -65,6 +68,41 @@ class NormalMixture:
         sizes = np.einsum("kii->k", whitener @ own @ whitener.T) / dims + 1e-6
         borrowed = np.minimum(dims / (dims + shares * count), 1)[:, None, None] ** 2
         return cls(shares, means, root_of(own + borrowed * (sizes[:, None, None] * pooled - own)))
+
+    def patched(self, x: Floats) -> "NormalMixture":
+        """With patchworks of these points beside it, to cover tails that are too thin to pay.
+
+        A particle stays for as long as the proposal is thin where it is. So a proposal should not
+        fit as closely as it can, but give the sparse places more than their share.
+        """
+        generator = np.random.default_rng(0)
+        x = generator.permutation(x)[:_PATCHED_FROM]
+        each = [self, *(self._patchwork(x, count, generator) for count in _PATCHES)]
+        shares, means, roots = map(np.concatenate, zip(*map(_FIELDS, each), strict=True))
+        return NormalMixture(shares / len(each), means, roots)
+
+    @classmethod
+    def _patchwork(cls, x: Floats, count: int, generator: np.random.Generator) -> "NormalMixture":
+        """From outlying seeds. A part with few members keeps its widths, but loses its slant."""
+        (n, dims), variances = x.shape, x.var(axis=0) + 1e-28
+        gaps = [np.sum((x - x.mean(axis=0)) ** 2 / variances, axis=1)]
+        for _ in range(count):
+            odds = np.min(gaps, axis=0) ** 2 + 1e-300
+            seed = x[generator.choice(n, p=odds / odds.sum())]
+            gaps.append(np.sum((x - seed) ** 2 / variances, axis=1))
+        members = np.eye(count + 1)[:, np.argmin(gaps, axis=0)]
+        for _ in range(2 * _SWEEPS):
+            sizes = members.sum(axis=1, keepdims=True)
+            members, sizes = (each[sizes[:, 0] >= min(3, sizes.max())] for each in (members, sizes))
+            means = members @ x / sizes
+            own = ((apart := x - means[:, None]) * members[:, :, None]).mT @ apart
+            squares = np.einsum("kii->ki", own)
+            widths = (squares + squares.sum(axis=0) / n) / (sizes + 1)
+            upright = dims / 2 * widths[:, :, None] * np.eye(dims)
+            roots = root_of((own + upright) / (sizes[:, :, None] + dims / 2))
+            members = cls(sizes[:, 0], means, roots).memberships(x)
+        shares = np.sqrt(sizes[:, 0])
+        return cls(shares / shares.sum(), means, roots * _WIDER ** (1 / math.sqrt(dims)))
 
     def _halved(self, x: Floats, weights: Floats) -> Floats:
         """Memberships with each part cut across the axis along which it is flattest-topped.

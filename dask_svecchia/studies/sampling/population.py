@@ -2,6 +2,9 @@
 
 There are two halves, and each moves by what was learned from the other. A rule learned from the
 very particles that it moves would shrink the cloud. The halves also check one another.
+
+If mixing is slow, one half may hold a place that the other has never seen, and no move would lead
+out of it. So the particles are then dealt alternately into two teams, which take the halves' roles.
 """
 
 import json
@@ -48,7 +51,7 @@ def first_habits() -> Floats:
 
 @dataclass(eq=False)
 class _Team:
-    """One half, and what it has learned from the other."""
+    """Half of the particles, and what it has learned from the others."""
 
     rows: slice
     proposals: list[Proposal]
@@ -89,16 +92,20 @@ class Mover:
         start, cloud = (cloud.take(np.concatenate(parents)) for _ in range(2))
         costly, scale = self.target.work > COSTLY, 1 / (start.z.std(axis=0) + 1e-12)
         done, history = (0, []) if resumed is None else self._restore(resumed, cloud, teams)
-        move, most = (self._guided, _MOST_GUIDED) if costly else (self._plain, _MOST_PLAIN)
+        most = _MOST_GUIDED if costly else _MOST_PLAIN
         last = most * (_PATIENCE if memory < ON_THE_WAY else 1)
         for turn in range(done + 1, last + 1):
-            move(cloud, teams, scale)
+            if costly:
+                self._guided(cloud, teams, scale)
+            if not costly or (history and turn % 2):  # a guide holds on to those it underrates
+                self._plain(cloud, teams, scale)
             if (left := _memory(start, cloud)) < memory:
                 break
             if turn % (most // (4 if turn < most else 2)) == 0:
                 history = [*history[1 - _REMEMBERED :], cloud.z.copy()]
                 self._relearn(teams, history)
-                for team in teams:
+                for team, other in zip(teams, teams[::-1], strict=True):
+                    team.seen = _alternated(cloud.take(other.rows), team.seen)
                     team.guide, team.taught = None, None
                     team.most = _TAUGHT * (1 if turn < most else 2)
             share = max(turn / last, math.log(left) / math.log(memory))
@@ -106,9 +113,10 @@ class Mover:
         return cloud
 
     def _relearn(self, teams: list[_Team], history: list[Floats]) -> None:
-        for team, other in zip(teams, teams[::-1], strict=True):
-            z = np.unique(np.vstack([each[other.rows] for each in history]), axis=0)
-            team.proposals = proposals(z, np.ones(len(z)), self.target.space.bounded)
+        for k, team in enumerate(teams):
+            z = np.unique(np.vstack([each[1 - k :: 2] for each in history]), axis=0)
+            team.rows = slice(k, None, 2)
+            team.proposals = proposals(z, np.ones(len(z)), self.target.space.bounded, patched=True)
 
     def _snapshot(
         self, turn: int, cloud: Cloud, teams: list[_Team], history: list[Floats]
@@ -167,7 +175,7 @@ class Mover:
             team.proposals[kind](cloud.z[team.rows], self.generator)
             for team, kind in zip(teams, kinds, strict=True)
         ]
-        self._judge(cloud, *map(np.concatenate, zip(*moves, strict=True)))
+        self._judge(cloud, teams, moves)
         for team, kind in zip(teams, kinds, strict=True):
             self._learn(kind, (cloud.z - before)[team.rows] * scale)
 
@@ -178,8 +186,8 @@ class Mover:
         Refused walks show the other half's guide where it would be wrong.
         """
         walks = [self._walk(cloud.z[team.rows].copy(), team, scale) for team in teams]
-        rows, tried, taken = self._judge(cloud, *map(np.concatenate, zip(*walks, strict=True)))
-        first = rows < teams[1].rows.start
+        rows, tried, taken = self._judge(cloud, teams, walks)
+        first = np.isin(rows, np.arange(len(cloud.z))[teams[0].rows])
         for team, theirs in zip(teams, (~first, first), strict=True):
             fresh = self.generator.permutation(np.flatnonzero(theirs))[: _TAUGHT // 2]
             both = zip(tried.take(fresh), team.seen, strict=True)
@@ -203,8 +211,13 @@ class Mover:
             z[taken], height[taken] = new[taken], heights[taken]
         return z, first - height
 
-    def _judge(self, cloud: Cloud, new: Floats, ratio: Floats) -> tuple[Integers, Cloud, Mask]:
+    def _judge(
+        self, cloud: Cloud, teams: list[_Team], moves: list[tuple[Floats, Floats]]
+    ) -> tuple[Integers, Cloud, Mask]:
         """Metropolis's rule, in place. It gives who tried a move, to where, and whether it held."""
+        new, ratio = np.empty_like(cloud.z), np.empty(len(cloud.z))
+        for team, move in zip(teams, moves, strict=True):
+            new[team.rows], ratio[team.rows] = move
         bar = -self.generator.standard_exponential(len(new))
         rows = np.flatnonzero((ratio > -np.inf) & (new != cloud.z).any(axis=1))
         old = cloud.take(rows)
@@ -214,6 +227,12 @@ class Mover:
         for array, values in zip(cloud, tried, strict=True):
             array[rows[taken]] = values[taken]
         return rows, tried, taken
+
+
+def _alternated(first: Cloud, second: Cloud) -> Cloud:
+    """So that a guide learns from both, however few points it takes."""
+    order = np.argsort(np.r_[: len(first.z), : len(second.z)], kind="stable")[: 2 * _TAUGHT]
+    return Cloud(*(np.concatenate(each)[order] for each in zip(first, second, strict=True)))
 
 
 def _memory(start: Cloud, now: Cloud) -> float:

@@ -38,11 +38,12 @@ class _Chart:
         return np.clip(z, -_FARTHEST, _FARTHEST), np.where(outside, -np.inf, ratio)
 
 
-def proposals(z: Floats, weights: Floats, bounded: Mask) -> list[Proposal]:
-    """`KINDS` proposals that suit these weighted particles."""
+def proposals(z: Floats, weights: Floats, bounded: Mask, patched: bool = False) -> list[Proposal]:
+    """`KINDS` proposals that suit these weighted particles. `patched` ones cost more."""
     found: list[Proposal] = []
     for chart in (_Chart(np.zeros_like(bounded)), _Chart(bounded)):
         mixture = NormalMixture.of(chart(z), weights)
+        mixture = mixture.patched(chart(z)) if patched else mixture
         found += [partial(_within, chart, mixture, size) for size in _SIZES]
     others = chart(z[weights >= min(weights.mean() / 4, np.sort(weights)[-8:][0])])
     found += [partial(_by_difference, chart, others, stride) for stride in _STRIDES]
