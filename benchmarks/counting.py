@@ -13,7 +13,7 @@ import psutil
 from dask_svecchia.execution.packing import Packed
 
 counts = Counter[str]()
-tasks: list[tuple[str, str, float, float, float]] = []  # map, name, start, end, processor seconds
+tasks: list[tuple[str, str, float, float, float]] = []  # map, name, when sent, end, processor time
 folder = f"{Path.cwd()}{os.sep}"
 
 
@@ -30,7 +30,7 @@ def _gigabytes() -> dict[str, float]:
 
 
 def _timed(packed: Packed, *arguments: Any, call: Any = Packed.__call__) -> Any:
-    start, used = time.time(), time.thread_time()
+    start, used = packed.made, time.thread_time()
     try:
         return call(packed, *arguments)
     finally:

@@ -44,7 +44,7 @@ def counted(folder: Path) -> dict[str, float]:
 def maps(folder: Path) -> pd.DataFrame:
     """The last command's maps of tasks, with the processor time of the longest chain to each.
 
-    A map is taken to need every one that ended before it began, which can only lengthen a chain.
+    A map is taken to need every one that ended before it was sent, which can only lengthen a chain.
     """
     rows = [row for file in folder.glob("tasks-*.json") for row in json.loads(file.read_text())]
     tasks = pd.DataFrame(rows, columns=["map", "name", "start", "end", "s"]).groupby(

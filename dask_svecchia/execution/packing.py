@@ -1,6 +1,7 @@
 """A function that many tasks share, pickled once and unpickled once in each worker."""
 
 import pickle
+import time
 import uuid
 from collections.abc import Callable
 from functools import lru_cache
@@ -20,6 +21,7 @@ class Packed:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.token, self.content = uuid.uuid4().hex, cloudpickle.dumps(function)
         self.__name__ = funcname(function)  # names the tasks in logs and errors
+        self.made = time.time()  # so a profile can tell the maps that this one waited for
 
     def __call__(self, *arguments: Any) -> Any:
         return _unpack(self.token, self.content)(*arguments)

@@ -22,8 +22,13 @@ _TOLL = 0.01
 
 def best_diagonal(problem: Problem, process: Process, sites: Sites) -> Tested:
     """The process, or the best of its variants."""
-    best = usual = Tested.on(problem, sites, process)
-    for walk in _walks(problem, process, usual.moments, sites.y):
+    return best_diagonal_of(Tested.on(problem, sites, process), sites)
+
+
+def best_diagonal_of(usual: Tested, sites: Sites) -> Tested:
+    """The same for one that has been tested on these sites."""
+    best, problem = usual, usual.problem
+    for walk in _walks(problem, usual.process, usual.moments, sites.y):
         for variant in walk:
             tried = Tested.on(problem, sites, variant)
             if not hear(best.evidence, tried.evidence, toll=_TOLL).accepted:
@@ -50,7 +55,7 @@ def _walks(
     if settings.nugget is not None:
         return
     sizes = np.mean(errors**2) / model.variance * np.array(_SMOOTHING)
-    if learned := model.term(Learned):
+    if (learned := model.term(Learned)) and not learned.nugget:
         yield (process.under(replace(learned, nugget=size)) for size in sizes.tolist())
     if problem.grouped:
         yield (process.changed(jitter=size) for size in sizes[sizes < 1].tolist())

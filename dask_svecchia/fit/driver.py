@@ -52,7 +52,7 @@ from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import Scratch
 
 _PILOT_OUTPUTS, _PILOT_SIZE, _PILOT_STEPS = 4, 1500, 8
-_LEADERS = 4  # threads that each wait for a branch of the search, on a cluster
+_LEADERS = 8  # threads that each wait for a branch of the search, on a cluster
 _MOST_COPIED = 2**22  # numbers in the runs, which go to a subprocess and return with each fit
 
 

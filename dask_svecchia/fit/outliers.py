@@ -4,7 +4,7 @@ A flexible model contorts itself to suit one, and so hides it. Suspects are ther
 plain model. The whole model is then fitted without them, and they are judged under that.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import cast
@@ -13,7 +13,6 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, root_mean_square, spans
 from dask_svecchia.execution.executor import INLINE
-from dask_svecchia.execution.halting import halting_pool
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.error_bars import Corrected
@@ -22,8 +21,9 @@ from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.sentinels import rows_in_words
 from dask_svecchia.fit.sketch import COARSE
+from dask_svecchia.fit.stages import PILOT_RUNS
 from dask_svecchia.geometry.kdtree import KDTree
-from dask_svecchia.geometry.partition import Cells
+from dask_svecchia.geometry.partition import Cells, partition
 from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.model.definition import Model
 from dask_svecchia.model.observations.normal import Observation
@@ -31,14 +31,15 @@ from dask_svecchia.model.parameters import Parameters
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
 from dask_svecchia.model.variance_correction import Correction, Moments
-from dask_svecchia.progress import thread_initializer
 from dask_svecchia.storage.runs import Dataset, Piece, Runs, ScratchPiece
 from dask_svecchia.storage.scratch import MEMORY
 
 Rows = tuple[int, ...]
 
+_FIRST = Selection(0)
 _FEWEST_RUNS, _NEIGHBORS, _PEELS, _ROUNDS = 20, 20, 4, 3
 _ESTIMATED_FROM, _STEPS = 500, 10
+_AT_ONCE = 2**16  # the runs that one task looks at, for a warning
 _MOST_SHARE = 0.05  # of the runs; more are a regime of the simulator
 _SUSPECT, _WILD = 3.0, 6.0  # times the largest standardised error of the other runs
 _SLIGHT = 0.01  # of the output's deviation; a smaller error is not worth a warning
@@ -51,18 +52,12 @@ def without_wild_runs(pose: Callable[[Rows], Problem], fit: Callable[[Problem], 
     pose = cache(pose)
     problem, fits = pose(()), cache(lambda rows: fit(pose(rows)))
     drops, wild = problem.settings.drop_outliers, cast(Rows, ())
-    if problem.extent.size < _FEWEST_RUNS:
+    if problem.extent.size < _FEWEST_RUNS or not problem.extent.varies[-1]:
         return fits(())
-    suspected = cache(lambda rows: suspects_of(pose(rows)))
-    if problem.workers and not drops:  # they can look while the fit goes on
-        with halting_pool(1, thread_initializer()) as pool:
-            looking = pool.submit(suspected, ())
-            fits(())
-            looking.result()
-    if not drops and fits(()).record.doubts:
+    if not drops and (fits(()).record.doubts or _is_clean(problem, fits(()).parameters)):
         return fits(())
     for _ in range(_ROUNDS):  # the wildest can hide the rest
-        if not (suspects := suspected(wild)):
+        if not (suspects := suspects_of(pose(wild))):
             break
         suspects = tuple(sorted(wild + suspects))
         judge = partial(_Scrutiny.wild, rows=suspects)
@@ -95,6 +90,12 @@ def may_be_wild(found: Corrected) -> bool:
     if not sizes.max() > _SUSPECT * np.quantile(sizes, 1 - 4 * _MOST_SHARE):
         return False
     return bool(_each_cell(problem, _deafened(parameters), partial(_Scrutiny.far, rows=())))
+
+
+def _is_clean(problem: Problem, fitted: Parameters) -> bool:
+    """So many runs leave a model no room to hide one, and a single look under it is enough."""
+    look = partial(_Scrutiny.suspects, rows=())
+    return problem.extent.size > PILOT_RUNS and not _each_cell(problem, _deafened(fitted), look)
 
 
 def _suspects_under(problem: Problem, logs: Collection[str]) -> Rows:
@@ -155,12 +156,16 @@ def _each_cell(
     """To drop, it reads every run. To warn, a cell's worth, or the paper's model's sample."""
     settings = problem.settings
     problem = problem.thinned if settings.extended and not settings.drop_outliers else problem
-    data, selection = problem.cells.dataset, problem.selection
-    pieces: Sequence[Piece] = data.pieces
-    if not (settings.drop_outliers or settings.extended):
-        pieces, selection = [ScratchPiece.of(problem.sample, MEMORY)], Selection(0)
     merger, observation = problem.merger(parameters.active), Observation(problem.known_noise)
     model = Model(parameters, merger, _NEIGHBORS, observation)
+    data, selection, section = problem.cells.dataset, problem.selection, problem.section()
+    if not (settings.drop_outliers or settings.extended):
+        data, selection = replace(data, pieces=(ScratchPiece.of(problem.sample, MEMORY),)), _FIRST
+    elif not settings.drop_outliers and problem.extent.size > _AT_ONCE:
+        cutter, rows = problem.workers or problem.executor.local, _AT_ONCE
+        cells = partition(data, model.metric, rows, cutter, section, prepare=selection)
+        problem, data, selection = replace(problem, executor=cutter), cells.dataset, _FIRST
+    pieces = data.pieces
     task = partial(_look, look, model, replace(data, outputs=(problem.name,), pieces=()), selection)
     executor = problem.executor if len(pieces) > 1 else problem.workers or problem.executor.local
     return tuple(np.sort(np.concatenate(executor.map(task, pieces))).tolist())
@@ -177,7 +182,7 @@ def _look(
     if len(runs.row) < _FEWEST_RUNS:
         return runs.row[:0]
     runs = runs.take(tree_order(model.metric(runs.x)))
-    process = Process.of(model, Cells.single(runs, shape, MEMORY), Selection(0), INLINE)
+    process = Process.of(model, Cells.single(runs, shape, MEMORY), _FIRST, INLINE)
     with np.errstate(all="ignore"):
         return runs.row[look(_Scrutiny(process, runs))]
 

@@ -1,10 +1,11 @@
 """Estimate the candidates of a search from the same runs, and test them on the same others."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 from dask_svecchia.execution.executor import Executor
+from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.fit import climbs, starts
 from dask_svecchia.fit.delegation import delegated
 from dask_svecchia.fit.diagonal import best_diagonal
@@ -67,16 +68,28 @@ class Race:
             names = smoothness_in_words(math.inf)
         return Candidate(found, self._evidence(found), *names, parent)
 
-    def with_part(self, base: Found, part: Part) -> Found | None:
+    def along(self, base: Found, parts: Sequence[Part]) -> list[Found]:
+        """Add each part in turn. One that predicts no better stays, since it may with the next."""
+        steps, last = [], base.model
+        for part in parts:
+            if (new := self._with_part(last, part)) is not None:
+                steps.append((last := new, part))
+        found = [base]
+        for (new, part), evidence in zip(
+            steps, shared_map(self._evidence, [new for new, _ in steps]), strict=True
+        ):
+            found.append(Candidate(new, evidence, part.name, part.description, found[-1]))
+        return found[1:]
+
+    def _with_part(self, old: Estimate, part: Part) -> Estimate | None:
         """None if the part has nothing to move, or gains no more than it would by chance."""
-        old = base.model
         start = starts.with_part(self.problem, old.as_start(), part)
         added = len(start.free.names) - len(old.free.names)
         if part.limits and not added:
             return None
         new = self._climbed(old, start, start.free, _BUDGET, part.description)
         if new.likelihood.value - old.likelihood.value > added:
-            return Candidate(new, self._evidence(new), part.name, part.description, base)
+            return new
         self.ignored.add(part)
         return None
 

@@ -5,9 +5,10 @@ far, and one last selection among them all decides.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from itertools import chain
+from typing import TypeVar
 
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.fit import starts
@@ -19,6 +20,8 @@ from dask_svecchia.fit.selection import Trial, ranked, select, trials_of
 from dask_svecchia.model.parts import FURTHER, PARTS
 from dask_svecchia.model.parts.part import Part
 
+Model = TypeVar("Model")
+
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
 
 
@@ -27,8 +30,8 @@ def search(problem: Problem, size: int) -> tuple[Estimate, list[Trial], int]:
     race, width = Race.among(problem, size), problem.settings.effort.width
     pool = _starts(race)
     routes = [*zip(ranked(pool), _orders(problem), strict=False)][:width]
-    pool += chain(*shared_map(lambda route: _route(race, *route), routes))
-    pool += _route(race, select(pool), [FURTHER, FURTHER])
+    pool += chain(*shared_map(lambda route: race.along(*route), routes))
+    pool += race.along(select(pool), [FURTHER, FURTHER])
     if problem.settings.choose_nu:
         pool += _walk(race, select(pool))
     # The likeliest has often the most still to gain, so it goes on beside the leader.
@@ -65,30 +68,28 @@ def _orders(problem: Problem) -> list[list[Part]]:
     return [parts, parts[1:] + parts[:1]]
 
 
-def _route(race: Race, base: Found, parts: Sequence[Part]) -> list[Found]:
-    """Add each part in turn. One that predicts no better stays, since it may with the next."""
-    found = []
-    for part in parts:
-        if step := race.with_part(base, part):
-            found.append(base := step)
-    return found
+def walked(base: Model, nu: float, step: Callable[[Model, float], Model]) -> Model:
+    """Up the smoothnesses from `nu` while that helps; or, if the first step does not, down.
 
-
-def rungs_from(nu: float) -> tuple[Sequence[float], Sequence[float]]:
-    """The smoothnesses above, and those below, each from the nearest."""
-    here = _LADDER.index(nu)
-    return _LADDER[here + 1 :], _LADDER[:here][::-1]
+    `step` gives the better of a model and the same with another smoothness.
+    """
+    best, here = base, _LADDER.index(nu)
+    for rungs in (_LADDER[here + 1 :], _LADDER[:here][::-1]):
+        for rung in rungs:
+            if (better := step(best, rung)) is best:
+                break
+            best = better
+        if best is not base:
+            break
+    return best
 
 
 def _walk(race: Race, base: Found) -> list[Found]:
-    """Up the smoothnesses while that helps; or, if the first step does not, down."""
-    found, best = [], base
-    for rungs in rungs_from(base.model.parameters.nu):
-        for nu in rungs:
-            found.append(step := race.with_smoothness(best, nu))
-            if select([best, step]) is best:
-                break
-            best = step
-        if best is not base:
-            break
+    found: list[Found] = []
+
+    def step(best: Found, nu: float) -> Found:
+        found.append(race.with_smoothness(best, nu))
+        return select([best, found[-1]])
+
+    walked(base, base.model.parameters.nu, step)
     return found

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats
+from dask_svecchia.arrays import Floats, root_mean_square
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.selection import Witnesses
 from dask_svecchia.fit.variance_correction import fit_local
@@ -31,6 +31,12 @@ class Tested:
     @classmethod
     def on(cls, problem: Problem, sites: Sites, process: Process) -> "Tested":
         return cls(problem, process, sites.y, *problem.leave_out(process, sites))
+
+    @property
+    def rough_error(self) -> float:
+        """The RMSE of its medians, which needs no correction."""
+        output = self.process.model.parameters.output
+        return root_mean_square(output.inverse(self.moments.mean) - self.y)
 
     @cached_property
     def evidence(self) -> Witnesses:

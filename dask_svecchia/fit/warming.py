@@ -17,6 +17,7 @@ from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.ordering import maximin_order
 from dask_svecchia.kernels.compiler import all_cached, can_save
 from dask_svecchia.kernels.conditionals import conditionals, roughnesses
+from dask_svecchia.kernels.covering import all_covered
 from dask_svecchia.kernels.likelihood import block_sums
 from dask_svecchia.kernels.sparse import Stretch, substitute
 from dask_svecchia.model.matern import family
@@ -66,6 +67,7 @@ def _first_half() -> None:
     pool, sets = np.hstack([_X, _X]), np.arange(8)[None]
     block_sums(family(2.5), pool, 2, 1, sets, np.ones(1, int), np.zeros((1, 2), int))
     conditionals(family(2.5), pool, sets, _X[:1].copy())
+    all_covered(_X, _X, _X)
     roughnesses(family(2.5), pool, sets, 2)
     empty = Stretch(np.zeros(0, int), np.zeros(1, int), np.zeros(0, np.int32), np.zeros(0))
     substitute(empty, _X, _X[:, 0] > 0, False)

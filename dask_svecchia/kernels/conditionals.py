@@ -66,6 +66,7 @@ def conditionals(
     starts: Integers | None = None,
     want: int = MOMENTS,
     diagonal: tuple[float, float] = (1.0, 0.0),
+    stretch: float = 1.0,
 ) -> Conditionals:
     """Condition each query on a set of runs.
 
@@ -83,6 +84,8 @@ def conditionals(
     want : MOMENTS, MEANS, WEIGHTS or DUAL
     diagonal : (float, float)
         A factor on the nuggets, and a jitter to add beyond what rounding needs.
+    stretch : float
+        A factor on all distances.
     """
     (n, dims), size = queries.shape, block_size(sets.shape[1])
     out = Conditionals(
@@ -102,6 +105,7 @@ def conditionals(
         want,
         want == MEANS or starts is not None,
         *diagonal,
+        stretch,
         size,
         aligned(block_slots(size, dims + 2) + own, WIDTH),
         out,
@@ -172,6 +176,7 @@ def _condition(
     dually: bool,
     share: float,
     added: float,
+    stretch: float,
     size: int,
     scratch: Floats,
     out: Conditionals,
@@ -187,8 +192,9 @@ def _condition(
         for k in range(used):
             most = max(most, starts[first + k + 1] - starts[first + k])
         gather(block, pool, sets, first, sets[0, :0])  # no member is a target
-        for i in range(size + 1):
-            column(block, dims)[i] *= share
+        for c in range(dims + 1):
+            for i in range(size + 1):
+                column(block, c)[i] *= stretch if c < dims else share
         jitter, raised, _ = factorise(block, curve, added, block.factor, used == 1)
         if dually:  # first, since a solve spoils the rest of its tile
             detach(block, column(block, dims + 1), dual)
@@ -201,7 +207,7 @@ def _condition(
                 for k in range(used):
                     query = min(starts[first + k] + done + t, len(queries) - 1)
                     for c in range(dims):
-                        scalars(point)[c * WIDTH + k] = queries[query, c]
+                        scalars(point)[c * WIDTH + k] = queries[query, c] * stretch
                 z = skip(rows, t * stride)
                 priors[t] = _covariances(block, curve, point, z)
                 means[t] = dot(z, dual, size) + z[size] * dual[size]

@@ -12,7 +12,7 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, Singles
 from dask_svecchia.kernels.compiler import inline, kernel, routine
 from dask_svecchia.kernels.products import SOFTNESS
-from dask_svecchia.kernels.singles import Matrix, matrix_at, multiply, transpose
+from dask_svecchia.kernels.singles import Matrix, matrix_at, multiply, singles, transpose
 
 Layers: TypeAlias = tuple[Singles, ...]  # an array for each layer
 
@@ -43,7 +43,7 @@ class Trainer:
 
     def __init__(self, state: Optimiser, batch: int) -> None:
         def like(*arrays: Any) -> Layers:
-            return tuple(np.zeros(array.shape, np.float32) for array in arrays)
+            return tuple(singles(np.zeros(array.shape)) for array in arrays)
 
         sizes = [len(state.weights[0]), *map(len, state.right)]
         units = like(*(np.empty((batch, size)) for size in sizes))

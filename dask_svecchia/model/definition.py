@@ -87,12 +87,12 @@ class Model:
 
     def effect(self, x: Floats, place: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of all the terms together."""
-        trend, mean, variance = self.parameters.trend.knowing(x), *np.zeros((2, len(x)))
-        frame = self.frame._replace(trend=trend)
+        trend, mean, variance = self.parameters.trend.knowing(x), np.zeros(len(x)), np.zeros(len(x))
+        frame = self.frame if trend is self.frame.trend else self.frame._replace(trend=trend)
         for term in (trend, *self.terms):
-            effect = term.at(frame, x, place)
-            mean += effect.mean
-            variance += effect.variance
+            for total, part in zip((mean, variance), term.at(frame, x, place), strict=True):
+                if isinstance(part, np.ndarray) or part:
+                    total += part
         return mean, variance
 
     @property

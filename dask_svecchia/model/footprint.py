@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Integers, Mask
 from dask_svecchia.geometry.kdtree import KDTree
+from dask_svecchia.kernels.covering import all_covered
 from dask_svecchia.model.codec import stored
 
 _USUAL = 0.9  # the quantile of the runs' distances to each other that counts as their spacing
@@ -15,6 +16,7 @@ _EMPTY = 6.0  # a ball with so many times the room is empty by chance once in a 
 _FARTHER = 1.75  # and must be so many times as wide, since few designs are even
 _STRONG = 0.1  # of the greatest relevance
 _PROBES, _SIBLINGS = 500, 64
+_FEW = 16  # so few queries are quicker to compare with the runs in turn than to search for
 
 
 @stored("view")
@@ -92,8 +94,8 @@ class Footprint:
 
     def unit(self, x: Floats) -> Floats:
         """The nearest point of the box that is at the levels, in the unit box."""
-        x = x.copy()
-        for k, levels in zip(self.levelled, self.levels, strict=True):
+        x = np.array(x, float, order="C")
+        for k, levels in zip(self.levelled.tolist(), self.levels, strict=True):
             x[:, k] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, x[:, k])]
         return np.fmin(np.fmax((x - self.low) / self.span, 0), 1)
 
@@ -121,7 +123,18 @@ class Sampled:
     x: Floats
 
     def far(self, x: Floats) -> Mask:
+        if len(x) <= _FEW and all_covered(*self._cover, self.footprint.unit(x)):
+            return np.zeros(len(x), bool)
         return self.footprint.far(x, [self._trees])
+
+    @cached_property
+    def _cover(self) -> tuple[Floats, Floats]:
+        """The runs in random order, and weights that make each view's least gap 1."""
+        views = self.footprint.views
+        weights = np.zeros((len(views), self.x.shape[1]))
+        for own, view in zip(weights, views, strict=True):
+            own[view.inputs] = 1 / ((_FARTHER * view.radius) ** 2 + 1e-300)
+        return np.random.default_rng(0).permutation(self.footprint.unit(self.x)), weights
 
     @cached_property
     def _trees(self) -> list[KDTree]:

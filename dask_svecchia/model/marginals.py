@@ -51,7 +51,7 @@ class Marginals:
     @cached_property
     def mean(self) -> Floats:
         """The mean of each query."""
-        if self.unskewed is None or not np.count_nonzero(self.unskewed):
+        if self.unskewed is None or self._averaged:
             return self._tamed._moments[0]
         mean, rest = self._median.copy(), ~self.unskewed
         if rest.any():
@@ -59,10 +59,18 @@ class Marginals:
         return mean
 
     @property
+    def _averaged(self) -> bool:
+        return self.unskewed is None or not np.count_nonzero(self.unskewed)
+
+    @property
     def _tamed(self) -> "Marginals":
         """See `OutputMap.widest`."""
+        return self._narrowed or self
+
+    @cached_property
+    def _narrowed(self) -> "Marginals | None":
         if self.output.warp is None or not np.count_nonzero(self.scale > self.output.widest):
-            return self
+            return None
         return replace(self, scale=np.minimum(self.scale, self.output.widest))
 
     @cached_property
@@ -77,12 +85,12 @@ class Marginals:
     @property
     def lopsided(self) -> Mask:
         """Where a long tail pulls the mean past a quartile, so that the median says more."""
-        if self.output.warp is None:
-            return np.zeros(len(self.location), bool)
+        noticed = NOTICED_PULL * abs(self.output.span)
+        known = self._averaged  # then the deviation comes with the mean
+        if self.output.warp is None or (known and not np.count_nonzero(self._tamed.std > noticed)):
+            return np.zeros(len(self.location), bool)  # a mean is within a deviation of the median
         median = self._median
-        if np.count_nonzero(
-            found := abs(self.mean - median) > NOTICED_PULL * abs(self.output.span)
-        ):
+        if np.count_nonzero(found := abs(self.mean - median) > noticed):
             pulled = abs(self.output(self.mean) - self.location) > _QUARTILE * self.scale
             found &= pulled & ~self.output.on_bound(median)
         return np.asarray(found)
@@ -206,17 +214,17 @@ class Marginals:
     def _moments(self) -> tuple[Floats, Floats]:
         if self.output.linear:
             return self.output.inverse(self.location), self.scale * self.output.scale
-        mean, std = np.empty((2, len(self.location)))
+        mean, std = np.empty(len(self.location)), np.empty(len(self.location))
         for start in range(0, len(mean), 4096):
             rows = slice(start, start + 4096)
             _, weights, values = self._quadrature(rows)
-            mean[rows] = (values * weights).sum(axis=1)
-            std[rows] = np.sqrt(((values - mean[rows, None]) ** 2 * weights).sum(axis=1))
+            values -= np.add.reduce(values * weights, 1, None, mean[rows])[:, None]
+            np.sqrt(np.add.reduce(values * values * weights, 1), std[rows])
         if self.output.bounded:
             np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
-        # Where the spread is lost in the rounding of the mean, the slope gives it.
-        linear = self.scale / self.output.slope(mean)
-        return mean, np.where(linear < 1e-10 * abs(mean), linear, std)
+        if np.count_nonzero(lost := std < 1e-10 * abs(mean)):  # in rounding, so the slope gives it
+            std = np.where(lost, self.scale / self.output.slope(mean), std)
+        return mean, std
 
     def _deviates(self, y: Floats) -> Floats:
         return self.tails.inverse((self.output(y) - self.location) / self.scale)

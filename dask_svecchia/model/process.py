@@ -234,9 +234,10 @@ class Process:
     def _by_covariances(self, x: Floats, want: int) -> Floats:
         """The gradient of a query's correlations with its runs, summed with the weights wanted."""
         parameters, (_, z, points) = self.model.parameters, self.placed(x)
-        by_z = np.empty_like(z)
-        for rows, runs, weights in self.model.solver.weights(self.conditioning, z, points, want):
-            gaps = z[rows, None] - runs
+        solver, by_z = self.model.solver, np.empty_like(z)
+        given = solver.for_means(self.conditioning) if want == DUAL else self.conditioning
+        for rows, runs, weights in solver.weights(given, z, points, want):
+            gaps = (z[rows, None] - runs) * given.stretch
             slopes = variogram(parameters.nu, np.einsum("ijk,ijk->ij", gaps, gaps), SLOPE)
-            by_z[rows] = -2 * np.einsum("ij,ijk->ik", weights * slopes, gaps)
+            by_z[rows] = -2 * given.stretch * np.einsum("ij,ijk->ik", weights * slopes, gaps)
         return parameters.inputs.pulled(by_z) * parameters.inputs.slope(x)

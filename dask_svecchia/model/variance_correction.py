@@ -32,6 +32,11 @@ class Moments(NamedTuple):
     def take(self, rows: Mask | Integers) -> "Moments":
         return Moments(*(array[rows] for array in self))
 
+    def shrunk(self, share: float) -> "Moments":
+        """Under a process that has this share of the variance."""
+        variance, nugget = self.variance * share, self.nugget * share
+        return self._replace(variance=variance, nugget=nugget, roughness=self.roughness / share)
+
     @staticmethod
     def join(parts: Sequence["Moments"]) -> "Moments":
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
@@ -58,10 +63,11 @@ class Profile:
 
     def __call__(self, place: Floats) -> Floats:
         """The logarithm of each query's factor."""
-        total = np.zeros(len(place))
         if len(self.curved):
-            terms = polynomials(place[:, self.curved]) * self.coefficients
-            total = total + terms.sum(axis=(-2, -1))
+            terms = polynomials(place.take(self.curved, 1)) * self.coefficients
+            total = np.add.reduce(terms, (-2, -1))
+        else:
+            total = np.zeros(len(place))
         if len(self.idle):
             total += np.log1p(np.square(self._excess(place)).sum(axis=1))
         return total
@@ -81,7 +87,7 @@ class Profile:
 
 def polynomials(place: Floats) -> Floats:
     """The (n, inputs, DEGREE) polynomials."""
-    return np.cos(np.arccos(2 * within(place, 0, 1) - 1)[..., None] * _ORDERS)
+    return np.cos(np.arccos(2.0 * within(place, 0.0, 1.0) - 1.0)[..., None] * _ORDERS)
 
 
 @stored("sparsity")
@@ -98,7 +104,7 @@ class Sparsity:
 
     def level(self, base: Floats) -> Floats:
         """The logarithm of that variance, from the middle of the range."""
-        return np.log(within(base, self.low, self.high) / np.sqrt(self.low * self.high))
+        return np.log(within(base, self.low, self.high) / (self.low * self.high) ** 0.5)
 
     def exponent(self, base: Floats) -> Floats:
         """The power that holds at each."""
@@ -185,14 +191,13 @@ class Correction:
 
     def product(self, moments: Moments) -> Floats:
         """The same without any `fallback`."""
-        factor = self.factor * np.exp(self.profile(moments.place))
+        level = self.profile(moments.place)
         if sparsity := self.sparsity:
-            factor = factor * np.exp(
-                sparsity.power * sparsity.level(moments.variance + moments.nugget)
-            )
+            level = level + sparsity.power * sparsity.level(moments.variance + moments.nugget)
+        factor = self.factor * np.exp(level)
         if self.weights is None:
             return factor
-        return factor * (bands_of(moments.roughness) * self.weights).sum(axis=-1) ** self.power
+        return factor * np.add.reduce(bands_of(moments.roughness) * self.weights, -1) ** self.power
 
     def slopes(self, moments: Moments) -> tuple[Floats, Floats]:
         """Of the corrected variance, by the uncorrected one and by the place."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -32,7 +32,8 @@ from dask_svecchia.storage.scratch import Scratch
 Centre = Callable[[Marginals], Floats]
 Form = tuple[OutputMap, Tails]  # what all the laws of one output share
 
-_AT_ONCE = 256  # so few queries are predicted on the spot, without sorting or scheduling
+AT_ONCE = 256
+"""So few queries are predicted on the spot, without sorting or scheduling."""
 
 _MEAN = attrgetter("mean")
 _copies: WeakKeyDictionary[Process, Process] = WeakKeyDictionary()
@@ -84,6 +85,13 @@ class Predictor:
         function = partial(_laws, self.processes, noise, shared, variances)
         laws = self._collect(function, queries, 2, shared)
         return _marginals(laws, self._forms(noise))
+
+    def on_the_spot(self, x: Floats, noise: bool, shared: bool, variances: bool) -> list[Marginals]:
+        """The same for a few finite points."""
+        if len(self.processes) == 1:
+            (process,) = self.processes
+            return [_law(process.grouped() if shared else process, noise, variances, x)]
+        return _marginals(_laws(self.processes, noise, shared, variances, x), self._forms(noise))
 
     def noises(self, queries: Dataset) -> Floats:
         """The (n, outputs) deviations of one run about the mean response."""
@@ -164,7 +172,7 @@ class Predictor:
         self, function: Callable[[Floats], Columns], queries: Dataset, width: int, shared: bool
     ) -> Columns:
         n = queries.size
-        if n <= _AT_ONCE and not self.executor.remote:
+        if n <= AT_ONCE and not self.executor.remote:
             return function(checked(queries.inputs, queries.load()).x)
         what = f"The predictions of {n:,} points"
         check_memory(24 * n * width * len(self.processes), what, "write them with predict_to")
@@ -212,22 +220,22 @@ def _laws(
         else:
             (k,) = at
             process = processes[k].grouped() if shared else processes[k]
-            location[:, k], scale[:, k], unskewed[:, k] = _law(process, noise, variances, x)
+            law = _law(process, noise, variances, x)
+            location[:, k], scale[:, k], unskewed[:, k] = law.location, law.scale, law.unskewed
     return {"location": location, "scale": scale, "unskewed": unskewed}
 
 
-def _law(process: Process, noise: bool, variances: bool, x: Floats) -> tuple[Any, Any, Any]:
-    model = process.model
-    if not variances and model.parameters.output.linear:
-        return process.means(x), 0.0, False
-    if variances or not model.sharp:
-        law = process.marginals(process.predict(x), noise)
-        return law.location, law.scale, law.unskewed
-    unskewed = model.unskewed(model.parameters.inputs.warped(x))
-    location, scale = process.means(x), np.zeros(len(x))
-    if (rest := ~unskewed).any():
-        location[rest], scale[rest], unskewed[rest] = _law(process, noise, True, x[rest])
-    return location, scale, unskewed
+def _law(process: Process, noise: bool, variances: bool, x: Floats) -> Marginals:
+    model, output = process.model, process.model.parameters.output
+    if variances or not (model.sharp or output.linear):
+        return process.marginals(process.predict(x), noise)
+    location, scale, unskewed = process.means(x), np.zeros(len(x)), np.zeros(len(x), bool)
+    if not output.linear:
+        unskewed = model.unskewed(model.parameters.inputs.warped(x))
+        if (rest := ~unskewed).any():
+            law = _law(process, noise, True, x[rest])
+            location[rest], scale[rest], unskewed[rest] = law.location, law.scale, law.unskewed
+    return Marginals(location, scale, output, unskewed, process.tails(noise))
 
 
 def _lopsided(forms: Sequence[Form], chunk: Chunk) -> Mask:

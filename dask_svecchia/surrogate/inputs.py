@@ -45,6 +45,18 @@ class Inputs:
             box[category.input] = category.codes.min(), category.codes.max()
         return box
 
+    def holds(self, X: Any) -> bool:
+        """Whether it is a plain array of points within the box, which needs no reading."""
+        plain = type(X) is np.ndarray and X.dtype == float and X.shape[1:] == (len(self.names),)
+        if self.categories or not plain:
+            return False
+        low, high = self._ends
+        return bool(np.count_nonzero((low <= X) & (high >= X)) == X.size)
+
+    @cached_property
+    def _ends(self) -> tuple[Floats, ...]:
+        return tuple(self.bounds.T.copy())
+
     def queries(self, X: Any, work_dir: WorkDir = None, warns: bool = True) -> Dataset:
         """A user's rows, of any kind. See `as_queries`."""
         return as_queries(

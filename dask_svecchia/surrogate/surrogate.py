@@ -27,14 +27,14 @@ from dask_svecchia.model.transforms import InputMap
 from dask_svecchia.placement import executor_for, scratch_for
 from dask_svecchia.predict import extrapolation
 from dask_svecchia.predict.correlation import ErrorCorrelation
-from dask_svecchia.predict.predictor import PredictionRequest, Predictor
+from dask_svecchia.predict.predictor import AT_ONCE, PredictionRequest, Predictor
 from dask_svecchia.predict.queries import outgrows_memory
 from dask_svecchia.storage.memory import runs_like
 from dask_svecchia.storage.readers.names import position
 from dask_svecchia.storage.readers.objects import is_a
 from dask_svecchia.storage.rows import Chunk
 from dask_svecchia.storage.runs import Dataset
-from dask_svecchia.storage.scratch import Scratch
+from dask_svecchia.storage.scratch import MEMORY, Scratch
 from dask_svecchia.storage.wanted import surmises
 from dask_svecchia.summary.facts import Summary
 from dask_svecchia.summary.wording import graded
@@ -267,8 +267,18 @@ class Surrogate:
         variances: bool = True,
     ) -> list[Marginals]:
         """Each process's laws. Without `variances`, only their means hold."""
+        if self._is_routine(X) and not (placed := self.placed(executor)).remote:
+            predictor = self.predictor([fit.process for fit in self.fits], placed, MEMORY)
+            return predictor.on_the_spot(np.ascontiguousarray(X), noise, grouped, variances)
         predictor, queries = self.asked(X, executor)
         return predictor.marginals(queries, noise, grouped, variances)
+
+    def _is_routine(self, X: Any) -> bool:
+        """Whether these are a few points that need neither reading nor a warning."""
+        few = type(X) is np.ndarray and 0 < X.size <= AT_ONCE * len(self.inputs.names)
+        if not (few and self.inputs.holds(X)):
+            return False
+        return not any(np.count_nonzero(each.far(X)) for each in self.footprints)
 
     def gradient(self, X: Any, executor: Executor | None = None) -> Any:
         """Of the mean, shaped as the estimator gives it."""

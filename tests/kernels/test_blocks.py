@@ -64,11 +64,15 @@ def test_products_in_single_precision(turned):
         (4, 9, 13),
         (7, 20, 32),
         (6, 5, 51),
+        (5, 300, 48),
+        (3, 300, 20),
     ]:
         shapes = (count, rows) if turned else (rows, count), (count, columns), (rows + 1, columns)
         a, b, out = (generator.normal(size=shape).astype(np.float32) for shape in shapes)
         beyond = out[-1].copy()
         a_, b_, out_ = ((each.ctypes.data, *each.shape) for each in (a, b, out[:-1]))
         product(a_, turned, b_, out_)
-        np.testing.assert_allclose(out[:-1], (a.T if turned else a) @ b, atol=1e-5)
+        np.testing.assert_allclose(
+            out[:-1], (a.T if turned else a) @ b, atol=1e-5 * (1 + count // 50)
+        )
         np.testing.assert_array_equal(out[-1], beyond)

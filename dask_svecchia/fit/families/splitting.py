@@ -10,7 +10,7 @@ from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import climbs, starts
 from dask_svecchia.fit.families.family import Family
 from dask_svecchia.fit.race import smoothness_in_words
-from dask_svecchia.fit.search import rungs_from
+from dask_svecchia.fit.search import walked
 from dask_svecchia.fit.settings import Settings
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parts import PARTS
@@ -78,19 +78,12 @@ def _extended(settings: Settings, family: Family) -> Family:
 
 
 def _walked(settings: Settings, family: Family) -> Family:
-    """Up the smoothnesses while that helps; or, if the first step does not, down."""
-    best = family
-    for rungs in rungs_from(family.start.parameters.nu) if settings.choose_nu else ():
-        for nu in rungs:
-            start = starts.with_smoothness(best.start, nu)
-            moving = Free({array: start.free[array] for array in climbs.SCALES})
-            new = best.climbed(start, _BUDGET / 4, moving)
-            if (new := _better(best, new, *smoothness_in_words(nu))) is best:
-                break
-            best = new
-        if best is not family:
-            break
-    return best
+    def step(best: Family, nu: float) -> Family:
+        start = starts.with_smoothness(best.start, nu)
+        moving = Free({array: start.free[array] for array in climbs.SCALES})
+        return _better(best, best.climbed(start, _BUDGET / 4, moving), *smoothness_in_words(nu))
+
+    return walked(family, family.start.parameters.nu, step) if settings.choose_nu else family
 
 
 def _better(old: Family, new: Family, name: str = "", words: str = "") -> Family:

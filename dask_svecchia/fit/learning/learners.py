@@ -113,6 +113,9 @@ class Networks(Learner):
     _SIZES = (1e2, 1e3, 3e3, 1e4, 1e5, 1e6)
     _WIDTHS = (16, 24, 32, 48, 48, 48)
     _WORK = (1.5e6, 5e6, 8e6, 11e6, 15e6, 20e6)
+    # With far more runs than weights a member hardly overfits, so a mean of many gains less than
+    # longer training does. Half as many members then do as well with this share of the work.
+    _AMPLE, _SHARE = 50_000, 0.6
 
     @property
     def rungs(self) -> Sequence[float]:
@@ -133,13 +136,15 @@ class Networks(Learner):
         )
         width = 8 * round(base * effort**0.125 / 8)
         batch = 64 if self.runs < 500 else 128 if self.runs < 20_000 else 256
+        work *= self._SHARE if self.runs >= self._AMPLE else 1
         steps = work * (rung or effort**0.8) / batch / self._members(effort)
         pace = effort**-0.4  # longer training needs less haste
         recipe = Recipe(width, batch, round(steps), pace)
         return train(shards, self.seen, recipe, np.random.default_rng(seed))
 
     def _members(self, effort: int) -> int:
-        return self.folds * math.ceil(4 * effort**0.3 / self.folds)
+        usual = 2 if self.runs >= self._AMPLE else 4
+        return self.folds * math.ceil(usual * effort**0.3 / self.folds)
 
 
 @stored("regional networks")

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_svecchia.arrays import Floats, Mask, Singles, spans
 from dask_svecchia.execution.halting import check_wanted
+from dask_svecchia.kernels.singles import singles
 from dask_svecchia.kernels.training import Optimiser, Trainer
 from dask_svecchia.model.terms.network import Network
 
@@ -83,15 +84,15 @@ def _finite(layers: tuple[Singles, ...]) -> bool:
 
 
 def _start(sizes: list[int], generator: np.random.Generator) -> Optimiser:
-    def singles(arrays: list[Floats]) -> tuple[Singles, ...]:
-        return tuple(array.astype(np.float32) for array in arrays)
+    def layers(arrays: list[Floats]) -> tuple[Singles, ...]:
+        return tuple(map(singles, arrays))
 
     shapes = list(pairwise(sizes))
     return Optimiser(
-        singles([generator.uniform(-1, 1, (a, b)) / np.sqrt(a) for a, b in shapes]),
-        *(singles([np.zeros((shape[k],) * 2) for shape in shapes]) for k in (0, 1)),
-        *(singles([np.eye(shape[k]) for shape in shapes]) for k in (0, 1)),
-        *(singles([np.zeros(shape) for shape in shapes]) for _ in (0, 1)),
+        layers([generator.uniform(-1, 1, (a, b)) / np.sqrt(a) for a, b in shapes]),
+        *(layers([np.zeros((shape[k],) * 2) for shape in shapes]) for k in (0, 1)),
+        *(layers([np.eye(shape[k]) for shape in shapes]) for k in (0, 1)),
+        *(layers([np.zeros(shape) for shape in shapes]) for _ in (0, 1)),
     )
 
 

@@ -36,7 +36,7 @@ _OVERLAP = 0.1  # of the span of what a border divides
 _DISTINCT = 1000  # an input with fewer values is not divided, or the gaps would become steps
 _SAMPLED = 256  # runs for each region, to draw the borders by
 _TRIED = 4  # one region in so many is trained first
-_RIVAL, _CLEAR = 0.4, 0.7  # their rival's share of a member's work; and the error to be under
+_RIVAL, _CLEAR = 0.25, 0.6  # their rival's share of a member's work; and the error to be under
 
 Job = tuple[int, Bucket | None, KeptStage]
 

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from dask_svecchia.arrays import Floats
+from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.fit import all_runs, starts
 from dask_svecchia.fit.checkpoint import KeptStage
-from dask_svecchia.fit.diagonal import best_diagonal
+from dask_svecchia.fit.diagonal import best_diagonal_of
 from dask_svecchia.fit.error_bars import Corrected
 from dask_svecchia.fit.learning.error_bars import corrected_under
 from dask_svecchia.fit.learning.learners import (
@@ -30,7 +31,8 @@ from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.repeats import Sites
-from dask_svecchia.model.solvers.solver import USUAL_NEIGHBORS, Fewer, Solver
+from dask_svecchia.model.solvers.fewer import Fewer
+from dask_svecchia.model.solvers.solver import USUAL_NEIGHBORS, Solver
 from dask_svecchia.model.terms.expansion import Expansion
 from dask_svecchia.model.terms.learned import Features, Learned, TrendMember, Withheld
 from dask_svecchia.model.terms.network import Network
@@ -43,7 +45,8 @@ _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learn
 _WHOLE = 0.9  # a weight above this is taken as 1
 _TOLL = 0.01  # since it makes predictions slower
 _WILD = -1.0  # that of the finished model, whose error bars are cautious
-_FEWER, _SPARED = (20, 32, 48, 72), 0.025  # neighbours, and the risk that so few may add
+_FEWER, _SPARED = (20, 48), 0.04  # neighbours, and the risk that so few may add
+_WEIGHINGS = (1.0, 1.0), (3.0, 100.0), (10.0, 1.0), (30.0, 1.0)  # see `Fewer`
 _PROBES = 200
 
 
@@ -163,7 +166,9 @@ def _with_fewer(usual: Tested, sites: Sites) -> Process:
     process = usual.process
     if type(process.model.solver) is Solver and process.m == USUAL_NEIGHBORS:
         for count in _FEWER:
-            tried = Tested.on(usual.problem, sites, process.changed(solver=Fewer(count)))
+            each = [process.changed(solver=Fewer(count, *way)) for way in _WEIGHINGS]
+            tested = shared_map(partial(Tested.on, usual.problem, sites), each)
+            tried = min(tested, key=lambda one: one.rough_error)
             if hear(usual.evidence, tried.evidence, toll=-_SPARED).accepted:
                 return tried.process
     return process
@@ -180,11 +185,12 @@ def _weighed(old: Tested, learned: Learned, sites: Sites) -> Tested:
 
     def under(weight: float) -> tuple[Tested, Floats]:
         term = replace(learned, weight=weight, left=1.0, nugget=0.0)
-        moments = problem.leave_out(old.process.under(term), sites)[0]
-        counts, errors = (moments.doubt == 0) * count, moments.mean - actual
-        left = np.clip(counts @ errors**2 / (counts @ before**2 + 1e-300), 1e-24, 1)
-        process = old.process.under(replace(term, left=float(left)))
-        return best_diagonal(problem, process, sites), errors
+        tested = Tested.on(problem, sites, old.process.under(term))
+        counts, errors = (tested.moments.doubt == 0) * count, tested.moments.mean - actual
+        left = float(np.clip(counts @ errors**2 / (counts @ before**2 + 1e-300), 1e-24, 1))
+        process = tested.process.changed(terms=(replace(term, left=left),))
+        scaled = replace(tested, process=process, moments=tested.moments.shrunk(left))
+        return best_diagonal_of(scaled, sites), errors
 
     whole, errors = under(1.0)
     if not 0 < (weight := best_weight(before, errors)) < _WHOLE:

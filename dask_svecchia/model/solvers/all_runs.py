@@ -59,8 +59,7 @@ class AllRuns(Solver):
         self, given: Conditioning, z: Floats, points: Floats, chained: Chained, alone: Chained
     ) -> Chained:
         """Every run gives the mean and the size of the error, and neighbours its shape."""
-        near = given.kernel(z, *search(given.forest, points, super()._count(given))[:2])
-        gain = np.minimum(alone.variance / near.variance, 1)
+        gain = np.minimum(self._gain(given, z, points, alone), 1)
         return alone._replace(variance=chained.variance * gain)
 
     def nearest(self, given: Conditioning, points: Floats) -> Integers:

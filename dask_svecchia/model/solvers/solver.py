@@ -68,6 +68,7 @@ class Conditioning(NamedTuple):
     nugget_share: float
     jitter: float
     known_noise: bool
+    stretch: float = 1.0  # a factor on all distances
 
     def kernel(
         self,
@@ -79,7 +80,9 @@ class Conditioning(NamedTuple):
     ) -> Conditionals:
         """The kernel's answer for scaled queries and their sets."""
         matern, diagonal = family(self.nu), (self.nugget_share, self.jitter)
-        return conditionals(matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal)
+        return conditionals(
+            matern, pool, sets, z, starts=starts, want=want, diagonal=diagonal, stretch=self.stretch
+        )
 
     def interpolate(self, mean: Floats, z: Floats, pool: Floats, nearest: Integers) -> None:
         """A jitter must not keep a noise-free process from its own runs."""
@@ -109,6 +112,10 @@ class Solver:
     def sites(self, sites: Sites) -> Sites:
         """Those that it conditions on."""
         return sites
+
+    def for_means(self, given: Conditioning) -> Conditioning:
+        """The covariance by which a mean weighs the runs."""
+        return given
 
     def predict(self, given: Conditioning, z: Floats, points: Floats) -> Solution:
         pool, sets, _ = search(given.forest, points, self._count(given))
@@ -141,6 +148,12 @@ class Solver:
         """From what neighbours give, and each query's law `alone` at a unit variance."""
         return chained
 
+    @staticmethod
+    def _gain(given: Conditioning, z: Floats, points: Floats, alone: Chained) -> Floats:
+        """Each query's variance, over what its `m` neighbours would leave."""
+        near = search(given.forest, points, min(given.m, given.runs))
+        return alone.variance / given.kernel(z, near.pool, near.sets).variance
+
     def _count(self, given: Conditioning) -> int:
         return min(given.m, given.runs)
 
@@ -158,26 +171,6 @@ class Solver:
         own = (Pool.of(pool).code[sets] == codes[:, None]) & (sets >= 0)
         passed = np.logical_or.accumulate(own, axis=1)[:, :-1]
         return pool, np.where(passed, sets[:, 1:], sets[:, :-1])
-
-
-@stored("fewer_neighbors")
-@dataclass(frozen=True, eq=False)
-class Fewer(Solver):
-    """Under a learned trend, so many neighbours do as well as the usual. Another `m` is obeyed."""
-
-    count: int
-
-    def joint(
-        self, given: Conditioning, z: Floats, points: Floats, chained: Chained, alone: Chained
-    ) -> Chained:
-        """Its few give the mean and the size of the error, and the usual number its shape."""
-        if given.m != USUAL_NEIGHBORS:
-            return chained
-        near = given.kernel(z, *search(given.forest, points, super()._count(given))[:2])
-        return alone._replace(variance=chained.variance * alone.variance / near.variance)
-
-    def _count(self, given: Conditioning) -> int:
-        return min(self.count if given.m == USUAL_NEIGHBORS else given.m, given.runs)
 
 
 @stored("low_rank")

@@ -50,6 +50,8 @@ class Trend(Term):
         return 0.0
 
     def mean(self, x: Floats, inputs: InputMap, beta: Floats) -> Floats:
+        if self.form == "constant" and len(beta) == 1:  # and so has no other terms
+            return np.full(len(x), beta[0] + self.offset(x))
         return (self.basis(x, inputs) * beta).sum(axis=1) + self.offset(x)
 
     def knowing(self, x: Floats) -> Self:
