@@ -53,6 +53,11 @@ class Race:
         """The gain in a step, in nats a run, at which a candidate has come far enough."""
         return min(max(self.problem.settings.effort.least_gain / self.size, climbs.ROUGH), COARSE)
 
+    @property
+    def tested(self) -> int:
+        """How many runs candidates are tested on."""
+        return min(self.problem.settings.effort.choice_runs, len(self.problem.sample.row))
+
     @delegated(_SEARCHING)
     def started(self, fresh: Collection[str]) -> Estimate:
         """From the plain start, with any of `starts.FRESH`."""
@@ -128,8 +133,7 @@ class Race:
     @delegated(_SEARCHING)
     def _evidence(self, found: Estimate, size: int | None = None) -> Witnesses:
         """On a model that was estimated from `size` runs, if not from the race's."""
-        problem, drawn = self.problem, len(self.problem.sample.row)
-        count = min(problem.settings.effort.choice_runs, drawn)
+        problem, drawn, count = self.problem, len(self.problem.sample.row), self.tested
         sites = problem.held_out(slice(-count, None), found.parameters)
         process = problem.process(found.parameters)
         if problem.extent.size <= _DENSE and problem.settings.extended and not problem.grouped:

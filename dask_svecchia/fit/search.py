@@ -16,7 +16,7 @@ from dask_svecchia.fit.fisher_scoring import Estimate
 from dask_svecchia.fit.obstacles import OUTPUT_WARP, obstacles
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.race import Found, Race
-from dask_svecchia.fit.selection import Trial, ranked, select, trials_of
+from dask_svecchia.fit.selection import Trial, central, ranked, select, trials_of
 from dask_svecchia.model.parts import FURTHER, PARTS
 from dask_svecchia.model.parts.part import Part
 
@@ -40,7 +40,8 @@ def search(problem: Problem, size: int) -> tuple[Estimate, list[Trial], int]:
     finalists = [*dict.fromkeys([leader, likeliest, *others])][:width]
     finished = shared_map(partial(race.finished, size), finalists)
 
-    winner, trials = select(pool + finished), [*trials_of(pool + finished)]
+    winner = central(pool := pool + finished, race.tested)
+    trials = [*trials_of(winner, pool)]
     ignored = (part for part in (*PARTS.values(), FURTHER) if part in race.ignored)
     told = {trial.name for trial in trials}
     trials += (Trial(p.name, p.description, False) for p in ignored if p.name not in told)

@@ -3,13 +3,14 @@
 Three witnesses each give a model's typical error: the RMSE of held-out runs, their log score, and
 the deviation that the model itself states between the runs. The last sees a transform that runs
 wild where no run happens to be. A candidate's risk is the root of their summed squares, so that the
-worst of them counts most. The least risk wins.
+worst of them counts most. The least risk wins a step, and the end of a search goes by consensus.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,6 +23,8 @@ Model = TypeVar("Model")
 
 _NORMAL_SCORE = math.log(2 * math.pi * math.e) / 2  # of a normal law with a deviation of 1
 _EXPLAINED = 3.0
+_TRUST, _UNHEARD = 0.25, 1e-3  # a say falls e-fold for 4 / √runs of risk; the least that counts
+_OWN = 0.1  # between candidates that differ by less than this share of their error, risk decides
 _TIES = 0.05  # where the stated deviations swamp the rest, queries may still be like the runs
 
 
@@ -116,9 +119,29 @@ def select(candidates: Sequence[Candidate[Model]]) -> Candidate[Model]:
     return ranked(candidates)[0]
 
 
-def trials_of(candidates: Sequence[Candidate[Any]]) -> Iterator[Trial]:
+def central(candidates: Sequence[Candidate[Model]], runs: int) -> Candidate[Model]:
+    """The one nearest to their consensus, when each was tested on so many `runs`.
+
+    The best of many owes its lead partly to luck, and more so with few runs. So each has a say in
+    the consensus by its risk, and the leader wins only as far as its near rivals agree with it.
+    """
+    leader, *others = ranked(candidates)
+    if not math.isfinite(leader.risk):
+        return leader
+    says = np.exp([_TRUST * math.sqrt(runs) * (leader.risk - each.risk) for each in others])
+    heard = [leader, *compress(others, says > _UNHEARD)]
+    means = [each.evidence.probed for each in heard]
+    consensus = np.average(means, axis=0, weights=np.r_[1, says[says > _UNHEARD]])
+
+    def loss(each: Candidate[Model]) -> float:
+        size = math.exp(each.risk / (1 + _TIES))
+        return math.hypot(root_mean_square(each.evidence.probed - consensus), _OWN * size)
+
+    return min(heard, key=loss)
+
+
+def trials_of(winner: Candidate[Any], candidates: Sequence[Candidate[Any]]) -> Iterator[Trial]:
     """Each change that led to the winner, beside its parent; and the rest, beside the winner."""
-    winner = select(candidates)
     for each in winner.lineage:
         if each.parent:
             yield each.evidence.against(each.parent.evidence, each.name, each.description, True)

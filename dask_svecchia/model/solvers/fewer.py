@@ -16,7 +16,7 @@ class Fewer(Solver):
 
     What a trend leaves is rougher than the output for which the covariance was estimated, and only
     many neighbours can make up for that. So a mean weighs its few by shorter ranges or a larger
-    nugget. A variance keeps the estimated covariance, by which it goes on growing far from the runs.
+    nugget. A variance keeps the estimated covariance, by which it still grows far from the runs.
     """
 
     count: int
