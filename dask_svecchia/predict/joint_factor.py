@@ -145,7 +145,7 @@ def _needs_nearest_runs(model: Model) -> bool:
     taken = any(term.variance_taken for term in model.terms)
     local = model.correction.is_local or model.observation.known_noise
     local |= model.correction.loudest < np.inf
-    return taken or local or model.solver.uses_all_runs
+    return taken or local or model.solver.resizes_joint
 
 
 def _stretch(scratch: Scratch, bucket: Bucket) -> Parcel:

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 from dask_svecchia.fit.probes import probes
-from dask_svecchia.fit.selection import Candidate, Witnesses, flattery, hear, select, trials_of
+from dask_svecchia.fit.selection import (
+    Candidate,
+    Witnesses,
+    central,
+    flattery,
+    hear,
+    select,
+    trials_of,
+)
 
 
 def witnesses(error, stated=None, probed=0.0):
@@ -31,11 +39,28 @@ def test_the_record_has_the_way_to_the_winner_and_the_best_of_each_other_change(
     others = [Candidate("", witnesses(e), "linear", "", second) for e in (0.5, 0.2)]
     pool = [plain, first, second, *others, Candidate("", witnesses(0.9), "output", "", plain)]
     assert select(pool).model == "best"
-    assert [(t.name, t.accepted, round(t.rmse_ratio, 9)) for t in trials_of(pool)] == [
+    assert [(t.name, t.accepted, round(t.rmse_ratio, 9)) for t in trials_of(second, pool)] == [
         ("inputs", True, 2.0),
         ("output", True, 0.05),
         ("linear", False, 2.0),
     ]
+
+
+def test_a_lone_leader_needs_many_runs_to_win_against_rivals_that_agree():
+    plain = Candidate("plain", witnesses(1.0))
+    rivals = [Candidate("rival", witnesses(0.95, probed=p), "", "", plain) for p in (0.1, -0.1)]
+    lone = Candidate("lone", witnesses(0.7, probed=2.0), "", "", plain)
+    wild = Candidate("wild", witnesses(np.inf, probed=np.nan), "", "", plain)
+    pool = [plain, *rivals, lone, wild]
+    assert select(pool) is lone
+    assert central(pool, 30) is rivals[0]
+    assert central(pool, 1000) is lone
+    assert central([wild], 30) is wild
+
+
+def test_among_candidates_that_predict_alike_the_least_risk_wins():
+    pool = [Candidate(k, witnesses(1 - k / 10, probed=k * 1e-3)) for k in range(3)]
+    assert central(pool, 30).model == 2
 
 
 @pytest.mark.parametrize(("runs", "terms"), [(400, 10), (60, 30)])

@@ -97,6 +97,19 @@ def test_wild_runs_are_named_and_dropped_on_request(case):
     assert found["named"] and not found["called good"] and found["rmse once dropped"] < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("runs", "count", "size"), [(6000, 1, 0.3), (6000, 1, 1e6), (6000, 100, 20.0), (70_000, 3, 1.0)]
+)
+def test_wild_runs_are_named_among_many(runs, count, size):
+    """They may be among those that the parameters are estimated from, or not."""
+    generator = np.random.default_rng(count)
+    y = np.array(surface(X := points(generator, runs)))
+    wild = np.sort(generator.choice(runs, count, replace=False))
+    y[wild] += size * generator.uniform(1, 2, count) * generator.choice([1, 1, -1], count)
+    gp = sv.ScaledVecchia(effort="quick", n_jobs=1).fit(X, y)
+    assert gp.fits_[0].record.outliers == tuple(wild)
+
+
 def test_a_real_peak_is_not_dropped():
     assert CASES["wild: a real peak"](0)["runs dropped"] == 0
 

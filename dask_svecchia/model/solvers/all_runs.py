@@ -24,7 +24,7 @@ _ROUGHNESS_NEIGHBORS = 33
 @stored("all_runs")
 @dataclass(frozen=True, eq=False)
 class AllRuns(Solver):
-    shares_sets = uses_all_runs = True
+    shares_sets = uses_all_runs = resizes_joint = True
 
     @staticmethod
     def dense(given: Conditioning) -> Dense:

@@ -23,6 +23,8 @@ class Fewer(Solver):
     stretch: float = 1.0
     smoothing: float = 1.0  # a factor on the nugget
 
+    resizes_joint = True
+
     def for_means(self, given: Conditioning) -> Conditioning:
         share = given.nugget_share * self.smoothing
         return given._replace(stretch=self.stretch, nugget_share=share)

@@ -108,6 +108,7 @@ class Solver:
     shares_sets: ClassVar[bool] = False  # so a variance costs several means
     uses_all_runs: ClassVar[bool] = False
     chains_queries: ClassVar[bool] = True  # in a joint law, each is conditioned on earlier ones
+    resizes_joint: ClassVar[bool] = False  # whose means and sizes are those of lone queries
 
     def sites(self, sites: Sites) -> Sites:
         """Those that it conditions on."""

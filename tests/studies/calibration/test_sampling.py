@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.studies.sampling.convergence import diagnose
-from dask_svecchia.studies.sampling.goals import normal_score
+from dask_svecchia.studies.sampling.goals import Blurred, normal_score
+from dask_svecchia.studies.sampling.population import AT_THE_END, Mover, first_habits
 from dask_svecchia.studies.sampling.stages import Run, descend, sharpen
-from dask_svecchia.studies.sampling.target import Space
+from dask_svecchia.studies.sampling.target import Space, evaluate
 
 PLAIN, GUIDED = 1.0, 500.0
 
@@ -62,6 +63,25 @@ def test_separate_modes_get_their_weights(work, particles):
     assert u[left, 0].std() == pytest.approx(0.01, rel=0.1)
     assert u[:, 1:].std(axis=0) == pytest.approx(0.02, rel=0.1)
     assert log_mass == pytest.approx(np.log((2 * np.pi) ** 1.5 * 0.04 / 3 * 0.02**2), abs=0.5)
+
+
+@pytest.mark.parametrize("work", [PLAIN, GUIDED])
+def test_copies_leave_a_narrow_place_that_only_their_own_half_has_seen(work):
+    """It holds a ten-thousandth of the law, and starts with a fifth of the particles."""
+    centres, widths, shares = np.array([0.3, 0.9]), np.array([0.05, 0.005]), np.array([1, 1e-4])
+
+    def errors(u):
+        squares = np.sum(((u[:, None] - centres[:, None]) / widths[:, None]) ** 2, axis=2)
+        logs = np.log(shares / widths**4) - squares / 2
+        return np.sqrt(2 * (20 - np.logaddexp(*logs.T)))[:, None]
+
+    generator, target = np.random.default_rng(0), Errors(errors, 4, work)
+    narrow = (np.arange(600) < 120).astype(int)[:, None]
+    z = ndtri(centres[narrow] + widths[narrow] * generator.standard_normal((600, 4)))
+    goal = Blurred(np.zeros(2), np.zeros(2), np.empty(0))
+    mover = Mover(target, goal, Executor(), generator, first_habits())
+    moved = mover.renew(evaluate(target, z, Executor()), np.zeros(600), AT_THE_END)
+    assert np.mean(ndtr(moved.z[:, 0]) > 0.8) < 0.02
 
 
 def test_a_guide_that_cannot_follow_the_score_biases_nothing():
