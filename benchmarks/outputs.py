@@ -9,6 +9,7 @@ import click
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.preprocessing import PolynomialFeatures
 
 import dask_svecchia as sv
 from benchmarks.common import count, show, show_machine
@@ -48,6 +49,30 @@ def growth(most: int) -> None:
     show(rows[1:])
 
 
+def _regression_deviations(runs: pd.DataFrame, start: pd.Series) -> pd.Series:
+    """The posterior's with none of our code: a robust quadratic of each cell, taken as exact."""
+    terms = PolynomialFeatures(2).fit(x := runs.iloc[:, :13].to_numpy() - 0.5).transform
+    columns, generator = [], np.random.default_rng(0)
+    for y in runs.iloc[:, 13:].to_numpy().T:
+        basis, y, weights = terms(x[seen := np.isfinite(y)]), y[seen], np.ones(seen.sum())
+        for _ in range(6):
+            found = np.linalg.solve(basis.T * weights @ basis, basis.T * weights @ y)
+            misses = abs(y - basis @ found)
+            weights = 1 / (1 + (misses / (3.5 * np.median(misses))) ** 2)
+        columns.append(found)
+
+    def height(t: np.ndarray) -> np.ndarray:
+        misfits = terms(t - 0.5) @ np.transpose(columns)
+        return stats.beta(2, 2).logpdf(t).sum(axis=1) - np.sum(misfits**2, axis=1) / 2
+
+    heights = height(t := start.to_numpy() + generator.normal(0, 0.01, (600, 13)))
+    for _ in range(1200):  # differential evolution
+        tried = height(new := t + 0.35 * (generator.permutation(t) - generator.permutation(t)))
+        taken = tried - heights > -generator.standard_exponential(len(t))
+        t[taken], heights[taken] = new[taken], tried[taken]
+    return pd.Series(t.std(axis=0), start.index)
+
+
 @main.command()
 @_FOLDER
 @count("--seeds", 1)
@@ -56,6 +81,7 @@ def gaps(data: Path, seeds: int) -> None:
     train, test = (pd.read_csv(data / "fayans" / f"{part}.csv.gz") for part in ("train", "test"))
     published, rows = pd.read_csv(data / "fayans" / "published_posterior.csv", index_col=0), []
     (X, Y), (T, truth) = ((each.iloc[:, :13], each.iloc[:, 13:]) for each in (train, test))
+    plain = _regression_deviations(pd.concat([train, test]), published["mean"])
     for seed in range(seeds):
         gp = sv.ScaledVecchia(drop_failed=True, random_state=seed)
         model = sv.FieldEmulator(gp, standardize=True).fit(X, Y)
@@ -71,6 +97,8 @@ def gaps(data: Path, seeds: int) -> None:
                 "error": errors.mean(),
                 "least deviation ratio": (draws.std() / theirs).min(),
                 "greatest": (draws.std() / theirs).max(),
+                "greatest, of a regression": (plain / theirs).max(),
+                "greatest, over the regression's": (draws.std() / plain).max(),
                 "farthest mean, deviations": (abs(draws.mean() - published["mean"]) / theirs).max(),
             }
         )

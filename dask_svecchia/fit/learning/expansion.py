@@ -207,7 +207,7 @@ class _ForwardSelection:
             below, share = sums[:, :-1], squares[:, :-1] / (squares[:, -1:] + 1e-300)
             gains = (below - share * sums[:, -1:]) ** 2 / (share * (1 - share) + 1e-9)
             aside = np.minimum(counts, counts[:, -1:] - counts)[:, :-1]
-            for each in (gains / squares[0, -1], self._contrasts(sums, squares)):
+            for each in (gains / (squares[0, -1] + 1e-300), self._contrasts(sums, squares)):
                 each *= self.cuts & (aside >= _FEWEST_ASIDE)
                 k, at = np.unravel_index(each.argmax(), each.shape)
                 if each[k, at] > max(chance, self.slight):

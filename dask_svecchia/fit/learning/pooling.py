@@ -77,6 +77,8 @@ def offers(executor: Executor, lenders: Mapping[str, Lender], scratch: Scratch) 
         return {}
     lenders = dict(sorted(lenders.items()))  # so that their order has no effect
     rows = _MOST_NUMBERS // sum(len(each.dataset.inputs) + 2 for each in lenders.values())
+    if all(each.dataset.size > rows * len(lenders) for each in lenders.values()):
+        return {}  # each has more runs of its own than the whole pool would
     looks = executor.lead(partial(_SpeciesPilot.of, rows), [*lenders.values()], "Comparing species")
     pilots = _alike({name: each for name, each in zip(lenders, looks, strict=True) if each})
     if all(each.error < _FINEST for each in pilots.values()):
