@@ -50,7 +50,8 @@ def with_all_runs(
     best = evidence(process)
     if sites > settings.m_predict + 1:
         new = evidence(whole := process.changed(solver=AllRuns()))
-        trials.append(trial := hear(best, new, "all runs", TRIALS["all runs"]))
+        kept = not hear(new, best).accepted  # where the two part, it is the neighbours that err
+        trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], kept))
         process, best = (whole, new) if trial.accepted else (process, best)
         usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
     budget = settings.effort.budgets * min(_WORK / sites**3, _EVALUATIONS[1])

@@ -21,6 +21,7 @@ COARSE = 0.02
 """A climb that only shows the way ends once a step gains less than so many nats a run."""
 
 _RUNS, _EACH, _STEPS = 200, 20, 12  # the second is for each parameter
+_RACED = 2  # so many of the short starts take so many steps, since a start says little by itself
 _PREDICTIVE = 0.3  # nats a run better than white noise: errors of three quarters of the spread
 
 
@@ -31,7 +32,10 @@ def sketch(problem: Problem, size: int, active: Mask, fresh: Collection[str] = (
     """
     start = starts.plain(problem, active, fresh)
     if starts.SHORT in fresh:  # a few runs would take a wave for noise
-        return max(starts.short(start), key=partial(_value, problem.on_sample(size, active)))
+        objective = problem.on_sample(size, active)
+        leaders = sorted(starts.short(start), key=partial(_value, objective))[-_RACED:]
+        raced = (maximise(objective, *each, _RACED, level=COARSE) for each in leaders)
+        return max(raced, key=lambda each: each.likelihood.value).as_start()
     few = _RUNS + _EACH * len(start.free.names)
     if size <= max(3 * few, FEW_RUNS) or problem.counts or "ranges" not in start.free:
         return start

@@ -75,6 +75,10 @@ class Model:
         return self.parameters.variance * math.prod(term.variance_left for term in self.terms)
 
     @cached_property
+    def precautionary(self) -> bool:
+        return any(term.precautionary for term in self.terms)
+
+    @cached_property
     def added_nugget(self) -> float:
         return sum(term.added_nugget for term in self.terms)
 

@@ -147,6 +147,8 @@ class Process:
         unskewed = model.unskewed(moments.place) | model.observation.unskewed(
             model.correction, moments
         )
+        if model.precautionary and not output.linear:
+            unskewed |= 2 * moments.doubt > model.correction.variance(moments)
         return Marginals(moments.mean, scale, output, unskewed, self.tails(noise))
 
     def tails(self, noise: bool) -> Tails:

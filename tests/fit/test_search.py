@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
+from benchmarks.league.catalogue import chosen
 from dask_svecchia import EmulatorWarning, ScaledVecchia, load
 from dask_svecchia.fit import stages
 from dask_svecchia.model.marginals import Marginals
@@ -118,6 +119,20 @@ def test_a_process_does_not_follow_the_noise_that_a_trend_leaves():
     assert gp.fits_[0].process.model.added_nugget > 0
     assert gp.summary().outputs["y"]["noise_std"] > 0.03
     assert np.std(gp.predict(X) - mean(X)) < 0.07
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("waves-j", 0.05),  # the likeliest short start leads nowhere
+        ("ishigami-grid-300", 0.05),  # on a grid, neighbours and all the runs part between levels
+        ("saturating-l", 0.15),  # far from one-at-a-time runs, caution must not skew a warped mean
+    ],
+)
+def test_hard_cases_of_the_league(name, most):
+    X, y, T, _, truth = chosen([name])[0].data
+    mean = ScaledVecchia(n_jobs=1).fit(X, y).predict_marginals(T).mean
+    assert np.sqrt(np.mean((mean - truth) ** 2)) < most * truth.std()
 
 
 def test_codes_are_predicted_at_their_levels_and_not_between():

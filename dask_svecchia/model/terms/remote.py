@@ -32,7 +32,7 @@ class Remote(Term):
     size: float
     fidelity: tuple[int, float] | None = None  # its input, and the level that the runs have
 
-    measured = True
+    measured = precautionary = True
 
     def far(self, x: Floats) -> Mask:
         """Which points lie outside the region, of those at its fidelity."""

@@ -54,6 +54,7 @@ class Term:
     """
 
     measured: ClassVar[bool] = False  # it is read from held-out runs, with the variance correction
+    precautionary: ClassVar[bool] = False  # no error has shown its variance, which moves no mean
 
     def at(self, frame: Frame, x: Floats, place: Floats) -> Effect:
         return Effect()
