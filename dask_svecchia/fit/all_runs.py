@@ -21,7 +21,6 @@ from dask_svecchia.model.solvers.shared import SharedSets
 
 TRIALS = {"all runs": ALL_RUNS, "exact": "the exact likelihood"}
 
-_PAYS = 0.95  # only where all the runs bring the error below this share is the likelihood tried
 _SLIGHT = 0.1  # the risk that own neighbours must save, since they take ten times the work
 _WORK, _EVALUATIONS = 8e9, (3, 15)  # the first over the runs cubed is how many it gets, if enough
 _LEVEL = 0.005
@@ -53,7 +52,7 @@ def with_all_runs(
         kept = not hear(new, best).accepted  # where the two part, it is the neighbours that err
         trials.append(trial := new.against(best, "all runs", TRIALS["all runs"], kept))
         process, best = (whole, new) if trial.accepted else (process, best)
-        usable = trial.accepted and (trial.rmse_ratio or 0) < _PAYS
+        usable = trial.accepted
     budget = settings.effort.budgets * min(_WORK / sites**3, _EVALUATIONS[1])
     usable &= 0 < len(found.free.names) <= sites <= estimation.size
     if usable and budget >= _EVALUATIONS[0] and _resolved(process):

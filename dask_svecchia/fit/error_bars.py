@@ -10,7 +10,6 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers, root_mean_square
 from dask_svecchia.fit.diagonal import best_diagonal
 from dask_svecchia.fit.grid_error import Between, between_levels
-from dask_svecchia.fit.noise import law_nearly_won
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.selection import Trial, Witnesses
 from dask_svecchia.fit.stages import Estimation
@@ -119,7 +118,7 @@ def corrected(
     if kind == "local":
         correction = replace(correction, tails=fit_tails(errors[~output.on_bound(sites.y)], noisy))
         if problem.settings.nugget is None:
-            correction = _with_detail(correction, moments, law_nearly_won(estimation.trials))
+            correction = _with_detail(correction, moments)
         drift = Drift.of(moments.place, errors, process.model.relevance)
         terms = *(each.gaps for each in between), *process.model.terms, *filter(None, [drift])
         process = process.changed(terms=terms)
@@ -146,15 +145,14 @@ def _units(problem: Problem, sites: Sites) -> Integers:
     return sites.row.astype(np.int64) if groups is None else groups
 
 
-def _with_detail(correction: Correction, moments: Moments, uneven: bool) -> Correction:
+def _with_detail(correction: Correction, moments: Moments) -> Correction:
     """An estimated nugget holds the noise, and whatever detail the runs are too few to resolve.
 
-    Noise does not rise where the simulator is rough, so a factor above the usual is detail, unless
-    the noise was seen to be `uneven`. And the bias that smoothing leaves is about as large as the
-    variance that the process states.
+    Noise does not rise where the simulator is rough, so a factor above the usual is detail. And
+    the bias that smoothing leaves is about as large as the variance that the process states.
     """
     detail = np.median(moments.variance / np.maximum(moments.nugget, moments.variance + 1e-300))
-    loudest = np.quantile(correction(moments), 1.0 if uneven else 0.5)
+    loudest = np.median(correction(moments))
     return replace(correction, loudest=float(loudest), detail=float(detail))
 
 

@@ -1,8 +1,6 @@
 """Where the runs are noisy, try a noise that varies with the inputs."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +20,6 @@ from dask_svecchia.fit.starts import Start
 from dask_svecchia.fit.tested import Tested
 from dask_svecchia.likelihood.free_parameters import Free
 from dask_svecchia.model.parameters import Parameters
-from dask_svecchia.model.terms.fidelity import LinkedTrend
 from dask_svecchia.storage.scratch import Scratch
 
 NAME, WORDS = "noise", VARYING_NOISE
@@ -30,8 +27,7 @@ NAME, WORDS = "noise", VARYING_NOISE
 _PROBES, _TESTED = 200, 2000
 _NOISY = 0.3  # the share of a typical held-out variance that noise must be, if there are no repeats
 _BUDGET = 6
-_CHANCE = 5.0  # nats
-_TIE = 0.02  # in nats a run, and as a share of the error
+_TIE = 0.04  # of risk
 _MOVING = (*SCALES, "mixing")  # none of them moves the law's inputs
 
 
@@ -56,15 +52,14 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         return Tested.on(problem, sites, problem.process(parameters)).evidence
 
     old, size = evidence(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
-    heard = partial(_heard, 0.0 if _expected(found.parameters) else _CHANCE / len(sites.y))
-    if (trial := heard(old, evidence(first))).accepted:
+    if (trial := _heard(old, evidence(first))).accepted:
         best = _refined(problem, Start(first, found.free), size)
         new = evidence(best.parameters)
         if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
             raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
             if hear(new, other := evidence(raw.parameters), toll=other.score - new.score).accepted:
                 best, new = raw, other
-        trial = heard(old, new)
+        trial = _heard(old, new)
     if not trial.accepted:
         return estimation._replace(trials=[*trials, trial])
     if not best.parameters.output.warp:
@@ -78,22 +73,13 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
     return Estimation(best, [*trials, trial], estimation.size)
 
 
-def law_nearly_won(trials: Sequence[Trial]) -> bool:
-    """Whether the runs showed a law, which lost only since the local correction does as well."""
-    lost = (each for each in trials if each.name == NAME and not each.accepted)
-    return any((t.log_score_gain or -1) > -_TIE and (t.rmse_ratio or 2) < 1 + _TIE for t in lost)
+def _heard(old: Witnesses, new: Witnesses) -> Trial:
+    """A law is for the error bars, so a better log score excuses some risk.
 
-
-def _expected(parameters: Parameters) -> bool:
-    """Whether a cheaper fidelity has shown a law, so that one here would be no chance."""
-    trend = parameters.trend
-    return isinstance(trend, LinkedTrend) and bool(len(trend.process.model.parameters.noise.inputs))
-
-
-def _heard(chance: float, old: Witnesses, new: Witnesses) -> Trial:
-    """A law is for the error bars, so a better log score than chance gives excuses some risk."""
-    gain = old.score - new.score - chance
-    return hear(old, new, NAME, WORDS, toll=-gain)
+    The regression has already shown that it is no chance. So it also wins a tie, in which the local
+    correction does as well only by taking the noise for the emulator's error.
+    """
+    return hear(old, new, NAME, WORDS, toll=new.score - old.score - _TIE)
 
 
 @delegated()
