@@ -24,7 +24,7 @@ Model = TypeVar("Model")
 _NORMAL_SCORE = math.log(2 * math.pi * math.e) / 2  # of a normal law with a deviation of 1
 _EXPLAINED = 3.0
 _TRUST, _UNHEARD = 0.25, 1e-3  # a say falls e-fold for 4 / √runs of risk; the least that counts
-_OWN = 0.1  # between candidates that differ by less than this share of their error, risk decides
+_ENOUGH = 500  # from so many runs, a risk counts as much as a distance from the consensus
 _TIES = 0.05  # where the stated deviations swamp the rest, queries may still be like the runs
 
 
@@ -134,8 +134,8 @@ def central(candidates: Sequence[Candidate[Model]], runs: int) -> Candidate[Mode
     consensus = np.average(means, axis=0, weights=np.r_[1, says[says > _UNHEARD]])
 
     def loss(each: Candidate[Model]) -> float:
-        size = math.exp(each.risk / (1 + _TIES))
-        return math.hypot(root_mean_square(each.evidence.probed - consensus), _OWN * size)
+        own = math.exp(each.risk / (1 + _TIES)) * runs / _ENOUGH
+        return math.hypot(root_mean_square(each.evidence.probed - consensus), own)
 
     return min(heard, key=loss)
 

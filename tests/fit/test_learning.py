@@ -133,6 +133,7 @@ def test_a_jump_is_found_even_if_the_process_warps_the_output(monkeypatch):
 
     monkeypatch.setattr(driver, "with_learned", watched)
     monkeypatch.setattr(search, "select", lambda candidates: warped_first(candidates)[0])
+    monkeypatch.setattr(search, "central", lambda candidates, _: warped_first(candidates)[0])
     monkeypatch.setattr(search, "ranked", warped_first)
     monkeypatch.setattr(driver, "with_noise_law", lambda _, estimation, __: estimation)
     model = ScaledVecchia(n_jobs=1, random_state=100).fit(X, jump(X))

@@ -32,6 +32,7 @@ COSTLY = 120.0
 
 _MOST_PLAIN, _MOST_GUIDED = 60, 8  # moves on the way; at the end, `_PATIENCE` times as many
 _PATIENCE = 8
+_UNGUIDED = 3  # one move in so many is, since a guide holds on to the particles that it underrates
 _TAUGHT = 600  # the points from which a guide learns; twice as many if mixing is slow
 _REMEMBERED = 8  # proposals are learned again from so many earlier positions of the other half
 _WANTED = 0.15  # walks shorten while fewer than this share of them are accepted
@@ -95,10 +96,8 @@ class Mover:
         most = _MOST_GUIDED if costly else _MOST_PLAIN
         last = most * (_PATIENCE if memory < ON_THE_WAY else 1)
         for turn in range(done + 1, last + 1):
-            if costly:
-                self._guided(cloud, teams, scale)
-            if not costly or (history and turn % 2):  # a guide holds on to those it underrates
-                self._plain(cloud, teams, scale)
+            guided = costly and turn % _UNGUIDED
+            (self._guided if guided else self._plain)(cloud, teams, scale)
             if (left := _memory(start, cloud)) < memory:
                 break
             if turn % (most // (4 if turn < most else 2)) == 0:
