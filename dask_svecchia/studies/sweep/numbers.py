@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_svecchia.arrays import Floats, spans
+from dask_svecchia.arrays import Floats
 from dask_svecchia.execution.cache import Shelf
 from dask_svecchia.execution.executor import Executor
 from dask_svecchia.fit import fidelity
@@ -22,7 +22,7 @@ from dask_svecchia.kernels.tree import tree_order
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.process import Process
 from dask_svecchia.model.training_runs import Selection
-from dask_svecchia.model.variance_correction import Moments
+from dask_svecchia.predict.queries import outgrows_memory
 from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.studies.resuming.sources import Fingerprint
@@ -101,6 +101,8 @@ class NumberJob(Job):
         runs = replace(model.selection, keep=partial(self.folds.inside, self.fold))(runs)
         return runs.take(tree_order(model.model.metric(runs.x))) if len(runs.row) else runs
 
+    def outgrows_memory(self, model: Process) -> bool:
+        return outgrows_memory(model)
+
     def laws(self, model: Process, x: Floats) -> Marginals:
-        blocks = spans(len(x), model.block_rows)
-        return model.marginals(Moments.join([model.predict(x[rows]) for rows in blocks]))
+        return model.marginals(model.predict_blocks(x))

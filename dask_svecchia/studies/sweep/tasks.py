@@ -1,9 +1,12 @@
 """The tasks of one unit: fit without a fold, predict the fold in parts, and save the result."""
 
+import shutil
 import time
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,6 +15,7 @@ from dask_svecchia.arrays import Floats
 from dask_svecchia.errors import InputError
 from dask_svecchia.execution.executor import INLINE, Executor, task
 from dask_svecchia.geometry.partition import scramble
+from dask_svecchia.geometry.stored_trees import stored_in
 from dask_svecchia.storage.runs import Dataset, Runs
 from dask_svecchia.storage.scratch import Scratch
 from dask_svecchia.storage.shuffle import Spill, buckets_of
@@ -68,6 +72,10 @@ class Job(ABC):
     def laws(self, model: Any, x: Floats) -> Any:
         """Predictions, with a `mean`, a `std` and `standardized`."""
 
+    def outgrows_memory(self, model: Any) -> bool:
+        """Whether the model's trees should be kept in files while the fold is predicted."""
+        return False
+
     def lead(self, executor: Executor) -> Failure | None:
         """Do it from the driver, as many tasks."""
         fitted = attempt(_fit, self, executor)
@@ -97,6 +105,12 @@ class _Fitted:
     model: Any
     summary: dict[str, Any]
     seconds: float
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def trees(self) -> Path | None:
+        """A folder for those that its tasks come back to."""
+        return self.job.scratch.work_dir and self.job.scratch.work_dir / self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +153,8 @@ def predict_fold(part: _TestShare, fitted: _Fitted | Failure) -> _ShareScores | 
 
 
 def save_fold(fitted: _Fitted | Failure, *tests: _ShareScores | Failure | None) -> Failure | None:
+    if isinstance(fitted, _Fitted) and fitted.trees:
+        shutil.rmtree(fitted.trees, ignore_errors=True)
     return attempt(_save, fitted, *(test for test in tests if test is not None))
 
 
@@ -154,7 +170,10 @@ def _predict(part: _TestShare, fitted: _Fitted) -> _ShareScores | None:
     if start == stop:
         return None
     runs = runs.take(slice(start, stop))
-    laws, y = job.laws(fitted.model, runs.x), runs.y[:, 0]
+    if trees := fitted.trees if job.outgrows_memory(fitted.model) else None:
+        trees.mkdir(exist_ok=True)
+    with stored_in(trees):
+        laws, y = job.laws(fitted.model, runs.x), runs.y[:, 0]
     cases = np.column_stack([runs.row, y, laws.mean, laws.std, laws.standardized(y), runs.x])
     # Twice the share that the sample needs, so that the parts together are sure to fill it.
     share = 2 * SAMPLE_RUNS * (len(job.folds.edges) + 1) / job.folds.size
