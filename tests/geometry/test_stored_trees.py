@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from dask_svecchia import cross_validate
 from dask_svecchia.geometry.forest import Cell, Located, search
 from dask_svecchia.geometry.stored_trees import stored_in
 from dask_svecchia.model.definition import Model
+from dask_svecchia.studies.sweep.numbers import NumberJob
 from tests.fits import plain
 
 GENERATOR = np.random.default_rng(0)
@@ -86,3 +88,20 @@ def test_a_prediction_reads_each_cell_once_and_is_unchanged(settings, tmp_path, 
     np.testing.assert_array_equal(model.predict(queries, return_std=True), expected)
     assert len(loads) > 4 and set(loads.values()) == {1}
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_a_fold_builds_each_cell_once_to_be_predicted(tmp_path, monkeypatch):
+    loads, build, laws = Counter(), Cell._build, NumberJob.laws
+
+    def counted(job, model, x):
+        with monkeypatch.context() as patch:
+            patch.setattr(Cell, "_build", lambda cell: loads.update([cell]) or build(cell))
+            return laws(job, model, x)
+
+    monkeypatch.setattr(NumberJob, "laws", counted)
+    estimator = plain(cell_size=100, n_jobs=1, work_dir=tmp_path / "work")
+    runs = POINTS, np.sin(4 * POINTS).sum(axis=1)
+    sweep = cross_validate(runs, tmp_path / "cv", estimator=estimator, folds=2)
+    assert sweep.scores["rmse"].max() < 0.05
+    assert len(loads) > 8 and set(loads.values()) == {1}
+    assert not [path for path in (tmp_path / "work").rglob("*") if path.is_file()]
