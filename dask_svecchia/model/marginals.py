@@ -218,7 +218,7 @@ class Marginals:
         for start in range(0, len(mean), 4096):
             rows = slice(start, start + 4096)
             _, weights, values = self._quadrature(rows)
-            values -= np.add.reduce(values * weights, 1, None, mean[rows])[:, None]
+            values -= np.add.reduce(values * weights, 1, out=mean[rows])[:, None]
             np.sqrt(np.add.reduce(values * values * weights, 1), std[rows])
         if self.output.bounded:
             np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
