@@ -47,7 +47,7 @@ class CopiedOutputs(Outputs):
 
     @property
     def ends(self) -> Floats:
-        return np.array([[-np.inf], [np.inf]])
+        return np.transpose([(law.floor, law.ceiling) for law in self.record.laws.each])
 
     @property
     def centres(self) -> Floats:

@@ -123,6 +123,13 @@ def test_queries_that_it_cannot_answer_are_refused(numbers, change, words):
             getattr(numbers[1], method)(change(queries(9)))
 
 
+@pytest.mark.parametrize("kind", ["numbers", "fields"])
+def test_studies_of_a_copy_know_the_bounds_of_its_outputs(kind, request):
+    ours, theirs = (each.as_surrogate().outputs.ends for each in request.getfixturevalue(kind))
+    assert (ours[0] == 0).any()
+    np.testing.assert_array_equal(ours, theirs)
+
+
 def test_fields_keep_their_labels_mask_and_bound(fields):
     (model, small), X = fields, unit(400)
     found, truth = small.predict(X), np.maximum(curves(X), 0)
