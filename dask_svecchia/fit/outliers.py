@@ -85,7 +85,10 @@ def may_be_wild(found: Corrected) -> bool:
     problem, parameters, moments = found.problem, found.process.model.parameters, found.moments
     if problem.settings.drop_outliers or len(moments.mean) < problem.extent.size:
         return True
-    errors = parameters.output(found.held_out.y) - moments.mean
+    y = found.held_out.y
+    if not abs(parameters.output.inverse(moments.mean) - y).max() > _SLIGHT * np.std(y) / 2:
+        return False
+    errors = parameters.output(y) - moments.mean
     sizes = abs(errors) / np.sqrt(Correction().variance(moments))
     if not sizes.max() > _SUSPECT * np.quantile(sizes, 1 - 4 * _MOST_SHARE):
         return False
