@@ -77,6 +77,7 @@ def main(
 
 
 if __name__ == "__main__":
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("dask_svecchia").setLevel(logging.INFO)  # it tells of waiting for workers
+    logger = logging.getLogger("dask_svecchia")  # it tells of waiting for workers
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
     main()
