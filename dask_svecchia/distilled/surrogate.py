@@ -148,6 +148,10 @@ class CopiedSurrogate(Surrogate):
     def opened(self, executor: Executor | None) -> Iterator[Any]:
         yield CopiedPredictor(self._processes, self.placed(executor), MEMORY)
 
+    def _is_routine(self, X: Any) -> bool:
+        """It has no fits to answer on the spot."""
+        return False
+
     def asked(
         self, X: Any, executor: Executor | None, joint: bool = False, warns: bool = True
     ) -> tuple[Any, Dataset]:

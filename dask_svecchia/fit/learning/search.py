@@ -43,7 +43,7 @@ SHARED = "a trend shared with other species"
 _FEWEST_RUNS = 50
 _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learns from
 _WHOLE = 0.9  # a weight above this is taken as 1
-_TOLL = 0.01  # since it makes predictions slower
+_LUCK = 0.6  # over the root of the runs tested: the risk that it must save, as it is slower
 _WILD = -1.0  # that of the finished model, whose error bars are cautious
 _FEWER, _SPARED = (20, 48), 0.04  # neighbours, and the risk that so few may add
 _WEIGHINGS = (1.0, 1.0), (3.0, 100.0), (10.0, 1.0), (30.0, 1.0)  # see `Fewer`
@@ -145,10 +145,11 @@ def _loaders(learner: Learner, shards: list[Shard], k: int) -> Loaders:
 
 
 def better(
-    problem: Problem, plain: Corrected, base: Corrected, learned: Learned, toll: float = _TOLL
+    problem: Problem, plain: Corrected, base: Corrected, learned: Learned, toll: float = 0.0
 ) -> Corrected:
-    """`plain`, or `base` under the trend."""
+    """`plain`, or `base` under the trend. A `toll` takes the place of the usual one."""
     sites = problem.held_out(slice(None), plain.process.model.parameters)
+    toll = toll or _LUCK / len(sites.y) ** 0.5
     names = learned.name, DESCRIPTIONS.get(learned.name, SHARED)
     tested = partial(Tested.on, problem, sites)
     new = _weighed(old := tested(base.process.unmeasured()), learned, sites)

@@ -102,7 +102,7 @@ class Mover:
                 break
             if turn % (most // (4 if turn < most else 2)) == 0:
                 history = [*history[1 - _REMEMBERED :], cloud.z.copy()]
-                self._relearn(teams, history)
+                self._relearn(teams, history, turn)
                 for team, other in zip(teams, teams[::-1], strict=True):
                     team.seen = _alternated(cloud.take(other.rows), team.seen)
                     team.guide, team.taught = None, None
@@ -111,11 +111,13 @@ class Mover:
             watcher(share, partial(self._snapshot, turn, cloud, teams, history))
         return cloud
 
-    def _relearn(self, teams: list[_Team], history: list[Floats]) -> None:
-        for k, team in enumerate(teams):
-            z = np.unique(np.vstack([each[1 - k :: 2] for each in history]), axis=0)
-            team.rows = slice(k, None, 2)
-            team.proposals = proposals(z, np.ones(len(z)), self.target.space.bounded, patched=True)
+    def _relearn(self, teams: list[_Team], history: list[Floats], turn: int) -> None:
+        """Plain moves are cheaper than patched proposals, so all of a stage's are tried first."""
+        if slow := self.target.work > COSTLY or turn >= _MOST_PLAIN:
+            teams[0].rows, teams[1].rows = slice(0, None, 2), slice(1, None, 2)
+        for team, other in zip(teams, teams[::-1], strict=True):
+            z = np.unique(np.vstack([each[other.rows] for each in history]), axis=0)
+            team.proposals = proposals(z, np.ones(len(z)), self.target.space.bounded, slow)
 
     def _snapshot(
         self, turn: int, cloud: Cloud, teams: list[_Team], history: list[Floats]
@@ -151,7 +153,7 @@ class Mover:
             team.seen, team.taught = stored(f"seen {k}") or team.seen, stored(f"taught {k}")
             team.most = snapshot["most"]
         if history := [*snapshot["history"]]:
-            self._relearn(teams, history)
+            self._relearn(teams, history, snapshot["turn"])
         self.habits[:] = snapshot["habits"]
         self.generator.bit_generator.state = json.loads(snapshot["generator"])
         return snapshot["turn"], history
