@@ -64,4 +64,6 @@ def steadied(law: Marginals) -> Floats:
     A few extreme runs give a component a steep transform, under which one unsure query can have a
     mean far beyond any run's score. Its mode would then spread that error over the whole field.
     """
-    return np.where(law.lopsided, law.quantile(0.5), law.mean)
+    if not np.count_nonzero(lopsided := law.lopsided):
+        return law.mean
+    return np.where(lopsided, law.quantile(0.5), law.mean)

@@ -16,7 +16,7 @@ from dask_svecchia.fit.obstacles import (
 from dask_svecchia.fit.problem import HeldOut, Problem
 from dask_svecchia.fit.selection import Trial
 from dask_svecchia.likelihood.free_parameters import Free
-from dask_svecchia.model.codec import stored
+from dask_svecchia.model.codec import encode, stored
 from dask_svecchia.model.footprint import Footprint, Sampled
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.model.parameters import Parameters
@@ -112,6 +112,11 @@ class Fit:
         """Those that tell queries which are far from the runs of its better fidelities."""
         terms = (level.process.model.term(Remote) for level in self.levels[1:])
         return [term for term in terms if term]
+
+    @cached_property
+    def ground(self) -> tuple[str, bytes]:
+        """Equal for fits that have the same `sampled`."""
+        return repr(encode(self.record.footprint)), np.sort(self.held_out.row).tobytes()
 
     @cached_property
     def sampled(self) -> Sampled | None:

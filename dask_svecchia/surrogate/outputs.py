@@ -11,7 +11,6 @@ import numpy as np
 from dask_svecchia.arrays import Floats, Integers
 from dask_svecchia.fit.record import Fit
 from dask_svecchia.fit.shared_errors import between_outputs
-from dask_svecchia.model.codec import encode
 from dask_svecchia.model.marginals import Marginals
 from dask_svecchia.placement import executor_for
 from dask_svecchia.predict.correlation import ErrorCorrelation
@@ -136,8 +135,7 @@ class Outputs:
         """Its fits, but for any whose runs have the same footprint as an earlier one's."""
         found: dict[Any, Fit] = {}
         for k, fit in enumerate(self.fits):
-            own = repr(encode(fit.record.footprint)), np.sort(fit.held_out.row).tobytes()
-            found.setdefault(k if fit.lower else own, fit)
+            found.setdefault(k if fit.lower else fit.ground, fit)
         return [*found.values()]
 
     @cached_property

@@ -45,7 +45,7 @@ _MOST_RUNS, _MOST_BUDGETS = 2**21, 4  # the runs that each standard budget learn
 _WHOLE = 0.9  # a weight above this is taken as 1
 _LUCK = 0.6  # over the root of the runs tested: the risk that it must save, as it is slower
 _WILD = -1.0  # that of the finished model, whose error bars are cautious
-_FEWER, _SPARED = (20, 48), 0.04  # neighbours, and the risk that so few may add
+_FEWER, _SPARED = (20, 48), 0.1  # neighbours, and the risk that they may add; half that of RMSE
 _WEIGHINGS = (1.0, 1.0), (3.0, 100.0), (10.0, 1.0), (30.0, 1.0)  # see `Fewer`
 _PROBES = 200
 
@@ -170,7 +170,8 @@ def _with_fewer(usual: Tested, sites: Sites) -> Process:
             each = [process.changed(solver=Fewer(count, *way)) for way in _WEIGHINGS]
             tested = shared_map(partial(Tested.on, usual.problem, sites), each)
             tried = min(tested, key=lambda one: one.rough_error)
-            if hear(usual.evidence, tried.evidence, toll=-_SPARED).accepted:
+            trial = hear(usual.evidence, tried.evidence, toll=-_SPARED)
+            if trial.accepted and (trial.rmse_ratio or 1) < 1 + _SPARED / 2:
                 return tried.process
     return process
 
