@@ -52,14 +52,13 @@ def with_noise_law(problem: Problem, estimation: Estimation, scratch: Scratch) -
         return Tested.on(problem, sites, problem.process(parameters)).evidence
 
     old, size = evidence(found.parameters), min(estimation.size, settings.n_fit or PILOT_RUNS)
-    if (trial := _heard(old, evidence(first))).accepted:
-        best = _refined(problem, Start(first, found.free), size)
-        new = evidence(best.parameters)
-        if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
-            raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
-            if hear(new, other := evidence(raw.parameters), toll=other.score - new.score).accepted:
-                best, new = raw, other
-        trial = _heard(old, new)
+    best = _refined(problem, Start(first, found.free), size)
+    new = evidence(best.parameters)
+    if found.parameters.output.warp and settings.choose_warping and settings.trend.is_exact:
+        raw = _refined(problem, starts.without_output_warp(problem, best.as_start()), size)
+        if hear(new, other := evidence(raw.parameters), toll=other.score - new.score).accepted:
+            best, new = raw, other
+    trial = _heard(old, new)
     if not trial.accepted:
         return estimation._replace(trials=[*trials, trial])
     if not best.parameters.output.warp:

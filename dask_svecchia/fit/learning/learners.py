@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy  # which loads a submodule when it is first used
 
-from dask_svecchia.arrays import Floats, Mask
+from dask_svecchia.arrays import Floats
 from dask_svecchia.fit.learning.expansion import grow, rescued
 from dask_svecchia.fit.learning.network import Recipe, train
 from dask_svecchia.model.codec import stored
@@ -116,6 +116,7 @@ class Networks(Learner):
     # With far more runs than weights a member hardly overfits, so a mean of many gains less than
     # longer training does. Half as many members then do as well with this share of the work.
     _AMPLE, _SHARE = 50_000, 0.6
+    _MANY, _FAINT = 10_000, 0.25  # from so many runs, they see idle inputs at this deviation
 
     @property
     def rungs(self) -> Sequence[float]:
@@ -126,8 +127,10 @@ class Networks(Learner):
         return self._members(self.effort)
 
     @property
-    def seen(self) -> Mask:
-        return self.view.parameters.inputs.relevance > 0
+    def seen(self) -> Floats:
+        """Many runs can show an input that was idle in the few that the process was fitted to."""
+        faint = self._FAINT if self.runs >= self._MANY else 0.0
+        return np.where(self.view.parameters.inputs.relevance > 0, 1.0, faint)
 
     def member(self, shards: Loaders, seed: Sequence[int], rung: float | None) -> Network:
         effort = 1 if rung else self.effort
