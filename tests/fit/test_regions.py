@@ -62,7 +62,7 @@ def fit(monkeypatch):
     monkeypatch.setattr(regional, "_WORK", 6e5)
     monkeypatch.setattr(regional, "_WIDTH", 24)
     monkeypatch.setattr(Networks, "_WIDTHS", (24,) * 6)
-    monkeypatch.setattr(Networks, "_WORK", (1.6e6,) * 6)
+    monkeypatch.setattr(Networks, "_WORK", (1.6e6 * Networks._SHARE,) * 6)
 
     def learner(problem, plain, *_):
         return Networks(Features(plain.model.parameters, True), problem.extent.size, 1, 1)
