@@ -34,6 +34,10 @@ class Compressed(NamedTuple):
     noise: Floats | None = None  # the scores' known variances
 
 
+def _localised(found: Compressed) -> Compressed:
+    return Compressed(*localised(*found[:2]), found.leverage)
+
+
 @dataclass(frozen=True, eq=False)
 class Compressor:
     """The settings are those of `FieldEmulator`, and `pilot` makes a quick fit of some scores."""
@@ -53,8 +57,7 @@ class Compressor:
         found = self._principal(source, self.components, self.explained)
         require_complete(found.scores, self.drop_failed)
         if self.components is None and found.scores.shape[1] >= FEWEST_OUTPUTS:
-            local = self._local(source, found)
-            found = local if self._error(local) < _PAYS * self._error(found) else found
+            found = self._local(source, found)
         if self.data.noise is None:
             return found
         flat = flattened(found.basis)
@@ -70,14 +73,13 @@ class Compressor:
         return Compressed(basis, scores, pulls)
 
     def _local(self, source: Source, principal: Compressed) -> Compressed:
-        """Where compressing would not even halve the cells, none is left out."""
-        cells, count = (
-            flattened(principal.basis).modes.any(axis=0).sum(),
-            len(principal.basis.modes),
-        )
-        if count < cells <= min(2 * count, np.isfinite(principal.scores[:, 0]).sum() // 2):
-            principal = self._principal(source, int(cells), 1.0)
-        return Compressed(*localised(*principal[:2]), principal.leverage)
+        """The cells themselves, if compressing would not even halve them; or the better basis."""
+        cells = int(flattened(principal.basis).modes.any(axis=0).sum())
+        runs = np.isfinite(principal.scores[:, 0]).sum()
+        if cells <= min(2 * len(principal.basis.modes), runs // 2):
+            return _localised(self._principal(source, cells, 1.0))
+        local = _localised(principal)
+        return local if self._error(local) < _PAYS * self._error(principal) else principal
 
     def _filled(self) -> Source:
         """A run is left out only if its gaps leave more open than the emulator will."""
