@@ -51,9 +51,9 @@ class Marginals:
     @cached_property
     def mean(self) -> Floats:
         """The mean of each query."""
-        if self.unskewed is None or self._averaged:
+        if self._averaged:
             return self._tamed._moments[0]
-        mean, rest = self._median.copy(), ~self.unskewed
+        mean, rest = self._median.copy(), ~np.asarray(self.unskewed)
         if rest.any():
             mean[rest] = self.take(rest).mean
         return mean
@@ -222,8 +222,10 @@ class Marginals:
             np.sqrt(np.add.reduce(values * values * weights, 1), std[rows])
         if self.output.bounded:
             np.clip(mean, self.output.floor, self.output.ceiling, out=mean)
-        if np.count_nonzero(lost := std < 1e-10 * abs(mean)):  # in rounding, so the slope gives it
-            std = np.where(lost, self.scale / self.output.slope(mean), std)
+        rounding = 1e-10 * (abs(mean) + abs(self.output.low))
+        if np.count_nonzero(std < rounding):  # unless a bound took the spread, the slope gives it
+            linear = self.scale / self.output.slope(mean)
+            std = np.where(linear < rounding, linear, std)
         return mean, std
 
     def _deviates(self, y: Floats) -> Floats:

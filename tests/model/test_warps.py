@@ -67,3 +67,19 @@ def test_the_crps_is_its_defining_integral(warp, y):
     left = integrate.quad(lambda v: below(v) ** 2, -2, y, points=[0])[0]
     right = integrate.quad(lambda v: (1 - below(v)) ** 2, y, 20, points=[1, 2])[0]
     assert law.crps([y])[0] == pytest.approx(left + right, rel=1e-5)
+
+
+def test_a_law_that_lies_wholly_past_a_bound_has_no_spread():
+    output = OutputMap(0.0, 1.0, 0.0, 1.0, floor=0.5, ceiling=1.0)
+    laws = Marginals(np.array([3.0, -2.0]), np.full(2, 0.1), output)
+    np.testing.assert_allclose(laws.mean, [1.0, 0.5])
+    np.testing.assert_allclose(laws.std, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("mean", [0.0, 1e-4, 5e5])
+def test_a_spread_below_the_rounding_of_a_wide_range_is_kept(mean):
+    output = OutputMap(-1e6, 2e6, 0.0, 1.0, Warp(np.array([1.0]), np.array([0.0])))
+    location = output(np.array([mean]))
+    rise = (output.inverse(location + 1) - output.inverse(location - 1)) / 2
+    laws = Marginals(location, np.array([1e-12]), output)
+    np.testing.assert_allclose(laws.std, 1e-12 * rise, rtol=1e-6)
