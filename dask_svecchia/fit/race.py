@@ -24,7 +24,7 @@ _SEARCHING = "Searching for a model"
 _RUNS, _EACH = 2000, 200  # the second is for each input
 _BUDGET = 6  # evaluations for a part, on 5,000 runs; fewer runs can afford more
 _DENSE = 1000  # up to so many runs, one factor of them all is the cheaper test
-_CLOSER = -0.1  # the toll of a finalist's last steps: they stay unless they clearly do harm
+_LIKELIER = 0.1  # the risk that a nat of likelihood for each run excuses
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Race:
         names = start, starts.FRESH.get(start, "")
         if start == starts.SHORT and self.problem.settings.choose_nu:
             names = smoothness_in_words(math.inf)
-        return Candidate(found, self._evidence(found), *names, parent)
+        return _candidate(found, self._evidence(found), *names, parent)
 
     def along(self, base: Found, parts: Sequence[Part]) -> list[Found]:
         """Add each part in turn. One that predicts no better stays, since it may with the next."""
@@ -83,17 +83,16 @@ class Race:
         for (new, part), evidence in zip(
             steps, shared_map(self._evidence, [new for new, _ in steps]), strict=True
         ):
-            found.append(Candidate(new, evidence, part.name, part.description, found[-1]))
+            found.append(_candidate(new, evidence, part.name, part.description, found[-1]))
         return found[1:]
 
     def _with_part(self, old: Estimate, part: Part) -> Estimate | None:
         """None if the part has nothing to move, or gains no more than it would by chance."""
         start = starts.with_part(self.problem, old.as_start(), part)
-        added = len(start.free.names) - len(old.free.names)
-        if part.limits and not added:
+        if part.limits and len(start.free.names) == len(old.free.names):
             return None
         new = self._climbed(old, start, start.free, _BUDGET, part.description)
-        if new.likelihood.value - old.likelihood.value > added:
+        if merit(new) > merit(old):
             return new
         self.ignored.add(part)
         return None
@@ -105,7 +104,7 @@ class Race:
         start = start if old.free.parts else starts.loosened(start)
         moving = Free({array: old.free[array] for array in climbs.SCALES})
         new = self._climbed(old, start, moving, _BUDGET / 2, words)
-        return Candidate(new, self._evidence(new), name, words, base)
+        return _candidate(new, self._evidence(new), name, words, base)
 
     @delegated(_SEARCHING)
     def finished(self, size: int, finalist: Found) -> Found:
@@ -113,7 +112,8 @@ class Race:
         objective = self.problem.on_sample(self.size, finalist.model.parameters.active)
         objective.reorder(finalist.model.parameters.inputs)
         found = climbs.finished(self.problem, objective, finalist.model, size)
-        return replace(finalist, model=found, evidence=self._evidence(found, size), toll=_CLOSER)
+        toll = finalist.toll + _toll(finalist.model, found)
+        return replace(finalist, model=found, evidence=self._evidence(found, size), toll=toll)
 
     @delegated(_SEARCHING)
     def _climbed(
@@ -141,6 +141,24 @@ class Race:
         seen = max((size or self.size) - drawn + count, 0) / count
         flattered = flattery(len(found.free.names), found.likelihood.runs) ** seen
         return best_diagonal(problem, process, sites).evidence._replace(flattery=flattered)
+
+
+def _candidate(
+    found: Estimate, evidence: Witnesses, name: str, words: str, parent: Found | None
+) -> Found:
+    toll = parent.toll + _toll(parent.model, found) if parent else 0.0
+    return Candidate(found, evidence, name, words, parent, toll)
+
+
+def _toll(old: Estimate, new: Estimate) -> float:
+    """One or two runs can decide an RMSE, while all of them have a say in the likelihood."""
+    before, after = (merit(each) / each.likelihood.runs for each in (old, new))
+    return _LIKELIER * (before - after)
+
+
+def merit(found: Estimate) -> float:
+    """Its likelihood, less the nat that each parameter would gain by chance."""
+    return found.likelihood.value - len(found.free.names)
 
 
 def smoothness_in_words(nu: float) -> tuple[str, str]:

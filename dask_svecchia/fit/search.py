@@ -8,19 +8,16 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
-from typing import TypeVar
 
 from dask_svecchia.execution.threads import shared_map
 from dask_svecchia.fit import starts
 from dask_svecchia.fit.fisher_scoring import Estimate
 from dask_svecchia.fit.obstacles import OUTPUT_WARP, obstacles
 from dask_svecchia.fit.problem import Problem
-from dask_svecchia.fit.race import Found, Race
-from dask_svecchia.fit.selection import Trial, central, ranked, select, trials_of
+from dask_svecchia.fit.race import Found, Race, merit
+from dask_svecchia.fit.selection import Model, Trial, central, ranked, select, trials_of
 from dask_svecchia.model.parts import FURTHER, PARTS
 from dask_svecchia.model.parts.part import Part
-
-Model = TypeVar("Model")
 
 _LADDER = (0.5, 1.5, 2.5, 3.5, math.inf)
 
@@ -36,7 +33,7 @@ def search(problem: Problem, size: int) -> tuple[Estimate, list[Trial], int]:
         pool += _walk(race, select(pool))
     # The likeliest has often the most still to gain, so it goes on beside the leader.
     leader, *others = ranked(pool)
-    likeliest = max(pool, key=lambda each: each.model.likelihood.value - len(each.model.free.names))
+    likeliest = max(pool, key=lambda each: merit(each.model))
     finalists = [*dict.fromkeys([leader, likeliest, *others])][:width]
     finished = shared_map(partial(race.finished, size), finalists)
 

@@ -25,7 +25,6 @@ _NORMAL_SCORE = math.log(2 * math.pi * math.e) / 2  # of a normal law with a dev
 _EXPLAINED = 3.0
 _TRUST, _UNHEARD = 0.25, 1e-3  # a say falls e-fold for 4 / √runs of risk; the least that counts
 _ENOUGH = 500  # from so many runs, a risk counts as much as a distance from the consensus
-_TIES = 0.05  # where the stated deviations swamp the rest, queries may still be like the runs
 
 
 @stored("trial")
@@ -73,7 +72,7 @@ class Witnesses(NamedTuple):
         """
         apart = root_mean_square(self.probed - reference.probed) - _EXPLAINED * reference.size
         size = math.hypot(self.size, apart if apart > 0 else 0)
-        risk = math.log(size + 1e-300) + _TIES * math.log(self.error + 1e-300)
+        risk = math.log(size + 1e-300)
         return risk if math.isfinite(risk) else math.inf
 
     def against(self, old: "Witnesses", name: str, words: str, accepted: bool) -> Trial:
@@ -134,7 +133,7 @@ def central(candidates: Sequence[Candidate[Model]], runs: int) -> Candidate[Mode
     consensus = np.average(means, axis=0, weights=np.r_[1, says[says > _UNHEARD]])
 
     def loss(each: Candidate[Model]) -> float:
-        own = math.exp(each.risk / (1 + _TIES)) * runs / _ENOUGH
+        own = math.exp(each.risk) * runs / _ENOUGH
         return math.hypot(root_mean_square(each.evidence.probed - consensus), own)
 
     return min(heard, key=loss)

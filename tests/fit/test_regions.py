@@ -65,7 +65,7 @@ def fit(monkeypatch):
     monkeypatch.setattr(Networks, "_WORK", (1.6e6 * Networks._SHARE,) * 6)
 
     def learner(problem, plain, *_):
-        return Networks(Features(plain.model.parameters, True), problem.extent.size, 1, 1)
+        return [(Networks(Features(plain.model.parameters, True), problem.extent.size, 1, 1), 0.5)]
 
     def fitted(x, y, executor=None, **more):
         model = sv.ScaledVecchia(n_fit=300, m_fit=10, m_predict=20, n_jobs=1, **more)

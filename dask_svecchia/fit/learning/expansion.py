@@ -1,8 +1,9 @@
 """Grow an `Expansion` by stepwise regression.
 
 In each round, every term is multiplied by every factor, and by the best step along every input.
-The products that follow the residuals most closely may enter, and any term may leave. A term must
-explain more than the search for it could by chance, which is less the more of its kind are in.
+The products that follow the residuals most closely may enter, as may any term of a higher degree,
+and any term may leave. A term must explain more than the search for it could by chance, which is
+less the more of its kind are in.
 """
 
 import math
@@ -22,7 +23,6 @@ Term: TypeAlias = tuple[int, ...]  # its factors, in rising order
 
 _DEGREE, _JOINT_DEGREE = 16, 4  # of a polynomial alone, and of one that multiplies another term
 _BESIDE = 40  # one in so many runs is just beside a cut, on either side
-_CURVES = 4  # the most polynomials in a term
 _STEP_PARENTS, _FEWEST_ASIDE = 10, 5
 _JUMP, _SLIGHT = 0.04, 1e-4  # a step must explain these shares of the residuals and of the output
 _ROUNDS, _RACE, _LEAST_GAIN = 20, 2, 0.02
@@ -120,14 +120,14 @@ class _ForwardSelection:
         family = (
             part for t in ranked for part in (t, *(t[:k] + t[k + 1 :] for k in range(len(t))))
         )
-        parents = [term for term in dict.fromkeys([(), *family]) if self._has_room(term)]
+        parents = [term for term in dict.fromkeys([(), *family]) if len(term) < MOST_FACTORS]
         joint = np.flatnonzero((self.factors.degree <= _JOINT_DEGREE) & (self.factors.degree > 0))
         joint = np.append(joint, self._steps(self.terms)).astype(int)
         found = self._children([()], np.arange(len(self.factors.input)), count)
         lines = [(f,) for f in np.flatnonzero(self.factors.degree == 1).tolist()]
         found |= self._children(list(dict.fromkeys(parents[1:count] + lines[:count])), joint, count)
         best = sorted(found, key=found.__getitem__, reverse=True)[:count]
-        return best + self._stepped(parents[:_STEP_PARENTS])
+        return best + self._raised() + self._stepped(parents[:_STEP_PARENTS])
 
     def select(self, candidates: list[Term], room: int) -> None:
         """Let in up to `room` of the candidates, leniently, and then put out what does not pay."""
@@ -167,8 +167,19 @@ class _ForwardSelection:
                 self.terms = [term for term in self.terms if step not in term]
                 self.beta, self.residual = np.delete(self.beta, users), rest
 
-    def _has_room(self, term: Term) -> bool:
-        return len(term) < MOST_FACTORS and sum(self.factors.degree[f] > 0 for f in term) < _CURVES
+    def _raised(self) -> list[Term]:
+        """Each term with a higher degree in one input. Those in hide most of what it would add.
+
+        Symmetry may skip a degree. Beside a step, high degrees would swing wildly between few runs.
+        """
+        degree = np.append(self.factors.degree, [0, 0])
+        return [
+            (*term[:k], factor + rise, *term[k + 1 :])
+            for term in ([] if self.has_steps else self.terms)
+            for k, factor in enumerate(term)
+            for rise in (1, 2)
+            if degree[factor + rise] == degree[factor] + rise
+        ]
 
     def _columns(self, terms: list[Term]) -> Floats:
         return products(self.values, _padded(terms))

@@ -1,4 +1,4 @@
-"""Find the learner that is worth training, if any is, at a small part of the cost.
+"""Find the learners that are worth training, if any are, at a small part of the cost.
 
 Each climbs rungs of growing work, and stops once its progress says that it will not catch up.
 """
@@ -25,8 +25,10 @@ from dask_svecchia.progress import stage
 from dask_svecchia.storage.runs import Runs
 from dask_svecchia.storage.scratch import Parcel
 
-_TESTED, _FEWEST_TESTED, _FOLDS = 1000, 10, 2
-_WORTH = 0.85  # a learner must promise to bring the error below this share of the process's
+WORTH = 0.85
+"""A learner must promise to bring the error below this share of the least so far."""
+
+_TESTED, _FEWEST_TESTED = 1000, 10
 _DOUBT = 3.0  # from one rung that is still far off, what to expect is known only to this factor
 _REGIONS = 0.5  # at best, networks for so many regions divide the error by this power of them
 _SLOWING = 0.7  # each rung is expected to gain this power of what the last one did
@@ -39,17 +41,22 @@ def most_promising(
     shard: Shard,
     withheld: Withheld,
     bar: float,
-) -> Learner | None:
-    """The problem's sample holds the withheld runs.
+) -> list[tuple[Learner, float]]:
+    """At most one of each kind, the best first, with the share of the error that each promises.
 
+    The problem's sample holds the withheld runs.
     Transforms that suit the process can hide a simple sum. So an expansion is tried without the
     inputs' warps too, and under any `raw` parameters, which lack the output's.
     """
     (runs, folds), held, parameters = shard.load(), problem.sample, plain.model.parameters
-    tested = held.take(withheld(held.x, held.row, held.group) < _FOLDS).take(slice(_TESTED))
-    others = runs.take(~np.isin(folds, range(_FOLDS)))
-    if min(len(np.unique(tested.y)), len(others.y)) < _FEWEST_TESTED:
-        return None
+    fold = withheld(held.x, held.row, held.group)
+    for count in range(2, max(withheld.folds // 2, 2) + 1):  # folds are drawn by lot
+        tested = held.take(fold < count).take(slice(_TESTED))
+        others = runs.take(~np.isin(folds, range(count)))
+        if min(len(np.unique(tested.y)), len(others.y)) >= _FEWEST_TESTED:
+            break
+    else:
+        return []
     predicted = problem.leave_out(plain, plain.model.merger.separate(tested))[0].mean
     errors = parameters.output.inverse(predicted) - tested.y[:, 0]
     screening = _Screening(others, tested, errors, problem)
@@ -62,18 +69,19 @@ def most_promising(
         _Entrant(kind(Features(_least_squares(own, others), warped), *sizes), screening)
         for kind, own, warped in entries
     ]
-    bars = [min(bar, _WORTH)]  # a spare thread may go ahead with a bar that is out of date
+    bars = [min(bar, WORTH)]  # a spare thread may go ahead with a bar that is out of date
     with stage("Trying learned trends", len(entrants)) as advance:
         shared_map(lambda one: bars.append(one.promise(min(bars))), entrants, advance)
-    best, bar = None, bars[0]
+    best: dict[str, tuple[Learner, float]] = {}
+    bar = bars[0]
     for entrant in entrants:
         if (promise := entrant.promise(bar)) < bar:
-            best, bar = entrant.learner, promise
+            best[entrant.learner.name] = entrant.learner, (bar := promise)
     networks = entrants[-1]
     count = region_count(problem, networks.learner)
-    if best is None and count and networks.could_reach(bar * count**_REGIONS):
-        return RegionalNetworks(networks.learner.view, *sizes)
-    return best
+    if not best and count and networks.could_reach(bar * count**_REGIONS):
+        return [(RegionalNetworks(networks.learner.view, *sizes), bar)]
+    return [*best.values()][::-1]
 
 
 def best_weight(old: Floats, new: Floats) -> float:

@@ -1,5 +1,6 @@
 """Train a trend under a finished process, and judge it on runs that its members never saw."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,7 +23,7 @@ from dask_svecchia.fit.learning.learners import (
     RegionalNetworks,
 )
 from dask_svecchia.fit.learning.regional import regional
-from dask_svecchia.fit.learning.screening import best_weight, most_promising
+from dask_svecchia.fit.learning.screening import WORTH, best_weight, most_promising
 from dask_svecchia.fit.learning.shards import Shard, plan_folds, shuffled, unseen
 from dask_svecchia.fit.problem import Problem
 from dask_svecchia.fit.selection import Trial, hear
@@ -65,29 +66,36 @@ def with_learned(
     """The better of `plain` and a process under a new trend.
 
     `refit` finishes the process from another start, for a trend that wants the output unwarped.
-    A trend is trained only if it promises to bring the error below the share `bar`.
+    A trend is trained only if it promises to bring the error below the share `bar`, and the second
+    kind only if the first then falls short of that one's promise.
     """
-    estimate, raw, base = plain.estimation.estimate, None, plain
+    estimate, raw = plain.estimation.estimate, None
     if problem.extent.size < _FEWEST_RUNS or not estimate.parameters.inputs.scales.any():
         return plain
     if estimate.parameters.output.warp and problem.settings.choose_warping:
         raw = starts.without_output_warp(problem, estimate.as_start())
-    most = most_runs(problem.settings)
-    refusals = [Trial(name, words, False, None, None) for name, words in DESCRIPTIONS.items()]
+    most, best, left = most_runs(problem.settings), plain, math.inf
+    trials = {name: Trial(name, words, False) for name, words in DESCRIPTIONS.items()}
     with scratch.section() as section:
         shards, withheld = shuffled(problem, plan_folds(problem, most), most, section)
         problem = problem.sampled(unseen(shards))
         entries = problem, plain.process, raw and raw.parameters, shards[0], withheld, bar
-        learner = problem.kept("learner", partial(most_promising, *entries))
-        if not (learned := learner and _trained(problem, learner, shards, withheld, section)):
-            return plain.having_tried(refusals)
-    if raw and not learned.warped:
-        base = refit(raw)
-        again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS, *(t.name for t in base.estimation.trials)}
-        earlier = [trial for trial in plain.estimation.trials if trial.name not in again]
-        base = base.having_tried(earlier, first=True)
-    others = [trial for trial in refusals if trial.name != learned.name]
-    return better(problem, plain, base, learned).having_tried(others)
+        for learner, promise in problem.kept("learners", partial(most_promising, *entries)):
+            worth = promise < WORTH * left
+            if learned := worth and _trained(problem, learner, shards, withheld, section):
+                base = _unwarped(plain, refit(raw)) if raw and not learned.warped else plain
+                best = better(problem, best, base, learned)
+                trial = best.estimation.trials[-1]
+                trials[trial.name] = replace(trial, accepted=False)
+                left = (trial.accepted and trial.rmse_ratio) or left
+    told = {trial.name for trial in best.estimation.trials}
+    return best.having_tried([trial for name, trial in trials.items() if name not in told])
+
+
+def _unwarped(plain: Corrected, raw: Corrected) -> Corrected:
+    """`raw`, with those trials of `plain` that still hold."""
+    again = {*starts.OUTPUT_WARPS, *all_runs.TRIALS, *(t.name for t in raw.estimation.trials)}
+    return raw.having_tried([t for t in plain.estimation.trials if t.name not in again], first=True)
 
 
 def with_kept(problem: Problem, plain: Corrected, kept: Learned, scratch: Scratch) -> Corrected:
