@@ -98,19 +98,19 @@ def main(context: click.Context, folder: Path | None) -> None:
 @click.option("--millions", default="1,10,100", show_default=True)
 @click.option("--defaults", is_flag=True, help="Use the default settings, not the paper's.")
 @count("--queries", 10**6)
+@click.option("--release", metavar="PYTHON", help="Time an earlier release at the last size too.")
 @click.pass_obj
-def growth(folder: Path, millions: str, defaults: bool, queries: int) -> None:
+def growth(folder: Path, millions: str, defaults: bool, queries: int, release: str | None) -> None:
     """Fit piston runs and predict, with two workers of 1 GB, and count what the fit does."""
     run(folder, f"simulate piston queries.zarr --runs {queries} --seed 1")
     truth, rows, counts = open_runs(folder / "queries.zarr").load().y, [], []
+    fitting = f"fit runs.zarr model.zarr {TWO_WORKERS} {'' if defaults else PAPER_FLAGS}"
+    predicting = f"predict model.zarr queries.zarr out.zarr {TWO_WORKERS}"
     for size in map(int, millions.split(",")):
         run(folder, f"simulate piston runs.zarr --runs {size * 10**6}")
-        fit = run(
-            folder, f"fit runs.zarr model.zarr {TWO_WORKERS} {'' if defaults else PAPER_FLAGS}"
-        )
-        shutil.rmtree(folder / "runs.zarr")
+        fit = run(folder, fitting)
         counts.append({"millions": size} | {k: v for k, v in fit.items() if "MB" not in k})
-        predict = run(folder, f"predict model.zarr queries.zarr out.zarr {TWO_WORKERS}")
+        predict = run(folder, predicting)
         out = xr.load_dataset(folder / "out.zarr", engine="zarr")
         errors = out.y_mean.to_numpy() - truth
         rows.append(
@@ -122,6 +122,16 @@ def growth(folder: Path, millions: str, defaults: bool, queries: int) -> None:
     show(counts)
     if counts[-1]["millions"] >= 100 and not defaults:
         project(counts[0], counts[-1])
+    if release:
+        for name in ("model.zarr", "out.zarr"):
+            shutil.rmtree(folder / name)
+        fit_s, predict_s = (_in_release(release, folder, each) for each in (fitting, predicting))
+        show([{"release's fit s": fit_s, "release's predict s": predict_s}])
+
+
+def _in_release(python: str, folder: Path, words: str) -> float:
+    command = [python, "-P", "-m", "dask_svecchia", *words.split(), "--quiet"]
+    return timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))[0]
 
 
 @main.command()

@@ -26,6 +26,7 @@ Value = TypeVar("Value", bound=Sized)
 class _Cache:
     def __init__(self) -> None:
         self.values: OrderedDict[Hashable, Any] = OrderedDict()
+        self.held = 0  # bytes
         self.building: dict[Hashable, threading.Lock] = {}
         self.lock = threading.RLock()  # the collector may call `forget` while this is held
 
@@ -46,19 +47,19 @@ def cached(key: Hashable, build: Callable[[], Value]) -> Value:
         if value is None:
             value = build()
         with _cache.lock:
-            fresh = key not in _cache.values
-            _cache.values[key] = value
-            _cache.values.move_to_end(key)
             _cache.building.pop(key, None)
-            if fresh:
-                _evict()
+            if key in _cache.values:
+                _cache.values.move_to_end(key)
+            else:
+                _admit(key, value)
     return value
 
 
 def forget(key: Hashable) -> None:
     """Drop a value that will not be asked for again."""
     with _cache.lock:
-        _cache.values.pop(key, None)
+        if (value := _cache.values.pop(key, None)) is not None:
+            _count(-value.nbytes)
 
 
 class Shelf:
@@ -81,10 +82,15 @@ def _forget_all(keys: set[Hashable]) -> None:
         forget(key)
 
 
-def _evict() -> None:
-    held, most = sum(value.nbytes for value in list(_cache.values.values())), budget()
-    while held > most and len(_cache.values) > 1:
-        held -= _cache.values.popitem(last=False)[1].nbytes
+def _admit(key: Hashable, value: Sized) -> None:
+    _cache.values[key], most = value, budget()
+    _count(value.nbytes)
+    while _cache.held > most and len(_cache.values) > 1:
+        _count(-_cache.values.popitem(last=False)[1].nbytes)
+
+
+def _count(change: int) -> None:
+    _cache.held += change
 
 
 def budget() -> float:

@@ -1,5 +1,9 @@
 """The tails that best suit the standardised errors of some held-out runs."""
 
+from bisect import bisect
+from functools import cache
+from itertools import pairwise
+
 import numpy as np
 
 from dask_svecchia.arrays import Floats
@@ -17,11 +21,17 @@ def fit_tails(errors: Floats, noisy: float) -> Tails:
     """
     errors = errors[np.isfinite(errors)]
 
+    @cache
     def loss(tails: Tails) -> float:
         z = tails.inverse(errors)
         prior = ((tails.weight - _USUAL * (1 - noisy)) / _SPREAD) ** 2 / 2
         toll = _SKEW_TOLL * bool(tails.skew)
         return float(np.sum(z**2 / 2 + np.log(tails.slope(z)))) + prior + toll
 
-    skews = (0.0, *_SKEWS) if noisy > 0.5 else (0.0,)
-    return min((Tails(weight, skew) for skew in skews for weight in _WEIGHTS), key=loss)
+    def best(skew: float) -> Tails:
+        """Where the loss stops falling, as it has one trough."""
+        steps = [*pairwise(Tails(weight, skew) for weight in _WEIGHTS)]
+        falls = bisect(steps, False, key=lambda pair: loss(pair[0]) <= loss(pair[1]))
+        return Tails(_WEIGHTS[falls], skew)
+
+    return min(map(best, (0.0, *_SKEWS) if noisy > 0.5 else (0.0,)), key=loss)

@@ -64,16 +64,19 @@ class KDTree:
         *,
         limits: Floats | Integers | None = None,
         bounds: Floats | None = None,
+        enough: float = 0.0,
     ) -> tuple[Integers, Floats]:
         """Rows and squared distances of each query's `m` nearest, padded with -1 and infinity.
 
-        Only keys below a query's limit, and squared distances up to its bound, are found. The
-        search is fastest when consecutive queries are near each other.
+        Only keys below a query's limit, and squared distances up to its bound, are found. A search
+        may end at any `m` whose squares are under `enough`. It is fastest when consecutive queries
+        are near each other.
         """
         found, squares = np.empty((len(queries), m), np.int32), np.empty((len(queries), m))
-        ends = np.empty((len(queries), 2))
+        ends = np.empty((len(queries), 3))
         ends[:, 0] = np.inf if limits is None else limits
         ends[:, 1] = np.inf if bounds is None else bounds
+        ends[:, 2] = enough
 
         def fill(at: slice) -> None:
             search.nearest(self.nodes, queries[at], ends[at], found[at], squares[at])

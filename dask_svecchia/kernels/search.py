@@ -63,7 +63,7 @@ def nearest(nodes: Nodes, queries: Floats, ends: Floats, found: Integers, square
     """Write each query's nearest points, and their squared distances; padded with -1 and infinity.
 
     Only points with a key below the first of the query's `ends`, and a squared distance up to the
-    second, are found. Equal distances are ordered by key.
+    second, are found. Any within the third will do. Equal distances are ordered by key.
     """
     room = (2 * found.shape[1] + 2 * _WORD) // WIDTH * WIDTH
     stack = 3 * len(nodes.levels) + 3
@@ -234,7 +234,7 @@ def _search(
         if guessed := guess < bound and limit == np.inf:
             bound, thin_at = guess, full
         stack[0], stack[1], depth = 0.0, len(nodes.levels), 2
-        while depth:
+        while depth and not (bound < ends[q, 2] and count >= m):
             depth -= 2
             if stack[depth] > bound:
                 continue

@@ -36,9 +36,9 @@ class Projection:
 
     def far(self, u: Floats, tree: KDTree) -> Mask:
         """Whether the empty ball about each query is more than chance leaves among these runs."""
-        points = u.take(self.inputs, axis=1)
-        radii = np.sqrt(tree.nearest(points, 1)[1][:, 0])
-        if np.count_nonzero(far := radii > _FARTHER * self.radius):
+        points, least = u.take(self.inputs, axis=1), _FARTHER * self.radius
+        radii = np.sqrt(tree.nearest(points, 1, enough=least**2)[1][:, 0])
+        if np.count_nonzero(far := radii > least):
             far &= _room(points, radii) > self.room + np.log(_EMPTY)
         return far
 

@@ -5,11 +5,13 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
+from benchmarks.league.catalogue import chosen
 from dask_svecchia import EmulatorWarning, ScaledVecchia, load, sobol_indices
 from dask_svecchia.errors import InputError
 from dask_svecchia.fit import driver, search
-from dask_svecchia.fit.learning import network, shards
-from dask_svecchia.model.terms.learned import Learned
+from dask_svecchia.fit.learning import network, search as learning, shards
+from dask_svecchia.fit.learning.learners import Expansions, Networks
+from dask_svecchia.model.terms.learned import Features, Learned
 
 FAST = {"nu": 2.5, "warping": "inputs", "m_fit": 12, "m_predict": 30, "max_iter": 6, "n_jobs": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::dask_svecchia.EmulatorWarning")
@@ -98,6 +100,30 @@ def test_added_runs_keep_the_trend_and_test_it(case):
     np.testing.assert_array_equal(before.members[0](T), after.members[0](T))
     assert np.isin(len(X) + np.arange(150), grown.fits_[0].held_out.row).all()
     assert 0.9 < coverage(grown, T[150:], f(T[150:])) < 0.995
+
+
+@pytest.mark.parametrize(("promise", "kind"), [(0.1, "expansion"), (0.999, "network")])
+def test_the_other_kind_is_trained_if_the_first_falls_short_of_its_promise(
+    promise, kind, monkeypatch
+):
+    def contenders(problem, plain, raw, shard, withheld, bar):
+        given = Features(plain.model.parameters, False), problem.extent.size, withheld.folds, 1
+        return [(Networks(*given), 0.01), (Expansions(*given), promise)]
+
+    monkeypatch.setattr(learning, "most_promising", contenders)
+    monkeypatch.setattr(Networks, "_WORK", (3e5,) * 6)
+    X, _ = data(400, 12)
+    trials = ScaledVecchia(**FAST).fit(X, waves(X)).fits_[0].record.trials
+    heard = {each.name: each for each in trials if each.name in ("network", "expansion")}
+    assert heard["network"].rmse_ratio is not None
+    assert heard["expansion"].accepted == (kind == "expansion")
+    assert (heard["expansion"].rmse_ratio is None) == (kind == "network")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_few_runs_get_a_trend_however_the_lots_fall(seed):
+    X, y, *_ = chosen(["discontinuous-h"])[0].data
+    assert trend(ScaledVecchia(n_jobs=1, random_state=seed).fit(X, y))["jumps"]
 
 
 def test_a_refit_learns_again():

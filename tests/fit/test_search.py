@@ -127,6 +127,7 @@ def test_a_process_does_not_follow_the_noise_that_a_trend_leaves():
         ("waves-j", 0.05),  # the likeliest short start leads nowhere
         ("ishigami-grid-300", 0.05),  # on a grid, neighbours and all the runs part between levels
         ("saturating-l", 0.15),  # far from one-at-a-time runs, caution must not skew a warped mean
+        ("ridge-b", 0.01),  # the likeliest of 30 runs, with which its rivals disagree
     ],
 )
 def test_hard_cases_of_the_league(name, most):

@@ -19,3 +19,17 @@ def test_neighbours_are_exact_however_the_density_changes_between_queries(m, dim
     expected = np.argsort(apart, kind="stable")[:, :m]
     within = np.take_along_axis(apart, expected, 1) <= bounds[:, None]
     np.testing.assert_array_equal(found, np.where(within, expected, -1))
+
+
+@pytest.mark.parametrize("m", [1, 5])
+def test_a_search_that_may_end_early_is_exact_wherever_too_few_are_near_enough(m):
+    points, queries = np.split(np.random.default_rng(0).random((6000, 5)), [5000])
+    apart = cdist(queries, points, "sqeuclidean")
+    exact = np.sort(apart)[:, :m]
+    enough = np.quantile(exact[:, -1], 0.8)
+    found, squares = KDTree(points).nearest(queries, m, enough=enough)
+    near = exact[:, -1] < enough
+    np.testing.assert_allclose(squares, np.take_along_axis(apart, found, 1))
+    np.testing.assert_allclose(squares[~near], exact[~near])
+    assert (squares[near] < enough).all()
+    assert (squares[near] > 1.001 * exact[near]).any()

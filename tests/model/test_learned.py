@@ -73,6 +73,18 @@ def test_growing_finds_products_of_inputs_that_have_no_effect_alone():
     assert 2 not in found.input
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda u: np.sin(np.pi * u[:, 0] * u[:, 1]) + u[:, 2],
+        lambda u: np.sin(6 * u[:, 0] - 3) * (1 + 8 * (2 * u[:, 1] - 1) ** 6),  # even degrees alone
+    ],
+)
+def test_growing_follows_a_smooth_interaction_to_high_degrees(f):
+    found = grow(U[:300], f(U[:300]), 150)
+    assert np.std(found(T) - f(T)) < 1e-6 * f(T).std()
+
+
 def test_growing_finds_a_jump_within_the_gap_between_the_runs():
     def jump(u):
         return u[:, 0] + 2 * ((u[:, 1] > 0.3) & (u[:, 2] < 0.6))
