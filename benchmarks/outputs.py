@@ -114,14 +114,17 @@ def noise(data: Path, observed: int) -> None:
     Some test runs stand for measurements, so the inputs that a posterior should hold are known.
     """
     (X, Y, T, truth), rows = many_outputs(data)["heavy_ion"](0)[:4], []
+    Y = pd.DataFrame(Y).add_prefix("y")
     errors = np.loadtxt(data / "heavy_ion" / "test" / "Ystd.txt")
+    measured = [
+        pd.DataFrame({"output": Y.columns, "value": truth[k], "std": errors[k]})
+        for k in range(observed)
+    ]
     for variances in (None, np.loadtxt(data / "heavy_ion" / "train" / "Ystd.txt") ** 2):
         model = sv.FieldEmulator(standardize=True).fit(X, Y, noise=variances)
         found, quiet = (model.predict(T, noise=each) for each in (True, False))
         mean, std = found.y_mean.to_numpy(), found.y_std.to_numpy()
-        draws = (
-            sv.calibrate(model, truth[k], std=errors[k]).draws.to_numpy() for k in range(observed)
-        )
+        draws = (sv.calibrate(model, each).draws.to_numpy() for each in measured)
         low, high = np.stack([np.quantile(each, [0.025, 0.975], axis=0) for each in draws], 1)
         rows.append(
             {

@@ -102,21 +102,23 @@ def test_added_runs_keep_the_trend_and_test_it(case):
     assert 0.9 < coverage(grown, T[150:], f(T[150:])) < 0.995
 
 
-@pytest.mark.parametrize(("promise", "kind"), [(0.1, "expansion"), (0.999, "network")])
+@pytest.mark.parametrize(
+    ("f", "shape", "promise", "kind"),
+    [(waves, (400, 12), 0.1, "expansion"), (creases, (600, 4), 0.84, "network")],
+)
 def test_the_other_kind_is_trained_if_the_first_falls_short_of_its_promise(
-    promise, kind, monkeypatch
+    f, shape, promise, kind, monkeypatch
 ):
     def contenders(problem, plain, raw, shard, withheld, bar):
         given = Features(plain.model.parameters, False), problem.extent.size, withheld.folds, 1
         return [(Networks(*given), 0.01), (Expansions(*given), promise)]
 
     monkeypatch.setattr(learning, "most_promising", contenders)
-    monkeypatch.setattr(Networks, "_WORK", (3e5,) * 6)
-    X, _ = data(400, 12)
-    trials = ScaledVecchia(**FAST).fit(X, waves(X)).fits_[0].record.trials
+    X, _ = data(*shape)
+    trials = ScaledVecchia(**FAST).fit(X, f(X)).fits_[0].record.trials
     heard = {each.name: each for each in trials if each.name in ("network", "expansion")}
     assert heard["network"].rmse_ratio is not None
-    assert heard["expansion"].accepted == (kind == "expansion")
+    assert [name for name, trial in heard.items() if trial.accepted] == [kind]
     assert (heard["expansion"].rmse_ratio is None) == (kind == "network")
 
 

@@ -77,7 +77,7 @@ def test_growing_finds_products_of_inputs_that_have_no_effect_alone():
     "f",
     [
         lambda u: np.sin(np.pi * u[:, 0] * u[:, 1]) + u[:, 2],
-        lambda u: np.sin(6 * u[:, 0] - 3) * (1 + 8 * (2 * u[:, 1] - 1) ** 6),  # even degrees alone
+        lambda u: np.sin(6 * u[:, 0] - 3) * (1 + 8 * (2 * u[:, 1] - 1) ** 6),  # steps can patch it
     ],
 )
 def test_growing_follows_a_smooth_interaction_to_high_degrees(f):

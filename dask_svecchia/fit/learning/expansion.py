@@ -8,6 +8,7 @@ less the more of its kind are in.
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -49,6 +50,8 @@ def grow(u: Floats, y: Floats, most: int) -> Expansion:
     for each in finalists:
         each.advance(_ROUNDS - _RACE)
     search = min(finalists, key=lambda each: each.loss)
+    if search.has_steps:  # they may only patch the polynomials
+        search = min(search, search.smoothed(), key=lambda each: each.loss)
     search.select([], 0)
     used = sorted({factor for term in search.terms for factor in term})
     terms = _padded([tuple(map(used.index, term)) for term in search.terms])
@@ -110,6 +113,19 @@ class _ForwardSelection:
             self.move_steps()
             stalled = self.residual @ self.residual > (1 - _LEAST_GAIN) * before
             self.stalls = self.stalls + 1 if stalled else 0
+
+    def smoothed(self) -> "_ForwardSelection":
+        """A copy that has gone on briefly without steps."""
+        other = copy(self)
+        other.terms = [term for term in self.terms if not self._steps([term])]
+        other.factors = self.factors.take(self.factors.degree > 0)
+        other.values = other.factors(self.u)
+        other.select([], 0)
+        other.slight, other.stalls = math.inf, 0
+        other.advance(_RACE)
+        if other.loss < self.loss:
+            other.advance(_ROUNDS)
+        return other
 
     def candidates(self, count: int) -> list[Term]:
         """About `count` products that may be worth a place."""
