@@ -107,33 +107,19 @@ def gaps(data: Path, seeds: int) -> None:
 
 @main.command()
 @_FOLDER
-@count("--observed", 3)
-def noise(data: Path, observed: int) -> None:
-    """The heavy-ion runs, with and without their Monte Carlo variances.
-
-    Some test runs stand for measurements, so the inputs that a posterior should hold are known.
-    """
+def noise(data: Path) -> None:
+    """The heavy-ion runs, with and without their Monte Carlo variances."""
     (X, Y, T, truth), rows = many_outputs(data)["heavy_ion"](0)[:4], []
-    Y = pd.DataFrame(Y).add_prefix("y")
-    errors = np.loadtxt(data / "heavy_ion" / "test" / "Ystd.txt")
-    measured = [
-        pd.DataFrame({"output": Y.columns, "value": truth[k], "std": errors[k]})
-        for k in range(observed)
-    ]
     for variances in (None, np.loadtxt(data / "heavy_ion" / "train" / "Ystd.txt") ** 2):
         model = sv.FieldEmulator(standardize=True).fit(X, Y, noise=variances)
         found, quiet = (model.predict(T, noise=each) for each in (True, False))
         mean, std = found.y_mean.to_numpy(), found.y_std.to_numpy()
-        draws = (sv.calibrate(model, each).draws.to_numpy() for each in measured)
-        low, high = np.stack([np.quantile(each, [0.025, 0.975], axis=0) for each in draws], 1)
         rows.append(
             {
                 "known noise": variances is not None,
                 "error": _error(mean, truth).mean(),
                 "coverage": np.mean(abs(mean - truth) < 1.96 * std),
                 "deviation without noise, over that with": np.mean(quiet.y_std.to_numpy() / std),
-                "posterior's width, over the box": np.mean((high - low) / np.ptp(X, axis=0)),
-                "inputs held": np.mean((low <= T[:observed]) & (T[:observed] <= high)),
             }
         )
     show(rows)

@@ -51,6 +51,11 @@ class Estimate(NamedTuple):
     def converged(self) -> bool:
         return self.stopped in (CONVERGED, LEVEL, ROUNDING)
 
+    @property
+    def saturated(self) -> bool:
+        """Whether a linear map has so many parameters that it could turn to suit any runs."""
+        return "mixing" in self.free and 2 * len(self.free.names) > self.likelihood.runs
+
     def after(self, steps: int) -> "Estimate":
         """With the steps of earlier stages counted too."""
         return self._replace(iterations=self.iterations + steps)

@@ -153,7 +153,7 @@ def _candidate(
 def _toll(old: Estimate, new: Estimate) -> float:
     """One or two runs can decide an RMSE, while all of them have a say in the likelihood."""
     before, after = (merit(each) / each.likelihood.runs for each in (old, new))
-    return _LIKELIER * (before - after)
+    return 0.0 if new.saturated else _LIKELIER * (before - after)
 
 
 def merit(found: Estimate) -> float:

@@ -102,6 +102,12 @@ def warnings(problem: Problem, found: Corrected, doubts: list[str]) -> list[str]
             f"Between the levels of its inputs, {problem.name} may be far less accurate than the "
             'intervals say; calibration="local" (--calibration local) widens them there.'
         )
+    if estimate.saturated:
+        warnings.append(
+            f"The emulator of {problem.name} has {len(estimate.free.names):,} parameters for "
+            f"{estimate.likelihood.runs:,} runs, so new runs may err several times as much as the "
+            "held-out ones; test it on new runs, or add runs."
+        )
     if not (estimate.converged or _is_fine(problem, found) or _still_improving(estimate)):
         warnings.append(
             f"The fit of {problem.name} did not converge: {estimate.stopped}. Check its error"

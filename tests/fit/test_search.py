@@ -136,6 +136,12 @@ def test_hard_cases_of_the_league(name, most):
     assert np.sqrt(np.mean((mean - truth) ** 2)) < most * truth.std()
 
 
+def test_a_map_with_nearly_as_many_parameters_as_runs_is_warned_of():
+    X = np.random.default_rng(0).random((60, 10))
+    with pytest.warns(EmulatorWarning, match="parameters for 60 runs"):
+        ScaledVecchia(n_jobs=1, warping="linear").fit(X, np.sin(4 * X).sum(axis=1))
+
+
 def test_codes_are_predicted_at_their_levels_and_not_between():
     heights = np.array([0.62, 1.0, 0.6, 0.8, 0.0, 0.1])
 
